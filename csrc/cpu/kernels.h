@@ -1,0 +1,20 @@
+// The CPU kernels, compiled once for each instruction set.
+#pragma once
+
+#include "launch.h"
+
+#define DRDM_DECLARE_KERNELS(target)                                    \
+  namespace drdm::target##_kernels {                                    \
+  void run_rows(int op, DType dtype, const Launch& launch, int threads); \
+  void project(const Projection& p, int threads);                       \
+  void project_backward(const Projection& p, int threads);              \
+  }
+DRDM_DECLARE_KERNELS(portable)
+DRDM_DECLARE_KERNELS(avx2)
+DRDM_DECLARE_KERNELS(avx512)
+#undef DRDM_DECLARE_KERNELS
+
+namespace drdm {
+// Below this many elements, waking a second thread costs more than it saves.
+constexpr int64_t kParallelGrain = 8192;
+}  // namespace drdm

@@ -1,0 +1,20 @@
+"""The two ways a run can fail, and helpers for saying why."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A problem, setting, point or file is invalid. The commands exit with status 2."""
+
+
+class TrainingError(RuntimeError):
+    """Training started and could not finish. The commands exit with status 1."""
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a misspelt name, suggesting the nearest known one."""
+    known = sorted(known)
+    nearest = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.5)
+    advice = f"Did you mean {nearest[0]!r}?" if nearest else f"Known: {', '.join(known) or 'none'}."
+    return InputError(f"unknown {kind} {name!r}. {advice}")

@@ -1,0 +1,70 @@
+"""Which back end is in use, and access to the kernels of each."""
+
+import contextlib
+import contextvars
+import functools
+import importlib
+import importlib.util
+from collections.abc import Iterator
+from types import ModuleType
+
+import torch
+
+_backend = contextvars.ContextVar("drdm_backend", default="")
+
+
+@contextlib.contextmanager
+def use_backend(name: str) -> Iterator[None]:
+    """Run the ops inside on "native", "triton" or "reference"."""
+    token = _backend.set(name)
+    try:
+        yield
+    finally:
+        _backend.reset(token)
+
+
+def current_backend(device: torch.device) -> str:
+    """The back end in use. Outside `use_backend`, the first one that supports the device."""
+    return _backend.get() or _first_available(device.type)
+
+
+@functools.cache
+def _first_available(device_type: str) -> str:
+    return next(name for name in candidates(device_type) if not obstacle(name, device_type))
+
+
+def candidates(device_type: str) -> tuple[str, ...]:
+    """The back ends that "auto" tries, in order."""
+    return ("native", "triton", "reference") if device_type == "cuda" else ("native", "reference")
+
+
+@functools.cache
+def extension() -> ModuleType:
+    """The compiled module. torch is imported first, so that both share one OpenMP runtime."""
+    return importlib.import_module("drdm_kernels._native")
+
+
+def triton_kernels(name: str) -> ModuleType:
+    return importlib.import_module(f"drdm_kernels.{name}")
+
+
+def instruction_set() -> str:
+    return extension().instruction_set()
+
+
+def obstacle(name: str, device_type: str) -> str:
+    """Why the back end cannot run on this kind of device, or "" if it can."""
+    if name == "reference":
+        return ""
+    if device_type not in ("cpu", "cuda", "meta"):
+        return f"it has no kernels for {device_type} devices"
+    try:
+        module = extension() if name == "native" else triton_kernels("philox")
+    except ImportError as error:
+        install = "pip install ." if name == "native" else 'pip install ".[triton]"'
+        return f"it cannot be imported ({error}); run `{install}` in the checkout"
+    if name == "native" and device_type == "cuda" and not module.CUDA:
+        return "the extension was built without CUDA; reinstall with nvcc on the PATH"
+    if name == "triton" and device_type == "cpu" and not module.INTERPRETED:
+        return "Triton needs a GPU, or TRITON_INTERPRET=1 to be interpreted on the CPU"
+    return ""

@@ -1,0 +1,57 @@
+"""Makes a fused op from the plain PyTorch version of a built-in problem's coefficient."""
+
+import functools
+import inspect
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from .backend import current_backend
+from .native import compute_dtype, launch
+from .registry import register
+
+Function = Callable[..., Tensor]
+
+
+def coefficient(sums: int = 0, **rules: Function) -> Callable[[Function], Function]:
+    """Pair the decorated reference with the native row op of the same name and operands.
+
+    The result is (n, sums), or (n, d) when `sums` is 0. `rules[name](grad, *inputs)` is the
+    gradient for that input, given where training needs it fast; any other comes from
+    differentiating the reference. Triton has no version of these ops and runs the reference.
+    """
+
+    def decorate(reference: Function) -> Function:
+        name, parameters = reference.__name__, list(inspect.signature(reference).parameters)
+
+        def fake(x: Tensor, *_: Tensor) -> Tensor:
+            if sums:
+                return x.new_empty((x.shape[0], sums), dtype=compute_dtype(x))
+            return x.new_empty(x.shape)
+
+        def kernel(*inputs: Tensor) -> Tensor:
+            if sums:
+                return launch(name, [*inputs])
+            out = fake(*inputs)
+            launch(name, [*inputs, out])
+            return out
+
+        def backward(grad: Tensor, needs: Sequence[bool], *inputs: Tensor) -> list[Tensor | None]:
+            if all(key in rules for key, need in zip(parameters, needs, strict=True) if need):
+                return [
+                    rules[key](grad, *inputs).sum_to_size(x.shape) if need else None
+                    for key, need, x in zip(parameters, needs, inputs, strict=True)
+                ]
+            return list(torch.func.vjp(reference, *inputs)[1](grad))
+
+        signature = ", ".join(f"Tensor {parameter}" for parameter in parameters)
+        op = register(f"{name}({signature}) -> Tensor", kernel, fake, backward)
+
+        @functools.wraps(reference)
+        def call(*inputs: Tensor) -> Tensor:
+            return (op if current_backend(inputs[0].device) == "native" else reference)(*inputs)
+
+        return call
+
+    return decorate

@@ -1,0 +1,46 @@
+"""Calls a row op of the compiled extension (csrc/ops/all.h) with torch tensors."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.utils.dlpack import to_dlpack
+
+from .backend import extension
+from .key import Key
+
+
+def compute_dtype(x: Tensor) -> torch.dtype:
+    """The type that sums over x are formed in."""
+    return torch.float64 if x.dtype == torch.float64 else torch.float32
+
+
+def dense_rows(x: Tensor) -> Tensor:
+    """x with contiguous rows that do not overlap, copied only if it has to be."""
+    fits = x.is_contiguous() or (x.stride(1) == 1 and x.stride(0) >= x.shape[1])
+    return x if fits else x.contiguous()
+
+
+def launch(
+    name: str, operands: list[Tensor | None], h: float = 0.0, key: Key | None = None
+) -> Tensor:
+    """Run the op and return its (rows, sums) row sums, or its first operand if it forms none.
+
+    Outputs must already have dense rows, since a copy of them would be written instead.
+    """
+    module, first = extension(), operands[0]
+    assert first is not None
+    rows, cols = first.shape
+    count, chunks = module.SUMS[name], -(-cols // module.CHUNK)
+    sums = first.new_empty((rows, chunks * count), dtype=compute_dtype(first)) if count else None
+    getattr(module, name)(
+        [None if x is None else to_dlpack(dense_rows(x)) for x in operands],
+        None if sums is None else to_dlpack(sums),
+        (h, math.sqrt(h)),
+        key,
+        torch.get_num_threads(),
+        torch.cuda.current_stream(first.device).cuda_stream if first.is_cuda else 0,
+    )
+    if sums is None:
+        return first
+    return sums if chunks == 1 else sums.view(rows, chunks, count).sum(1)

@@ -1,0 +1,28 @@
+"""Turns the `backend` setting into the back end that runs."""
+
+import warnings
+
+import torch
+
+from ..errors import InputError, TrainingError
+from .backend import candidates, obstacle
+from .selfcheck import mismatches
+
+
+def select_backend(requested: str, device: torch.device, dtype: torch.dtype) -> str:
+    """The first usable back end for "auto", with a warning for each that is passed over.
+
+    A back end asked for by name is returned or is an error.
+    """
+    for name in candidates(device.type) if requested == "auto" else (requested,):
+        reason = obstacle(name, device.type)
+        if not reason and name == "triton" and dtype == torch.float64:
+            reason = "its kernels compute in float32"
+        wrong = () if reason or name == "reference" else mismatches(name, device)
+        if not reason and not wrong:
+            return name
+        message = f"backend {name!r} cannot be used on {device}: {reason or '; '.join(wrong)}"
+        if requested != "auto":
+            raise (TrainingError if wrong else InputError)(message)
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    raise AssertionError("the reference back end runs everywhere")

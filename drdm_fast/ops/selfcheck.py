@@ -1,0 +1,85 @@
+"""Compares every kernel of a back end with its reference."""
+
+import functools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from . import fields, ridge
+from .backend import use_backend
+from .key import Key
+from .noise import noise
+from .perturb import perturb
+from .project import project
+from .sine_product import sine_product
+from .step import euler_step
+
+Case = tuple[Callable[..., Tensor], list[Tensor]]
+
+
+def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dict[str, Case]:
+    """A call of each op, with inputs that require a gradient where training takes one."""
+    generator = torch.Generator().manual_seed(0)
+
+    def draw(*shape: int, grad: bool = False, scale: float = 1.0) -> Tensor:
+        values = torch.randn(shape, generator=generator, device="cpu") * scale
+        return values.to(device, dtype).requires_grad_(grad)
+
+    key = Key(seed=2**40 + 7, purpose=3, iteration=5, first_step=2, first_path=4, paths=3)
+    jumps = key._replace(jump=1.5, mirror=True)
+    x, column, row, small = draw(rows, cols), draw(rows, 1), draw(1, cols), cols**-0.5
+    field, per_row = draw(rows, cols, grad=True), draw(rows, 1, grad=True)
+    network = [draw(19, cols, grad=True, scale=small), draw(19, grad=True), draw(19, grad=True)]
+    first_layer = [row, draw(1, cols), draw(12, cols, grad=True, scale=small)]
+    return {
+        "noise": (lambda x: noise(x, cols, key), [x]),
+        "noise, three-point": (lambda x: noise(x, cols, jumps), [x]),
+        "euler_step": (lambda *a: euler_step(*a, 0.1, key, x.new_empty((1, rows, cols))), [x, row, column]),
+        "perturb": (lambda *a: perturb(*a, 0.1, key, True), [x, per_row, field]),
+        "perturb, per row": (lambda *a: perturb(*a, 0.1, jumps), [x, field, per_row]),
+        "perturb, given σξ": (lambda x, s: perturb(x, None, s, 0.1, None, True), [x, field]),
+        "sine_product": (sine_product, [x, column, per_row, *network, draw(19, scale=3)]),
+        "project": (lambda *a: project(*a, 8), [field, *first_layer]),  # type: ignore[call-arg]
+        "ridge_value": (ridge.ridge_value, [field, column, row]),
+        "ridge_terms": (ridge.ridge_terms, [x, column, row]),
+        "ridge_dense_terms": (ridge.ridge_dense_terms, [x, column, row, column.sin(), column.cos()]),
+        "tanh_drift": (fields.tanh_drift, [x, column]),
+        "sine_drift": (fields.sine_drift, [x, column, row, field, draw(1, 1)]),
+        "cosine_field": (fields.cosine_field, [x, column, per_row]),
+        "sine_moments": (fields.sine_moments, [x, draw(rows, cols)]),
+        "square_sum": (fields.square_sum, [field]),
+        "tanh_cosine_sum": (fields.tanh_cosine_sum, [x]),
+        "square_sine_sum": (fields.square_sine_sum, [field]),
+    }
+
+
+def _results(case: Case, backend: str) -> list[Tensor]:
+    function, inputs = case
+    with use_backend(backend), torch.enable_grad():
+        out = function(*inputs)
+        if not out.requires_grad:
+            return [out]
+        grad = torch.arange(out.numel(), device=out.device).cos().view(out.shape).to(out.dtype)
+        return [out.detach(), *torch.autograd.grad(out, [x for x in inputs if x.requires_grad], grad)]
+
+
+def deviation(case: Case, backend: str) -> float:
+    """The largest difference in the result or a gradient, relative to 1 + its largest entry."""
+    pairs = zip(_results(case, backend), _results(case, "reference"), strict=True)
+    return float(torch.stack([(a - b).abs().max() / (1 + b.abs().max()) for a, b in pairs]).max())
+
+
+@functools.cache
+def mismatches(backend: str, device: torch.device) -> tuple[str, ...]:
+    """A line for each kernel that fails or disagrees on a small case. Runs once for a device."""
+    found = []
+    for name, case in cases(6, 531, device, torch.float32).items():
+        try:
+            error = deviation(case, backend)
+        except Exception as failure:  # A compiler or a driver can fail in any way.
+            found.append(f"{name} failed: {failure}")
+        else:
+            if not error < 1e-4:
+                found.append(f"{name} differs from its reference by {error:.1e}")
+    return tuple(found)

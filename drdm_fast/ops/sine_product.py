@@ -1,0 +1,128 @@
+"""The test network fused with the residual: Σ sin(Λ(W₁t + W₂x + b))·R for each half-batch."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .backend import current_backend, triton_kernels
+from .native import compute_dtype, launch
+from .registry import register
+
+# Entries of W₂x held at a time: 1 MiB stays in a CPU's cache, and a GPU needs more to be busy.
+_TILE = {"cpu": 2**18, "cuda": 2**24}
+
+
+def reference_sine_product(
+    x: Tensor,
+    t: Tensor,
+    residual: Tensor,
+    weight: Tensor,
+    time_weight: Tensor,
+    bias: Tensor,
+    scale: Tensor,
+) -> Tensor:
+    rho = torch.sin(scale * torch.addmm(torch.addcmul(bias, t, time_weight), x.to(t.dtype), weight.T))
+    return _split(residual) @ rho
+
+
+def _split(residual: Tensor) -> Tensor:
+    """(2, n): the residual on the even points and 0 elsewhere, then the same for the odd ones."""
+    parity = torch.arange(len(residual), device=residual.device) % 2
+    return torch.stack([1 - parity, parity]) * residual.T
+
+
+def _tiles(x: Tensor, tests: int) -> Iterator[tuple[slice, Tensor]]:
+    size = max(256, _TILE[x.device.type] // tests // 2 * 2)  # even, to keep each point's parity
+    for first in range(0, len(x), size):
+        rows = slice(first, first + size)
+        yield rows, x[rows].to(compute_dtype(x))
+
+
+def _fake(x: Tensor, t: Tensor, residual: Tensor, weight: Tensor, *_: object) -> Tensor:
+    return weight.new_empty((2, weight.shape[0]))
+
+
+def _kernel(*arguments: Any) -> Tensor:
+    *tensors, backend = arguments
+    if backend == "triton":
+        return triton_kernels("sine").forward(*tensors)
+    x, t, residual, weight, time_weight, bias, scale = tensors
+    per_test = [scale[:, None], time_weight[:, None], bias[:, None]]
+    per_point = torch.cat([t.T, _split(residual)])
+    total = weight.new_zeros((len(weight), 2))
+    for rows, tile in _tiles(x, len(weight)):
+        total += launch("sine_forward", [weight @ tile.T, *per_test, *per_point[:, None, rows]])
+    return total.T.contiguous()
+
+
+def _grad_fake(
+    grad: Tensor, for_network: bool, x: Tensor, t: Tensor, residual: Tensor, weight: Tensor, *_: object
+) -> tuple[Tensor, Tensor, Tensor]:
+    tests = weight.shape[0] if for_network else 0
+    shapes = residual.shape, (tests, x.shape[1]), (2, tests)
+    return weight.new_zeros(shapes[0]), weight.new_zeros(shapes[1]), weight.new_zeros(shapes[2])
+
+
+def _grad_kernel(grad: Tensor, for_network: bool, *arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """The gradients for R, for W₂, and for W₁ and b stacked. ρ is recomputed tile by tile."""
+    *tensors, backend = arguments
+    grads = grad_residual, grad_weight, grad_affine = _grad_fake(grad, for_network, *tensors)
+    if backend == "triton":
+        triton_kernels("sine").backward(grad, *grads, *tensors)
+        return grads
+    x, t, residual, weight, time_weight, bias, scale = tensors
+    per_test = [scale[None], time_weight[None], bias[None]]
+    affine = torch.cat([t, torch.ones_like(t)], 1)
+    for rows, tile in _tiles(x, len(weight)):
+        z = tile @ weight.T
+        operands = [z, *per_test, t[rows], residual[rows], grad, z if for_network else None]
+        grad_residual[rows] = launch("sine_backward", operands)
+        if for_network:
+            grad_weight.addmm_(z.T, tile)
+            grad_affine.addmm_(affine[rows].T, z)
+    return grads
+
+
+_ARGUMENTS = (
+    "Tensor x, Tensor t, Tensor residual, Tensor weight, Tensor time_weight, Tensor bias,"
+    " Tensor scale, str backend"
+)
+_grad = register(
+    f"sine_product_backward(Tensor grad, bool for_network, {_ARGUMENTS}) -> (Tensor, Tensor, Tensor)",
+    _grad_kernel,
+    _grad_fake,
+)
+
+
+def _backward(grad: Tensor, needs: Sequence[bool], *arguments: Any) -> list[Tensor | None]:
+    if needs[0] or needs[1] or needs[6]:
+        raise NotImplementedError("sine_product has no gradient for x, t or scale")
+    for_network = any(needs[3:6])
+    residual, weight, affine = _grad(grad, for_network, *arguments)
+    return [None, None, residual, *([weight, *affine] if for_network else [])]
+
+
+_op = register(f"sine_product({_ARGUMENTS}) -> Tensor", _kernel, _fake, _backward)
+
+
+def sine_product(
+    x: Tensor,
+    t: Tensor,
+    residual: Tensor,
+    weight: Tensor,
+    time_weight: Tensor,
+    bias: Tensor,
+    scale: Tensor,
+) -> Tensor:
+    """The (2, r) sums over the even and the odd points, differentiable in R, W₂, W₁ and b.
+
+    x is (n, d), t and residual are (n, 1), weight (W₂) is (r, d), and time_weight (W₁), bias (b)
+    and scale (Λ) are (r,).
+    """
+    arguments = x, t, residual, weight, time_weight, bias, scale
+    backend = current_backend(x.device)
+    if backend == "reference":
+        return reference_sine_product(*arguments)
+    return _op(*arguments, backend)

@@ -1,0 +1,1 @@
+"""The compiled extension (`_native`) and the Triton kernels. Use them through drdm_fast."""
