@@ -11,6 +11,7 @@ namespace {
 
 // Four Philox states in flight hide the latency of the multiplication.
 constexpr int kStates = 4;
+constexpr int kPack = 2;
 constexpr int kBlock = 2 * kStates * kLanes;
 
 DRDM_INLINE void fill_noise(const NoiseKey& key, const RowCounter& row, int64_t col, Floats* out) {
@@ -25,14 +26,18 @@ DRDM_INLINE void fill_noise(const NoiseKey& key, const RowCounter& row, int64_t 
     state[n][3] = WideWords{} + key.iteration;
   }
   philox(state, key.seed);
+  Words words[kStates][2];
+  Floats xi[kStates][2];
   DRDM_UNROLL
   for (int n = 0; n < kStates; ++n) {
-    const Words even = Words((state[n][0] & 0xffffffffu) | state[n][2] << 32);
-    const Words odd = Words((state[n][1] & 0xffffffffu) | state[n][3] << 32);
-    Floats first, second;
-    draw_pair(key, row.sign, even, odd, first, second);
-    out[2 * n] = interleave<0>(first, second, LaneIndices{});
-    out[2 * n + 1] = interleave<kLanes / 2>(first, second, LaneIndices{});
+    words[n][0] = Words((state[n][0] & 0xffffffffu) | state[n][2] << 32);
+    words[n][1] = Words((state[n][1] & 0xffffffffu) | state[n][3] << 32);
+  }
+  draw(key, row.sign, words, xi);
+  DRDM_UNROLL
+  for (int n = 0; n < kStates; ++n) {
+    out[2 * n] = interleave<0>(xi[n][0], xi[n][1], LaneIndices{});
+    out[2 * n + 1] = interleave<kLanes / 2>(xi[n][0], xi[n][1], LaneIndices{});
   }
 }
 
@@ -44,42 +49,56 @@ struct Row {
   float scalar[2];
 };
 
-// An op's view of one vector of columns. kLast marks the end of the row, where `count` columns
-// remain and next() wraps around.
-template <bool kLast>
+// An op's view of N vectors of columns. One vector alone would leave the processor waiting on the
+// polynomials' latency. kLast marks the row's last vector, where `count` columns remain and next()
+// wraps around.
+template <int N, bool kLast>
 struct VectorAt {
   using T = float;
+  using V = Pack<Floats, N>;
   const Row& row;
   int64_t col;
   int count;
   const Floats* xi;
 
+  static DRDM_INLINE V read(const float* p) {
+    V x;
+    DRDM_UNROLL
+    for (int k = 0; k < N; ++k) x.v[k] = load(p + k * kLanes);
+    return x;
+  }
+
   DRDM_INLINE bool has(int i) const { return row.data[i] != nullptr; }
   DRDM_INLINE float scalar(int i) const { return row.scalar[i]; }
-  DRDM_INLINE Floats full(int i) const {
-    return kLast ? load(row.data[i] + col, count) : load(row.data[i] + col);
+  DRDM_INLINE V full(int i) const {
+    return kLast ? V{{load(row.data[i] + col, count)}} : read(row.data[i] + col);
   }
   DRDM_INLINE float per_row(int i) const { return row.value[i]; }
-  DRDM_INLINE Floats per_column(int i) const { return full(i); }
-  DRDM_INLINE Floats alternating(int i) const { return full(i); }
-  DRDM_INLINE Floats broadcast(int i) const { return row.varies[i] ? full(i) : splat(row.value[i]); }
-  DRDM_INLINE Floats next(int i) const {
+  DRDM_INLINE V per_column(int i) const { return full(i); }
+  DRDM_INLINE V alternating(int i) const { return full(i); }
+  DRDM_INLINE V broadcast(int i) const { return row.varies[i] ? full(i) : V{} + row.value[i]; }
+  DRDM_INLINE V next(int i) const {
     const float* p = row.data[i];
-    if (!kLast) return load(p + col + 1);
-    return first_lanes(count - 1, load(p + col + 1, count - 1), splat(p[0]));
+    if (!kLast) return read(p + col + 1);
+    return {{first_lanes(count - 1, load(p + col + 1, count - 1), splat(p[0]))}};
   }
-  DRDM_INLINE Floats noise() const { return *xi; }
-  DRDM_INLINE void store(int i, Floats x) const {
-    kLast ? drdm::store(row.data[i] + col, x, count) : drdm::store(row.data[i] + col, x);
+  DRDM_INLINE V noise() const { return read(reinterpret_cast<const float*>(xi)); }
+  DRDM_INLINE void store(int i, const V& x) const {
+    if (kLast) return drdm::store(row.data[i] + col, x.v[0], count);
+    DRDM_UNROLL
+    for (int k = 0; k < N; ++k) drdm::store(row.data[i] + col + k * kLanes, x.v[k]);
   }
 
   template <class Op>
   DRDM_INLINE void apply(Floats* sums) const {
-    Floats terms[Op::kSums + 1];
+    V terms[Op::kSums + 1];
     Op::apply(*this, terms);
     DRDM_UNROLL
     for (int s = 0; s < Op::kSums; ++s) {
-      sums[s] += kLast ? first_lanes(count, terms[s], Floats{}) : terms[s];
+      DRDM_UNROLL
+      for (int k = 0; k < N; ++k) {
+        sums[s] += kLast ? first_lanes(count, terms[s].v[k], Floats{}) : terms[s].v[k];
+      }
     }
   }
 };
@@ -111,11 +130,15 @@ void run_chunk(const Launch& launch, int64_t index, int64_t begin, int64_t end, 
     if (Op::kNoise) fill_noise(launch.key, counter, block, noise);
     const int64_t stop = block + kStride < last ? block + kStride : last;
     const Floats* xi = noise;
-    for (int64_t col = block; col < stop; col += kLanes, xi += Op::kNoise) {
-      VectorAt<false>{row, col, kLanes, xi}.apply<Op>(sums);
+    int64_t col = block;
+    for (; col + kPack * kLanes <= stop; col += kPack * kLanes, xi += kPack * Op::kNoise) {
+      VectorAt<kPack, false>{row, col, kLanes, xi}.apply<Op>(sums);
+    }
+    for (; col < stop; col += kLanes, xi += Op::kNoise) {
+      VectorAt<1, false>{row, col, kLanes, xi}.apply<Op>(sums);
     }
     if (last < block + kStride) {
-      VectorAt<true>{row, last, int(launch.cols - last), xi}.apply<Op>(sums);
+      VectorAt<1, true>{row, last, int(launch.cols - last), xi}.apply<Op>(sums);
     }
   }
   DRDM_UNROLL

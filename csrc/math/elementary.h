@@ -16,7 +16,9 @@ struct SinCos {
   F cos;
 };
 
-// For |x| <= 1e6, with an absolute error of about 2e-7.
+constexpr float kSinCosLimit = 1e6f;
+
+// For |x| <= kSinCosLimit, with an absolute error of about 2e-7.
 template <class F>
 DRDM_INLINE SinCos<F> bounded_sin_cos(F x) {
   const F shifted = x * 0.318309886f + kRounder;
@@ -27,12 +29,6 @@ DRDM_INLINE SinCos<F> bounded_sin_cos(F x) {
   const F c = ((u * -2.598546545e-7f + 2.475677097e-5f) * u - 1.388830628e-3f) * u + 4.166663356e-2f;
   return {from_bits(to_bits(s * (u * r) + r) ^ sign),
           from_bits(to_bits((c * u - 0.5f) * u + 1.f) ^ sign)};
-}
-
-template <class F>
-DRDM_INLINE SinCos<F> sin_cos(F x) {
-  if (__builtin_expect(any_above(x, 1e6f), 0)) return {library_sin(x), library_cos(x)};
-  return bounded_sin_cos(x);
 }
 
 // For positive normal x = 2^e * (1 + u) with 1 + u in [sqrt(1/2), sqrt(2)).
@@ -58,7 +54,6 @@ DRDM_INLINE F hyperbolic_tangent(F x) {
   return from_bits(to_bits(m / (m + 2.f)) | (to_bits(x) & 0x80000000u));
 }
 
-DRDM_INLINE SinCos<double> sin_cos(double x) { return {sin(x), cos(x)}; }
 DRDM_INLINE double hyperbolic_tangent(double x) { return tanh(x); }
 
 }  // namespace DRDM_TARGET

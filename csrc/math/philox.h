@@ -50,18 +50,26 @@ DRDM_INLINE auto uniform(U word) {
   return from_bits((word >> 9) | 0x3f800000u) - (1.f - 0x1p-24f);
 }
 
-// Two independent values of the noise from two words: Box-Muller, or the three-point law.
-template <class U, class F>
-DRDM_INLINE void draw_pair(const NoiseKey& key, float sign, U a, U b, F& first, F& second) {
-  if (key.jump == 0.f) {
-    const F radius = square_root(logarithm(uniform(a)) * -2.f) * sign;
-    const auto angle = bounded_sin_cos((uniform(b) - 0.5f) * 6.283185307f);
-    first = radius * angle.cos;
-    second = radius * angle.sin;
-  } else {
-    const uint32_t jump = to_bits(key.jump * sign);
-    first = (a & 0x7fffffffu) < key.threshold ? from_bits((a & 0x80000000u) ^ jump) : F{};
-    second = (b & 0x7fffffffu) < key.threshold ? from_bits((b & 0x80000000u) ^ jump) : F{};
+// Two independent values of the noise from each of N pairs of words.
+template <int N, class U, class F>
+DRDM_INLINE void draw(const NoiseKey& key, float sign, const U (&words)[N][2], F (&xi)[N][2]) {
+  if (key.jump == 0.f) {  // Box-Muller
+    F radius[N];
+    DRDM_UNROLL
+    for (int n = 0; n < N; ++n) radius[n] = square_root(logarithm(uniform(words[n][0])) * -2.f);
+    DRDM_UNROLL
+    for (int n = 0; n < N; ++n) {
+      const auto angle = bounded_sin_cos((uniform(words[n][1]) - 0.5f) * 6.283185307f);
+      xi[n][0] = radius[n] * sign * angle.cos;
+      xi[n][1] = radius[n] * sign * angle.sin;
+    }
+    return;
+  }
+  const uint32_t jump = to_bits(key.jump * sign);
+  DRDM_UNROLL
+  for (int n = 0; n < 2 * N; ++n) {
+    const U w = words[n / 2][n % 2];
+    xi[n / 2][n % 2] = (w & 0x7fffffffu) < key.threshold ? from_bits((w & 0x80000000u) ^ jump) : F{};
   }
 }
 

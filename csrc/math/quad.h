@@ -2,48 +2,11 @@
 // quad at a time, and so does the CPU in float64.
 #pragma once
 
+#include "math/pack.h"
 #include "math/philox.h"
 
 namespace drdm {
 inline namespace DRDM_TARGET {
-
-template <class T>
-struct Quad {
-  T v[4];
-};
-
-#define DRDM_QUAD_OPERATOR(op)                                             \
-  template <class T>                                                       \
-  DRDM_INLINE Quad<T> operator op(Quad<T> a, Quad<T> b) {                  \
-    return {{a.v[0] op b.v[0], a.v[1] op b.v[1], a.v[2] op b.v[2], a.v[3] op b.v[3]}}; \
-  }                                                                        \
-  template <class T>                                                       \
-  DRDM_INLINE Quad<T> operator op(Quad<T> a, T b) {                        \
-    return a op Quad<T>{{b, b, b, b}};                                     \
-  }
-DRDM_QUAD_OPERATOR(+)
-DRDM_QUAD_OPERATOR(-)
-DRDM_QUAD_OPERATOR(*)
-#undef DRDM_QUAD_OPERATOR
-
-template <class T>
-DRDM_INLINE SinCos<Quad<T>> sin_cos(Quad<T> x) {
-  SinCos<Quad<T>> result;
-  DRDM_UNROLL
-  for (int k = 0; k < 4; ++k) {
-    const SinCos<T> one = sin_cos(x.v[k]);
-    result.sin.v[k] = one.sin;
-    result.cos.v[k] = one.cos;
-  }
-  return result;
-}
-
-template <class T>
-DRDM_INLINE Quad<T> hyperbolic_tangent(Quad<T> x) {
-  DRDM_UNROLL
-  for (int k = 0; k < 4; ++k) x.v[k] = hyperbolic_tangent(x.v[k]);
-  return x;
-}
 
 struct BFloat16 {
   uint16_t bits;
@@ -64,7 +27,7 @@ DRDM_INLINE void narrow(float x, BFloat16& stored) {
 template <class S>
 struct QuadAt {
   using T = decltype(widen(S{}));
-  using V = Quad<T>;
+  using V = Pack<T, 4>;
   template <class E>
   struct alignas(4 * sizeof(E)) Packet {
     E v[4];
@@ -115,10 +78,10 @@ struct QuadAt {
   DRDM_INLINE V noise() const {
     uint32_t w[1][4] = {{uint32_t(col / 4), counter.path, counter.step, launch.key.iteration}};
     philox(w, launch.key.seed);
-    float a, b, c, d;
-    draw_pair(launch.key, counter.sign, w[0][0], w[0][1], a, b);
-    draw_pair(launch.key, counter.sign, w[0][2], w[0][3], c, d);
-    return {{a, b, c, d}};
+    const uint32_t words[2][2] = {{w[0][0], w[0][1]}, {w[0][2], w[0][3]}};
+    float xi[2][2];
+    draw(launch.key, counter.sign, words, xi);
+    return {{xi[0][0], xi[0][1], xi[1][0], xi[1][1]}};
   }
   DRDM_INLINE void store(int i, V value) const {
     S* p = row_of<S>(i, row) + col;

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "launch.h"
-#include "math/elementary.h"
+#include "math/pack.h"
 
 namespace drdm {
 inline namespace DRDM_TARGET {

@@ -43,7 +43,13 @@ def coefficient(sums: int = 0, **rules: Function) -> Callable[[Function], Functi
                     rules[key](grad, *inputs).sum_to_size(x.shape) if need else None
                     for key, need, x in zip(parameters, needs, inputs, strict=True)
                 ]
-            return list(torch.func.vjp(reference, *inputs)[1](grad))
+            again = torch.is_grad_enabled()
+            with torch.enable_grad():  # Views give partial derivatives when one input feeds another.
+                views = [x.view_as(x) for x in inputs]
+                wanted = [x for x, need in zip(views, needs, strict=True) if need]
+                out = reference(*views)
+            grads = iter(torch.autograd.grad(out, wanted, grad, create_graph=again, allow_unused=True))
+            return [next(grads) if need else None for need in needs]
 
         signature = ", ".join(f"Tensor {parameter}" for parameter in parameters)
         op = register(f"{name}({signature}) -> Tensor", kernel, fake, backward)

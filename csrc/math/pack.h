@@ -1,0 +1,76 @@
+// N numbers or N vectors that go through the same arithmetic side by side.
+#pragma once
+
+#include "math/elementary.h"
+
+namespace drdm {
+inline namespace DRDM_TARGET {
+
+template <class T, int N>
+struct Pack {
+  T v[N];
+};
+
+#define DRDM_PACK_OPERATOR(op)                                         \
+  template <class T, int N>                                            \
+  DRDM_INLINE Pack<T, N> operator op(const Pack<T, N>& a, const Pack<T, N>& b) { \
+    Pack<T, N> c;                                                      \
+    DRDM_UNROLL                                                        \
+    for (int k = 0; k < N; ++k) c.v[k] = a.v[k] op b.v[k];             \
+    return c;                                                          \
+  }                                                                    \
+  template <class T, int N, class Scalar>                              \
+  DRDM_INLINE Pack<T, N> operator op(const Pack<T, N>& a, Scalar b) {  \
+    Pack<T, N> c;                                                      \
+    DRDM_UNROLL                                                        \
+    for (int k = 0; k < N; ++k) c.v[k] = a.v[k] op b;                  \
+    return c;                                                          \
+  }
+DRDM_PACK_OPERATOR(+)
+DRDM_PACK_OPERATOR(-)
+DRDM_PACK_OPERATOR(*)
+#undef DRDM_PACK_OPERATOR
+
+// One range check for the pack leaves a straight run of code in which the N polynomials overlap.
+template <class T, int N>
+DRDM_INLINE SinCos<Pack<T, N>> sin_cos(const Pack<T, N>& x) {
+  bool huge = false;
+  SinCos<Pack<T, N>> result;
+  DRDM_UNROLL
+  for (int k = 0; k < N; ++k) {
+    const SinCos<T> one = bounded_sin_cos(x.v[k]);
+    result.sin.v[k] = one.sin;
+    result.cos.v[k] = one.cos;
+    huge |= any_above(x.v[k], kSinCosLimit);
+  }
+  if (__builtin_expect(huge, 0)) {
+    DRDM_UNROLL
+    for (int k = 0; k < N; ++k) {
+      result.sin.v[k] = library_sin(x.v[k]);
+      result.cos.v[k] = library_cos(x.v[k]);
+    }
+  }
+  return result;
+}
+
+template <int N>
+DRDM_INLINE SinCos<Pack<double, N>> sin_cos(const Pack<double, N>& x) {
+  SinCos<Pack<double, N>> result;
+  DRDM_UNROLL
+  for (int k = 0; k < N; ++k) {
+    result.sin.v[k] = sin(x.v[k]);
+    result.cos.v[k] = cos(x.v[k]);
+  }
+  return result;
+}
+
+template <class T, int N>
+DRDM_INLINE Pack<T, N> hyperbolic_tangent(const Pack<T, N>& x) {
+  Pack<T, N> result;
+  DRDM_UNROLL
+  for (int k = 0; k < N; ++k) result.v[k] = hyperbolic_tangent(x.v[k]);
+  return result;
+}
+
+}  // namespace DRDM_TARGET
+}  // namespace drdm

@@ -1,0 +1,54 @@
+"""--repeat: one run for each of several seeds, with their mean and standard deviation."""
+
+import dataclasses
+import statistics
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from ..settings.config import Config
+from ..solution import Solution
+from ..storage import run_folder
+from ..training.solve import is_leader
+
+
+def repeat(
+    run_one: Callable[[Config, Path], Solution], config: Config, folder: Path, count: int, resume: bool
+) -> list[str]:
+    """Run each seed in a folder of its own, and return the lines that sum them up."""
+    seeds = range(config.seed or 0, (config.seed or 0) + count)
+    folders = [folder / f"seed-{seed}" for seed in seeds]
+    if is_leader() and (not resume or (folder / run_folder.CONFIG).exists()):
+        for target in folder, *folders:
+            run_folder.require_vacant(target)
+    runs = [run_one(dataclasses.replace(config, seed=s), f) for s, f in zip(seeds, folders, strict=True)]
+    summaries = [solution.summary for solution in runs]
+    figures = [_figures(summary) for summary in summaries]
+    columns = {name: [row[name] for row in figures] for name in figures[0]}
+    columns = {name: values for name, values in columns.items() if None not in values}
+    mean = {name: statistics.fmean(values) for name, values in columns.items()}
+    deviation = {name: statistics.stdev(values) for name, values in columns.items()}
+    if is_leader():
+        from ..storage.plots import write_plots  # Importing matplotlib takes a second.
+
+        write_plots(folder, [solution.history for solution in runs], summaries)
+        shared = {name: summaries[0][name] for name in ("format_version", "problem", "dim", "method", "backend")}
+        run_folder.write_summary(folder, shared | {"runs": [f.name for f in folders], "mean": mean, "std": deviation})
+    return [f"{name}: mean {mean[name]:.3g}, std {deviation[name]:.2g} over {count} seeds" for name in mean]
+
+
+def _figures(summary: dict[str, Any]) -> dict[str, Any]:
+    figures = summary.get("errors", {}) | {"seconds": summary["seconds"]}
+    if "estimated_error" in summary:
+        figures["estimated_re1"] = summary["estimated_error"]["re1"]
+    if "relative_residual" in summary:
+        figures["relative_residual"] = summary["relative_residual"]
+    if (value := single_value(summary)) is not None:
+        figures["value"] = value
+    return figures
+
+
+def single_value(summary: dict[str, Any]) -> float | None:
+    """v̂(0, start), if the start is one point."""
+    values = summary["profiles"].get("start", {}).get("value", [])
+    return values[0] if len(values) == 1 else None

@@ -1,0 +1,72 @@
+"""What the methods share: the optimisers, the control's update and the checkpoint state."""
+
+import abc
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..distributed import World
+from ..networks.model import Model
+from ..problems.equation import Equation
+from ..sampling.batch import Shard
+from ..sampling.stepper import Stepper
+from ..settings.config import Config
+from .optimizer import Optimizer
+
+
+class Method(abc.ABC):
+    def __init__(self, equation: Equation, model: Model, config: Config, world: World) -> None:
+        self.equation, self.model, self.config, self.world = equation, model, config, world
+        self.stepper = Stepper.of(equation, model, config)
+        self.shard = Shard(equation, config, world)
+        self.optimizers = {"value": Optimizer(model.value_network, config.learning_rate, config, world)}
+        if equation.control_dim:
+            self.optimizers["control"] = Optimizer(model.control_network, config.learning_rate, config, world)
+        # Everything with a state() and a restore() that a checkpoint must hold.
+        self.parts: dict[str, Any] = dict(self.optimizers)
+
+    @abc.abstractmethod
+    def iterate(self, iteration: int, factor: float) -> Tensor:
+        """Train on one batch at `factor` times the learning rates, and return the loss.
+
+        It must not make the host wait for the device.
+        """
+
+    def replay(self, iteration: int) -> None:
+        """Make the calls that an iteration made, without changing the weights."""
+        self.iterate(iteration, 0.0)
+
+    @staticmethod
+    def has_diverged(loss: float, first_loss: float) -> bool:
+        """Whether a finite loss already shows that training is running away."""
+        return False
+
+    def residual_unit(self) -> Tensor:
+        """The size of r = h·R that a network one output scale off would have."""
+        unit = self.model.value_network.scale[0, 0] * self.stepper.h
+        if self.equation.region is None:
+            return unit / self.equation.horizon if self.config.scaling else unit
+        return unit / (100 * self.config.step_size) if self.config.scaling else unit
+
+    def improve_control(self, x: Tensor, iteration: int, inner: int, factor: float) -> None:
+        """Descend on the mean residual at the (steps, paths, d) points x, with the value fixed."""
+        if not self.equation.control_dim or inner % self.config.control_every:
+            return
+        key = self.shard.key(ops.Purpose.CONTROL, iteration, inner * self.shard.steps)
+        batch = self.shard.batch(x, self.config.control_subset, key)
+        raw = self.model.control_network(batch.t, batch.x)
+        low, high = self.equation.bounds
+        u = (raw.detach().clamp(low, high) if self.model.bounded else raw.detach()).requires_grad_()
+        # v̂(t, x) and the forcing do not depend on u, so zeros stand in for them.
+        zero = torch.zeros_like(batch.t)
+        stepper = dataclasses.replace(self.stepper, trapezoid=False, corrector=False, feedback=False)
+        residual, _ = stepper.step(stepper.point(batch.t, batch.x, zero, u, zero), key, batch.final)
+        loss = residual.mean() / (self.residual_unit() * self.world.size)
+        (grad,) = torch.autograd.grad(loss, u, materialize_grads=True)
+        if self.model.bounded:  # Beyond a bound, only a push back inside counts.
+            grad = grad * ~(((raw < low) & (grad > 0)) | ((raw > high) & (grad < 0)))
+        raw.backward(grad)
+        self.optimizers["control"].step(factor)

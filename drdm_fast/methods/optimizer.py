@@ -1,0 +1,80 @@
+"""Adam, RMSProp and SOAP on one flat buffer.
+
+torch.optim has no SOAP, and cannot clip or skip a step without the host waiting for the device.
+The flat gradient is also what the ranks reduce in buckets.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from ..distributed import World
+from ..networks.layers import Perceptron
+from ..settings.config import Config
+from .soap import Rotation
+
+_MOMENTUM, _MEMORY, _EPSILON = 0.9, 0.99, 1e-12
+
+
+class Optimizer:
+    def __init__(self, module: nn.Module, rate: float, config: Config, world: World) -> None:
+        self.rate, self.config, self.world = rate, config, world
+        self.parameters = [p for p in module.parameters() if p.requires_grad and p.numel()]
+        self.flat = torch.cat([p.detach().flatten() for p in self.parameters])
+        self.grad, self.mean, self.square = (torch.zeros_like(self.flat) for _ in range(3))
+        self.norm = self.flat.new_zeros(())  # the running mean of the gradient's norm
+        self.healthy = self.flat.new_ones((), dtype=torch.bool)
+        self.steps = 0
+        self.rotations: list[Rotation] = []
+        sizes = [p.numel() for p in self.parameters]
+        buffers = (b.split(sizes) for b in (self.flat, self.grad, self.mean, self.square))
+        for p, *parts in zip(self.parameters, *buffers, strict=True):
+            data, grad, mean, square = (part.view(p.shape) for part in parts)
+            p.data, p.grad = data, grad
+            if config.optimizer == "soap" and p.ndim == 2:
+                self.rotations.append(Rotation(grad, mean, square))
+        # Decay removes the network's dependence on features that the data gives it no use for.
+        layers = (m for m in module.modules() if isinstance(m, Perceptron) and config.weight_decay)
+        self.decayed = [(layer.weights[0].data, layer.decay) for layer in layers]
+
+    @torch.no_grad()
+    def step(self, factor: float, ascend: bool = False) -> None:
+        """Apply and clear the gradient. After a non-finite one, the weights no longer change."""
+        self.world.sum_buckets(self.grad)
+        self.steps += 1
+        grad, rate = self.grad, self.rate * factor * (1 if ascend else -1)
+        norm = grad.norm()
+        self.healthy &= norm.isfinite()
+        if self.config.clip and self.steps > 1:
+            limit = torch.where(self.norm > 0, norm.minimum(self.config.clip * self.norm), norm)
+            grad.mul_(limit / norm.clamp(min=1e-30))
+            norm = limit
+        self.norm.lerp_(norm, max(0.05, 1 / self.steps))
+        for rotation in self.rotations:
+            rotation.rotate_gradient(self.steps)
+        self.square.mul_(_MEMORY).addcmul_(grad, grad, value=1 - _MEMORY)
+        if self.config.optimizer == "rmsprop":
+            update = grad.div_(self.square.sqrt().add_(1e-8))
+        else:
+            self.mean.lerp_(grad, 1 - _MOMENTUM)
+            rate *= (1 - _MEMORY**self.steps) ** 0.5 / (1 - _MOMENTUM**self.steps)
+            update = torch.div(self.mean, torch.sqrt(self.square, out=grad).add_(_EPSILON), out=grad)
+        for rotation in self.rotations:
+            rotation.rotate_update_back()
+        self.flat.addcmul_(update.nan_to_num_(0, 0, 0), self.healthy, value=rate)
+        grad.zero_()
+        for weight, share in self.decayed:
+            weight.addcmul_(weight, share * self.healthy, value=-min(1, self.config.weight_decay * self.rate * factor))
+
+    def _tensors(self) -> dict[str, Tensor]:
+        tensors = {"mean": self.mean, "square": self.square, "norm": self.norm}
+        for index, rotation in enumerate(self.rotations):
+            tensors |= {f"{index}.{name}": tensor for name, tensor in rotation.tensors().items()}
+        return tensors
+
+    def state(self) -> dict[str, Tensor]:
+        return {"steps": torch.tensor(self.steps), **self._tensors()}
+
+    def restore(self, state: dict[str, Tensor]) -> None:
+        self.steps = int(state["steps"])
+        for name, tensor in self._tensors().items():
+            tensor.copy_(state[name])

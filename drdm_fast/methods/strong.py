@@ -1,0 +1,66 @@
+"""The strong form, Algorithm 3: the product of two independent estimates of each residual."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from .. import ops
+from ..sampling.batch import Batch
+from ..sampling.stepper import Point
+from .pooled import PooledMethod
+
+
+class Strong(PooledMethod):
+    def iterate(self, iteration: int, factor: float) -> Tensor:
+        paths, batch, forcing = self.draw(iteration)
+        key = self.shard.key(ops.Purpose.RESIDUAL, iteration)
+        residuals = self._shared if self.config.shared_probes else self._independent
+        for inner in range(self.config.descent_steps):
+            first, second = residuals(batch, forcing, key) / self.residual_unit()
+            loss = (first * second).mean() / self.world.size
+            loss.backward()
+            self.optimizers["value"].step(factor)
+            self.improve_control(paths, iteration, inner, factor)
+        return self.world.sum(loss.detach())
+
+    def _independent(self, batch: Batch, forcing: Tensor | None, key: ops.Key) -> Tensor:
+        """The (2, n, 1) means of r over each half of the probes, with fresh ξ at every point."""
+        point = self.stepper.point(batch.t, batch.x, forcing=forcing)
+        probes, backend = self.config.probes, ops.current_backend(batch.x.device)
+        steps = len(batch.x) // self.shard.paths
+
+        def probe(index: int, *fields: Tensor) -> Tensor:
+            with ops.use_backend(backend):  # A GPU's backward pass runs on another thread.
+                own_key = key._replace(first_step=index * steps)
+                return self.stepper.step(Point(*fields), own_key, batch.final)[0]
+
+        def recomputed(index: int, *fields: Tensor) -> Tensor:
+            """Recomputing a probe in backward keeps the memory from growing with ℓ·d."""
+            return checkpoint(probe, index, *fields, use_reentrant=False, preserve_rng_state=False)
+
+        residuals = [(probe if probes <= 4 else recomputed)(index, *point) for index in range(probes)]
+        return torch.stack(residuals).view(2, probes // 2, -1, 1).mean(1)
+
+    def _shared(self, batch: Batch, forcing: Tensor | None, key: ops.Key) -> Tensor:
+        """The same on a ball, with the ℓ steps δ shared by all points.
+
+        The features of x + δ are those of x plus those of δ, and |x + δ|² needs only x·δ, so the
+        perturbed points are never formed.
+        """
+        model, network, h = self.model, self.model.value_network, self.stepper.h
+        t, x, probes = batch.t, batch.x, self.config.probes
+        xi = ops.noise(x.new_empty(probes, 1), x.shape[1], key._replace(first_path=0, paths=probes))
+        delta = xi.mul_(self.equation.diffusion(t, x, t) * math.sqrt(h))
+
+        def around(center: Tensor, odd: Tensor, even: Tensor | float) -> Tensor:
+            signs = (1, -1) if self.config.antithetic else (1,)
+            return torch.cat([center[None], *(center + even + sign * odd for sign in signs)])
+
+        features = around(network.encoder(x), network.encoder.increment(delta)[:, None], 0.0)
+        squares = around(ops.square_sum(x), 2 * (delta @ x.T)[..., None], ops.square_sum(delta)[:, None])
+        factor = model.region.ball_factor(squares.flatten(0, 1))
+        v = (factor * network.head(factor, features.flatten(0, 1))).view(-1, len(x), 1)
+        f = self.equation.source(t, x, v[0] + model.boundary_value, forcing)
+        return (v[1:] - v[0]).view(-1, 2, probes // 2, len(x), 1).mean((0, 2)) - h * f

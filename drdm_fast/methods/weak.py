@@ -1,0 +1,49 @@
+"""The paper's minimax loop: Algorithm 1, and Algorithm 2 for a control problem."""
+
+from torch import Tensor
+
+from .. import ops
+from ..distributed import World
+from ..networks.adversary import Adversary
+from ..networks.model import Model
+from ..problems.equation import Equation
+from ..sampling.batch import Batch
+from ..settings.config import Config
+from .optimizer import Optimizer
+from .pooled import PooledMethod
+
+
+class Weak(PooledMethod):
+    """J descent steps on L(A₁)·L(A₂) for the value, then K ascent steps for the test network."""
+
+    def __init__(self, equation: Equation, model: Model, config: Config, world: World) -> None:
+        super().__init__(equation, model, config, world)
+        self.adversary = Adversary(model.value_network.encoder, equation.horizon, config)
+        self.optimizers["test"] = Optimizer(self.adversary, config.test_learning_rate, config, world)
+        self.parts |= {"test": self.optimizers["test"], "adversary": self.adversary}
+
+    def loss(self, batch: Batch, residual: Tensor) -> Tensor:
+        """An unbiased estimate of |L|², since the two halves share no path."""
+        half = len(residual) * self.world.size / 2
+        sums = self.adversary(batch.t, batch.x, residual / (self.residual_unit() * half))
+        first, second = self.world.sum(sums)  # over all ranks, before the product
+        return (first * second).mean()
+
+    def iterate(self, iteration: int, factor: float) -> Tensor:
+        paths, batch, forcing = self.draw(iteration)
+        key = self.shard.key(ops.Purpose.RESIDUAL, iteration)
+        descents, ascents = self.config.descent_steps, self.config.ascent_steps
+        for inner in range(descents):
+            # The last descent's backward pass also yields the first ascent's gradient.
+            self.adversary.requires_grad_(ascents > 0 and inner == descents - 1)
+            point = self.stepper.point(batch.t, batch.x, forcing=forcing)
+            residual, _ = self.stepper.step(point, key, batch.final)
+            loss = self.loss(batch, residual)
+            loss.backward()
+            self.optimizers["value"].step(factor)
+            self.improve_control(paths, iteration, inner, factor)
+        for inner in range(ascents):
+            if inner:
+                self.loss(batch, residual.detach()).backward()
+            self.optimizers["test"].step(factor, ascend=True)
+        return loss.detach()

@@ -1,0 +1,95 @@
+"""Fully connected layers, drawn from the run's own generator."""
+
+import itertools
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from ..settings.config import Config
+
+_ACTIVATIONS = {"silu": F.silu, "relu": F.relu, "tanh": torch.tanh}
+MSCALE_BRANCHES = 6
+
+
+def uniform(generator: torch.Generator, bound: float, *shape: int) -> nn.Parameter:
+    values = torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu")
+    return nn.Parameter(values.mul_(2 * bound).sub_(bound))
+
+
+def _initial_bounds(config: Config, layer: int, inputs: int) -> tuple[float, float]:
+    """Of a layer's uniform weights and biases."""
+    unit = inputs**-0.5
+    if not config.scaling:
+        return unit, unit  # nn.Linear's, as in the published runs
+    if layer == config.depth:
+        return 0.0, 0.0  # The output starts at the pilot's mean.
+    gain = 3**0.5 * (1 if config.activation == "tanh" else 1.5)
+    # An encoder's features have a total variance near 1, however many they are.
+    return (gain, 2.0) if layer == 0 and config.rank else (gain * unit, unit)
+
+
+class Perceptron(nn.Module):
+    """`depth` hidden layers and a linear output, which stays in full precision.
+
+    Sines in the first layer resolve fine detail quickly, and its other units carry the trends.
+    """
+
+    decay: Tensor  # each input's share of the `weight_decay` setting
+
+    def __init__(
+        self, inputs: int, width: int, outputs: int, config: Config, generator: torch.Generator
+    ) -> None:
+        super().__init__()
+        self.activation = _ACTIVATIONS[config.activation]
+        self.sines = int(config.sine_share * width)
+        self.mixed_precision = config.mixed_precision
+        self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
+        sizes = [inputs, *[width] * config.depth, outputs]
+        for layer, (before, after) in enumerate(itertools.pairwise(sizes)):
+            bounds = _initial_bounds(config, layer, before)
+            self.weights.append(uniform(generator, bounds[0], after, before))
+            self.biases.append(uniform(generator, bounds[1], after))
+        normalised = (config.depth - bool(self.sines)) * config.layer_norm
+        self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(normalised))
+        self.register_buffer("decay", torch.ones(inputs))
+        # Indexing a ParameterList costs more than a small layer does.
+        self._layers = list(zip(self.weights, self.biases, strict=True))
+
+    def _hidden(self, y: Tensor) -> Tensor:
+        norms, sines = iter(self.norms), self.sines
+        for weight, bias in self._layers[:-1]:
+            y = F.linear(y, weight, bias)
+            if sines:
+                waves, rest = y.split([sines, y.shape[1] - sines], 1)
+                y, sines = torch.cat([waves.sin(), self.activation(rest)], 1), 0
+            else:
+                norm = next(norms, None)
+                y = self.activation(y if norm is None else norm(y))
+        return y
+
+    def forward(self, y: Tensor) -> Tensor:
+        if not self.mixed_precision:
+            return F.linear(self._hidden(y), *self._layers[-1])
+        with torch.autocast(y.device.type, torch.bfloat16):
+            hidden = self._hidden(y)
+        return F.linear(hidden.to(y.dtype), *self._layers[-1])
+
+
+class Trunk(nn.Module):
+    """One perceptron of (t, y), or MscaleDNN's mean of six, which see (t, y) to (t, 6y)."""
+
+    def __init__(self, inputs: int, outputs: int, config: Config, generator: torch.Generator) -> None:
+        super().__init__()
+        count = MSCALE_BRANCHES if config.architecture == "mscale" else 1
+        width = -(-config.width // count)
+        self.branches = nn.ModuleList(
+            Perceptron(1 + inputs, width, outputs, config, generator) for _ in range(count)
+        )
+
+    def forward(self, t: Tensor, y: Tensor) -> Tensor:
+        outputs = [
+            branch(torch.cat([t, y * scale if scale > 1 else y], 1))
+            for scale, branch in enumerate(self.branches, 1)
+        ]
+        return outputs[0] if len(outputs) == 1 else torch.stack(outputs).mean(0)

@@ -1,0 +1,1 @@
+"""Paths, and the random difference along them."""

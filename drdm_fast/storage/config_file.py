@@ -1,0 +1,64 @@
+"""TOML files of settings, which may also name the problem."""
+
+import tomllib
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from ..errors import InputError
+from ..problems.definitions import Problem
+from ..settings.config import Config, given
+from . import FORMAT_VERSION
+from .files import decode, read_bytes
+from .tensors import require_known_format
+
+
+@dataclass(frozen=True)
+class Identity:
+    """Which problem a run solves: a built-in name, FILE.py:NAME, or None if only Python knows."""
+
+    problem: str | None = None
+    dim: int | None = None
+    param: dict[str, Any] = field(default_factory=dict)
+
+    @staticmethod
+    def of(problem: Problem) -> "Identity":
+        catalogue = problem._catalogue
+        if catalogue is None:
+            return Identity(UNNAMED, problem.dim)
+        return Identity(catalogue.name, problem.dim, catalogue.parameters)
+
+
+UNNAMED = "custom"  # a problem that was handed to solve() as an object
+
+
+def config_text(identity: Identity, config: Config) -> str:
+    table = {"format_version": FORMAT_VERSION, "problem": identity.problem, "dim": identity.dim}
+    return tomli_w.dumps({**table, **given(config), "param": identity.param})
+
+
+def read_config(path: Path) -> tuple[Identity, Config, dict[str, Any]]:
+    """The problem, the settings, and the command's own `out`, `resume` and `repeat`."""
+    text = decode(read_bytes(path), path)
+    try:
+        table = {key.replace("-", "_"): value for key, value in tomllib.loads(text).items()}
+    except tomllib.TOMLDecodeError as error:
+        hint = ". Put a Windows path in 'single quotes'" if "\\" in text else ""
+        raise InputError(f"{path} is not valid TOML: {error}{hint}") from error
+    require_known_format({"format_version": table.pop("format_version", 1)}, path)
+    kinds: dict[str, Any] = {"problem": str, "dim": int | float, "param": dict, "out": str, "resume": bool, "repeat": int}
+    others = {name: table.pop(name) for name in kinds if name in table}
+    for name, value in others.items():
+        if not isinstance(value, kinds[name]) or (name == "dim" and not float(value).is_integer()):
+            raise InputError(f"{path}: {name} cannot be {value!r}")
+        if isinstance(value, str) and not value.isprintable():  # "C:\temp" holds a tab
+            raise InputError(f"{path}: {name} = {value!r}; put a Windows path in 'single quotes'")
+    try:
+        config = Config(**table)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    dim = others.pop("dim", None)
+    identity = Identity(others.pop("problem", None), None if dim is None else int(dim), others.pop("param", {}))
+    return identity, config, others

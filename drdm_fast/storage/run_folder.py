@@ -1,0 +1,107 @@
+"""The files of a run."""
+
+import csv
+import dataclasses
+import io
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+
+from ..errors import InputError
+from ..networks.model import Blueprint, Model
+from ..settings.config import Config, given
+from .config_file import Identity, config_text
+from .files import decode, read_bytes, write_atomically
+from .tensors import digest, read_tensors, require_known_format, write_tensors
+
+CONFIG, METRICS, SUMMARY = "config.toml", "metrics.csv", "summary.json"
+MODEL, CHECKPOINT = "model.safetensors", "checkpoint.safetensors"
+SOLUTION_PLOT, TRAINING_PLOT = "solution.png", "training.png"
+
+History = list[dict[str, float]]
+
+
+def require_vacant(folder: Path) -> None:
+    names = CONFIG, METRICS, SUMMARY, MODEL, CHECKPOINT, SOLUTION_PLOT, TRAINING_PLOT
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, not a folder")
+    for name in names:
+        if (folder / name).exists():
+            raise InputError(
+                f"{folder} already holds a run ({name} exists). Choose another folder, or continue"
+                " that run with --resume"
+            )
+
+
+def create(folder: Path, identity: Identity, config: Config) -> None:
+    require_vacant(folder)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        write_atomically(folder / CONFIG, config_text(identity, config))
+    except OSError as error:
+        raise InputError(f"cannot write to {folder}: {error.strerror}") from error
+
+
+def write_history(folder: Path, history: History) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(history[0]) if history else [], lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(history)
+    write_atomically(folder / METRICS, text.getvalue())
+
+
+def without_nan(value: Any) -> Any:
+    """JSON has no NaN or infinity, so they become null."""
+    if isinstance(value, dict):
+        return {key: without_nan(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [without_nan(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def write_summary(folder: Path, summary: dict[str, Any]) -> None:
+    write_atomically(folder / SUMMARY, json.dumps(without_nan(summary), indent=1) + "\n")
+
+
+def write_result(folder: Path, model: Model, config: Config, history: History, summary: dict[str, Any]) -> None:
+    """The summary goes last: a folder that has one is complete."""
+    header = {"blueprint": dataclasses.asdict(model.blueprint), "settings": given(config), "rows": len(history)}
+    write_tensors(folder / MODEL, model.state_dict(), header)
+    write_history(folder, history)
+    write_summary(folder, summary | {"model_sha256": digest(model.state_dict())})
+
+
+def read_result(folder: Path) -> tuple[Blueprint, Config, dict[str, Tensor], History, dict[str, Any]]:
+    if not (folder / SUMMARY).is_file():
+        unfinished = (folder / CONFIG).is_file()
+        cause = "is unfinished: continue it with --resume" if unfinished else "is not a run folder"
+        raise InputError(f"{folder} has no {SUMMARY}, so it {cause}")
+    try:
+        summary = json.loads(decode(read_bytes(folder / SUMMARY), folder / SUMMARY))
+    except json.JSONDecodeError as error:
+        raise InputError(f"{folder / SUMMARY} is truncated or corrupt ({error})") from error
+    require_known_format(summary, folder / SUMMARY)
+    if "runs" in summary:
+        raise InputError(f"{folder} holds repeated runs: use one of {', '.join(summary['runs'])} in it")
+    tensors, header = read_tensors(folder / MODEL)
+    if summary.pop("model_sha256", None) != header["sha256"] or "blueprint" not in header:
+        raise InputError(f"{folder / MODEL} does not match {SUMMARY}: they are from different runs")
+    history = _read_history(folder / METRICS, header["rows"])
+    return Blueprint(**header["blueprint"]), Config(**header["settings"]), tensors, history, summary
+
+
+def _read_history(path: Path, rows: int) -> History:
+    text = decode(read_bytes(path), path)
+    try:
+        history = [
+            {name: int(cell) if name == "iteration" else float(cell) for name, cell in row.items()}
+            for row in csv.DictReader(io.StringIO(text))
+        ]
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{path} is truncated or corrupt ({error})") from error
+    if len(history) != rows:
+        raise InputError(f"{path} is truncated or from another run: {len(history)} rows, not {rows}")
+    return history

@@ -1,0 +1,71 @@
+"""All that a run needs to go on exactly as if it had not stopped."""
+
+import dataclasses
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor, nn
+
+from ..errors import InputError
+from ..methods import Method
+from ..settings.config import INCIDENTAL, Config, given
+from ..storage.run_folder import History
+from ..storage.tensors import read_tensors, section, write_tensors
+
+
+@dataclass
+class Position:
+    """Where a run is. A stage is one schedule; a recovery or a tolerance adds another."""
+
+    method: str
+    length: int  # iterations in this stage
+    changes: dict[str, Any] = field(default_factory=dict)  # this stage's settings, where they differ
+    done: int = 0  # in this stage
+    iteration: int = 0  # in all stages; it addresses the noise
+    seconds: float = 0.0
+    stage_began: float = 0.0
+    first_loss: float | None = None
+    losses: list[float] = field(default_factory=list)  # since the last row of the history
+    recoveries: list[str] = field(default_factory=list)
+    extensions: int = 0
+    history: History = field(default_factory=list)
+
+
+def write_checkpoint(path: Path, method: Method, position: Position, config: Config, fingerprint: list[float]) -> None:
+    tensors: dict[str, Tensor] = {}
+    for name, part in {"model": method.model, **method.parts}.items():
+        state = part.state_dict() if isinstance(part, nn.Module) else part.state()
+        tensors |= {f"{name}/{key}": value for key, value in state.items()}
+    header = {"position": dataclasses.asdict(position), "settings": given(config), "fingerprint": fingerprint}
+    write_tensors(path, tensors, header)
+
+
+def require_same(stored: dict[str, Any], wanted: dict[str, Any], where: Path) -> None:
+    differences = [
+        f"{name} is {stored.get(name)!r} there and {value!r} here"
+        for name, value in wanted.items()
+        if name not in INCIDENTAL and stored.get(name, value) != value
+    ]
+    if differences:
+        raise InputError(f"cannot resume: {where} does not match. {'; '.join(differences)}")
+
+
+def read_checkpoint(path: Path, config: Config, fingerprint: list[float]) -> tuple[Position, dict[str, Tensor]]:
+    tensors, header = read_tensors(path)
+    if "position" not in header:
+        raise InputError(f"{path} is not a checkpoint")
+    require_same(header["settings"], given(config), path)
+    scale = max(map(abs, fingerprint))
+    if not all(math.isclose(a, b, rel_tol=1e-4, abs_tol=1e-6 * scale) for a, b in zip(header["fingerprint"], fingerprint, strict=True)):
+        raise InputError(f"cannot resume: {path} does not match the problem, whose functions or start have changed")
+    return Position(**header["position"]), tensors
+
+
+def restore(method: Method, tensors: dict[str, Tensor], path: Path) -> None:
+    try:
+        for name, part in {"model": method.model, **method.parts}.items():
+            (part.load_state_dict if isinstance(part, nn.Module) else part.restore)(section(tensors, name))
+    except (KeyError, RuntimeError) as error:
+        raise InputError(f"{path} does not match this run's networks: {error}") from error

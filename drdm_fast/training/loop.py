@@ -1,0 +1,152 @@
+"""The one training loop, for every method and kind of problem."""
+
+import dataclasses
+import math
+import time
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from ..distributed import World
+from ..evaluation.reference import Probes, current_errors
+from ..methods import METHODS, Method
+from ..networks.model import Model
+from ..problems.equation import Equation
+from ..settings.config import Config
+from ..solution import Solution
+from ..storage import run_folder
+from .checkpoint import Position, write_checkpoint
+from .progress import Progress
+from .signals import deferred_signals, interruption
+
+
+@dataclass(frozen=True)
+class TrainingState:
+    """What a callback is given after each iteration. If it returns True, training stops."""
+
+    iteration: int  # how many are done
+    loss: Tensor  # on the run's device
+    solution: Solution  # the current iterate, whose weights go on changing
+
+
+class Diverged(Exception):
+    def __init__(self, iteration: int) -> None:
+        self.iteration = iteration  # the first whose loss was not finite, or the latest
+
+
+def rate_factor(config: Config, done: int, length: int) -> float:
+    """The share of the first learning rate that applies after `done` of `length` iterations."""
+    if config.schedule == "exponential":
+        return config.final_rate ** (done / length)
+    warm_up = min(1.0, (done + 1) / min(20, 1 + length / 30))
+    return warm_up * (1 - (1 - config.final_rate) * done / length)
+
+
+@dataclass
+class Trainer:
+    equation: Equation
+    model: Model
+    config: Config
+    world: World
+    position: Position
+    probes: Probes | None  # on rank 0 alone
+    folder: Path | None
+    fingerprint: list[float]
+    progress: Progress
+    callback: Callable[[TrainingState], object] | None = None
+    stopped: bool = False  # by the callback
+
+    def new_method(self) -> Method:
+        config = dataclasses.replace(self.config, **self.position.changes)
+        return METHODS[self.position.method](self.equation, self.model, config, self.world)
+
+    def run_stage(self, method: Method) -> None:
+        """Train to the end of the stage's schedule. Only logging steps wait for the device."""
+        position, config, alone = self.position, self.config, self.world.size == 1
+        live = Solution(self.model, self.equation, config, position.history, {})
+        losses: list[Tensor] = []
+        saved = time.perf_counter()
+        origin, stop = saved - position.seconds, False
+        with deferred_signals(self.folder is not None) as signals:
+            while position.done < position.length and not self.stopped:
+                factor = rate_factor(method.config, position.done, position.length)
+                losses.append(method.iterate(position.iteration, factor))
+                position.done += 1
+                position.iteration += 1
+                if self.callback is not None:
+                    stop |= self.callback(TrainingState(position.iteration, losses[-1], live)) is True
+                logging = self._is_logging_step() or (stop and alone)
+                if not logging and not alone:
+                    continue
+                now = time.perf_counter()
+                due = self.folder is not None and now - saved >= config.checkpoint_seconds
+                votes = self.world.gather((now - origin, stop, max(signals, default=0), due))
+                position.seconds, self.stopped, signal, due = map(max, zip(*votes, strict=True))
+                if logging or signal or due:
+                    self._collect(method, losses)
+                if logging:
+                    self._log(method.config.learning_rate * factor)
+                if signal or due:
+                    self.save(method)
+                    saved = time.perf_counter()
+                if signal:
+                    self.progress.close()
+                    raise interruption(signal)
+            self.save(method)
+        self.progress.close()
+        if signals:
+            raise interruption(signals[0])
+
+    def _is_logging_step(self) -> bool:
+        position = self.position
+        every = self.config.log_every or max(1, min(100, position.length // 50))
+        early = self.config.max_seconds > 0 and position.done in (2, 4, 8, 16)
+        return position.done % every == 0 or position.done == position.length or early
+
+    def _collect(self, method: Method, losses: list[Tensor]) -> None:
+        """Bring the pending losses to the host, and raise Diverged if training has broken down."""
+        position, values = self.position, torch.stack(losses).tolist()
+        losses.clear()
+        for index, value in enumerate(values):
+            if not math.isfinite(value):
+                raise Diverged(position.iteration - len(values) + index)
+        if not all(optimizer.healthy for optimizer in method.optimizers.values()):
+            raise Diverged(position.iteration - 1)
+        if position.first_loss is None:
+            position.first_loss = values[0]
+        position.losses += values
+
+    def _log(self, rate: float) -> None:
+        position, budget = self.position, self.config.max_seconds
+        loss, position.losses = sum(position.losses) / len(position.losses), []
+        settled = 4 * position.done > position.length  # The first steps may overshoot and recover.
+        if settled and METHODS[position.method].has_diverged(loss, position.first_loss or 0.0):
+            raise Diverged(position.iteration - 1)
+        row = {"iteration": position.iteration, "seconds": position.seconds, "loss": loss, "learning_rate": rate}
+        if self.probes is not None:
+            row |= current_errors(self.model, self.equation, self.probes)
+        position.history.append(row)
+        pace = (position.seconds - position.stage_began) / position.done
+        if budget and position.done < position.length:
+            fitting = position.done + max(0, int((budget - position.seconds) / pace))
+            position.length = min(position.changes.get("iterations", self.config.iterations), fitting)
+        error = "rel_l2" if self.equation.kind == "elliptic" else "re1"
+        self.progress.update(position.done, position.length, pace * (position.length - position.done), row, error)
+
+    def save(self, method: Method) -> None:
+        if self.folder is None or self.world.rank:
+            return
+        try:
+            write_checkpoint(self.folder / run_folder.CHECKPOINT, method, self.position, self.config, self.fingerprint)
+            run_folder.write_history(self.folder, self.position.history)
+        except OSError as error:
+            warnings.warn(
+                f"could not write a checkpoint in {self.folder} ({error.strerror}); the previous"
+                " one is kept, and training goes on",
+                RuntimeWarning,
+                stacklevel=2,
+            )

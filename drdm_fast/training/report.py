@@ -1,0 +1,66 @@
+"""A finished run's summary, and the lines that present it."""
+
+from typing import Any
+
+import torch
+
+from .. import ops
+from ..evaluation.reference import final_errors, profiles
+from ..memory import peak_megabytes
+from ..storage import FORMAT_VERSION
+from ..storage.config_file import Identity
+from ..storage.run_folder import without_nan
+from .loop import Trainer
+
+
+def build_summary(trainer: Trainer, identity: Identity, trust: dict[str, Any]) -> dict[str, Any]:
+    equation, position, probes = trainer.equation, trainer.position, trainer.probes
+    assert probes is not None
+    device, backend = equation.device, ops.current_backend(equation.device)
+    errors = final_errors(trainer.model, equation, probes, trainer.config.time_steps)
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "problem": identity.problem,
+        "dim": identity.dim,
+        "param": identity.param,
+        "kind": equation.kind,
+        "method": position.method,
+        "backend": backend,
+        "instruction_set": ops.instruction_set() if (backend, device.type) == ("native", "cpu") else None,
+        "device": str(device),
+        "ranks": trainer.world.size,
+        "threads": torch.get_num_threads(),
+        "seed": trainer.config.seed,
+        "iterations": position.iteration,
+        "seconds": position.seconds,
+        "peak_memory_mb": peak_megabytes(device),
+        "recoveries": position.recoveries,
+        **errors,
+        **trust,
+        "profiles": profiles(trainer.model, equation, probes),
+    }
+    return without_nan(summary)
+
+
+def _figure(value: float | None) -> str:
+    return "not finite" if value is None else f"{value:.2e}"
+
+
+def trust_lines(summary: dict[str, Any]) -> list[str]:
+    """What the run says about its own accuracy."""
+    lines = []
+    for name, error in summary.get("errors", {}).items():
+        constant = summary["constant_errors"][name]
+        lines.append(f"{name}: {_figure(error)}" + (f" (best constant: {constant:.2e})" if constant else ""))
+    if estimate := summary.get("estimated_error"):
+        lines.append(f"estimated re1: {_figure(estimate['re1'])} (Monte Carlo noise {_figure(estimate['stderr'])})")
+    if "relative_residual" in summary:
+        lines.append(f"relative residual: {_figure(summary['relative_residual'])}")
+    if (cost := summary.get("control_cost")) and cost["mean"] is not None:
+        lines.append(f"cost of the learned control: {cost['mean']:.6g} +- {_figure(cost['stderr'])}")
+    main = "rel_l2" if summary["kind"] == "elliptic" else "re1"
+    if "errors" in summary and 0 < 0.9 * summary["constant_errors"][main] <= (summary["errors"][main] or 0):
+        lines.append("warning: this is hardly better than the best constant")
+    if summary.get("tolerance_met") is False:
+        lines.append("warning: the tolerance was not reached")
+    return lines

@@ -1,0 +1,158 @@
+"""`solve`: check the input, settle the settings, train, and report."""
+
+import dataclasses
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from .. import ops
+from ..distributed import World, choose_device, joined
+from ..errors import InputError, TrainingError
+from ..evaluation.reference import probes_of
+from ..problems.definitions import Problem
+from ..problems.equation import Equation
+from ..sampling.pilot import run_pilot
+from ..settings.config import Config, given
+from ..settings.presets import BASICS, choose_method, resolve
+from ..solution import Solution, load
+from ..storage import run_folder
+from ..storage.config_file import Identity, read_config
+from .allocator import reusing_memory
+from .checkpoint import Position, read_checkpoint, require_same
+from .footprint import require_room, require_room_for_pilot
+from .loop import Trainer, TrainingState
+from .progress import Progress
+from .report import build_summary, trust_lines
+from .setup import new_model
+from .stages import train
+
+Callback = Callable[[TrainingState], object]
+
+
+def solve(
+    problem: Problem,
+    config: Config | None = None,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    network: nn.Module | None = None,
+    callback: Callback | None = None,
+    **settings: Any,
+) -> Solution:
+    """Solve the problem and return the last iterate.
+
+    Args:
+        config: settings; keywords override it. `python -m drdm_fast.train --help` lists them.
+        out: a run folder for checkpoints and the result.
+        resume: continue the run in `out`, with the settings stored there.
+        network: your own value network, from (n, 1 + d) columns [t, x] to (n, 1); an elliptic
+            problem has no t column. Its inputs and outputs are scaled. A copy is trained.
+        callback: called with a `TrainingState` after each iteration; True stops training.
+
+    Raises:
+        InputError: before training, if the problem, a setting or the folder is at fault.
+        TrainingError: if training diverges or a callback returns a non-finite value.
+    """
+    expected: dict[str, tuple[Any, Any, str]] = {
+        "problem": (problem, Problem, "a ParabolicProblem, ControlProblem or EllipticProblem"),
+        "config": (config, Config | None, "a Config"),
+        "network": (network, nn.Module | None, "a torch.nn.Module"),
+        "callback": (callback, Callable | None, "a function"),
+    }
+    for name, (value, kind, description) in expected.items():
+        if not isinstance(value, kind):
+            raise InputError(f"{name} must be {description}, not {type(value).__name__}")
+    chosen = Config(**(given(config or Config()) | given(Config(**settings))))
+    folder = None if out is None else Path(out)
+    solution = run(problem, Identity.of(problem), chosen, folder, resume, network, callback)
+    Progress(solution.config.progress and is_leader()).say("\n".join(trust_lines(solution.summary)))
+    return solution
+
+
+def is_leader() -> bool:
+    return int(os.environ.get("RANK", 0)) == 0
+
+
+def run(
+    problem: Problem,
+    identity: Identity,
+    chosen: Config,
+    folder: Path | None,
+    resume: bool,
+    network: nn.Module | None = None,
+    callback: Callback | None = None,
+) -> Solution:
+    if resume and folder is None:
+        raise InputError("resume needs the folder of the run: give out as well")
+    resumed = resume and folder is not None and (folder / run_folder.CONFIG).exists()
+    if resumed and folder is not None:
+        chosen = _stored_settings(folder, identity, chosen)
+    config = Config(**(BASICS | given(chosen)))
+    device, dtype = choose_device(config.device), getattr(torch, config.dtype)
+    if resumed and folder is not None and (folder / run_folder.SUMMARY).exists():
+        return load(folder, problem, network=network, device=str(device))
+    with joined(device, config.timeout_seconds) as world, torch.inference_mode(False), torch.enable_grad():
+        if folder is not None and not resumed:
+            world.on_leader(lambda: run_folder.require_vacant(folder))
+        equation = Equation(problem, device, dtype, paper_start=config.preset == "paper")
+        require_room_for_pilot(equation)
+        with ops.use_backend(ops.select_backend(config.backend, device, dtype)), reusing_memory():
+            trainer, checkpoint = _prepare(equation, identity, config, world, folder, resumed, network)
+            trainer.callback = callback
+            trust = train(trainer, checkpoint)
+            trainer.model.freeze()
+            summary = world.on_leader(lambda: build_summary(trainer, identity, trust))
+        history = world.gather(trainer.position.history)[0]
+        solution = Solution(trainer.model, equation, trainer.config, history, summary)
+        if folder is not None and world.rank == 0:
+            try:
+                solution._write(folder)
+            except OSError as error:
+                raise TrainingError(
+                    f"training finished, but {folder} could not be written ({error.strerror})."
+                    " Make room and resume: the run goes on from its last checkpoint"
+                ) from error
+        world.gather(None)  # No rank returns before the folder is whole.
+    return solution
+
+
+def _stored_settings(folder: Path, identity: Identity, chosen: Config) -> Config:
+    path = folder / run_folder.CONFIG
+    stored_identity, stored, _ = read_config(path)
+    require_same(
+        vars(stored_identity) | stored_identity.param | given(stored),
+        {"problem": identity.problem, "dim": identity.dim} | identity.param | given(chosen),
+        path,
+    )
+    return dataclasses.replace(stored, **given(chosen))
+
+
+def _prepare(
+    equation: Equation,
+    identity: Identity,
+    config: Config,
+    world: World,
+    folder: Path | None,
+    resumed: bool,
+    network: nn.Module | None,
+) -> tuple[Trainer, dict[str, torch.Tensor] | None]:
+    pilot = run_pilot(equation, config.seed)
+    config = resolve(config, equation, pilot, world.size, network is not None)
+    method = choose_method(config, equation)
+    require_room(equation, config, method, world.size)
+    model = new_model(equation, pilot, config, network)
+    for tensor in model.state_dict().values():
+        world.broadcast(tensor)  # A user's network may have been initialised differently on each.
+    position, checkpoint, fingerprint = Position(method, config.iterations), None, pilot.fingerprint()
+    if resumed and folder is not None and (folder / run_folder.CHECKPOINT).exists():
+        position, checkpoint = read_checkpoint(folder / run_folder.CHECKPOINT, config, fingerprint)
+    probes = probes_of(equation) if world.rank == 0 else None
+    if folder is not None and not resumed:
+        world.on_leader(lambda: run_folder.create(folder, identity, config))
+    progress = Progress(config.progress and world.rank == 0)
+    trainer = Trainer(equation, model, config, world, position, probes, folder, fingerprint, progress)
+    return trainer, checkpoint

@@ -1,0 +1,16 @@
+// Presents the CUDA kernels to the real bindings as if they were the portable CPU kernels.
+#include <stdexcept>
+
+#include "cpu/kernels.h"
+#include "cuda/kernels.h"
+
+namespace drdm::portable_kernels {
+
+void run_rows(int op, DType dtype, const Launch& launch, int) {
+  cuda_kernels::run_rows(op, dtype, launch, 0, 0);
+}
+
+void project(const Projection&, int) { throw std::logic_error("a GPU uses cuBLAS for this"); }
+void project_backward(const Projection& p, int threads) { project(p, threads); }
+
+}  // namespace drdm::portable_kernels
