@@ -64,7 +64,9 @@ class World:
 def choose_device(name: str) -> torch.device:
     """The device that the `device` setting means on this rank."""
     try:
-        device = torch.device(("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name)
+        device = torch.device(
+            ("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name
+        )
     except RuntimeError as error:
         raise InputError(f"unknown device {name!r}; use cpu, cuda, cuda:N or auto") from error
     if device.type == "cpu":

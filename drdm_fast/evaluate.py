@@ -26,7 +26,11 @@ def _parser() -> Parser:
     add("--gradient", action="store_true", help="add the columns gradient_1, gradient_2, ...")
     add("--control", action="store_true", help="add the columns control_1, control_2, ...")
     add("--error", action="store_true", help="add the estimated error and its stderr")
-    add("--problem", metavar="FILE.py:NAME", help="your own problem, for --error, the terminal time or a boundary function")
+    add(
+        "--problem",
+        metavar="FILE.py:NAME",
+        help="your own problem, for --error, the terminal time or a boundary function",
+    )
     add("--out", type=Path, metavar="FILE", help="a new file to write (default: standard output)")
     return parser
 

@@ -16,11 +16,15 @@ def _info(argv: Sequence[str] | None) -> int:
     print(f"drdm_fast {__version__}, torch {torch.__version__}, {torch.get_num_threads()} threads")
     if not obstacle("native", "cpu"):
         module = extension()
-        print(f"instruction sets: {', '.join(module.instruction_sets())} (using {module.instruction_set()})")
+        print(
+            f"instruction sets: {', '.join(module.instruction_sets())} (using {module.instruction_set()})"
+        )
         print(f"OpenMP: {'built' if module.OPENMP else 'not built'}")
         print(f"CUDA kernels: {f'built with nvcc {module.CUDA}' if module.CUDA else 'not built'}")
     gpus = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
-    print(f"GPUs: {', '.join(map(torch.cuda.get_device_name, gpus)) or 'none that PyTorch can use'}")
+    print(
+        f"GPUs: {', '.join(map(torch.cuda.get_device_name, gpus)) or 'none that PyTorch can use'}"
+    )
     failed = False
     for device in torch.device("cpu"), *gpus:
         for backend in "native", "triton":
@@ -29,7 +33,9 @@ def _info(argv: Sequence[str] | None) -> int:
                 continue
             wrong = mismatches(backend, device)
             failed |= bool(wrong)
-            print(f"{backend} on {device}: {'; '.join(wrong) or 'usable, and matches the reference'}")
+            print(
+                f"{backend} on {device}: {'; '.join(wrong) or 'usable, and matches the reference'}"
+            )
         print(f"reference on {device}: usable")
     return int(failed)
 

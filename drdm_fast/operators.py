@@ -26,7 +26,15 @@ class _Draws:
     """The checked arguments, and the draws in chunks of bounded size."""
 
     def __init__(
-        self, fn: Function, t: Any, x: Any, h: float, samples: int, noise: str, jump: float, seed: int
+        self,
+        fn: Function,
+        t: Any,
+        x: Any,
+        h: float,
+        samples: int,
+        noise: str,
+        jump: float,
+        seed: int,
     ) -> None:
         require_positive("h", h)
         require_count("samples", samples)
@@ -35,16 +43,24 @@ class _Draws:
         self.x = as_tensor("x", x, torch.float64 if double else torch.float32)
         t = as_tensor("t", t, self.x.dtype).to(self.x.device).reshape(-1, 1)
         if self.x.ndim != 2 or 0 in self.x.shape or len(t) not in (1, len(self.x)):
-            raise InputError(f"x must be (n, d) and t a number or (n,), not {tuple(self.x.shape)} and ({len(t)},)")
+            raise InputError(
+                f"x must be (n, d) and t a number or (n,), not {tuple(self.x.shape)} and ({len(t)},)"
+            )
         self.t, self.h, self.samples = t.expand(len(self.x), 1), h, samples
         self.v = Callback("fn", fn, ("t", "x"), ((), (1,)), Inspection())
-        self.key = ops.Key(law.seed, paths=len(self.x), jump=law.jump * (law.noise == "three-point"))
+        self.key = ops.Key(
+            law.seed, paths=len(self.x), jump=law.jump * (law.noise == "three-point")
+        )
 
     def chunks(self, stream: int = 0) -> Iterator[tuple[Tensor, Tensor, ops.Key]]:
         size = max(1, _CHUNK // self.x.numel())
         for first in range(0, self.samples, size):
             count = min(size, self.samples - first)
-            yield self.t.repeat(count, 1), self.x.repeat(count, 1), self.key._replace(first_step=first, iteration=stream)
+            yield (
+                self.t.repeat(count, 1),
+                self.x.repeat(count, 1),
+                self.key._replace(first_step=first, iteration=stream),
+            )
 
     def total(self, values: Tensor) -> Tensor:
         return values.reshape(-1, len(self.x), values.shape[1]).sum(0) / self.samples
@@ -79,27 +95,52 @@ def random_difference(
     draws = _Draws(fn, t, x, h, samples, noise, jump, seed)
     points = draws.x
     problem = ParabolicProblem(
-        dim=points.shape[1], horizon=h, drift=drift, diffusion=diffusion, terminal=fn, start=points[0]
+        dim=points.shape[1],
+        horizon=h,
+        drift=drift,
+        diffusion=diffusion,
+        terminal=fn,
+        start=points[0],
     )
     equation, here = Equation(problem, points.device, points.dtype), draws.v(draws.t, points)
     result = torch.zeros_like(here)
     for times, starts, key in draws.chunks():
         v = here.repeat(len(starts) // len(points), 1)
         sigma, noise_key = equation.shock(times, starts, v, key)
-        ends = ops.perturb(starts, equation.drift(times, starts, v), sigma, h, noise_key, antithetic)
-        result = result + draws.total(torch.stack([draws.v(times + h, end) - v for end in ends]).mean(0))
+        ends = ops.perturb(
+            starts, equation.drift(times, starts, v), sigma, h, noise_key, antithetic
+        )
+        result = result + draws.total(
+            torch.stack([draws.v(times + h, end) - v for end in ends]).mean(0)
+        )
     return result[:, 0] / h
 
 
 def random_gradient(
-    fn: Function, t: Any, x: Any, *, h: float, samples: int = 128, noise: str = "gaussian", jump: float = 1.0, seed: int = 0
+    fn: Function,
+    t: Any,
+    x: Any,
+    *,
+    h: float,
+    samples: int = 128,
+    noise: str = "gaussian",
+    jump: float = 1.0,
+    seed: int = 0,
 ) -> Tensor:
     """∇v ≈ E[ξ·v(t, x + √h ξ)]/√h, of shape (n, d)."""
     return _Draws(fn, t, x, h, samples, noise, jump, seed).gradient(0)
 
 
 def random_gradient_square(
-    fn: Function, t: Any, x: Any, *, h: float, samples: int = 128, noise: str = "gaussian", jump: float = 1.0, seed: int = 0
+    fn: Function,
+    t: Any,
+    x: Any,
+    *,
+    h: float,
+    samples: int = 128,
+    noise: str = "gaussian",
+    jump: float = 1.0,
+    seed: int = 0,
 ) -> Tensor:
     """|∇v|², of shape (n,): the product of two independent gradients, so noise adds no bias."""
     draws = _Draws(fn, t, x, h, samples, noise, jump, seed)

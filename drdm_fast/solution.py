@@ -69,13 +69,17 @@ class Solution:
             raise InputError(f"only a control problem has a control; this one is {blueprint.kind}")
         return self._evaluate(self._model.control, t, x)
 
-    def estimate_error(self, t: Any = None, x: Any = None, *, paths: int | None = None, seed: int = 0) -> ErrorEstimate:
+    def estimate_error(
+        self, t: Any = None, x: Any = None, *, paths: int | None = None, seed: int = 0
+    ) -> ErrorEstimate:
         """v − v̂ at each point with its standard error, from `paths` fresh paths a point.
 
         For a control problem, v is the cost of the learned control.
         """
         if self._model.blueprint.kind == "elliptic":
-            raise InputError("an elliptic solution has no pointwise estimate; see summary['relative_residual']")
+            raise InputError(
+                "an elliptic solution has no pointwise estimate; see summary['relative_residual']"
+            )
         equation = self._require_problem("estimate_error")
         if paths is not None:
             require_count("paths", paths)
@@ -86,15 +90,23 @@ class Solution:
         key = ops.Key(SPECS["seed"].check("seed", seed), ops.Purpose.ESTIMATE)
         for time in times.unique():
             rows = times[:, 0] == time
-            samples[rows] = error_samples(self._model, equation, self.config, float(time.detach()), points[rows], pairs, key)
+            samples[rows] = error_samples(
+                self._model, equation, self.config, float(time.detach()), points[rows], pairs, key
+            )
         return summarise(samples.to(home))
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write a run folder that `load` reads. A folder that holds a run is refused."""
         if "format_version" not in self.summary:
-            raise InputError("a solution can be saved once it is trained; solve(out=...) keeps checkpoints")
+            raise InputError(
+                "a solution can be saved once it is trained; solve(out=...) keeps checkpoints"
+            )
         summary = self.summary
-        run_folder.create(Path(folder), Identity(summary["problem"], summary["dim"], summary["param"]), self.config)
+        run_folder.create(
+            Path(folder),
+            Identity(summary["problem"], summary["dim"], summary["param"]),
+            self.config,
+        )
         self._write(Path(folder))
 
     def _write(self, folder: Path) -> None:
@@ -151,7 +163,9 @@ class Solution:
                 points = points.to(t.device)
                 if self._model.blueprint.domain:
                     for row in self._model.region.outside(points).nonzero()[:1]:
-                        raise InputError(f"point {index * rows + int(row) + 1} of x is outside the domain")
+                        raise InputError(
+                            f"point {index * rows + int(row) + 1} of x is outside the domain"
+                        )
                 results.append(function(times, points).to(home))
         return torch.cat(results)
 
@@ -172,7 +186,11 @@ def load(
     """
     blueprint, config, tensors, history, summary = run_folder.read_result(Path(folder))
     if blueprint.own_network != (network is not None):
-        advice = "its own network: pass one like it as" if blueprint.own_network else "the built-in network: omit"
+        advice = (
+            "its own network: pass one like it as"
+            if blueprint.own_network
+            else "the built-in network: omit"
+        )
         raise InputError(f"{folder} was trained with {advice} network=...")
     place, dtype = choose_device(device), getattr(torch, config.dtype)
     model = Model(blueprint, config, copy.deepcopy(network)).to(place, dtype)

@@ -30,11 +30,21 @@ def _parser() -> Parser:
     add = parser.add_argument
     add("problem", nargs="?", help="a name from --list, or FILE.py:NAME (default: qlp1)")
     add("--dim", type=literal, help="the dimension (default for a built-in problem: 100)")
-    add("--param", action="append", default=[], metavar="NAME=VALUE", help="a parameter of the problem")
+    add(
+        "--param",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="a parameter of the problem",
+    )
     add("--config", type=Path, metavar="FILE.toml", help="settings, such as a run's config.toml")
-    add("--out", type=Path, metavar="FOLDER", help="the run folder (default: a new one under runs/)")
+    add(
+        "--out", type=Path, metavar="FOLDER", help="the run folder (default: a new one under runs/)"
+    )
     add("--resume", action="store_true", help="continue the run in --out")
-    add("--repeat", type=literal, metavar="K", help="run K seeds, and give their mean and deviation")
+    add(
+        "--repeat", type=literal, metavar="K", help="run K seeds, and give their mean and deviation"
+    )
     add("--list", action="store_true", help="list the built-in problems")
     group = parser.add_argument_group("settings")
     for name, spec in SPECS.items():
@@ -43,7 +53,9 @@ def _parser() -> Parser:
             group.add_argument(flag, action=argparse.BooleanOptionalAction, help=spec.help)
         else:
             metavar = "|".join(spec.choices) or {int: "N", float: "X", str: "NAME"}[spec.type]
-            group.add_argument(flag, type=str if spec.type is str else literal, metavar=metavar, help=spec.help)
+            group.add_argument(
+                flag, type=str if spec.type is str else literal, metavar=metavar, help=spec.help
+            )
     return parser
 
 
@@ -57,7 +69,11 @@ def _identity(arguments: argparse.Namespace, base: Identity) -> Identity:
         param[key.strip().replace("-", "_")] = literal(value)
     builtin = name is not None and not is_file(name) and base.problem in problems.names()
     inherited = {} if builtin and canonical_name(name) != base.problem else base.param
-    return Identity(name or base.problem, base.dim if arguments.dim is None else arguments.dim, inherited | param)
+    return Identity(
+        name or base.problem,
+        base.dim if arguments.dim is None else arguments.dim,
+        inherited | param,
+    )
 
 
 def _new_folder(identity: Identity) -> Path:
@@ -68,8 +84,14 @@ def _new_folder(identity: Identity) -> Path:
 
 def _report(solution: Solution) -> list[str]:
     summary = solution.summary
-    lines = [f"{name}: {summary[name]}" for name in ("problem", "dim", "method", "backend", "device", "iterations")]
-    lines += [f"seconds: {summary['seconds']:.1f}", f"peak memory: {summary['peak_memory_mb']:.0f} MB"]
+    lines = [
+        f"{name}: {summary[name]}"
+        for name in ("problem", "dim", "method", "backend", "device", "iterations")
+    ]
+    lines += [
+        f"seconds: {summary['seconds']:.1f}",
+        f"peak memory: {summary['peak_memory_mb']:.0f} MB",
+    ]
     if (value := single_value(summary)) is not None:
         lines.append(f"value at the start: {value:.6g}")
     return lines + trust_lines(summary)
@@ -80,11 +102,20 @@ def _train(argv: Sequence[str] | None) -> int:
     if arguments.list:
         for name in problems.names():
             description, parameters = describe(name)
-            print(f"{name:12} {description}", *(f"[--param {k}={v}]" for k, v in parameters.items()))
+            print(
+                f"{name:12} {description}", *(f"[--param {k}={v}]" for k, v in parameters.items())
+            )
         return 0
-    base, from_file, others = read_config(arguments.config) if arguments.config else (Identity(), Config(), {})
-    config = Config(**(given(from_file) | given(Config(**{name: getattr(arguments, name) for name in SPECS}))))
-    out, resume = arguments.out or others.get("out"), arguments.resume or others.get("resume", False)
+    base, from_file, others = (
+        read_config(arguments.config) if arguments.config else (Identity(), Config(), {})
+    )
+    config = Config(
+        **(given(from_file) | given(Config(**{name: getattr(arguments, name) for name in SPECS})))
+    )
+    out, resume = (
+        arguments.out or others.get("out"),
+        arguments.resume or others.get("resume", False),
+    )
     count = others.get("repeat", 1) if arguments.repeat is None else arguments.repeat
     require_count("repeat", count)
     if resume and out is None:
@@ -92,7 +123,9 @@ def _train(argv: Sequence[str] | None) -> int:
     if resume and base.problem is None and Path(out, run_folder.CONFIG).exists():
         base = read_config(Path(out, run_folder.CONFIG))[0]
         if is_file(base.problem) and arguments.problem is None:
-            raise InputError(f"a folder never causes code to run: name {base.problem} on the command line")
+            raise InputError(
+                f"a folder never causes code to run: name {base.problem} on the command line"
+            )
     problem, identity = find_problem(_identity(arguments, base))
     folder, solutions = Path(out) if out else _new_folder(identity), []
 
@@ -102,7 +135,11 @@ def _train(argv: Sequence[str] | None) -> int:
         solutions.append(run(problem, identity, settings, target, resume))
         return solutions[-1]
 
-    lines = repeat(run_one, config, folder, count, resume) if count > 1 else _report(run_one(config, folder))
+    lines = (
+        repeat(run_one, config, folder, count, resume)
+        if count > 1
+        else _report(run_one(config, folder))
+    )
     if is_leader():
         print(*lines, f"run folder: {folder}", sep="\n")
     return int(any(solution.summary.get("tolerance_met") is False for solution in solutions))

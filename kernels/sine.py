@@ -50,7 +50,9 @@ def forward_kernel(
     terms = tl.sin(angle) * tl.load(residual + point, point < points, 0.0)
     for half in tl.static_range(2):
         total = tl.sum(tl.where(point % 2 == half, terms, 0.0), 0, keep_dims=True)
-        tl.store(sums + (tl.program_id(0).to(tl.int64) * 2 + half) * tests + test, total, test < tests)
+        tl.store(
+            sums + (tl.program_id(0).to(tl.int64) * 2 + half) * tests + test, total, test < tests
+        )
 
 
 @triton.jit
@@ -68,7 +70,9 @@ def backward_kernel(
     total = tl.sum(tl.sin(angle) * upstream, 1, keep_dims=True)
     tl.store(sums + point * tl.num_programs(1) + tl.program_id(1), total, point < points)
     if grad_z is not None:
-        slope = tl.cos(angle) * frequency * upstream * tl.load(residual + point, point < points, 0.0)
+        slope = (
+            tl.cos(angle) * frequency * upstream * tl.load(residual + point, point < points, 0.0)
+        )
         tl.store(grad_z + point * tests + test, slope, mask)
 
 
@@ -93,7 +97,14 @@ def forward(*tensors: Tensor) -> Tensor:
 
 
 def backward(
-    grad: Tensor, grad_residual: Tensor, grad_weight: Tensor, grad_affine: Tensor, x: Tensor, t: Tensor, residual: Tensor, *network: Tensor
+    grad: Tensor,
+    grad_residual: Tensor,
+    grad_weight: Tensor,
+    grad_affine: Tensor,
+    x: Tensor,
+    t: Tensor,
+    residual: Tensor,
+    *network: Tensor,
 ) -> None:
     """Fill the gradient for R, and add to those for W₂ and [W₁; b] unless they are empty."""
     tests = grad.shape[1]
@@ -103,7 +114,15 @@ def backward(
         grid, arguments = _arguments(x[rows], t[rows], residual[rows], *network)
         sums = grad.new_empty((arguments["points"], grid[1]))
         grad_z = grad.new_empty((arguments["points"], tests)) if grad_weight.numel() else None
-        launch(backward_kernel, grid, sums, grad=grad.contiguous(), sums=sums, grad_z=grad_z, **arguments)
+        launch(
+            backward_kernel,
+            grid,
+            sums,
+            grad=grad.contiguous(),
+            sums=sums,
+            grad_z=grad_z,
+            **arguments,
+        )
         grad_residual[rows] = sums.sum(1, keepdim=True)
         if grad_z is not None:
             grad_weight.addmm_(grad_z.T, x[rows].float())

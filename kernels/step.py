@@ -12,7 +12,9 @@ from torch import Tensor
 from .launch import launch
 from .philox import KEY_INTEGERS, key_arguments, noise_tile
 
-_NO_KEY = SimpleNamespace(seed=0, purpose=0, iteration=0, first_step=0, first_path=0, paths=1, mirror=False, jump=0.0)
+_NO_KEY = SimpleNamespace(
+    seed=0, purpose=0, iteration=0, first_step=0, first_path=0, paths=1, mirror=False, jump=0.0
+)
 
 
 @triton.jit
@@ -24,7 +26,14 @@ def _tile(rows: tl.tensor, cols: tl.tensor, ROWS: tl.constexpr, COLS: tl.constex
 
 
 @triton.jit
-def _load(base: tl.tensor, row: tl.tensor, col: tl.tensor, stride: tl.tensor, WIDE: tl.constexpr, mask: tl.tensor) -> tl.tensor:
+def _load(
+    base: tl.tensor,
+    row: tl.tensor,
+    col: tl.tensor,
+    stride: tl.tensor,
+    WIDE: tl.constexpr,
+    mask: tl.tensor,
+) -> tl.tensor:
     """A tile of an (n or 1, d or 1) operand; `stride` is 0 if it has one row."""
     return tl.load(base + row * stride + col * WIDE, mask, 0.0).to(tl.float32)
 
@@ -92,14 +101,22 @@ def _geometry(x: Tensor) -> tuple[tuple[int, int], dict[str, int]]:
 def _operand(name: str, x: Tensor | None, out: Tensor) -> dict[str, Any]:
     if x is None:
         return {name: None, f"{name}_stride": 0}
-    if x.ndim != 2 or any(size not in (1, full) for size, full in zip(x.shape, out.shape, strict=True)):
+    if x.ndim != 2 or any(
+        size not in (1, full) for size, full in zip(x.shape, out.shape, strict=True)
+    ):
         raise ValueError(f"perturb: {name} has the wrong shape {tuple(x.shape)}")
     x = x if x.stride(1) == 1 else x.contiguous()
     return {name: x, f"{name}_stride": x.stride(0) if len(x) > 1 else 0}
 
 
 def perturb(
-    x: Tensor | None, drift: Tensor | None, diffusion: Tensor | None, plus: Tensor, minus: Tensor | None, h: float, key: Any
+    x: Tensor | None,
+    drift: Tensor | None,
+    diffusion: Tensor | None,
+    plus: Tensor,
+    minus: Tensor | None,
+    h: float,
+    key: Any,
 ) -> None:
     """Fill the contiguous `plus` and `minus`. With no key, ξ = 1."""
     grid, geometry = _geometry(plus)
@@ -126,7 +143,9 @@ def noise(out: Tensor, key: Any) -> None:
     perturb(None, None, None, out, None, 1.0, key)
 
 
-def perturb_backward(plus: Tensor, minus: Tensor | None, out: Tensor | None, h: float, key: Any) -> Tensor:
+def perturb_backward(
+    plus: Tensor, minus: Tensor | None, out: Tensor | None, h: float, key: Any
+) -> Tensor:
     """The gradient for the diffusion: elementwise in `out`, and returned as (n, 1) row sums."""
     grid, geometry = _geometry(plus)
     sums = plus.new_empty((len(plus), grid[1]), dtype=torch.float32)

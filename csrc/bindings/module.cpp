@@ -57,7 +57,8 @@ void run_projection(py::handle x_, py::handle center_, py::handle scale_, py::ha
   const Buffer scale(scale_, "project", "inverse_scale"), weight(weight_, "project", "weight");
   const Buffer result(result_, "project", "result");
   x.require(x.device_type == kCpuDevice, "must be on the CPU");
-  for (const Buffer* b : {&x, &center, &scale, &weight, &result}) b->require_beside(x, DType::kFloat32);
+  for (const Buffer* b : {&x, &center, &scale, &weight, &result})
+    b->require_beside(x, DType::kFloat32);
   center.require_dense(1, x.cols);
   scale.require_dense(1, x.cols);
   weight.require_dense(weight.rows, x.cols);

@@ -3,11 +3,11 @@
 
 #include "launch.h"
 
-#define DRDM_DECLARE_KERNELS(target)                                    \
-  namespace drdm::target##_kernels {                                    \
-  void run_rows(int op, DType dtype, const Launch& launch, int threads); \
-  void project(const Projection& p, int threads);                       \
-  void project_backward(const Projection& p, int threads);              \
+#define DRDM_DECLARE_KERNELS(target)                                       \
+  namespace drdm::target##_kernels {                                       \
+    void run_rows(int op, DType dtype, const Launch& launch, int threads); \
+    void project(const Projection& p, int threads);                        \
+    void project_backward(const Projection& p, int threads);               \
   }
 DRDM_DECLARE_KERNELS(portable)
 DRDM_DECLARE_KERNELS(avx2)

@@ -12,8 +12,8 @@ constexpr int kTile = kLanes == 16 ? 4 : 2;
 DRDM_INLINE int64_t least(int64_t a, int64_t b) { return a < b ? a : b; }
 
 // Normalises `width` columns of a row into out[0, vectors), padding with zeros.
-DRDM_INLINE void normalise(const Projection& p, int64_t row, int64_t col, int64_t width, int vectors,
-                           Floats* out) {
+DRDM_INLINE void normalise(const Projection& p, int64_t row, int64_t col, int64_t width,
+                           int vectors, Floats* out) {
   const float *x = p.x + row * p.x_stride + col, *center = p.center + col;
   const float* scale = p.inverse_scale + col;
   int v = 0;
@@ -27,8 +27,8 @@ DRDM_INLINE void normalise(const Projection& p, int64_t row, int64_t col, int64_
 }
 
 template <bool kSquare>
-DRDM_INLINE void forward_tile(const Floats (*y)[kSlab / kLanes], const float* weight, int64_t stride,
-                              int64_t width, float (&out)[kTile][4]) {
+DRDM_INLINE void forward_tile(const Floats (*y)[kSlab / kLanes], const float* weight,
+                              int64_t stride, int64_t width, float (&out)[kTile][4]) {
   Floats sum[kTile][4] = {};
   const auto accumulate = [&](int v, auto read) __attribute__((always_inline)) {
     Floats w[4];

@@ -112,7 +112,8 @@ DRDM_INLINE Row resolve_row(const Launch& launch, int64_t index) {
     const Mat& m = launch.operand[i];
     if (!m.data) continue;
     const Shape shape = Op::kOperands[i].shape;
-    row.data[i] = static_cast<float*>(m.data) + (shape == Shape::kAlternating ? index & 1 : index) * m.row;
+    row.data[i] =
+        static_cast<float*>(m.data) + (shape == Shape::kAlternating ? index & 1 : index) * m.row;
     row.varies[i] = m.col != 0;
     if (shape == Shape::kPerRow || shape == Shape::kBroadcast) row.value[i] = *row.data[i];
   }
@@ -157,7 +158,8 @@ void run_chunk(const Launch& launch, int64_t index, int64_t begin, int64_t end, 
 template <class Op, class T>
 void run(const Launch& launch, int threads) {
   const int64_t chunks = (launch.cols + kChunk - 1) / kChunk;
-#pragma omp parallel for collapse(2) num_threads(threads) if (launch.rows * launch.cols > kParallelGrain)
+#pragma omp parallel for collapse(2) \
+    num_threads(threads) if (launch.rows * launch.cols > kParallelGrain)
   for (int64_t row = 0; row < launch.rows; ++row) {
     for (int64_t chunk = 0; chunk < chunks; ++chunk) {
       const int64_t begin = chunk * kChunk, end = chunk + 1 < chunks ? begin + kChunk : launch.cols;

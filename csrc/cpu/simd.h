@@ -30,10 +30,14 @@ using LaneIndices = std::make_index_sequence<kLanes>;
 DRDM_INLINE Floats splat(float x) { return x - Floats{}; }
 DRDM_INLINE Words to_bits(Floats x) { return Words(x); }
 DRDM_INLINE Floats from_bits(Words bits) { return Floats(bits); }
-DRDM_INLINE Floats signed_to_float(Words bits) { return __builtin_convertvector(Ints(bits), Floats); }
+DRDM_INLINE Floats signed_to_float(Words bits) {
+  return __builtin_convertvector(Ints(bits), Floats);
+}
 
 template <size_t... I>
-DRDM_INLINE Ints lane_numbers(std::index_sequence<I...>) { return Ints{int(I)...}; }
+DRDM_INLINE Ints lane_numbers(std::index_sequence<I...>) {
+  return Ints{int(I)...};
+}
 
 // The first `count` lanes of a, then those of b.
 DRDM_INLINE Floats first_lanes(int count, Floats a, Floats b) {

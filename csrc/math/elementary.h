@@ -26,7 +26,8 @@ DRDM_INLINE SinCos<F> bounded_sin_cos(F x) {
   const auto sign = to_bits(shifted) << 31;
   const F u = r * r;
   const F s = ((u * 2.590432208e-6f - 1.980215504e-4f) * u + 8.332954036e-3f) * u - 1.666665445e-1f;
-  const F c = ((u * -2.598546545e-7f + 2.475677097e-5f) * u - 1.388830628e-3f) * u + 4.166663356e-2f;
+  const F c =
+      ((u * -2.598546545e-7f + 2.475677097e-5f) * u - 1.388830628e-3f) * u + 4.166663356e-2f;
   return {from_bits(to_bits(s * (u * r) + r) ^ sign),
           from_bits(to_bits((c * u - 0.5f) * u + 1.f) ^ sign)};
 }
@@ -37,7 +38,8 @@ DRDM_INLINE F logarithm(F x) {
   const auto exponent = (to_bits(x) - 0x3f3504f3u) & 0xff800000u;
   const F u = from_bits(to_bits(x) - exponent) - 1.f;
   F p = ((u * 8.979336318e-2f - 1.442680390e-1f) * u + 1.488371659e-1f) * u - 1.655179948e-1f;
-  p = (((p * u + 1.996347510e-1f) * u - 2.500258323e-1f) * u + 3.333393333e-1f) * u - 4.99999831e-1f;
+  p = (((p * u + 1.996347510e-1f) * u - 2.500258323e-1f) * u + 3.333393333e-1f) * u -
+      4.99999831e-1f;
   return signed_to_float(exponent) * (0.693147181f / 8388608.f) + (p * u * u + u);
 }
 

@@ -11,20 +11,20 @@ struct Pack {
   T v[N];
 };
 
-#define DRDM_PACK_OPERATOR(op)                                         \
-  template <class T, int N>                                            \
+#define DRDM_PACK_OPERATOR(op)                                                   \
+  template <class T, int N>                                                      \
   DRDM_INLINE Pack<T, N> operator op(const Pack<T, N>& a, const Pack<T, N>& b) { \
-    Pack<T, N> c;                                                      \
-    DRDM_UNROLL                                                        \
-    for (int k = 0; k < N; ++k) c.v[k] = a.v[k] op b.v[k];             \
-    return c;                                                          \
-  }                                                                    \
-  template <class T, int N, class Scalar>                              \
-  DRDM_INLINE Pack<T, N> operator op(const Pack<T, N>& a, Scalar b) {  \
-    Pack<T, N> c;                                                      \
-    DRDM_UNROLL                                                        \
-    for (int k = 0; k < N; ++k) c.v[k] = a.v[k] op b;                  \
-    return c;                                                          \
+    Pack<T, N> c;                                                                \
+    DRDM_UNROLL                                                                  \
+    for (int k = 0; k < N; ++k) c.v[k] = a.v[k] op b.v[k];                       \
+    return c;                                                                    \
+  }                                                                              \
+  template <class T, int N, class Scalar>                                        \
+  DRDM_INLINE Pack<T, N> operator op(const Pack<T, N>& a, Scalar b) {            \
+    Pack<T, N> c;                                                                \
+    DRDM_UNROLL                                                                  \
+    for (int k = 0; k < N; ++k) c.v[k] = a.v[k] op b;                            \
+    return c;                                                                    \
   }
 DRDM_PACK_OPERATOR(+)
 DRDM_PACK_OPERATOR(-)

@@ -69,7 +69,8 @@ DRDM_INLINE void draw(const NoiseKey& key, float sign, const U (&words)[N][2], F
   DRDM_UNROLL
   for (int n = 0; n < 2 * N; ++n) {
     const U w = words[n / 2][n % 2];
-    xi[n / 2][n % 2] = (w & 0x7fffffffu) < key.threshold ? from_bits((w & 0x80000000u) ^ jump) : F{};
+    xi[n / 2][n % 2] =
+        (w & 0x7fffffffu) < key.threshold ? from_bits((w & 0x80000000u) ^ jump) : F{};
   }
 }
 

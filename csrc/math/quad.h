@@ -13,11 +13,15 @@ struct BFloat16 {
 };
 
 template <class S>
-DRDM_INLINE S widen(S x) { return x; }
+DRDM_INLINE S widen(S x) {
+  return x;
+}
 DRDM_INLINE float widen(BFloat16 x) { return from_bits(uint32_t(x.bits) << 16); }
 
 template <class S>
-DRDM_INLINE void narrow(S x, S& stored) { stored = x; }
+DRDM_INLINE void narrow(S x, S& stored) {
+  stored = x;
+}
 DRDM_INLINE void narrow(float x, BFloat16& stored) {
   const uint32_t bits = to_bits(x);  // round to nearest, ties to even
   stored.bits = x != x ? 0x7fc0 : uint16_t((bits + 0x7fffu + ((bits >> 16) & 1)) >> 16);

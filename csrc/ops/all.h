@@ -25,9 +25,9 @@ struct OpList {
   }
 };
 
-using AllOps = OpList<Noise, Perturb<true>, Perturb<false>, PerturbBackward, SineForward, SineBackward, RidgeValue,
-                      RidgeTerms, RidgeDenseTerms, TanhDrift, SineDrift, CosineField, SineMoments,
-                      SquareSum, TanhCosineSum, SquareSineSum>;
+using AllOps = OpList<Noise, Perturb<true>, Perturb<false>, PerturbBackward, SineForward,
+                      SineBackward, RidgeValue, RidgeTerms, RidgeDenseTerms, TanhDrift, SineDrift,
+                      CosineField, SineMoments, SquareSum, TanhCosineSum, SquareSineSum>;
 
 }  // namespace DRDM_TARGET
 }  // namespace drdm

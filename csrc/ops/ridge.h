@@ -30,7 +30,13 @@ struct RidgeOp {
     const auto of_phase = sin_cos(a + of_b.cos + b * of_a.cos);
     const V s = of_phase.sin * at.per_column(kWeight), c = of_phase.cos * at.per_column(kWeight);
     const V pa = V{} + T(1) - b * of_a.sin, pb = of_a.cos - of_b.sin;
-    return {a, b, of_a, of_b, s, c * pa, c * pb,
+    return {a,
+            b,
+            of_a,
+            of_b,
+            s,
+            c * pa,
+            c * pb,
             V{} - (s * pa * pa + c * b * of_a.cos),
             V{} - (s * pa * pb + c * of_a.sin),
             V{} - (s * pb * pb + c * of_b.cos)};

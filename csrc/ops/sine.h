@@ -14,8 +14,8 @@ struct SineForward {
   static constexpr const char* kName = "sine_forward";
   enum { kZ, kScale, kTimeWeight, kBias, kTime, kEven, kOdd };
   static constexpr Operand kOperands[] = {
-      {"z", Shape::kFull},      {"scale", Shape::kPerRow}, {"time_weight", Shape::kPerRow},
-      {"bias", Shape::kPerRow}, {"t", Shape::kPerColumn},  {"even", Shape::kPerColumn},
+      {"z", Shape::kFull},       {"scale", Shape::kPerRow}, {"time_weight", Shape::kPerRow},
+      {"bias", Shape::kPerRow},  {"t", Shape::kPerColumn},  {"even", Shape::kPerColumn},
       {"odd", Shape::kPerColumn}};
   static constexpr int kSums = 2;
   static constexpr bool kNoise = false;

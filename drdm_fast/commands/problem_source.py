@@ -25,7 +25,9 @@ def find_problem(wanted: Identity) -> tuple[Problem, Identity]:
     if "dim" in wanted.param:
         raise InputError("give the dimension with --dim, not --param")
     if name == UNNAMED:
-        raise InputError("these settings are for a problem defined in Python: name it as FILE.py:NAME")
+        raise InputError(
+            "these settings are for a problem defined in Python: name it as FILE.py:NAME"
+        )
     if not is_file(name):
         problem = problems.get(name, wanted.dim or 100, **wanted.param)
         return problem, Identity.of(problem)
@@ -40,7 +42,9 @@ def find_problem(wanted: Identity) -> tuple[Problem, Identity]:
     except InputError:
         raise
     except Exception as error:
-        lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
+        lines = [
+            f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)
+        ]
         where = f"{file}, line {lines[-1]}" if lines else file
         raise InputError(f"{where}: {type(error).__name__}: {error}") from error
     return problem, Identity(f"{path}:{attribute}", problem.dim, wanted.param)
@@ -62,7 +66,11 @@ def _from_file(path: Path, attribute: str, wanted: Identity) -> Problem:
     elif wanted.param:
         raise InputError(f"{attribute} is not a function, so it takes no --param")
     if not isinstance(found, Problem):
-        raise InputError(f"{attribute} in {path.name} gives a {type(found).__name__}, not a problem")
+        raise InputError(
+            f"{attribute} in {path.name} gives a {type(found).__name__}, not a problem"
+        )
     if wanted.dim not in (None, found.dim):
-        raise InputError(f"{attribute} has dim = {found.dim}, not {wanted.dim}; make it a function of dim")
+        raise InputError(
+            f"{attribute} has dim = {found.dim}, not {wanted.dim}; make it a function of dim"
+        )
     return found

@@ -13,7 +13,11 @@ from ..training.solve import is_leader
 
 
 def repeat(
-    run_one: Callable[[Config, Path], Solution], config: Config, folder: Path, count: int, resume: bool
+    run_one: Callable[[Config, Path], Solution],
+    config: Config,
+    folder: Path,
+    count: int,
+    resume: bool,
 ) -> list[str]:
     """Run each seed in a folder of its own, and return the lines that sum them up."""
     seeds = range(config.seed or 0, (config.seed or 0) + count)
@@ -21,7 +25,9 @@ def repeat(
     if is_leader() and (not resume or (folder / run_folder.CONFIG).exists()):
         for target in folder, *folders:
             run_folder.require_vacant(target)
-    runs = [run_one(dataclasses.replace(config, seed=s), f) for s, f in zip(seeds, folders, strict=True)]
+    runs = [
+        run_one(dataclasses.replace(config, seed=s), f) for s, f in zip(seeds, folders, strict=True)
+    ]
     summaries = [solution.summary for solution in runs]
     figures = [_figures(summary) for summary in summaries]
     columns = {name: [row[name] for row in figures] for name in figures[0]}
@@ -32,9 +38,17 @@ def repeat(
         from ..storage.plots import write_plots  # Importing matplotlib takes a second.
 
         write_plots(folder, [solution.history for solution in runs], summaries)
-        shared = {name: summaries[0][name] for name in ("format_version", "problem", "dim", "method", "backend")}
-        run_folder.write_summary(folder, shared | {"runs": [f.name for f in folders], "mean": mean, "std": deviation})
-    return [f"{name}: mean {mean[name]:.3g}, std {deviation[name]:.2g} over {count} seeds" for name in mean]
+        shared = {
+            name: summaries[0][name]
+            for name in ("format_version", "problem", "dim", "method", "backend")
+        }
+        run_folder.write_summary(
+            folder, shared | {"runs": [f.name for f in folders], "mean": mean, "std": deviation}
+        )
+    return [
+        f"{name}: mean {mean[name]:.3g}, std {deviation[name]:.2g} over {count} seeds"
+        for name in mean
+    ]
 
 
 def _figures(summary: dict[str, Any]) -> dict[str, Any]:

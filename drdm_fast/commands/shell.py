@@ -17,7 +17,9 @@ class Parser(argparse.ArgumentParser):
     """Takes --time_steps for --time-steps, and suggests the nearest flag to an unknown one."""
 
     def __init__(self, command: str, description: str | None) -> None:
-        super().__init__(prog=f"python -m drdm_fast.{command}", description=description, allow_abbrev=False)
+        super().__init__(
+            prog=f"python -m drdm_fast.{command}", description=description, allow_abbrev=False
+        )
 
     def error(self, message: str) -> NoReturn:
         raise InputError(message)

@@ -52,12 +52,19 @@ def error_samples(
     if steps < 1:
         return x.new_zeros(len(x), pairs)
     h = (equation.horizon - t) / steps
-    stepper = dataclasses.replace(Stepper.of(equation, model, config), h=h, antithetic=True, trapezoid=True, midpoint=True)
+    stepper = dataclasses.replace(
+        Stepper.of(equation, model, config), h=h, antithetic=True, trapezoid=True, midpoint=True
+    )
     owners = torch.arange(len(x), device=x.device).repeat_interleave(2 * pairs)
     rows, parts = max(2, min(_ROWS, _ELEMENTS // equation.dim) // 2 * 2), []
     for first in range(0, len(owners), rows):
-        starts, chunk_key = x[owners[first : first + rows]], key._replace(first_path=first, mirror=True)
-        parts.append(_weighted_residuals(stepper, equation.full(len(starts), t), starts, steps, chunk_key))
+        starts, chunk_key = (
+            x[owners[first : first + rows]],
+            key._replace(first_path=first, mirror=True),
+        )
+        parts.append(
+            _weighted_residuals(stepper, equation.full(len(starts), t), starts, steps, chunk_key)
+        )
     return torch.cat(parts).view(len(x), pairs, 2).mean(2)
 
 
@@ -83,7 +90,9 @@ def estimate_run(model: Model, equation: Equation, config: Config, x: Tensor) ->
     while True:
         pairs = min(max(2, limit // 32, samples.shape[1]), limit - samples.shape[1])
         key = ops.Key(config.seed, ops.Purpose.ESTIMATE, 1 + samples.shape[1])
-        samples = torch.cat([samples, error_samples(model, equation, config, 0.0, x, pairs, key)], 1)
+        samples = torch.cat(
+            [samples, error_samples(model, equation, config, 0.0, x, pairs, key)], 1
+        )
         error, stderr = summarise(samples)
         noise = float(stderr.square().sum() / error.square().sum().clamp(min=1e-30))
         if not noise > 0.1 or samples.shape[1] >= limit:
@@ -93,7 +102,12 @@ def estimate_run(model: Model, equation: Equation, config: Config, x: Tensor) ->
     # Noise inflates |error|; take its share out, but claim nothing far below the resolution.
     re1 = max(float(error.abs().mean()) / size * math.sqrt(max(1 - noise, 0)), resolution / 2)
     result: dict[str, Any] = {
-        "estimated_error": {"re1": re1, "stderr": resolution, "points": len(x), "paths": 2 * samples.shape[1]}
+        "estimated_error": {
+            "re1": re1,
+            "stderr": resolution,
+            "points": len(x),
+            "paths": 2 * samples.shape[1],
+        }
     }
     if equation.control_dim:  # v̂ + error is the simulated cost, with v̂ as a control variate.
         cost = {"mean": float((value + error).mean()), "stderr": float(stderr.norm()) / len(x)}
@@ -113,5 +127,7 @@ def relative_residual(model: Model, equation: Equation, config: Config) -> float
     keys = [key._replace(iteration=1, first_step=probe) for probe in range(probes)]
     samples = torch.cat([stepper.step(point, key, False)[0] for key in keys], 1).double()
     square = (samples.mean(1).square() - samples.var(1) / probes).mean().abs()
-    lifted = sum(model.lift(end) for end in stepper.advance(bare, keys[0])) / 2 - bare.v - h * bare.f
+    lifted = (
+        sum(model.lift(end) for end in stepper.advance(bare, keys[0])) / 2 - bare.v - h * bare.f
+    )
     return float(square.sqrt()) / (float(lifted.double().square().mean().sqrt()) or h)

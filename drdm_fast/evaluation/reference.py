@@ -24,7 +24,9 @@ def relative_errors(value: Tensor, exact: Tensor) -> dict[str, float]:
     """RE₁, RE∞ and relative L₂; absolute where the exact solution is zero throughout."""
     error, exact = (value - exact).double().flatten(), exact.double().flatten()
     orders = {"re1": 1, "re_inf": float("inf"), "rel_l2": 2}
-    return {name: float(error.norm(p)) / (float(exact.norm(p)) or 1.0) for name, p in orders.items()}
+    return {
+        name: float(error.norm(p)) / (float(exact.norm(p)) or 1.0) for name, p in orders.items()
+    }
 
 
 @dataclass
@@ -61,7 +63,9 @@ def probes_of(equation: Equation) -> Probes:
 def _points(equation: Equation) -> Probes:
     catalogue, count = equation.problem._catalogue, max(32, min(1000, _CHUNK // equation.dim))
     if catalogue and catalogue.curves:
-        each = 41 if equation.control_dim else 101  # a Cole–Hopf reference is simulated point by point
+        each = (
+            41 if equation.control_dim else 101
+        )  # a Cole–Hopf reference is simulated point by point
         s = torch.linspace(-1, 1, each, device=equation.device, dtype=equation.dtype)
         x = torch.cat([curve(s) for curve in catalogue.curves.values()])
         return Probes(x, dict.fromkeys(catalogue.curves, s))
@@ -84,11 +88,20 @@ def final_errors(model: Model, equation: Equation, probes: Probes, steps: int) -
     if probes.exact is None:
         return {}
     if equation.region is not None:
-        value, exact, lift, factor = torch.cat([*_elliptic_columns(model, equation)]).double().split(1, 1)
+        value, exact, lift, factor = (
+            torch.cat([*_elliptic_columns(model, equation)]).double().split(1, 1)
+        )
         best = lift + factor * ((exact - lift) * factor).sum() / factor.square().sum()
-        return {"errors": relative_errors(value, exact), "constant_errors": relative_errors(best, exact)}
+        return {
+            "errors": relative_errors(value, exact),
+            "constant_errors": relative_errors(best, exact),
+        }
     exact = probes.exact
-    best_for = {"re1": exact.median(), "re_inf": (exact.min() + exact.max()) / 2, "rel_l2": exact.mean()}
+    best_for = {
+        "re1": exact.median(),
+        "re_inf": (exact.min() + exact.max()) / 2,
+        "rel_l2": exact.mean(),
+    }
     return {
         "errors": current_errors(model, equation, probes),
         "constant_errors": {name: relative_errors(c, exact)[name] for name, c in best_for.items()},
@@ -104,10 +117,14 @@ def _elliptic_columns(model: Model, equation: Equation) -> Iterator[Tensor]:
     for first in range(0, total, rows):
         x = equation.start(min(rows, total - first), total, _KEY._replace(first_path=first))
         t = equation.full(len(x), 0.0)
-        yield torch.cat([model.value(t, x), equation.exact(t, x), model.lift(x) + t, model.region.factor(x)], 1)
+        yield torch.cat(
+            [model.value(t, x), equation.exact(t, x), model.lift(x) + t, model.region.factor(x)], 1
+        )
 
 
-def _along_paths(model: Model, equation: Equation, probes: Probes, steps: int) -> list[dict[str, float]]:
+def _along_paths(
+    model: Model, equation: Equation, probes: Probes, steps: int
+) -> list[dict[str, float]]:
     """The errors on eight paths, at a quarter, a half and three quarters of the horizon."""
     assert equation.exact is not None
     quarter, rows = -(-steps // 4), []
@@ -118,7 +135,9 @@ def _along_paths(model: Model, equation: Equation, probes: Probes, steps: int) -
         x = stepper.advance(point, _KEY._replace(iteration=1, first_step=n))[0]
         point = stepper.point(equation.full(8, n * stepper.h), x)
         if n % quarter == 0 and x.isfinite().all():
-            rows.append({"t": n * stepper.h, **relative_errors(point.v, equation.exact(point.t, x))})
+            rows.append(
+                {"t": n * stepper.h, **relative_errors(point.v, equation.exact(point.t, x))}
+            )
     return rows
 
 
@@ -139,6 +158,9 @@ def profiles(model: Model, equation: Equation, probes: Probes) -> dict[str, dict
         columns = {name: column[order] for name, column in columns.items()}
         curves = {"start": torch.arange(len(order))}
     return {
-        name: {"s": s.tolist(), **{k: c.view(len(curves), -1)[i].tolist() for k, c in columns.items()}}
+        name: {
+            "s": s.tolist(),
+            **{k: c.view(len(curves), -1)[i].tolist() for k, c in columns.items()},
+        }
         for i, (name, s) in enumerate(curves.items())
     }

@@ -22,9 +22,13 @@ class Method(abc.ABC):
         self.equation, self.model, self.config, self.world = equation, model, config, world
         self.stepper = Stepper.of(equation, model, config)
         self.shard = Shard(equation, config, world)
-        self.optimizers = {"value": Optimizer(model.value_network, config.learning_rate, config, world)}
+        self.optimizers = {
+            "value": Optimizer(model.value_network, config.learning_rate, config, world)
+        }
         if equation.control_dim:
-            self.optimizers["control"] = Optimizer(model.control_network, config.learning_rate, config, world)
+            self.optimizers["control"] = Optimizer(
+                model.control_network, config.learning_rate, config, world
+            )
         # Everything with a state() and a restore() that a checkpoint must hold.
         self.parts: dict[str, Any] = dict(self.optimizers)
 
@@ -62,7 +66,9 @@ class Method(abc.ABC):
         u = (raw.detach().clamp(low, high) if self.model.bounded else raw.detach()).requires_grad_()
         # v̂(t, x) and the forcing do not depend on u, so zeros stand in for them.
         zero = torch.zeros_like(batch.t)
-        stepper = dataclasses.replace(self.stepper, trapezoid=False, corrector=False, feedback=False)
+        stepper = dataclasses.replace(
+            self.stepper, trapezoid=False, corrector=False, feedback=False
+        )
         residual, _ = stepper.step(stepper.point(batch.t, batch.x, zero, u, zero), key, batch.final)
         loss = residual.mean() / (self.residual_unit() * self.world.size)
         (grad,) = torch.autograd.grad(loss, u, materialize_grads=True)

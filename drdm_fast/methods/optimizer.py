@@ -57,13 +57,19 @@ class Optimizer:
         else:
             self.mean.lerp_(grad, 1 - _MOMENTUM)
             rate *= (1 - _MEMORY**self.steps) ** 0.5 / (1 - _MOMENTUM**self.steps)
-            update = torch.div(self.mean, torch.sqrt(self.square, out=grad).add_(_EPSILON), out=grad)
+            update = torch.div(
+                self.mean, torch.sqrt(self.square, out=grad).add_(_EPSILON), out=grad
+            )
         for rotation in self.rotations:
             rotation.rotate_update_back()
         self.flat.addcmul_(update.nan_to_num_(0, 0, 0), self.healthy, value=rate)
         grad.zero_()
         for weight, share in self.decayed:
-            weight.addcmul_(weight, share * self.healthy, value=-min(1, self.config.weight_decay * self.rate * factor))
+            weight.addcmul_(
+                weight,
+                share * self.healthy,
+                value=-min(1, self.config.weight_decay * self.rate * factor),
+            )
 
     def _tensors(self) -> dict[str, Tensor]:
         tensors = {"mean": self.mean, "square": self.square, "norm": self.norm}

@@ -40,7 +40,9 @@ class Strong(PooledMethod):
             """Recomputing a probe in backward keeps the memory from growing with ℓ·d."""
             return checkpoint(probe, index, *fields, use_reentrant=False, preserve_rng_state=False)
 
-        residuals = [(probe if probes <= 4 else recomputed)(index, *point) for index in range(probes)]
+        residuals = [
+            (probe if probes <= 4 else recomputed)(index, *point) for index in range(probes)
+        ]
         return torch.stack(residuals).view(2, probes // 2, -1, 1).mean(1)
 
     def _shared(self, batch: Batch, forcing: Tensor | None, key: ops.Key) -> Tensor:
@@ -59,7 +61,9 @@ class Strong(PooledMethod):
             return torch.cat([center[None], *(center + even + sign * odd for sign in signs)])
 
         features = around(network.encoder(x), network.encoder.increment(delta)[:, None], 0.0)
-        squares = around(ops.square_sum(x), 2 * (delta @ x.T)[..., None], ops.square_sum(delta)[:, None])
+        squares = around(
+            ops.square_sum(x), 2 * (delta @ x.T)[..., None], ops.square_sum(delta)[:, None]
+        )
         factor = model.region.ball_factor(squares.flatten(0, 1))
         v = (factor * network.head(factor, features.flatten(0, 1))).view(-1, len(x), 1)
         f = self.equation.source(t, x, v[0] + model.boundary_value, forcing)

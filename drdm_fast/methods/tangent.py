@@ -50,7 +50,11 @@ class Tangent(Method):
             point = end if final else stepper.resume(end)
         errors = [torch.zeros_like(point.v)]
         for residual, gain in zip(residuals[::-1], gains[::-1], strict=True):
-            errors.append(torch.addcmul(residual * gain.sqrt(), gain, errors[-1], value=self.config.trace_decay))
+            errors.append(
+                torch.addcmul(
+                    residual * gain.sqrt(), gain, errors[-1], value=self.config.trace_decay
+                )
+            )
         return torch.stack([*values, point.v]) + torch.stack(errors[::-1])
 
     @staticmethod
@@ -63,7 +67,9 @@ class Tangent(Method):
         losses, parts = [], self.config.minibatches
         for inner in range(self.config.descent_steps):
             rows = slice(inner % parts, None, parts)  # every `parts`-th path
-            error = (self.model.value(t[rows], x[rows]) - targets[rows]) / self.model.value_network.scale
+            error = (
+                self.model.value(t[rows], x[rows]) - targets[rows]
+            ) / self.model.value_network.scale
             loss = (self.weights[rows] * error.square()).sum()
             loss.backward()
             self.optimizers["value"].step(factor)

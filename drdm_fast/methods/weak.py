@@ -19,7 +19,9 @@ class Weak(PooledMethod):
     def __init__(self, equation: Equation, model: Model, config: Config, world: World) -> None:
         super().__init__(equation, model, config, world)
         self.adversary = Adversary(model.value_network.encoder, equation.horizon, config)
-        self.optimizers["test"] = Optimizer(self.adversary, config.test_learning_rate, config, world)
+        self.optimizers["test"] = Optimizer(
+            self.adversary, config.test_learning_rate, config, world
+        )
         self.parts |= {"test": self.optimizers["test"], "adversary": self.adversary}
 
     def loss(self, batch: Batch, residual: Tensor) -> Tensor:

@@ -44,4 +44,6 @@ class Adversary(nn.Module):
         """Σ ρ·R over the even points and over the odd ones: (2, r)."""
         weight = self.weight * self.gain
         bias = self.bias - weight @ self.center[0]
-        return ops.sine_product(x, t, residual, weight, self.time_weight / self.horizon, bias, self.scale)
+        return ops.sine_product(
+            x, t, residual, weight, self.time_weight / self.horizon, bias, self.scale
+        )

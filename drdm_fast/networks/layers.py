@@ -79,7 +79,9 @@ class Perceptron(nn.Module):
 class Trunk(nn.Module):
     """One perceptron of (t, y), or MscaleDNN's mean of six, which see (t, y) to (t, 6y)."""
 
-    def __init__(self, inputs: int, outputs: int, config: Config, generator: torch.Generator) -> None:
+    def __init__(
+        self, inputs: int, outputs: int, config: Config, generator: torch.Generator
+    ) -> None:
         super().__init__()
         count = MSCALE_BRANCHES if config.architecture == "mscale" else 1
         width = -(-config.width // count)

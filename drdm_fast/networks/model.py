@@ -57,7 +57,11 @@ class ValueNetwork(Network):
     """φ(t, x). A user's own module takes the place of the encoder's features and the trunk."""
 
     def __init__(
-        self, blueprint: Blueprint, config: Config, generator: torch.Generator, own: nn.Module | None
+        self,
+        blueprint: Blueprint,
+        config: Config,
+        generator: torch.Generator,
+        own: nn.Module | None,
     ) -> None:
         super().__init__(blueprint, config, config.rank if own is None else 0)
         self.own, self.timeless = own, blueprint.kind == "elliptic"
@@ -89,7 +93,9 @@ class ControlNetwork(Network):
         super().__init__(blueprint, config, config.rank)
         features, controls = self.encoder.outputs, blueprint.control_dim
         self.trunk = Trunk(features, 2 * features if config.rank else controls, config, generator)
-        self.spread = uniform(generator, (3 / features) ** 0.5, controls, features if config.rank else 0)
+        self.spread = uniform(
+            generator, (3 / features) ** 0.5, controls, features if config.rank else 0
+        )
         self.register_buffer("bounds", torch.zeros(2, controls))
         self.offset = torch.zeros(1, controls)
 
@@ -99,7 +105,11 @@ class ControlNetwork(Network):
         if not self.encoder.rank:
             return out + self.offset
         free, gains = out.chunk(2, 1)
-        return torch.addmm(self.offset, torch.addcmul(free, gains, features, value=self.encoder.rank**0.5), self.spread.T)
+        return torch.addmm(
+            self.offset,
+            torch.addcmul(free, gains, features, value=self.encoder.rank**0.5),
+            self.spread.T,
+        )
 
 
 class Model(nn.Module):
@@ -118,7 +128,9 @@ class Model(nn.Module):
             self.region = Region(blueprint.dim, blueprint.domain == "ball")
             self.register_buffer("boundary_value", torch.zeros(1, 1))
         self.boundary: Function | None = None
-        self.bounded = True  # cleared once the bounds are known to be infinite, to skip the clipping
+        self.bounded = (
+            True  # cleared once the bounds are known to be infinite, to skip the clipping
+        )
 
     def freeze(self) -> "Model":
         """Make it a finished solution: fixed weights, evaluated in full precision."""

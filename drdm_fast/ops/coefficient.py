@@ -44,11 +44,15 @@ def coefficient(sums: int = 0, **rules: Function) -> Callable[[Function], Functi
                     for key, need, x in zip(parameters, needs, inputs, strict=True)
                 ]
             again = torch.is_grad_enabled()
-            with torch.enable_grad():  # Views give partial derivatives when one input feeds another.
+            with (
+                torch.enable_grad()
+            ):  # Views give partial derivatives when one input feeds another.
                 views = [x.view_as(x) for x in inputs]
                 wanted = [x for x, need in zip(views, needs, strict=True) if need]
                 out = reference(*views)
-            grads = iter(torch.autograd.grad(out, wanted, grad, create_graph=again, allow_unused=True))
+            grads = iter(
+                torch.autograd.grad(out, wanted, grad, create_graph=again, allow_unused=True)
+            )
             return [next(grads) if need else None for need in needs]
 
         signature = ", ".join(f"Tensor {parameter}" for parameter in parameters)

@@ -60,7 +60,9 @@ def _kernel(like: Tensor, cols: int, key: list[int], jump: float, backend: str) 
     return out
 
 
-_op = register("noise(Tensor like, int cols, int[] key, float jump, str backend) -> Tensor", _kernel, _fake)
+_op = register(
+    "noise(Tensor like, int cols, int[] key, float jump, str backend) -> Tensor", _kernel, _fake
+)
 
 
 def noise(like: Tensor, cols: int, key: Key) -> Tensor:

@@ -41,7 +41,9 @@ def write_perturbation(
         launch("displace" if key is None else "perturb", operands, h, address)
 
 
-def _fake(x: Tensor, drift: Tensor | None, diffusion: Tensor, antithetic: bool, *_: object) -> Tensor:
+def _fake(
+    x: Tensor, drift: Tensor | None, diffusion: Tensor, antithetic: bool, *_: object
+) -> Tensor:
     return x.new_empty((1 + antithetic, *x.shape))
 
 

@@ -24,7 +24,9 @@ def _fake(x: Tensor, center: Tensor, inverse_scale: Tensor, weight: Tensor, line
     return x.new_empty((x.shape[0], weight.shape[0]))
 
 
-def _kernel(x: Tensor, center: Tensor, inverse_scale: Tensor, weight: Tensor, linear: int) -> Tensor:
+def _kernel(
+    x: Tensor, center: Tensor, inverse_scale: Tensor, weight: Tensor, linear: int
+) -> Tensor:
     slabs = -(-x.shape[1] // extension().SLAB)
     out = x.new_empty((slabs * x.shape[0], weight.shape[0]))
     buffers = map(to_dlpack, (dense_rows(x), center, inverse_scale, weight, out))
@@ -36,7 +38,9 @@ def _grad_fake(grad: Tensor, x: Tensor, *_: object) -> Tensor:
     return x.new_empty((grad.shape[1], x.shape[1]))
 
 
-def _grad_kernel(grad: Tensor, x: Tensor, center: Tensor, inverse_scale: Tensor, linear: int) -> Tensor:
+def _grad_kernel(
+    grad: Tensor, x: Tensor, center: Tensor, inverse_scale: Tensor, linear: int
+) -> Tensor:
     out = _grad_fake(grad, x)
     buffers = map(to_dlpack, (dense_rows(x), center, inverse_scale, out, grad.contiguous()))
     extension().project_backward(*buffers, linear, torch.get_num_threads())
@@ -77,7 +81,9 @@ _op = register(
 )
 
 
-def project(x: Tensor, center: Tensor, inverse_scale: Tensor, weight: Tensor, linear: int) -> Tensor:
+def project(
+    x: Tensor, center: Tensor, inverse_scale: Tensor, weight: Tensor, linear: int
+) -> Tensor:
     """[y W[:linear]ᵀ, y² W[linear:]ᵀ] for y = (x − center)·inverse_scale, which are (1, d).
 
     The fused kernel is for the narrow float32 products that a CPU's BLAS is slow at. Every other

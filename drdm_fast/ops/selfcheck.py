@@ -35,7 +35,10 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
     return {
         "noise": (lambda x: noise(x, cols, key), [x]),
         "noise, three-point": (lambda x: noise(x, cols, jumps), [x]),
-        "euler_step": (lambda *a: euler_step(*a, 0.1, key, x.new_empty((1, rows, cols))), [x, row, column]),
+        "euler_step": (
+            lambda *a: euler_step(*a, 0.1, key, x.new_empty((1, rows, cols))),
+            [x, row, column],
+        ),
         "perturb": (lambda *a: perturb(*a, 0.1, key, True), [x, per_row, field]),
         "perturb, per row": (lambda *a: perturb(*a, 0.1, jumps), [x, field, per_row]),
         "perturb, given σξ": (lambda x, s: perturb(x, None, s, 0.1, None, True), [x, field]),
@@ -43,7 +46,10 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
         "project": (lambda *a: project(*a, 8), [field, *first_layer]),  # type: ignore[call-arg]
         "ridge_value": (ridge.ridge_value, [field, column, row]),
         "ridge_terms": (ridge.ridge_terms, [x, column, row]),
-        "ridge_dense_terms": (ridge.ridge_dense_terms, [x, column, row, column.sin(), column.cos()]),
+        "ridge_dense_terms": (
+            ridge.ridge_dense_terms,
+            [x, column, row, column.sin(), column.cos()],
+        ),
         "tanh_drift": (fields.tanh_drift, [x, column]),
         "sine_drift": (fields.sine_drift, [x, column, row, field, draw(1, 1)]),
         "cosine_field": (fields.cosine_field, [x, column, per_row]),
@@ -61,7 +67,10 @@ def _results(case: Case, backend: str) -> list[Tensor]:
         if not out.requires_grad:
             return [out]
         grad = torch.arange(out.numel(), device=out.device).cos().view(out.shape).to(out.dtype)
-        return [out.detach(), *torch.autograd.grad(out, [x for x in inputs if x.requires_grad], grad)]
+        return [
+            out.detach(),
+            *torch.autograd.grad(out, [x for x in inputs if x.requires_grad], grad),
+        ]
 
 
 def deviation(case: Case, backend: str) -> float:

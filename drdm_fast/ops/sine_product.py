@@ -23,7 +23,9 @@ def reference_sine_product(
     bias: Tensor,
     scale: Tensor,
 ) -> Tensor:
-    rho = torch.sin(scale * torch.addmm(torch.addcmul(bias, t, time_weight), x.to(t.dtype), weight.T))
+    rho = torch.sin(
+        scale * torch.addmm(torch.addcmul(bias, t, time_weight), x.to(t.dtype), weight.T)
+    )
     return _split(residual) @ rho
 
 
@@ -58,7 +60,13 @@ def _kernel(*arguments: Any) -> Tensor:
 
 
 def _grad_fake(
-    grad: Tensor, for_network: bool, x: Tensor, t: Tensor, residual: Tensor, weight: Tensor, *_: object
+    grad: Tensor,
+    for_network: bool,
+    x: Tensor,
+    t: Tensor,
+    residual: Tensor,
+    weight: Tensor,
+    *_: object,
 ) -> tuple[Tensor, Tensor, Tensor]:
     tests = weight.shape[0] if for_network else 0
     shapes = residual.shape, (tests, x.shape[1]), (2, tests)

@@ -54,7 +54,9 @@ class Callback:
             self._inspect(result, dict(zip(self.parameters[skip:], arguments[skip:], strict=True)))
         return result
 
-    def checked(self, result: object, rows: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    def checked(
+        self, result: object, rows: int, dtype: torch.dtype, device: torch.device
+    ) -> Tensor:
         if not isinstance(result, Tensor):
             raise InputError(f"{self.name} must return a torch.Tensor, not {type(result).__name__}")
         tail = tuple(result.shape[1:])

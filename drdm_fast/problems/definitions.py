@@ -146,7 +146,9 @@ class ControlProblem(EvolutionProblem):
         self._bounds()
 
     def _bounds(self) -> Tensor:
-        bounds = (-float("inf"), float("inf")) if self.control_bounds is None else self.control_bounds
+        bounds = (
+            (-float("inf"), float("inf")) if self.control_bounds is None else self.control_bounds
+        )
         try:
             low, high = bounds
         except (TypeError, ValueError) as error:

@@ -130,7 +130,9 @@ class Equation:
             with self.device, _default_dtype(self.dtype):
                 points = self._start(total, generator)
         except Exception as error:
-            raise InputError(f"start(n, generator) raised {type(error).__name__}: {error}") from error
+            raise InputError(
+                f"start(n, generator) raised {type(error).__name__}: {error}"
+            ) from error
         if isinstance(points, Tensor):
             points = points.detach().to(self.device, self.dtype)
         points = check.checked(points, total, self.dtype, self.device)

@@ -17,7 +17,11 @@ def require_count(name: str, value: Any) -> None:
 
 
 def require_positive(name: str, value: Any) -> None:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 < float(value) < math.inf
+    ):
         raise InputError(f"{name} must be a positive number, not {value!r}")
 
 
@@ -29,7 +33,9 @@ def require_callable(name: str, value: Any, optional: bool = False) -> None:
 def as_tensor(name: str, value: Any, dtype: torch.dtype = torch.float64) -> Tensor:
     """A number, list, array or tensor as a real tensor. A tensor keeps its device and graph."""
     try:
-        tensor = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value, order="C"))
+        tensor = (
+            value if isinstance(value, Tensor) else torch.from_numpy(np.array(value, order="C"))
+        )
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numbers in a tensor, an array or a list") from error
     if tensor.is_complex():
@@ -49,7 +55,9 @@ def row_vector(name: str, value: Any, size: int, infinite: bool = False) -> Tens
     """A number as (1, 1), or a vector as (1, size)."""
     tensor = constant(name, value, infinite)
     if tensor.shape not in ((), (1,), (size,), (1, size)):
-        raise InputError(f"{name} must be a number or have shape ({size},), not {tuple(tensor.shape)}")
+        raise InputError(
+            f"{name} must be a number or have shape ({size},), not {tuple(tensor.shape)}"
+        )
     return tensor.reshape(1, -1)
 
 

@@ -29,12 +29,16 @@ class Shard:
         self.first = world.rank * self.paths
         self.steps = config.time_steps
         grid = torch.arange(self.steps + 1, device=equation.device, dtype=equation.dtype)
-        self.times = (grid * (equation.horizon / self.steps))[:, None, None].repeat(1, self.paths, 1)
+        self.times = (grid * (equation.horizon / self.steps))[:, None, None].repeat(
+            1, self.paths, 1
+        )
         self.parity = torch.arange(self.paths, device=equation.device) % 2
 
     def key(self, purpose: int, iteration: int, step: int = 0) -> ops.Key:
         jump = self.config.jump if self.config.noise == "three-point" else 0.0
-        return ops.Key(self.config.seed, purpose, iteration, step, self.first, self.paths, jump=jump)
+        return ops.Key(
+            self.config.seed, purpose, iteration, step, self.first, self.paths, jump=jump
+        )
 
     def start(self, iteration: int) -> Tensor:
         """Starting points. The halves are drawn apart, as a stratified draw would couple them."""
@@ -48,7 +52,9 @@ class Shard:
     def batch(self, x: Tensor, subset: int, key: ops.Key) -> Batch:
         """All points of the (steps, paths, d) array x, or `subset` random steps for each half."""
         if not 0 < subset < self.steps:
-            final = self.equation.region is None and torch.ones_like(self.parity[:, None], dtype=torch.bool)
+            final = self.equation.region is None and torch.ones_like(
+                self.parity[:, None], dtype=torch.bool
+            )
             return Batch(self.times[: self.steps].flatten(0, 1), x.flatten(0, 1), final)
         draws = torch.rand(self.steps, 2, generator=key.generator(x.device), device=x.device)
         steps = draws.argsort(0)[:subset].sort(0).values[:, self.parity]

@@ -38,7 +38,11 @@ class Pilot:
     def fingerprint(self) -> list[float]:
         """A few numbers that change when the problem does."""
         parts = self.x[0], self.x[-1], self.values
-        return [*map(rms, parts), *(float(part.double().mean()) for part in parts), self.control_scale]
+        return [
+            *map(rms, parts),
+            *(float(part.double().mean()) for part in parts),
+            self.control_scale,
+        ]
 
 
 def pilot_argument(equation: Equation, x: Tensor) -> Tensor:
@@ -72,18 +76,27 @@ def run_pilot(equation: Equation, seed: int) -> Pilot:
 
 def _run(equation: Equation, x: Tensor, key: ops.Key) -> Pilot:
     stiffness = _stiffness(equation, x, key)
-    steps = 1 if equation.region is not None else _STEPS * min(32, 1 + int(stiffness / 1.5 / _STEPS))
+    steps = (
+        1 if equation.region is not None else _STEPS * min(32, 1 + int(stiffness / 1.5 / _STEPS))
+    )
     h, kept, sources, reactions = equation.horizon / steps, [x], [], []
     for n in range(steps):
         t, a = equation.full(len(x), n * h), pilot_argument(equation, x)
         forcing = equation.forcing(t, x)
         sources.append(equation.source(t, x, a, forcing))
         if equation.kind == "parabolic":
-            reactions.append(not sources[-1].equal(equation.source(t, x, a * 0.99 + 1e-3 * a.mean(), forcing)))
+            reactions.append(
+                not sources[-1].equal(equation.source(t, x, a * 0.99 + 1e-3 * a.mean(), forcing))
+            )
         if equation.gradient_source is not None:
-            equation.gradient_source(t, x, a, equation.transposed_diffusion(t, x, a, _slope(equation.terminal, x)))
+            equation.gradient_source(
+                t, x, a, equation.transposed_diffusion(t, x, a, _slope(equation.terminal, x))
+            )
         if equation.region is None:
-            drift, shock = equation.drift(t, x, a), equation.shock(t, x, a, key._replace(first_step=n))
+            drift, shock = (
+                equation.drift(t, x, a),
+                equation.shock(t, x, a, key._replace(first_step=n)),
+            )
             x = ops.perturb(x, drift, shock[0], h, shock[1])[0]
             kept += [x] * (4 * (n + 1) % steps == 0)
     pilot = Pilot(torch.stack(kept), sources[0], torch.zeros_like(x), stiffness=stiffness)
@@ -111,7 +124,11 @@ def _slope(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     with torch.enable_grad():
         x = x.detach().requires_grad_()
         value = function(x)
-        slope = torch.autograd.grad(value.sum(), x, allow_unused=True)[0] if value.requires_grad else None
+        slope = (
+            torch.autograd.grad(value.sum(), x, allow_unused=True)[0]
+            if value.requires_grad
+            else None
+        )
     return torch.zeros_like(x) if slope is None else slope.nan_to_num(0, 0, 0)
 
 
@@ -122,7 +139,9 @@ def _compare_coefficients(
     pair = x, x.roll(1, 0)
     drifts = [equation.drift(t, y, a) for y in pair]
     shocks = [equation.shock(t, y, a, key)[0] for y in pair]
-    pilot.drift_varies = drifts[0] is not None and drifts[1] is not None and not drifts[0].equal(drifts[1])
+    pilot.drift_varies = (
+        drifts[0] is not None and drifts[1] is not None and not drifts[0].equal(drifts[1])
+    )
     pilot.diffusion_varies = not shocks[0].equal(shocks[1])
     pilot.diffusion_size = rms(shocks[0])
 
@@ -136,7 +155,10 @@ def _search_control(equation: Equation, x: Tensor, slope: Tensor) -> tuple[float
         drift, f = equation.drift(t, x, control), equation.source(t, x, control, None)
         return -f if drift is None else (drift * slope).sum(1, keepdim=True) - f
 
-    direction, width = _slope(hamiltonian, u), float((equation.bounds[1] - equation.bounds[0]).mean())
+    direction, width = (
+        _slope(hamiltonian, u),
+        float((equation.bounds[1] - equation.bounds[0]).mean()),
+    )
     unit = rms(direction)
     scales = [2.0**k for k in range(-20, 13)] if unit else []
     costs = []

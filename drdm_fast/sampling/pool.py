@@ -21,7 +21,9 @@ class Pool:
 
     def __init__(self, stepper: Stepper, shard: Shard) -> None:
         config, equation = shard.config, shard.equation
-        self.stepper = dataclasses.replace(stepper, antithetic=False, midpoint=False, feedback=False)
+        self.stepper = dataclasses.replace(
+            stepper, antithetic=False, midpoint=False, feedback=False
+        )
         self.shard, self.config, self.equation = shard, config, equation
         self.groups = -(-config.pool_size // config.paths)
         self.per_refresh = math.ceil(self.groups * config.refresh)
@@ -39,7 +41,9 @@ class Pool:
             return self.x[0]
         self._bring_up_to(iteration // self.groups)
         generator = self.shard.key(ops.Purpose.BATCH, iteration).generator(self.x.device)
-        groups = torch.randint(self.groups, (self.config.paths,), generator=generator, device=self.x.device)
+        groups = torch.randint(
+            self.groups, (self.config.paths,), generator=generator, device=self.x.device
+        )
         mine = groups[self.shard.first :][: self.shard.paths]
         steps = torch.arange(self.shard.steps, device=self.x.device)[:, None]
         return self.x[mine, steps, torch.arange(self.shard.paths, device=self.x.device)]
@@ -86,7 +90,9 @@ class Pool:
         self._drawn_by = [-1] * self.groups
 
     def state(self) -> dict[str, Tensor]:
-        return {f"{k}.{name}": w for k, weights in self._weights.items() for name, w in weights.items()}
+        return {
+            f"{k}.{name}": w for k, weights in self._weights.items() for name, w in weights.items()
+        }
 
     def restore(self, state: dict[str, Tensor]) -> None:
         for label, weight in state.items():

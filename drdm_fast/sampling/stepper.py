@@ -36,9 +36,15 @@ class Stepper:
 
     @staticmethod
     def of(equation: Equation, model: Model, config: Config) -> "Stepper":
-        h = config.step_size if equation.kind == "elliptic" else equation.horizon / config.time_steps
+        h = (
+            config.step_size
+            if equation.kind == "elliptic"
+            else equation.horizon / config.time_steps
+        )
         options = config.antithetic, config.trapezoid, config.midpoint, config.corrector
-        return Stepper(equation, model, h, *options, config.control_corrector and equation.control_dim > 0)
+        return Stepper(
+            equation, model, h, *options, config.control_corrector and equation.control_dim > 0
+        )
 
     def point(
         self,
@@ -121,7 +127,10 @@ class Stepper:
         change = self.h * (point.f - bumped.f)
         if not self.equation.constant_dynamics:
             pairs = replace(self, antithetic=True, corrector=False)
-            before, after = (pairs.values(point.t + self.h, pairs.advance(p, key), False) for p in (point, bumped))
+            before, after = (
+                pairs.values(point.t + self.h, pairs.advance(p, key), False)
+                for p in (point, bumped)
+            )
             change = change + (after - before).mean(0)
         return change / bump
 

@@ -41,7 +41,12 @@ def fast_preset(equation: Equation, pilot: Pilot, method: str) -> dict[str, Any]
     if method == "tangent":
         return settings | _tangent(equation, pilot)
     paths = 128 if d <= _SMALL else 64 if d <= 2048 else 32
-    return settings | {"iterations": 1200, "paths": paths, "pool_size": 16 * paths * (d <= 2**14), "weight_decay": 0.01}
+    return settings | {
+        "iterations": 1200,
+        "paths": paths,
+        "pool_size": 16 * paths * (d <= 2**14),
+        "weight_decay": 0.01,
+    }
 
 
 def _elliptic(equation: Equation, pilot: Pilot) -> dict[str, Any]:
@@ -62,7 +67,9 @@ def _elliptic(equation: Equation, pilot: Pilot) -> dict[str, Any]:
 def _time_stepping(equation: Equation, pilot: Pilot, least: int) -> dict[str, Any]:
     steps = max(
         # Only a diffusion that depends on x leaves a sizeable error of first order in h.
-        4 * least if pilot.diffusion_varies and equation.dim <= _SMALL and not equation.mixes_noise else least,
+        4 * least
+        if pilot.diffusion_varies and equation.dim <= _SMALL and not equation.mixes_noise
+        else least,
         min(2 * pilot.stiffness, 2 * least),  # for accuracy
         min(pilot.stiffness / 1.5, 1024),  # for stability
     )

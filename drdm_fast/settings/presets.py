@@ -27,6 +27,7 @@ BASICS: dict[str, Any] = {
     "progress": True,
 }
 
+
 def choose_method(config: Config, equation: Equation) -> str:
     """The method that runs first."""
     if config.method != "auto":
@@ -42,7 +43,9 @@ def _can_share_probes(equation: Equation) -> bool:
     return on_ball and diagonal and equation.problem.drift is None
 
 
-def resolve(config: Config, equation: Equation, pilot: Pilot, ranks: int, own_network: bool = False) -> Config:
+def resolve(
+    config: Config, equation: Equation, pilot: Pilot, ranks: int, own_network: bool = False
+) -> Config:
     """A Config in which every setting has a value."""
     method, chosen = choose_method(config, equation), given(config)
     if config.preset == "paper":
@@ -78,7 +81,8 @@ def _check(config: Config, equation: Equation, method: str) -> None:
         "an elliptic problem has no paths in time: leave time_steps and sampling unset": elliptic
         and (config.time_steps != 1 or config.sampling == "plain"),
         f"probes must be even, not {config.probes}": config.probes % 2 == 1,
-        f"time_subset = {config.time_subset} exceeds time_steps": config.time_subset > config.time_steps,
+        f"time_subset = {config.time_subset} exceeds time_steps": config.time_subset
+        > config.time_steps,
         "shared_probes needs a Ball, a constant boundary value, no drift, a constant diagonal"
         " diffusion and no trapezoid": config.shared_probes
         and (config.trapezoid or not _can_share_probes(equation)),

@@ -48,7 +48,14 @@ def read_config(path: Path) -> tuple[Identity, Config, dict[str, Any]]:
         hint = ". Put a Windows path in 'single quotes'" if "\\" in text else ""
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from error
     require_known_format({"format_version": table.pop("format_version", 1)}, path)
-    kinds: dict[str, Any] = {"problem": str, "dim": int | float, "param": dict, "out": str, "resume": bool, "repeat": int}
+    kinds: dict[str, Any] = {
+        "problem": str,
+        "dim": int | float,
+        "param": dict,
+        "out": str,
+        "resume": bool,
+        "repeat": int,
+    }
     others = {name: table.pop(name) for name in kinds if name in table}
     for name, value in others.items():
         if not isinstance(value, kinds[name]) or (name == "dim" and not float(value).is_integer()):
@@ -60,5 +67,7 @@ def read_config(path: Path) -> tuple[Identity, Config, dict[str, Any]]:
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     dim = others.pop("dim", None)
-    identity = Identity(others.pop("problem", None), None if dim is None else int(dim), others.pop("param", {}))
+    identity = Identity(
+        others.pop("problem", None), None if dim is None else int(dim), others.pop("param", {})
+    )
     return identity, config, others

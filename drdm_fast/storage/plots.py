@@ -38,7 +38,9 @@ def _band(axes: Axes, x: Any, runs: list[list[float]], label: str | None, style:
     (line,) = axes.plot(x, mean, style if length > 1 else "o", label=label)
     if len(runs) > 1:
         spread = 2 * y.std(0, ddof=1)
-        low = np.maximum(mean - spread, y.min(0) / 2) if axes.get_yscale() == "log" else mean - spread
+        low = (
+            np.maximum(mean - spread, y.min(0) / 2) if axes.get_yscale() == "log" else mean - spread
+        )
         axes.fill_between(x, low, mean + spread, color=line.get_color(), alpha=0.25, lw=0)
 
 
@@ -46,7 +48,10 @@ def write_plots(folder: Path, histories: list[History], summaries: list[dict[str
     first = summaries[0]
     title = f"{first['problem']}, d = {first['dim']}, {first['method']}"
     title += f", {len(summaries)} seeds" if len(summaries) > 1 else ""
-    for name, figure in (SOLUTION_PLOT, _solution(summaries)), (TRAINING_PLOT, _training(histories, first)):
+    for name, figure in (
+        (SOLUTION_PLOT, _solution(summaries)),
+        (TRAINING_PLOT, _training(histories, first)),
+    ):
         figure.suptitle(title)
         save(figure, folder / name)
 
@@ -57,12 +62,23 @@ def _solution(summaries: list[dict[str, Any]]) -> Figure:
     for axes, (name, profile) in zip(all_axes, profiles.items(), strict=False):
         _band(axes, profile["s"], [s["profiles"][name]["value"] for s in summaries], "solution")
         if "reference" in profile:
-            axes.plot(profile["s"], profile["reference"], "k--" if len(profile["s"]) > 1 else "kx", lw=1, label="reference")
-        axes.set(xlabel=_AXES.get(name, f"s on the curve {name}"), ylabel="v(x)" if name == "diagonal" else "v(0, x)")
+            axes.plot(
+                profile["s"],
+                profile["reference"],
+                "k--" if len(profile["s"]) > 1 else "kx",
+                lw=1,
+                label="reference",
+            )
+        axes.set(
+            xlabel=_AXES.get(name, f"s on the curve {name}"),
+            ylabel="v(x)" if name == "diagonal" else "v(0, x)",
+        )
     if along:
         all_axes[-1].set(xlabel="t", ylabel="error along paths", yscale="log")
         for error in "re1", "re_inf":
-            runs = [[row[error] for row in (s["errors"], *s["errors_along_paths"])] for s in summaries]
+            runs = [
+                [row[error] for row in (s["errors"], *s["errors_along_paths"])] for s in summaries
+            ]
             _band(all_axes[-1], [0, *(row["t"] for row in along)], runs, _LABELS[error], "o-")
     return figure
 
@@ -77,5 +93,7 @@ def _training(histories: list[History], summary: dict[str, Any]) -> Figure:
             runs = [[abs(row[name]) or np.nan for row in history] for history in histories]
             _band(axes, [row[clock] for row in rows], runs, _LABELS.get(name, "|loss|"))
         if summary.get("constant_errors", {}).get(main):
-            axes.axhline(summary["constant_errors"][main], color="gray", ls=":", label="best constant")
+            axes.axhline(
+                summary["constant_errors"][main], color="gray", ls=":", label="best constant"
+            )
     return figure

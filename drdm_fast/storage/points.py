@@ -31,7 +31,9 @@ def _read_npy(data: bytes, path: Path, dim: int) -> np.ndarray:
         raise InputError(f"{path} is not a whole .npy file of numbers") from error
     points = array.reshape(-1, dim) if array.ndim == 1 and dim in (1, array.size) else array
     if array.dtype.kind not in "iuf" or points.shape[1:] != (dim,) or not len(points):
-        raise InputError(f"{path} holds {array.dtype} of shape {array.shape}; expected real (n, {dim})")
+        raise InputError(
+            f"{path} holds {array.dtype} of shape {array.shape}; expected real (n, {dim})"
+        )
     for row in np.flatnonzero(~np.isfinite(points).all(1))[:1]:
         raise InputError(f"{path}, row {row + 1}: a value is not finite")
     return points.astype(np.float64)
@@ -68,11 +70,19 @@ def _delimiter(lines: list[str]) -> str:
 
 def _read_table(text: str, path: Path, dim: int) -> np.ndarray:
     numbered = enumerate(text.translate(_SPACES).split("\n"), 1)
-    lines = {n: line for n, line in numbered if line.strip(' \t,;|"') and not line.lstrip().startswith("#")}
+    lines = {
+        n: line
+        for n, line in numbered
+        if line.strip(' \t,;|"') and not line.lstrip().startswith("#")
+    }
     if not lines:
         raise InputError(f"{path} holds no points")
     delimiter = _delimiter(list(lines.values()))
-    if dim == 1 and delimiter == "," and re.fullmatch(r"[^,\d][^,]*", next(iter(lines.values())).lstrip("+-. ")):
+    if (
+        dim == 1
+        and delimiter == ","
+        and re.fullmatch(r"[^,\d][^,]*", next(iter(lines.values())).lstrip("+-. "))
+    ):
         delimiter = ";"  # One column with a name: a comma can only be a decimal one.
     rows = {n: _cells(line, delimiter) for n, line in lines.items()}
     for n, cells in list(rows.items()):  # titles and the header

@@ -66,15 +66,23 @@ def write_summary(folder: Path, summary: dict[str, Any]) -> None:
     write_atomically(folder / SUMMARY, json.dumps(without_nan(summary), indent=1) + "\n")
 
 
-def write_result(folder: Path, model: Model, config: Config, history: History, summary: dict[str, Any]) -> None:
+def write_result(
+    folder: Path, model: Model, config: Config, history: History, summary: dict[str, Any]
+) -> None:
     """The summary goes last: a folder that has one is complete."""
-    header = {"blueprint": dataclasses.asdict(model.blueprint), "settings": given(config), "rows": len(history)}
+    header = {
+        "blueprint": dataclasses.asdict(model.blueprint),
+        "settings": given(config),
+        "rows": len(history),
+    }
     write_tensors(folder / MODEL, model.state_dict(), header)
     write_history(folder, history)
     write_summary(folder, summary | {"model_sha256": digest(model.state_dict())})
 
 
-def read_result(folder: Path) -> tuple[Blueprint, Config, dict[str, Tensor], History, dict[str, Any]]:
+def read_result(
+    folder: Path,
+) -> tuple[Blueprint, Config, dict[str, Tensor], History, dict[str, Any]]:
     if not (folder / SUMMARY).is_file():
         unfinished = (folder / CONFIG).is_file()
         cause = "is unfinished: continue it with --resume" if unfinished else "is not a run folder"
@@ -85,7 +93,9 @@ def read_result(folder: Path) -> tuple[Blueprint, Config, dict[str, Tensor], His
         raise InputError(f"{folder / SUMMARY} is truncated or corrupt ({error})") from error
     require_known_format(summary, folder / SUMMARY)
     if "runs" in summary:
-        raise InputError(f"{folder} holds repeated runs: use one of {', '.join(summary['runs'])} in it")
+        raise InputError(
+            f"{folder} holds repeated runs: use one of {', '.join(summary['runs'])} in it"
+        )
     tensors, header = read_tensors(folder / MODEL)
     if summary.pop("model_sha256", None) != header["sha256"] or "blueprint" not in header:
         raise InputError(f"{folder / MODEL} does not match {SUMMARY}: they are from different runs")
@@ -103,5 +113,7 @@ def _read_history(path: Path, rows: int) -> History:
     except (TypeError, ValueError) as error:
         raise InputError(f"{path} is truncated or corrupt ({error})") from error
     if len(history) != rows:
-        raise InputError(f"{path} is truncated or from another run: {len(history)} rows, not {rows}")
+        raise InputError(
+            f"{path} is truncated or from another run: {len(history)} rows, not {rows}"
+        )
     return history

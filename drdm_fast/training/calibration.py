@@ -24,17 +24,29 @@ def calibrate(model: Model, equation: Equation, pilot: Pilot, config: Config) ->
     if equation.region is not None:
         model.region.load_state_dict(equation.region.state_dict())
         boundary = getattr(equation.problem, "boundary", None)
-        model.boundary_value.fill_(0.0 if boundary is None or callable(boundary) else float(boundary))
+        model.boundary_value.fill_(
+            0.0 if boundary is None or callable(boundary) else float(boundary)
+        )
     for network in networks:
         _fit_encoder(network, pilot, config)
     if not config.scaling:
         return
-    values = pilot.values if equation.region is None else _constant_solutions(model, equation, pilot, config)
+    values = (
+        pilot.values
+        if equation.region is None
+        else _constant_solutions(model, equation, pilot, config)
+    )
     offset = values.mean() if equation.region is None else values.median()
     model.value_network.offset.fill_(offset)
-    spread = rms(values - offset) if equation.region is None else 2 * float((values - offset).abs().median())
+    spread = (
+        rms(values - offset)
+        if equation.region is None
+        else 2 * float((values - offset).abs().median())
+    )
     if pilot.control_matters:
-        spread = max(spread, min(pilot.control_saving, rms(offset)) / 4 * (pilot.control_saving < math.inf))
+        spread = max(
+            spread, min(pilot.control_saving, rms(offset)) / 4 * (pilot.control_saving < math.inf)
+        )
     model.value_network.scale.fill_(max(spread, 1e-4 * rms(offset)) or 1.0)
     if equation.control_dim:
         low, high = equation.bounds
@@ -49,7 +61,9 @@ def _fit_encoder(network: Network, pilot: Pilot, config: Config) -> None:
         encoder.center.copy_(_smoothed(x.mean(0), x.std(0) / pilot.x.shape[1] ** 0.5))
         spread = (x - encoder.center).square().mean(0).sqrt()
         spread = torch.where(spread > 1e-6 * encoder.center[0].abs(), spread, rms(spread) or 1.0)
-        encoder.inverse_scale.copy_(_smoothed(spread.log(), spread.new_tensor(pilot.x.shape[1] ** -0.5)).neg().exp())
+        encoder.inverse_scale.copy_(
+            _smoothed(spread.log(), spread.new_tensor(pilot.x.shape[1] ** -0.5)).neg().exp()
+        )
     if not encoder.rank:
         return
     generator = ops.Key(config.seed, ops.Purpose.WEIGHTS, 2).generator()
@@ -69,7 +83,9 @@ def _fit_encoder(network: Network, pilot: Pilot, config: Config) -> None:
     # The linear features share one gain, so that a direction of mere noise stays a small input.
     spread[:rank] = spread[:rank].norm()
     squares = features[:, rank : rank + 1]  # A control may take paths well away from the pilot's.
-    spread[rank:] = spread[rank:].clamp(min=float((squares.std(0).maximum(0.2 * squares.mean(0))).sum()))
+    spread[rank:] = spread[rank:].clamp(
+        min=float((squares.std(0).maximum(0.2 * squares.mean(0))).sum())
+    )
     spread[rank + 2 :] *= 4
     encoder.gain.copy_(1 / torch.where(spread > 0, spread, x.shape[1]))
     encoder.shift.copy_(-features.mean(0) * encoder.gain)
@@ -83,7 +99,10 @@ def _fit_encoder(network: Network, pilot: Pilot, config: Config) -> None:
 
 def _curvature(encoder: Encoder, pilot: Pilot) -> Tensor:
     """∂²g/∂yᵢ² by regressing g's slopes on y, where that explains them; else equal weights."""
-    y, slopes = (pilot.x[-1] - encoder.center) * encoder.inverse_scale, pilot.slopes / encoder.inverse_scale
+    y, slopes = (
+        (pilot.x[-1] - encoder.center) * encoder.inverse_scale,
+        pilot.slopes / encoder.inverse_scale,
+    )
     y, slopes = y - y.mean(0), slopes - slopes.mean(0)
     curvature = ((y * slopes).sum(0) / y.square().sum(0)).nan_to_num(0, 0, 0)
     explains = rms(curvature * y) > 0.7 * rms(slopes)
@@ -100,7 +119,9 @@ def _smoothed(estimates: Tensor, noise: Tensor) -> Tensor:
 def _principal_directions(encoder: Encoder, x: Tensor, slopes: Tensor) -> Tensor:
     """Up to `rank` unit vectors along which the paths spread most or g changes most."""
     blocks = (x - encoder.center) * encoder.inverse_scale, slopes / encoder.inverse_scale
-    rows = torch.cat([b * (w / (float(b.norm()) or 1.0)) for b, w in zip(blocks, (1, 0.5), strict=True)])
+    rows = torch.cat(
+        [b * (w / (float(b.norm()) or 1.0)) for b, w in zip(blocks, (1, 0.5), strict=True)]
+    )
     wide = len(rows) < rows.shape[1]
     energy, vectors = torch.linalg.eigh((rows @ rows.T if wide else rows.T @ rows).double())
     count = min(encoder.rank, int((energy > 1e-6 * energy[-1]).sum()))
@@ -126,6 +147,8 @@ def _constant_solutions(model: Model, equation: Equation, pilot: Pilot, config: 
     level = 0.0
     for _ in range(4):  # Newton's method, with a secant
         bump, here = max(0.05 * abs(level), 0.1), residual(level)
-        roots = (level - here * bump / (residual(level + bump) - here)).nan_to_num(level, level, level)
+        roots = (level - here * bump / (residual(level + bump) - here)).nan_to_num(
+            level, level, level
+        )
         level = float(roots.median())
     return roots

@@ -21,7 +21,9 @@ class Position:
 
     method: str
     length: int  # iterations in this stage
-    changes: dict[str, Any] = field(default_factory=dict)  # this stage's settings, where they differ
+    changes: dict[str, Any] = field(
+        default_factory=dict
+    )  # this stage's settings, where they differ
     done: int = 0  # in this stage
     iteration: int = 0  # in all stages; it addresses the noise
     seconds: float = 0.0
@@ -33,12 +35,18 @@ class Position:
     history: History = field(default_factory=list)
 
 
-def write_checkpoint(path: Path, method: Method, position: Position, config: Config, fingerprint: list[float]) -> None:
+def write_checkpoint(
+    path: Path, method: Method, position: Position, config: Config, fingerprint: list[float]
+) -> None:
     tensors: dict[str, Tensor] = {}
     for name, part in {"model": method.model, **method.parts}.items():
         state = part.state_dict() if isinstance(part, nn.Module) else part.state()
         tensors |= {f"{name}/{key}": value for key, value in state.items()}
-    header = {"position": dataclasses.asdict(position), "settings": given(config), "fingerprint": fingerprint}
+    header = {
+        "position": dataclasses.asdict(position),
+        "settings": given(config),
+        "fingerprint": fingerprint,
+    }
     write_tensors(path, tensors, header)
 
 
@@ -52,20 +60,29 @@ def require_same(stored: dict[str, Any], wanted: dict[str, Any], where: Path) ->
         raise InputError(f"cannot resume: {where} does not match. {'; '.join(differences)}")
 
 
-def read_checkpoint(path: Path, config: Config, fingerprint: list[float]) -> tuple[Position, dict[str, Tensor]]:
+def read_checkpoint(
+    path: Path, config: Config, fingerprint: list[float]
+) -> tuple[Position, dict[str, Tensor]]:
     tensors, header = read_tensors(path)
     if "position" not in header:
         raise InputError(f"{path} is not a checkpoint")
     require_same(header["settings"], given(config), path)
     scale = max(map(abs, fingerprint))
-    if not all(math.isclose(a, b, rel_tol=1e-4, abs_tol=1e-6 * scale) for a, b in zip(header["fingerprint"], fingerprint, strict=True)):
-        raise InputError(f"cannot resume: {path} does not match the problem, whose functions or start have changed")
+    if not all(
+        math.isclose(a, b, rel_tol=1e-4, abs_tol=1e-6 * scale)
+        for a, b in zip(header["fingerprint"], fingerprint, strict=True)
+    ):
+        raise InputError(
+            f"cannot resume: {path} does not match the problem, whose functions or start have changed"
+        )
     return Position(**header["position"]), tensors
 
 
 def restore(method: Method, tensors: dict[str, Tensor], path: Path) -> None:
     try:
         for name, part in {"model": method.model, **method.parts}.items():
-            (part.load_state_dict if isinstance(part, nn.Module) else part.restore)(section(tensors, name))
+            (part.load_state_dict if isinstance(part, nn.Module) else part.restore)(
+                section(tensors, name)
+            )
     except (KeyError, RuntimeError) as error:
         raise InputError(f"{path} does not match this run's networks: {error}") from error

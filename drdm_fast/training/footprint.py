@@ -23,13 +23,17 @@ def footprint(equation: Equation, config: Config, method: str, ranks: int) -> di
     sizes = {"width, depth or rank": weights}
     if method == "tangent":
         rows = (steps + 1) * paths / config.minibatches
-        batch = (steps + 20) * paths * d + rows * (layers + 3 * d * (config.rank not in range(1, 45)))
+        batch = (steps + 20) * paths * d + rows * (
+            layers + 3 * d * (config.rank not in range(1, 45))
+        )
     else:
         rows = (config.time_subset or steps) * paths
         probes = config.probes if config.shared_probes else min(config.probes, 4)
         copies = branches * (probes if method == "strong" else 1)
         shared = config.shared_probes and method == "strong"
-        batch = rows * ((4 if shared else 3 * copies + 4) * d + copies * layers) + 2 * steps * paths * d
+        batch = (
+            rows * ((4 if shared else 3 * copies + 4) * d + copies * layers) + 2 * steps * paths * d
+        )
         sizes["pool_size"] = config.pool_size / ranks * steps * d
         if config.pool_size and not equation.constant_dynamics:
             sizes["width, depth or rank"] += weights / 6 * (math.ceil(1 / config.refresh) + 1)

@@ -78,7 +78,9 @@ class Trainer:
                 position.done += 1
                 position.iteration += 1
                 if self.callback is not None:
-                    stop |= self.callback(TrainingState(position.iteration, losses[-1], live)) is True
+                    stop |= (
+                        self.callback(TrainingState(position.iteration, losses[-1], live)) is True
+                    )
                 logging = self._is_logging_step() or (stop and alone)
                 if not logging and not alone:
                     continue
@@ -126,22 +128,37 @@ class Trainer:
         settled = 4 * position.done > position.length  # The first steps may overshoot and recover.
         if settled and METHODS[position.method].has_diverged(loss, position.first_loss or 0.0):
             raise Diverged(position.iteration - 1)
-        row = {"iteration": position.iteration, "seconds": position.seconds, "loss": loss, "learning_rate": rate}
+        row = {
+            "iteration": position.iteration,
+            "seconds": position.seconds,
+            "loss": loss,
+            "learning_rate": rate,
+        }
         if self.probes is not None:
             row |= current_errors(self.model, self.equation, self.probes)
         position.history.append(row)
         pace = (position.seconds - position.stage_began) / position.done
         if budget and position.done < position.length:
             fitting = position.done + max(0, int((budget - position.seconds) / pace))
-            position.length = min(position.changes.get("iterations", self.config.iterations), fitting)
+            position.length = min(
+                position.changes.get("iterations", self.config.iterations), fitting
+            )
         error = "rel_l2" if self.equation.kind == "elliptic" else "re1"
-        self.progress.update(position.done, position.length, pace * (position.length - position.done), row, error)
+        self.progress.update(
+            position.done, position.length, pace * (position.length - position.done), row, error
+        )
 
     def save(self, method: Method) -> None:
         if self.folder is None or self.world.rank:
             return
         try:
-            write_checkpoint(self.folder / run_folder.CHECKPOINT, method, self.position, self.config, self.fingerprint)
+            write_checkpoint(
+                self.folder / run_folder.CHECKPOINT,
+                method,
+                self.position,
+                self.config,
+                self.fingerprint,
+            )
             run_folder.write_history(self.folder, self.position.history)
         except OSError as error:
             warnings.warn(

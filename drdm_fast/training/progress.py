@@ -15,14 +15,18 @@ class Progress:
         if self.shown:
             tqdm.write(message, file=sys.stderr)
 
-    def update(self, done: int, total: int, seconds_left: float, row: dict[str, float], error: str) -> None:
+    def update(
+        self, done: int, total: int, seconds_left: float, row: dict[str, float], error: str
+    ) -> None:
         if not self.shown:
             return
         status = f"loss {row['loss']:.2e}" + (f", {error} {row[error]:.2e}" if error in row else "")
         status += f", {tqdm.format_interval(seconds_left)} left"
         if sys.stderr.isatty():
             if self._bar is None:
-                self._bar = tqdm(total=total, bar_format="{percentage:3.0f}%|{bar}| {n}/{total}{postfix}")
+                self._bar = tqdm(
+                    total=total, bar_format="{percentage:3.0f}%|{bar}| {n}/{total}{postfix}"
+                )
             self._bar.total, self._bar.n = total, done
             self._bar.set_postfix_str(status)
         elif self._tenth != 10 * done // total:

@@ -26,7 +26,9 @@ def build_summary(trainer: Trainer, identity: Identity, trust: dict[str, Any]) -
         "kind": equation.kind,
         "method": position.method,
         "backend": backend,
-        "instruction_set": ops.instruction_set() if (backend, device.type) == ("native", "cpu") else None,
+        "instruction_set": ops.instruction_set()
+        if (backend, device.type) == ("native", "cpu")
+        else None,
         "device": str(device),
         "ranks": trainer.world.size,
         "threads": torch.get_num_threads(),
@@ -51,15 +53,23 @@ def trust_lines(summary: dict[str, Any]) -> list[str]:
     lines = []
     for name, error in summary.get("errors", {}).items():
         constant = summary["constant_errors"][name]
-        lines.append(f"{name}: {_figure(error)}" + (f" (best constant: {constant:.2e})" if constant else ""))
+        lines.append(
+            f"{name}: {_figure(error)}" + (f" (best constant: {constant:.2e})" if constant else "")
+        )
     if estimate := summary.get("estimated_error"):
-        lines.append(f"estimated re1: {_figure(estimate['re1'])} (Monte Carlo noise {_figure(estimate['stderr'])})")
+        lines.append(
+            f"estimated re1: {_figure(estimate['re1'])} (Monte Carlo noise {_figure(estimate['stderr'])})"
+        )
     if "relative_residual" in summary:
         lines.append(f"relative residual: {_figure(summary['relative_residual'])}")
     if (cost := summary.get("control_cost")) and cost["mean"] is not None:
-        lines.append(f"cost of the learned control: {cost['mean']:.6g} +- {_figure(cost['stderr'])}")
+        lines.append(
+            f"cost of the learned control: {cost['mean']:.6g} +- {_figure(cost['stderr'])}"
+        )
     main = "rel_l2" if summary["kind"] == "elliptic" else "re1"
-    if "errors" in summary and 0 < 0.9 * summary["constant_errors"][main] <= (summary["errors"][main] or 0):
+    if "errors" in summary and 0 < 0.9 * summary["constant_errors"][main] <= (
+        summary["errors"][main] or 0
+    ):
         lines.append("warning: this is hardly better than the best constant")
     if summary.get("tolerance_met") is False:
         lines.append("warning: the tolerance was not reached")

@@ -13,7 +13,9 @@ from ..settings.config import Config
 from .calibration import calibrate
 
 
-def new_model(equation: Equation, pilot: Pilot, config: Config, network: nn.Module | None = None) -> Model:
+def new_model(
+    equation: Equation, pilot: Pilot, config: Config, network: nn.Module | None = None
+) -> Model:
     """A calibrated model. It trains a copy of the user's network, which is left as it was."""
     model = Model(Blueprint.of(equation, network is not None), config, copy.deepcopy(network))
     model.to(equation.device, equation.dtype).eval()

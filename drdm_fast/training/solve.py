@@ -95,13 +95,19 @@ def run(
     device, dtype = choose_device(config.device), getattr(torch, config.dtype)
     if resumed and folder is not None and (folder / run_folder.SUMMARY).exists():
         return load(folder, problem, network=network, device=str(device))
-    with joined(device, config.timeout_seconds) as world, torch.inference_mode(False), torch.enable_grad():
+    with (
+        joined(device, config.timeout_seconds) as world,
+        torch.inference_mode(False),
+        torch.enable_grad(),
+    ):
         if folder is not None and not resumed:
             world.on_leader(lambda: run_folder.require_vacant(folder))
         equation = Equation(problem, device, dtype, paper_start=config.preset == "paper")
         require_room_for_pilot(equation)
         with ops.use_backend(ops.select_backend(config.backend, device, dtype)), reusing_memory():
-            trainer, checkpoint = _prepare(equation, identity, config, world, folder, resumed, network)
+            trainer, checkpoint = _prepare(
+                equation, identity, config, world, folder, resumed, network
+            )
             trainer.callback = callback
             trust = train(trainer, checkpoint)
             trainer.model.freeze()
@@ -147,12 +153,18 @@ def _prepare(
     model = new_model(equation, pilot, config, network)
     for tensor in model.state_dict().values():
         world.broadcast(tensor)  # A user's network may have been initialised differently on each.
-    position, checkpoint, fingerprint = Position(method, config.iterations), None, pilot.fingerprint()
+    position, checkpoint, fingerprint = (
+        Position(method, config.iterations),
+        None,
+        pilot.fingerprint(),
+    )
     if resumed and folder is not None and (folder / run_folder.CHECKPOINT).exists():
         position, checkpoint = read_checkpoint(folder / run_folder.CHECKPOINT, config, fingerprint)
     probes = probes_of(equation) if world.rank == 0 else None
     if folder is not None and not resumed:
         world.on_leader(lambda: run_folder.create(folder, identity, config))
     progress = Progress(config.progress and world.rank == 0)
-    trainer = Trainer(equation, model, config, world, position, probes, folder, fingerprint, progress)
+    trainer = Trainer(
+        equation, model, config, world, position, probes, folder, fingerprint, progress
+    )
     return trainer, checkpoint

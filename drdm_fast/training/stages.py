@@ -39,7 +39,11 @@ def train(trainer: Trainer, checkpoint: dict[str, Tensor] | None) -> dict[str, A
         trust = trainer.world.on_leader(lambda stage=stage: _assess(trainer, stage))  # type: ignore[misc]
         if not config.tolerance:
             return trust
-        error = trust["estimated_error"]["re1"] if "estimated_error" in trust else trust["relative_residual"]
+        error = (
+            trust["estimated_error"]["re1"]
+            if "estimated_error" in trust
+            else trust["relative_residual"]
+        )
         out_of_time = 0 < 0.9 * config.max_seconds <= position.seconds
         met = error <= config.tolerance
         if met or out_of_time or trainer.stopped or position.extensions == _MOST_EXTENSIONS:
@@ -90,7 +94,9 @@ def _recovery(trainer: Trainer, iteration: int) -> dict[str, Any]:
     stage = dataclasses.replace(trainer.config, **position.changes)
     failure = f"the {position.method} method diverged at iteration {iteration + 1}"
     if trainer.config.method != "auto" or position.method != "tangent":
-        raise TrainingError(f"{failure}. Try a lower learning_rate, more time_steps, or another method")
+        raise TrainingError(
+            f"{failure}. Try a lower learning_rate, more time_steps, or another method"
+        )
     changes: dict[str, Any] = {"learning_rate": min(stage.learning_rate, 0.01) / 2}
     if not position.recoveries:
         changes["time_weight"] = min(50, stage.time_weight + 5)

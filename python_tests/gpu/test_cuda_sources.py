@@ -49,7 +49,9 @@ def emulate(tmp_path_factory):
     # The real module refuses bfloat16 on the CPU, which is where the shim's buffers are.
     text = (ROOT / "csrc/bindings/module.cpp").read_text()
     (folder / "module.cpp").write_text(text.replace("first.dtype != DType::kBFloat16", "true"))
-    headers = [f"-I{p}" for p in (ROOT / "csrc", pybind11.get_include(), sysconfig.get_path("include"))]
+    headers = [
+        f"-I{p}" for p in (ROOT / "csrc", pybind11.get_include(), sysconfig.get_path("include"))
+    ]
     sources = folder / "module.cpp", SHIM / "as_cpu_kernels.cpp"
     shared = [compile_object(s, folder / f"{s.stem}.o", *headers) for s in sources]
     runtimes = [
@@ -63,9 +65,17 @@ def emulate(tmp_path_factory):
             text = (tree / file).read_text()
             assert old in text
             (tree / file).write_text(text.replace(old, new))
-        kernels = compile_object(tree / "cuda/rows.cu", tree / "rows.o", *SANITIZE, f"-I{SHIM}", f"-I{tree}")
-        subprocess.run(["g++", "-shared", *SANITIZE, *shared, kernels, "-o", tree / "_native.so"], check=True)
-        environment = {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0", "OMP_NUM_THREADS": "1"}
+        kernels = compile_object(
+            tree / "cuda/rows.cu", tree / "rows.o", *SANITIZE, f"-I{SHIM}", f"-I{tree}"
+        )
+        subprocess.run(
+            ["g++", "-shared", *SANITIZE, *shared, kernels, "-o", tree / "_native.so"], check=True
+        )
+        environment = {
+            "LD_PRELOAD": " ".join(runtimes),
+            "ASAN_OPTIONS": "detect_leaks=0",
+            "OMP_NUM_THREADS": "1",
+        }
         command = [sys.executable, SHIM / "compare.py", tree / "_native.so"]
         return subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
 

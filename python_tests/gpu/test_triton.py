@@ -13,8 +13,16 @@ triton = pytest.importorskip("triton", reason="Triton is not installed")
 
 
 def test_interpreted_kernels():
-    command = [sys.executable, "-m", "pytest", "-q", Path(__file__).with_name("triton_interpreted.py")]
-    result = subprocess.run(command, env=os.environ | {"TRITON_INTERPRET": "1"}, capture_output=True, text=True)
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        Path(__file__).with_name("triton_interpreted.py"),
+    ]
+    result = subprocess.run(
+        command, env=os.environ | {"TRITON_INTERPRET": "1"}, capture_output=True, text=True
+    )
     assert result.returncode == 0, result.stdout[-3000:]
 
 
@@ -24,8 +32,12 @@ def record_launches(monkeypatch):
 
     launches = []
     for module in sine, step:
-        monkeypatch.setattr(module, "launch", lambda kernel, grid, like, **kw: launches.append((kernel, kw)))
-    keys = [ops.Key(2**40, jump=jump, mirror=mirror) for jump in (0.0, 1.5) for mirror in (False, True)]
+        monkeypatch.setattr(
+            module, "launch", lambda kernel, grid, like, **kw: launches.append((kernel, kw))
+        )
+    keys = [
+        ops.Key(2**40, jump=jump, mirror=mirror) for jump in (0.0, 1.5) for mirror in (False, True)
+    ]
     for cols in 100, 1000:
         x = torch.zeros(4, cols)
         for key in keys:
@@ -44,7 +56,9 @@ def record_launches(monkeypatch):
         tensors = points, column, column, x, vector, vector, vector
         sine.forward(*tensors)
         for tests in 0, 4:
-            sine.backward(torch.zeros(2, 4), column, torch.zeros(tests, cols), torch.zeros(2, tests), *tensors)
+            sine.backward(
+                torch.zeros(2, 4), column, torch.zeros(tests, cols), torch.zeros(2, tests), *tensors
+            )
     return launches
 
 
@@ -55,9 +69,13 @@ def source_of(kernel, arguments):
         if parameter.is_constexpr or value is None:
             signature[parameter.name], constants[parameter.name] = "constexpr", value
         elif isinstance(value, torch.Tensor):
-            signature[parameter.name] = {torch.float32: "*fp32", torch.bfloat16: "*bf16"}[value.dtype]
+            signature[parameter.name] = {torch.float32: "*fp32", torch.bfloat16: "*bf16"}[
+                value.dtype
+            ]
         else:
-            signature[parameter.name] = "fp32" if isinstance(value, float) else "i64" if value >= 2**31 else "i32"
+            signature[parameter.name] = (
+                "fp32" if isinstance(value, float) else "i64" if value >= 2**31 else "i32"
+            )
     return triton.compiler.ASTSource(kernel, signature, constants)
 
 
@@ -66,7 +84,10 @@ def test_every_configuration_compiles(monkeypatch, tmp_path, capability):
     from triton.backends.compiler import GPUTarget
 
     monkeypatch.setenv("TRITON_CACHE_DIR", str(tmp_path))
-    sources = {source.hash(): source for source in itertools.starmap(source_of, record_launches(monkeypatch))}
+    sources = {
+        source.hash(): source
+        for source in itertools.starmap(source_of, record_launches(monkeypatch))
+    }
     assert len(sources) > 40
     for source in sources.values():
         cubin = triton.compile(source, target=GPUTarget("cuda", capability, 32)).asm["cubin"]

@@ -72,7 +72,9 @@ def test_tanh_keeps_its_relative_accuracy(instruction_set):
     with ops.use_backend("native"):
         for sign in 1, -1:
             result = ops.tanh_drift(sign * x, torch.ones(1, 1)).double()
-            torch.testing.assert_close(result, torch.tanh(sign * 10 * x.double()), rtol=1e-6, atol=0)
+            torch.testing.assert_close(
+                result, torch.tanh(sign * 10 * x.double()), rtol=1e-6, atol=0
+            )
 
 
 def test_nan_is_passed_on(instruction_set):

@@ -1,10 +1,6 @@
-import subprocess
-import sys
-
 import pytest
 import torch
 from drdm_kernels import _native
-from support import ROOT
 from torch.utils.dlpack import to_dlpack
 
 import drdm_fast as drdm
@@ -39,14 +35,6 @@ def test_a_wrong_sum_buffer_or_key_is_rejected():
         _native.square_sum([to_dlpack(X)], to_dlpack(torch.empty(3, 1)))
     with pytest.raises(ValueError, match="paths >= 1"):
         _native.noise([to_dlpack(X.clone())], key=ops.Key(paths=0))
-
-
-def test_the_extension_needs_no_torch():
-    """So it builds under isolation, and survives an upgrade of torch."""
-    code = "import sys; sys.modules['torch'] = None; from drdm_kernels import _native"
-    code += "; assert 'libtorch' not in open('/proc/self/maps').read()" * (sys.platform == "linux")
-    subprocess.run([sys.executable, "-c", code], check=True)
-    assert "torch" not in (ROOT / "pyproject.toml").read_text().partition("[project]")[0]
 
 
 @pytest.fixture

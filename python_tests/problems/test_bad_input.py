@@ -6,7 +6,12 @@ import drdm_fast as drdm
 
 
 def poisson(**changes):
-    arguments = {"dim": 3, "domain": drdm.Ball(), "diffusion": 1.0, "source": lambda x, v: v * 0 - 1}
+    arguments = {
+        "dim": 3,
+        "domain": drdm.Ball(),
+        "diffusion": 1.0,
+        "source": lambda x, v: v * 0 - 1,
+    }
     return drdm.EllipticProblem(**arguments | changes)
 
 

@@ -35,7 +35,9 @@ def test_qlp_against_autograd(name, printed_sign, backend):
         gradient = torch.autograd.functional.jacobian(qlp_solution, point)
         hessian = torch.autograd.functional.hessian(qlp_solution, point)[1:, 1:]
         mu = {"qlp1": 0, "qlp2a": v / 2 - 1, "qlp2b": (v / 2 - 1) / D}[name]
-        sigma = (x.cos()[:, None] + v * x.sin()) / D if name == "qlp2b" else v * torch.eye(D).double()
+        sigma = (
+            (x.cos()[:, None] + v * x.sin()) / D if name == "qlp2b" else v * torch.eye(D).double()
+        )
         operator = gradient[0] + mu * gradient[1:].sum() + (sigma @ sigma.T @ hessian).trace() / 2
         reaction = (lambda w: w - w**3) if name == "qlp1" else (lambda w: w**2)
         at = t[None], x[None], v.view(1, 1)
@@ -43,7 +45,9 @@ def test_qlp_against_autograd(name, printed_sign, backend):
             assert problem.exact(*at[:2]).item() == pytest.approx(v, abs=1e-12)
             assert problem.source(*at).item() == pytest.approx(operator, abs=1e-11)
             change = (problem.source(*at[:2], at[2] + 1) - problem.source(*at)).item()
-            assert change == pytest.approx((reaction(v + 1) - reaction(v)) * (1 if printed_sign else -1))
+            assert change == pytest.approx(
+                (reaction(v + 1) - reaction(v)) * (1 if printed_sign else -1)
+            )
             if name != "qlp1":
                 assert problem.drift(*at).item() == pytest.approx(mu)
             if name == "qlp2b":
@@ -89,7 +93,10 @@ def test_hjb_reference_against_a_fine_euler_scheme(name):
     x, i = start.repeat(paths, 1), torch.arange(1, dim + 1)
     for t in torch.arange(steps) / steps:
         if name == "hjb2":
-            b, sigma = x.roll(-1, 1).sin(), 0.5 * torch.tanh((t - 0.5) ** 2 + x.square().mean(1, True))
+            b, sigma = (
+                x.roll(-1, 1).sin(),
+                0.5 * torch.tanh((t - 0.5) ** 2 + x.square().mean(1, True)),
+            )
         else:
             b, sigma = torch.sin(t + i + x.roll(-1, 1) - 1), 0.5 if name == "hjb1a" else 0.025
         x = x + b / steps + sigma * torch.randn(x.shape, generator=generator) / steps**0.5
@@ -104,7 +111,9 @@ def test_curves():
     s, i = torch.tensor([-0.3, 0.8], dtype=torch.float64), torch.arange(1, D + 1).double()
     curves = drdm.problems.get("cde", D)._catalogue.curves
     torch.testing.assert_close(curves["S2"](s), s[:, None].expand(2, D))
-    torch.testing.assert_close(curves["S3"](s), s[:, None] * i.sin().sign() + torch.cos(i + math.pi * s[:, None]))
+    torch.testing.assert_close(
+        curves["S3"](s), s[:, None] * i.sin().sign() + torch.cos(i + math.pi * s[:, None])
+    )
 
 
 def test_names_as_people_type_them():

@@ -41,7 +41,13 @@ def _reference(c: float, t: float, x: Tensor) -> Tensor:
     key = ops.Key(purpose=ops.Purpose.REFERENCE, mirror=True)
     step = min(0.02, 0.04 / c)
     ends = simulate(
-        grid.repeat(2 * pairs, 1), t, _HORIZON, step, lambda _, y: ops.tanh_drift(y, gain), lambda *_: sigma, key
+        grid.repeat(2 * pairs, 1),
+        t,
+        _HORIZON,
+        step,
+        lambda _, y: ops.tanh_drift(y, gain),
+        lambda *_: sigma,
+        key,
     )
     payoff = (ends.tanh() + torch.cos(10 * ends)).view(pairs, 2, nodes).mean(1)
     position = (torch.asinh(2 * x.float()) - low) * ((nodes - 1) / (high - low))

@@ -25,12 +25,18 @@ def build(name: str, dim: int) -> EllipticProblem:
         return v**3 - v if name == "allen-cahn" else -v.sin()
 
     def forcing(x: Tensor) -> Tensor:
-        phi, _, laplacian, radial, square = ops.ridge_terms(x, zero.like(x), weight.like(x)).split(1, 1)
+        phi, _, laplacian, radial, square = ops.ridge_terms(x, zero.like(x), weight.like(x)).split(
+            1, 1
+        )
         factor = 1 - square
         return factor * laplacian - 4 * radial - 2 * dim * phi - reaction(x, factor * phi)
 
     problem = EllipticProblem(
-        dim=dim, domain=Ball(1.0), diffusion=2**0.5, source=SplitSource(reaction, forcing), exact=exact
+        dim=dim,
+        domain=Ball(1.0),
+        diffusion=2**0.5,
+        source=SplitSource(reaction, forcing),
+        exact=exact,
     )
     problem._catalogue = Catalogue(name, {}, {})
     return problem

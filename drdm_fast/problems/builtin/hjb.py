@@ -56,7 +56,9 @@ def build(name: str, dim: int) -> ControlProblem:
     return problem
 
 
-def _cole_hopf(payoff: Callable[[float, Tensor, ops.Key], Tensor], t: float, point: Tensor) -> Tensor:
+def _cole_hopf(
+    payoff: Callable[[float, Tensor, ops.Key], Tensor], t: float, point: Tensor
+) -> Tensor:
     """−log E[exp(−c² g)]/c² and its standard error, sampling until that error is small enough.
 
     Only the logarithms of the first two moments are kept, so nothing overflows or accumulates.

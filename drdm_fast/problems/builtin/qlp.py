@@ -58,7 +58,12 @@ def build(name: str, dim: int, printed_sign: bool = False) -> ParabolicProblem:
         start=start_on(curves, 1.1),
         exact=exact,
     )
-    paper = {"time_steps": 32, "test_functions": 1200, "test_frequency": 10.0, "pilot_diffusion": 2**0.5}
+    paper = {
+        "time_steps": 32,
+        "test_functions": 1200,
+        "test_frequency": 10.0,
+        "pilot_diffusion": 2**0.5,
+    }
     if dim >= 10**4:
         paper["width"] = 10**4
     parameters = {"printed_sign": bool(printed_sign)}

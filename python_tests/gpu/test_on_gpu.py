@@ -1,0 +1,59 @@
+"""Needs a GPU: `python -m pytest -m gpu`."""
+
+import pytest
+import torch
+from harness import build
+from support import ROOT, tiny
+from training.launching import torchrun
+
+import drdm_fast as drdm
+from drdm_fast import ops
+from drdm_fast.ops.selfcheck import cases, deviation
+
+pytestmark = pytest.mark.gpu
+GPU = torch.device("cuda", 0)
+
+
+@pytest.mark.parametrize("backend", ["native", "triton"])
+@pytest.mark.parametrize("shape", [(1, 1), (9, 7), (33, 513), (3, 4099), (32, 100_000)])
+def test_kernels_match_the_reference_on_a_side_stream(backend, shape):
+    with torch.cuda.stream(torch.cuda.Stream()):
+        for name, case in cases(*shape, GPU, torch.float32).items():
+            assert deviation(case, backend) < 1e-4, name
+
+
+def test_sums_are_deterministic():
+    x = torch.randn(32, 100_000, device=GPU)
+    with ops.use_backend("native"):
+        assert all(torch.equal(ops.square_sine_sum(x), ops.square_sine_sum(x)) for _ in range(10))
+
+
+@pytest.mark.parametrize("backend", ["native", "triton"])
+@pytest.mark.parametrize("name", ["qlp2b", "hjb2", "allen-cahn"])
+def test_training_and_loading_on_the_cpu(name, backend, tmp_path):
+    solution = tiny(drdm.problems.get(name, 20), device="cuda", backend=backend, out=tmp_path)
+    assert (solution.summary["backend"], solution.summary["device"]) == (backend, "cuda:0")
+    arguments = (torch.full((2, 20), 0.1),) if name == "allen-cahn" else (0.0, torch.ones(2, 20))
+    torch.testing.assert_close(
+        drdm.load(tmp_path).value(*arguments), solution.value(*arguments), rtol=1e-4, atol=1e-4
+    )
+
+
+@pytest.mark.parametrize("method", ["tangent", "weak", "strong"])
+def test_a_step_does_not_wait_for_the_device(method):
+    stepper = build(drdm.problems.get("hjb1a", 20), device="cuda", method=method)
+    stepper.iterate(0, 1.0)
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        losses = [stepper.iterate(iteration, 1.0) for iteration in range(1, 25)]
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+    assert torch.stack(losses).isfinite().all()
+
+
+def test_nccl(tmp_path):
+    if torch.cuda.device_count() < 2:
+        pytest.skip("needs two GPUs")
+    result = torchrun("-m", "drdm_fast.train", "--iterations=20", f"--out={tmp_path}", cwd=ROOT)
+    assert result.returncode == 0, result.stderr
+    assert drdm.load(tmp_path).summary["ranks"] == 2

@@ -1,0 +1,66 @@
+import copy
+
+import pytest
+import torch
+
+from drdm_fast.distributed import World
+from drdm_fast.methods.optimizer import Optimizer
+from drdm_fast.settings.config import Config
+
+GENERATOR = torch.Generator().manual_seed(0)
+X = torch.randn(64, 6, generator=GENERATOR).double() @ torch.randn(
+    6, 6, generator=GENERATOR
+).double().matrix_power(3)
+Y = X @ torch.randn(6, 4, generator=GENERATOR).double()
+
+
+def fit(layer, step, steps):
+    for done in range(steps):
+        loss = (layer(X) - Y).square().mean()
+        loss.backward()
+        step(1 - done / steps)
+    return loss.item()
+
+
+def ours(name, layer, rate):
+    return Optimizer(layer, rate, Config(optimizer=name, clip=0, weight_decay=0), World())
+
+
+@pytest.fixture
+def layer():
+    layer = torch.nn.Linear(6, 4).double()
+    for parameter in layer.parameters():
+        torch.nn.init.zeros_(parameter)
+    return layer
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "options"),
+    [
+        ("adam", torch.optim.Adam, {"betas": (0.9, 0.99), "eps": 1e-12}),
+        ("rmsprop", torch.optim.RMSprop, {}),
+    ],
+)
+def test_against_torch(layer, name, kind, options):
+    twin = copy.deepcopy(layer)
+    mine, theirs = ours(name, layer, 1e-2), kind(twin.parameters(), 1e-2, **options)
+    fit(layer, lambda _: mine.step(1.0), 20)
+    fit(twin, lambda _: (theirs.step(), theirs.zero_grad()), 20)
+    torch.testing.assert_close(layer.weight, twin.weight)
+
+
+def test_soap_beats_adam_on_correlated_inputs(layer):
+    twin = copy.deepcopy(layer)
+    assert fit(layer, ours("soap", layer, 0.05).step, 300) < 0.01 * fit(
+        twin, ours("adam", twin, 0.05).step, 300
+    )
+
+
+def test_a_non_finite_gradient_leaves_the_weights_alone(layer):
+    optimizer = ours("soap", layer, 0.1)
+    fit(layer, optimizer.step, 2)
+    before = optimizer.flat.clone()
+    layer.weight.grad[0, 0] = torch.inf
+    fit(layer, optimizer.step, 4)
+    assert not optimizer.healthy
+    assert torch.equal(optimizer.flat, before)

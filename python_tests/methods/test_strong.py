@@ -1,0 +1,50 @@
+import pytest
+import torch
+from harness import build
+
+import drdm_fast as drdm
+from drdm_fast import ops
+
+
+@pytest.mark.parametrize("antithetic", [True, False])
+def test_shared_probes_equal_the_perturbed_points(antithetic):
+    method = build(
+        drdm.problems.get("allen-cahn", 9), probes=4, antithetic=antithetic, dtype="float64"
+    )
+    for iteration in range(3):
+        method.iterate(iteration, 1.0)
+    _, batch, forcing = method.draw(3)
+    key = method.shard.key(ops.Purpose.RESIDUAL, 3)
+    point = method.stepper.point(batch.t, batch.x, forcing=forcing)
+    xi = (
+        ops.noise(torch.empty(4, 1).double(), 9, key._replace(paths=4))
+        * (2 * method.stepper.h) ** 0.5
+    )
+    means = [
+        torch.stack(
+            [
+                method.model.value(batch.t, batch.x + sign * step)
+                for step in half
+                for sign in (1, -1)[: 1 + antithetic]
+            ]
+        ).mean(0)
+        for half in xi.split(2)
+    ]
+    expected = torch.stack(means) - point.v - method.stepper.h * point.f
+    torch.testing.assert_close(method._shared(batch, forcing, key), expected)
+
+
+def test_what_is_kept_for_backward_does_not_grow_with_the_probes():
+    def kept(probes):
+        method, storages = build(drdm.problems.get("qlp1", 500), method="strong", probes=probes), {}
+
+        def pack(tensor):
+            storages[tensor.untyped_storage().data_ptr()] = tensor
+            return tensor
+
+        _, batch, forcing = method.draw(0)
+        with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
+            method._independent(batch, forcing, method.shard.key(ops.Purpose.RESIDUAL, 0))
+        return sum(tensor.untyped_storage().nbytes() for tensor in storages.values())
+
+    assert 0 < kept(64) <= kept(8)

@@ -1,0 +1,127 @@
+import errno
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import pytest
+import torch
+from support import heat, tiny
+
+import drdm_fast as drdm
+from drdm_fast.train import main
+
+
+def same(first, second):
+    pairs = zip(
+        first._model.state_dict().values(), second._model.state_dict().values(), strict=True
+    )
+    rows = [[row | {"seconds": 0} for row in run.history] for run in (first, second)]
+    return all(torch.equal(a, b) for a, b in pairs) and rows[0] == rows[1]
+
+
+def interrupt_at(iteration):
+    def callback(state):
+        if state.iteration == iteration:
+            signal.raise_signal(signal.SIGINT)
+
+    return callback
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        ("qlp2a", "tangent"),
+        ("qlp1", "weak"),
+        ("hjb2", "weak"),
+        ("qlp2b", "strong"),
+        ("allen-cahn", "strong"),
+    ],
+)
+def test_ctrl_c_then_resume_is_the_unbroken_run(tmp_path, name, method):
+    problem = drdm.problems.get(name, 200 if name == "hjb2" else 6)
+    settings = {"method": method, "iterations": 24, "pool_size": 48, "refresh": 0.3, "log_every": 5}
+    with pytest.raises(KeyboardInterrupt):
+        tiny(problem, out=tmp_path, callback=interrupt_at(14), **settings)
+    seen = []
+    resumed = drdm.solve(
+        problem, out=tmp_path, resume=True, callback=lambda s: seen.append(s.iteration)
+    )
+    assert seen == list(range(15, 25))
+    assert same(resumed, tiny(problem, **settings))
+
+
+@pytest.mark.parametrize(
+    ("wait_for", "number", "every"),
+    [
+        ("config.toml", signal.SIGKILL, 1000),
+        ("metrics.csv", signal.SIGKILL, 0),
+        ("metrics.csv", signal.SIGTERM, 0.2),
+    ],
+)
+def test_a_killed_process_resumes(tmp_path, wait_for, number, every):
+    arguments = [
+        "qlp1",
+        "--dim=8",
+        "--iterations=150",
+        "--paths=16",
+        "--time-steps=4",
+        "--descent-steps=2",
+    ]
+    command = [
+        sys.executable,
+        "-m",
+        "drdm_fast.train",
+        *arguments,
+        f"--checkpoint-seconds={every}",
+        f"--out={tmp_path}/a",
+    ]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+        while process.poll() is None and not (tmp_path / "a" / wait_for).exists():
+            time.sleep(0.005)
+        process.send_signal(number)
+    assert process.returncode == (143 if number == signal.SIGTERM else -9)
+    assert (tmp_path / "a/checkpoint.safetensors").exists() == (every < 1000)
+    assert main(["--resume", f"--out={tmp_path}/a", "--checkpoint-seconds=60"]) == 0
+    assert main([*arguments, f"--out={tmp_path}/b"]) == 0
+    assert same(drdm.load(tmp_path / "a"), drdm.load(tmp_path / "b"))
+
+
+@pytest.fixture
+def unfinished(tmp_path):
+    with pytest.raises(KeyboardInterrupt):
+        tiny(heat(), out=tmp_path, callback=interrupt_at(3))
+    return tmp_path
+
+
+def test_other_settings_are_refused(unfinished):
+    with pytest.raises(drdm.InputError, match="seed is 0 there and 1 here"):
+        tiny(heat(), out=unfinished, resume=True, seed=1)
+
+
+def test_another_problem_is_refused(unfinished):
+    with pytest.raises(drdm.InputError, match="does not match the problem"):
+        tiny(heat(diffusion=1.1), out=unfinished, resume=True)
+
+
+def test_a_truncated_checkpoint_is_an_error(unfinished):
+    os.truncate(unfinished / "checkpoint.safetensors", 5000)
+    with pytest.raises(drdm.InputError, match="truncated"):
+        tiny(heat(), out=unfinished, resume=True)
+
+
+def test_a_full_disk_keeps_the_previous_checkpoint(unfinished, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    before = {path.name: path.read_bytes() for path in unfinished.iterdir()}
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", full)
+        with (
+            pytest.warns(RuntimeWarning, match="No space"),
+            pytest.raises(drdm.TrainingError, match="No space"),
+        ):
+            tiny(heat(), out=unfinished, resume=True)
+    assert {path.name: path.read_bytes() for path in unfinished.iterdir()} == before
+    assert same(tiny(heat(), out=unfinished, resume=True), tiny(heat()))
