@@ -1,6 +1,7 @@
 """The strong form, Algorithm 3: the product of two independent estimates of each residual."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -31,12 +32,12 @@ class Strong(PooledMethod):
         probes, backend = self.config.probes, ops.current_backend(batch.x.device)
         steps = len(batch.x) // self.shard.paths
 
-        def probe(index: int, *fields: Tensor) -> Tensor:
+        def probe(index: int, *fields: Any) -> Tensor:
             with ops.use_backend(backend):  # A GPU's backward pass runs on another thread.
                 own_key = key._replace(first_step=index * steps)
                 return self.stepper.step(Point(*fields), own_key, batch.final)[0]
 
-        def recomputed(index: int, *fields: Tensor) -> Tensor:
+        def recomputed(index: int, *fields: Any) -> Tensor:
             """Recomputing a probe in backward keeps the memory from growing with ℓ·d."""
             return checkpoint(probe, index, *fields, use_reentrant=False, preserve_rng_state=False)
 

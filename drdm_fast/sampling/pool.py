@@ -27,8 +27,8 @@ class Pool:
         self.shard, self.config, self.equation = shard, config, equation
         self.groups = -(-config.pool_size // config.paths)
         self.per_refresh = math.ceil(self.groups * config.refresh)
-        self.steered = not equation.constant_dynamics and equation.region is None
-        self.steered &= config.sampling == "dynamics"
+        self.steered = not equation.constant_dynamics or equation.gradient_source is not None
+        self.steered &= equation.region is None and config.sampling == "dynamics"
         self.x = shard.times.new_empty(max(self.groups, 1), shard.steps, shard.paths, equation.dim)
         self._drawn_by = [-1] * self.groups  # the refresh that each group is from; 0 is the pilot
         self._weights: dict[int, dict[str, Tensor]] = {}
@@ -76,6 +76,9 @@ class Pool:
             t, key, out = shard.times[n], shard.key(ops.Purpose.PATHS, number, n), x[n + 1 : n + 2]
             if brownian:
                 ops.euler_step(x[n], None, equation.full(1, brownian), self.stepper.h, key, out)
+                continue
+            if equation.gradient_source is not None and not pilot:
+                self.stepper.advance(self.stepper.point(t, x[n]), key, out)
                 continue
             if not self.steered:
                 a = t  # constant coefficients ignore it

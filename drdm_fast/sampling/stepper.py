@@ -21,6 +21,8 @@ class Point(NamedTuple):
     a: Tensor
     f: Tensor
     forcing: Tensor | None
+    slope: Tensor | None = None  # ∇v̂, where there is a gradient source
+    push: Tensor | None = None  # a drift b added to μ, for which f holds b·∇v̂
 
 
 @dataclass
@@ -62,21 +64,39 @@ class Stepper:
                 a = self.model.control(t, x) if u is None else u
         forcing = equation.forcing(t, x) if forcing is None else forcing
         f = equation.source(t, x, a, forcing)
-        if equation.gradient_source is not None:
-            # An exact z: a random difference would bias any source that is nonlinear in it.
-            z = equation.transposed_diffusion(t, x, a, self.model.gradient(t, x))
-            f = f + equation.gradient_source(t, x, a, z)
-        return Point(t, x, v, a, f, forcing)
+        if equation.gradient_source is None:
+            return Point(t, x, v, a, f, forcing)
+        # An exact slope: a random difference would bias any source that is nonlinear in it.
+        slope = self.model.gradient(t, x)
+        term, push = self._gradient_term(t, x, a, slope)
+        return Point(t, x, v, a, f + term + (push * slope).sum(1, True), forcing, slope, push)
+
+    def _gradient_term(self, t: Tensor, x: Tensor, v: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient source F at ∇v = p, and b = −∂F/∂p.
+
+        Adding b·∇v to both sides leaves the equation as it is. With this b, paths go where the
+        solution's values come from, and an error in ∇v̂ cancels to first order.
+        """
+        equation, differentiable = self.equation, torch.is_grad_enabled()
+        assert equation.gradient_source is not None
+        with torch.enable_grad():
+            p = p if p.requires_grad else p.detach().requires_grad_()
+            term = equation.gradient_source(t, x, v, equation.transposed_diffusion(t, x, v, p))
+            total = term.sum() + 0 * p.sum()  # F need not depend on p
+            (rate,) = torch.autograd.grad(total, p, retain_graph=differentiable)
+        return term if differentiable else term.detach(), -rate.nan_to_num(0, 0, 0)
 
     def advance(self, point: Point, key: ops.Key, out: Tensor | None = None) -> Tensor:
         """The (1 or 2, n, d) points x + μh ± σ√h ξ, in `out` if it is given."""
         equation, h = self.equation, self.h
-        t, x, _, a, f, _ = point
+        t, x, _, a, f, *_ = point
         if self.midpoint and not equation.constant_dynamics:
             # Along a path dv = f dt + noise. This predicts v without looking at ξ, as Itô requires.
             t, a = t + h / 2, a if equation.control_dim else torch.add(a, f, alpha=h / 2)
         drift = equation.drift(t, x, a)
         diffusion, noise_key = equation.shock(t, x, a, key)
+        if point.push is not None:
+            x = torch.add(x, point.push, alpha=h)
         if out is None:
             out = ops.perturb(x, drift, diffusion, h, noise_key, self.antithetic)
         else:
@@ -118,6 +138,8 @@ class Stepper:
             # x is held fixed: differentiating the source in x would change the gradient by O(h).
             end = self.point(t, end.x.detach(), end.v, None if self.feedback else point.a)
             f = (f + end.f) / 2
+            if point.push is not None and end.push is not None:  # The step kept its first push.
+                f = f + ((point.push - end.push) * end.slope).sum(1, True) / 2
         return torch.sub(v.mean(0) - point.v, f, alpha=self.h), end
 
     def sensitivity(self, point: Point, key: ops.Key) -> Tensor:
@@ -125,7 +147,7 @@ class Stepper:
         bump = 0.01 * self.model.value_network.scale
         bumped = self.point(point.t, point.x, point.v + bump, forcing=point.forcing)
         change = self.h * (point.f - bumped.f)
-        if not self.equation.constant_dynamics:
+        if not self.equation.constant_dynamics or point.push is not None:
             pairs = replace(self, antithetic=True, corrector=False)
             before, after = (
                 pairs.values(point.t + self.h, pairs.advance(p, key), False)

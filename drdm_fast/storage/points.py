@@ -43,7 +43,10 @@ def _cells(line: str, delimiter: str) -> list[str]:
     if delimiter == " " or '"' not in line:
         parts = line.split(None if delimiter == " " else delimiter)
     else:
-        parts = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        try:
+            parts = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:  # A long line under the wrong delimiter exceeds the limit on one cell.
+            parts = [line]
     cells = [part.strip() for part in parts]
     while cells and not cells[-1]:
         cells.pop()

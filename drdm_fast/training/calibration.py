@@ -82,10 +82,8 @@ def _fit_encoder(network: Network, pilot: Pilot, config: Config) -> None:
     spread = features.std(0)
     # The linear features share one gain, so that a direction of mere noise stays a small input.
     spread[:rank] = spread[:rank].norm()
-    squares = features[:, rank : rank + 1]  # A control may take paths well away from the pilot's.
-    spread[rank:] = spread[rank:].clamp(
-        min=float((squares.std(0).maximum(0.2 * squares.mean(0))).sum())
-    )
+    if len(weight) > rank:  # A control may take paths well away from the pilot's.
+        spread[rank:].clamp_(min=float(max(spread[rank], 0.2 * features[:, rank].mean())))
     spread[rank + 2 :] *= 4
     encoder.gain.copy_(1 / torch.where(spread > 0, spread, x.shape[1]))
     encoder.shift.copy_(-features.mean(0) * encoder.gain)

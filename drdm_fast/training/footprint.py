@@ -35,7 +35,7 @@ def footprint(equation: Equation, config: Config, method: str, ranks: int) -> di
             rows * ((4 if shared else 3 * copies + 4) * d + copies * layers) + 2 * steps * paths * d
         )
         sizes["pool_size"] = config.pool_size / ranks * steps * d
-        if config.pool_size and not equation.constant_dynamics:
+        if config.pool_size and (equation.gradient_source or not equation.constant_dynamics):
             sizes["width, depth or rank"] += weights / 6 * (math.ceil(1 / config.refresh) + 1)
     if equation.control_dim:
         batch += (config.control_subset or steps) * paths * (16 * d + branches * layers)

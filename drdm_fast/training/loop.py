@@ -125,7 +125,7 @@ class Trainer:
     def _log(self, rate: float) -> None:
         position, budget = self.position, self.config.max_seconds
         loss, position.losses = sum(position.losses) / len(position.losses), []
-        settled = 4 * position.done > position.length  # The first steps may overshoot and recover.
+        settled = position.done > max(10, position.length / 4)  # The first steps may overshoot.
         if settled and METHODS[position.method].has_diverged(loss, position.first_loss or 0.0):
             raise Diverged(position.iteration - 1)
         row = {

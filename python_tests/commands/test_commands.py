@@ -100,6 +100,8 @@ def test_failed_training_exits_with_1(capsys):
                 "--learning-rate=30",
                 *SMALL,
                 "--iterations=40",
+                "--width=16",
+                "--time-steps=4",
             ]
         )
         == 1

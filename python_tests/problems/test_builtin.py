@@ -42,14 +42,14 @@ def test_qlp_against_autograd(name, printed_sign, backend):
         reaction = (lambda w: w - w**3) if name == "qlp1" else (lambda w: w**2)
         at = t[None], x[None], v.view(1, 1)
         with ops.use_backend(backend):
-            assert problem.exact(*at[:2]).item() == pytest.approx(v, abs=1e-12)
-            assert problem.source(*at).item() == pytest.approx(operator, abs=1e-11)
+            assert problem.exact(*at[:2]).item() == pytest.approx(v.item(), abs=1e-12)
+            assert problem.source(*at).item() == pytest.approx(operator.item(), abs=1e-11)
             change = (problem.source(*at[:2], at[2] + 1) - problem.source(*at)).item()
             assert change == pytest.approx(
-                (reaction(v + 1) - reaction(v)) * (1 if printed_sign else -1)
+                (reaction(v + 1) - reaction(v)).item() * (1 if printed_sign else -1)
             )
             if name != "qlp1":
-                assert problem.drift(*at).item() == pytest.approx(mu)
+                assert problem.drift(*at).item() == pytest.approx(mu.item())
             if name == "qlp2b":
                 torch.testing.assert_close(problem.diffusion.fn(*at, X[:1])[0], sigma @ X[0])
 
@@ -66,10 +66,10 @@ def test_elliptic_against_autograd(name, backend):
     for x in X / 5:
         v, laplacian = solution(x), torch.autograd.functional.hessian(solution, x).trace()
         with ops.use_backend(backend):
-            assert problem.exact(x[None]).item() == pytest.approx(v, abs=1e-12)
+            assert problem.exact(x[None]).item() == pytest.approx(v.item(), abs=1e-12)
             at_v, at_zero = (problem.source(x[None], w.view(1, 1)).item() for w in (v, 0 * v))
-        assert at_v == pytest.approx(laplacian, abs=1e-10)
-        assert at_zero - at_v == pytest.approx(v - v**3 if name == "allen-cahn" else v.sin())
+        assert at_v == pytest.approx(laplacian.item(), abs=1e-10)
+        assert at_zero - at_v == pytest.approx(float(v - v**3 if name == "allen-cahn" else v.sin()))
 
 
 @pytest.mark.parametrize("c", [1.0, 5.0])

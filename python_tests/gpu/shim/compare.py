@@ -1,4 +1,4 @@
-"""Compares the emulated CUDA kernels with the reference. test_cuda_sources.py runs it under ASan."""
+"""Compares the emulated CUDA kernels with the reference. It is run under AddressSanitizer."""
 
 import importlib.util
 import sys
@@ -9,6 +9,7 @@ from drdm_fast.ops.selfcheck import cases, deviation
 
 spec = importlib.util.spec_from_file_location("drdm_kernels._native", sys.argv[1])
 sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(sys.modules[spec.name])
 cpu = torch.device("cpu")
 
 

@@ -1,0 +1,101 @@
+"""Keeps a benchmark's results, so that it can be resumed, and writes its tables into docs/."""
+
+import argparse
+import json
+import os
+import platform
+import re
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+
+import drdm_fast as drdm
+from drdm_fast import ops
+from drdm_fast.storage import plots
+from drdm_fast.storage.files import write_atomically
+
+ROOT = Path(__file__).parents[1]
+RESULTS, DOCS = ROOT / "benchmarks/results", ROOT / "docs"
+
+
+def environment(device: str) -> dict[str, Any]:
+    info = Path("/proc/cpuinfo")
+    text = info.read_text() if info.exists() else ""
+    found = dict(re.findall(r"^(model name|model|cpu MHz)\s*: (.*)$", text, re.MULTILINE))
+    return {
+        "processor": found.get("model name", platform.processor()),
+        "processor_model": found.get("model"),
+        "instruction_set": ops.instruction_set(),
+        "cores": os.cpu_count(),
+        "threads": torch.get_num_threads(),
+        "gpu": None if device == "cpu" else torch.cuda.get_device_name(device),
+        "python": platform.python_version(),
+        "torch": torch.__version__,
+        "drdm_fast": drdm.__version__,
+    }
+
+
+class Study:
+    """The results of one benchmark. It reads the command line."""
+
+    def __init__(self, name: str, description: str | None) -> None:
+        parser = argparse.ArgumentParser(f"python -m benchmarks.{name}", description=description)
+        parser.add_argument("--fresh", action="store_true", help="measure again what is stored")
+        parser.add_argument("--only", default="", help="measure only keys that match this regex")
+        parser.add_argument("--device", default="cpu", help="cpu or cuda; docs/ holds cpu results")
+        arguments = parser.parse_args()
+        self.device, self._only = arguments.device, re.compile(arguments.only)
+        if self.device != "cpu" and not torch.cuda.is_available():
+            parser.exit(0, "skipped: this needs a CUDA device, and PyTorch sees none\n")
+        self._path = RESULTS / f"{name}{'' if self.device == 'cpu' else '-gpu'}.json"
+        stored = json.loads(self._path.read_text()) if self._path.exists() else {}
+        self._results: dict[str, Any] = {
+            key: result
+            for key, result in stored.get("results", {}).items()
+            if not (arguments.fresh and self._only.search(key))
+        }
+        self._environment = environment(self.device)
+        self._foreign = self._results and stored["environment"] != self._environment
+
+    def measure(self, key: str, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """The stored result, or a new one; None if `--only` leaves it out."""
+        if key not in self._results and self._only.search(key):
+            if self._foreign:
+                raise SystemExit(f"{self._path} is from another machine or version: use --fresh")
+            self._results[key] = function(*args, **kwargs)
+            print(key, json.dumps(self._results[key])[:240], flush=True)
+            RESULTS.mkdir(exist_ok=True)
+            lines = (f" {json.dumps(k)}: {json.dumps(v)}" for k, v in self._results.items())
+            head = f'{{"environment": {json.dumps(self._environment)},\n"results": {{\n'
+            write_atomically(self._path, head + ",\n".join(lines) + "\n}}\n")
+        return self._results.get(key)
+
+    def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+        """Print it, and put it between the markers `<!-- name -->` and `<!-- end -->` in docs/."""
+        cells = [header, ["---"] * len(header), *rows]
+        text = "".join(f"| {' | '.join(map(str, row))} |\n" for row in cells)
+        print(text)
+        block = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
+        for page in DOCS.glob("*.md") if self.device == "cpu" else ():
+            if block.search(page.read_text()):
+                page.write_text(block.sub(lambda _: text, page.read_text()))
+
+    def plot(self, name: str, figure: Figure) -> None:
+        folder = DOCS / "figures" if self.device == "cpu" else RESULTS
+        folder.mkdir(parents=True, exist_ok=True)
+        plots.save(figure, folder / f"{name}.png")
+
+
+def scientific(value: float) -> str:
+    return f"{value:.1e}".replace("e-0", "e-").replace("e+0", "e")
+
+
+def against(text: str, met: bool) -> str:
+    return text if met else f"**{text} (miss)**"
+
+
+def ratio(value: float, target: float = 0.0) -> str:
+    return against(f"{value:.{1 if value < 20 else 0}f}×", value >= target)
