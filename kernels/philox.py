@@ -16,13 +16,12 @@ def key_arguments(key: Any) -> dict[str, Any]:
         "paths": key.paths,
         "jump": key.jump,
         "last_jumping": int(2**31 / key.jump**2) - 1 if key.jump else 0,  # fits in an int32
-        "MIRROR": key.mirror,
-        "GAUSSIAN": not key.jump,
+        "mirror": int(key.mirror),
     }
 
 
 # Triton would otherwise compile a new kernel whenever one of these is 1 or a multiple of 16.
-KEY_INTEGERS = ["seed", "iteration", "first_step", "first_path", "paths", "last_jumping"]
+KEY_INTEGERS = ["seed", "iteration", "first_step", "first_path", "paths", "last_jumping", "mirror"]
 
 
 @triton.jit
@@ -47,14 +46,13 @@ def noise_tile(
     paths: tl.tensor,
     jump: tl.tensor,
     last_jumping: tl.tensor,
-    MIRROR: tl.constexpr,
-    GAUSSIAN: tl.constexpr,
+    mirror: tl.tensor,
     ROWS: tl.constexpr,
     COLS: tl.constexpr,
 ) -> tl.tensor:
     """ξ for the (ROWS, 1) rows and COLS columns from `first_col`, a multiple of 4."""
     path = first_path + row % paths
-    stream = path >> 1 if MIRROR else path
+    stream = path >> mirror
     # tl.philox is Philox4x32 only if every counter is 32 bits wide.
     zero = tl.zeros((ROWS, COLS // 4), tl.uint32)
     w0, w1, w2, w3 = tl.philox(
@@ -65,15 +63,13 @@ def noise_tile(
         zero + iteration.to(tl.uint32),
     )
     even, odd = tl.interleave(w0, w2), tl.interleave(w1, w3)
-    if GAUSSIAN:
+    if jump == 0:
         radius = tl.sqrt(-2.0 * tl.log(_uniform(even)))
         angle = (_uniform(odd) - 0.5) * 6.283185307179586
         xi = tl.interleave(radius * tl.cos(angle), radius * tl.sin(angle))
     else:
         xi = _three_point(tl.interleave(even, odd), jump, last_jumping)
-    if MIRROR:
-        xi = tl.where((path & 1) == 1, -xi, xi)
-    return xi
+    return tl.where((path & mirror) == 1, -xi, xi)
 
 
 INTERPRETED = not isinstance(noise_tile, triton.runtime.JITFunction)

@@ -31,22 +31,38 @@ def _load(
     row: tl.tensor,
     col: tl.tensor,
     stride: tl.tensor,
-    WIDE: tl.constexpr,
     mask: tl.tensor,
 ) -> tl.tensor:
-    """A tile of an (n or 1, d or 1) operand; `stride` is 0 if it has one row."""
-    return tl.load(base + row * stride + col * WIDE, mask, 0.0).to(tl.float32)
+    """A tile of an (n or 1, d) operand; `stride` is 0 if it has one row."""
+    return tl.load(base + row * stride + col, mask, 0.0).to(tl.float32)
 
 
-@triton.jit(do_not_specialize=KEY_INTEGERS)
+@triton.jit
+def _load_field(
+    base: tl.tensor,
+    row: tl.tensor,
+    col: tl.tensor,
+    stride: tl.tensor,
+    cols: tl.tensor,
+    mask: tl.tensor,
+) -> tl.tensor:
+    """The same for an operand that may have one column. A whole launch takes the same branch."""
+    if cols == 1:
+        tile = _load(base, row, col * 0, stride, mask)
+    else:
+        tile = _load(base, row, col, stride, mask)
+    return tile
+
+
+@triton.jit(do_not_specialize=[*KEY_INTEGERS, "drift_cols", "diffusion_cols"])
 def perturb_kernel(
     x: tl.tensor, drift: tl.tensor, diffusion: tl.tensor, plus: tl.tensor, minus: tl.tensor,
     x_stride: tl.tensor, drift_stride: tl.tensor, diffusion_stride: tl.tensor,
     rows: tl.tensor, cols: tl.tensor, h: tl.tensor, root_h: tl.tensor,
     seed: tl.tensor, iteration: tl.tensor, first_step: tl.tensor, first_path: tl.tensor,
-    paths: tl.tensor, jump: tl.tensor, last_jumping: tl.tensor,
-    MIRROR: tl.constexpr, GAUSSIAN: tl.constexpr, NOISE: tl.constexpr,
-    WIDE_DRIFT: tl.constexpr, WIDE_DIFFUSION: tl.constexpr, ROWS: tl.constexpr, COLS: tl.constexpr,
+    paths: tl.tensor, jump: tl.tensor, last_jumping: tl.tensor, mirror: tl.tensor,
+    drift_cols: tl.tensor, diffusion_cols: tl.tensor,
+    NOISE: tl.constexpr, ROWS: tl.constexpr, COLS: tl.constexpr,
 ) -> None:  # fmt: skip
     """plus, minus = x + drift h ± diffusion √h ξ. An input that is None drops out."""
     row, first_col, col, mask = _tile(rows, cols, ROWS, COLS)
@@ -54,15 +70,15 @@ def perturb_kernel(
     if NOISE:
         shock *= noise_tile(
             row, first_col, seed, iteration, first_step, first_path, paths, jump, last_jumping,
-            MIRROR, GAUSSIAN, ROWS, COLS,
+            mirror, ROWS, COLS,
         )  # fmt: skip
     if diffusion is not None:
-        shock *= _load(diffusion, row, col, diffusion_stride, WIDE_DIFFUSION, mask)
+        shock *= _load_field(diffusion, row, col, diffusion_stride, diffusion_cols, mask)
     mean = tl.zeros((ROWS, COLS), tl.float32)
     if x is not None:
-        mean = _load(x, row, col, x_stride, 1, mask)
+        mean = _load(x, row, col, x_stride, mask)
     if drift is not None:
-        mean += h * _load(drift, row, col, drift_stride, WIDE_DRIFT, mask)
+        mean += h * _load_field(drift, row, col, drift_stride, drift_cols, mask)
     tl.store(plus + row * cols + col, mean + shock, mask)
     if minus is not None:
         tl.store(minus + row * cols + col, mean - shock, mask)
@@ -73,17 +89,17 @@ def perturb_backward_kernel(
     plus: tl.tensor, minus: tl.tensor, out: tl.tensor, sums: tl.tensor,
     rows: tl.tensor, cols: tl.tensor, root_h: tl.tensor,
     seed: tl.tensor, iteration: tl.tensor, first_step: tl.tensor, first_path: tl.tensor,
-    paths: tl.tensor, jump: tl.tensor, last_jumping: tl.tensor,
-    MIRROR: tl.constexpr, GAUSSIAN: tl.constexpr, ROWS: tl.constexpr, COLS: tl.constexpr,
+    paths: tl.tensor, jump: tl.tensor, last_jumping: tl.tensor, mirror: tl.tensor,
+    ROWS: tl.constexpr, COLS: tl.constexpr,
 ) -> None:  # fmt: skip
     """(plus − minus)·√h ξ, elementwise if `out` is given, and summed over each tile's columns."""
     row, first_col, col, mask = _tile(rows, cols, ROWS, COLS)
-    grad = _load(plus, row, col, cols, 1, mask)
+    grad = _load(plus, row, col, cols, mask)
     if minus is not None:
-        grad -= _load(minus, row, col, cols, 1, mask)
+        grad -= _load(minus, row, col, cols, mask)
     grad *= root_h * noise_tile(
         row, first_col, seed, iteration, first_step, first_path, paths, jump, last_jumping,
-        MIRROR, GAUSSIAN, ROWS, COLS,
+        mirror, ROWS, COLS,
     )  # fmt: skip
     if out is not None:
         tl.store(out + row * cols + col, grad, mask)
@@ -132,8 +148,8 @@ def perturb(
         h=h,
         root_h=math.sqrt(h),
         NOISE=key is not None,
-        WIDE_DRIFT=int(drift is not None and drift.shape[1] > 1),
-        WIDE_DIFFUSION=int(diffusion is not None and diffusion.shape[1] > 1),
+        drift_cols=1 if drift is None else drift.shape[1],
+        diffusion_cols=1 if diffusion is None else diffusion.shape[1],
         **key_arguments(key or _NO_KEY),
         **geometry,
     )

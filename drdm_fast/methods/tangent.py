@@ -10,7 +10,6 @@ from ..problems.equation import Equation
 from ..settings.config import Config
 from .base import Method
 
-
 _GAIN_EVERY = 4  # steps between measurements of γ, which changes slowly along a path
 _MOST_GROWTH = 6.0  # the logarithm of γ's product over a whole path, at most
 

@@ -21,6 +21,7 @@ class Purpose(enum.IntEnum):
     TEST = 7
     REFERENCE = 8
     ESTIMATE = 9
+    SENSITIVITY = 32  # added to the purpose of the paths that it is measured on
 
 
 class Key(NamedTuple):

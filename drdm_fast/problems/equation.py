@@ -48,7 +48,7 @@ class Equation:
             self._terminal = self._bind("terminal", problem.terminal, ("x",))
             catalogue = problem._catalogue
             start = catalogue.paper_start if paper_start and catalogue else problem.start
-            self._start = start if callable(start) else self._place(constant("start", start))
+            self._start: Any = start if callable(start) else self._place(constant("start", start))
         if isinstance(problem, ControlProblem):
             self.control_dim, self.bounds = problem.control_dim, self._place(problem._bounds())
         if isinstance(problem, EllipticProblem):
@@ -162,8 +162,23 @@ class Equation:
         f = f if forcing is None else f + forcing
         return -f if self.kind == "control" else f
 
+    def gradient_term(self, t: Tensor, x: Tensor, v: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient source F at ∇v = p, and b = −∂F/∂p.
+
+        Adding b·∇v to both sides leaves the equation as it is. With this b, paths go where the
+        solution's values come from, and an error in ∇v̂ cancels to first order.
+        """
+        differentiable = torch.is_grad_enabled()
+        assert self.gradient_source is not None
+        with torch.enable_grad():
+            p = p if p.requires_grad else p.detach().requires_grad_()
+            term = self.gradient_source(t, x, v, self.transposed_diffusion(t, x, v, p))
+            total = term.sum() + 0 * p.sum()  # F need not depend on p
+            (rate,) = torch.autograd.grad(total, p, retain_graph=differentiable)
+        return term if differentiable else term.detach(), -rate.nan_to_num(0, 0, 0)
+
     def diffusion(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
-        """The diagonal (n or 1, d or 1) of σ, or the matrix (d, q) or (n, d, q). Not for Product."""
+        """σ's diagonal (n or 1, d or 1), or its matrix (d, q) or (n, d, q). Not for Product."""
         return self._sigma(t, x, a) if callable(self._sigma) else self._sigma
 
     def shock(self, t: Tensor, x: Tensor, a: Tensor, key: ops.Key) -> tuple[Tensor, ops.Key | None]:

@@ -89,9 +89,10 @@ def _run(equation: Equation, x: Tensor, key: ops.Key) -> Pilot:
                 not sources[-1].equal(equation.source(t, x, a * 0.99 + 1e-3 * a.mean(), forcing))
             )
         if equation.gradient_source is not None:
-            equation.gradient_source(
-                t, x, a, equation.transposed_diffusion(t, x, a, _slope(equation.terminal, x))
-            )
+            slope = _slope(equation.terminal, x)
+            term, push = equation.gradient_term(t, x, a, slope)
+            sources[-1] = sources[-1] + term + (push * slope).sum(1, True)
+            x = x + h * push
         if equation.region is None:
             drift, shock = (
                 equation.drift(t, x, a),
@@ -147,7 +148,7 @@ def _compare_coefficients(
 
 
 def _search_control(equation: Equation, x: Tensor, slope: Tensor) -> tuple[float, float]:
-    """The size of a good control and the cost it saves per unit time, by a line search with a rough ∇v."""
+    """A good control's size and its saving per unit time, by a line search with a rough ∇v."""
     t, u = equation.full(len(x), equation.horizon / 2), pilot_argument(equation, x)
     slope = slope - equation.horizon / 2 * _slope(lambda y: equation.source(t, y, u, None), x)
 

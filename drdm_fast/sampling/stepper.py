@@ -68,23 +68,8 @@ class Stepper:
             return Point(t, x, v, a, f, forcing)
         # An exact slope: a random difference would bias any source that is nonlinear in it.
         slope = self.model.gradient(t, x)
-        term, push = self._gradient_term(t, x, a, slope)
+        term, push = equation.gradient_term(t, x, a, slope)
         return Point(t, x, v, a, f + term + (push * slope).sum(1, True), forcing, slope, push)
-
-    def _gradient_term(self, t: Tensor, x: Tensor, v: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient source F at ∇v = p, and b = −∂F/∂p.
-
-        Adding b·∇v to both sides leaves the equation as it is. With this b, paths go where the
-        solution's values come from, and an error in ∇v̂ cancels to first order.
-        """
-        equation, differentiable = self.equation, torch.is_grad_enabled()
-        assert equation.gradient_source is not None
-        with torch.enable_grad():
-            p = p if p.requires_grad else p.detach().requires_grad_()
-            term = equation.gradient_source(t, x, v, equation.transposed_diffusion(t, x, v, p))
-            total = term.sum() + 0 * p.sum()  # F need not depend on p
-            (rate,) = torch.autograd.grad(total, p, retain_graph=differentiable)
-        return term if differentiable else term.detach(), -rate.nan_to_num(0, 0, 0)
 
     def advance(self, point: Point, key: ops.Key, out: Tensor | None = None) -> Tensor:
         """The (1 or 2, n, d) points x + μh ± σ√h ξ, in `out` if it is given."""
@@ -138,12 +123,17 @@ class Stepper:
             # x is held fixed: differentiating the source in x would change the gradient by O(h).
             end = self.point(t, end.x.detach(), end.v, None if self.feedback else point.a)
             f = (f + end.f) / 2
-            if point.push is not None and end.push is not None:  # The step kept its first push.
+            if point.push is not None:  # The step kept its first push.
+                assert end.push is not None and end.slope is not None
                 f = f + ((point.push - end.push) * end.slope).sum(1, True) / 2
         return torch.sub(v.mean(0) - point.v, f, alpha=self.h), end
 
     def sensitivity(self, point: Point, key: ops.Key) -> Tensor:
-        """∂r/∂v through μ, σ and f: the rate at which one step amplifies an error in v."""
+        """∂r/∂v through μ, σ and f: the rate at which one step amplifies an error in v.
+
+        It draws its own ξ, since noise shared with the step's residual would bias their product.
+        """
+        key = key._replace(purpose=key.purpose + ops.Purpose.SENSITIVITY)
         bump = 0.01 * self.model.value_network.scale
         bumped = self.point(point.t, point.x, point.v + bump, forcing=point.forcing)
         change = self.h * (point.f - bumped.f)

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from ..networks.encoder import Encoder
+from ..networks.model import Model, Network
 from ..problems.equation import Equation
 from ..sampling.pilot import Pilot, rms
 from ..sampling.stepper import Stepper
 from ..settings.config import Config
-from ..networks.encoder import Encoder
-from ..networks.model import Model, Network
 
 
 @torch.no_grad()

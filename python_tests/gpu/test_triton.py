@@ -88,7 +88,7 @@ def test_every_configuration_compiles(monkeypatch, tmp_path, capability):
         source.hash(): source
         for source in itertools.starmap(source_of, record_launches(monkeypatch))
     }
-    assert len(sources) > 40
+    assert len(sources) > 30
     for source in sources.values():
         cubin = triton.compile(source, target=GPUTarget("cuda", capability, 32)).asm["cubin"]
         assert cubin.startswith(b"\x7fELF")
