@@ -29,6 +29,7 @@ class Pilot:
     source_reacts: bool = False  # f depends on v
     drift_varies: bool = False  # with x
     diffusion_varies: bool = False
+    roughness: float = 0.0  # of g at the paths' ends: 1 if it is linear, about 2 if quadratic
     diffusion_size: float = 1.0  # the root mean square of σξ's coordinates
 
     @property
@@ -105,6 +106,8 @@ def _run(equation: Equation, x: Tensor, key: ops.Key) -> Pilot:
     if equation.region is None:
         pilot.values = equation.terminal(x) - h * torch.stack([0 * t, *sources[::-1]]).cumsum(0)
         pilot.slopes = _slope(equation.terminal, x)
+        change = float((pilot.slopes * x.std(0)).square().sum(1).mean())
+        pilot.roughness = change / (float(pilot.values[0].var()) or 1.0)
     pilot.source_reacts = any(reactions)
     return pilot
 

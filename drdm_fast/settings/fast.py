@@ -15,7 +15,7 @@ def fast_preset(equation: Equation, pilot: Pilot, method: str) -> dict[str, Any]
     d = equation.dim
     settings = PLAIN | {
         "antithetic": True,
-        "pool_size": 0,
+        "pool_size": 0,  # Fresh paths cost little more than kept ones, and cannot be overfitted.
         "refresh": 0.5,
         "descent_steps": 1,
         "test_functions": 256,
@@ -36,17 +36,15 @@ def fast_preset(equation: Equation, pilot: Pilot, method: str) -> dict[str, Any]
     }
     if equation.region is not None:
         return settings | _elliptic(equation, pilot)
-    settings |= _time_stepping(equation, pilot, 20 if method == "tangent" else 12)
-    settings |= {"sine_share": 0.5, "layer_norm": True, "control_subset": 2}
+    settings |= _time_stepping(equation, pilot, *((20, 80) if method == "tangent" else (12, 24)))
+    # Sines resolve fine detail but roughen the gradient. Only in few dimensions do the pilot's
+    # paths fill enough space to show that there is no such detail.
+    smooth = d <= 32 and pilot.roughness < 4
+    settings |= {"sine_share": 0.0 if smooth else 0.5, "layer_norm": True, "control_subset": 2}
     if method == "tangent":
         return settings | _tangent(equation, pilot)
     paths = 128 if d <= _SMALL else 64 if d <= 2048 else 32
-    return settings | {
-        "iterations": 1200,
-        "paths": paths,
-        "pool_size": 16 * paths * (d <= 2**14),
-        "weight_decay": 0.01,
-    }
+    return settings | {"iterations": 1200, "paths": paths, "weight_decay": 0.01}
 
 
 def _elliptic(equation: Equation, pilot: Pilot) -> dict[str, Any]:
@@ -64,12 +62,10 @@ def _elliptic(equation: Equation, pilot: Pilot) -> dict[str, Any]:
     }
 
 
-def _time_stepping(equation: Equation, pilot: Pilot, least: int) -> dict[str, Any]:
+def _time_stepping(equation: Equation, pilot: Pilot, least: int, fine: int) -> dict[str, Any]:
     steps = max(
         # Only a diffusion that depends on x leaves a sizeable error of first order in h.
-        4 * least
-        if pilot.diffusion_varies and equation.dim <= _SMALL and not equation.mixes_noise
-        else least,
+        fine if pilot.diffusion_varies and equation.dim <= _SMALL else least,
         min(2 * pilot.stiffness, 2 * least),  # for accuracy
         min(pilot.stiffness / 1.5, 1024),  # for stability
     )

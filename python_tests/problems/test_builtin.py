@@ -83,7 +83,7 @@ def test_cde_reference_against_finite_differences(c):
     value, stderr = drdm.problems.get("cde", 2, c=c).exact.with_stderr(0.0, x).T
     expected = torch.from_numpy(np.interp(x, grid, w).mean(1))
     assert ((value - expected).abs() < 4 * stderr + 2e-3).all()
-    assert stderr.max() < 0.015
+    assert stderr.max() < 0.01
 
 
 @pytest.mark.parametrize("name", ["hjb1a", "hjb1b", "hjb2"])
