@@ -2,10 +2,12 @@
 
 import argparse
 import json
+import multiprocessing
 import os
 import platform
 import re
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
@@ -62,16 +64,33 @@ class Study:
 
     def measure(self, key: str, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """The stored result, or a new one; None if `--only` leaves it out."""
-        if key not in self._results and self._only.search(key):
-            if self._foreign:
-                raise SystemExit(f"{self._path} is from another machine or version: use --fresh")
-            self._results[key] = function(*args, **kwargs)
-            print(key, json.dumps(self._results[key])[:240], flush=True)
-            RESULTS.mkdir(exist_ok=True)
-            lines = (f" {json.dumps(k)}: {json.dumps(v)}" for k, v in self._results.items())
-            head = f'{{"environment": {json.dumps(self._environment)},\n"results": {{\n'
-            write_atomically(self._path, head + ",\n".join(lines) + "\n}}\n")
+        if self._is_due(key):
+            self._store(key, function(*args, **kwargs))
         return self._results.get(key)
+
+    def measure_untimed(self, jobs: dict[str, Callable[[], Any]]) -> dict[str, Any]:
+        """The same for jobs whose seconds do not count. They run side by side, a thread each."""
+        workers = torch.get_num_threads() if self.device == "cpu" else 1
+        context = multiprocessing.get_context("spawn")
+        with ProcessPoolExecutor(workers, context, torch.set_num_threads, (1,)) as pool:
+            keys = {pool.submit(job): key for key, job in jobs.items() if self._is_due(key)}
+            for future in as_completed(keys):
+                self._store(keys[future], future.result())
+        return {key: self._results[key] for key in jobs if key in self._results}
+
+    def _is_due(self, key: str) -> bool:
+        due = key not in self._results and bool(self._only.search(key))
+        if due and self._foreign:
+            raise SystemExit(f"{self._path} is from another machine or version: use --fresh")
+        return due
+
+    def _store(self, key: str, result: Any) -> None:
+        self._results[key] = result
+        print(key, json.dumps(result)[:240], flush=True)
+        RESULTS.mkdir(exist_ok=True)
+        lines = (f" {json.dumps(k)}: {json.dumps(v)}" for k, v in self._results.items())
+        head = f'{{"environment": {json.dumps(self._environment)},\n"results": {{\n'
+        write_atomically(self._path, head + ",\n".join(lines) + "\n}}\n")
 
     def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         """Print it, and put it between the markers `<!-- name -->` and `<!-- end -->` in docs/."""
@@ -95,6 +114,10 @@ def scientific(value: float) -> str:
 
 def against(text: str, met: bool) -> str:
     return text if met else f"**{text} (miss)**"
+
+
+def at_most(value: float, limit: float) -> str:
+    return against(scientific(value), value <= limit)
 
 
 def ratio(value: float, target: float = 0.0) -> str:

@@ -58,7 +58,7 @@ def seconds_per_iteration(problem: Any, warm_up: int, count: int, **settings: An
 
 @contextlib.contextmanager
 def library_noise() -> Iterator[None]:
-    """Lets `reference` draw with torch.randn, since Philox written in PyTorch is a slow baseline."""
+    """Lets `reference` draw with torch.randn, since Philox in PyTorch is a slow baseline."""
 
     def draw(like: Tensor, cols: int, key: ops.Key) -> Tensor:
         out, generator = like.new_empty(len(like), cols), key.generator(like.device)

@@ -1,4 +1,4 @@
-"""Print what was built, which back ends are usable here, and how they compare with the reference."""
+"""Print what was built, which back ends are usable, and whether they match the reference."""
 
 import sys
 from collections.abc import Sequence
@@ -16,9 +16,8 @@ def _info(argv: Sequence[str] | None) -> int:
     print(f"drdm_fast {__version__}, torch {torch.__version__}, {torch.get_num_threads()} threads")
     if not obstacle("native", "cpu"):
         module = extension()
-        print(
-            f"instruction sets: {', '.join(module.instruction_sets())} (using {module.instruction_set()})"
-        )
+        usable = ", ".join(module.instruction_sets())
+        print(f"instruction sets: {usable} (using {module.instruction_set()})")
         print(f"OpenMP: {'built' if module.OPENMP else 'not built'}")
         print(f"CUDA kernels: {f'built with nvcc {module.CUDA}' if module.CUDA else 'not built'}")
     gpus = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]

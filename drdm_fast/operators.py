@@ -44,7 +44,8 @@ class _Draws:
         t = as_tensor("t", t, self.x.dtype).to(self.x.device).reshape(-1, 1)
         if self.x.ndim != 2 or 0 in self.x.shape or len(t) not in (1, len(self.x)):
             raise InputError(
-                f"x must be (n, d) and t a number or (n,), not {tuple(self.x.shape)} and ({len(t)},)"
+                "x must be (n, d) and t a number or (n,),"
+                f" not {tuple(self.x.shape)} and ({len(t)},)"
             )
         self.t, self.h, self.samples = t.expand(len(self.x), 1), h, samples
         self.v = Callback("fn", fn, ("t", "x"), ((), (1,)), Inspection())

@@ -9,6 +9,7 @@ import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from . import problems
 from .commands.problem_source import find_problem, is_file
@@ -112,10 +113,8 @@ def _train(argv: Sequence[str] | None) -> int:
     config = Config(
         **(given(from_file) | given(Config(**{name: getattr(arguments, name) for name in SPECS})))
     )
-    out, resume = (
-        arguments.out or others.get("out"),
-        arguments.resume or others.get("resume", False),
-    )
+    out: Any = arguments.out or others.get("out")
+    resume = arguments.resume or others.get("resume", False)
     count = others.get("repeat", 1) if arguments.repeat is None else arguments.repeat
     require_count("repeat", count)
     if resume and out is None:

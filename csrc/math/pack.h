@@ -29,6 +29,7 @@ struct Pack {
 DRDM_PACK_OPERATOR(+)
 DRDM_PACK_OPERATOR(-)
 DRDM_PACK_OPERATOR(*)
+DRDM_PACK_OPERATOR(/)
 #undef DRDM_PACK_OPERATOR
 
 // One range check for the pack leaves a straight run of code in which the N polynomials overlap.
@@ -61,6 +62,14 @@ DRDM_INLINE SinCos<Pack<double, N>> sin_cos(const Pack<double, N>& x) {
     result.sin.v[k] = sin(x.v[k]);
     result.cos.v[k] = cos(x.v[k]);
   }
+  return result;
+}
+
+template <class T, int N>
+DRDM_INLINE Pack<T, N> square_root(const Pack<T, N>& x) {
+  Pack<T, N> result;
+  DRDM_UNROLL
+  for (int k = 0; k < N; ++k) result.v[k] = square_root(x.v[k]);
   return result;
 }
 

@@ -35,6 +35,7 @@ DRDM_INLINE uint32_t to_bits(float x) { return bit_cast<uint32_t>(x); }
 DRDM_INLINE float from_bits(uint32_t bits) { return bit_cast<float>(bits); }
 DRDM_INLINE float signed_to_float(uint32_t bits) { return float(int32_t(bits)); }
 DRDM_INLINE float square_root(float x) { return sqrtf(x); }
+DRDM_INLINE double square_root(double x) { return sqrt(x); }
 DRDM_INLINE bool any_above(float x, float limit) { return fabsf(x) > limit; }
 DRDM_INLINE float minus_pi_times(float x, float k) {
   return fmaf(k, 8.742277657e-8f, fmaf(k, -3.141592741f, x));

@@ -7,6 +7,7 @@
 //                      per_column or alternating; writes with at.store; sets terms[0, kSums)
 #pragma once
 
+#include "ops/adam.h"
 #include "ops/fields.h"
 #include "ops/ridge.h"
 #include "ops/sine.h"
@@ -25,9 +26,10 @@ struct OpList {
   }
 };
 
-using AllOps = OpList<Noise, Perturb<true>, Perturb<false>, PerturbBackward, SineForward,
-                      SineBackward, RidgeValue, RidgeTerms, RidgeDenseTerms, TanhDrift, SineDrift,
-                      CosineField, SineMoments, SquareSum, TanhCosineSum, SquareSineSum>;
+using AllOps =
+    OpList<Noise, Perturb<true>, Perturb<false>, PerturbBackward, SineForward, SineBackward,
+           RidgeValue, RidgeTerms, RidgeDenseTerms, TanhDrift, SineDrift, CosineField, SineMoments,
+           SquareSum, TanhCosineSum, SquareSineSum, AdamDirection>;
 
 }  // namespace DRDM_TARGET
 }  // namespace drdm

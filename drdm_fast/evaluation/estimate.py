@@ -121,7 +121,8 @@ def relative_residual(model: Model, equation: Equation, config: Config) -> float
     rows, probes = max(32, min(2048, 2**22 // equation.dim)), 16
     key = ops.Key(config.seed, ops.Purpose.ESTIMATE, jump=1.0)
     x, t = equation.start(rows, rows, key), equation.full(rows, 0.0)
-    h = config.step_size if config.scaling else config.step_size / equation.dim
+    # Training fits the bias of its own h. That bias shows at 2h, with less rounding than at h/2.
+    h = 2 * config.step_size if config.preset == "fast" else config.step_size / equation.dim
     stepper = Stepper(equation, model, h, antithetic=True)
     point, bare = stepper.point(t, x), stepper.point(t, x, model.lift(x) + t)
     keys = [key._replace(iteration=1, first_step=probe) for probe in range(probes)]

@@ -63,9 +63,7 @@ def probes_of(equation: Equation) -> Probes:
 def _points(equation: Equation) -> Probes:
     catalogue, count = equation.problem._catalogue, max(32, min(1000, _CHUNK // equation.dim))
     if catalogue and catalogue.curves:
-        each = (
-            41 if equation.control_dim else 101
-        )  # a Cole–Hopf reference is simulated point by point
+        each = 41 if equation.control_dim else 101  # Cole–Hopf is simulated point by point.
         s = torch.linspace(-1, 1, each, device=equation.device, dtype=equation.dtype)
         x = torch.cat([curve(s) for curve in catalogue.curves.values()])
         return Probes(x, dict.fromkeys(catalogue.curves, s))

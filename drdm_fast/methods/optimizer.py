@@ -7,6 +7,7 @@ The flat gradient is also what the ranks reduce in buckets.
 import torch
 from torch import Tensor, nn
 
+from .. import ops
 from ..distributed import World
 from ..networks.layers import Perceptron
 from ..settings.config import Config
@@ -24,6 +25,8 @@ class Optimizer:
         self.norm = self.flat.new_zeros(())  # the running mean of the gradient's norm
         self.healthy = self.flat.new_ones((), dtype=torch.bool)
         self.steps = 0
+        share, epsilon = (1, 1e-8) if config.optimizer == "rmsprop" else (1 - _MOMENTUM, _EPSILON)
+        self.constants = self.flat.new_tensor([share, 1 - _MEMORY, epsilon])
         self.rotations: list[Rotation] = []
         sizes = [p.numel() for p in self.parameters]
         buffers = (b.split(sizes) for b in (self.flat, self.grad, self.mean, self.square))
@@ -51,15 +54,9 @@ class Optimizer:
         self.norm.lerp_(norm, max(0.05, 1 / self.steps))
         for rotation in self.rotations:
             rotation.rotate_gradient(self.steps)
-        self.square.mul_(_MEMORY).addcmul_(grad, grad, value=1 - _MEMORY)
-        if self.config.optimizer == "rmsprop":
-            update = grad.div_(self.square.sqrt().add_(1e-8))
-        else:
-            self.mean.lerp_(grad, 1 - _MOMENTUM)
+        update = ops.adam_direction(grad, self.mean, self.square, self.constants)
+        if self.config.optimizer != "rmsprop":
             rate *= (1 - _MEMORY**self.steps) ** 0.5 / (1 - _MOMENTUM**self.steps)
-            update = torch.div(
-                self.mean, torch.sqrt(self.square, out=grad).add_(_EPSILON), out=grad
-            )
         for rotation in self.rotations:
             rotation.rotate_update_back()
         self.flat.addcmul_(update.nan_to_num_(0, 0, 0), self.healthy, value=rate)

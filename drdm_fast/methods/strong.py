@@ -62,9 +62,9 @@ class Strong(PooledMethod):
             return torch.cat([center[None], *(center + even + sign * odd for sign in signs)])
 
         features = around(network.encoder(x), network.encoder.increment(delta)[:, None], 0.0)
-        squares = around(
-            ops.square_sum(x), 2 * (delta @ x.T)[..., None], ops.square_sum(delta)[:, None]
-        )
+        origin = torch.zeros_like(x[:1])
+        products = ops.project(x, origin, origin + 1, delta, probes).T[..., None]
+        squares = around(ops.square_sum(x), 2 * products, ops.square_sum(delta)[:, None])
         factor = model.region.ball_factor(squares.flatten(0, 1))
         v = (factor * network.head(factor, features.flatten(0, 1))).view(-1, len(x), 1)
         f = self.equation.source(t, x, v[0] + model.boundary_value, forcing)

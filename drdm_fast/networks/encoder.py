@@ -21,9 +21,9 @@ class Encoder(nn.Module):
     shift: Tensor
     spread: Tensor  # of each feature on the pilot paths
 
-    def __init__(self, dim: int, rank: int, quadratic: int) -> None:
+    def __init__(self, dim: int, rank: int, quadratic: int, scaling: bool) -> None:
         super().__init__()
-        self.rank = rank
+        self.rank, self.scaling = rank, scaling
         features = rank + quadratic if rank else 0
         self.outputs = features or dim
         self.weight = nn.Parameter(torch.zeros(features, dim))
@@ -35,7 +35,7 @@ class Encoder(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         if not self.rank:
-            return (x - self.center) * self.inverse_scale
+            return (x - self.center) * self.inverse_scale if self.scaling else x
         sums = ops.project(x, self.center, self.inverse_scale, self.weight, self.rank)
         return torch.addcmul(self.shift, sums, self.gain)
 

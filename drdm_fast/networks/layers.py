@@ -1,6 +1,7 @@
 """Fully connected layers, drawn from the run's own generator."""
 
 import itertools
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -8,7 +9,11 @@ from torch.nn import functional as F
 
 from ..settings.config import Config
 
-_ACTIVATIONS = {"silu": F.silu, "relu": F.relu, "tanh": torch.tanh}
+_ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "silu": F.silu,
+    "relu": F.relu,
+    "tanh": torch.tanh,
+}
 MSCALE_BRANCHES = 6
 
 

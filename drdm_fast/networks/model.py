@@ -40,11 +40,12 @@ class Network(nn.Module):
 
     offset: Tensor
     scale: Tensor
+    trunk: Trunk
 
     def __init__(self, blueprint: Blueprint, config: Config, rank: int) -> None:
         super().__init__()
         quadratic = 0 if blueprint.domain == "ball" else QUADRATIC_FEATURES
-        self.encoder = Encoder(blueprint.dim, rank, quadratic)
+        self.encoder = Encoder(blueprint.dim, rank, quadratic, config.scaling)
         self._clock = (12**0.5 / blueprint.horizon, 3**0.5) if config.scaling else (1.0, 0.0)
         self.register_buffer("offset", torch.zeros(1, 1))
         self.register_buffer("scale", torch.ones(1, 1))
@@ -128,9 +129,7 @@ class Model(nn.Module):
             self.region = Region(blueprint.dim, blueprint.domain == "ball")
             self.register_buffer("boundary_value", torch.zeros(1, 1))
         self.boundary: Function | None = None
-        self.bounded = (
-            True  # cleared once the bounds are known to be infinite, to skip the clipping
-        )
+        self.bounded = True  # cleared once the bounds are known to be infinite
 
     def freeze(self) -> "Model":
         """Make it a finished solution: fixed weights, evaluated in full precision."""

@@ -1,5 +1,6 @@
 """Fused ops. Each has a plain PyTorch reference, and only this package knows which version runs."""
 
+from .adam import adam_direction
 from .backend import current_backend, instruction_set, use_backend
 from .fields import (
     cosine_field,
@@ -22,6 +23,7 @@ from .step import euler_step
 __all__ = [
     "Key",
     "Purpose",
+    "adam_direction",
     "cosine_field",
     "current_backend",
     "euler_step",

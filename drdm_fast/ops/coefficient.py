@@ -44,9 +44,8 @@ def coefficient(sums: int = 0, **rules: Function) -> Callable[[Function], Functi
                     for key, need, x in zip(parameters, needs, inputs, strict=True)
                 ]
             again = torch.is_grad_enabled()
-            with (
-                torch.enable_grad()
-            ):  # Views give partial derivatives when one input feeds another.
+            with torch.enable_grad():
+                # Views give partial derivatives when one input feeds another.
                 views = [x.view_as(x) for x in inputs]
                 wanted = [x for x, need in zip(views, needs, strict=True) if need]
                 out = reference(*views)

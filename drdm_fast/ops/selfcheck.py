@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from . import fields, ridge
+from .adam import adam_direction
 from .backend import use_backend
 from .key import Key
 from .noise import noise
@@ -32,18 +33,23 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
     field, per_row = draw(rows, cols, grad=True), draw(rows, 1, grad=True)
     network = [draw(19, cols, grad=True, scale=small), draw(19, grad=True), draw(19, grad=True)]
     first_layer = [row, draw(1, cols), draw(12, cols, grad=True, scale=small)]
+
+    def adam(moments: Tensor, constants: Tensor) -> Tensor:
+        grad, mean, square = moments[0].clone(), moments[1].clone(), moments[2].abs()
+        return torch.stack([adam_direction(grad, mean, square, constants), mean, square])
+
     return {
         "noise": (lambda x: noise(x, cols, key), [x]),
         "noise, three-point": (lambda x: noise(x, cols, jumps), [x]),
         "euler_step": (
-            lambda *a: euler_step(*a, 0.1, key, x.new_empty((1, rows, cols))),
+            lambda x, m, s: euler_step(x, m, s, 0.1, key, x.new_empty((1, rows, cols))),
             [x, row, column],
         ),
-        "perturb": (lambda *a: perturb(*a, 0.1, key, True), [x, per_row, field]),
-        "perturb, per row": (lambda *a: perturb(*a, 0.1, jumps), [x, field, per_row]),
+        "perturb": (lambda x, m, s: perturb(x, m, s, 0.1, key, True), [x, per_row, field]),
+        "perturb, per row": (lambda x, m, s: perturb(x, m, s, 0.1, jumps), [x, field, per_row]),
         "perturb, given σξ": (lambda x, s: perturb(x, None, s, 0.1, None, True), [x, field]),
         "sine_product": (sine_product, [x, column, per_row, *network, draw(19, scale=3)]),
-        "project": (lambda *a: project(*a, 8), [field, *first_layer]),  # type: ignore[call-arg]
+        "project": (functools.partial(project, linear=8), [field, *first_layer]),
         "ridge_value": (ridge.ridge_value, [field, column, row]),
         "ridge_terms": (ridge.ridge_terms, [x, column, row]),
         "ridge_dense_terms": (
@@ -57,6 +63,7 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
         "square_sum": (fields.square_sum, [field]),
         "tanh_cosine_sum": (fields.tanh_cosine_sum, [x]),
         "square_sine_sum": (fields.square_sine_sum, [field]),
+        "adam_direction": (adam, [draw(3, cols), draw(3).sigmoid()]),
     }
 
 

@@ -12,6 +12,8 @@ from .registry import register
 
 # Entries of W₂x held at a time: 1 MiB stays in a CPU's cache, and a GPU needs more to be busy.
 _TILE = {"cpu": 2**18, "cuda": 2**24}
+# From this d on, up to _KEPT entries of W₂x wait for the backward pass; the rest are recomputed.
+_COSTLY_DIM, _KEPT = 256, 2**22
 
 
 def reference_sine_product(
@@ -38,7 +40,7 @@ def _split(residual: Tensor) -> Tensor:
 def _tiles(x: Tensor, tests: int) -> Iterator[tuple[slice, Tensor]]:
     size = max(256, _TILE[x.device.type] // tests // 2 * 2)  # even, to keep each point's parity
     for first in range(0, len(x), size):
-        rows = slice(first, first + size)
+        rows = slice(first, min(first + size, len(x)))
         yield rows, x[rows].to(compute_dtype(x))
 
 
@@ -47,7 +49,7 @@ def _fake(x: Tensor, t: Tensor, residual: Tensor, weight: Tensor, *_: object) ->
 
 
 def _kernel(*arguments: Any) -> Tensor:
-    *tensors, backend = arguments
+    *tensors, kept, backend = arguments
     if backend == "triton":
         return triton_kernels("sine").forward(*tensors)
     x, t, residual, weight, time_weight, bias, scale = tensors
@@ -55,7 +57,8 @@ def _kernel(*arguments: Any) -> Tensor:
     per_point = torch.cat([t.T, _split(residual)])
     total = weight.new_zeros((len(weight), 2))
     for rows, tile in _tiles(x, len(weight)):
-        total += launch("sine_forward", [weight @ tile.T, *per_test, *per_point[:, None, rows]])
+        z = kept[:, rows] if rows.stop <= kept.shape[1] else weight @ tile.T
+        total += launch("sine_forward", [z, *per_test, *per_point[:, None, rows]])
     return total.T.contiguous()
 
 
@@ -75,7 +78,7 @@ def _grad_fake(
 
 def _grad_kernel(grad: Tensor, for_network: bool, *arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
     """The gradients for R, for W₂, and for W₁ and b stacked. ρ is recomputed tile by tile."""
-    *tensors, backend = arguments
+    *tensors, kept, backend = arguments
     grads = grad_residual, grad_weight, grad_affine = _grad_fake(grad, for_network, *tensors)
     if backend == "triton":
         triton_kernels("sine").backward(grad, *grads, *tensors)
@@ -84,7 +87,10 @@ def _grad_kernel(grad: Tensor, for_network: bool, *arguments: Any) -> tuple[Tens
     per_test = [scale[None], time_weight[None], bias[None]]
     affine = torch.cat([t, torch.ones_like(t)], 1)
     for rows, tile in _tiles(x, len(weight)):
-        z = tile @ weight.T
+        if rows.stop <= kept.shape[1]:
+            z = kept[:, rows].T.clone(memory_format=torch.contiguous_format)
+        else:
+            z = tile @ weight.T
         operands = [z, *per_test, t[rows], residual[rows], grad, z if for_network else None]
         grad_residual[rows] = launch("sine_backward", operands)
         if for_network:
@@ -95,10 +101,11 @@ def _grad_kernel(grad: Tensor, for_network: bool, *arguments: Any) -> tuple[Tens
 
 _ARGUMENTS = (
     "Tensor x, Tensor t, Tensor residual, Tensor weight, Tensor time_weight, Tensor bias,"
-    " Tensor scale, str backend"
+    " Tensor scale, Tensor kept, str backend"
 )
 _grad = register(
-    f"sine_product_backward(Tensor grad, bool for_network, {_ARGUMENTS}) -> (Tensor, Tensor, Tensor)",
+    f"sine_product_backward(Tensor grad, bool for_network, {_ARGUMENTS})"
+    " -> (Tensor, Tensor, Tensor)",
     _grad_kernel,
     _grad_fake,
 )
@@ -133,4 +140,6 @@ def sine_product(
     backend = current_backend(x.device)
     if backend == "reference":
         return reference_sine_product(*arguments)
-    return _op(*arguments, backend)
+    keep = backend == "native" and x.shape[1] >= _COSTLY_DIM and torch.is_grad_enabled()
+    first = x[: _KEPT // len(weight) * keep].detach().to(weight.dtype)
+    return _op(*arguments, weight.detach() @ first.T, backend)

@@ -36,6 +36,8 @@ class Pool:
     @torch.no_grad()
     def draw(self, iteration: int) -> Tensor:
         """The (steps, paths, d) batch of this iteration. No path appears in it twice."""
+        if not self.groups and self.shard.steps == 1:
+            return self.shard.start(iteration)[None]
         if not self.groups:
             self._simulate(self.x[0], iteration, pilot=False)
             return self.x[0]

@@ -50,10 +50,12 @@ def fast_preset(equation: Equation, pilot: Pilot, method: str) -> dict[str, Any]
 def _elliptic(equation: Equation, pilot: Pilot) -> dict[str, Any]:
     assert equation.region is not None
     d, radius = equation.dim, float(equation.region.half_width.min())
-    reach = radius * min(0.1 * (2 / d) ** 0.5, 0.03)  # of one coordinate in one step
-    return {
+    # A step is 4.5% of the radius: the bias grows with its square, and rounding with the inverse.
+    reach = radius * min(0.045 / d**0.5, 0.03)  # of one coordinate
+    return ({"rank": 4} if d > 2**15 else {}) | {
         # Each point tells about one direction, so the points needed grow like d.
-        "iterations": max(2000, d // 16),
+        "iterations": max(1500, d // 14),
+        "depth": 3 if d <= 128 else 2,
         "time_steps": 1,
         "step_size": (reach / (pilot.diffusion_size or 1.0)) ** 2,
         "paths": 128,

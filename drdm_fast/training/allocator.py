@@ -5,7 +5,7 @@ import ctypes
 import platform
 from collections.abc import Iterator
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # parameters of glibc's mallopt
+_TRIM_THRESHOLD, _MMAP_THRESHOLD, _MMAP_MAX = -1, -3, -4  # parameters of glibc's mallopt
 
 
 @contextlib.contextmanager
@@ -20,9 +20,11 @@ def reusing_memory() -> Iterator[None]:
         return
     libc = ctypes.CDLL(None)
     libc.mallopt(_MMAP_THRESHOLD, 2**25)  # the largest that it accepts
+    libc.mallopt(_MMAP_MAX, 0)
     libc.mallopt(_TRIM_THRESHOLD, 2**30)
     try:
         yield
     finally:
         libc.mallopt(_TRIM_THRESHOLD, 2**26)  # where glibc's own adjustment would have settled
+        libc.mallopt(_MMAP_MAX, 2**16)
         libc.malloc_trim(0)

@@ -28,7 +28,7 @@ def calibrate(model: Model, equation: Equation, pilot: Pilot, config: Config) ->
             0.0 if boundary is None or callable(boundary) else float(boundary)
         )
     for network in networks:
-        _fit_encoder(network, pilot, config)
+        _fit_encoder(network, pilot, config, aimless=equation.region is not None)
     if not config.scaling:
         return
     values = (
@@ -55,7 +55,8 @@ def calibrate(model: Model, equation: Equation, pilot: Pilot, config: Config) ->
         model.control_network.scale.fill_(pilot.control_scale)
 
 
-def _fit_encoder(network: Network, pilot: Pilot, config: Config) -> None:
+def _fit_encoder(network: Network, pilot: Pilot, config: Config, aimless: bool) -> None:
+    """`aimless` says that the pilot singles out no direction, as in a ball or a box."""
     encoder, x = network.encoder, pilot.x.flatten(0, 1)
     if config.scaling:
         encoder.center.copy_(_smoothed(x.mean(0), x.std(0) / pilot.x.shape[1] ** 0.5))
@@ -90,6 +91,10 @@ def _fit_encoder(network: Network, pilot: Pilot, config: Config) -> None:
     # Time and the leading features may need steep weights. The rest start small and are held so.
     encoder.spread.copy_(features.std(0) * encoder.gain)
     leading = torch.cat([spread.new_ones(1), encoder.spread]) > 0.3
+    if aimless and rank < x.shape[1]:
+        # Random directions would have to be unlearned, which takes longer than finding good ones.
+        weight[:rank] *= 0.05
+        encoder.shift[:rank] *= 0.05
     for branch in network.trunk.branches:
         branch.decay.copy_(torch.where(leading, 0.1, 1.0))
         branch.weights[0].mul_(torch.where(leading, 1.0, 0.3))

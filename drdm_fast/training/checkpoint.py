@@ -21,9 +21,7 @@ class Position:
 
     method: str
     length: int  # iterations in this stage
-    changes: dict[str, Any] = field(
-        default_factory=dict
-    )  # this stage's settings, where they differ
+    changes: dict[str, Any] = field(default_factory=dict)  # to the settings, in this stage
     done: int = 0  # in this stage
     iteration: int = 0  # in all stages; it addresses the noise
     seconds: float = 0.0
@@ -73,7 +71,8 @@ def read_checkpoint(
         for a, b in zip(header["fingerprint"], fingerprint, strict=True)
     ):
         raise InputError(
-            f"cannot resume: {path} does not match the problem, whose functions or start have changed"
+            f"cannot resume: {path} does not match the problem,"
+            " whose functions or start have changed"
         )
     return Position(**header["position"]), tensors
 

@@ -57,9 +57,8 @@ def trust_lines(summary: dict[str, Any]) -> list[str]:
             f"{name}: {_figure(error)}" + (f" (best constant: {constant:.2e})" if constant else "")
         )
     if estimate := summary.get("estimated_error"):
-        lines.append(
-            f"estimated re1: {_figure(estimate['re1'])} (Monte Carlo noise {_figure(estimate['stderr'])})"
-        )
+        noise = _figure(estimate["stderr"])
+        lines.append(f"estimated re1: {_figure(estimate['re1'])} (Monte Carlo noise {noise})")
     if "relative_residual" in summary:
         lines.append(f"relative residual: {_figure(summary['relative_residual'])}")
     if (cost := summary.get("control_cost")) and cost["mean"] is not None:

@@ -53,7 +53,8 @@ def test_the_run_folder_and_repeating_from_its_config(tmp_path, capsys):
 
 
 def test_flags_override_a_config_saved_on_windows(tmp_path):
-    text = "# größe\r\nproblem = 'Allen_Cahn'\r\ndim = 1e1\r\niterations = 3\r\nseed = 1\r\nfinal-rate = 0.5\r\n"
+    text = "# größe\r\nproblem = 'Allen_Cahn'\r\ndim = 1e1\r\niterations = 3\r\n"
+    text += "seed = 1\r\nfinal-rate = 0.5\r\n"
     for encoding in "utf-16", "utf-8-sig", "cp1252":
         (tmp_path / "c.toml").write_bytes(text.encode(encoding))
         assert train.main(["--config=c.toml", "--seed=7", f"--out={encoding}"]) == 0

@@ -8,9 +8,9 @@ from drdm_fast.methods.optimizer import Optimizer
 from drdm_fast.settings.config import Config
 
 GENERATOR = torch.Generator().manual_seed(0)
-X = torch.randn(64, 6, generator=GENERATOR).double() @ torch.randn(
-    6, 6, generator=GENERATOR
-).double().matrix_power(3)
+ROTATION = torch.linalg.qr(torch.randn(6, 6, generator=GENERATOR).double()).Q
+X = torch.randn(64, 6, generator=GENERATOR).double() * torch.logspace(0, -2, 6) @ ROTATION
+X -= X.mean(0)
 Y = X @ torch.randn(6, 4, generator=GENERATOR).double()
 
 
@@ -49,11 +49,16 @@ def test_against_torch(layer, name, kind, options):
     torch.testing.assert_close(layer.weight, twin.weight)
 
 
-def test_soap_beats_adam_on_correlated_inputs(layer):
-    twin = copy.deepcopy(layer)
-    assert fit(layer, ours("soap", layer, 0.05).step, 300) < 0.01 * fit(
-        twin, ours("adam", twin, 0.05).step, 300
-    )
+def test_soap_is_adam_in_the_eigenbasis_of_the_gradients(layer):
+    """Gradients U·S·Vᵀ with a positive diagonal S make Adam's direction there the identity."""
+    left, right = torch.linalg.qr(ROTATION[:4, :4]).Q, ROTATION[:, :4]
+    optimizer = ours("soap", layer, 1.0)
+    for _ in range(1000):
+        before = layer.weight.detach().clone()
+        layer.weight.grad.copy_(left * torch.tensor([8.0, 4, 2, 1]) @ right.T)
+        optimizer.step(1.0)
+    update = left.T @ (before - layer.weight.detach()) @ right
+    torch.testing.assert_close(update, torch.eye(4).double(), rtol=0, atol=0.02)
 
 
 def test_a_non_finite_gradient_leaves_the_weights_alone(layer):

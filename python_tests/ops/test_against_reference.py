@@ -1,3 +1,5 @@
+import importlib
+
 import pytest
 import torch
 
@@ -24,6 +26,13 @@ def test_float64(shape):
 
 def test_sine_product_over_several_tiles(instruction_set):
     assert deviation(cases(30_001, 3, CPU, torch.float32)["sine_product"], "native") < 5e-5
+
+
+def test_sine_product_with_some_tiles_kept_and_some_recomputed(monkeypatch):
+    module = importlib.import_module("drdm_fast.ops.sine_product")
+    monkeypatch.setattr(module, "_TILE", {"cpu": 1})
+    monkeypatch.setattr(module, "_KEPT", 19 * 600)
+    assert deviation(cases(1001, 300, CPU, torch.float32)["sine_product"], "native") < 5e-5
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -1,10 +1,11 @@
 """Short runs against closed forms, through the public interface alone."""
 
 import math
+import runpy
 
 import pytest
 import torch
-from support import heat, steering
+from support import ROOT, heat, steering
 
 import drdm_fast as drdm
 
@@ -118,6 +119,12 @@ def test_the_elliptic_preset_beats_the_best_constant():
     ).summary
     assert summary["errors"]["rel_l2"] < 0.2 * summary["constant_errors"]["rel_l2"]
     assert summary["relative_residual"] < 5 * summary["errors"]["rel_l2"]
+
+
+def test_the_elliptic_residual_sees_the_bias_of_a_long_step():
+    problem = runpy.run_path(ROOT / "examples/exit_time.py")["problem"]
+    summary = drdm.solve(problem, iterations=300, step_size=2e-4, progress=False).summary
+    assert summary["relative_residual"] > 0.2 * summary["errors"]["rel_l2"] > 0.004
 
 
 @pytest.mark.parametrize("name", ["qlp1", "qlp2a", "qlp2b", "cde", "hjb1a"])

@@ -40,7 +40,7 @@ def interrupt_at(iteration):
     ],
 )
 def test_ctrl_c_then_resume_is_the_unbroken_run(tmp_path, name, method):
-    problem = drdm.problems.get(name, 200 if name == "hjb2" else 6)
+    problem = drdm.problems.get(name, 200 if name in ("hjb2", "qlp2a") else 6)
     settings = {"method": method, "iterations": 24, "pool_size": 48, "refresh": 0.3, "log_every": 5}
     with pytest.raises(KeyboardInterrupt):
         tiny(problem, out=tmp_path, callback=interrupt_at(14), **settings)

@@ -1,0 +1,34 @@
+"""Whole training runs of the built-in problems, reduced to the figures that tables show."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import drdm_fast as drdm
+
+ELLIPTIC = ("allen-cahn", "sine-gordon")
+
+
+@functools.lru_cache(1)  # A problem keeps its Monte Carlo reference from seed to seed.
+def builtin(label: str, dim: int) -> Any:
+    """`label` is a name with optional parameters, as in "cde c=5"."""
+    name, *pairs = label.split()
+    parameters = {key: int(value) for key, value in (pair.split("=") for pair in pairs)}
+    return drdm.problems.get(name, dim, **parameters)
+
+
+def outcome(label: str, dim: int, **settings: Any) -> dict[str, Any]:
+    """`error` is RE₁, or relative L₂ for an elliptic problem."""
+    summary = drdm.solve(builtin(label, dim), progress=False, **settings).summary
+    measure = "rel_l2" if label in ELLIPTIC else "re1"
+    return {
+        "error": summary["errors"][measure],
+        "re_inf": summary["errors"]["re_inf"],
+        "constant": summary["constant_errors"][measure],
+        "estimate": summary.get("estimated_error", {}).get("re1"),
+        **{k: summary[k] for k in ("seconds", "threads", "peak_memory_mb", "recoveries")},
+    }
+
+
+def job(label: str, dim: int, **settings: Any) -> Callable[[], dict[str, Any]]:
+    return functools.partial(outcome, label, dim, **settings)

@@ -1,0 +1,25 @@
+"""A viscous Burgers equation: the solution is its own drift, and travels as a logistic wave."""
+
+import torch
+
+import drdm_fast as drdm
+
+DIM = 50
+
+
+def exact(t: torch.Tensor | float, x: torch.Tensor) -> torch.Tensor:
+    return torch.sigmoid(t + x.mean(-1, keepdim=True))
+
+
+problem = drdm.ParabolicProblem(
+    dim=DIM,
+    horizon=0.2,
+    drift=lambda t, x, v: DIM * v - (DIM + 2) / 2,
+    diffusion=float(DIM),
+    terminal=lambda x: exact(0.2, x),
+    start=torch.zeros(DIM),
+    exact=exact,
+)
+
+if __name__ == "__main__":
+    print(drdm.solve(problem).value(0.0, problem.start))
