@@ -22,19 +22,18 @@ CASES: list[tuple[str, str, int, dict[str, Any], float]] = [
     ("strong, ℓ = 128", "allen-cahn", 10**4, STRONG, 10),
     ("strong, ℓ = 128, shared probes", "allen-cahn", 10**4, SHARED, 0),
     ("defaults", "qlp2b", 10**4, {}, 0),
-    ("defaults", "hjb1a", 10**4, {}, 0),
 ]
 
 
 def compare(name: str, dim: int, settings: dict[str, Any]) -> dict[str, float]:
     problem = drdm.problems.get(name, dim)
-    counts = (5, 10) if settings.get("method") == "weak" else (1, 1)
+    counts = (5, 5) if settings.get("method") == "weak" else (1, 1)
 
     def seconds(backend: str) -> float:
         return seconds_per_iteration(problem, *counts, backend=backend, **settings)
 
     samples = []
-    for _ in range(3):
+    for _ in range(1 if settings.get("method") == "strong" else 2):
         with library_noise():
             eager = seconds("reference")
         samples.append((seconds("native"), eager))

@@ -76,5 +76,6 @@ def library_noise() -> Iterator[None]:
 
 def in_new_process(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
     """So that the peak memory is this call's alone."""
+    multiprocessing.set_forkserver_preload(["drdm_fast"])
     with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
         return pool.submit(function, *args, **kwargs).result()

@@ -1,6 +1,12 @@
+import os
+
 import pytest
 import torch
 from drdm_kernels import _native
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # Each worker, with what it starts, gets one core.
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
 
 
 @pytest.fixture(params=_native.instruction_sets())

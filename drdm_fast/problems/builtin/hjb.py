@@ -13,7 +13,7 @@ from .monte_carlo import MonteCarloExact, simulate
 from .shared import Constant, both_curves, coordinates, start_on
 
 _GAIN = 2.0
-_STDERR = 5e-4  # of the reference at each point; the values are near 0.7
+_STDERR = 5e-4  # of the reference at each point, from d = 200 on; the values are near 0.7
 _BATCH = 2**18  # coordinates simulated at a time
 
 
@@ -63,6 +63,8 @@ def _cole_hopf(
 
     Only the logarithms of the first two moments are kept, so nothing overflows or accumulates.
     """
+    # The variance grows like 1/d, so a fixed target would take hours in few dimensions.
+    target = _STDERR * max(1, 200 / len(point)) ** 0.5
     batch = max(1, _BATCH // (2 * len(point)))
     log_sums, pairs = point.new_full((2,), -math.inf, dtype=torch.float64), 0
     wanted = max(4, batch // 16)
@@ -77,6 +79,6 @@ def _cole_hopf(
             continue
         first, second = (log_sums - math.log(pairs)).tolist()
         stderr = math.sqrt(max(math.expm1(second - 2 * first), 0) / (pairs - 1)) / _GAIN**2
-        if not stderr > _STDERR:
+        if not stderr > target:
             return point.new_tensor([-first / _GAIN**2, stderr])
-        wanted = math.ceil(1.05 * pairs * min((stderr / _STDERR) ** 2, 16))
+        wanted = math.ceil(1.05 * pairs * min((stderr / target) ** 2, 16))

@@ -1,0 +1,106 @@
+"""Each fused op beside the plain PyTorch that a user would write in its place."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from drdm_fast import ops
+from drdm_fast.ops.native import launch
+from drdm_fast.ops.project import reference_project
+from drdm_fast.ops.sine_product import reference_sine_product
+
+ELEMENTS, TESTS, H = 5_000_000, 600, 0.01
+# Vector instructions for each element, counted from csrc/math.
+SIN, SINCOS, TANH, NOISE = 14, 20, 22, 55
+
+
+@dataclass
+class Case:
+    fused: Callable[..., Any]
+    plain: Callable[..., Any]
+    inputs: list[Tensor]
+    moved: float  # numbers read and written for each element
+    operations: float  # for each element
+    target: float = 0.0  # against eager PyTorch
+    backward: bool = False
+
+
+def _step(x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
+    return torch.add(x, drift, alpha=H).addcmul_(sigma, torch.randn_like(x), value=math.sqrt(H))
+
+
+def _pair(x: Tensor, drift: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+    mean, shock = torch.add(x, drift, alpha=H), torch.randn_like(x).mul_(sigma * math.sqrt(H))
+    return mean + shock, mean - shock
+
+
+def _stage(z: Tensor, scale: Tensor, rate: Tensor, bias: Tensor, t: Tensor, r: Tensor) -> Tensor:
+    return torch.sin(scale * (torch.addcmul(bias, rate, t) + z)) @ r.T
+
+
+def _fused_stage(*inputs: Tensor) -> Tensor:
+    return launch("sine_forward", [*inputs[:-1], *inputs[-1][:, None]])
+
+
+def _adam(grad: Tensor, mean: Tensor, square: Tensor, constants: Tensor) -> Tensor:
+    mean.lerp_(grad, 0.1)
+    square.mul_(0.99).addcmul_(grad, grad, value=0.01)
+    return torch.div(mean, square.sqrt().add_(1e-12), out=grad)
+
+
+def cases(dim: int, device: str) -> dict[str, Case]:
+    rows, key = ELEMENTS // dim, ops.Key()
+
+    def draw(*shape: int) -> Tensor:
+        return torch.randn(shape, device=device)
+
+    def field(op: Any, inputs: list[Tensor], moved: int, operations: int, target: int = 0) -> Case:
+        return Case(op, op.__wrapped__, inputs, moved, operations, target)
+
+    def step(x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
+        return ops.euler_step(x, drift, sigma, H, key, x.new_empty(1, rows, dim))
+
+    def pair(x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
+        return ops.perturb(x, drift, sigma, H, key, True)
+
+    x, y, column, row = draw(rows, dim), draw(rows, dim), draw(rows, 1), draw(1, dim)
+    ridge, points = [x, column, row], ELEMENTS // TESTS
+    stage = [draw(TESTS, points), *(draw(TESTS, 1) for _ in range(3))]
+    learned = [draw(rows, 1), draw(TESTS, dim) / dim**0.5, draw(TESTS), draw(TESTS)]
+    network = [x, column, *(p.requires_grad_() for p in learned), draw(TESTS)]
+    moments = [draw(ELEMENTS), draw(ELEMENTS), draw(ELEMENTS).abs()]
+    constants = torch.tensor([0.1, 0.01, 1e-12], device=device)
+    return {
+        "step": Case(step, _step, [x, column, draw(rows, 1)], 2, NOISE + 4, 12),
+        "perturbation": Case(pair, _pair, [x, column, draw(rows, 1)], 3, NOISE + 5, 12),
+        "ridge_terms": field(ops.ridge_terms, ridge, 1, 3 * SINCOS + 26, 20),
+        "ridge_dense_terms": field(
+            ops.ridge_dense_terms, [*ridge, column.sin(), column.cos()], 1, 3 * SINCOS + 42, 20
+        ),
+        "sine stage": Case(
+            _fused_stage, _stage, [*stage, draw(1, points), draw(2, points)], 1, SIN + 5, 15
+        ),
+        "sine_product": Case(
+            ops.sine_product, reference_sine_product, network, 2, 2 * TESTS, 2.5, backward=True
+        ),
+        "ridge_value": field(ops.ridge_value, ridge, 1, 3 * SIN + 5),
+        "tanh_drift": field(ops.tanh_drift, [x, column], 2, TANH + 2),
+        "sine_drift": field(ops.sine_drift, [x, column, row, y, draw(rows, 1)], 3, SIN + 3),
+        "cosine_field": field(ops.cosine_field, [x, column, draw(rows, 1)], 2, SIN + 1),
+        "sine_moments": field(ops.sine_moments, [x, y], 2, SIN + 2),
+        "square_sum": field(ops.square_sum, [x], 1, 1),
+        "tanh_cosine_sum": field(ops.tanh_cosine_sum, [x], 1, TANH + SIN + 3),
+        "square_sine_sum": field(ops.square_sine_sum, [x], 1, SIN + 4),
+        "project": Case(
+            lambda a, b, c, d: ops.project(a, b, c, d, 12),
+            lambda a, b, c, d: reference_project(a, b, c, d, 12),
+            [x, row, draw(1, dim), draw(16, dim)],
+            1,
+            19,
+        ),
+        "adam_direction": Case(ops.adam_direction, _adam, [*moments, constants], 6, 8),
+    }

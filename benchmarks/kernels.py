@@ -1,0 +1,78 @@
+"""Each fused op against eager PyTorch and torch.compile, and against the machine's limits."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from drdm_fast import ops
+from drdm_fast.training.allocator import reusing_memory
+
+from .kernel_cases import ELEMENTS, Case, cases
+from .record import Study, ratio
+from .timing import race
+
+DIMS = 10**3, 10**4, 10**5
+_FLAT = "sine stage", "adam_direction"  # Their shapes do not depend on d.
+_TRITON = "step", "perturbation", "sine_product"
+
+
+def limits(device: str) -> dict[str, float]:
+    """Numbers moved and multiply-adds done in a second, by the library's fastest routines."""
+    x, y = torch.randn(2, ELEMENTS, device=device)
+    square = torch.randn(1024, 1024, device=device)
+    times = race({"add": lambda: y.add_(x), "sum": x.sum, "product": lambda: square @ square})
+    moved = ELEMENTS * max(3 / times["add"], 1 / times["sum"])
+    return {"moved": moved, "operations": 1024**3 / times["product"]}
+
+
+def compare(name: str, case: Case) -> dict[str, float]:
+    def call(function: Callable[..., Any], backend: str = "native") -> None:
+        with ops.use_backend(backend), torch.set_grad_enabled(case.backward):
+            out = function(*case.inputs)
+            if case.backward:
+                wanted = [x for x in case.inputs if x.requires_grad]
+                torch.autograd.grad(out.square().sum(), wanted)
+
+    compiled = torch.compile(case.plain, dynamic=True)
+    functions = {"native": case.fused, "eager": case.plain, "compiled": compiled}
+    calls: dict[str, Callable[[], object]] = {
+        label: functools.partial(call, function) for label, function in functions.items()
+    }
+    if case.inputs[0].is_cuda and name in _TRITON:
+        calls["triton"] = functools.partial(call, case.fused, "triton")
+    return race(calls, rounds=3 if case.backward else 5)
+
+
+def main() -> None:
+    study = Study("kernels", __doc__)
+    cells: dict[str, list[list[str]]] = {}
+    with reusing_memory():  # The baselines get training's allocator too.
+        peak = study.measure("limits", limits, study.device) or limits(study.device)
+        for dim in DIMS:
+            for name, case in cases(dim, study.device).items():
+                if name in _FLAT and dim != DIMS[0]:
+                    continue
+                if times := study.measure(f"{name}/{dim}", compare, name, case):
+                    bounds = {kind: ELEMENTS * getattr(case, kind) / peak[kind] for kind in peak}
+                    kind, own = max(bounds, key=bounds.__getitem__), times["native"]
+                    cells.setdefault(name, []).append(
+                        [
+                            ratio(times["eager"] / own, case.target),
+                            ratio(times["compiled"] / own, 2),
+                            f"{bounds[kind] / own:.0%}",
+                            "memory" if kind == "moved" else "arithmetic",
+                            f"{case.target:g}×" if case.target else "",
+                        ]
+                    )
+    rows = [
+        [name, *(", ".join(row[k] for row in found) for k in range(3)), *found[0][3:]]
+        for name, found in cells.items()
+    ]
+    header = ["op", "vs eager", "vs torch.compile", "share of limit", "limit", "target vs eager"]
+    study.table("kernels", header, rows)
+
+
+if __name__ == "__main__":
+    main()
