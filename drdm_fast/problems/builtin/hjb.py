@@ -13,7 +13,7 @@ from .monte_carlo import MonteCarloExact, simulate
 from .shared import Constant, both_curves, coordinates, start_on
 
 _GAIN = 2.0
-_STDERR = 5e-4  # of the reference at each point, from d = 200 on; the values are near 0.7
+_STDERR = 5e-4  # of the reference at each point, from d = 30 on; the values are near 0.7
 _BATCH = 2**18  # coordinates simulated at a time
 
 
@@ -64,7 +64,7 @@ def _cole_hopf(
     Only the logarithms of the first two moments are kept, so nothing overflows or accumulates.
     """
     # The variance grows like 1/d, so a fixed target would take hours in few dimensions.
-    target = _STDERR * max(1, 200 / len(point)) ** 0.5
+    target = _STDERR * max(1, 30 / len(point))
     batch = max(1, _BATCH // (2 * len(point)))
     log_sums, pairs = point.new_full((2,), -math.inf, dtype=torch.float64), 0
     wanted = max(4, batch // 16)
