@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import re
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from ..errors import InputError
 from .files import decode, read_bytes
 
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/?[AV]\b|#+\s*[,;\t])")  # not #DIV/0!, #N/A or ####
 _SPACES = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
 
 
@@ -73,11 +75,7 @@ def _delimiter(lines: list[str]) -> str:
 
 def _read_table(text: str, path: Path, dim: int) -> np.ndarray:
     numbered = enumerate(text.translate(_SPACES).split("\n"), 1)
-    lines = {
-        n: line
-        for n, line in numbered
-        if line.strip(' \t,;|"') and not line.lstrip().startswith("#")
-    }
+    lines = {n: line for n, line in numbered if line.strip(' \t,;|"') and not _COMMENT.match(line)}
     if not lines:
         raise InputError(f"{path} holds no points")
     delimiter = _delimiter(list(lines.values()))
@@ -94,12 +92,24 @@ def _read_table(text: str, path: Path, dim: int) -> np.ndarray:
             break
         if len(cells) == dim and re.match(r"[-+]?[.,]?\d", cells[0]):
             break  # a mistyped number, not a name
+        _require_order(cells, f"{path}, line {n}")
         del rows[n]
     if not rows:
         raise InputError(f"{path} holds no points: no line up to line {max(lines)} has numbers")
     points = np.array([_row(cells, dim, f"{path}, line {n}") for n, cells in rows.items()])
     _refuse_ambiguity(rows, points, delimiter, path, has_header=len(rows) < len(lines))
     return points
+
+
+def _require_order(names: list[str], where: str) -> None:
+    """Columns are read by position, so a header such as x1, x10, x2 would be misread."""
+    parts = [re.fullmatch(r"(\D+)(\d+)\D?", name) for name in names]
+    for before, after in itertools.pairwise(parts):
+        if before and after and before[1] == after[1] and int(before[2]) > int(after[2]):
+            raise InputError(
+                f"{where}: column {before[0]} stands before {after[0]}. Columns are read by"
+                " position: put them in order, or delete the header"
+            )
 
 
 def _row(cells: list[str], dim: int, where: str) -> list[float | None]:
