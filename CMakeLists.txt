@@ -58,7 +58,8 @@ if(DRDM_CUDA)
   enable_language(CUDA)
   target_sources(_native PRIVATE csrc/cuda/rows.cu)
   # The static runtime looks for a driver at the first launch, so the module imports without one.
-  set_target_properties(_native PROPERTIES CUDA_STANDARD 17 CUDA_RUNTIME_LIBRARY Static)
+  set_target_properties(_native PROPERTIES CUDA_STANDARD 17 CUDA_RUNTIME_LIBRARY Static
+                                           CUDA_ARCHITECTURES "${CMAKE_CUDA_ARCHITECTURES}")
   target_compile_definitions(_native PRIVATE DRDM_CUDA="${CMAKE_CUDA_COMPILER_VERSION}")
 endif()
 
