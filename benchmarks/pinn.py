@@ -22,8 +22,8 @@ DRDM: dict[str, dict[str, Any]] = {
 def run(method: str, dim: int) -> dict[str, float]:
     problem = drdm.problems.get("allen-cahn", dim)
     if method in DRDM:
-        settings = DRDM[method] | {"max_seconds": SECONDS, "device": "cpu", "progress": False}
-        summary = drdm.solve(problem, **settings).summary
+        config = drdm.Config(max_seconds=SECONDS, device="cpu", progress=False, **DRDM[method])
+        summary = drdm.solve(problem, config).summary
         pace = summary["seconds"] / summary["iterations"]
         result = {"pace": pace, "error": summary["errors"]["rel_l2"]}
     else:

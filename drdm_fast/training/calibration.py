@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .. import ops
 from ..networks.encoder import Encoder
+from ..networks.layers import Perceptron
 from ..networks.model import Model, Network
 from ..problems.equation import Equation
 from ..sampling.pilot import Pilot, rms
@@ -96,6 +97,7 @@ def _fit_encoder(network: Network, pilot: Pilot, config: Config, aimless: bool) 
         weight[:rank] *= 0.05
         encoder.shift[:rank] *= 0.05
     for branch in network.trunk.branches:
+        assert isinstance(branch, Perceptron)
         branch.decay.copy_(torch.where(leading, 0.1, 1.0))
         branch.weights[0].mul_(torch.where(leading, 1.0, 0.3))
 
