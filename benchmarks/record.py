@@ -60,7 +60,7 @@ class Study:
             if not (arguments.fresh and self._only.search(key))
         }
         self._environment = environment(self.device)
-        self._foreign = self._results and stored["environment"] != self._environment
+        self._foreign = bool(self._results) and stored["environment"] != self._environment
 
     def measure(self, key: str, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """The stored result, or a new one; None if `--only` leaves it out."""
