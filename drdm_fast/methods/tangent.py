@@ -74,4 +74,5 @@ class Tangent(Method):
             self.optimizers["value"].step(factor)
             losses.append(loss.detach())
             self.improve_control(self.x[:-2], iteration, inner, factor)
-        return self.world.sum(torch.stack(losses[:parts]).mean())
+        # Only the first loss precedes any update, so only it can show that the updates blew up.
+        return self.world.sum(losses[0] + 0 * torch.stack(losses).sum())  # keeps any NaN

@@ -125,8 +125,9 @@ class Trainer:
     def _log(self, rate: float) -> None:
         position, budget = self.position, self.config.max_seconds
         loss, position.losses = sum(position.losses) / len(position.losses), []
-        settled = position.done > max(10, position.length / 4)  # The first steps may overshoot.
-        if settled and METHODS[position.method].has_diverged(loss, position.first_loss or 0.0):
+        # The first steps may overshoot, but after a far larger excursion the network is dead.
+        allowance = 1 if position.done > max(10, position.length / 4) else 100
+        if METHODS[position.method].has_diverged(loss / allowance, position.first_loss or 0.0):
             raise Diverged(position.iteration - 1)
         row = {
             "iteration": position.iteration,

@@ -6,6 +6,7 @@ import torch
 import drdm_fast as drdm
 from drdm_fast import ops
 from drdm_fast.ops.selfcheck import cases, deviation
+from drdm_fast.training import stages
 
 OPS = ("noise", "euler_step", "perturb", "sine_product")
 
@@ -26,7 +27,8 @@ def test_draws_the_native_noise(seed):
         assert torch.equal(theirs, ops.noise(like, 50, key))
 
 
-def test_training_tracks_the_reference():
+def test_training_tracks_the_reference(monkeypatch):
+    monkeypatch.setattr(stages, "_assess", lambda *_: {})  # minutes, in the interpreter
     problem = drdm.problems.get("qlp2a", dim=6)
     settings = {"method": "weak", "iterations": 6, "paths": 8, "time_steps": 3, "pool_size": 16}
     settings |= {"test_functions": 70, "optimizer": "adam", "progress": False}

@@ -150,5 +150,5 @@ def test_divergence_is_announced_and_recovered_from():
 def test_the_weak_form_is_the_last_resort(monkeypatch):
     monkeypatch.setattr(Tangent, "has_diverged", staticmethod(lambda *_: True))
     with pytest.warns(RuntimeWarning, match="diverged"):
-        summary = tiny(heat()).summary
+        summary = tiny(heat(), iterations=12).summary
     assert summary["method"] == "weak" and len(summary["recoveries"]) == 2
