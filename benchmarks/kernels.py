@@ -1,6 +1,7 @@
 """Each fused op against eager PyTorch and torch.compile, and against the machine's limits."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -47,6 +48,7 @@ def compare(name: str, case: Case) -> dict[str, float]:
 
 def main() -> None:
     study = Study("kernels", __doc__)
+    os.environ["TORCHINDUCTOR_COMPILE_THREADS"] = "1"  # Its workers would disturb the timings.
     cells: dict[str, list[list[str]]] = {}
     with reusing_memory():  # The baselines get training's allocator too.
         peak = study.measure("limits", limits, study.device) or limits(study.device)
