@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
+import psutil
 import torch
 from matplotlib.figure import Figure
 
@@ -40,6 +41,13 @@ def environment(device: str) -> dict[str, Any]:
     }
 
 
+def _require_quiet(key: str, before: Any, after: Any) -> None:
+    """A virtual machine's host can take the cores away, which hits threaded kernels hardest."""
+    stolen = getattr(after, "steal", 0) - getattr(before, "steal", 0)
+    if stolen > 0.1 * (sum(after) - sum(before)) + 0.05:
+        raise SystemExit(f"{key}: the host took over a tenth of the CPU time; run this again later")
+
+
 class Study:
     """The results of one benchmark. It reads the command line."""
 
@@ -65,7 +73,10 @@ class Study:
     def measure(self, key: str, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """The stored result, or a new one; None if `--only` leaves it out."""
         if self._is_due(key):
-            self._store(key, function(*args, **kwargs))
+            before = psutil.cpu_times()
+            result = function(*args, **kwargs)
+            _require_quiet(key, before, psutil.cpu_times())
+            self._store(key, result)
         return self._results.get(key)
 
     def measure_untimed(self, jobs: dict[str, Callable[[], Any]]) -> dict[str, Any]:
