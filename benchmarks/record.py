@@ -111,7 +111,7 @@ class Study:
         block = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
         for page in DOCS.glob("*.md") if self.device == "cpu" else ():
             if block.search(page.read_text()):
-                page.write_text(block.sub(lambda _: text, page.read_text()))
+                page.write_text(block.sub(lambda _: text, page.read_text(), count=1))
 
     def plot(self, name: str, figure: Figure) -> None:
         folder = DOCS / "figures" if self.device == "cpu" else RESULTS
