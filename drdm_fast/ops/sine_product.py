@@ -141,5 +141,5 @@ def sine_product(
     if backend == "reference":
         return reference_sine_product(*arguments)
     keep = backend == "native" and x.shape[1] >= _COSTLY_DIM and torch.is_grad_enabled()
-    first = x[: _KEPT // len(weight) * keep].detach().to(weight.dtype)
+    first = x[: _KEPT // len(weight) if keep else 0].detach().to(weight.dtype)
     return _op(*arguments, weight.detach() @ first.T, backend)

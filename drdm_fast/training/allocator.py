@@ -19,12 +19,13 @@ def reusing_memory() -> Iterator[None]:
         yield
         return
     libc = ctypes.CDLL(None)
-    libc.mallopt(_MMAP_THRESHOLD, 2**25)  # the largest that it accepts
     libc.mallopt(_MMAP_MAX, 0)
     libc.mallopt(_TRIM_THRESHOLD, 2**30)
     try:
         yield
     finally:
-        libc.mallopt(_TRIM_THRESHOLD, 2**26)  # where glibc's own adjustment would have settled
+        # Any mallopt ends glibc's own adjustment, so leave it where that would have settled.
+        libc.mallopt(_MMAP_THRESHOLD, 2**25)
+        libc.mallopt(_TRIM_THRESHOLD, 2**26)
         libc.mallopt(_MMAP_MAX, 2**16)
         libc.malloc_trim(0)
