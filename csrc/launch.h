@@ -8,7 +8,7 @@ namespace drdm {
 // One task handles at most this many columns of a row. Row sums are written per chunk and added
 // by the caller, so their order does not depend on the thread count or the launch geometry.
 constexpr int64_t kChunk = 4096;
-constexpr int kMaxOperands = 10;
+constexpr int kMaxOperands = 11;
 
 enum class DType { kFloat32, kFloat64, kBFloat16 };
 
@@ -44,17 +44,23 @@ struct Launch {
 // kFull and kBroadcast operands have the storage type. The others, and the sums, have the compute
 // type, which is float32 when the storage is bfloat16.
 enum class Shape {
-  kFull,        // (rows, cols)
-  kBroadcast,   // (rows or 1, cols or 1)
-  kPerRow,      // (rows or 1, 1)
-  kPerColumn,   // (1, cols)
-  kAlternating  // (2, cols): even rows read the first, odd rows the second
+  kFull,       // (rows, cols)
+  kBroadcast,  // (rows or 1, cols or 1)
+  kPerRow,     // (rows or 1, 1)
+  kPerColumn   // (1, cols)
 };
 
 struct Operand {
   const char* name;
   Shape shape;
   bool optional = false;
+};
+
+// What an op gets unless it says otherwise. See ops/all.h.
+struct RowOp {
+  static constexpr int kSums = 0;
+  static constexpr bool kNoise = false;
+  static constexpr bool kAngles = false;
 };
 
 // features[i, k] = sum_j weight[k, j] * y[i, j]^p with y = (x - center) * inverse_scale,

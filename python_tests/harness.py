@@ -25,6 +25,6 @@ def build(problem, world=None, device="cpu", **settings):
         model = type(model)(model.blueprint, config).to(device, dtype)
         for module in model.modules():
             if hasattr(module, "_layers"):  # Moving to the meta device replaces the parameters.
-                module._layers = list(zip(module.weights, module.biases, strict=True))
+                module._layers = module._gather()
         model.boundary = equation.boundary
     return METHODS[choose_method(config, equation)](equation, model, config, world)

@@ -24,22 +24,25 @@ struct DLTensor {
 };
 constexpr int32_t kCpuDevice = 1, kCudaDevice = 2;
 
-// A matrix whose rows are contiguous.
+// A matrix whose rows are contiguous, or with `dimensions` = 1 a vector, taken as one row.
 class Buffer {
  public:
-  Buffer(pybind11::handle capsule, const char* op, const char* name) : op_(op), name_(name) {
+  Buffer(pybind11::handle capsule, const char* op, const char* name, int dimensions = 2)
+      : op_(op), name_(name) {
     if (!PyCapsule_IsValid(capsule.ptr(), "dltensor")) {
       throw pybind11::type_error(label() + " must be a DLPack capsule");
     }
     const auto& t = *static_cast<DLTensor*>(PyCapsule_GetPointer(capsule.ptr(), "dltensor"));
-    require(t.ndim == 2, "must have two dimensions");
+    require(t.ndim == dimensions,
+            dimensions == 1 ? "must have one dimension" : "must have two dimensions");
     dtype = read_dtype(t);
     device_type = t.device_type;
     device_id = t.device_id;
-    rows = t.shape[0];
-    cols = t.shape[1];
+    rows = dimensions == 1 ? 1 : t.shape[0];
+    cols = t.shape[dimensions - 1];
     const bool strided = t.strides && rows * cols > 0;
-    require(!strided || cols == 1 || t.strides[1] == 1, "must have a column stride of 1");
+    require(!strided || cols == 1 || t.strides[dimensions - 1] == 1,
+            "must have a column stride of 1");
     const int64_t stride = strided ? t.strides[0] : cols;
     require(rows == 1 || stride >= cols, "has a row stride that makes its rows overlap");
     mat = {static_cast<char*>(t.data) + t.byte_offset, rows == 1 ? 0 : stride, cols == 1 ? 0 : 1};

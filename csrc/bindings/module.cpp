@@ -2,6 +2,7 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include "bindings/perceptron_launch.h"
 #include "bindings/row_launch.h"
 #include "cpu/dispatch.h"
 #include "cuda/kernels.h"
@@ -71,6 +72,29 @@ void run_projection(py::handle x_, py::handle center_, py::handle scale_, py::ha
   (kBackward ? active->project_backward : active->project)(p, std::max(threads, 1));
 }
 
+void run_perceptron(py::handle input, const py::list& parameters, const std::string& activation,
+                    int sines, py::handle output, py::handle kept, int threads) {
+  const Perceptron p = read_perceptron(input, parameters, activation, sines, output, kept);
+  const py::gil_scoped_release released;
+  active->perceptron(p, std::max(threads, 1));
+}
+
+// It runs on as many threads as `grads` has rows.
+void run_perceptron_backward(py::handle input, const py::list& parameters,
+                             const std::string& activation, int sines, py::handle grad,
+                             py::handle kept, py::handle grad_input, py::handle grads) {
+  Perceptron p = read_perceptron(input, parameters, activation, sines, grad, kept);
+  const Buffer shares = cpu_floats(grads, "grads");
+  shares.require_shape(shares.rows >= 1);
+  shares.require(!kept.is_none(), "needs what the forward pass kept");
+  p.grads = dense_floats(grads, "grads", shares.rows, p.parameters);
+  if (!grad_input.is_none()) {
+    p.grad_input = dense_floats(grad_input, "grad_input", p.rows, p.layer[0].inputs);
+  }
+  const py::gil_scoped_release released;
+  active->perceptron_backward(p, int(shares.rows));
+}
+
 std::array<uint32_t, 4> philox_words(std::array<uint32_t, 4> counter, uint64_t seed) {
   uint32_t state[1][4] = {{counter[0], counter[1], counter[2], counter[3]}};
   philox(state, seed);
@@ -85,6 +109,9 @@ PYBIND11_MODULE(_native, module) {
   module.attr("CHUNK") = kChunk;
   module.attr("SLAB") = kSlab;
   module.attr("MAX_FEATURES") = kMaxFeatures;
+  module.attr("MAX_UNITS") = kMaxUnits;
+  module.attr("MAX_LAYERS") = kMaxLayers;
+  module.attr("TILE_ROWS") = kTileRowsBound;
   module.attr("SUMS") = py::dict();
 #ifdef DRDM_CUDA
   module.attr("CUDA") = DRDM_CUDA;
@@ -99,6 +126,8 @@ PYBIND11_MODULE(_native, module) {
   AllOps::each([&](int index, auto op) { bind_row_op<decltype(op)>(module, index); });
   module.def("project", run_projection<false>);
   module.def("project_backward", run_projection<true>);
+  module.def("perceptron", run_perceptron);
+  module.def("perceptron_backward", run_perceptron_backward);
   module.def("philox", philox_words, "counter"_a, "seed"_a);
   module.def("instruction_set", [] { return active->name; });
   module.def("select_instruction_set", select_instruction_set);

@@ -36,8 +36,6 @@ inline bool has_shape(const Buffer& b, Shape shape, int64_t rows, int64_t cols) 
       return fits_rows && b.cols == 1;
     case Shape::kPerColumn:
       return b.rows == 1 && b.cols == cols;
-    case Shape::kAlternating:
-      return b.rows == 2 && b.cols == cols;
   }
   return false;
 }

@@ -1,6 +1,7 @@
 // The CPU kernels, compiled once for each instruction set.
 #pragma once
 
+#include "cpu/perceptron.h"
 #include "launch.h"
 
 #define DRDM_DECLARE_KERNELS(target)                                       \
@@ -8,6 +9,8 @@
     void run_rows(int op, DType dtype, const Launch& launch, int threads); \
     void project(const Projection& p, int threads);                        \
     void project_backward(const Projection& p, int threads);               \
+    void perceptron(const Perceptron& p, int threads);                     \
+    void perceptron_backward(const Perceptron& p, int threads);            \
   }
 DRDM_DECLARE_KERNELS(portable)
 DRDM_DECLARE_KERNELS(avx2)

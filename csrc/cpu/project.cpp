@@ -28,7 +28,8 @@ DRDM_INLINE void normalise(const Projection& p, int64_t row, int64_t col, int64_
 
 template <bool kSquare>
 DRDM_INLINE void forward_tile(const Floats (*y)[kSlab / kLanes], const float* weight,
-                              int64_t stride, int64_t width, float (&out)[kTile][4]) {
+                              int64_t stride, int64_t width, const float* const* ahead,
+                              float (&out)[kTile][4]) {
   Floats sum[kTile][4] = {};
   const auto accumulate = [&](int v, auto read) __attribute__((always_inline)) {
     Floats w[4];
@@ -42,7 +43,12 @@ DRDM_INLINE void forward_tile(const Floats (*y)[kSlab / kLanes], const float* we
     }
   };
   const int whole = int(width / kLanes), rest = int(width % kLanes);
-  for (int v = 0; v < whole; ++v) accumulate(v, [](const float* w) { return load(w); });
+  for (int v = 0; v < whole; ++v) {
+    accumulate(v, [](const float* w) { return load(w); });
+    if (!ahead) continue;
+    DRDM_UNROLL
+    for (int i = 0; i < kTile; ++i) __builtin_prefetch(ahead[i] + v * kLanes, 0, 2);
+  }
   if (rest) accumulate(whole, [rest](const float* w) { return load(w, rest); });
   DRDM_UNROLL
   for (int i = 0; i < kTile; ++i) {
@@ -82,12 +88,16 @@ void project(const Projection& p, int threads) {
     for (int64_t row = 0; row < p.rows; row += kTile) {
       const int64_t col = slab * kSlab, width = least(kSlab, p.cols - col);
       Floats y[kTile][kSlab / kLanes];
-      for (int i = 0; i < kTile; ++i) normalise(p, least(row + i, p.rows - 1), col, width, 0, y[i]);
+      const float* next[kTile];  // rows that are fetched while these are multiplied
+      for (int i = 0; i < kTile; ++i) {
+        normalise(p, least(row + i, p.rows - 1), col, width, 0, y[i]);
+        next[i] = p.x + least(row + i + kTile, p.rows - 1) * p.x_stride + col;
+      }
       for (int64_t k = 0; k < p.features; k += 4) {
         float out[kTile][4];
         const float* weight = p.weight + k * p.cols + col;
-        k < p.linear ? forward_tile<false>(y, weight, p.cols, width, out)
-                     : forward_tile<true>(y, weight, p.cols, width, out);
+        k < p.linear ? forward_tile<false>(y, weight, p.cols, width, k ? nullptr : next, out)
+                     : forward_tile<true>(y, weight, p.cols, width, k ? nullptr : next, out);
         for (int i = 0; i < least(kTile, p.rows - row); ++i) {
           float* result = p.result + (slab * p.rows + row + i) * p.features + k;
           __builtin_memcpy(result, out[i], sizeof out[i]);

@@ -14,7 +14,7 @@ constexpr int kStates = 4;
 constexpr int kPack = 2;
 constexpr int kBlock = 2 * kStates * kLanes;
 
-DRDM_INLINE void fill_noise(const NoiseKey& key, const RowCounter& row, int64_t col, Floats* out) {
+DRDM_INLINE void fill_noise(const NoiseKey& key, const RowCounter& row, int64_t col, float* out) {
   WideWords lane, state[kStates][4];
   DRDM_UNROLL
   for (int k = 0; k < kLanes / 2; ++k) lane[k] = k;
@@ -36,8 +36,8 @@ DRDM_INLINE void fill_noise(const NoiseKey& key, const RowCounter& row, int64_t 
   draw(key, row.sign, words, xi);
   DRDM_UNROLL
   for (int n = 0; n < kStates; ++n) {
-    out[2 * n] = interleave<0>(xi[n][0], xi[n][1], LaneIndices{});
-    out[2 * n + 1] = interleave<kLanes / 2>(xi[n][0], xi[n][1], LaneIndices{});
+    store(out + 2 * n * kLanes, interleave<0>(xi[n][0], xi[n][1], LaneIndices{}));
+    store(out + (2 * n + 1) * kLanes, interleave<kLanes / 2>(xi[n][0], xi[n][1], LaneIndices{}));
   }
 }
 
@@ -49,6 +49,49 @@ struct Row {
   float scalar[2];
 };
 
+constexpr int kAngleBlock = 512;
+constexpr int kCosines = kAngleBlock + kLanes;  // where a block's cosines follow its sines
+
+// sin and cos of x + shift for a block of columns and the one after it, so that neighbouring
+// columns share them.
+DRDM_INLINE void fill_angles(const Row& row, int64_t col, int64_t cols, float* out) {
+  const float* x = row.data[0] + col;
+  const int count = cols - col < kAngleBlock ? int(cols - col) : kAngleBlock;
+  const Floats after = splat(col + count < cols ? x[count] : row.data[0][0]);
+  const auto put = [&](int i, const auto& values) __attribute__((always_inline)) {
+    const auto angle = sin_cos(values + row.value[1]);
+    DRDM_UNROLL
+    for (size_t k = 0; k < sizeof values / sizeof(Floats); ++k) {
+      store(out + i + k * kLanes, angle.sin.v[k]);
+      store(out + i + k * kLanes + kCosines, angle.cos.v[k]);
+    }
+  };
+  int i = 0;
+  for (; i + 2 * kLanes <= count; i += 2 * kLanes) {
+    put(i, Pack<Floats, 2>{{load(x + i), load(x + i + kLanes)}});
+  }
+  for (; i <= count; i += kLanes) {
+    const int rest = count - i < kLanes ? count - i : kLanes;
+    put(i, Pack<Floats, 1>{{first_lanes(rest, load(x + i, rest), after)}});
+  }
+}
+
+// The processor's own prefetcher stops at each page, and leaves the arithmetic waiting.
+template <class Op>
+DRDM_INLINE void prefetch(const Row& row, int64_t col) {
+  constexpr int kAhead = 1024, kLine = 16;
+  DRDM_UNROLL
+  for (size_t i = 0; i < sizeof(Op::kOperands) / sizeof(Operand); ++i) {
+    const Shape shape = Op::kOperands[i].shape;
+    if (shape != Shape::kFull && shape != Shape::kBroadcast) continue;
+    if (!row.varies[i]) continue;
+    DRDM_UNROLL
+    for (int k = 0; k < kPack * kLanes; k += kLine) {
+      __builtin_prefetch(row.data[i] + col + kAhead + k, 0, 2);
+    }
+  }
+}
+
 // An op's view of N vectors of columns. One vector alone would leave the processor waiting on the
 // polynomials' latency. kLast marks the row's last vector, where `count` columns remain and next()
 // wraps around.
@@ -59,7 +102,7 @@ struct VectorAt {
   const Row& row;
   int64_t col;
   int count;
-  const Floats* xi;
+  const float* ready;  // these columns' noise or angles
 
   static DRDM_INLINE V read(const float* p) {
     V x;
@@ -75,14 +118,16 @@ struct VectorAt {
   }
   DRDM_INLINE float per_row(int i) const { return row.value[i]; }
   DRDM_INLINE V per_column(int i) const { return full(i); }
-  DRDM_INLINE V alternating(int i) const { return full(i); }
   DRDM_INLINE V broadcast(int i) const { return row.varies[i] ? full(i) : V{} + row.value[i]; }
   DRDM_INLINE V next(int i) const {
     const float* p = row.data[i];
     if (!kLast) return read(p + col + 1);
     return {{first_lanes(count - 1, load(p + col + 1, count - 1), splat(p[0]))}};
   }
-  DRDM_INLINE V noise() const { return read(reinterpret_cast<const float*>(xi)); }
+  DRDM_INLINE V noise() const { return read(ready); }
+  DRDM_INLINE SinCos<V> angle(int on) const {
+    return {read(ready + on), read(ready + on + kCosines)};
+  }
   DRDM_INLINE void store(int i, const V& x) const {
     if (kLast) return drdm::store(row.data[i] + col, x.v[0], count);
     DRDM_UNROLL
@@ -112,8 +157,7 @@ DRDM_INLINE Row resolve_row(const Launch& launch, int64_t index) {
     const Mat& m = launch.operand[i];
     if (!m.data) continue;
     const Shape shape = Op::kOperands[i].shape;
-    row.data[i] =
-        static_cast<float*>(m.data) + (shape == Shape::kAlternating ? index & 1 : index) * m.row;
+    row.data[i] = static_cast<float*>(m.data) + index * m.row;
     row.varies[i] = m.col != 0;
     if (shape == Shape::kPerRow || shape == Shape::kBroadcast) row.value[i] = *row.data[i];
   }
@@ -125,21 +169,26 @@ void run_chunk(const Launch& launch, int64_t index, int64_t begin, int64_t end, 
   const Row row = resolve_row<Op>(launch, index);
   const RowCounter counter = Op::kNoise ? row_counter(launch.key, index) : RowCounter{};
   const int64_t last = (launch.cols - 1) / kLanes * kLanes;
-  constexpr int64_t kStride = Op::kNoise ? kBlock : kChunk;
-  Floats sums[Op::kSums + 1] = {}, noise[kBlock / kLanes];
+  constexpr int64_t kStride = Op::kNoise ? kBlock : Op::kAngles ? kAngleBlock : kChunk;
+  Floats sums[Op::kSums + 1] = {};
+  alignas(Floats) float buffer[2 * kCosines];
   for (int64_t block = begin; block < end; block += kStride) {
-    if (Op::kNoise) fill_noise(launch.key, counter, block, noise);
+    if (Op::kNoise) fill_noise(launch.key, counter, block, buffer);
+    if (Op::kAngles) fill_angles(row, block, launch.cols, buffer);
+    const auto ready = [&](int64_t col) {
+      return buffer + (Op::kNoise || Op::kAngles) * (col - block);
+    };
     const int64_t stop = block + kStride < last ? block + kStride : last;
-    const Floats* xi = noise;
     int64_t col = block;
-    for (; col + kPack * kLanes <= stop; col += kPack * kLanes, xi += kPack * Op::kNoise) {
-      VectorAt<kPack, false>{row, col, kLanes, xi}.apply<Op>(sums);
+    for (; col + kPack * kLanes <= stop; col += kPack * kLanes) {
+      prefetch<Op>(row, col);
+      VectorAt<kPack, false>{row, col, kLanes, ready(col)}.apply<Op>(sums);
     }
-    for (; col < stop; col += kLanes, xi += Op::kNoise) {
-      VectorAt<1, false>{row, col, kLanes, xi}.apply<Op>(sums);
+    for (; col < stop; col += kLanes) {
+      VectorAt<1, false>{row, col, kLanes, ready(col)}.apply<Op>(sums);
     }
     if (last < block + kStride) {
-      VectorAt<1, true>{row, last, int(launch.cols - last), xi}.apply<Op>(sums);
+      VectorAt<1, true>{row, last, int(launch.cols - last), ready(last)}.apply<Op>(sums);
     }
   }
   DRDM_UNROLL

@@ -68,7 +68,6 @@ struct QuadAt {
   DRDM_INLINE V full(int i) const { return read(row_of<S>(i, row) + col); }
   DRDM_INLINE T per_row(int i) const { return *row_of<T>(i, row); }
   DRDM_INLINE V per_column(int i) const { return read(row_of<T>(i, 0) + col); }
-  DRDM_INLINE V alternating(int i) const { return read(row_of<T>(i, row & 1) + col); }
   DRDM_INLINE V broadcast(int i) const {
     return launch.operand[i].col ? full(i) : V{} + widen(*row_of<S>(i, row));
   }
@@ -78,6 +77,9 @@ struct QuadAt {
     DRDM_UNROLL
     for (int k = 0; k < 4; ++k) result.v[k] = widen(p[inside(k + 1) ? col + k + 1 : 0]);
     return result;
+  }
+  DRDM_INLINE SinCos<V> angle(int on) const {
+    return sin_cos((on ? next(0) : full(0)) + per_row(1));
   }
   DRDM_INLINE V noise() const {
     uint32_t w[1][4] = {{uint32_t(col / 4), counter.path, counter.step, launch.key.iteration}};

@@ -3,8 +3,9 @@
 //
 //   kOperands          the buffers it takes, which the bindings check
 //   kSums, kNoise      how many row sums it forms, and whether it calls at.noise()
-//   apply(at, terms)   reads with at.full, next (one column on, cyclic), broadcast, per_row,
-//                      per_column or alternating; writes with at.store; sets terms[0, kSums)
+//   kAngles            whether it calls at.angle(k): sin_cos of full(0) + per_row(1), k columns on
+//   apply(at, terms)   reads with at.full, next (one column on, cyclic), broadcast, per_row or
+//                      per_column; writes with at.store; sets terms[0, kSums)
 #pragma once
 
 #include "ops/adam.h"
@@ -29,7 +30,7 @@ struct OpList {
 using AllOps =
     OpList<Noise, Perturb<true>, Perturb<false>, PerturbBackward, SineForward, SineBackward,
            RidgeValue, RidgeTerms, RidgeDenseTerms, TanhDrift, SineDrift, CosineField, SineMoments,
-           SquareSum, TanhCosineSum, SquareSineSum, AdamDirection>;
+           SquareSum, TanhCosineSum, SquareSineSum, AdamDirection, AdamStep>;
 
 }  // namespace DRDM_TARGET
 }  // namespace drdm

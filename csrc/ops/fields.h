@@ -8,12 +8,10 @@ namespace drdm {
 inline namespace DRDM_TARGET {
 
 // out = gain tanh(10 x)
-struct TanhDrift {
+struct TanhDrift : RowOp {
   static constexpr const char* kName = "tanh_drift";
   static constexpr Operand kOperands[] = {
       {"x", Shape::kFull}, {"gain", Shape::kPerRow}, {"out", Shape::kFull}};
-  static constexpr int kSums = 0;
-  static constexpr bool kNoise = false;
 
   template <class At, class V>
   static DRDM_INLINE void apply(const At& at, V*) {
@@ -22,14 +20,12 @@ struct TanhDrift {
 };
 
 // out_j = sin(x_{j+1} + shift + phase_j) + gain u_j, with cyclic indices
-struct SineDrift {
+struct SineDrift : RowOp {
   static constexpr const char* kName = "sine_drift";
   enum { kX, kShift, kPhase, kControl, kGain, kOut };
   static constexpr Operand kOperands[] = {{"x", Shape::kFull},          {"shift", Shape::kPerRow},
                                           {"phase", Shape::kPerColumn}, {"u", Shape::kBroadcast},
                                           {"gain", Shape::kPerRow},     {"out", Shape::kFull}};
-  static constexpr int kSums = 0;
-  static constexpr bool kNoise = false;
 
   template <class At, class V>
   static DRDM_INLINE void apply(const At& at, V*) {
@@ -39,14 +35,12 @@ struct SineDrift {
 };
 
 // out = gain cos x + offset
-struct CosineField {
+struct CosineField : RowOp {
   static constexpr const char* kName = "cosine_field";
   static constexpr Operand kOperands[] = {{"x", Shape::kFull},
                                           {"gain", Shape::kPerRow},
                                           {"offset", Shape::kPerRow},
                                           {"out", Shape::kFull}};
-  static constexpr int kSums = 0;
-  static constexpr bool kNoise = false;
 
   template <class At, class V>
   static DRDM_INLINE void apply(const At& at, V*) {
@@ -55,11 +49,10 @@ struct CosineField {
 };
 
 // sum xi and sum xi sin x
-struct SineMoments {
+struct SineMoments : RowOp {
   static constexpr const char* kName = "sine_moments";
   static constexpr Operand kOperands[] = {{"x", Shape::kFull}, {"xi", Shape::kFull}};
   static constexpr int kSums = 2;
-  static constexpr bool kNoise = false;
 
   template <class At, class V>
   static DRDM_INLINE void apply(const At& at, V* terms) {
@@ -69,10 +62,9 @@ struct SineMoments {
 };
 
 // An op that sums one function of x over the row.
-struct RowSumOp {
+struct RowSumOp : RowOp {
   static constexpr Operand kOperands[] = {{"x", Shape::kFull}};
   static constexpr int kSums = 1;
-  static constexpr bool kNoise = false;
 };
 
 // sum x^2

@@ -16,17 +16,17 @@ struct Link {
   V k, ka, kb, kaa, kab, kbb;
 };
 
-struct RidgeOp {
+struct RidgeOp : RowOp {
   enum { kX, kShift, kWeight };
   static constexpr Operand kOperands[] = {
       {"x", Shape::kFull}, {"shift", Shape::kPerRow}, {"weight", Shape::kPerColumn}};
-  static constexpr bool kNoise = false;
+  static constexpr bool kAngles = true;
 
   template <class V, class At>
   static DRDM_INLINE Link<V> link(const At& at) {
     using T = typename At::T;
     const V a = at.full(kX) + at.per_row(kShift), b = at.next(kX) + at.per_row(kShift);
-    const auto of_a = sin_cos(a), of_b = sin_cos(b);
+    const auto of_a = at.angle(0), of_b = at.angle(1);
     const auto of_phase = sin_cos(a + of_b.cos + b * of_a.cos);
     const V s = of_phase.sin * at.per_column(kWeight), c = of_phase.cos * at.per_column(kWeight);
     const V pa = V{} + T(1) - b * of_a.sin, pb = of_a.cos - of_b.sin;

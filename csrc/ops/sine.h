@@ -10,48 +10,53 @@ inline namespace DRDM_TARGET {
 
 // Rows are test functions and columns are points, so that sum_points rho R is a row sum.
 // `even` and `odd` hold R on their own half and 0 on the other.
-struct SineForward {
+struct SineOp : RowOp {
+  enum { kZ, kScale, kTimeWeight, kBias, kTime, kEven, kOdd, kGradEven, kGradOdd, kRho, kGradZ };
+  static constexpr int kSums = 2;
+
+  template <class At>
+  static DRDM_INLINE auto wave(const At& at) {
+    const auto y = at.per_column(kTime) * at.per_row(kTimeWeight) + at.full(kZ) + at.per_row(kBias);
+    return sin_cos(y * at.per_row(kScale));
+  }
+};
+
+struct SineForward : SineOp {
   static constexpr const char* kName = "sine_forward";
-  enum { kZ, kScale, kTimeWeight, kBias, kTime, kEven, kOdd };
   static constexpr Operand kOperands[] = {
       {"z", Shape::kFull},       {"scale", Shape::kPerRow}, {"time_weight", Shape::kPerRow},
       {"bias", Shape::kPerRow},  {"t", Shape::kPerColumn},  {"even", Shape::kPerColumn},
       {"odd", Shape::kPerColumn}};
-  static constexpr int kSums = 2;
-  static constexpr bool kNoise = false;
 
   template <class At, class V>
   static DRDM_INLINE void apply(const At& at, V* terms) {
-    const V y = at.per_column(kTime) * at.per_row(kTimeWeight) + at.full(kZ) + at.per_row(kBias);
-    const V rho = sin_cos(y * at.per_row(kScale)).sin;
+    const V rho = wave(at).sin;
     terms[0] = rho * at.per_column(kEven);
     terms[1] = rho * at.per_column(kOdd);
   }
 };
 
-// Rows are points and columns are test functions. The row sum is the gradient for R, and
-// `grad_z`, which may be z itself, receives the gradient for z.
-struct SineBackward {
+// Writes rho, from which the caller gets the gradient for R. With `grad_z` it writes the gradient
+// for z there, and the row sums are the gradients for W1 and b.
+struct SineBackward : SineOp {
   static constexpr const char* kName = "sine_backward";
-  enum { kZ, kScale, kTimeWeight, kBias, kTime, kResidual, kGrad, kGradZ };
-  static constexpr Operand kOperands[] = {{"z", Shape::kFull},
-                                          {"scale", Shape::kPerColumn},
-                                          {"time_weight", Shape::kPerColumn},
-                                          {"bias", Shape::kPerColumn},
-                                          {"t", Shape::kPerRow},
-                                          {"residual", Shape::kPerRow},
-                                          {"grad", Shape::kAlternating},
-                                          {"grad_z", Shape::kFull, true}};
-  static constexpr int kSums = 1;
-  static constexpr bool kNoise = false;
+  static constexpr Operand kOperands[] = {
+      {"z", Shape::kFull},        {"scale", Shape::kPerRow},     {"time_weight", Shape::kPerRow},
+      {"bias", Shape::kPerRow},   {"t", Shape::kPerColumn},      {"even", Shape::kPerColumn},
+      {"odd", Shape::kPerColumn}, {"grad_even", Shape::kPerRow}, {"grad_odd", Shape::kPerRow},
+      {"rho", Shape::kFull},      {"grad_z", Shape::kFull, true}};
 
   template <class At, class V>
   static DRDM_INLINE void apply(const At& at, V* terms) {
-    const V y = at.per_column(kTimeWeight) * at.per_row(kTime) + at.full(kZ) + at.per_column(kBias);
-    const V scale = at.per_column(kScale), grad = at.alternating(kGrad);
-    const auto rho = sin_cos(y * scale);
-    terms[0] = rho.sin * grad;
-    if (at.has(kGradZ)) at.store(kGradZ, rho.cos * scale * grad * at.per_row(kResidual));
+    const auto rho = wave(at);
+    at.store(kRho, rho.sin);
+    terms[0] = terms[1] = V{};
+    if (!at.has(kGradZ)) return;
+    const V grad =
+        at.per_column(kEven) * at.per_row(kGradEven) + at.per_column(kOdd) * at.per_row(kGradOdd);
+    terms[1] = rho.cos * at.per_row(kScale) * grad;
+    terms[0] = terms[1] * at.per_column(kTime);
+    at.store(kGradZ, terms[1]);
   }
 };
 

@@ -7,10 +7,9 @@
 namespace drdm {
 inline namespace DRDM_TARGET {
 
-struct Noise {
+struct Noise : RowOp {
   static constexpr const char* kName = "noise";
   static constexpr Operand kOperands[] = {{"out", Shape::kFull}};
-  static constexpr int kSums = 0;
   static constexpr bool kNoise = true;
 
   template <class At, class V>
@@ -22,7 +21,7 @@ struct Noise {
 // plus, minus = x + drift h +- diffusion sqrt(h) xi. Without `minus` this is the Euler step.
 // Without noise, xi = 1: `diffusion` is then a product sigma xi that the caller has formed.
 template <bool kWithNoise>
-struct Perturb {
+struct Perturb : RowOp {
   static constexpr const char* kName = kWithNoise ? "perturb" : "displace";
   enum { kX, kDrift, kDiffusion, kPlus, kMinus };
   static constexpr Operand kOperands[] = {{"x", Shape::kFull},
@@ -30,7 +29,6 @@ struct Perturb {
                                           {"diffusion", Shape::kBroadcast},
                                           {"plus", Shape::kFull},
                                           {"minus", Shape::kFull, true}};
-  static constexpr int kSums = 0;
   static constexpr bool kNoise = kWithNoise;
 
   template <class At, class V>
@@ -45,7 +43,7 @@ struct Perturb {
 };
 
 // The gradient of Perturb for the diffusion, elementwise and summed over the row.
-struct PerturbBackward {
+struct PerturbBackward : RowOp {
   static constexpr const char* kName = "perturb_backward";
   enum { kPlus, kMinus, kOut };
   static constexpr Operand kOperands[] = {

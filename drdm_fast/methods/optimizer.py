@@ -45,28 +45,36 @@ class Optimizer:
         self.world.sum_buckets(self.grad)
         self.steps += 1
         grad, rate = self.grad, self.rate * factor * (1 if ascend else -1)
-        norm = grad.norm()
-        self.healthy &= norm.isfinite()
-        if self.config.clip and self.steps > 1:
-            limit = torch.where(self.norm > 0, norm.minimum(self.config.clip * self.norm), norm)
-            grad.mul_(limit / norm.clamp(min=1e-30))
-            norm = limit
-        self.norm.lerp_(norm, max(0.05, 1 / self.steps))
-        for rotation in self.rotations:
-            rotation.rotate_gradient(self.steps)
-        update = ops.adam_direction(grad, self.mean, self.square, self.constants)
         if self.config.optimizer != "rmsprop":
             rate *= (1 - _MEMORY**self.steps) ** 0.5 / (1 - _MOMENTUM**self.steps)
-        for rotation in self.rotations:
-            rotation.rotate_update_back()
-        self.flat.addcmul_(update.nan_to_num_(0, 0, 0), self.healthy, value=rate)
-        grad.zero_()
+        gain = self._clipping()
+        if self.rotations:
+            grad.mul_(gain)
+            for rotation in self.rotations:
+                rotation.rotate_gradient(self.steps)
+            update = ops.adam_direction(grad, self.mean, self.square, self.constants)
+            for rotation in self.rotations:
+                rotation.rotate_update_back()
+            self.flat.addcmul_(update.nan_to_num_(0, 0, 0), self.healthy, value=rate)
+            grad.zero_()
+        else:
+            factors = torch.stack([gain, self.healthy.to(gain.dtype) * rate])
+            ops.adam_step(grad, self.mean, self.square, self.constants, self.flat, factors)
         for weight, share in self.decayed:
             weight.addcmul_(
                 weight,
                 share * self.healthy,
                 value=-min(1, self.config.weight_decay * self.rate * factor),
             )
+
+    def _clipping(self) -> Tensor:
+        """Take note of the gradient's norm, and return the factor that clips it."""
+        limit = norm = self.grad.dot(self.grad).sqrt()
+        self.healthy &= norm.isfinite()
+        if self.config.clip and self.steps > 1:
+            limit = torch.where(self.norm > 0, norm.minimum(self.config.clip * self.norm), norm)
+        self.norm.lerp_(limit, max(0.05, 1 / self.steps))
+        return limit / norm.clamp(min=1e-30)
 
     def _tensors(self) -> dict[str, Tensor]:
         tensors = {"mean": self.mean, "square": self.square, "norm": self.norm}

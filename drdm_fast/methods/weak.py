@@ -24,10 +24,10 @@ class Weak(PooledMethod):
         )
         self.parts |= {"test": self.optimizers["test"], "adversary": self.adversary}
 
-    def loss(self, batch: Batch, residual: Tensor) -> Tensor:
+    def loss(self, batch: Batch, residual: Tensor, phases: Tensor | None = None) -> Tensor:
         """An unbiased estimate of |L|², since the two halves share no path."""
         half = len(residual) * self.world.size / 2
-        sums = self.adversary(batch.t, batch.x, residual / (self.residual_unit() * half))
+        sums = self.adversary(batch.t, batch.x, residual / (self.residual_unit() * half), phases)
         first, second = self.world.sum(sums)  # over all ranks, before the product
         return (first * second).mean()
 
@@ -35,12 +35,13 @@ class Weak(PooledMethod):
         paths, batch, forcing = self.draw(iteration)
         key = self.shard.key(ops.Purpose.RESIDUAL, iteration)
         descents, ascents = self.config.descent_steps, self.config.ascent_steps
+        phases = self.adversary.phases(batch.x)
         for inner in range(descents):
             # The last descent's backward pass also yields the first ascent's gradient.
             self.adversary.requires_grad_(ascents > 0 and inner == descents - 1)
             point = self.stepper.point(batch.t, batch.x, forcing=forcing)
             residual, _ = self.stepper.step(point, key, batch.final)
-            loss = self.loss(batch, residual)
+            loss = self.loss(batch, residual, phases)
             loss.backward()
             self.optimizers["value"].step(factor)
             self.improve_control(paths, iteration, inner, factor)

@@ -29,7 +29,7 @@ class Adversary(nn.Module):
         self.register_buffer("scale", torch.linspace(1, config.test_frequency, tests))
         self.register_buffer("center", encoder.center.clone())
         self.register_buffer("gain", encoder.inverse_scale / (dim if config.scaling else 1))
-        self.horizon = horizon if config.scaling else 1.0
+        self.scaling, self.horizon = config.scaling, horizon if config.scaling else 1.0
         mixture = uniform(generator, 1, tests, encoder.rank).data
         self.to(encoder.center)
         if config.scaling and encoder.rank:
@@ -40,10 +40,18 @@ class Adversary(nn.Module):
         elif config.scaling:
             self.weight.data /= bound
 
-    def forward(self, t: Tensor, x: Tensor, residual: Tensor) -> Tensor:
+    @torch.no_grad()
+    def phases(self, x: Tensor) -> Tensor:
+        """What calls at the points x can share for as long as the weights stay as they are."""
+        return ops.sine_phases(x, self._scaled_weight())
+
+    def _scaled_weight(self) -> Tensor:
+        return self.weight * self.gain if self.scaling else self.weight
+
+    def forward(
+        self, t: Tensor, x: Tensor, residual: Tensor, phases: Tensor | None = None
+    ) -> Tensor:
         """Σ ρ·R over the even points and over the odd ones: (2, r)."""
-        weight = self.weight * self.gain
-        bias = self.bias - weight @ self.center[0]
-        return ops.sine_product(
-            x, t, residual, weight, self.time_weight / self.horizon, bias, self.scale
-        )
+        weight, time_weight = self._scaled_weight(), self.time_weight / self.horizon
+        bias = self.bias - weight @ self.center[0] if self.scaling else self.bias
+        return ops.sine_product(x, t, residual, weight, time_weight, bias, self.scale, phases)

@@ -1,19 +1,13 @@
 """Fully connected layers, drawn from the run's own generator."""
 
 import itertools
-from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 
+from .. import ops
 from ..settings.config import Config
 
-_ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
-    "silu": F.silu,
-    "relu": F.relu,
-    "tanh": torch.tanh,
-}
 MSCALE_BRANCHES = 6
 
 
@@ -46,7 +40,7 @@ class Perceptron(nn.Module):
         self, inputs: int, width: int, outputs: int, config: Config, generator: torch.Generator
     ) -> None:
         super().__init__()
-        self.activation = _ACTIVATIONS[config.activation]
+        self.activation = config.activation
         self.sines = int(config.sine_share * width)
         self.mixed_precision = config.mixed_precision
         self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
@@ -58,27 +52,17 @@ class Perceptron(nn.Module):
         normalised = (config.depth - bool(self.sines)) * config.layer_norm
         self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(normalised))
         self.register_buffer("decay", torch.ones(inputs))
-        # Indexing a ParameterList costs more than a small layer does.
-        self._layers = list(zip(self.weights, self.biases, strict=True))
+        self._layers = self._gather()
 
-    def _hidden(self, y: Tensor) -> Tensor:
-        norms, sines = iter(self.norms), self.sines
-        for weight, bias in self._layers[:-1]:
-            y = F.linear(y, weight, bias)
-            if sines:
-                waves, rest = y.split([sines, y.shape[1] - sines], 1)
-                y, sines = torch.cat([waves.sin(), self.activation(rest)], 1), 0
-            else:
-                norm = next(norms, None)
-                y = self.activation(y if norm is None else norm(y))
-        return y
+    def _gather(self) -> list[ops.Layer]:
+        """Indexing a ParameterList at each call would cost more than a small layer does."""
+        layers = [ops.Layer(*pair) for pair in zip(self.weights, self.biases, strict=True)]
+        for index, norm in enumerate(self.norms, bool(self.sines)):
+            layers[index] = ops.Layer(*layers[index][:2], *norm.parameters())
+        return layers
 
-    def forward(self, y: Tensor) -> Tensor:
-        if not self.mixed_precision:
-            return F.linear(self._hidden(y), *self._layers[-1])
-        with torch.autocast(y.device.type, torch.bfloat16):
-            hidden = self._hidden(y)
-        return F.linear(hidden.to(y.dtype), *self._layers[-1])
+    def forward(self, t: Tensor, y: Tensor) -> Tensor:
+        return ops.perceptron(t, y, self._layers, self.activation, self.sines, self.mixed_precision)
 
 
 class Trunk(nn.Module):
@@ -96,7 +80,7 @@ class Trunk(nn.Module):
 
     def forward(self, t: Tensor, y: Tensor) -> Tensor:
         outputs = [
-            branch(torch.cat([t, y * scale if scale > 1 else y], 1))
+            branch(t, y * scale if scale > 1 else y)
             for scale, branch in enumerate(self.branches, 1)
         ]
         return outputs[0] if len(outputs) == 1 else torch.stack(outputs).mean(0)

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from . import fields, ridge
-from .adam import adam_direction
+from .adam import adam_direction, adam_step
+from .affine import WIDE, affine
 from .backend import use_backend
 from .key import Key
 from .noise import noise
+from .perceptron import Layer, perceptron
 from .perturb import perturb
 from .project import project
 from .sine_product import sine_product
@@ -34,9 +36,21 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
     network = [draw(19, cols, grad=True, scale=small), draw(19, grad=True), draw(19, grad=True)]
     first_layer = [row, draw(1, cols), draw(12, cols, grad=True, scale=small)]
 
-    def adam(moments: Tensor, constants: Tensor) -> Tensor:
-        grad, mean, square = moments[0].clone(), moments[1].clone(), moments[2].abs()
-        return torch.stack([adam_direction(grad, mean, square, constants), mean, square])
+    wide = max(cols, WIDE)
+    wide_layer = [draw(rows, wide, grad=True), draw(3, 1 + wide, grad=True, scale=wide**-0.5)]
+    shapes = (11,), (9, 11), (9,), (9,), (9,), (2, 9), (2,)
+    layers = [draw(11, 1 + cols, grad=True, scale=small), *(draw(*s, grad=True) for s in shapes)]
+
+    def network_at(t: Tensor, y: Tensor, *p: Tensor) -> Tensor:
+        return perceptron(t, y, [Layer(*p[:2]), Layer(*p[2:6]), Layer(*p[6:])], "silu", sines=4)
+
+    def adam(vectors: Tensor, constants: Tensor, factors: Tensor | None = None) -> Tensor:
+        grad, mean, square, weights = (x.clone() for x in vectors)
+        if factors is None:
+            adam_direction(grad, mean, square.abs_(), constants)
+        else:
+            adam_step(grad, mean, square.abs_(), constants, weights, factors)
+        return torch.stack([grad, mean, square, weights])
 
     return {
         "noise": (lambda x: noise(x, cols, key), [x]),
@@ -50,6 +64,8 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
         "perturb, given σξ": (lambda x, s: perturb(x, None, s, 0.1, None, True), [x, field]),
         "sine_product": (sine_product, [x, column, per_row, *network, draw(19, scale=3)]),
         "project": (functools.partial(project, linear=8), [field, *first_layer]),
+        "affine": (affine, [per_row, *wide_layer, draw(3, grad=True)]),
+        "perceptron": (network_at, [per_row, field, *layers]),
         "ridge_value": (ridge.ridge_value, [field, column, row]),
         "ridge_terms": (ridge.ridge_terms, [x, column, row]),
         "ridge_dense_terms": (
@@ -63,7 +79,8 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
         "square_sum": (fields.square_sum, [field]),
         "tanh_cosine_sum": (fields.tanh_cosine_sum, [x]),
         "square_sine_sum": (fields.square_sine_sum, [field]),
-        "adam_direction": (adam, [draw(3, cols), draw(3).sigmoid()]),
+        "adam_direction": (adam, [draw(4, cols), draw(3).sigmoid()]),
+        "adam_step": (adam, [draw(4, cols), draw(3).sigmoid(), draw(2)]),
     }
 
 

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from .backend import current_backend, triton_kernels
-from .native import compute_dtype, launch
+from .native import launch
 from .registry import register
 
 # Entries of W₂x held at a time: 1 MiB stays in a CPU's cache, and a GPU needs more to be busy.
 _TILE = {"cpu": 2**18, "cuda": 2**24}
 # From this d on, up to _KEPT entries of W₂x wait for the backward pass; the rest are recomputed.
-_COSTLY_DIM, _KEPT = 256, 2**22
+_COSTLY_DIM, _KEPT = 64, 2**22
 
 
 def reference_sine_product(
@@ -37,11 +37,14 @@ def _split(residual: Tensor) -> Tensor:
     return torch.stack([1 - parity, parity]) * residual.T
 
 
-def _tiles(x: Tensor, tests: int) -> Iterator[tuple[slice, Tensor]]:
-    size = max(256, _TILE[x.device.type] // tests // 2 * 2)  # even, to keep each point's parity
-    for first in range(0, len(x), size):
-        rows = slice(first, min(first + size, len(x)))
-        yield rows, x[rows].to(compute_dtype(x))
+def _tiles(x: Tensor, weight: Tensor, kept: Tensor) -> Iterator[tuple[slice, Tensor]]:
+    """Some points at a time, with their (r, points) block of W₂x."""
+    size, first = max(256, _TILE[x.device.type] // len(weight) // 16 * 16), 0
+    while first < len(x):
+        held = first < kept.shape[1]
+        rows = slice(first, min(first + size, kept.shape[1] if held else len(x)))
+        yield rows, kept[:, rows] if held else weight @ x[rows].to(weight.dtype).T
+        first = rows.stop
 
 
 def _fake(x: Tensor, t: Tensor, residual: Tensor, weight: Tensor, *_: object) -> Tensor:
@@ -56,8 +59,7 @@ def _kernel(*arguments: Any) -> Tensor:
     per_test = [scale[:, None], time_weight[:, None], bias[:, None]]
     per_point = torch.cat([t.T, _split(residual)])
     total = weight.new_zeros((len(weight), 2))
-    for rows, tile in _tiles(x, len(weight)):
-        z = kept[:, rows] if rows.stop <= kept.shape[1] else weight @ tile.T
+    for rows, z in _tiles(x, weight, kept):
         total += launch("sine_forward", [z, *per_test, *per_point[:, None, rows]])
     return total.T.contiguous()
 
@@ -84,18 +86,16 @@ def _grad_kernel(grad: Tensor, for_network: bool, *arguments: Any) -> tuple[Tens
         triton_kernels("sine").backward(grad, *grads, *tensors)
         return grads
     x, t, residual, weight, time_weight, bias, scale = tensors
-    per_test = [scale[None], time_weight[None], bias[None]]
-    affine = torch.cat([t, torch.ones_like(t)], 1)
-    for rows, tile in _tiles(x, len(weight)):
-        if rows.stop <= kept.shape[1]:
-            z = kept[:, rows].T.clone(memory_format=torch.contiguous_format)
-        else:
-            z = tile @ weight.T
-        operands = [z, *per_test, t[rows], residual[rows], grad, z if for_network else None]
-        grad_residual[rows] = launch("sine_backward", operands)
-        if for_network:
-            grad_weight.addmm_(z.T, tile)
-            grad_affine.addmm_(affine[rows].T, z)
+    per_test = [scale[:, None], time_weight[:, None], bias[:, None]]
+    per_point, halves = torch.cat([t.T, _split(residual)]), _split(torch.ones_like(residual))
+    for rows, z in _tiles(x, weight, kept):
+        rho, grad_z = z.new_empty(z.shape), z.new_empty(z.shape) if for_network else None
+        operands = [z, *per_test, *per_point[:, None, rows], *grad[..., None], rho, grad_z]
+        sums = launch("sine_backward", operands)
+        grad_residual[rows, 0] = (grad @ rho * halves[:, rows]).sum(0)
+        if grad_z is not None:
+            grad_weight.addmm_(grad_z, x[rows].to(weight.dtype))
+            grad_affine += sums.T
     return grads
 
 
@@ -122,6 +122,12 @@ def _backward(grad: Tensor, needs: Sequence[bool], *arguments: Any) -> list[Tens
 _op = register(f"sine_product({_ARGUMENTS}) -> Tensor", _kernel, _fake, _backward)
 
 
+def sine_phases(x: Tensor, weight: Tensor) -> Tensor:
+    """W₂x at as many of the first points as is worth keeping, for `sine_product` to reuse."""
+    keep = current_backend(x.device) == "native" and x.shape[1] >= _COSTLY_DIM
+    return weight.detach() @ x[: _KEPT // len(weight) if keep else 0].detach().to(weight.dtype).T
+
+
 def sine_product(
     x: Tensor,
     t: Tensor,
@@ -130,16 +136,17 @@ def sine_product(
     time_weight: Tensor,
     bias: Tensor,
     scale: Tensor,
+    phases: Tensor | None = None,
 ) -> Tensor:
     """The (2, r) sums over the even and the odd points, differentiable in R, W₂, W₁ and b.
 
     x is (n, d), t and residual are (n, 1), weight (W₂) is (r, d), and time_weight (W₁), bias (b)
-    and scale (Λ) are (r,).
+    and scale (Λ) are (r,). `phases` is `sine_phases(x, weight)`, for calls that share both.
     """
     arguments = x, t, residual, weight, time_weight, bias, scale
     backend = current_backend(x.device)
     if backend == "reference":
         return reference_sine_product(*arguments)
-    keep = backend == "native" and x.shape[1] >= _COSTLY_DIM and torch.is_grad_enabled()
-    first = x[: _KEPT // len(weight) if keep else 0].detach().to(weight.dtype)
-    return _op(*arguments, weight.detach() @ first.T, backend)
+    if phases is None:
+        phases = sine_phases(x if torch.is_grad_enabled() else x[:0], weight)
+    return _op(*arguments, phases, backend)

@@ -3,6 +3,7 @@ import copy
 import pytest
 import torch
 
+from drdm_fast import ops
 from drdm_fast.distributed import World
 from drdm_fast.methods.optimizer import Optimizer
 from drdm_fast.settings.config import Config
@@ -61,11 +62,23 @@ def test_soap_is_adam_in_the_eigenbasis_of_the_gradients(layer):
     torch.testing.assert_close(update, torch.eye(4).double(), rtol=0, atol=0.02)
 
 
-def test_a_non_finite_gradient_leaves_the_weights_alone(layer):
-    optimizer = ours("soap", layer, 0.1)
+@pytest.mark.parametrize("backend", ["native", "reference"])
+@pytest.mark.parametrize("name", ["soap", "adam", "rmsprop"])
+def test_a_non_finite_gradient_leaves_the_weights_alone(layer, name, backend):
+    optimizer = ours(name, layer, 0.1)
     fit(layer, optimizer.step, 2)
     before = optimizer.flat.clone()
     layer.weight.grad[0, 0] = torch.inf
-    fit(layer, optimizer.step, 4)
+    with ops.use_backend(backend):
+        fit(layer, optimizer.step, 4)
     assert not optimizer.healthy
     assert torch.equal(optimizer.flat, before)
+
+
+@pytest.mark.parametrize("name", ["soap", "adam"])
+def test_a_gradient_is_clipped_to_a_multiple_of_the_usual_norm(layer, name):
+    optimizer = Optimizer(layer, 0.1, Config(optimizer=name, clip=3, weight_decay=0), World())
+    for size in 1.0, 1000.0:
+        layer.bias.grad[0] = size
+        optimizer.step(1.0)
+    assert optimizer.mean.max() == pytest.approx(0.9 * 0.1 * 1 + 0.1 * 3)

@@ -4,6 +4,7 @@ from harness import build
 
 import drdm_fast as drdm
 from drdm_fast import ops
+from drdm_fast.methods import strong
 
 
 @pytest.mark.parametrize("antithetic", [True, False])
@@ -48,3 +49,20 @@ def test_what_is_kept_for_backward_does_not_grow_with_the_probes():
         return sum(tensor.untyped_storage().nbytes() for tensor in storages.values())
 
     assert 0 < kept(64) <= kept(8)
+
+
+@pytest.mark.parametrize("entries", [2**22, 16_000, 5_000])  # all kept; groups; one at a time
+def test_grouping_and_recomputing_probes_changes_no_gradient(monkeypatch, entries):
+    problem = drdm.problems.get("allen-cahn", 300)
+    settings = {"preset": "paper", "method": "strong", "paths": 10, "width": 8, "probes": 12}
+    method = build(problem, dtype="float64", **settings)
+    _, batch, forcing = method.draw(0)
+    key, grad = method.shard.key(ops.Purpose.RESIDUAL, 0), method.optimizers["value"].grad
+    monkeypatch.setattr(strong, "_GROUP_ENTRIES", entries)
+    method._independent(batch, forcing, key).prod(0).sum().backward()
+    found = grad.clone()
+    grad.zero_()
+    point = method.stepper.point(batch.t, batch.x, forcing=forcing)
+    each = [method.stepper.step(point, key._replace(first_step=k), False)[0] for k in range(12)]
+    (sum(each[:6]) * sum(each[6:]) / 36).sum().backward()
+    torch.testing.assert_close(found, grad, rtol=1e-7, atol=1e-9 * float(grad.abs().max()))

@@ -8,7 +8,8 @@ from drdm_fast.ops.selfcheck import cases, deviation
 
 CPU = torch.device("cpu")
 NAMES = list(cases(1, 1, CPU, torch.float32))
-SHAPES = [(1, 1), (2, 2), (3, 15), (5, 16), (7, 17), (4, 129), (33, 255), (2, 4096), (3, 4097)]
+SHAPES = [(1, 1), (2, 2), (3, 15), (5, 16), (7, 17), (4, 129), (33, 255)]
+SHAPES += [(2, 512), (2, 513), (2, 4096), (3, 4097)]
 
 
 @pytest.mark.parametrize("shape", [*SHAPES, (2, 100_003)])
@@ -26,6 +27,15 @@ def test_float64(shape):
 
 def test_sine_product_over_several_tiles(instruction_set):
     assert deviation(cases(30_001, 3, CPU, torch.float32)["sine_product"], "native") < 5e-5
+
+
+def test_sine_product_with_shared_phases():
+    _, inputs = cases(700, 70, CPU, torch.float32)["sine_product"]
+
+    def shared(*inputs):
+        return ops.sine_product(*inputs, ops.sine_phases(inputs[0][:333], inputs[3]))
+
+    assert deviation((shared, inputs), "native") < 5e-5
 
 
 def test_sine_product_with_some_tiles_kept_and_some_recomputed(monkeypatch):
@@ -56,7 +66,7 @@ class Recorder(torch.overrides.TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [name for name in NAMES if name != "perceptron"])  # has its own
 def test_opcheck(name):
     function, inputs = cases(4, 9, CPU, torch.float32)[name]
     with ops.use_backend("native"), Recorder() as recorder:

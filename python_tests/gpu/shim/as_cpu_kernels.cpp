@@ -12,5 +12,7 @@ void run_rows(int op, DType dtype, const Launch& launch, int) {
 
 void project(const Projection&, int) { throw std::logic_error("a GPU uses cuBLAS for this"); }
 void project_backward(const Projection& p, int threads) { project(p, threads); }
+void perceptron(const Perceptron&, int threads) { project({}, threads); }
+void perceptron_backward(const Perceptron&, int threads) { project({}, threads); }
 
 }  // namespace drdm::portable_kernels

@@ -1,0 +1,64 @@
+"""A network's first layer on (t, y), without copying a wide y to put t beside it."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from .backend import current_backend
+from .registry import register
+
+WIDE = 256  # From this many columns on, the copy costs more than the op's own overhead.
+
+
+def reference_affine(t: Tensor, y: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    return F.linear(torch.cat([t, y], 1), weight, bias)
+
+
+def _fake(t: Tensor, y: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    return y.new_empty((y.shape[0], weight.shape[0]))
+
+
+def _kernel(t: Tensor, y: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    return torch.addcmul(bias, t, weight[:, 0]).addmm_(y, weight[:, 1:].T)
+
+
+def _weight_grad_fake(grad: Tensor, t: Tensor, y: Tensor) -> Tensor:
+    return grad.new_empty((grad.shape[1], 1 + y.shape[1]))
+
+
+def _weight_grad_kernel(grad: Tensor, t: Tensor, y: Tensor) -> Tensor:
+    out = _weight_grad_fake(grad, t, y)
+    out[:, :1] = grad.T @ t
+    torch.mm(grad.T, y, out=out[:, 1:])
+    return out
+
+
+_weight_grad = register(
+    "affine_backward(Tensor grad, Tensor t, Tensor y) -> Tensor",
+    _weight_grad_kernel,
+    _weight_grad_fake,
+)
+
+
+def _backward(
+    grad: Tensor, needs: Sequence[bool], t: Tensor, y: Tensor, weight: Tensor, bias: Tensor
+) -> list[Tensor | None]:
+    return [
+        grad @ weight[:, :1] if needs[0] else None,
+        grad @ weight[:, 1:] if needs[1] else None,
+        _weight_grad(grad, t, y) if needs[2] else None,
+        grad.sum(0) if needs[3] else None,
+    ]
+
+
+_op = register(
+    "affine(Tensor t, Tensor y, Tensor weight, Tensor bias) -> Tensor", _kernel, _fake, _backward
+)
+
+
+def affine(t: Tensor, y: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """[t, y]·weightᵀ + bias, for t of shape (n, 1)."""
+    plain = y.shape[1] < WIDE or current_backend(y.device) == "reference"
+    return (reference_affine if plain else _op)(t, y, weight, bias)

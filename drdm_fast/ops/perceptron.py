@@ -1,0 +1,160 @@
+"""A whole fully connected network in one call: products, biases, LayerNorm and activations."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+from torch.nn import functional as F
+from torch.utils.dlpack import to_dlpack
+
+from .affine import affine, reference_affine
+from .backend import current_backend, extension
+from .registry import register
+
+_ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "silu": F.silu,
+    "relu": F.relu,
+    "tanh": torch.tanh,
+}
+Parameters = Sequence[Tensor | None]
+
+
+class Layer(NamedTuple):
+    weight: Tensor
+    bias: Tensor
+    gain: Tensor | None = None  # LayerNorm's, if the layer has one
+    shift: Tensor | None = None
+
+
+def _hidden(z: Tensor, layers: Sequence[Layer], activation: str, sines: int) -> Tensor:
+    """The last hidden layer's units, given the first one's affine part."""
+    function = _ACTIVATIONS[activation]
+    for index, (weight, bias, gain, shift) in enumerate(layers[:-1]):
+        z = F.linear(z, weight, bias) if index else z
+        z = z if gain is None else F.layer_norm(z, gain.shape, gain, shift)
+        if sines and not index:
+            waves, rest = z.split([sines, z.shape[1] - sines], 1)
+            z = torch.cat([waves.sin(), function(rest)], 1)
+        else:
+            z = function(z)
+    return z
+
+
+def _capsules(tensors: Parameters) -> list[Any]:
+    return [None if x is None else to_dlpack(x.contiguous()) for x in tensors]
+
+
+def _fake(
+    x: Tensor, parameters: Parameters, activation: str, sines: int, keep: bool
+) -> tuple[Tensor, Tensor]:
+    units = [x.shape[1] if weight is None else weight.shape[0] for weight in parameters[::4]]
+    tile = extension().TILE_ROWS
+    padded = -(-x.shape[0] // tile) * tile if keep else 0
+    return x.new_empty((x.shape[0], units[-1])), x.new_empty((padded, sum(units[:-1])))
+
+
+def _kernel(
+    x: Tensor, parameters: Parameters, activation: str, sines: int, keep: bool
+) -> tuple[Tensor, Tensor]:
+    """The output, and with `keep` the hidden layers' affine parts, for the backward pass."""
+    out, kept = _fake(x, parameters, activation, sines, keep)
+    first, *buffers = _capsules([x, out, kept if keep else None])
+    threads = torch.get_num_threads()
+    extension().perceptron(first, _capsules(parameters), activation, sines, *buffers, threads)
+    return out, kept
+
+
+def _grad_fake(
+    grad: Tensor, kept: Tensor, for_input: bool, x: Tensor, parameters: Parameters, *_: object
+) -> tuple[Tensor, Tensor]:
+    count = sum(p.numel() for p in parameters if p is not None)
+    return x.new_empty(x.shape if for_input else 0), x.new_empty(count)
+
+
+def _grad_kernel(
+    grad: Tensor,
+    kept: Tensor,
+    for_input: bool,
+    x: Tensor,
+    parameters: Parameters,
+    activation: str,
+    sines: int,
+) -> tuple[Tensor, Tensor]:
+    """The gradient for x, and those for the parameters in one vector."""
+    grad_x, grads = _grad_fake(grad, kept, for_input, x, parameters)
+    threads = max(1, min(torch.get_num_threads(), len(kept) // (2 * extension().TILE_ROWS)))
+    shares = grads.new_zeros((threads, len(grads)))
+    first, *buffers = _capsules([x, grad, kept, grad_x if for_input else None, shares])
+    extension().perceptron_backward(first, _capsules(parameters), activation, sines, *buffers)
+    return grad_x, torch.sum(shares, 0, out=grads)
+
+
+_ARGUMENTS = "Tensor x, Tensor?[] parameters, str activation, int sines"
+_op = register(f"perceptron({_ARGUMENTS}, bool keep) -> (Tensor, Tensor)", _kernel, _fake)
+_grad = register(
+    f"perceptron_backward(Tensor grad, Tensor kept, bool for_input, {_ARGUMENTS})"
+    " -> (Tensor, Tensor)",
+    _grad_kernel,
+    _grad_fake,
+)
+
+
+class _Differentiable(torch.autograd.Function):
+    """torch.library's own autograd rule cannot take a list with gaps in it."""
+
+    @staticmethod
+    def forward(ctx: Any, activation: str, sines: int, x: Tensor, *parameters: Any) -> Tensor:
+        out, kept = _op(x, parameters, activation, sines, True)
+        ctx.save_for_backward(kept, x, *parameters)
+        ctx.options = activation, sines
+        return out
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        kept, x, *parameters = ctx.saved_tensors
+        for_input = ctx.needs_input_grad[2]
+        grad_x, flat = _grad(grad, kept, for_input, x, parameters, *ctx.options)
+        parts = flat.split([0 if p is None else p.numel() for p in parameters])
+        pairs = zip(parameters, parts, strict=True)
+        grads = [None if p is None else part.view(p.shape) for p, part in pairs]
+        return None, None, grad_x if for_input else None, *grads
+
+
+def perceptron(
+    t: Tensor,
+    y: Tensor,
+    layers: Sequence[Layer],
+    activation: str,
+    sines: int = 0,
+    mixed_precision: bool = False,
+) -> Tensor:
+    """The network at (t, y). The first `sines` units of its first layer take sin as activation.
+
+    `mixed_precision` puts the hidden layers in bfloat16. The fused kernel is for narrow float32
+    networks on a CPU; a wider one spends its time in the library's matrix product anyway.
+    """
+    first, last = layers[0][:2], layers[-1][:2]
+    if mixed_precision:
+        with torch.autocast(y.device.type, torch.bfloat16):
+            hidden = _hidden(reference_affine(t, y, *first), layers, activation, sines)
+        return F.linear(hidden.to(y.dtype), *last)
+    fused = (
+        y.is_cpu
+        and y.dtype == torch.float32
+        and current_backend(y.device) == "native"
+        and len(layers) <= extension().MAX_LAYERS
+        and all(layer.bias.shape[0] <= extension().MAX_UNITS for layer in layers)
+    )
+    if not fused:
+        return F.linear(_hidden(affine(t, y, *first), layers, activation, sines), *last)
+    parameters = [p for layer in layers for p in layer]
+    if y.shape[1] < extension().MAX_UNITS:
+        x = torch.cat([t, y], 1)
+    else:
+        x, parameters[:2] = affine(t, y, *first), (None, None)
+    if torch.is_grad_enabled():
+        return _Differentiable.apply(activation, sines, x, *parameters)
+    return _op(x, parameters, activation, sines, False)[0]
