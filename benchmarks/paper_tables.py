@@ -51,7 +51,7 @@ def row(name: str, runs: list[dict[str, Any]], published: Published) -> list[str
 
 
 def main() -> None:
-    study = Study("paper_tables", __doc__)
+    study = Study("paper_tables", __doc__, attempts=1)
     for dim, published in PAPER.items():
         # Seed 0 has the machine to itself, and gives the time and the memory.
         timed = {

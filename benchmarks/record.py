@@ -41,17 +41,21 @@ def environment(device: str) -> dict[str, Any]:
     }
 
 
-def _require_quiet(key: str, before: Any, after: Any) -> None:
-    """A virtual machine's host can take the cores away, which hits threaded kernels hardest."""
+def _watched(call: Callable[[], Any]) -> tuple[float, Any]:
+    """The share of the CPU time that a virtual machine's host took meanwhile, and the result."""
+    before, result, after = psutil.cpu_times(), call(), psutil.cpu_times()
     stolen = getattr(after, "steal", 0) - getattr(before, "steal", 0)
-    if stolen > 0.1 * (sum(after) - sum(before)) + 0.05:
-        raise SystemExit(f"{key}: the host took over a tenth of the CPU time; run this again later")
+    return round(stolen / max(sum(after) - sum(before), 0.1), 3), result
 
 
 class Study:
-    """The results of one benchmark. It reads the command line."""
+    """The results of one benchmark. It reads the command line.
 
-    def __init__(self, name: str, description: str | None) -> None:
+    A timing from which the host took over a tenth of the CPU time is repeated, up to `attempts`
+    times in all. The least disturbed one counts, whatever its result.
+    """
+
+    def __init__(self, name: str, description: str | None, attempts: int = 3) -> None:
         parser = argparse.ArgumentParser(f"python -m benchmarks.{name}", description=description)
         parser.add_argument("--fresh", action="store_true", help="measure again what is stored")
         parser.add_argument("--only", default="", help="measure only keys that match this regex")
@@ -67,16 +71,21 @@ class Study:
             for key, result in stored.get("results", {}).items()
             if not (arguments.fresh and self._only.search(key))
         }
+        self._attempts, self._stolen = attempts, stored.get("stolen", {})
+        self._shown: list[float] = []  # the shares behind the next table
         self._environment = environment(self.device)
         self._foreign = bool(self._results) and stored["environment"] != self._environment
 
     def measure(self, key: str, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """The stored result, or a new one; None if `--only` leaves it out."""
         if self._is_due(key):
-            before = psutil.cpu_times()
-            result = function(*args, **kwargs)
-            _require_quiet(key, before, psutil.cpu_times())
+            attempts: list[tuple[float, Any]] = []
+            while len(attempts) < self._attempts and all(share > 0.1 for share, _ in attempts):
+                attempts.append(_watched(lambda: function(*args, **kwargs)))
+            self._stolen[key], result = min(attempts, key=lambda attempt: attempt[0])
             self._store(key, result)
+        if key in self._results and key in self._stolen:
+            self._shown.append(self._stolen[key])
         return self._results.get(key)
 
     def measure_untimed(self, jobs: dict[str, Callable[[], Any]]) -> dict[str, Any]:
@@ -97,16 +106,23 @@ class Study:
 
     def _store(self, key: str, result: Any) -> None:
         self._results[key] = result
-        print(key, json.dumps(result)[:240], flush=True)
+        print(key, self._stolen.get(key, ""), json.dumps(result)[:240], flush=True)
         RESULTS.mkdir(exist_ok=True)
         lines = (f" {json.dumps(k)}: {json.dumps(v)}" for k, v in self._results.items())
-        head = f'{{"environment": {json.dumps(self._environment)},\n"results": {{\n'
+        head = f'{{"environment": {json.dumps(self._environment)},\n'
+        head += f'"stolen": {json.dumps(self._stolen)},\n"results": {{\n'
         write_atomically(self._path, head + ",\n".join(lines) + "\n}}\n")
 
     def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         """Print it, and put it between the markers `<!-- name -->` and `<!-- end -->` in docs/."""
         cells = [header, ["---"] * len(header), *rows]
         text = "".join(f"| {' | '.join(map(str, row))} |\n" for row in cells)
+        shares, self._shown = self._shown, []
+        if disturbed := [share for share in shares if share > 0.1]:
+            text += (
+                f"\nDuring {len(disturbed)} of these {len(shares)} timings, the host took over a"
+                f" tenth of the CPU time (at most {max(disturbed):.0%}).\n"
+            )
         print(text)
         block = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
         for page in DOCS.glob("*.md") if self.device == "cpu" else ():

@@ -79,20 +79,20 @@ void run_perceptron(py::handle input, const py::list& parameters, const std::str
   active->perceptron(p, std::max(threads, 1));
 }
 
-// It runs on as many threads as `grads` has rows.
 void run_perceptron_backward(py::handle input, const py::list& parameters,
                              const std::string& activation, int sines, py::handle grad,
-                             py::handle kept, py::handle grad_input, py::handle grads) {
+                             py::handle kept, py::handle grad_input, py::handle grads,
+                             int threads) {
   Perceptron p = read_perceptron(input, parameters, activation, sines, grad, kept);
-  const Buffer shares = cpu_floats(grads, "grads");
-  shares.require_shape(shares.rows >= 1);
-  shares.require(!kept.is_none(), "needs what the forward pass kept");
-  p.grads = dense_floats(grads, "grads", shares.rows, p.parameters);
+  if (kept.is_none() || threads < 1) {
+    throw py::value_error("perceptron_backward needs what the forward pass kept, and a thread");
+  }
+  if (!grads.is_none()) p.grads = dense_floats(grads, "grads", threads, p.parameters);
   if (!grad_input.is_none()) {
     p.grad_input = dense_floats(grad_input, "grad_input", p.rows, p.layer[0].inputs);
   }
   const py::gil_scoped_release released;
-  active->perceptron_backward(p, int(shares.rows));
+  active->perceptron_backward(p, threads);
 }
 
 std::array<uint32_t, 4> philox_words(std::array<uint32_t, 4> counter, uint64_t seed) {

@@ -123,8 +123,10 @@ void pull_through_norm(const Layer layer, const Norm norm, const float* z, Strip
   Strip sum{}, moment{};
   for (int i = 0; i < units; ++i) {
     const Strip product = grad[i] * norm(unit(z, i));
-    grads[i] += sum_lanes(product);
-    grads[units + i] += sum_lanes(grad[i]);
+    if (grads) {
+      grads[i] += sum_lanes(product);
+      grads[units + i] += sum_lanes(grad[i]);
+    }
     sum = sum + grad[i] * layer.gain[i];
     moment = moment + product * layer.gain[i];
   }
@@ -152,12 +154,13 @@ void backward_tile(const Perceptron& p, int64_t row, float* grads) {
     }
     // transpose() reads whole blocks, and stale subnormal numbers there would be slow.
     for (int i = layer.inputs; i % kTileRows; ++i) y[i] = Strip{};
-    add_affine_grads(layer, y, grad, grads + layer.first_parameter);
+    if (grads) add_affine_grads(layer, y, grad, grads + layer.first_parameter);
     if (!index && !p.grad_input) return;
     multiply({layer.weight, 1, layer.inputs, layer.inputs, layer.outputs}, grad,
              [=](int i, const Strip& sum) { below[i] = index ? sum * below[i] : sum; });
     if (index && before.gain) {
-      pull_through_norm(before, norm, z, below, grads + layer.first_parameter - 2 * before.outputs);
+      float* own = grads ? grads + layer.first_parameter - 2 * before.outputs : nullptr;
+      pull_through_norm(before, norm, z, below, own);
     }
     std::swap(grad, below);
   }
@@ -178,7 +181,7 @@ void perceptron_backward(const Perceptron& p, int threads) {
 #pragma omp parallel for num_threads(threads)
   for (int share = 0; share < threads; ++share) {
     for (int64_t tile = tiles * share / threads; tile < tiles * (share + 1) / threads; ++tile) {
-      backward_tile(p, tile * kTileRows, p.grads + share * p.parameters);
+      backward_tile(p, tile * kTileRows, p.grads ? p.grads + share * p.parameters : nullptr);
     }
   }
 }

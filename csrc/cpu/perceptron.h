@@ -30,7 +30,7 @@ struct Perceptron {
   float* output;       // (rows, outputs); the backward pass reads its gradient here
   float* kept;         // every hidden z, tile by tile; the forward pass may go without
   float* grad_input;   // or null
-  float* grads;        // (threads, parameters): zeros, to which each thread adds its rows' share
+  float* grads;        // or null; (threads, parameters) zeros, to which each thread adds its share
 };
 
 }  // namespace drdm

@@ -69,7 +69,9 @@ class Method(abc.ABC):
         stepper = dataclasses.replace(
             self.stepper, trapezoid=False, corrector=False, feedback=False
         )
-        residual, _ = stepper.step(stepper.point(batch.t, batch.x, zero, u, zero), key, batch.final)
+        with self.optimizers["value"].frozen():
+            point = stepper.point(batch.t, batch.x, zero, u, zero)
+            residual, _ = stepper.step(point, key, batch.final)
         loss = residual.mean() / (self.residual_unit() * self.world.size)
         (grad,) = torch.autograd.grad(loss, u, materialize_grads=True)
         if self.model.bounded:  # Beyond a bound, only a push back inside counts.

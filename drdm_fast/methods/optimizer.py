@@ -4,6 +4,9 @@ torch.optim has no SOAP, and cannot clip or skip a step without the host waiting
 The flat gradient is also what the ranks reduce in buckets.
 """
 
+import contextlib
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor, nn
 
@@ -38,6 +41,17 @@ class Optimizer:
         # Decay removes the network's dependence on features that the data gives it no use for.
         layers = (m for m in module.modules() if isinstance(m, Perceptron) and config.weight_decay)
         self.decayed = [(layer.weights[0].data, layer.decay) for layer in layers]
+
+    @contextlib.contextmanager
+    def frozen(self) -> Iterator[None]:
+        """Leave the weights out of the graph. A fused op would form their gradients unasked."""
+        for parameter in self.parameters:
+            parameter.requires_grad_(False)
+        try:
+            yield
+        finally:
+            for parameter in self.parameters:
+                parameter.requires_grad_(True)
 
     @torch.no_grad()
     def step(self, factor: float, ascend: bool = False) -> None:

@@ -67,34 +67,36 @@ def _kernel(
 
 
 def _grad_fake(
-    grad: Tensor, kept: Tensor, for_input: bool, x: Tensor, parameters: Parameters, *_: object
+    grad: Tensor, kept: Tensor, needs: Sequence[bool], x: Tensor, parameters: Parameters, *_: object
 ) -> tuple[Tensor, Tensor]:
     count = sum(p.numel() for p in parameters if p is not None)
-    return x.new_empty(x.shape if for_input else 0), x.new_empty(count)
+    return x.new_empty(x.shape if needs[0] else 0), x.new_empty(count if needs[1] else 0)
 
 
 def _grad_kernel(
     grad: Tensor,
     kept: Tensor,
-    for_input: bool,
+    needs: Sequence[bool],
     x: Tensor,
     parameters: Parameters,
     activation: str,
     sines: int,
 ) -> tuple[Tensor, Tensor]:
-    """The gradient for x, and those for the parameters in one vector."""
-    grad_x, grads = _grad_fake(grad, kept, for_input, x, parameters)
+    """As `needs` asks: the gradient for x, and those for the parameters in one vector."""
+    grad_x, grads = _grad_fake(grad, kept, needs, x, parameters)
     threads = max(1, min(torch.get_num_threads(), len(kept) // (2 * extension().TILE_ROWS)))
     shares = grads.new_zeros((threads, len(grads)))
-    first, *buffers = _capsules([x, grad, kept, grad_x if for_input else None, shares])
-    extension().perceptron_backward(first, _capsules(parameters), activation, sines, *buffers)
+    wanted = grad_x if needs[0] else None, shares if needs[1] else None
+    first, *buffers = _capsules([x, grad, kept, *wanted])
+    network = _capsules(parameters), activation, sines
+    extension().perceptron_backward(first, *network, *buffers, threads)
     return grad_x, torch.sum(shares, 0, out=grads)
 
 
 _ARGUMENTS = "Tensor x, Tensor?[] parameters, str activation, int sines"
 _op = register(f"perceptron({_ARGUMENTS}, bool keep) -> (Tensor, Tensor)", _kernel, _fake)
 _grad = register(
-    f"perceptron_backward(Tensor grad, Tensor kept, bool for_input, {_ARGUMENTS})"
+    f"perceptron_backward(Tensor grad, Tensor kept, bool[] needs, {_ARGUMENTS})"
     " -> (Tensor, Tensor)",
     _grad_kernel,
     _grad_fake,
@@ -115,12 +117,12 @@ class _Differentiable(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         kept, x, *parameters = ctx.saved_tensors
-        for_input = ctx.needs_input_grad[2]
-        grad_x, flat = _grad(grad, kept, for_input, x, parameters, *ctx.options)
-        parts = flat.split([0 if p is None else p.numel() for p in parameters])
-        pairs = zip(parameters, parts, strict=True)
-        grads = [None if p is None else part.view(p.shape) for p, part in pairs]
-        return None, None, grad_x if for_input else None, *grads
+        needs = ctx.needs_input_grad[2], any(ctx.needs_input_grad[3:])
+        grad_x, flat = _grad(grad, kept, needs, x, parameters, *ctx.options)
+        wanted = [p if needs[1] else None for p in parameters]
+        parts = flat.split([0 if p is None else p.numel() for p in wanted])
+        grads = [None if p is None else g.view(p.shape) for p, g in zip(wanted, parts, strict=True)]
+        return None, None, grad_x if needs[0] else None, *grads
 
 
 def perceptron(

@@ -39,12 +39,12 @@ def _split(residual: Tensor) -> Tensor:
 
 def _tiles(x: Tensor, weight: Tensor, kept: Tensor) -> Iterator[tuple[slice, Tensor]]:
     """Some points at a time, with their (r, points) block of W₂x."""
-    size, first = max(256, _TILE[x.device.type] // len(weight) // 16 * 16), 0
-    while first < len(x):
-        held = first < kept.shape[1]
-        rows = slice(first, min(first + size, kept.shape[1] if held else len(x)))
-        yield rows, kept[:, rows] if held else weight @ x[rows].to(weight.dtype).T
-        first = rows.stop
+    if held := kept.shape[1]:
+        yield slice(0, held), kept
+    size = max(256, _TILE[x.device.type] // len(weight) // 16 * 16)
+    for first in range(held, len(x), size):
+        rows = slice(first, first + size)
+        yield rows, weight @ x[rows].to(weight.dtype).T
 
 
 def _fake(x: Tensor, t: Tensor, residual: Tensor, weight: Tensor, *_: object) -> Tensor:

@@ -51,6 +51,11 @@ def test_values_and_gradients(instruction_set, rows, sizes, activation, norm):
     expected = exact, *torch.autograd.grad(exact, [x, *modules.parameters()], grad.double())
     for a, b in zip(found, expected, strict=True):
         assert (a - b).abs().max() < 1e-5 * b.abs().max()
+    for parameter in parameters:
+        parameter.requires_grad_(False)
+    with ops.use_backend("native"):
+        out = ops.perceptron(x[:, :1], x[:, 1:], layers, activation)
+    assert torch.equal(torch.autograd.grad(out, x, grad)[0], found[1])
 
 
 @pytest.mark.parametrize("activation", ACTIVATIONS)
@@ -77,9 +82,10 @@ def test_opcheck(parameters):
     arguments = torch.randn(5, 3), parameters, "silu", 2
     out, kept = torch.ops.drdm.perceptron(*arguments, True)
     # The rows that pad `kept` are unspecified, so the comparison of results goes without it.
+    back = out, kept, [True, True], *arguments
     reports = [
         torch.library.opcheck(torch.ops.drdm.perceptron, (*arguments, False)),
-        torch.library.opcheck(torch.ops.drdm.perceptron_backward, (out, kept, True, *arguments)),
+        torch.library.opcheck(torch.ops.drdm.perceptron_backward, back),
     ]
     assert {verdict for report in reports for verdict in report.values()} == {"SUCCESS"}
 
