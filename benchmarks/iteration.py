@@ -1,6 +1,5 @@
 """One training iteration on `native` against `reference`, with the same networks and batch."""
 
-import statistics
 from typing import Any
 
 import drdm_fast as drdm
@@ -33,12 +32,12 @@ def compare(name: str, dim: int, settings: dict[str, Any]) -> dict[str, float]:
         return seconds_per_iteration(problem, *counts, backend=backend, **settings)
 
     samples = []
-    for _ in range(1 if settings.get("method") == "strong" else 2):
+    for _ in range(1 if settings.get("method") == "strong" else 3):
         with library_noise():
             eager = seconds("reference")
-        samples.append((seconds("native"), eager))
-    native, eager = map(statistics.median, zip(*samples, strict=True))
-    return {"native": native, "reference": seconds("reference"), "randn": eager}
+        samples.append((seconds("native"), seconds("reference"), eager))
+    fastest = map(min, zip(*samples, strict=True))
+    return dict(zip(("native", "reference", "randn"), fastest, strict=True))
 
 
 def main() -> None:

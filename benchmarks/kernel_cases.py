@@ -1,5 +1,6 @@
 """Each fused op beside the plain PyTorch that a user would write in its place."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from drdm_fast import ops
 from drdm_fast.ops.native import launch
@@ -52,6 +54,45 @@ def _adam(grad: Tensor, mean: Tensor, square: Tensor, constants: Tensor) -> Tens
     return torch.div(mean, square.sqrt().add_(1e-12), out=grad)
 
 
+def _adam_step(
+    grad: Tensor, mean: Tensor, square: Tensor, constants: Tensor, weights: Tensor, factors: Tensor
+) -> None:
+    grad.mul_(factors[0])
+    mean.lerp_(grad, 0.1)
+    square.mul_(0.99).addcmul_(grad, grad, value=0.01)
+    weights.addcdiv_(mean, square.sqrt().add_(1e-12), value=1e-3)
+    grad.zero_()
+
+
+def _refilled(step: Callable[..., None]) -> Callable[..., None]:
+    """With a gradient of 0 the moments would decay into subnormal numbers, which are slow."""
+    return lambda grad, *rest: step(grad.fill_(1), *rest)
+
+
+def _perceptron(rows: int, sizes: list[int], activation: str, device: str) -> Case:
+    shapes = [(after, before) for before, after in itertools.pairwise(sizes)]
+    tensors = [torch.randn(rows, 1), torch.randn(rows, sizes[0] - 1)]
+    for shape in shapes:
+        tensors += [torch.randn(shape) / shape[1] ** 0.5, *torch.randn(3, shape[0])]
+    inputs = [x.to(device, copy=True).requires_grad_() for x in tensors[:-2]]
+
+    def layers(parameters: tuple[Tensor, ...]) -> list[ops.Layer]:
+        return [ops.Layer(*parameters[k : k + 4]) for k in range(0, len(parameters), 4)]
+
+    def fused(t: Tensor, y: Tensor, *parameters: Tensor) -> Tensor:
+        return ops.perceptron(t, y, layers(parameters), activation)
+
+    def plain(t: Tensor, y: Tensor, *parameters: Tensor) -> Tensor:
+        y = torch.cat([t, y], 1)
+        for weight, bias, gain, shift in layers(parameters)[:-1]:
+            z = F.layer_norm(F.linear(y, weight, bias), bias.shape, gain, shift)
+            y = getattr(F, activation)(z)
+        return F.linear(y, *parameters[-2:])
+
+    products = 3 * rows * sum(map(math.prod, shapes))
+    return Case(fused, plain, inputs, 0, products / ELEMENTS, backward=True)
+
+
 def cases(dim: int, device: str) -> dict[str, Case]:
     rows, key = ELEMENTS // dim, ops.Key()
 
@@ -77,9 +118,9 @@ def cases(dim: int, device: str) -> dict[str, Case]:
     return {
         "step": Case(step, _step, [x, column, draw(rows, 1)], 2, NOISE + 4, 12),
         "perturbation": Case(pair, _pair, [x, column, draw(rows, 1)], 3, NOISE + 5, 12),
-        "ridge_terms": field(ops.ridge_terms, ridge, 1, 3 * SINCOS + 26, 20),
+        "ridge_terms": field(ops.ridge_terms, ridge, 1, 2 * SINCOS + 26, 20),
         "ridge_dense_terms": field(
-            ops.ridge_dense_terms, [*ridge, column.sin(), column.cos()], 1, 3 * SINCOS + 42, 20
+            ops.ridge_dense_terms, [*ridge, column.sin(), column.cos()], 1, 2 * SINCOS + 42, 20
         ),
         "sine stage": Case(
             _fused_stage, _stage, [*stage, draw(1, points), draw(2, points)], 1, SIN + 5, 15
@@ -87,7 +128,7 @@ def cases(dim: int, device: str) -> dict[str, Case]:
         "sine_product": Case(
             ops.sine_product, reference_sine_product, network, 2, 2 * TESTS, 2.5, backward=True
         ),
-        "ridge_value": field(ops.ridge_value, ridge, 1, 3 * SIN + 5),
+        "ridge_value": field(ops.ridge_value, ridge, 1, 2 * SIN + 5),
         "tanh_drift": field(ops.tanh_drift, [x, column], 2, TANH + 2),
         "sine_drift": field(ops.sine_drift, [x, column, row, y, draw(rows, 1)], 3, SIN + 3),
         "cosine_field": field(ops.cosine_field, [x, column, draw(rows, 1)], 2, SIN + 1),
@@ -103,4 +144,13 @@ def cases(dim: int, device: str) -> dict[str, Case]:
             19,
         ),
         "adam_direction": Case(ops.adam_direction, _adam, [*moments, constants], 6, 8),
+        "adam_step": Case(
+            _refilled(ops.adam_step),
+            _refilled(_adam_step),
+            [*moments, constants, draw(ELEMENTS), torch.tensor([1, 1e-3], device=device)],
+            9,
+            10,
+        ),
+        "perceptron, 3 × 64": _perceptron(672, [17, 64, 64, 64, 1], "silu", device),
+        "perceptron, 4 × 128": _perceptron(2048, [101, *[128] * 4, 1], "relu", device),
     }

@@ -15,7 +15,7 @@ from .record import Study, ratio
 from .timing import race
 
 DIMS = 10**3, 10**4, 10**5
-_FLAT = "sine stage", "adam_direction"  # Their shapes do not depend on d.
+_FLAT = "sine stage", "adam", "perceptron"  # Their shapes do not depend on d.
 _TRITON = "step", "perturbation", "sine_product"
 
 
@@ -43,7 +43,7 @@ def compare(name: str, case: Case) -> dict[str, float]:
     }
     if case.inputs[0].is_cuda and name in _TRITON:
         calls["triton"] = functools.partial(call, case.fused, "triton")
-    return race(calls, rounds=3 if case.backward else 5)
+    return race(calls, rounds=2 if name == "sine_product" else 4)
 
 
 def main() -> None:
@@ -54,7 +54,7 @@ def main() -> None:
         peak = study.measure("limits", limits, study.device) or limits(study.device)
         for dim in DIMS:
             for name, case in cases(dim, study.device).items():
-                if name in _FLAT and dim != DIMS[0]:
+                if name.startswith(_FLAT) and dim != DIMS[0]:
                     continue
                 if times := study.measure(f"{name}/{dim}", compare, name, case):
                     bounds = {kind: ELEMENTS * getattr(case, kind) / peak[kind] for kind in peak}

@@ -68,7 +68,7 @@ def _percent(error: float, target: float) -> str:
 
 
 def main() -> None:
-    study, rows = Study("outside", __doc__), []
+    study, rows = Study("outside", __doc__, attempts=1), []
     for example in PUBLISHED:
         if run := study.measure(_label(example), solve, example, study.device):
             figures = example[2], f"{run['value']:.6g}", _percent(run["error"], example[3])

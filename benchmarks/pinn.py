@@ -11,7 +11,7 @@ from .pinn_solvers import train
 from .record import Study, scientific
 from .timing import in_new_process
 
-SECONDS, DIMS = 6, (10, 100, 1000)
+SECONDS, DIMS = 20, (10, 100, 1000)
 DRDM: dict[str, dict[str, Any]] = {
     "weak, paper preset": {"preset": "paper", "method": "weak"},
     "strong, paper preset": {"preset": "paper", "method": "strong"},
@@ -32,7 +32,7 @@ def run(method: str, dim: int) -> dict[str, float]:
 
 
 def main() -> None:
-    study, rows = Study("pinn", __doc__), []
+    study, rows = Study("pinn", __doc__, attempts=1), []
     for method in "PINN", "RS-PINN", *DRDM:
         runs = [study.measure(f"{method}/{dim}", in_new_process, run, method, dim) for dim in DIMS]
         if all(runs):

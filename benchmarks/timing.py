@@ -3,8 +3,8 @@
 import contextlib
 import copy
 import importlib
+import math
 import multiprocessing
-import statistics
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -25,17 +25,19 @@ def now() -> float:
 
 
 def race(calls: dict[str, Callable[[], object]], rounds: int = 7) -> dict[str, float]:
-    """The median seconds of each call. They take turns, so that drift affects all alike."""
-    times: dict[str, list[float]] = {name: [] for name in calls}
+    """The seconds of each one's fastest call, since a busy machine only ever adds time.
+
+    They take turns, so that drift affects all alike.
+    """
+    best = dict.fromkeys(calls, math.inf)
     for _ in range(rounds):
         for name, call in calls.items():
             call()  # Each starts with its own data in the cache.
-            start, count = now(), 0
-            while (elapsed := now() - start) < 0.02 or not count:
+            for _ in range(3):
+                start = now()
                 call()
-                count += 1
-            times[name].append(elapsed / count)
-    return {name: statistics.median(samples) for name, samples in times.items()}
+                best[name] = min(best[name], now() - start)
+    return best
 
 
 class _Enough(Exception):
