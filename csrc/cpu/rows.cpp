@@ -74,6 +74,9 @@ DRDM_INLINE void fill_angles(const Row& row, int64_t col, int64_t cols, float* o
     const int rest = count - i < kLanes ? count - i : kLanes;
     put(i, Pack<Floats, 1>{{first_lanes(rest, load(x + i, rest), after)}});
   }
+  // The last vector's unused lane reads this. A stale large number would change how sin_cos
+  // treats the other lanes.
+  if (count % kLanes) out[i] = out[i + kCosines] = 0;
 }
 
 // The processor's own prefetcher stops at each page, and leaves the arithmetic waiting.

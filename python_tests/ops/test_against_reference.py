@@ -113,3 +113,14 @@ def test_every_coefficient_shape_on_strided_input(drift, diffusion):
     inputs = [torch.randn(shape, generator=generator, requires_grad=True) for shape in shapes]
     case = lambda s, m=None: ops.perturb(x, m, s, 0.3, ops.Key(1), True), inputs
     assert deviation(case, "native") < 1e-5
+
+
+@pytest.mark.parametrize("dim", [3, 6, 21])
+def test_a_ridge_does_not_depend_on_what_is_left_on_the_stack(dim, instruction_set):
+    x, results = torch.randn(50, dim, generator=torch.Generator().manual_seed(0)), []
+    column, row, layers = x[:, :1].clone(), x[:1], [ops.Layer(torch.eye(256), torch.zeros(256))] * 2
+    for stale in 0.0, 1e30:
+        litter = torch.full((32, 255), stale)
+        ops.perceptron(litter[:, :1], litter, layers, "relu")  # Its tiles live on the stack.
+        results.append(ops.ridge_terms(x, column, row))
+    assert torch.equal(*results)
