@@ -42,9 +42,9 @@ def main() -> None:
             bound = "" if paper["re1"] <= GOAL else "more than "
             gain = bound + ratio(paper["seconds"] / ours["seconds"], TARGET)
             times = (f"{run['seconds']:.1f}" for run in (ours, paper))
-            rows.append([name, *times, scientific(paper["re1"]), gain])
-    header = ["problem", "defaults, seconds", "baseline, seconds", "baseline's RE₁ then", "gain"]
-    study.table("time_to_error", header, rows)
+            rows.append([name, *times, paper["iteration"], scientific(paper["re1"]), gain])
+    header = "problem; defaults, seconds; baseline, seconds; its iterations; its RE₁ then; gain"
+    study.table("time_to_error", header.split("; "), rows)
 
 
 if __name__ == "__main__":
