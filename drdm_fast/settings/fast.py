@@ -54,7 +54,7 @@ def _elliptic(equation: Equation, pilot: Pilot) -> dict[str, Any]:
     reach = radius * min(0.045 / d**0.5, 0.03)  # of one coordinate
     return ({"rank": 4} if d > 2**15 else {}) | {
         # Each point tells about one direction, so the points needed grow like d.
-        "iterations": max(1500, d // 14),
+        "iterations": max(1500, d // 12),
         "depth": 3 if d <= 128 else 2,
         "time_steps": 1,
         "step_size": (reach / (pilot.diffusion_size or 1.0)) ** 2,
