@@ -43,6 +43,10 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   add_cpu_kernels(avx2 -mavx2 -mfma)
   add_cpu_kernels(avx512 -mavx512f -mavx512dq -mfma)
   target_compile_definitions(_native PRIVATE DRDM_X86)
+  if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
+    # Left to itself, GCC emits independent polynomials one after another, and each waits on itself.
+    target_compile_options(avx512 PRIVATE -fschedule-insns -fsched-pressure)
+  endif()
 endif()
 
 string(TOUPPER "${DRDM_CUDA}" DRDM_CUDA)

@@ -11,7 +11,7 @@ namespace {
 
 // Four Philox states in flight hide the latency of the multiplication.
 constexpr int kStates = 4;
-constexpr int kPack = 2;
+constexpr int kPack = kLanes == 16 ? 4 : 2;  // AVX-512 has twice the registers
 constexpr int kBlock = 2 * kStates * kLanes;
 
 DRDM_INLINE void fill_noise(const NoiseKey& key, const RowCounter& row, int64_t col, float* out) {
@@ -121,7 +121,13 @@ struct VectorAt {
   }
   DRDM_INLINE float per_row(int i) const { return row.value[i]; }
   DRDM_INLINE V per_column(int i) const { return full(i); }
-  DRDM_INLINE V broadcast(int i) const { return row.varies[i] ? full(i) : V{} + row.value[i]; }
+  DRDM_INLINE V broadcast(int i) const {
+    if (row.varies[i]) return full(i);
+    V x;
+    DRDM_UNROLL
+    for (int k = 0; k < N; ++k) x.v[k] = splat(row.value[i]);
+    return x;
+  }
   DRDM_INLINE V next(int i) const {
     const float* p = row.data[i];
     if (!kLast) return read(p + col + 1);
