@@ -1,23 +1,17 @@
 """The strong form, Algorithm 3: the product of two independent estimates of each residual."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint, create_selective_checkpoint_contexts, noop_context_fn
 
 from .. import ops
 from ..sampling.batch import Batch
 from ..sampling.stepper import Point
 from .pooled import PooledMethod
+from .recompute import lean_residuals
 
 _GROUP_ENTRIES = 2**22
-
-
-def _saving_first_layer() -> Any:
-    """Keeps the fused back ends' first layer, whose result is small and dear to recompute."""
-    return create_selective_checkpoint_contexts([torch.ops.drdm.affine.default])
 
 
 class Strong(PooledMethod):
@@ -36,35 +30,18 @@ class Strong(PooledMethod):
     def _independent(self, batch: Batch, forcing: Tensor | None, key: ops.Key) -> Tensor:
         """The (2, n, 1) means of r over each half of the probes, with fresh ξ at every point."""
         point = self.stepper.point(batch.t, batch.x, forcing=forcing)
-        probes, backend = self.config.probes, ops.current_backend(batch.x.device)
-        steps = len(batch.x) // self.shard.paths
+        probes, steps = self.config.probes, len(batch.x) // self.shard.paths
         # Probes go through in groups, as copies of the batch, unless some rows end the paths.
         most = _GROUP_ENTRIES // batch.x.numel() if batch.final is False else 1
         group = max(k for k in range(1, max(1, min(most, probes)) + 1) if probes % k == 0)
         if group > 1:
             point = Point._make(None if x is None else x.repeat(group, 1) for x in point)
 
-        def probe(index: int, *fields: Any) -> Tensor:
-            with ops.use_backend(backend):  # A GPU's backward pass runs on another thread.
-                own_key = key._replace(first_step=index * steps)
-                return self.stepper.step(Point(*fields), own_key, batch.final)[0]
-
-        units = (1 + self.config.antithetic) * probes * len(batch.x) * self.config.width
-        saving = batch.x.shape[1] > 4 * self.config.width and units <= _GROUP_ENTRIES
-
-        def recomputed(index: int, *fields: Any) -> Tensor:
-            """Recomputing a probe in backward keeps the memory from growing with ℓ·d."""
-            return checkpoint(
-                probe,
-                index,
-                *fields,
-                use_reentrant=False,
-                preserve_rng_state=False,
-                context_fn=_saving_first_layer if saving else noop_context_fn,
-            )
-
-        run = probe if probes <= max(4, group) else recomputed
-        residuals = [run(index, *point) for index in range(0, probes, group)]
+        keys = [key._replace(first_step=index * steps) for index in range(0, probes, group)]
+        if probes <= max(4, group):
+            residuals = [self.stepper.step(point, key, batch.final)[0] for key in keys]
+        else:
+            residuals = lean_residuals(self.stepper, point, keys, batch.final)
         return torch.cat(residuals).view(2, probes // 2, -1, 1).mean(1)
 
     def _shared(self, batch: Batch, forcing: Tensor | None, key: ops.Key) -> Tensor:

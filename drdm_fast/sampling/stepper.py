@@ -116,7 +116,11 @@ class Stepper:
         self, point: Point, key: ops.Key, final: Tensor | bool, out: Tensor | None = None
     ) -> tuple[Tensor, Point]:
         """r = h·R, and the point reached with +ξ. Its a and f are stale without the trapezoid."""
-        ends, t = self.advance(point, key, out), point.t + self.h
+        return self.arrive(point, self.advance(point, key, out), final)
+
+    def arrive(self, point: Point, ends: Tensor, final: Tensor | bool) -> tuple[Tensor, Point]:
+        """The same, given the points that `advance` reached."""
+        t = point.t + self.h
         v = self.values(t, ends, final)
         end, f = point._replace(t=t, x=ends[0], v=v[0], forcing=None), point.f
         if self.trapezoid:

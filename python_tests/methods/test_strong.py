@@ -1,10 +1,13 @@
+import weakref
+
 import pytest
 import torch
 from harness import build
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import drdm_fast as drdm
 from drdm_fast import ops
-from drdm_fast.methods import strong
+from drdm_fast.methods import recompute, strong
 
 
 @pytest.mark.parametrize("antithetic", [True, False])
@@ -35,34 +38,66 @@ def test_shared_probes_equal_the_perturbed_points(antithetic):
     torch.testing.assert_close(method._shared(batch, forcing, key), expected)
 
 
-def test_what_is_kept_for_backward_does_not_grow_with_the_probes():
+class Allocations(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.storages = weakref.WeakSet()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        out = function(*args, **kwargs or {})
+        if isinstance(out, torch.Tensor):
+            self.storages.add(out.untyped_storage())
+        return out
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("allen-cahn", {"preset": "paper"}),
+        ("allen-cahn", {"preset": "paper", "scaling": True}),  # saves a scaled copy of the points
+        ("allen-cahn", {"preset": "paper", "backend": "reference"}),
+        ("qlp2b", {"time_steps": 2}),
+    ],
+)
+def test_what_is_kept_for_backward_does_not_grow_with_probes_times_d(monkeypatch, name, settings):
+    monkeypatch.setattr(strong, "_GROUP_ENTRIES", 1)
+    monkeypatch.setattr(recompute, "_KEPT_ENTRIES", 100_000)
+
     def kept(probes):
-        method, storages = build(drdm.problems.get("qlp1", 500), method="strong", probes=probes), {}
-
-        def pack(tensor):
-            storages[tensor.untyped_storage().data_ptr()] = tensor
-            return tensor
-
+        sizes = {"probes": probes, "paths": 10, "width": 8}
+        method = build(drdm.problems.get(name, 2000), method="strong", **sizes, **settings)
         _, batch, forcing = method.draw(0)
-        with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
-            method._independent(batch, forcing, method.shard.key(ops.Purpose.RESIDUAL, 0))
-        return sum(tensor.untyped_storage().nbytes() for tensor in storages.values())
+        key = method.shard.key(ops.Purpose.RESIDUAL, 0)
+        with ops.use_backend(settings.get("backend", "native")), Allocations() as made:
+            residuals = method._independent(batch, forcing, key)
+        assert residuals.requires_grad
+        return sum(storage.nbytes() for storage in made.storages), batch.x.nbytes
 
-    assert 0 < kept(64) <= kept(8)
+    (few, points), (many, _) = kept(8), kept(24)
+    assert few > 0 and many - few < points
 
 
-@pytest.mark.parametrize("entries", [2**22, 16_000, 5_000])  # all kept; groups; one at a time
-def test_grouping_and_recomputing_probes_changes_no_gradient(monkeypatch, entries):
-    problem = drdm.problems.get("allen-cahn", 300)
+@pytest.mark.parametrize("name", ["allen-cahn", "qlp2b", "hjb1a"])
+@pytest.mark.parametrize(
+    ("group", "kept"),
+    [(12, 0), (2, 2**30), (1, 2**30), (2, 0), (1, 0)],  # all at once; redrawn; recomputed whole
+)
+def test_grouping_and_recomputing_probes_changes_no_gradient(monkeypatch, name, group, kept):
     settings = {"preset": "paper", "method": "strong", "paths": 10, "width": 8, "probes": 12}
-    method = build(problem, dtype="float64", **settings)
+    settings |= {"antithetic": True, "pool_size": 10}
+    if name != "allen-cahn":
+        settings |= {"time_steps": 2, "trapezoid": True, "corrector": True}
+    method = build(drdm.problems.get(name, 300), dtype="float64", **settings)
     _, batch, forcing = method.draw(0)
     key, grad = method.shard.key(ops.Purpose.RESIDUAL, 0), method.optimizers["value"].grad
-    monkeypatch.setattr(strong, "_GROUP_ENTRIES", entries)
+    monkeypatch.setattr(strong, "_GROUP_ENTRIES", group * batch.x.numel())
+    monkeypatch.setattr(recompute, "_KEPT_ENTRIES", kept)
     method._independent(batch, forcing, key).prod(0).sum().backward()
     found = grad.clone()
     grad.zero_()
     point = method.stepper.point(batch.t, batch.x, forcing=forcing)
-    each = [method.stepper.step(point, key._replace(first_step=k), False)[0] for k in range(12)]
+    keys = [key._replace(first_step=k * method.shard.steps) for k in range(12)]
+    each = [method.stepper.step(point, key, batch.final)[0] for key in keys]
     (sum(each[:6]) * sum(each[6:]) / 36).sum().backward()
+    assert grad.any()
     torch.testing.assert_close(found, grad, rtol=1e-7, atol=1e-9 * float(grad.abs().max()))
