@@ -59,11 +59,15 @@ class Strong(PooledMethod):
             signs = (1, -1) if self.config.antithetic else (1,)
             return torch.cat([center[None], *(center + even + sign * odd for sign in signs)])
 
-        features = around(network.encoder(x), network.encoder.increment(delta)[:, None], 0.0)
+        def mix(rows: Tensor) -> Tensor:
+            centers, steps = rows.split([len(x), probes])
+            return around(centers, steps[:, None], 0.0).flatten(0, 1)
+
+        features = torch.cat([network.encoder(x), network.encoder.increment(delta)])
         origin = torch.zeros_like(x[:1])
         products = ops.project(x, origin, origin + 1, delta, probes).T[..., None]
         squares = around(ops.square_sum(x), 2 * products, ops.square_sum(delta)[:, None])
         factor = model.region.ball_factor(squares.flatten(0, 1))
-        v = (factor * network.head(factor, features.flatten(0, 1))).view(-1, len(x), 1)
+        v = (factor * network.head(factor, features, mix)).view(-1, len(x), 1)
         f = self.equation.source(t, x, v[0] + model.boundary_value, forcing)
         return (v[1:] - v[0]).view(-1, 2, probes // 2, len(x), 1).mean((0, 2)) - h * f

@@ -1,6 +1,7 @@
 """Fully connected layers, drawn from the run's own generator."""
 
 import itertools
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +10,8 @@ from .. import ops
 from ..settings.config import Config
 
 MSCALE_BRANCHES = 6
+# Forms a network's inputs as linear combinations of a few rows, the same in every column.
+Mix = Callable[[Tensor], Tensor]
 
 
 def uniform(generator: torch.Generator, bound: float, *shape: int) -> nn.Parameter:
@@ -61,8 +64,18 @@ class Perceptron(nn.Module):
             layers[index] = ops.Layer(*layers[index][:2], *norm.parameters())
         return layers
 
-    def forward(self, t: Tensor, y: Tensor) -> Tensor:
-        return ops.perceptron(t, y, self._layers, self.activation, self.sines, self.mixed_precision)
+    def forward(self, t: Tensor, y: Tensor, mix: Mix | None = None) -> Tensor:
+        """The network at (t, y), or at (t, mix(y))."""
+        layers = self._layers
+        if mix is not None:
+            first, units = layers[0], len(layers[0].bias)
+            if y.shape[1] > 2 * units:  # Mixing commutes with the product, which narrows the rows.
+                clock, weight = first.weight.split([1, y.shape[1]], 1)
+                identity = torch.eye(units, dtype=y.dtype, device=y.device)
+                layers = [first._replace(weight=torch.cat([clock, identity], 1)), *layers[1:]]
+                y = y @ weight.T
+            y = mix(y)
+        return ops.perceptron(t, y, layers, self.activation, self.sines, self.mixed_precision)
 
 
 class Trunk(nn.Module):
@@ -78,9 +91,9 @@ class Trunk(nn.Module):
             Perceptron(1 + inputs, width, outputs, config, generator) for _ in range(count)
         )
 
-    def forward(self, t: Tensor, y: Tensor) -> Tensor:
+    def forward(self, t: Tensor, y: Tensor, mix: Mix | None = None) -> Tensor:
         outputs = [
-            branch(t, y * scale if scale > 1 else y)
+            branch(t, y * scale if scale > 1 else y, mix)
             for scale, branch in enumerate(self.branches, 1)
         ]
         return outputs[0] if len(outputs) == 1 else torch.stack(outputs).mean(0)

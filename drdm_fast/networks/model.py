@@ -12,7 +12,7 @@ from ..problems.equation import Equation
 from ..problems.region import Region
 from ..settings.config import Config
 from .encoder import QUADRATIC_FEATURES, Encoder
-from .layers import Perceptron, Trunk, uniform
+from .layers import Mix, Perceptron, Trunk, uniform
 
 
 @dataclass(frozen=True)
@@ -69,10 +69,11 @@ class ValueNetwork(Network):
         if own is None:
             self.trunk = Trunk(self.encoder.outputs, 1, config, generator)
 
-    def head(self, t: Tensor, features: Tensor) -> Tensor:
+    def head(self, t: Tensor, features: Tensor, mix: Mix | None = None) -> Tensor:
         if self.own is None:
-            out = self.trunk(self.clock(t), features)
+            out = self.trunk(self.clock(t), features, mix)
         else:
+            features = features if mix is None else mix(features)
             inputs = features if self.timeless else torch.cat([self.clock(t), features], 1)
             out = self.own(inputs).reshape(-1, 1)
         return torch.addcmul(self.offset, self.scale, out)

@@ -10,11 +10,26 @@ from drdm_fast import ops
 from drdm_fast.methods import recompute, strong
 
 
+class Allocations(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.storages = weakref.WeakSet()
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        out = function(*args, **kwargs or {})
+        if isinstance(out, torch.Tensor):
+            self.storages.add(out.untyped_storage())
+        return out
+
+
 @pytest.mark.parametrize("antithetic", [True, False])
-def test_shared_probes_equal_the_perturbed_points(antithetic):
-    method = build(
-        drdm.problems.get("allen-cahn", 9), probes=4, antithetic=antithetic, dtype="float64"
-    )
+@pytest.mark.parametrize(
+    "network",
+    [{}, {"rank": 0, "width": 4}, {"rank": 0, "width": 12, "architecture": "mscale"}],
+)
+def test_shared_probes_equal_the_perturbed_points(antithetic, network):
+    settings = {"probes": 4, "antithetic": antithetic, "dtype": "float64", **network}
+    method = build(drdm.problems.get("allen-cahn", 9), **settings)
     for iteration in range(3):
         method.iterate(iteration, 1.0)
     _, batch, forcing = method.draw(3)
@@ -35,19 +50,21 @@ def test_shared_probes_equal_the_perturbed_points(antithetic):
         for half in xi.split(2)
     ]
     expected = torch.stack(means) - point.v - method.stepper.h * point.f
-    torch.testing.assert_close(method._shared(batch, forcing, key), expected)
+    found, weights = method._shared(batch, forcing, key), method.optimizers["value"].parameters
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close(
+        *(torch.autograd.grad(r.square().sum().log(), weights) for r in (found, expected))
+    )
 
 
-class Allocations(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.storages = weakref.WeakSet()
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        out = function(*args, **kwargs or {})
-        if isinstance(out, torch.Tensor):
-            self.storages.add(out.untyped_storage())
-        return out
+def test_shared_probes_form_no_perturbed_point_without_an_encoder():
+    sizes = {"probes": 16, "paths": 20, "width": 8, "shared_probes": True}
+    method = build(drdm.problems.get("allen-cahn", 2000), preset="paper", method="strong", **sizes)
+    _, batch, forcing = method.draw(0)
+    with Allocations() as made:
+        residuals = method._shared(batch, forcing, method.shard.key(ops.Purpose.RESIDUAL, 0))
+    assert residuals.requires_grad
+    assert 0 < sum(storage.nbytes() for storage in made.storages) < 4 * batch.x.nbytes
 
 
 @pytest.mark.parametrize(
