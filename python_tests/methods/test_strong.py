@@ -67,6 +67,22 @@ def test_shared_probes_form_no_perturbed_point_without_an_encoder():
     assert 0 < sum(storage.nbytes() for storage in made.storages) < 4 * batch.x.nbytes
 
 
+def test_what_is_kept_for_backward_does_not_grow_with_the_probes():
+    def kept(probes):
+        method, storages = build(drdm.problems.get("qlp1", 500), method="strong", probes=probes), {}
+
+        def pack(tensor):
+            storages[tensor.untyped_storage().data_ptr()] = tensor
+            return tensor
+
+        _, batch, forcing = method.draw(0)
+        with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
+            method._independent(batch, forcing, method.shard.key(ops.Purpose.RESIDUAL, 0))
+        return sum(tensor.untyped_storage().nbytes() for tensor in storages.values())
+
+    assert 0 < kept(64) <= kept(8)
+
+
 @pytest.mark.parametrize(
     ("name", "settings"),
     [
@@ -94,14 +110,19 @@ def test_what_is_kept_for_backward_does_not_grow_with_probes_times_d(monkeypatch
     assert few > 0 and many - few < points
 
 
-@pytest.mark.parametrize("name", ["allen-cahn", "qlp2b", "hjb1a"])
+@pytest.mark.parametrize(
+    ("name", "antithetic"),
+    [("allen-cahn", False), ("allen-cahn", True), ("qlp2b", True), ("hjb1a", True)],
+)
 @pytest.mark.parametrize(
     ("group", "kept"),
     [(12, 0), (2, 2**30), (1, 2**30), (2, 0), (1, 0)],  # all at once; redrawn; recomputed whole
 )
-def test_grouping_and_recomputing_probes_changes_no_gradient(monkeypatch, name, group, kept):
+def test_grouping_and_recomputing_probes_changes_no_gradient(
+    monkeypatch, name, antithetic, group, kept
+):
     settings = {"preset": "paper", "method": "strong", "paths": 10, "width": 8, "probes": 12}
-    settings |= {"antithetic": True, "pool_size": 10}
+    settings |= {"antithetic": antithetic, "pool_size": 10}
     if name != "allen-cahn":
         settings |= {"time_steps": 2, "trapezoid": True, "corrector": True}
     method = build(drdm.problems.get(name, 300), dtype="float64", **settings)
