@@ -47,7 +47,8 @@ enum class Shape {
   kFull,       // (rows, cols)
   kBroadcast,  // (rows or 1, cols or 1)
   kPerRow,     // (rows or 1, 1)
-  kPerColumn   // (1, cols)
+  kPerColumn,  // (1, cols)
+  kTable       // (Op::kTableRows, cols), contiguous
 };
 
 struct Operand {
@@ -59,6 +60,7 @@ struct Operand {
 // What an op gets unless it says otherwise. See ops/all.h.
 struct RowOp {
   static constexpr int kSums = 0;
+  static constexpr int kTableRows = 0;
   static constexpr bool kNoise = false;
   static constexpr bool kAngles = false;
 };

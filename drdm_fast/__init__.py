@@ -5,16 +5,16 @@ interface. Every other module is internal.
 """
 
 from . import problems
+from .config import Config
 from .errors import InputError, TrainingError
-from .evaluation.estimate import ErrorEstimate
 from .operators import random_difference, random_gradient, random_gradient_square
 from .problems.definitions import ControlProblem, EllipticProblem, ParabolicProblem, SplitSource
 from .problems.diffusion import Diagonal, Matrix, Product
 from .problems.domains import Ball, Box
-from .settings.config import Config
 from .solution import Solution, load
 from .training.loop import TrainingState
 from .training.solve import solve
+from .trust.estimate import ErrorEstimate
 
 __version__ = "0.1.0"
 

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from . import ops
+from .config import Config
 from .errors import InputError
 from .problems.callbacks import Callback, Inspection
 from .problems.definitions import Function, ParabolicProblem
 from .problems.equation import Equation
 from .problems.validation import as_tensor, require_count, require_positive
-from .settings.config import Config
 
 _CHUNK = 2**20
 
@@ -107,9 +107,9 @@ def random_difference(
     result = torch.zeros_like(here)
     for times, starts, key in draws.chunks():
         v = here.repeat(len(starts) // len(points), 1)
-        sigma, noise_key = equation.shock(times, starts, v, key)
+        sigma, noise_key = equation.dynamics.diffusion.shock(times, starts, v, key)
         ends = ops.perturb(
-            starts, equation.drift(times, starts, v), sigma, h, noise_key, antithetic
+            starts, equation.dynamics.drift(times, starts, v), sigma, h, noise_key, antithetic
         )
         result = result + draws.total(
             torch.stack([draws.v(times + h, end) - v for end in ends]).mean(0)

@@ -1,7 +1,9 @@
 """A trained solution: evaluating it, estimating its error, saving and loading it."""
 
 import copy
+import dataclasses
 import os
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,16 +12,18 @@ import torch
 from torch import Tensor, nn
 
 from . import ops, problems
+from .config import SPECS, Config
 from .distributed import choose_device
 from .errors import InputError
-from .evaluation.estimate import ErrorEstimate, default_pairs, error_samples, summarise
 from .networks.model import Blueprint, Model
 from .problems.definitions import Problem
 from .problems.equation import Equation
 from .problems.validation import as_tensor, require_count
-from .settings.config import SPECS, Config
 from .storage import run_folder
 from .storage.config_file import Identity
+from .trust.estimate import ErrorEstimate, default_pairs, error_samples, summarise
+from .tuning.fingerprint import differences
+from .tuning.pilot import run_pilot
 
 _CHUNK = 2**22  # numbers in the widest layer of one chunk of points
 
@@ -88,10 +92,11 @@ class Solution:
         points = points.detach().to(equation.device)
         samples = points.new_empty(len(points), pairs)
         key = ops.Key(SPECS["seed"].check("seed", seed), ops.Purpose.ESTIMATE)
+        stage = dataclasses.replace(self.config, **self.summary.get("last_stage", {}))
         for time in times.unique():
             rows = times[:, 0] == time
             samples[rows] = error_samples(
-                self._model, equation, self.config, float(time.detach()), points[rows], pairs, key
+                self._model, equation, stage, float(time.detach()), points[rows], pairs, key
             )
         return summarise(samples.to(home))
 
@@ -184,7 +189,22 @@ def load(
             function. A built-in one is rebuilt from its name.
         network: a module like the one given to `solve`, if there was one. A copy gets the weights.
     """
-    blueprint, config, tensors, history, summary = run_folder.read_result(Path(folder))
+    solution, changed = read_solution(Path(folder), problem, network, device)
+    if changed:
+        warnings.warn(
+            f"the problem differs in its {changed[0]} from the one that {folder} was trained on",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return solution
+
+
+def read_solution(
+    folder: Path, problem: Problem | None, network: nn.Module | None, device: str
+) -> tuple[Solution, list[str]]:
+    """The solution, and the parts in which the problem differs from the one that was solved."""
+    blueprint, config, tensors, history, summary = run_folder.read_result(folder)
+    given, changed = problem is not None, []
     if blueprint.own_network != (network is not None):
         advice = (
             "its own network: pass one like it as"
@@ -200,7 +220,9 @@ def load(
         raise InputError(f"the weights in {folder} do not match the network: {error}") from error
     if problem is None and summary["problem"] in problems.names():
         problem = problems.get(summary["problem"], summary["dim"], **summary["param"])
-    equation = None if problem is None else Equation(problem, place, dtype)
+    equation = (
+        None if problem is None else Equation(problem, place, dtype, config.preset == "paper")
+    )
     if equation is not None:
         for name, theirs in vars(Blueprint.of(equation, blueprint.own_network)).items():
             if theirs != getattr(blueprint, name):
@@ -208,5 +230,8 @@ def load(
                     f"the problem does not match {folder}: its {name} is {theirs!r}, not"
                     f" {getattr(blueprint, name)!r}"
                 )
-        model.boundary = equation.boundary
-    return Solution(model.freeze(), equation, config, history, summary)
+        model.attach(equation)
+        if given:
+            stored = run_folder.stored_fingerprint(folder, summary)
+            changed = differences(stored, equation, run_pilot(equation, config.seed))
+    return Solution(model.freeze(), equation, config, history, summary), changed

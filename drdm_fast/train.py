@@ -12,13 +12,13 @@ from pathlib import Path
 from typing import Any
 
 from . import problems
+from .catalogue import canonical_name, describe
 from .commands.problem_source import find_problem, is_file
 from .commands.repeat import repeat, single_value
 from .commands.shell import Parser, exit_status, literal
+from .config import SPECS, Config, given
 from .errors import InputError
-from .problems.builtin import canonical_name, describe
 from .problems.validation import require_count
-from .settings.config import SPECS, Config, given
 from .solution import Solution
 from .storage import run_folder
 from .storage.config_file import UNNAMED, Identity, read_config

@@ -3,13 +3,13 @@
 import torch
 from support import TINY, TINY_ELLIPTIC
 
+from drdm_fast.config import Config
 from drdm_fast.distributed import World
 from drdm_fast.methods import METHODS
 from drdm_fast.problems.equation import Equation
-from drdm_fast.sampling.pilot import run_pilot
-from drdm_fast.settings.config import Config
-from drdm_fast.settings.presets import BASICS, choose_method, resolve
-from drdm_fast.training.setup import new_model
+from drdm_fast.tuning.pilot import run_pilot
+from drdm_fast.tuning.presets import BASICS, choose_method, resolve
+from drdm_fast.tuning.setup import new_model
 
 
 def build(problem, world=None, device="cpu", **settings):
@@ -26,5 +26,5 @@ def build(problem, world=None, device="cpu", **settings):
         for module in model.modules():
             if hasattr(module, "_layers"):  # Moving to the meta device replaces the parameters.
                 module._layers = module._gather()
-        model.boundary = equation.boundary
+        model.attach(equation)
     return METHODS[choose_method(config, equation)](equation, model, config, world)

@@ -73,26 +73,49 @@ void run_projection(py::handle x_, py::handle center_, py::handle scale_, py::ha
 }
 
 void run_perceptron(py::handle input, const py::list& parameters, const std::string& activation,
-                    int sines, py::handle output, py::handle kept, int threads) {
-  const Perceptron p = read_perceptron(input, parameters, activation, sines, output, kept);
+                    int sines, int linear, py::handle output, py::handle kept, int threads) {
+  const Perceptron p = read_perceptron(input, parameters, activation, sines, linear, output, kept);
   const py::gil_scoped_release released;
   active->perceptron(p, std::max(threads, 1));
 }
 
 void run_perceptron_backward(py::handle input, const py::list& parameters,
-                             const std::string& activation, int sines, py::handle grad,
+                             const std::string& activation, int sines, int linear, py::handle grad,
                              py::handle kept, py::handle grad_input, py::handle grads,
                              int threads) {
-  Perceptron p = read_perceptron(input, parameters, activation, sines, grad, kept);
+  Perceptron p = read_perceptron(input, parameters, activation, sines, linear, grad, kept);
   if (kept.is_none() || threads < 1) {
     throw py::value_error("perceptron_backward needs what the forward pass kept, and a thread");
   }
   if (!grads.is_none()) p.grads = dense_floats(grads, "grads", threads, p.parameters);
   if (!grad_input.is_none()) {
-    p.grad_input = dense_floats(grad_input, "grad_input", p.rows, p.layer[0].inputs);
+    p.grad_input = dense_floats(grad_input, "grad_input", p.rows, p.columns);
   }
   const py::gil_scoped_release released;
   active->perceptron_backward(p, threads);
+}
+
+// `parts` holds, for each matrix: itself, its scratch, then each side's basis and covariance.
+void run_rotate(const py::list& parts, bool back, float memory, int threads) {
+  constexpr size_t kParts = 6;
+  if (parts.size() % kParts) throw py::value_error("rotate: each matrix takes six buffers");
+  std::vector<Rotation> rotations;
+  for (size_t i = 0; i < parts.size(); i += kParts) {
+    const Buffer matrix = cpu_floats(parts[i], "matrix");
+    matrix.require_shape(matrix.rows <= kMaxUnits && matrix.cols <= kMaxUnits);
+    const int sizes[] = {int(matrix.rows), int(matrix.cols)};
+    Rotation r{sizes[0], sizes[1], dense_floats(parts[i], "matrix", sizes[0], sizes[1]),
+               dense_floats(parts[i + 1], "scratch", sizes[0], sizes[1])};
+    for (int side = 0; side < 2; ++side) {
+      if (parts[i + 2 + 2 * side].is_none()) continue;
+      const int n = sizes[side];
+      r.basis[side] = dense_floats(parts[i + 2 + 2 * side], "basis", n, n);
+      r.covariance[side] = dense_floats(parts[i + 3 + 2 * side], "covariance", n, n);
+    }
+    rotations.push_back(r);
+  }
+  const py::gil_scoped_release released;
+  active->rotate(rotations.data(), int(rotations.size()), back, memory, std::max(threads, 1));
 }
 
 std::array<uint32_t, 4> philox_words(std::array<uint32_t, 4> counter, uint64_t seed) {
@@ -128,6 +151,7 @@ PYBIND11_MODULE(_native, module) {
   module.def("project_backward", run_projection<true>);
   module.def("perceptron", run_perceptron);
   module.def("perceptron_backward", run_perceptron_backward);
+  module.def("rotate", run_rotate);
   module.def("philox", philox_words, "counter"_a, "seed"_a);
   module.def("instruction_set", [] { return active->name; });
   module.def("select_instruction_set", select_instruction_set);

@@ -27,17 +27,44 @@ inline Activation read_activation(const std::string& name) {
   throw pybind11::value_error("perceptron: there is no activation '" + name + "'");
 }
 
-// `parameters` holds each layer's weight, bias, gain and shift, with None for those it lacks.
+constexpr size_t kEncoderParts = 5;  // weight, center, inverse_scale, gain and shift
+
+inline Encoder read_encoder(const pybind11::list& parts, size_t first, int linear, int columns) {
+  const Buffer weight = cpu_floats(parts[first], "encoder");
+  const int features = int(weight.rows), inputs = int(weight.cols), lead = columns - inputs;
+  weight.require_shape(lead >= 0 && linear >= 0 && linear <= features &&
+                       lead + features <= kMaxUnits);
+  return {lead,
+          inputs,
+          linear,
+          features,
+          dense_floats(parts[first + 1], "center", 1, inputs),
+          dense_floats(parts[first + 2], "inverse_scale", 1, inputs),
+          dense_floats(parts[first], "encoder", features, inputs),
+          dense_floats(parts[first + 3], "encoder's gain", 1, features, 1),
+          dense_floats(parts[first + 4], "encoder's shift", 1, features, 1)};
+}
+
+// `parameters` holds each layer's weight, bias, gain and shift, with None for those it lacks. If
+// there are `linear` features, the encoder's parts follow.
 inline Perceptron read_perceptron(pybind11::handle input, const pybind11::list& parameters,
-                                  const std::string& activation, int sines, pybind11::handle output,
-                                  pybind11::handle kept) {
+                                  const std::string& activation, int sines, int linear,
+                                  pybind11::handle output, pybind11::handle kept) {
   const Buffer first = cpu_floats(input, "input");
-  Perceptron p{{}, int(parameters.size() / 4), read_activation(activation), first.rows};
-  first.require(parameters.size() % 4 == 0 && p.layers >= 2 && p.layers <= kMaxLayers,
+  const size_t count = parameters.size() - (linear ? kEncoderParts : 0);
+  Perceptron p{{}, int(count / 4), read_activation(activation), first.rows};
+  first.require(count % 4 == 0 && p.layers >= 2 && p.layers <= kMaxLayers,
                 "has the wrong number of parameters");
   first.require_shape(first.cols >= 1 && first.cols <= kMaxUnits);
   p.input = dense_floats(input, "input", p.rows, first.cols);
-  int units = int(first.cols);
+  int units = p.columns = int(first.cols);
+  if (linear) {
+    p.encoder = read_encoder(parameters, count, linear, p.columns);
+    first.require(!parameters[0].is_none(), "needs a first layer after its encoder");
+    p.hidden_units = p.encoder.features;
+    p.parameters = p.encoder.features * p.encoder.inputs;
+    units = p.encoder.lead + p.encoder.features;
+  }
   for (int index = 0; index < p.layers; ++index) {
     Layer& layer = p.layer[index];
     layer = {units, units, index ? 0 : sines, {}, {}, {}, {}, p.hidden_units, p.parameters};

@@ -36,6 +36,8 @@ inline bool has_shape(const Buffer& b, Shape shape, int64_t rows, int64_t cols) 
       return fits_rows && b.cols == 1;
     case Shape::kPerColumn:
       return b.rows == 1 && b.cols == cols;
+    case Shape::kTable:
+      return b.cols == cols;
   }
   return false;
 }
@@ -57,6 +59,7 @@ Launch read_launch(const Buffer& first, const pybind11::list& operands, pybind11
     const bool stored = operand.shape == Shape::kFull || operand.shape == Shape::kBroadcast;
     b.require_beside(first, stored ? first.dtype : compute);
     b.require_shape(has_shape(b, operand.shape, first.rows, first.cols));
+    if (operand.shape == Shape::kTable) b.require_dense(Op::kTableRows, first.cols);
     launch.operand[i] = b.mat;
   }
   if (Op::kSums > 0) {

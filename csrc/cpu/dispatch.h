@@ -15,6 +15,7 @@ struct InstructionSet {
   decltype(&portable_kernels::project_backward) project_backward;
   decltype(&portable_kernels::perceptron) perceptron;
   decltype(&portable_kernels::perceptron_backward) perceptron_backward;
+  decltype(&portable_kernels::rotate) rotate;
 };
 
 // Those that this processor can run, fastest first.
@@ -24,16 +25,17 @@ inline std::vector<InstructionSet> usable_instruction_sets() {
   if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) {
     using namespace avx512_kernels;
     sets.push_back(
-        {"avx512", run_rows, project, project_backward, perceptron, perceptron_backward});
+        {"avx512", run_rows, project, project_backward, perceptron, perceptron_backward, rotate});
   }
   if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
     using namespace avx2_kernels;
-    sets.push_back({"avx2", run_rows, project, project_backward, perceptron, perceptron_backward});
+    sets.push_back(
+        {"avx2", run_rows, project, project_backward, perceptron, perceptron_backward, rotate});
   }
 #endif
   using namespace portable_kernels;
   sets.push_back(
-      {"portable", run_rows, project, project_backward, perceptron, perceptron_backward});
+      {"portable", run_rows, project, project_backward, perceptron, perceptron_backward, rotate});
   return sets;
 }
 

@@ -4,13 +4,14 @@
 #include "cpu/perceptron.h"
 #include "launch.h"
 
-#define DRDM_DECLARE_KERNELS(target)                                       \
-  namespace drdm::target##_kernels {                                       \
-    void run_rows(int op, DType dtype, const Launch& launch, int threads); \
-    void project(const Projection& p, int threads);                        \
-    void project_backward(const Projection& p, int threads);               \
-    void perceptron(const Perceptron& p, int threads);                     \
-    void perceptron_backward(const Perceptron& p, int threads);            \
+#define DRDM_DECLARE_KERNELS(target)                                                 \
+  namespace drdm::target##_kernels {                                                 \
+    void run_rows(int op, DType dtype, const Launch& launch, int threads);           \
+    void project(const Projection& p, int threads);                                  \
+    void project_backward(const Projection& p, int threads);                         \
+    void perceptron(const Perceptron& p, int threads);                               \
+    void perceptron_backward(const Perceptron& p, int threads);                      \
+    void rotate(const Rotation* r, int count, bool back, float memory, int threads); \
   }
 DRDM_DECLARE_KERNELS(portable)
 DRDM_DECLARE_KERNELS(avx2)

@@ -1,6 +1,9 @@
 // Takes one tile of rows at a time through every layer, so that products, biases, LayerNorm and
 // activations all work in the cache.
+#include <initializer_list>
+
 #include "cpu/kernels.h"
+#include "cpu/parallel.h"
 #include "cpu/tile.h"
 
 namespace drdm::DRDM_KERNELS {
@@ -81,10 +84,37 @@ DRDM_INLINE float* kept_for(const Perceptron& p, int64_t row, const Layer& layer
   return p.kept + row * p.hidden_units + layer.first_unit * kTileRows;
 }
 
+// Reads the input into `in` with the encoder's columns normalised, and squares them.
+void read_normalised(const Perceptron& p, int64_t row, int rows, Strip* in, Strip* squares) {
+  const Encoder e = p.encoder;
+  read_tile(p.input + row * p.columns, rows, p.columns, in);
+  for (int j = 0; j < e.inputs; ++j) {
+    const Strip y = in[e.lead + j] = (in[e.lead + j] - e.center[j]) * e.inverse_scale[j];
+    squares[j] = y * y;
+  }
+}
+
+void encode(const Perceptron& p, int64_t row, int rows, Strip* out) {
+  const Encoder e = p.encoder;
+  Strip in[kMaxUnits], squares[kMaxUnits];
+  read_normalised(p, row, rows, in, squares);
+  for (int i = 0; i < e.lead; ++i) out[i] = in[i];
+  for (const int square : {0, 1}) {
+    const int first = square * e.linear, count = square ? e.features - e.linear : e.linear;
+    multiply({e.weight + first * e.inputs, e.inputs, 1, count, e.inputs},
+             square ? squares : in + e.lead, [=](int i, const Strip& sum) {
+               out[e.lead + first + i] = sum * e.gain[first + i] + e.shift[first + i];
+             });
+  }
+  if (p.kept)
+    __builtin_memcpy(p.kept + row * p.hidden_units, out + e.lead, e.features * sizeof *out);
+}
+
 void forward_tile(const Perceptron& p, int64_t row) {
   const int rows = clamped(p.rows - row, kTileRows), last = p.layers - 1;
   Strip y[kMaxUnits], scratch[kMaxUnits];
-  read_tile(p.input + row * p.layer[0].inputs, rows, p.layer[0].inputs, y);
+  p.encoder.features ? encode(p, row, rows, y)
+                     : read_tile(p.input + row * p.columns, rows, p.columns, y);
   for (int index = 0; index <= last; ++index) {
     const Layer layer = p.layer[index];
     float* z = p.kept && index < last ? kept_for(p, row, layer) : reinterpret_cast<float*>(scratch);
@@ -101,8 +131,16 @@ void forward_tile(const Perceptron& p, int64_t row) {
   write_tile(scratch, rows, outputs, p.output + row * outputs);
 }
 
-void add_affine_grads(const Layer& layer, const Strip* y, const Strip* grad_z, float* grads) {
-  const int inputs = layer.inputs, outputs = layer.outputs;
+// `y` must have room for whole blocks of strips.
+void add_weight_grads(int inputs, int outputs, Strip* y, const Strip* grad_z, float* grads) {
+  if (outputs == 1 || inputs <= 2) {  // too thin to pay for a transpose
+    for (int i = 0; i < outputs; ++i) {
+      for (int j = 0; j < inputs; ++j) grads[i * inputs + j] += sum_lanes(grad_z[i] * y[j]);
+    }
+    return;
+  }
+  // transpose() reads whole blocks, and stale subnormal numbers there would be slow.
+  for (int i = inputs; i % kTileRows; ++i) y[i] = Strip{};
   const Factor by_row{reinterpret_cast<const float*>(grad_z), kTileRows, 1, outputs, kTileRows};
   for (int col = 0; col < inputs; col += kTileRows) {
     Strip block[kTileRows];
@@ -113,7 +151,27 @@ void add_affine_grads(const Layer& layer, const Strip* y, const Strip* grad_z, f
       store_strip(grad, load_strip(grad, count) + sum, count);
     });
   }
-  for (int i = 0; i < outputs; ++i) grads[outputs * inputs + i] += sum_lanes(grad_z[i]);
+}
+
+// Takes the gradient for the first layer's inputs, in `grad`, back through the encoder.
+void pull_through_encoder(const Perceptron& p, int64_t row, int rows, Strip* grad, Strip* in,
+                          Strip* squares, float* grads) {
+  const Encoder e = p.encoder;
+  const int quadratic = e.features - e.linear;
+  Strip *features = grad + e.lead, *y = in + e.lead;
+  for (int i = 0; i < e.features; ++i) features[i] = features[i] * e.gain[i];
+  if (grads) {
+    add_weight_grads(e.inputs, e.linear, y, features, grads);
+    add_weight_grads(e.inputs, quadratic, squares, features + e.linear,
+                     grads + e.linear * e.inputs);
+  }
+  if (!p.grad_input) return;
+  multiply({e.weight + e.linear * e.inputs, 1, e.inputs, e.inputs, quadratic}, features + e.linear,
+           [=](int j, const Strip& sum) { y[j] = y[j] * sum * 2.f; });
+  multiply({e.weight, 1, e.inputs, e.inputs, e.linear}, features,
+           [=](int j, const Strip& sum) { y[j] = (y[j] + sum) * e.inverse_scale[j]; });
+  for (int i = 0; i < e.lead; ++i) in[i] = grad[i];
+  write_tile(in, rows, p.columns, p.grad_input + row * p.columns);
 }
 
 // Turns the gradient for LayerNorm's output into that for z. `grads` is for the gain and shift.
@@ -140,7 +198,8 @@ void pull_through_norm(const Layer layer, const Norm norm, const float* z, Strip
 // Lanes beyond the last row have a gradient of zero, and so add nothing to the parameters'.
 void backward_tile(const Perceptron& p, int64_t row, float* grads) {
   const int rows = clamped(p.rows - row, kTileRows), outputs = p.layer[p.layers - 1].outputs;
-  Strip y[kMaxUnits], buffers[2][kMaxUnits];
+  const Encoder& e = p.encoder;
+  Strip y[kMaxUnits], buffers[2][kMaxUnits], in[kMaxUnits + kTileRows], squares[kMaxUnits];
   Strip *grad = buffers[0], *below = buffers[1];
   read_tile(p.output + row * outputs, rows, outputs, grad);
   for (int index = p.layers - 1; index >= 0 && p.layer[index].weight; --index) {
@@ -149,13 +208,19 @@ void backward_tile(const Perceptron& p, int64_t row, float* grads) {
     Norm norm{};
     if (index) {
       norm = activate<true>(p.activation, before, z, y, below);
-    } else {
-      read_tile(p.input + row * layer.inputs, rows, layer.inputs, y);
+    } else if (e.features) {
+      read_normalised(p, row, rows, in, squares);
+      for (int i = 0; i < e.lead; ++i) y[i] = in[i];
+      __builtin_memcpy(y + e.lead, p.kept + row * p.hidden_units, e.features * sizeof *y);
+    } else if (grads) {
+      read_tile(p.input + row * p.columns, rows, p.columns, y);
     }
-    // transpose() reads whole blocks, and stale subnormal numbers there would be slow.
-    for (int i = layer.inputs; i % kTileRows; ++i) y[i] = Strip{};
-    if (grads) add_affine_grads(layer, y, grad, grads + layer.first_parameter);
-    if (!index && !p.grad_input) return;
+    if (grads) {
+      float *weight = grads + layer.first_parameter, *bias = weight + layer.inputs * layer.outputs;
+      add_weight_grads(layer.inputs, layer.outputs, y, grad, weight);
+      for (int i = 0; i < layer.outputs; ++i) bias[i] += sum_lanes(grad[i]);
+    }
+    if (!index && !p.grad_input && !e.features) return;
     multiply({layer.weight, 1, layer.inputs, layer.inputs, layer.outputs}, grad,
              [=](int i, const Strip& sum) { below[i] = index ? sum * below[i] : sum; });
     if (index && before.gain) {
@@ -164,26 +229,25 @@ void backward_tile(const Perceptron& p, int64_t row, float* grads) {
     }
     std::swap(grad, below);
   }
-  const int inputs = p.layer[0].inputs;
-  if (p.grad_input) write_tile(grad, rows, inputs, p.grad_input + row * inputs);
+  if (e.features) return pull_through_encoder(p, row, rows, grad, in, squares, grads);
+  if (p.grad_input) write_tile(grad, rows, p.columns, p.grad_input + row * p.columns);
 }
 
 }  // namespace
 
 void perceptron(const Perceptron& p, int threads) {
-#pragma omp parallel for num_threads(threads) if (p.rows > 2 * kTileRowsBound)
-  for (int64_t row = 0; row < p.rows; row += kTileRows) forward_tile(p, row);
+  parallel_for((p.rows + kTileRows - 1) / kTileRows, p.rows > 2 * kTileRowsBound ? threads : 1,
+               [&](int64_t tile) { forward_tile(p, tile * kTileRows); });
 }
 
 // Shares of the rows are fixed, so the sums do not depend on which thread runs which.
 void perceptron_backward(const Perceptron& p, int threads) {
   const int64_t tiles = (p.rows + kTileRows - 1) / kTileRows;
-#pragma omp parallel for num_threads(threads)
-  for (int share = 0; share < threads; ++share) {
+  parallel_for(threads, threads, [&](int64_t share) {
     for (int64_t tile = tiles * share / threads; tile < tiles * (share + 1) / threads; ++tile) {
       backward_tile(p, tile * kTileRows, p.grads ? p.grads + share * p.parameters : nullptr);
     }
-  }
+  });
 }
 
 }  // namespace drdm::DRDM_KERNELS

@@ -21,12 +21,28 @@ struct Layer {
   int64_t first_parameter;  // in a gradient, which holds weight, bias, gain and shift in turn
 };
 
+// Replaces all but the first `lead` columns x of the input by gain * (weight y^p) + shift, where
+// y = (x - center) * inverse_scale, and p is 1 for the first `linear` features and 2 after them.
+// Its features lead the hidden units that are kept, and its weight leads the parameters.
+struct Encoder {
+  int lead, inputs, linear, features;
+  const float *center, *inverse_scale, *weight, *gain, *shift;
+};
+
+// A matrix with the bases of its two sides and their running covariances. Either side may be null.
+struct Rotation {
+  int rows, cols;
+  float *matrix, *scratch, *basis[2], *covariance[2];
+};
+
 struct Perceptron {
   Layer layer[kMaxLayers];
   int layers;
   Activation activation;
   int64_t rows, hidden_units, parameters;
-  const float* input;  // (rows, layer[0].inputs)
+  Encoder encoder;  // absent if it has no features
+  int columns;
+  const float* input;  // (rows, columns)
   float* output;       // (rows, outputs); the backward pass reads its gradient here
   float* kept;         // every hidden z, tile by tile; the forward pass may go without
   float* grad_input;   // or null

@@ -1,6 +1,7 @@
 // The network's first layer when it has few outputs (see Projection in launch.h). BLAS is slow at
 // this shape, and would need the normalised input and its square in memory.
 #include "cpu/kernels.h"
+#include "cpu/parallel.h"
 #include "cpu/simd.h"
 
 namespace drdm::DRDM_KERNELS {
@@ -83,34 +84,33 @@ DRDM_INLINE void backward_tile(const Floats (*y)[kStrip / kLanes], int rows, int
 
 void project(const Projection& p, int threads) {
   const int64_t slabs = (p.cols + kSlab - 1) / kSlab;
-#pragma omp parallel for collapse(2) num_threads(threads) if (p.rows * p.cols > kParallelGrain)
-  for (int64_t slab = 0; slab < slabs; ++slab) {
-    for (int64_t row = 0; row < p.rows; row += kTile) {
-      const int64_t col = slab * kSlab, width = least(kSlab, p.cols - col);
-      Floats y[kTile][kSlab / kLanes];
-      const float* next[kTile];  // rows that are fetched while these are multiplied
-      for (int i = 0; i < kTile; ++i) {
-        normalise(p, least(row + i, p.rows - 1), col, width, 0, y[i]);
-        next[i] = p.x + least(row + i + kTile, p.rows - 1) * p.x_stride + col;
-      }
-      for (int64_t k = 0; k < p.features; k += 4) {
-        float out[kTile][4];
-        const float* weight = p.weight + k * p.cols + col;
-        k < p.linear ? forward_tile<false>(y, weight, p.cols, width, k ? nullptr : next, out)
-                     : forward_tile<true>(y, weight, p.cols, width, k ? nullptr : next, out);
-        for (int i = 0; i < least(kTile, p.rows - row); ++i) {
-          float* result = p.result + (slab * p.rows + row + i) * p.features + k;
-          __builtin_memcpy(result, out[i], sizeof out[i]);
-        }
+  const int64_t tiles = (p.rows + kTile - 1) / kTile;
+  parallel_for(slabs * tiles, p.rows * p.cols > kParallelGrain ? threads : 1, [&](int64_t task) {
+    const int64_t slab = task / tiles, row = task % tiles * kTile;
+    const int64_t col = slab * kSlab, width = least(kSlab, p.cols - col);
+    Floats y[kTile][kSlab / kLanes];
+    const float* next[kTile];  // rows that are fetched while these are multiplied
+    for (int i = 0; i < kTile; ++i) {
+      normalise(p, least(row + i, p.rows - 1), col, width, 0, y[i]);
+      next[i] = p.x + least(row + i + kTile, p.rows - 1) * p.x_stride + col;
+    }
+    for (int64_t k = 0; k < p.features; k += 4) {
+      float out[kTile][4];
+      const float* weight = p.weight + k * p.cols + col;
+      k < p.linear ? forward_tile<false>(y, weight, p.cols, width, k ? nullptr : next, out)
+                   : forward_tile<true>(y, weight, p.cols, width, k ? nullptr : next, out);
+      for (int i = 0; i < least(kTile, p.rows - row); ++i) {
+        float* result = p.result + (slab * p.rows + row + i) * p.features + k;
+        __builtin_memcpy(result, out[i], sizeof out[i]);
       }
     }
-  }
+  });
 }
 
 void project_backward(const Projection& p, int threads) {
-#pragma omp parallel for num_threads(threads) if (p.rows * p.cols > kParallelGrain)
-  for (int64_t col = 0; col < p.cols; col += kStrip) {
-    const int64_t width = least(kStrip, p.cols - col);
+  const int64_t strips = (p.cols + kStrip - 1) / kStrip;
+  parallel_for(strips, p.rows * p.cols > kParallelGrain ? threads : 1, [&](int64_t strip) {
+    const int64_t col = strip * kStrip, width = least(kStrip, p.cols - col);
     Floats y[kRows][kStrip / kLanes], total[kMaxFeatures][kStrip / kLanes];
     __builtin_memset(total, 0, p.features * sizeof total[0]);
     for (int64_t row = 0; row < p.rows; row += kRows) {
@@ -132,7 +132,7 @@ void project_backward(const Projection& p, int threads) {
     for (int64_t k = 0; k < p.features; ++k) {
       __builtin_memcpy(p.weight + k * p.cols + col, total[k], width * sizeof(float));
     }
-  }
+  });
 }
 
 }  // namespace drdm::DRDM_KERNELS

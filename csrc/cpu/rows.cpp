@@ -3,6 +3,7 @@
 #include "cpu/simd.h"
 // clang-format on
 #include "cpu/kernels.h"
+#include "cpu/parallel.h"
 #include "math/quad.h"
 #include "ops/all.h"
 
@@ -13,6 +14,27 @@ namespace {
 constexpr int kStates = 4;
 constexpr int kPack = kLanes == 16 ? 4 : 2;  // AVX-512 has twice the registers
 constexpr int kBlock = 2 * kStates * kLanes;
+
+constexpr int kCounters = kBlock / 4;
+
+// Writes the four values of each counter in turn.
+DRDM_INLINE void draw_block(const NoiseKey& key, float sign, WideWords (&state)[kStates][4],
+                            float* out) {
+  philox(state, key.seed);
+  Words words[kStates][2];
+  Floats xi[kStates][2];
+  DRDM_UNROLL
+  for (int n = 0; n < kStates; ++n) {
+    words[n][0] = Words((state[n][0] & 0xffffffffu) | state[n][2] << 32);
+    words[n][1] = Words((state[n][1] & 0xffffffffu) | state[n][3] << 32);
+  }
+  draw(key, sign, words, xi);
+  DRDM_UNROLL
+  for (int n = 0; n < kStates; ++n) {
+    store(out + 2 * n * kLanes, interleave<0>(xi[n][0], xi[n][1], LaneIndices{}));
+    store(out + (2 * n + 1) * kLanes, interleave<kLanes / 2>(xi[n][0], xi[n][1], LaneIndices{}));
+  }
+}
 
 DRDM_INLINE void fill_noise(const NoiseKey& key, const RowCounter& row, int64_t col, float* out) {
   WideWords lane, state[kStates][4];
@@ -25,20 +47,24 @@ DRDM_INLINE void fill_noise(const NoiseKey& key, const RowCounter& row, int64_t 
     state[n][2] = WideWords{} + row.step;
     state[n][3] = WideWords{} + key.iteration;
   }
-  philox(state, key.seed);
-  Words words[kStates][2];
-  Floats xi[kStates][2];
-  DRDM_UNROLL
-  for (int n = 0; n < kStates; ++n) {
-    words[n][0] = Words((state[n][0] & 0xffffffffu) | state[n][2] << 32);
-    words[n][1] = Words((state[n][1] & 0xffffffffu) | state[n][3] << 32);
+  draw_block(key, row.sign, state, out);
+}
+
+// The noise of several short rows of `quads` counters each, which one alone would mostly waste.
+__attribute__((noinline)) void fill_short_rows(const NoiseKey& key, int64_t first, int rows,
+                                               int quads, float* out) {
+  WideWords state[kStates][4] = {};
+  float signs[kCounters];
+  for (int i = 0, slot = 0; i < rows; ++i) {
+    const RowCounter row = row_counter(key, first + i);
+    for (int quad = 0; quad < quads; ++quad, ++slot) {
+      const uint32_t words[] = {uint32_t(quad), row.path, row.step, key.iteration};
+      for (int w = 0; w < 4; ++w) state[slot / (kLanes / 2)][w][slot % (kLanes / 2)] = words[w];
+      signs[slot] = row.sign;
+    }
   }
-  draw(key, row.sign, words, xi);
-  DRDM_UNROLL
-  for (int n = 0; n < kStates; ++n) {
-    store(out + 2 * n * kLanes, interleave<0>(xi[n][0], xi[n][1], LaneIndices{}));
-    store(out + (2 * n + 1) * kLanes, interleave<kLanes / 2>(xi[n][0], xi[n][1], LaneIndices{}));
-  }
+  draw_block(key, 1.f, state, out);
+  for (int i = 0; key.mirror && i < 4 * rows * quads; ++i) out[i] *= signs[i / 4];
 }
 
 // One row's operands, resolved once so that the inner loop keeps them in registers.
@@ -47,6 +73,7 @@ struct Row {
   float value[kMaxOperands];
   bool varies[kMaxOperands];
   float scalar[2];
+  int64_t cols;
 };
 
 constexpr int kAngleBlock = 512;
@@ -116,9 +143,11 @@ struct VectorAt {
 
   DRDM_INLINE bool has(int i) const { return row.data[i] != nullptr; }
   DRDM_INLINE float scalar(int i) const { return row.scalar[i]; }
-  DRDM_INLINE V full(int i) const {
-    return kLast ? V{{load(row.data[i] + col, count)}} : read(row.data[i] + col);
+  DRDM_INLINE V table(int i, int k) const {
+    const float* p = row.data[i] + k * row.cols + col;
+    return kLast ? V{{load(p, count)}} : read(p);
   }
+  DRDM_INLINE V full(int i) const { return table(i, 0); }
   DRDM_INLINE float per_row(int i) const { return row.value[i]; }
   DRDM_INLINE V per_column(int i) const { return full(i); }
   DRDM_INLINE V broadcast(int i) const {
@@ -160,13 +189,13 @@ struct VectorAt {
 template <class Op>
 DRDM_INLINE Row resolve_row(const Launch& launch, int64_t index) {
   constexpr int kCount = sizeof(Op::kOperands) / sizeof(Operand);
-  Row row{{}, {}, {}, {float(launch.scalar[0]), float(launch.scalar[1])}};
+  Row row{{}, {}, {}, {float(launch.scalar[0]), float(launch.scalar[1])}, launch.cols};
   DRDM_UNROLL
   for (int i = 0; i < kCount; ++i) {
     const Mat& m = launch.operand[i];
     if (!m.data) continue;
     const Shape shape = Op::kOperands[i].shape;
-    row.data[i] = static_cast<float*>(m.data) + index * m.row;
+    row.data[i] = static_cast<float*>(m.data) + (shape == Shape::kTable ? 0 : index * m.row);
     row.varies[i] = m.col != 0;
     if (shape == Shape::kPerRow || shape == Shape::kBroadcast) row.value[i] = *row.data[i];
   }
@@ -213,18 +242,39 @@ void run_chunk(const Launch& launch, int64_t index, int64_t begin, int64_t end, 
   }
 }
 
+template <class Op>
+void run_short_rows(const Launch& launch, int threads) {
+  const int cols = int(launch.cols), quads = (cols + 3) / 4, each = kCounters / quads;
+  parallel_for((launch.rows + each - 1) / each, threads, [&](int64_t block) {
+    alignas(Floats) float noise[kBlock + kLanes] = {};
+    const int64_t first = block * each;
+    const int rows = launch.rows - first < each ? int(launch.rows - first) : each;
+    fill_short_rows(launch.key, first, rows, quads, noise);
+    for (int i = 0; i < rows; ++i) {
+      const Row row = resolve_row<Op>(launch, first + i);
+      Floats sums[Op::kSums + 1] = {};
+      for (int col = 0; col < cols; col += kLanes) {
+        const int count = cols - col < kLanes ? cols - col : kLanes;
+        VectorAt<1, true>{row, col, count, noise + 4 * quads * i + col}.apply<Op>(sums);
+      }
+      float* out = static_cast<float*>(launch.sums) + (first + i) * Op::kSums;
+      for (int s = 0; s < Op::kSums; ++s) out[s] = sum_lanes(sums[s]);
+    }
+  });
+}
+
 template <class Op, class T>
 void run(const Launch& launch, int threads) {
   const int64_t chunks = (launch.cols + kChunk - 1) / kChunk;
-#pragma omp parallel for collapse(2) \
-    num_threads(threads) if (launch.rows * launch.cols > kParallelGrain)
-  for (int64_t row = 0; row < launch.rows; ++row) {
-    for (int64_t chunk = 0; chunk < chunks; ++chunk) {
-      const int64_t begin = chunk * kChunk, end = chunk + 1 < chunks ? begin + kChunk : launch.cols;
-      T* sums = static_cast<T*>(launch.sums) + (row * chunks + chunk) * Op::kSums;
-      run_chunk<Op>(launch, row, begin, end, sums);
-    }
+  const bool large = launch.rows * launch.cols * (1 + Op::kTableRows / 8) > kParallelGrain;
+  if constexpr (Op::kNoise && sizeof(T) == sizeof(float)) {
+    if (launch.cols <= kBlock / 2) return run_short_rows<Op>(launch, large ? threads : 1);
   }
+  parallel_for(launch.rows * chunks, large ? threads : 1, [&](int64_t task) {
+    const int64_t row = chunks == 1 ? task : task / chunks, chunk = task - row * chunks;
+    const int64_t begin = chunk * kChunk, end = chunk + 1 < chunks ? begin + kChunk : launch.cols;
+    run_chunk<Op>(launch, row, begin, end, static_cast<T*>(launch.sums) + task * Op::kSums);
+  });
 }
 
 }  // namespace

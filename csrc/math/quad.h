@@ -68,6 +68,7 @@ struct QuadAt {
   DRDM_INLINE V full(int i) const { return read(row_of<S>(i, row) + col); }
   DRDM_INLINE T per_row(int i) const { return *row_of<T>(i, row); }
   DRDM_INLINE V per_column(int i) const { return read(row_of<T>(i, 0) + col); }
+  DRDM_INLINE V table(int i, int k) const { return read(row_of<T>(i, k) + col); }
   DRDM_INLINE V broadcast(int i) const {
     return launch.operand[i].col ? full(i) : V{} + widen(*row_of<S>(i, row));
   }

@@ -9,9 +9,11 @@
 #ifdef __CUDACC__
 #define DRDM_INLINE __host__ __device__ __forceinline__
 #define DRDM_UNROLL _Pragma("unroll")
+#define DRDM_ROLLED _Pragma("unroll 1")
 #else
 #define DRDM_INLINE inline __attribute__((always_inline))
 #define DRDM_UNROLL _Pragma("GCC unroll 16")
+#define DRDM_ROLLED _Pragma("GCC unroll 1")
 #endif
 
 // Each instruction set compiles these headers into a namespace of its own, so the linker cannot

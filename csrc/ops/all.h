@@ -4,11 +4,12 @@
 //   kOperands          the buffers it takes, which the bindings check
 //   kSums, kNoise      how many row sums it forms, and whether it calls at.noise()
 //   kAngles            whether it calls at.angle(k): sin_cos of full(0) + per_row(1), k columns on
-//   apply(at, terms)   reads with at.full, next (one column on, cyclic), broadcast, per_row or
-//                      per_column; writes with at.store; sets terms[0, kSums)
+//   apply(at, terms)   reads with at.full, next (one column on, cyclic), broadcast, per_row,
+//                      per_column or table; writes with at.store; sets terms[0, kSums)
 #pragma once
 
 #include "ops/adam.h"
+#include "ops/features.h"
 #include "ops/fields.h"
 #include "ops/ridge.h"
 #include "ops/sine.h"
@@ -27,10 +28,10 @@ struct OpList {
   }
 };
 
-using AllOps =
-    OpList<Noise, Perturb<true>, Perturb<false>, PerturbBackward, SineForward, SineBackward,
-           RidgeValue, RidgeTerms, RidgeDenseTerms, TanhDrift, SineDrift, CosineField, SineMoments,
-           SquareSum, TanhCosineSum, SquareSineSum, AdamDirection, AdamStep>;
+using AllOps = OpList<Noise, Perturb<true>, Perturb<false>, PerturbBackward, SineForward,
+                      SineBackward, RidgeValue, RidgeTerms, RidgeDenseTerms, TanhDrift, SineDrift,
+                      CosineField, SineMoments, SquareSum, TanhCosineSum, SquareSineSum,
+                      AdamDirection, AdamStep, CurveSum, SurfaceSum, PowerSums>;
 
 }  // namespace DRDM_TARGET
 }  // namespace drdm

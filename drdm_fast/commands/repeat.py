@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ..settings.config import Config
+from ..config import Config
 from ..solution import Solution
 from ..storage import run_folder
 from ..training.solve import is_leader

@@ -2,19 +2,40 @@
 
 import abc
 import dataclasses
+import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import ops
+from ..config import Config
 from ..distributed import World
 from ..networks.model import Model
+from ..paths.batch import Shard
+from ..paths.stepper import Stepper
 from ..problems.equation import Equation
-from ..sampling.batch import Shard
-from ..sampling.stepper import Stepper
-from ..settings.config import Config
+from ..problems.traits import Traits
 from .optimizer import Optimizer
+
+# Up to this dimension a step costs mostly Python's time, so that more paths are nearly free.
+SMALL = 256
+
+
+def time_stepping(equation: Equation, traits: Traits, least: int, fine: int) -> dict[str, Any]:
+    steps = max(
+        # Only a diffusion that depends on x leaves a sizeable error of first order in h.
+        fine if traits.diffusion_varies and equation.dim <= SMALL else least,
+        min(2 * traits.stiffness, 2 * least),  # for accuracy
+        min(traits.stiffness / 1.5, 1024),  # for stability
+    )
+    return {
+        "time_steps": math.ceil(steps - 0.01),
+        "trapezoid": True,
+        "midpoint": True,
+        "corrector": traits.drift_varies or traits.control_matters,
+        "control_corrector": traits.control_matters,
+    }
 
 
 class Method(abc.ABC):
@@ -31,6 +52,16 @@ class Method(abc.ABC):
             )
         # Everything with a state() and a restore() that a checkpoint must hold.
         self.parts: dict[str, Any] = dict(self.optimizers)
+
+    @staticmethod
+    @abc.abstractmethod
+    def defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
+        """Its settings in the `fast` preset."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def memory(equation: Equation, config: Config, paths: float) -> dict[str, float]:
+        """The numbers that a rank with so many paths holds, by the settings that govern them."""
 
     @abc.abstractmethod
     def iterate(self, iteration: int, factor: float) -> Tensor:
@@ -50,8 +81,8 @@ class Method(abc.ABC):
 
     def residual_unit(self) -> Tensor:
         """The size of r = h·R that a network one output scale off would have."""
-        unit = self.model.value_network.scale[0, 0] * self.stepper.h
-        if self.equation.region is None:
+        unit = self.model.value_network.scale[0, 0] * self.shard.grid.lengths[0]
+        if self.equation.timed:
             return unit / self.equation.horizon if self.config.scaling else unit
         return unit / (100 * self.config.step_size) if self.config.scaling else unit
 
@@ -69,12 +100,12 @@ class Method(abc.ABC):
         stepper = dataclasses.replace(
             self.stepper, trapezoid=False, corrector=False, feedback=False
         )
-        with self.optimizers["value"].frozen():
+        with ops.fixed_weights():
             point = stepper.point(batch.t, batch.x, zero, u, zero)
-            residual, _ = stepper.step(point, key, batch.final)
+            residual = stepper.step(point, key, batch.final)
         loss = residual.mean() / (self.residual_unit() * self.world.size)
         (grad,) = torch.autograd.grad(loss, u, materialize_grads=True)
         if self.model.bounded:  # Beyond a bound, only a push back inside counts.
             grad = grad * ~(((raw < low) & (grad > 0)) | ((raw > high) & (grad < 0)))
-        raw.backward(grad)
+        self.optimizers["control"].accumulate(raw, grad)
         self.optimizers["control"].step(factor)

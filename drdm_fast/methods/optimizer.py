@@ -4,17 +4,14 @@ torch.optim has no SOAP, and cannot clip or skip a step without the host waiting
 The flat gradient is also what the ranks reduce in buckets.
 """
 
-import contextlib
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor, nn
 
 from .. import ops
+from ..config import Config
 from ..distributed import World
 from ..networks.layers import Perceptron
-from ..settings.config import Config
-from .soap import Rotation
+from .soap import MEMORY, Rotation
 
 _MOMENTUM, _MEMORY, _EPSILON = 0.9, 0.99, 1e-12
 
@@ -38,20 +35,15 @@ class Optimizer:
             p.data, p.grad = data, grad
             if config.optimizer == "soap" and p.ndim == 2:
                 self.rotations.append(Rotation(grad, mean, square))
+        self.grads = [p.grad for p in self.parameters if p.grad is not None]
         # Decay removes the network's dependence on features that the data gives it no use for.
         layers = (m for m in module.modules() if isinstance(m, Perceptron) and config.weight_decay)
         self.decayed = [(layer.weights[0].data, layer.decay) for layer in layers]
 
-    @contextlib.contextmanager
-    def frozen(self) -> Iterator[None]:
-        """Leave the weights out of the graph. A fused op would form their gradients unasked."""
-        for parameter in self.parameters:
-            parameter.requires_grad_(False)
-        try:
-            yield
-        finally:
-            for parameter in self.parameters:
-                parameter.requires_grad_(True)
+    def accumulate(self, output: Tensor, cotangent: Tensor | None = None) -> None:
+        """`output.backward(cotangent)` for a cleared gradient, with one copy for all weights."""
+        grads = torch.autograd.grad(output, self.parameters, cotangent, materialize_grads=True)
+        torch._foreach_copy_(self.grads, grads)
 
     @torch.no_grad()
     def step(self, factor: float, ascend: bool = False) -> None:
@@ -65,10 +57,11 @@ class Optimizer:
         if self.rotations:
             grad.mul_(gain)
             for rotation in self.rotations:
-                rotation.rotate_gradient(self.steps)
+                rotation.prepare(self.steps)
+            matrices = [rotation.parts for rotation in self.rotations]
+            ops.rotate(matrices, False, MEMORY)
             update = ops.adam_direction(grad, self.mean, self.square, self.constants)
-            for rotation in self.rotations:
-                rotation.rotate_update_back()
+            ops.rotate(matrices, True, MEMORY)
             self.flat.addcmul_(update.nan_to_num_(0, 0, 0), self.healthy, value=rate)
             grad.zero_()
         else:

@@ -1,22 +1,66 @@
 """What the weak and strong forms share: batches from a pool of paths."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from .. import ops
+from ..config import Config
 from ..distributed import World
 from ..networks.model import Model
+from ..paths.batch import Batch
+from ..paths.pool import Pool
 from ..problems.equation import Equation
-from ..sampling.batch import Batch
-from ..sampling.pool import Pool
-from ..settings.config import Config
-from .base import Method
+from ..problems.traits import Traits
+from .base import SMALL, Method, time_stepping
+
+
+def short_step(equation: Equation, diffusion: float) -> float:
+    """The h at which a step is 4.5% of the domain's radius.
+
+    The bias grows with the square of the step's length, and rounding with its inverse.
+    """
+    assert equation.region is not None
+    reach = float(equation.region.half_width.min()) * min(0.045 / equation.dim**0.5, 0.03)
+    return (reach / (diffusion or 1.0)) ** 2
 
 
 class PooledMethod(Method):
     def __init__(self, equation: Equation, model: Model, config: Config, world: World) -> None:
         super().__init__(equation, model, config, world)
-        self.pool = self.parts["pool"] = Pool(self.stepper, self.shard)
+        self.pool = self.parts["pool"] = Pool(self.stepper, model, self.shard)
+
+    @staticmethod
+    def defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
+        d = equation.dim
+        if equation.timed:
+            paths = 128 if d <= SMALL else 64 if d <= 2048 else 32
+            settings = {"iterations": 1200, "paths": paths, "weight_decay": 0.01}
+            return time_stepping(equation, traits, 12, 24) | settings
+        return ({"rank": 4} if d > 2**15 else {}) | {
+            # Each point tells about one direction, so the points needed grow like d.
+            "iterations": max(1500, d // 12),
+            "depth": 3 if d <= 128 else 2,
+            "sine_share": 0.0,
+            "layer_norm": False,
+            "time_steps": 1,
+            "step_size": short_step(equation, traits.diffusion_size),
+            "paths": 128,
+            "noise": "three-point",
+            "probes": 4,
+        }
+
+    @staticmethod
+    def batch_memory(
+        equation: Equation, config: Config, paths: float, copies: float, formed: bool = True
+    ) -> dict[str, float]:
+        """For `copies` evaluations at each point, whose x may not have to be `formed`."""
+        d, steps, layers = equation.dim, config.time_steps, 3 * config.width * config.depth
+        rows = (config.time_subset or steps) * paths
+        batch = rows * ((3 * copies * formed + 4) * d + copies * layers) + 2 * steps * paths * d
+        pool = config.pool_size * paths / config.paths * steps * d
+        return {"paths or time_steps": batch, "pool_size": pool}
 
     def replay(self, iteration: int) -> None:
         self.pool.forget()
@@ -28,4 +72,4 @@ class PooledMethod(Method):
         paths = self.pool.draw(iteration)
         key = self.shard.key(ops.Purpose.BATCH, iteration, 1)
         batch = self.shard.batch(paths, self.config.time_subset, key)
-        return paths, batch, self.equation.forcing(batch.t, batch.x)
+        return paths, batch, self.equation.source.forcing(batch.t, batch.x)

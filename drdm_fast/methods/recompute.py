@@ -9,7 +9,8 @@ from torch.autograd.graph import saved_tensors_hooks
 from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
 from .. import ops
-from ..sampling.stepper import Point, Stepper
+from ..paths.stepper import Point, Stepper
+from ..problems.conditions import Landing
 
 _KEPT_ENTRIES = 2**24  # what all probes together may hold for the backward pass
 
@@ -22,7 +23,7 @@ def lean_residuals(
     Often the perturbed points are all that is large, and drawing them again is enough. The first
     probe shows whether that is so. If not, the others are recomputed whole.
     """
-    backend = ops.current_backend(point.x.device)
+    backend = ops.current_backend(point.x)
 
     def advance(key: ops.Key, point: Point) -> Tensor:
         with ops.use_backend(backend):  # A GPU's backward pass runs on another thread.
@@ -30,13 +31,13 @@ def lean_residuals(
 
     def whole(key: ops.Key, *fields: Any) -> Tensor:
         with ops.use_backend(backend):
-            return stepper.step(Point(*fields), key, final)[0]
+            return stepper.step(Point(*fields), key, final)
 
     def redrawn(key: ops.Key) -> tuple[Tensor, int]:
         saver = _Saver(lambda: advance(key, point))
         with saved_tensors_hooks(saver.pack, lambda recall: recall()):
             saver.points = advance(key, point)
-            residual, _ = stepper.arrive(point, saver.points, final)
+            residual = stepper.arrive(point, Landing(saver.points), final)
         saver.points = None  # The graph holds on to the saver.
         return residual, saver.kept
 

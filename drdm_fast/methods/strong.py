@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..sampling.batch import Batch
-from ..sampling.stepper import Point
+from ..config import Config
+from ..paths.batch import Batch
+from ..problems.equation import Equation
 from .pooled import PooledMethod
 from .recompute import lean_residuals
 
@@ -15,6 +16,12 @@ _GROUP_ENTRIES = 2**22
 
 
 class Strong(PooledMethod):
+    @staticmethod
+    def memory(equation: Equation, config: Config, paths: float) -> dict[str, float]:
+        shared = config.shared_probes
+        copies = (2 + config.antithetic) * (config.probes if shared else min(config.probes, 4))
+        return PooledMethod.batch_memory(equation, config, paths, copies, not shared)
+
     def iterate(self, iteration: int, factor: float) -> Tensor:
         paths, batch, forcing = self.draw(iteration)
         key = self.shard.key(ops.Purpose.RESIDUAL, iteration)
@@ -35,11 +42,11 @@ class Strong(PooledMethod):
         most = _GROUP_ENTRIES // batch.x.numel() if batch.final is False else 1
         group = max(k for k in range(1, max(1, min(most, probes)) + 1) if probes % k == 0)
         if group > 1:
-            point = Point._make(None if x is None else x.repeat(group, 1) for x in point)
+            point = point.map(lambda column: column.repeat(group, 1))
 
         keys = [key._replace(first_step=index * steps) for index in range(0, probes, group)]
         if probes <= max(4, group):
-            residuals = [self.stepper.step(point, key, batch.final)[0] for key in keys]
+            residuals = [self.stepper.step(point, key, batch.final) for key in keys]
         else:
             residuals = lean_residuals(self.stepper, point, keys, batch.final)
         return torch.cat(residuals).view(2, probes // 2, -1, 1).mean(1)
@@ -50,10 +57,10 @@ class Strong(PooledMethod):
         The features of x + δ are those of x plus those of δ, and |x + δ|² needs only x·δ, so the
         perturbed points are never formed.
         """
-        model, network, h = self.model, self.model.value_network, self.stepper.h
+        model, network, h = self.model, self.model.value_network, self.config.step_size
         t, x, probes = batch.t, batch.x, self.config.probes
         xi = ops.noise(x.new_empty(probes, 1), x.shape[1], key._replace(first_path=0, paths=probes))
-        delta = xi.mul_(self.equation.diffusion(t, x, t) * math.sqrt(h))
+        delta = xi.mul_(self.equation.dynamics.diffusion(t, x, t) * math.sqrt(h))
 
         def around(center: Tensor, odd: Tensor, even: Tensor | float) -> Tensor:
             signs = (1, -1) if self.config.antithetic else (1,)
@@ -67,7 +74,7 @@ class Strong(PooledMethod):
         origin = torch.zeros_like(x[:1])
         products = ops.project(x, origin, origin + 1, delta, probes).T[..., None]
         squares = around(ops.square_sum(x), 2 * products, ops.square_sum(delta)[:, None])
-        factor = model.region.ball_factor(squares.flatten(0, 1))
+        factor = model.region.factor_of_square(squares.flatten(0, 1))
         v = (factor * network.head(factor, features, mix)).view(-1, len(x), 1)
         f = self.equation.source(t, x, v[0] + model.boundary_value, forcing)
         return (v[1:] - v[0]).view(-1, 2, probes // 2, len(x), 1).mean((0, 2)) - h * f

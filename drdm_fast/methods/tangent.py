@@ -1,16 +1,19 @@
 """The Galerkin condition with the network's own tangents ∇θ v̂ as test functions: TD(λ)."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from .. import ops
+from ..config import Config
 from ..distributed import World
 from ..networks.model import Model
+from ..paths.walk import residuals, room
 from ..problems.equation import Equation
-from ..settings.config import Config
-from .base import Method
+from ..problems.traits import Traits
+from .base import SMALL, Method, time_stepping
 
-_GAIN_EVERY = 4  # steps between measurements of γ, which changes slowly along a path
 _MOST_GROWTH = 6.0  # the logarithm of γ's product over a whole path, at most
 
 
@@ -24,55 +27,89 @@ class Tangent(Method):
 
     def __init__(self, equation: Equation, model: Model, config: Config, world: World) -> None:
         super().__init__(equation, model, config, world)
-        times = self.shard.times
-        # A step writes its mirror image one slot further on, where the next step overwrites it.
-        self.x = times.new_empty(config.time_steps + 2, self.shard.paths, equation.dim)
+        shard, times = self.shard, self.shard.times
+        size = shard.paths, equation.dim
+        self.x = times.new_empty(room(shard.steps, *size), *size)
         weights = torch.exp(config.time_weight * (times / equation.horizon - 1))
         weights[0] += config.start_weight * weights.sum(0)
-        self.weights = (weights / weights.sum() * config.minibatches / world.size).flatten(0, 1)
+        self.weights = weights / weights.sum() * config.minibatches / world.size
+
+    @staticmethod
+    def defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
+        d, steps = equation.dim, 8
+        harder = traits.control_matters or traits.stiffness > 8  # A stiff drift makes v steep.
+        return time_stepping(equation, traits, 20, 80) | {
+            "iterations": 360 if harder else 200,
+            "paths": 256 if d <= SMALL else 128 if d <= 2048 else 32 if d <= 2**15 else 16,
+            "minibatches": 8 if d <= 2048 else 4 if d <= 2**15 else 2,
+            "descent_steps": steps,
+            "control_every": 1 if traits.control_matters else steps,
+            "linearise": equation.source.reads_argument and not equation.control_dim,
+            "start_weight": 0.3,
+            "learning_rate": 1e-2,
+            "weight_decay": 0.3,
+        }
+
+    @staticmethod
+    def memory(equation: Equation, config: Config, paths: float) -> dict[str, float]:
+        d, steps = equation.dim, config.time_steps
+        each = 3 * config.width * config.depth + 3 * d * (config.rank not in range(1, 45))
+        rows = (steps + 1) * paths / config.minibatches
+        return {"paths or time_steps": (steps + 20) * paths * d + rows * each}
 
     @torch.no_grad()
     def _targets(self, iteration: int) -> Tensor:
         """Walk the paths into self.x and return the (steps + 1, paths, 1) targets."""
-        stepper, shard, x = self.stepper, self.shard, self.x
-        x[0] = shard.start(iteration)
-        point = stepper.point(shard.times[0], x[0])
-        values, residuals, gains, gain = [], [], [], torch.ones_like(point.v)
-        for n in range(shard.steps):
-            key, final = shard.key(ops.Purpose.PATHS, iteration, n), n == shard.steps - 1
-            if self.config.linearise and n % _GAIN_EVERY == 0:
-                gain = stepper.sensitivity(point, key).clamp_(max=_MOST_GROWTH / shard.steps).exp_()
-            residual, end = stepper.step(point, key, final, x[n + 1 : n + 2 + stepper.antithetic])
-            values.append(point.v)
-            residuals.append(residual)
-            gains.append(gain)
-            point = end if final else stepper.resume(end)
-        errors = [torch.zeros_like(point.v)]
-        for residual, gain in zip(residuals[::-1], gains[::-1], strict=True):
-            errors.append(
-                torch.addcmul(
-                    residual * gain.sqrt(), gain, errors[-1], value=self.config.trace_decay
-                )
-            )
-        return torch.stack([*values, point.v]) + torch.stack(errors[::-1])
+        shard, config = self.shard, self.config
+        start, key = shard.start(iteration), shard.key(ops.Purpose.PATHS, iteration)
+        legs = [
+            (leg.before.v.view(leg.r.shape), leg.after.v, *leg[3:])
+            for leg in residuals(self.stepper, shard.grid, start, key, config.linearise, self.x)
+        ]
+        last = legs[-1][1][-shard.paths :]
+        values, r, log_gain, carry = (
+            None if legs[0][k] is None else torch.cat([leg[k] for leg in legs])
+            for k in (0, 2, 3, 4)
+        )
+        assert values is not None and r is not None
+        decay = (
+            torch.full_like(r, config.trace_decay) if carry is None else carry * config.trace_decay
+        )
+        if log_gain is not None:
+            root = (log_gain.clamp_(max=_MOST_GROWTH / shard.steps) / 2).exp_()
+            r, decay = r * root, decay * root.square()
+        return torch.cat([values + _accumulated(r, decay), last[None]])
 
     @staticmethod
     def has_diverged(loss: float, first_loss: float) -> bool:
         return loss > 10 * max(first_loss, 1.0)  # in units of the output's scale, squared
 
     def iterate(self, iteration: int, factor: float) -> Tensor:
-        targets = self._targets(iteration).flatten(0, 1)
-        t, x = self.shard.times.flatten(0, 1), self.x[:-1].flatten(0, 1)
-        losses, parts = [], self.config.minibatches
+        targets, steps = self._targets(iteration), self.shard.steps
+        t, x = self.shard.times, self.x[: steps + 1]
+        weights = 2 * self.weights / self.model.unit(t).square()
+        parts = self.config.minibatches  # Each takes every `parts`-th path.
+        batches = [c.view(-1, parts, c.shape[-1]).unbind(1) for c in (t, x, targets, weights)]
+        loss = 0 * targets.sum()  # keeps any NaN
         for inner in range(self.config.descent_steps):
-            rows = slice(inner % parts, None, parts)  # every `parts`-th path
-            error = (
-                self.model.value(t[rows], x[rows]) - targets[rows]
-            ) / self.model.value_network.scale
-            loss = (self.weights[rows] * error.square()).sum()
-            loss.backward()
+            times, points, target, weight = (batch[inner % parts] for batch in batches)
+            value = self.model.value(times, points)
+            error = value.detach() - target
+            cotangent = weight * error
+            if not inner:  # Only this loss precedes any update, and can show that updates blew up.
+                loss = loss + (cotangent * error).sum() / 2
+            self.optimizers["value"].accumulate(value, cotangent)
             self.optimizers["value"].step(factor)
-            losses.append(loss.detach())
-            self.improve_control(self.x[:-2], iteration, inner, factor)
-        # Only the first loss precedes any update, so only it can show that the updates blew up.
-        return self.world.sum(losses[0] + 0 * torch.stack(losses).sum())  # keeps any NaN
+            if self.equation.control_dim:
+                self.improve_control(x[:-1], iteration, inner, factor)
+        return self.world.sum(loss)
+
+
+def _accumulated(r: Tensor, decay: Tensor) -> Tensor:
+    """eₙ = rₙ + decayₙ·eₙ₊₁ along the first axis, in log₂(steps) passes."""
+    shift = 1
+    while shift < len(r):
+        r[:-shift] += decay[:-shift] * r[shift:]
+        decay[:-shift] = decay[:-shift] * decay[shift:]
+        shift *= 2
+    return r

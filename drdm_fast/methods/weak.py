@@ -3,12 +3,12 @@
 from torch import Tensor
 
 from .. import ops
+from ..config import Config
 from ..distributed import World
 from ..networks.adversary import Adversary
 from ..networks.model import Model
+from ..paths.batch import Batch
 from ..problems.equation import Equation
-from ..sampling.batch import Batch
-from ..settings.config import Config
 from .optimizer import Optimizer
 from .pooled import PooledMethod
 
@@ -23,6 +23,11 @@ class Weak(PooledMethod):
             self.adversary, config.test_learning_rate, config, world
         )
         self.parts |= {"test": self.optimizers["test"], "adversary": self.adversary}
+
+    @staticmethod
+    def memory(equation: Equation, config: Config, paths: float) -> dict[str, float]:
+        sizes = PooledMethod.batch_memory(equation, config, paths, 2 + config.antithetic)
+        return sizes | {"test_functions": 8 * config.test_functions * equation.dim}
 
     def loss(self, batch: Batch, residual: Tensor, phases: Tensor | None = None) -> Tensor:
         """An unbiased estimate of |L|², since the two halves share no path."""
@@ -40,7 +45,7 @@ class Weak(PooledMethod):
             # The last descent's backward pass also yields the first ascent's gradient.
             self.adversary.requires_grad_(ascents > 0 and inner == descents - 1)
             point = self.stepper.point(batch.t, batch.x, forcing=forcing)
-            residual, _ = self.stepper.step(point, key, batch.final)
+            residual = self.stepper.step(point, key, batch.final)
             loss = self.loss(batch, residual, phases)
             loss.backward()
             self.optimizers["value"].step(factor)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import ops
-from ..settings.config import Config
+from ..config import Config
 from .encoder import Encoder
 from .layers import uniform
 

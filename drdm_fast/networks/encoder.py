@@ -36,8 +36,11 @@ class Encoder(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         if not self.rank:
             return (x - self.center) * self.inverse_scale if self.scaling else x
-        sums = ops.project(x, self.center, self.inverse_scale, self.weight, self.rank)
-        return torch.addcmul(self.shift, sums, self.gain)
+        return self.encoding()(x)
+
+    def encoding(self) -> ops.Encoding:
+        parts = self.weight, self.center, self.inverse_scale, self.gain, self.shift
+        return ops.Encoding(*parts, self.rank)
 
     def increment(self, delta: Tensor) -> Tensor:
         """self(x + delta) − self(x), for an encoder with no quadratic features."""

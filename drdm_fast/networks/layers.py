@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from .. import ops
-from ..settings.config import Config
+from ..config import Config
+from .encoder import Encoder
 
 MSCALE_BRANCHES = 6
 # Forms a network's inputs as linear combinations of a few rows, the same in every column.
@@ -64,8 +65,10 @@ class Perceptron(nn.Module):
             layers[index] = ops.Layer(*layers[index][:2], *norm.parameters())
         return layers
 
-    def forward(self, t: Tensor, y: Tensor, mix: Mix | None = None) -> Tensor:
-        """The network at (t, y), or at (t, mix(y))."""
+    def forward(
+        self, t: Tensor, y: Tensor, mix: Mix | None = None, encoding: ops.Encoding | None = None
+    ) -> Tensor:
+        """The network at (t, y), at (t, mix(y)) or at (t, encoding(y))."""
         layers = self._layers
         if mix is not None:
             first, units = layers[0], len(layers[0].bias)
@@ -75,7 +78,9 @@ class Perceptron(nn.Module):
                 layers = [first._replace(weight=torch.cat([clock, identity], 1)), *layers[1:]]
                 y = y @ weight.T
             y = mix(y)
-        return ops.perceptron(t, y, layers, self.activation, self.sines, self.mixed_precision)
+        return ops.perceptron(
+            t, y, layers, self.activation, self.sines, self.mixed_precision, encoding
+        )
 
 
 class Trunk(nn.Module):
@@ -90,6 +95,12 @@ class Trunk(nn.Module):
         self.branches = nn.ModuleList(
             Perceptron(1 + inputs, width, outputs, config, generator) for _ in range(count)
         )
+        self._branches = list(self.branches)
+
+    def of_points(self, t: Tensor, x: Tensor, encoder: Encoder) -> Tensor:
+        if encoder.rank and len(self._branches) == 1:
+            return self._branches[0].forward(t, x, None, encoder.encoding())
+        return self(t, encoder(x))
 
     def forward(self, t: Tensor, y: Tensor, mix: Mix | None = None) -> Tensor:
         outputs = [

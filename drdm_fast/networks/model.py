@@ -6,11 +6,11 @@ import torch
 from torch import Tensor, nn
 
 from .. import ops
+from ..config import Config
 from ..errors import InputError
 from ..problems.definitions import Function
+from ..problems.domains import REGIONS
 from ..problems.equation import Equation
-from ..problems.region import Region
-from ..settings.config import Config
 from .encoder import QUADRATIC_FEATURES, Encoder
 from .layers import Mix, Perceptron, Trunk, uniform
 
@@ -23,21 +23,26 @@ class Blueprint:
     dim: int
     horizon: float
     control_dim: int = 0
-    domain: str = ""  # "ball" or "box"
+    domain: str = ""  # the name of its region
     boundary_function: bool = False
     own_network: bool = False
 
     @staticmethod
     def of(equation: Equation, own_network: bool) -> "Blueprint":
-        region = equation.region
-        domain = "" if region is None else "ball" if region.is_ball else "box"
-        shape = equation.kind, equation.dim, equation.horizon, equation.control_dim, domain
-        return Blueprint(*shape, equation.boundary is not None, own_network)
+        edge = equation.edge
+        shape = equation.problem.kind, equation.dim, equation.horizon, equation.control_dim
+        domain = ("", False) if edge is None else (edge.region.name, callable(edge.data))
+        return Blueprint(*shape, *domain, own_network)
+
+    @property
+    def timed(self) -> bool:
+        return self.kind != "elliptic"
 
 
 class Network(nn.Module):
     """offset + scale·trunk(t, encoder(x)), with t mapped to [−√3, √3] when inputs are scaled."""
 
+    origin: Tensor
     offset: Tensor
     scale: Tensor
     trunk: Trunk
@@ -46,12 +51,13 @@ class Network(nn.Module):
         super().__init__()
         quadratic = 0 if blueprint.domain == "ball" else QUADRATIC_FEATURES
         self.encoder = Encoder(blueprint.dim, rank, quadratic, config.scaling)
-        self._clock = (12**0.5 / blueprint.horizon, 3**0.5) if config.scaling else (1.0, 0.0)
+        self._rate, origin = (12**0.5 / blueprint.horizon, 3**0.5) if config.scaling else (1.0, 0.0)
+        self.register_buffer("origin", torch.tensor(-origin, dtype=torch.float64), False)
         self.register_buffer("offset", torch.zeros(1, 1))
         self.register_buffer("scale", torch.ones(1, 1))
 
     def clock(self, t: Tensor) -> Tensor:
-        return t * self._clock[0] - self._clock[1]
+        return torch.add(self.origin, t, alpha=self._rate)
 
 
 class ValueNetwork(Network):
@@ -65,7 +71,7 @@ class ValueNetwork(Network):
         own: nn.Module | None,
     ) -> None:
         super().__init__(blueprint, config, config.rank if own is None else 0)
-        self.own, self.timeless = own, blueprint.kind == "elliptic"
+        self.own, self.timeless = own, not blueprint.timed
         if own is None:
             self.trunk = Trunk(self.encoder.outputs, 1, config, generator)
 
@@ -79,7 +85,10 @@ class ValueNetwork(Network):
         return torch.addcmul(self.offset, self.scale, out)
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        return self.head(t, self.encoder(x))
+        if self.own is not None:
+            return self.head(t, self.encoder(x))
+        out = self.trunk.of_points(self.clock(t), x, self.encoder)
+        return torch.addcmul(self.offset, self.scale, out)
 
 
 class ControlNetwork(Network):
@@ -127,8 +136,9 @@ class Model(nn.Module):
         if blueprint.control_dim:
             self.control_network = ControlNetwork(blueprint, config, generator)
         if blueprint.domain:
-            self.region = Region(blueprint.dim, blueprint.domain == "ball")
+            self.region = REGIONS[blueprint.domain](blueprint.dim)
             self.register_buffer("boundary_value", torch.zeros(1, 1))
+        self.anchored = not blueprint.timed
         self.boundary: Function | None = None
         self.bounded = True  # cleared once the bounds are known to be infinite
 
@@ -139,16 +149,21 @@ class Model(nn.Module):
                 module.mixed_precision = False
         return self.eval().requires_grad_(False)
 
+    def attach(self, equation: Equation) -> None:
+        """Take those of the problem's functions that the value is made of."""
+        if equation.edge is not None and callable(equation.edge.data):
+            self.boundary = equation.edge.data
+
     def lift(self, x: Tensor) -> Tensor:
         """The Dirichlet data, extended inside the domain."""
         if not self.blueprint.boundary_function:
             return self.boundary_value
         if self.boundary is None:
             raise InputError("this solution needs its boundary function: load it with problem=...")
-        return self.boundary(x)
+        return self.boundary(x[:, :1], x)  # type: ignore[no-any-return]
 
     def value(self, t: Tensor, x: Tensor) -> Tensor:
-        if not self.blueprint.domain:
+        if not self.anchored:
             return self.value_network(t, x)
         factor = self.region.factor(x)
         return self.lift(x) + factor * self.value_network(factor, x)  # the factor takes t's place
@@ -157,9 +172,14 @@ class Model(nn.Module):
         u = self.control_network(t, x)
         return u.clamp(*self.control_network.bounds) if self.bounded else u
 
-    def gradient(self, t: Tensor, x: Tensor) -> Tensor:
-        """∇v̂ by one backward pass. Where gradients are on, it can be differentiated again."""
-        differentiable = torch.is_grad_enabled()
-        with torch.enable_grad(), ops.use_backend("reference"):
+    def unit(self, t: Tensor) -> Tensor:
+        return self.value_network.scale
+
+    def value_and_slope(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        """v̂ and ∇v̂. Where gradients are on, both can be differentiated, in plain PyTorch."""
+        again = torch.is_grad_enabled()
+        with torch.enable_grad(), ops.use_backend("reference") if again else ops.fixed_weights():
             x = x if x.requires_grad else x.detach().requires_grad_()
-            return torch.autograd.grad(self.value(t, x).sum(), x, create_graph=differentiable)[0]
+            value = self.value(t, x)
+            (slope,) = torch.autograd.grad(value, x, torch.ones_like(value), create_graph=again)
+        return value if again else value.detach(), slope

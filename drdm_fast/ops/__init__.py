@@ -1,7 +1,7 @@
 """Fused ops. Each has a plain PyTorch reference, and only this package knows which version runs."""
 
 from .adam import adam_direction, adam_step
-from .backend import current_backend, instruction_set, use_backend
+from .backend import current_backend, fixed_weights, instruction_set, use_backend
 from .fields import (
     cosine_field,
     sine_drift,
@@ -12,25 +12,39 @@ from .fields import (
     tanh_drift,
 )
 from .key import Key, Purpose
+from .maxima import SHARPNESS, soft_maxima
 from .noise import noise
 from .perceptron import Layer, perceptron
 from .perturb import perturb
-from .project import project
+from .project import Encoding, project
 from .ridge import ridge_dense_terms, ridge_terms, ridge_value
+from .rotate import Rotated, rotate
 from .selection import select_backend
+from .series import CLOCK_TERMS, TERMS, Axis, chebyshev, clock_powers, series, table_rows
 from .sine_product import sine_phases, sine_product
 from .step import euler_step
+from .threads import kernel_threads, threads_for_kernels_alone
 
 __all__ = [
+    "CLOCK_TERMS",
+    "SHARPNESS",
+    "TERMS",
+    "Axis",
+    "Encoding",
     "Key",
     "Layer",
     "Purpose",
+    "Rotated",
     "adam_direction",
     "adam_step",
+    "chebyshev",
+    "clock_powers",
     "cosine_field",
     "current_backend",
     "euler_step",
+    "fixed_weights",
     "instruction_set",
+    "kernel_threads",
     "noise",
     "perceptron",
     "perturb",
@@ -38,14 +52,19 @@ __all__ = [
     "ridge_dense_terms",
     "ridge_terms",
     "ridge_value",
+    "rotate",
     "select_backend",
+    "series",
     "sine_drift",
     "sine_moments",
     "sine_phases",
     "sine_product",
+    "soft_maxima",
     "square_sine_sum",
     "square_sum",
+    "table_rows",
     "tanh_cosine_sum",
     "tanh_drift",
+    "threads_for_kernels_alone",
     "use_backend",
 ]

@@ -9,7 +9,7 @@ from .registry import register
 
 
 def _operands(*vectors: Tensor, constants: Tensor) -> list[Tensor | None]:
-    return [*(x[None] for x in vectors), *constants.view(-1, 1, 1)]
+    return [*(x[None] for x in vectors), *constants.view(-1, 1, 1).unbind()]
 
 
 def _direction_kernel(grad: Tensor, mean: Tensor, square: Tensor, constants: Tensor) -> None:
@@ -38,7 +38,7 @@ def adam_direction(grad: Tensor, mean: Tensor, square: Tensor, constants: Tensor
     All are contiguous vectors. `constants` holds the new gradient's share of the mean, its share
     of the square, and ε. A share of 1 in the mean gives RMSProp.
     """
-    if current_backend(grad.device) == "native":
+    if current_backend(grad) == "native":
         _direction(grad, mean, square, constants)
         return grad
     mean_share, square_share, epsilon = constants
@@ -54,7 +54,7 @@ def adam_step(
 
     A rate of 0 leaves the weights alone even if the gradient is not finite.
     """
-    if current_backend(grad.device) == "native":
+    if current_backend(grad) == "native":
         _step(grad, mean, square, constants, weights, factors)
         return
     direction = adam_direction(grad.mul_(factors[0]), mean, square, constants)

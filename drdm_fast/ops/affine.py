@@ -21,17 +21,17 @@ def _fake(t: Tensor, y: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
 
 
 def _kernel(t: Tensor, y: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-    return torch.addcmul(bias, t, weight[:, 0]).addmm_(y, weight[:, 1:].T)
+    return torch.addmm(bias, t, weight[:, : t.shape[1]].T).addmm_(y, weight[:, t.shape[1] :].T)
 
 
 def _weight_grad_fake(grad: Tensor, t: Tensor, y: Tensor) -> Tensor:
-    return grad.new_empty((grad.shape[1], 1 + y.shape[1]))
+    return grad.new_empty((grad.shape[1], t.shape[1] + y.shape[1]))
 
 
 def _weight_grad_kernel(grad: Tensor, t: Tensor, y: Tensor) -> Tensor:
     out = _weight_grad_fake(grad, t, y)
-    out[:, :1] = grad.T @ t
-    torch.mm(grad.T, y, out=out[:, 1:])
+    out[:, : t.shape[1]] = grad.T @ t
+    torch.mm(grad.T, y, out=out[:, t.shape[1] :])
     return out
 
 
@@ -46,8 +46,8 @@ def _backward(
     grad: Tensor, needs: Sequence[bool], t: Tensor, y: Tensor, weight: Tensor, bias: Tensor
 ) -> list[Tensor | None]:
     return [
-        grad @ weight[:, :1] if needs[0] else None,
-        grad @ weight[:, 1:] if needs[1] else None,
+        grad @ weight[:, : t.shape[1]] if needs[0] else None,
+        grad @ weight[:, t.shape[1] :] if needs[1] else None,
         _weight_grad(grad, t, y) if needs[2] else None,
         grad.sum(0) if needs[3] else None,
     ]
@@ -59,6 +59,6 @@ _op = register(
 
 
 def affine(t: Tensor, y: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-    """[t, y]·weightᵀ + bias, for t of shape (n, 1)."""
-    plain = y.shape[1] < WIDE or current_backend(y.device) == "reference"
+    """[t, y]·weightᵀ + bias, for t of a few columns."""
+    plain = y.shape[1] < WIDE or current_backend(y) == "reference"
     return (reference_affine if plain else _op)(t, y, weight, bias)

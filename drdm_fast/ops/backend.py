@@ -11,6 +11,7 @@ from types import ModuleType
 import torch
 
 _backend = contextvars.ContextVar("drdm_backend", default="")
+_fixed = contextvars.ContextVar("drdm_fixed_weights", default=False)
 
 
 @contextlib.contextmanager
@@ -23,14 +24,30 @@ def use_backend(name: str) -> Iterator[None]:
         _backend.reset(token)
 
 
-def current_backend(device: torch.device) -> str:
-    """The back end in use. Outside `use_backend`, the first one that supports the device."""
-    return _backend.get() or _first_available(device.type)
+def current_backend(like: torch.Tensor) -> str:
+    """The back end in use. Outside `use_backend`, what "auto" gives for this device and type."""
+    return _backend.get() or _automatic(like.device, like.dtype)
 
 
 @functools.cache
-def _first_available(device_type: str) -> str:
-    return next(name for name in candidates(device_type) if not obstacle(name, device_type))
+def _automatic(device: torch.device, dtype: torch.dtype) -> str:
+    from .selection import select_backend  # Its self-check calls the ops, which import this file.
+
+    return "native" if device.type == "meta" else select_backend("auto", device, dtype)
+
+
+@contextlib.contextmanager
+def fixed_weights() -> Iterator[None]:
+    """Differentiate networks in their inputs alone. A fused op forms all gradients at once."""
+    token = _fixed.set(True)
+    try:
+        yield
+    finally:
+        _fixed.reset(token)
+
+
+def weights_are_fixed() -> bool:
+    return _fixed.get()
 
 
 def candidates(device_type: str) -> tuple[str, ...]:

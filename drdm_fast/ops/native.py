@@ -8,6 +8,7 @@ from torch.utils.dlpack import to_dlpack
 
 from .backend import extension
 from .key import Key
+from .threads import kernel_threads
 
 
 def compute_dtype(x: Tensor) -> torch.dtype:
@@ -38,7 +39,7 @@ def launch(
         None if sums is None else to_dlpack(sums),
         (h, math.sqrt(h)),
         key,
-        torch.get_num_threads(),
+        kernel_threads(),
         torch.cuda.current_stream(first.device).cuda_stream if first.is_cuda else 0,
     )
     if sums is None:

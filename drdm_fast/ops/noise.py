@@ -67,7 +67,7 @@ _op = register(
 
 def noise(like: Tensor, cols: int, key: Key) -> Tensor:
     """ξ of shape (len(like), cols), with the type and device of `like`."""
-    backend = current_backend(like.device)
+    backend = current_backend(like)
     if backend == "reference":
         return reference_noise(like, cols, key)
     return _op(like.detach(), cols, *key.pack(), backend)

@@ -10,8 +10,10 @@ from torch.nn import functional as F
 from torch.utils.dlpack import to_dlpack
 
 from .affine import affine, reference_affine
-from .backend import current_backend, extension
+from .backend import current_backend, extension, weights_are_fixed
+from .project import Encoding
 from .registry import register
+from .threads import kernel_threads
 
 _ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "silu": F.silu,
@@ -46,30 +48,57 @@ def _capsules(tensors: Parameters) -> list[Any]:
     return [None if x is None else to_dlpack(x.contiguous()) for x in tensors]
 
 
+def _layer_parts(parameters: Parameters, linear: int) -> int:
+    """With `linear` features, the five tensors of an Encoding follow the layers' parameters."""
+    return len(parameters) - 5 * bool(linear)
+
+
+def _encoder(parameters: Parameters, linear: int) -> Parameters:
+    return parameters[_layer_parts(parameters, linear) :][:1]
+
+
+def _trained(parameters: Parameters, linear: int) -> Parameters:
+    """In the order of the kernel's gradient."""
+    return [*_encoder(parameters, linear), *parameters[: _layer_parts(parameters, linear)]]
+
+
 def _fake(
-    x: Tensor, parameters: Parameters, activation: str, sines: int, keep: bool
+    x: Tensor, parameters: Parameters, activation: str, sines: int, linear: int, keep: bool
 ) -> tuple[Tensor, Tensor]:
-    units = [x.shape[1] if weight is None else weight.shape[0] for weight in parameters[::4]]
+    layers, encoder = (
+        parameters[: _layer_parts(parameters, linear) : 4],
+        _encoder(parameters, linear),
+    )
+    units = [x.shape[1] if weight is None else weight.shape[0] for weight in [*encoder, *layers]]
     tile = extension().TILE_ROWS
     padded = -(-x.shape[0] // tile) * tile if keep else 0
     return x.new_empty((x.shape[0], units[-1])), x.new_empty((padded, sum(units[:-1])))
 
 
 def _kernel(
-    x: Tensor, parameters: Parameters, activation: str, sines: int, keep: bool
+    x: Tensor, parameters: Parameters, activation: str, sines: int, linear: int, keep: bool
 ) -> tuple[Tensor, Tensor]:
     """The output, and with `keep` the hidden layers' affine parts, for the backward pass."""
-    out, kept = _fake(x, parameters, activation, sines, keep)
+    out, kept = _fake(x, parameters, activation, sines, linear, keep)
     first, *buffers = _capsules([x, out, kept if keep else None])
-    threads = torch.get_num_threads()
-    extension().perceptron(first, _capsules(parameters), activation, sines, *buffers, threads)
+    threads = kernel_threads()
+    extension().perceptron(
+        first, _capsules(parameters), activation, sines, linear, *buffers, threads
+    )
     return out, kept
 
 
 def _grad_fake(
-    grad: Tensor, kept: Tensor, needs: Sequence[bool], x: Tensor, parameters: Parameters, *_: object
+    grad: Tensor,
+    kept: Tensor,
+    needs: Sequence[bool],
+    x: Tensor,
+    parameters: Parameters,
+    activation: str,
+    sines: int,
+    linear: int,
 ) -> tuple[Tensor, Tensor]:
-    count = sum(p.numel() for p in parameters if p is not None)
+    count = sum(p.numel() for p in _trained(parameters, linear) if p is not None)
     return x.new_empty(x.shape if needs[0] else 0), x.new_empty(count if needs[1] else 0)
 
 
@@ -81,19 +110,20 @@ def _grad_kernel(
     parameters: Parameters,
     activation: str,
     sines: int,
+    linear: int,
 ) -> tuple[Tensor, Tensor]:
     """As `needs` asks: the gradient for x, and those for the parameters in one vector."""
-    grad_x, grads = _grad_fake(grad, kept, needs, x, parameters)
-    threads = max(1, min(torch.get_num_threads(), len(kept) // (2 * extension().TILE_ROWS)))
+    grad_x, grads = _grad_fake(grad, kept, needs, x, parameters, activation, sines, linear)
+    threads = max(1, min(kernel_threads(), len(kept) // (2 * extension().TILE_ROWS)))
     shares = grads.new_zeros((threads, len(grads)))
     wanted = grad_x if needs[0] else None, shares if needs[1] else None
     first, *buffers = _capsules([x, grad, kept, *wanted])
-    network = _capsules(parameters), activation, sines
+    network = _capsules(parameters), activation, sines, linear
     extension().perceptron_backward(first, *network, *buffers, threads)
-    return grad_x, torch.sum(shares, 0, out=grads)
+    return grad_x, torch.sum(shares, 0, out=grads) if needs[1] else grads
 
 
-_ARGUMENTS = "Tensor x, Tensor?[] parameters, str activation, int sines"
+_ARGUMENTS = "Tensor x, Tensor?[] parameters, str activation, int sines, int linear"
 _op = register(f"perceptron({_ARGUMENTS}, bool keep) -> (Tensor, Tensor)", _kernel, _fake)
 _grad = register(
     f"perceptron_backward(Tensor grad, Tensor kept, bool[] needs, {_ARGUMENTS})"
@@ -107,22 +137,23 @@ class _Differentiable(torch.autograd.Function):
     """torch.library's own autograd rule cannot take a list with gaps in it."""
 
     @staticmethod
-    def forward(ctx: Any, activation: str, sines: int, x: Tensor, *parameters: Any) -> Tensor:
-        out, kept = _op(x, parameters, activation, sines, True)
-        ctx.save_for_backward(kept, x, *parameters)
-        ctx.options = activation, sines
+    def forward(ctx: Any, network: tuple[Any, ...], x: Tensor, *trained: Tensor) -> Tensor:
+        out, kept = _op(x, *network, True)
+        ctx.save_for_backward(kept, x, *trained)
+        ctx.network = network
         return out
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        kept, x, *parameters = ctx.saved_tensors
-        needs = ctx.needs_input_grad[2], any(ctx.needs_input_grad[3:])
-        grad_x, flat = _grad(grad, kept, needs, x, parameters, *ctx.options)
-        wanted = [p if needs[1] else None for p in parameters]
-        parts = flat.split([0 if p is None else p.numel() for p in wanted])
-        grads = [None if p is None else g.view(p.shape) for p, g in zip(wanted, parts, strict=True)]
-        return None, None, grad_x if needs[0] else None, *grads
+        kept, x, *trained = ctx.saved_tensors
+        needs = ctx.needs_input_grad[1], any(ctx.needs_input_grad[2:])
+        grad_x, flat = _grad(grad, kept, needs, x, *ctx.network)
+        grads: list[Any] = [None] * len(trained)
+        if needs[1]:
+            parts = zip(flat.split_with_sizes([p.numel() for p in trained]), trained, strict=True)
+            grads = [g if p.ndim == 1 else g.view(p.shape) for g, p in parts]
+        return None, grad_x if needs[0] else None, *grads
 
 
 def perceptron(
@@ -132,31 +163,40 @@ def perceptron(
     activation: str,
     sines: int = 0,
     mixed_precision: bool = False,
+    encoding: Encoding | None = None,
 ) -> Tensor:
-    """The network at (t, y). The first `sines` units of its first layer take sin as activation.
+    """The network at (t, y), or at (t, encoding(y)). t may have several columns.
 
-    `mixed_precision` puts the hidden layers in bfloat16. The fused kernel is for narrow float32
-    networks on a CPU; a wider one spends its time in the library's matrix product anyway.
+    The first `sines` units of its first layer take sin as activation. `mixed_precision` puts the
+    hidden layers in bfloat16. The fused kernel is for narrow float32 networks on a CPU; a wider one
+    spends its time in the library's matrix product anyway.
     """
     first, last = layers[0][:2], layers[-1][:2]
+    fused = (
+        y.is_cpu
+        and y.dtype == torch.float32
+        and not mixed_precision
+        and current_backend(y) == "native"
+        and len(layers) <= extension().MAX_LAYERS
+        and all(layer.bias.shape[0] <= extension().MAX_UNITS for layer in layers)
+    )
+    most = extension().MAX_UNITS if fused else 0
+    if encoding is not None and max(t.shape[1] + y.shape[1], first[0].shape[1]) > most:
+        y, encoding = encoding(y), None
     if mixed_precision:
         with torch.autocast(y.device.type, torch.bfloat16):
             hidden = _hidden(reference_affine(t, y, *first), layers, activation, sines)
         return F.linear(hidden.to(y.dtype), *last)
-    fused = (
-        y.is_cpu
-        and y.dtype == torch.float32
-        and current_backend(y.device) == "native"
-        and len(layers) <= extension().MAX_LAYERS
-        and all(layer.bias.shape[0] <= extension().MAX_UNITS for layer in layers)
-    )
     if not fused:
         return F.linear(_hidden(affine(t, y, *first), layers, activation, sines), *last)
-    parameters = [p for layer in layers for p in layer]
-    if y.shape[1] < extension().MAX_UNITS:
+    parameters, fixed = [p for layer in layers for p in layer], weights_are_fixed()
+    if t.shape[1] + y.shape[1] <= most:
         x = torch.cat([t, y], 1)
     else:
-        x, parameters[:2] = affine(t, y, *first), (None, None)
-    if torch.is_grad_enabled():
-        return _Differentiable.apply(activation, sines, x, *parameters)
-    return _op(x, parameters, activation, sines, False)[0]
+        x, parameters[:2] = affine(t, y, *(p.detach() if fixed else p for p in first)), (None, None)
+    linear = 0 if encoding is None else encoding.linear
+    network = [*parameters, *(() if encoding is None else encoding[:5])], activation, sines, linear
+    if not torch.is_grad_enabled():
+        return _op(x, *network, False)[0]
+    trained = [] if fixed else [p for p in _trained(network[0], linear) if p is not None]
+    return _Differentiable.apply(network, x, *trained)

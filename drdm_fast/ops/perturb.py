@@ -23,7 +23,8 @@ def reference_perturb(
 
 
 def write_perturbation(
-    out: Tensor,
+    plus: Tensor,
+    minus: Tensor | None,
     x: Tensor,
     drift: Tensor | None,
     diffusion: Tensor,
@@ -32,9 +33,9 @@ def write_perturbation(
     jump: float,
     backend: str,
 ) -> None:
-    """Fill the contiguous `out`, which is (1, n, d), or (2, n, d) for an antithetic pair."""
+    """Fill the contiguous (n, d) `plus`, and `minus` for an antithetic pair."""
     address = None if key is None else Key.unpack(key, jump)
-    operands = [x, drift, diffusion, out[0], out[1] if out.shape[0] == 2 else None]
+    operands = [x, drift, diffusion, plus, minus]
     if backend == "triton":
         triton_kernels("step").perturb(*operands, h, address)
     else:
@@ -58,7 +59,8 @@ def _kernel(
     backend: str,
 ) -> Tensor:
     out = _fake(x, drift, diffusion, antithetic)
-    write_perturbation(out, x, drift, diffusion, h, key, jump, backend)
+    plus, minus = (*out.unbind(), None)[:2]
+    write_perturbation(plus, minus, x, drift, diffusion, h, key, jump, backend)
     return out
 
 
@@ -133,7 +135,7 @@ def perturb(
 
     `drift` and `diffusion` are (n or 1, d or 1). With no key, `diffusion` is σξ itself.
     """
-    backend = current_backend(x.device)
+    backend = current_backend(x)
     if backend == "reference":
         return reference_perturb(x, drift, diffusion, h, key, antithetic)
     return _op(x, drift, diffusion, antithetic, h, *(key.pack() if key else (None, 0.0)), backend)

@@ -1,14 +1,16 @@
 """The network's first layer: a few weighted sums of the normalised input and of its square."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.utils.dlpack import to_dlpack
 
-from .backend import current_backend, extension
+from .backend import current_backend, extension, weights_are_fixed
 from .native import dense_rows
 from .registry import register
+from .threads import kernel_threads
 
 
 def reference_project(
@@ -30,7 +32,7 @@ def _kernel(
     slabs = -(-x.shape[1] // extension().SLAB)
     out = x.new_empty((slabs * x.shape[0], weight.shape[0]))
     buffers = map(to_dlpack, (dense_rows(x), center, inverse_scale, weight, out))
-    extension().project(*buffers, linear, torch.get_num_threads())
+    extension().project(*buffers, linear, kernel_threads())
     return out if slabs == 1 else out.view(slabs, x.shape[0], weight.shape[0]).sum(0)
 
 
@@ -43,7 +45,7 @@ def _grad_kernel(
 ) -> Tensor:
     out = _grad_fake(grad, x)
     buffers = map(to_dlpack, (dense_rows(x), center, inverse_scale, out, grad.contiguous()))
-    extension().project_backward(*buffers, linear, torch.get_num_threads())
+    extension().project_backward(*buffers, linear, kernel_threads())
     return out
 
 
@@ -89,12 +91,27 @@ def project(
     The fused kernel is for the narrow float32 products that a CPU's BLAS is slow at. Every other
     shape, and a GPU, uses the library's matrix product.
     """
-    features = weight.shape[0]
+    features, weight = weight.shape[0], weight.detach() if weights_are_fixed() else weight
     fused = (
         x.is_cpu
         and x.dtype == torch.float32
-        and current_backend(x.device) == "native"
+        and current_backend(x) == "native"
         and features % 4 == linear % 4 == 0
         and features <= extension().MAX_FEATURES
     )
     return (_op if fused else reference_project)(x, center, inverse_scale, weight, linear)
+
+
+class Encoding(NamedTuple):
+    """gain·project(x, center, inverse_scale, weight, linear) + shift."""
+
+    weight: Tensor
+    center: Tensor
+    inverse_scale: Tensor
+    gain: Tensor
+    shift: Tensor
+    linear: int
+
+    def __call__(self, x: Tensor) -> Tensor:
+        sums = project(x, self.center, self.inverse_scale, self.weight, self.linear)
+        return torch.addcmul(self.shift, sums, self.gain)

@@ -11,10 +11,13 @@ from .adam import adam_direction, adam_step
 from .affine import WIDE, affine
 from .backend import use_backend
 from .key import Key
+from .maxima import soft_maxima
 from .noise import noise
 from .perceptron import Layer, perceptron
 from .perturb import perturb
-from .project import project
+from .project import Encoding, project
+from .rotate import Rotated, rotate
+from .series import Axis, series, table_rows
 from .sine_product import sine_product
 from .step import euler_step
 
@@ -44,6 +47,28 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
     def network_at(t: Tensor, y: Tensor, *p: Tensor) -> Tensor:
         return perceptron(t, y, [Layer(*p[:2]), Layer(*p[2:6]), Layer(*p[6:])], "silu", sines=4)
 
+    narrow = min(cols, 37)
+    encoded = [draw(rows, narrow, grad=True), draw(7, narrow, grad=True, scale=0.1)]
+    encoded += [draw(1, narrow), draw(1, narrow), draw(7), draw(7), draw(11, 8, grad=True)]
+
+    def encoded_network(t: Tensor, y: Tensor, *p: Tensor) -> Tensor:
+        network = [Layer(p[5], layers[1].detach()), Layer(layers[2][:1].detach(), p[4][:1])]
+        return perceptron(t, y, network, "tanh", encoding=Encoding(*p[:5], 3))  # type: ignore[call-arg]
+
+    def step(x: Tensor, drift: Tensor, diffusion: Tensor) -> Tensor:
+        out = x.new_empty((2, rows, cols))
+        euler_step(x, drift, diffusion, 0.1, key, out)
+        return out
+
+    def rotated(*given: Tensor) -> Tensor:
+        parts = Rotated(given[0].clone(), *(x.clone() for x in given))
+        rotate([parts], False, 0.9)
+        rotate([parts._replace(left=None, left_covariance=None)], True, 0.9)
+        return torch.cat([x.flatten() for x in (parts[0], *parts[2:]) if x is not None])
+
+    def summed(clock: Tensor, table: Tensor, *points: Tensor) -> Tensor:
+        return series(clock, table, [Axis(y, row, row.cos()) for y in points])
+
     def adam(vectors: Tensor, constants: Tensor, factors: Tensor | None = None) -> Tensor:
         grad, mean, square, weights = (x.clone() for x in vectors)
         if factors is None:
@@ -55,10 +80,7 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
     return {
         "noise": (lambda x: noise(x, cols, key), [x]),
         "noise, three-point": (lambda x: noise(x, cols, jumps), [x]),
-        "euler_step": (
-            lambda x, m, s: euler_step(x, m, s, 0.1, key, x.new_empty((1, rows, cols))),
-            [x, row, column],
-        ),
+        "euler_step": (step, [x, row, column]),
         "perturb": (lambda x, m, s: perturb(x, m, s, 0.1, key, True), [x, per_row, field]),
         "perturb, per row": (lambda x, m, s: perturb(x, m, s, 0.1, jumps), [x, field, per_row]),
         "perturb, given σξ": (lambda x, s: perturb(x, None, s, 0.1, None, True), [x, field]),
@@ -66,6 +88,14 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
         "project": (functools.partial(project, linear=8), [field, *first_layer]),
         "affine": (affine, [per_row, *wide_layer, draw(3, grad=True)]),
         "perceptron": (network_at, [per_row, field, *layers]),
+        "perceptron, encoded": (encoded_network, [per_row, *encoded]),
+        "rotate": (rotated, [draw(5, narrow), *draw(2, 5, 5), *draw(2, narrow, narrow)]),
+        "series, curves": (summed, [column.sin(), draw(table_rows(1), cols, grad=True), field]),
+        "series, surfaces": (
+            summed,
+            [column.sin(), draw(table_rows(2), cols), field, draw(rows, cols, grad=True)],
+        ),
+        "soft_maxima": (soft_maxima, [field, draw(1, 1), draw(1, 1)]),
         "ridge_value": (ridge.ridge_value, [field, column, row]),
         "ridge_terms": (ridge.ridge_terms, [x, column, row]),
         "ridge_dense_terms": (

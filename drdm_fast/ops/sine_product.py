@@ -124,7 +124,7 @@ _op = register(f"sine_product({_ARGUMENTS}) -> Tensor", _kernel, _fake, _backwar
 
 def sine_phases(x: Tensor, weight: Tensor) -> Tensor:
     """W₂x at as many of the first points as is worth keeping, for `sine_product` to reuse."""
-    keep = current_backend(x.device) == "native" and x.shape[1] >= _COSTLY_DIM
+    keep = current_backend(x) == "native" and x.shape[1] >= _COSTLY_DIM
     return weight.detach() @ x[: _KEPT // len(weight) if keep else 0].detach().to(weight.dtype).T
 
 
@@ -144,7 +144,7 @@ def sine_product(
     and scale (Λ) are (r,). `phases` is `sine_phases(x, weight)`, for calls that share both.
     """
     arguments = x, t, residual, weight, time_weight, bias, scale
-    backend = current_backend(x.device)
+    backend = current_backend(x)
     if backend == "reference":
         return reference_sine_product(*arguments)
     if phases is None:

@@ -1,5 +1,5 @@
 """Problems. `get` builds one of the paper's, and `names` lists them."""
 
-from .builtin import get, names
+from ..catalogue import get, names
 
 __all__ = ["get", "names"]

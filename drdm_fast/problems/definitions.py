@@ -7,8 +7,11 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from ..errors import InputError
+from .conditions import Flux
+from .conditions.exercise import SAME_TIME
 from .diffusion import Diagonal, Matrix, Product
-from .domains import Ball, Box
+from .domains import Shape
+from .starts import check_start
 from .validation import (
     constant,
     interval,
@@ -47,6 +50,11 @@ class Catalogue:
     paper_start: Function | None = None
 
 
+def _require_function_or_number(name: str, value: Any) -> None:
+    if value is not None and not callable(value):
+        row_vector(name, value, 1)
+
+
 @dataclass(kw_only=True, eq=False)
 class Problem:
     kind: ClassVar[str]
@@ -54,6 +62,9 @@ class Problem:
     diffusion: Any
     drift: Any = None
     exact: Function | None = None
+    start: Any = None
+    domain: Shape | None = None
+    boundary: Any = None
     _catalogue: Catalogue | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -63,6 +74,20 @@ class Problem:
         if self.drift is not None and not callable(self.drift):
             row_vector("drift", self.drift, self.dim)
         self._check_diffusion()
+        self._check_domain()
+        if self.start is not None:
+            check_start(self.start, self.dim)
+
+    def _check_domain(self) -> None:
+        if self.domain is None and self.boundary is not None:
+            raise InputError("boundary needs a domain, such as domain=drdm.Box(low, high)")
+        if self.domain is not None:
+            if not isinstance(self.domain, Shape):
+                given = type(self.domain).__name__
+                raise InputError(f"domain must be a Ball, Box, Shell or Domain, not {given}")
+            self.domain._region(self.dim)
+        if not isinstance(self.boundary, Flux):
+            _require_function_or_number("boundary", self.boundary)
 
     def _check_diffusion(self) -> None:
         form = self.diffusion
@@ -73,56 +98,76 @@ class Problem:
             shape = (self.dim, 1) if callable(form.a) else tuple(constant("Matrix", form.a).shape)
             if len(shape) != 2 or shape[0] != self.dim or shape[1] == 0:
                 raise InputError(f"the diffusion's Matrix must be ({self.dim}, q), not {shape}")
-        elif not isinstance(form, Product) and (
-            form is None or callable(form) or constant("diffusion", form).ndim
-        ):
-            raise InputError(
-                "diffusion must be a number, or be wrapped in Diagonal, Matrix or Product"
-            )
+        elif form is None:
+            raise InputError("diffusion must be given; 0 means no noise")
+        elif not isinstance(form, Product) and not callable(form):
+            shape = tuple(constant("diffusion", form).shape)
+            if shape not in ((), (self.dim,)) and (len(shape) != 2 or shape[0] != self.dim):
+                raise InputError(
+                    f"diffusion must be a number, a ({self.dim},) diagonal or a ({self.dim}, q)"
+                    f" matrix, not of shape {shape}. Diagonal(...) and Matrix(...) say which"
+                )
 
 
 @dataclass(kw_only=True, eq=False)
 class EvolutionProblem(Problem):
     horizon: float
     terminal: Function
-    start: Any
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_positive("horizon", self.horizon)
         require_callable("terminal", self.terminal)
-        if not callable(self.start):
-            shape = tuple(constant("start", self.start).shape)
-            if len(shape) not in (1, 2) or shape[-1] != self.dim or 0 in shape:
-                raise InputError(f"start must be ({self.dim},) or (k, {self.dim}), not {shape}")
+        if self.start is None:
+            raise InputError("start must be given: it says where the answer is wanted")
 
 
 @dataclass(kw_only=True, eq=False)
 class ParabolicProblem(EvolutionProblem):
     """D v = source(t, x, v) + gradient_source(t, x, v, σᵀ∇v), with v(horizon, x) = terminal(x).
 
-    Callbacks get t (n, 1), x (n, dim) and v (n, 1).
+    Callbacks get t (n, 1), x (n, dim) and v (n, 1). One that does not need v may leave it out.
 
     Args:
         dim: d, the dimension of x.
         horizon: T.
         drift: μ. None, a number, a (d,) vector, or fn(t, x, v) giving (n, d) or (n, 1).
-        diffusion: σ. A number, `Diagonal`, `Matrix` or `Product`.
-        source: f, optional.
+        diffusion: σ. A number, a (d,) diagonal, a (d, q) matrix, a function that gives (n, 1),
+            (n, d) or (n, d, q), or one of `Diagonal`, `Matrix` and `Product`.
+        source: f. None, a number or fn(t, x, v).
         gradient_source: fn(t, x, v, z) with z of shape (n, q), optional.
         terminal: g.
-        start: where the answer is wanted. A point, a (k, d) set, or fn(n, generator).
+        start: where the answer is wanted. A number, a point, a (k, d) set, a `Box` or `Ball`, a
+            torch distribution, or fn(n, generator).
+        domain: where the equation holds, if not everywhere.
+        boundary: v on the domain's edge, as a number or fn(t, x), or a `Flux`. None is 0.
+        exercise: fn(t, x), a payoff that may be taken early. v is at least that.
+        exercise_times: the dates on which it may be taken. None is any time.
         exact: fn(t, x), optional. It is used to report errors and never to train.
     """
 
     kind = "parabolic"
-    source: Function | None = None
+    source: Any = None
     gradient_source: Function | None = None
+    exercise: Function | None = None
+    exercise_times: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_callable("source", self.source, optional=True)
+        _require_function_or_number("source", self.source)
         require_callable("gradient_source", self.gradient_source, optional=True)
+        require_callable("exercise", self.exercise, optional=self.exercise_times is None)
+        self._dates()
+
+    def _dates(self) -> Tensor | None:
+        if self.exercise_times is None:
+            return None
+        dates = constant("exercise_times", self.exercise_times).flatten().unique()
+        if not len(dates):
+            raise InputError("exercise_times is empty. Leave it out for exercise at any time")
+        for date in dates[(dates < 0) | (dates > self.horizon * (1 + SAME_TIME))][:1]:
+            raise InputError(f"the exercise time {date:g} is outside [0, {self.horizon:g}]")
+        return dates.clamp(max=self.horizon)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -131,18 +176,19 @@ class ControlProblem(EvolutionProblem):
 
     The arguments are those of `ParabolicProblem`, with u (n, control_dim) in v's place in every
     callback. `control_bounds` is (low, high): numbers or (control_dim,) vectors, possibly infinite.
+    With a `domain`, `boundary` is the cost of leaving it.
     """
 
     kind = "control"
     control_dim: int
-    running_cost: Function | None = None
+    running_cost: Any = None
     control_bounds: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_count("control_dim", self.control_dim)
         self.control_dim = int(self.control_dim)
-        require_callable("running_cost", self.running_cost, optional=True)
+        _require_function_or_number("running_cost", self.running_cost)
         self._bounds()
 
     def _bounds(self) -> Tensor:
@@ -160,21 +206,19 @@ class ControlProblem(EvolutionProblem):
 class EllipticProblem(Problem):
     """μ·∇v + ½Tr(σσᵀ∇²v) = source(x, v) in the domain, with v = boundary(x) on its edge.
 
-    Callbacks take no t. `boundary` is None (zero), a number, or fn(x), which is also evaluated
-    inside the domain and must be smooth there.
+    Callbacks take no t. `boundary` is None (zero), a number, fn(x) or a `Flux`. `start` is where
+    the answer is wanted, by default all over the domain.
     """
 
     kind = "elliptic"
-    domain: Ball | Box
-    source: Function | None = None
-    boundary: Any = None
+    source: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_callable("source", self.source, optional=True)
-        if isinstance(self.domain, Box):
-            interval("Box's corners", self.domain.low, self.domain.high, self.dim)
-        elif not isinstance(self.domain, Ball):
-            raise InputError(f"domain must be a Ball or a Box, not {type(self.domain).__name__}")
-        if self.boundary is not None and not callable(self.boundary):
-            row_vector("boundary", self.boundary, 1)
+        _require_function_or_number("source", self.source)
+        if self.domain is None:
+            raise InputError("an elliptic problem needs a domain: a Ball, Box, Shell or Domain")
+        if self.start is None and not self.domain._region(self.dim).bounded:
+            raise InputError(
+                "this domain cannot be sampled: give start, where the answer is wanted"
+            )

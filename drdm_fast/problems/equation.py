@@ -1,6 +1,6 @@
-"""A problem of any kind, on a device, in the one form that the solver uses: D v = f(t, x, a).
+"""A problem on a device, put together from parts: D v = f(t, x, a), with a the value or control.
 
-`a` is the value v, or the control u. For a control problem f is minus the running cost.
+The kind of a problem is looked at here, once. Later code asks only for parts.
 """
 
 import contextlib
@@ -11,205 +11,99 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..errors import InputError
-from .callbacks import Callback, Inspection
-from .definitions import (
-    ControlProblem,
-    EllipticProblem,
-    EvolutionProblem,
-    Function,
-    ParabolicProblem,
-    Problem,
-    SplitSource,
-)
-from .diffusion import Diagonal, Matrix, Product
-from .region import Region
-from .validation import constant, row_vector
-
-_SCALAR = ((), (1,))
+from .callbacks import Binder, Callback
+from .conditions import Dirichlet, Edge, Exercise, Flux, Reflection
+from .definitions import ControlProblem, EvolutionProblem, ParabolicProblem, Problem
+from .domains import Region
+from .dynamics import Dynamics
+from .source import Source
+from .starts import Everywhere, Start, bind_start
 
 
 class Equation:
+    """
+    Attributes:
+        timed: there is a horizon and a terminal function. Otherwise t is 0 and `horizon` is 1.
+        control_dim: 0 without a control. With one, `bounds` is (2, control_dim).
+        region, edge: a domain and what holds on its edge, or neither.
+    """
+
+    terminal: Callback
+
     def __init__(
         self, problem: Problem, device: torch.device, dtype: torch.dtype, paper_start: bool = False
     ) -> None:
-        self.problem, self.kind, self.dim = problem, problem.kind, problem.dim
-        self.device, self.dtype = device, dtype
-        self._inspection = Inspection()
-        self._txa = ("t", "x", "u" if self.kind == "control" else "v")
-        self._bind_dynamics(problem)
-        self._bind_sources(problem)
-        self.exact = self._bind("exact", problem.exact, ("t", "x"))
-        self.horizon, self.control_dim = 1.0, 0
-        self.region: Region | None = None
-        self.boundary: Callback | None = None
+        self.problem, self.dim, self.device, self.dtype = problem, problem.dim, device, dtype
+        like = torch.empty(1, self.dim, device=device, dtype=dtype)
+        self.timed, self.horizon, self.control_dim = isinstance(problem, EvolutionProblem), 1.0, 0
+        if isinstance(problem, ControlProblem):
+            self.control_dim, self.bounds = problem.control_dim, problem._bounds().to(like)
+        binder = self._binder = Binder(like, self.timed, self.control_dim)
+        self.exact = None if problem.exact is None else binder.data("exact", problem.exact, "tx")
         if isinstance(problem, EvolutionProblem):
             self.horizon = float(problem.horizon)
-            self._terminal = self._bind("terminal", problem.terminal, ("x",))
-            catalogue = problem._catalogue
-            start = catalogue.paper_start if paper_start and catalogue else problem.start
-            self._start: Any = start if callable(start) else self._place(constant("start", start))
-        if isinstance(problem, ControlProblem):
-            self.control_dim, self.bounds = problem.control_dim, self._place(problem._bounds())
-        if isinstance(problem, EllipticProblem):
-            self.region = Region.of(problem.domain, self.dim).to(device, dtype)
-            if callable(problem.boundary):
-                self.boundary = self._bind("boundary", problem.boundary, ("x",))
+            self.terminal = binder.data("terminal", problem.terminal, "x")
 
-    def _place(self, tensor: Tensor) -> Tensor:
-        return tensor.to(self.device, self.dtype)
-
-    def _bind(
-        self, name: str, fn: Function | None, parameters: tuple[str, ...], shapes: Any = _SCALAR
-    ) -> Callback | None:
-        if fn is None:
-            return None
-        return Callback(name, fn, parameters, shapes, self._inspection, self.kind == "elliptic")
-
-    def _field(self, name: str, value: Any) -> Callback | Tensor | None:
-        """A drift or a diagonal: a checked function, or a (1, 1) or (1, d) constant."""
-        if value is None or callable(value):
-            return self._bind(name, value, self._txa, ((self.dim,), (1,)))
-        return self._place(row_vector(name, value, self.dim))
-
-    def _bind_dynamics(self, problem: Problem) -> None:
-        self._drift = self._field("drift", problem.drift)
-        form = problem.diffusion
-        self._sigma: Any
-        if isinstance(form, Product):
-            self._sigma = self._bind("diffusion", form.fn, (*self._txa, "xi"), ((self.dim,),))
-        elif isinstance(form, Matrix) and callable(form.a):
-            self._sigma = self._bind("diffusion", form.a, self._txa, ((self.dim, -1),))
-        elif isinstance(form, Matrix):
-            self._sigma = self._place(constant("diffusion", form.a))
+        self.region: Region | None = None
+        self.edge: Edge | None = None
+        if problem.domain is not None:
+            self.region = problem.domain._region(self.dim).to(like)
+            self.edge = self._edge(self.region, problem.boundary)
+        catalogue = problem._catalogue
+        start = (paper_start and catalogue and catalogue.paper_start) or problem.start
+        if start is None:
+            assert self.region is not None
+            self.start: Start = Everywhere(self.region)
         else:
-            self._sigma = self._field("diffusion", form.fn if isinstance(form, Diagonal) else form)
-        self.mixes_noise = isinstance(form, Matrix | Product)
-        self.constant_dynamics = not callable(self._drift) and not callable(self._sigma)
+            self.start = bind_start(start, like, binder.inspection)
 
-    def _bind_sources(self, problem: Problem) -> None:
-        name = "running_cost" if isinstance(problem, ControlProblem) else "source"
-        source, self._forcing = getattr(problem, name), None
-        if isinstance(source, SplitSource):
-            self._forcing = self._bind(f"{name}'s forcing", source.forcing, ("t", "x"))
-            source = source.reaction
-        self._reaction = self._bind(name, source, self._txa)
-        gradient = problem.gradient_source if isinstance(problem, ParabolicProblem) else None
-        self.gradient_source = self._bind("gradient_source", gradient, (*self._txa, "z"))
+        self.dynamics = Dynamics(problem.drift, problem.diffusion, binder, self._few_points)
+        name, sign = ("running_cost", -1) if self.control_dim else ("source", 1)
+        gradient = getattr(problem, "gradient_source", None)
+        diffusion = self.dynamics.diffusion
+        self.source = Source(name, getattr(problem, name), gradient, sign, diffusion, binder)
 
-    @contextlib.contextmanager
-    def inspected(self) -> Iterator[None]:
-        """On leaving, raise NonFiniteError for the first callback that gave a non-finite value."""
-        self._inspection.active, self._inspection.found = True, None
-        try:
-            yield
-        finally:
-            self._inspection.active = False
-        if self._inspection.found is not None:
-            raise self._inspection.found
+        self.exercise: Exercise | None = None
+        if isinstance(problem, ParabolicProblem) and problem.exercise is not None:
+            dates, payoff = problem._dates(), binder.data("exercise", problem.exercise, "tx")
+            self.exercise = Exercise(
+                payoff, None if dates is None else dates.to(like), self.horizon
+            )
+
+    def _edge(self, region: Region, boundary: Any) -> Edge:
+        flux = isinstance(boundary, Flux)
+        data = boundary.derivative if flux else 0.0 if boundary is None else boundary
+        data = self._binder.data("boundary", data, "tx") if callable(data) else float(data)
+        return Reflection(region, data) if flux else Dirichlet(region, data)
+
+    def _few_points(self) -> Tensor:
+        rows = self.dim + 1 if self.dim < 5 else 2  # n ≠ d tells a batch from a matrix
+        return self.confine(self.start.draw(rows, rows, ops.Key(purpose=ops.Purpose.PILOT)))
+
+    def confine(self, x: Tensor) -> Tensor:
+        """The nearest points at which callbacks may be called."""
+        return x if self.region is None else self.region.confine(x)
 
     def full(self, rows: int, value: float) -> Tensor:
         return torch.full((rows, 1), value, device=self.device, dtype=self.dtype)
 
-    def start(self, rows: int, total: int, key: ops.Key) -> Tensor:
-        """`rows` of a draw of `total` starting points, from the key's first path on."""
-        if self.region is not None:
-            return self.region.sample(rows, key)
-        generator = key.generator(self.device)
-        mine = slice(key.first_path, key.first_path + rows)
-        if isinstance(self._start, Tensor):
-            points = self._start.reshape(-1, self.dim)
-            order = torch.randperm(len(points), generator=generator, device=self.device)
-            return points[order.repeat(-(-total // len(points)))[mine]]
-        return self._draw_start(total, generator)[mine]
-
-    def _draw_start(self, total: int, generator: torch.Generator) -> Tensor:
-        check = Callback("start", self._start, (), ((self.dim,),), self._inspection)
+    @contextlib.contextmanager
+    def surveyed(self) -> Iterator[None]:
+        """Have the callbacks that are called inside find out which arguments they read."""
+        self._binder.inspection.surveying = True
         try:
-            # Factories that name no device or type follow the run's.
-            with self.device, _default_dtype(self.dtype):
-                points = self._start(total, generator)
-        except Exception as error:
-            raise InputError(
-                f"start(n, generator) raised {type(error).__name__}: {error}"
-            ) from error
-        if isinstance(points, Tensor):
-            points = points.detach().to(self.device, self.dtype)
-        points = check.checked(points, total, self.dtype, self.device)
-        if self._inspection.active and not points.isfinite().all():
-            raise InputError("start returned a non-finite point")
-        return points
+            yield
+        finally:
+            self._binder.inspection.surveying = False
 
-    def fixed_start(self) -> Tensor | None:
-        """The (k, d) starting points, if they were given as points."""
-        fixed = self.region is None and isinstance(self._start, Tensor)
-        return self._start.reshape(-1, self.dim) if fixed else None
-
-    def terminal(self, x: Tensor) -> Tensor:
-        assert self._terminal is not None
-        return self._terminal(x)
-
-    def drift(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor | None:
-        return self._drift(t, x, a) if callable(self._drift) else self._drift
-
-    def forcing(self, t: Tensor, x: Tensor) -> Tensor | None:
-        """The part of the source that does not depend on a, if the problem has set one apart."""
-        return None if self._forcing is None else self._forcing(t, x)
-
-    def source(self, t: Tensor, x: Tensor, a: Tensor, forcing: Tensor | None) -> Tensor:
-        """f without the gradient source, given `self.forcing(t, x)`."""
-        f = torch.zeros_like(t) if self._reaction is None else self._reaction(t, x, a)
-        f = f if forcing is None else f + forcing
-        return -f if self.kind == "control" else f
-
-    def gradient_term(self, t: Tensor, x: Tensor, v: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
-        """The gradient source F at ∇v = p, and b = −∂F/∂p.
-
-        Adding b·∇v to both sides leaves the equation as it is. With this b, paths go where the
-        solution's values come from, and an error in ∇v̂ cancels to first order.
-        """
-        differentiable = torch.is_grad_enabled()
-        assert self.gradient_source is not None
-        with torch.enable_grad():
-            p = p if p.requires_grad else p.detach().requires_grad_()
-            term = self.gradient_source(t, x, v, self.transposed_diffusion(t, x, v, p))
-            total = term.sum() + 0 * p.sum()  # F need not depend on p
-            (rate,) = torch.autograd.grad(total, p, retain_graph=differentiable)
-        return term if differentiable else term.detach(), -rate.nan_to_num(0, 0, 0)
-
-    def diffusion(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
-        """σ's diagonal (n or 1, d or 1), or its matrix (d, q) or (n, d, q). Not for Product."""
-        return self._sigma(t, x, a) if callable(self._sigma) else self._sigma
-
-    def shock(self, t: Tensor, x: Tensor, a: Tensor, key: ops.Key) -> tuple[Tensor, ops.Key | None]:
-        """The `diffusion` and `key` of ops.perturb: a diagonal and the key, or σξ and None."""
-        form = self.problem.diffusion
-        if isinstance(form, Product):
-            return self._sigma(t, x, a, ops.noise(x, form.noise_dim, key)), None
-        sigma = self.diffusion(t, x, a)
-        if not self.mixes_noise:
-            return sigma, key
-        xi = ops.noise(x, sigma.shape[-1], key)
-        return (xi @ sigma.T if sigma.ndim == 2 else (sigma @ xi[..., None])[..., 0]), None
-
-    def transposed_diffusion(self, t: Tensor, x: Tensor, a: Tensor, p: Tensor) -> Tensor:
-        """σᵀp, of shape (n, q)."""
-        form = self.problem.diffusion
-        if isinstance(form, Product):
-            differentiable = torch.is_grad_enabled()
-            with torch.enable_grad():  # σξ is linear in ξ, so its pullback is σᵀ.
-                xi = x.new_zeros((len(x), form.noise_dim), requires_grad=True)
-                shock = self._sigma(t, x, a, xi)
-                return torch.autograd.grad(shock, xi, p, create_graph=differentiable)[0]
-        sigma = self.diffusion(t, x, a)
-        return (p[:, None] @ sigma)[:, 0] if self.mixes_noise else sigma * p
-
-
-@contextlib.contextmanager
-def _default_dtype(dtype: torch.dtype) -> Iterator[None]:
-    previous = torch.get_default_dtype()
-    torch.set_default_dtype(dtype)
-    try:
-        yield
-    finally:
-        torch.set_default_dtype(previous)
+    @contextlib.contextmanager
+    def inspected(self) -> Iterator[None]:
+        """On leaving, raise NonFiniteError for the first callback that gave a non-finite value."""
+        inspection = self._binder.inspection
+        inspection.active, inspection.found = True, None
+        try:
+            yield
+        finally:
+            inspection.active = False
+        if inspection.found is not None:
+            raise inspection.found

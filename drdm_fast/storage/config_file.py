@@ -7,9 +7,9 @@ from typing import Any
 
 import tomli_w
 
+from ..config import Config, given
 from ..errors import InputError
 from ..problems.definitions import Problem
-from ..settings.config import Config, given
 from . import FORMAT_VERSION
 from .files import decode, read_bytes
 from .tensors import require_known_format

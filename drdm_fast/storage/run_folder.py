@@ -10,9 +10,9 @@ from typing import Any
 
 from torch import Tensor
 
+from ..config import Config, given
 from ..errors import InputError
 from ..networks.model import Blueprint, Model
-from ..settings.config import Config, given
 from .config_file import Identity, config_text
 from .files import decode, read_bytes, write_atomically
 from .tensors import digest, read_tensors, require_known_format, write_tensors
@@ -101,6 +101,16 @@ def read_result(
         raise InputError(f"{folder / MODEL} does not match {SUMMARY}: they are from different runs")
     history = _read_history(folder / METRICS, header["rows"])
     return Blueprint(**header["blueprint"]), Config(**header["settings"]), tensors, history, summary
+
+
+def stored_fingerprint(folder: Path, summary: dict[str, Any] | None = None) -> Any:
+    """Format 1 has one only in its checkpoint, which a finished run may have lost or never had."""
+    if summary and "fingerprint" in summary:
+        return summary["fingerprint"]
+    try:
+        return read_tensors(folder / CHECKPOINT)[1].get("fingerprint")
+    except InputError:
+        return None
 
 
 def _read_history(path: Path, rows: int) -> History:

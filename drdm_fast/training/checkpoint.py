@@ -1,16 +1,15 @@
 """All that a run needs to go on exactly as if it had not stopped."""
 
 import dataclasses
-import math
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor, nn
 
+from ..config import INCIDENTAL, Config, given
 from ..errors import InputError
 from ..methods import Method
-from ..settings.config import INCIDENTAL, Config, given
 from ..storage.run_folder import History
 from ..storage.tensors import read_tensors, section, write_tensors
 
@@ -34,7 +33,7 @@ class Position:
 
 
 def write_checkpoint(
-    path: Path, method: Method, position: Position, config: Config, fingerprint: list[float]
+    path: Path, method: Method, position: Position, config: Config, fingerprint: dict[str, Any]
 ) -> None:
     tensors: dict[str, Tensor] = {}
     for name, part in {"model": method.model, **method.parts}.items():
@@ -58,22 +57,11 @@ def require_same(stored: dict[str, Any], wanted: dict[str, Any], where: Path) ->
         raise InputError(f"cannot resume: {where} does not match. {'; '.join(differences)}")
 
 
-def read_checkpoint(
-    path: Path, config: Config, fingerprint: list[float]
-) -> tuple[Position, dict[str, Tensor]]:
+def read_checkpoint(path: Path, config: Config) -> tuple[Position, dict[str, Tensor]]:
     tensors, header = read_tensors(path)
     if "position" not in header:
         raise InputError(f"{path} is not a checkpoint")
     require_same(header["settings"], given(config), path)
-    scale = max(map(abs, fingerprint))
-    if not all(
-        math.isclose(a, b, rel_tol=1e-4, abs_tol=1e-6 * scale)
-        for a, b in zip(header["fingerprint"], fingerprint, strict=True)
-    ):
-        raise InputError(
-            f"cannot resume: {path} does not match the problem,"
-            " whose functions or start have changed"
-        )
     return Position(**header["position"]), tensors
 
 

@@ -1,11 +1,16 @@
-"""Estimates a run's memory before any of it is allocated."""
+"""What a run needs of the machine: its memory, estimated beforehand, and its threads."""
 
+import contextlib
 import math
 import os
 
+from .. import ops
+from ..config import Config
 from ..memory import require_memory
+from ..methods import METHODS
 from ..problems.equation import Equation
-from ..settings.config import Config
+
+_LONG_STEP = 2**18  # coordinates in one step of a batch
 
 
 def _parameters(equation: Equation, config: Config) -> float:
@@ -17,31 +22,16 @@ def _parameters(equation: Equation, config: Config) -> float:
 
 def footprint(equation: Equation, config: Config, method: str, ranks: int) -> dict[str, float]:
     """Bytes on one rank, by the settings that govern them. Callbacks' own temporaries vary."""
-    d, steps, paths = equation.dim, config.time_steps, config.paths / ranks
-    branches, layers = 2 + config.antithetic, 3 * config.width * config.depth
-    weights = 6 * _parameters(equation, config)  # with the gradient, moments and a saved copy
-    sizes = {"width, depth or rank": weights}
-    if method == "tangent":
-        rows = (steps + 1) * paths / config.minibatches
-        batch = (steps + 20) * paths * d + rows * (
-            layers + 3 * d * (config.rank not in range(1, 45))
-        )
-    else:
-        rows = (config.time_subset or steps) * paths
-        probes = config.probes if config.shared_probes else min(config.probes, 4)
-        copies = branches * (probes if method == "strong" else 1)
-        shared = config.shared_probes and method == "strong"
-        batch = (
-            rows * ((4 if shared else 3 * copies + 4) * d + copies * layers) + 2 * steps * paths * d
-        )
-        sizes["pool_size"] = config.pool_size / ranks * steps * d
-        if config.pool_size and (equation.gradient_source or not equation.constant_dynamics):
-            sizes["width, depth or rank"] += weights / 6 * (math.ceil(1 / config.refresh) + 1)
+    paths, weights = config.paths / ranks, _parameters(equation, config)
+    sizes = METHODS[method].memory(equation, config, paths)
+    # With the gradient, the moments, a saved copy, and the copies that steered a pool.
+    steered = sizes.get("pool_size") and not equation.dynamics.constant
+    sizes["width, depth or rank"] = weights * (
+        6 + bool(steered) * math.ceil(1 / config.refresh + 1)
+    )
     if equation.control_dim:
-        batch += (config.control_subset or steps) * paths * (16 * d + branches * layers)
-    sizes["paths or time_steps"] = batch
-    if method == "weak":
-        sizes["test_functions"] = 8 * config.test_functions * d
+        each = 16 * equation.dim + 9 * config.width * config.depth
+        sizes["paths or time_steps"] += (config.control_subset or config.time_steps) * paths * each
     return {name: size * equation.dtype.itemsize for name, size in sizes.items()}
 
 
@@ -60,3 +50,10 @@ def require_room(equation: Equation, config: Config, method: str, ranks: int) ->
     advice = "; ".join(f"{name} ({sizes[name] / 1e9:,.1f} GB)" for name in largest)
     needed = sum(sizes.values()) * _ranks_sharing(equation)
     require_memory(needed, equation.device, "this run", f"Settings to lower: {advice}.")
+
+
+def threads_for(equation: Equation, config: Config) -> contextlib.AbstractContextManager[None]:
+    """PyTorch's threads pay off only where its operations are long. See `ops.threads`."""
+    wide = config.width > 128 or not config.rank or config.backend == "reference"
+    long = wide or config.dtype != "float32" or config.paths * equation.dim >= _LONG_STEP
+    return contextlib.nullcontext() if long else ops.threads_for_kernels_alone()

@@ -7,20 +7,21 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..config import Config
 from ..distributed import World
-from ..evaluation.reference import Probes, current_errors
 from ..methods import METHODS, Method
 from ..networks.model import Model
 from ..problems.equation import Equation
-from ..settings.config import Config
+from ..progress import Progress
 from ..solution import Solution
 from ..storage import run_folder
+from ..trust.reference import Benchmark, current_errors
 from .checkpoint import Position, write_checkpoint
-from .progress import Progress
 from .signals import deferred_signals, interruption
 
 
@@ -53,9 +54,9 @@ class Trainer:
     config: Config
     world: World
     position: Position
-    probes: Probes | None  # on rank 0 alone
+    benchmark: Benchmark | None  # on rank 0 alone
     folder: Path | None
-    fingerprint: list[float]
+    fingerprint: dict[str, Any]
     progress: Progress
     callback: Callable[[TrainingState], object] | None = None
     stopped: bool = False  # by the callback
@@ -135,8 +136,8 @@ class Trainer:
             "loss": loss,
             "learning_rate": rate,
         }
-        if self.probes is not None:
-            row |= current_errors(self.model, self.equation, self.probes)
+        if self.benchmark is not None:
+            row |= current_errors(self.model, self.equation, self.benchmark)
         position.history.append(row)
         pace = (position.seconds - position.stage_began) / position.done
         if budget and position.done < position.length:
@@ -144,10 +145,10 @@ class Trainer:
             position.length = min(
                 position.changes.get("iterations", self.config.iterations), fitting
             )
-        error = "rel_l2" if self.equation.kind == "elliptic" else "re1"
-        self.progress.update(
-            position.done, position.length, pace * (position.length - position.done), row, error
-        )
+        error, status = "re1" if self.equation.timed else "rel_l2", f"loss {loss:.2e}"
+        status += f", {error} {row[error]:.2e}" if error in row else ""
+        status += f", {pace * (position.length - position.done):.0f} s left"
+        self.progress.update("iteration", position.done, position.length, status)
 
     def save(self, method: Method) -> None:
         if self.folder is None or self.world.rank:

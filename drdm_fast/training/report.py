@@ -2,28 +2,26 @@
 
 from typing import Any
 
-import torch
-
 from .. import ops
-from ..evaluation.reference import final_errors, profiles
 from ..memory import peak_megabytes
 from ..storage import FORMAT_VERSION
 from ..storage.config_file import Identity
 from ..storage.run_folder import without_nan
+from ..trust.reference import final_errors, profiles
 from .loop import Trainer
 
 
 def build_summary(trainer: Trainer, identity: Identity, trust: dict[str, Any]) -> dict[str, Any]:
-    equation, position, probes = trainer.equation, trainer.position, trainer.probes
-    assert probes is not None
-    device, backend = equation.device, ops.current_backend(equation.device)
-    errors = final_errors(trainer.model, equation, probes, trainer.config.time_steps)
+    equation, position, benchmark = trainer.equation, trainer.position, trainer.benchmark
+    assert benchmark is not None
+    device, backend = equation.device, ops.current_backend(benchmark.x)
+    errors = final_errors(trainer.model, equation, benchmark, trainer.config.time_steps)
     summary = {
         "format_version": FORMAT_VERSION,
         "problem": identity.problem,
         "dim": identity.dim,
         "param": identity.param,
-        "kind": equation.kind,
+        "kind": equation.problem.kind,
         "method": position.method,
         "backend": backend,
         "instruction_set": ops.instruction_set()
@@ -31,15 +29,17 @@ def build_summary(trainer: Trainer, identity: Identity, trust: dict[str, Any]) -
         else None,
         "device": str(device),
         "ranks": trainer.world.size,
-        "threads": torch.get_num_threads(),
+        "threads": ops.kernel_threads(),
         "seed": trainer.config.seed,
         "iterations": position.iteration,
         "seconds": position.seconds,
         "peak_memory_mb": peak_megabytes(device),
+        "fingerprint": trainer.fingerprint,
+        "last_stage": position.changes,
         "recoveries": position.recoveries,
         **errors,
         **trust,
-        "profiles": profiles(trainer.model, equation, probes),
+        "profiles": profiles(trainer.model, equation, benchmark),
     }
     return without_nan(summary)
 

@@ -10,24 +10,25 @@ import torch
 from torch import nn
 
 from .. import ops
+from ..config import Config, given
 from ..distributed import World, choose_device, joined
 from ..errors import InputError, TrainingError
-from ..evaluation.reference import probes_of
 from ..problems.definitions import Problem
 from ..problems.equation import Equation
-from ..sampling.pilot import run_pilot
-from ..settings.config import Config, given
-from ..settings.presets import BASICS, choose_method, resolve
-from ..solution import Solution, load
+from ..progress import Progress, showing_tasks
+from ..solution import Solution, read_solution
 from ..storage import run_folder
 from ..storage.config_file import Identity, read_config
+from ..trust.reference import benchmark_of
+from ..tuning.fingerprint import differences, fingerprint
+from ..tuning.pilot import run_pilot
+from ..tuning.presets import BASICS, choose_method, resolve
+from ..tuning.setup import new_model
 from .allocator import reusing_memory
 from .checkpoint import Position, read_checkpoint, require_same
-from .footprint import require_room, require_room_for_pilot
+from .footprint import require_room, require_room_for_pilot, threads_for
 from .loop import Trainer, TrainingState
-from .progress import Progress
 from .report import build_summary, trust_lines
-from .setup import new_model
 from .stages import train
 
 Callback = Callable[[TrainingState], object]
@@ -94,11 +95,14 @@ def run(
     config = Config(**(BASICS | given(chosen)))
     device, dtype = choose_device(config.device), getattr(torch, config.dtype)
     if resumed and folder is not None and (folder / run_folder.SUMMARY).exists():
-        return load(folder, problem, network=network, device=str(device))
+        solution, changed = read_solution(folder, problem, network, str(device))
+        _refuse(changed, folder)
+        return solution
     with (
         joined(device, config.timeout_seconds) as world,
         torch.inference_mode(False),
         torch.enable_grad(),
+        showing_tasks(config.progress and is_leader()),
     ):
         if folder is not None and not resumed:
             world.on_leader(lambda: run_folder.require_vacant(folder))
@@ -109,9 +113,10 @@ def run(
                 equation, identity, config, world, folder, resumed, network
             )
             trainer.callback = callback
-            trust = train(trainer, checkpoint)
-            trainer.model.freeze()
-            summary = world.on_leader(lambda: build_summary(trainer, identity, trust))
+            with threads_for(equation, trainer.config):
+                trust = train(trainer, checkpoint)
+                trainer.model.freeze()
+                summary = world.on_leader(lambda: build_summary(trainer, identity, trust))
         history = world.gather(trainer.position.history)[0]
         solution = Solution(trainer.model, equation, trainer.config, history, summary)
         if folder is not None and world.rank == 0:
@@ -124,6 +129,13 @@ def run(
                 ) from error
         world.gather(None)  # No rank returns before the folder is whole.
     return solution
+
+
+def _refuse(changed: list[str], folder: Path) -> None:
+    if changed:
+        raise InputError(
+            f"cannot resume: {folder} does not match the problem, which differs in its {changed[0]}"
+        )
 
 
 def _stored_settings(folder: Path, identity: Identity, chosen: Config) -> Config:
@@ -153,18 +165,17 @@ def _prepare(
     model = new_model(equation, pilot, config, network)
     for tensor in model.state_dict().values():
         world.broadcast(tensor)  # A user's network may have been initialised differently on each.
-    position, checkpoint, fingerprint = (
+    position, checkpoint, marks = (
         Position(method, config.iterations),
         None,
-        pilot.fingerprint(),
+        fingerprint(equation, pilot),
     )
     if resumed and folder is not None and (folder / run_folder.CHECKPOINT).exists():
-        position, checkpoint = read_checkpoint(folder / run_folder.CHECKPOINT, config, fingerprint)
-    probes = probes_of(equation) if world.rank == 0 else None
+        position, checkpoint = read_checkpoint(folder / run_folder.CHECKPOINT, config)
+        _refuse(differences(run_folder.stored_fingerprint(folder), equation, pilot), folder)
+    benchmark = benchmark_of(equation) if world.rank == 0 else None
     if folder is not None and not resumed:
         world.on_leader(lambda: run_folder.create(folder, identity, config))
     progress = Progress(config.progress and world.rank == 0)
-    trainer = Trainer(
-        equation, model, config, world, position, probes, folder, fingerprint, progress
-    )
+    trainer = Trainer(equation, model, config, world, position, benchmark, folder, marks, progress)
     return trainer, checkpoint

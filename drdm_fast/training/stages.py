@@ -7,10 +7,10 @@ from typing import Any
 from torch import Tensor
 
 from ..errors import TrainingError
-from ..evaluation.estimate import estimate_run, relative_residual
 from ..methods import Method
 from ..problems.callbacks import NonFiniteError
 from ..storage.run_folder import CHECKPOINT
+from ..trust.estimate import estimate_run, relative_residual
 from .checkpoint import restore
 from .loop import Diverged, Trainer
 
@@ -50,17 +50,17 @@ def train(trainer: Trainer, checkpoint: dict[str, Tensor] | None) -> dict[str, A
             return trust | {"tolerance_met": met}
         position.extensions += 1
         changes = {"iterations": 2 * stage.iterations, "learning_rate": 0.7 * stage.learning_rate}
-        if trainer.equation.region is None and position.extensions % 2 == 0:
+        if trainer.equation.timed and position.extensions % 2 == 0:
             changes["time_steps"] = 2 * stage.time_steps
         trainer.progress.say(f"estimated error {error:.2e} is above the tolerance; training on")
         _begin(trainer, changes)
 
 
 def _assess(trainer: Trainer, stage: Any) -> dict[str, Any]:
-    assert trainer.probes is not None
-    if trainer.equation.region is not None:
+    assert trainer.benchmark is not None
+    if trainer.model.anchored:
         return {"relative_residual": relative_residual(trainer.model, trainer.equation, stage)}
-    return estimate_run(trainer.model, trainer.equation, stage, trainer.probes.x)
+    return estimate_run(trainer.model, trainer.equation, stage, trainer.benchmark.x)
 
 
 def _begin(trainer: Trainer, changes: dict[str, Any]) -> None:

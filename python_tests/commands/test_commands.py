@@ -7,7 +7,7 @@ from support import ROOT
 
 import drdm_fast as drdm
 from drdm_fast import evaluate, info, train
-from drdm_fast.settings.config import SPECS
+from drdm_fast.config import SPECS
 
 SMALL = ["--iterations=4", "--paths=16", "--time_steps=3", "--width=8"]
 OWN = """

@@ -135,7 +135,7 @@ def test_grouping_and_recomputing_probes_changes_no_gradient(
     grad.zero_()
     point = method.stepper.point(batch.t, batch.x, forcing=forcing)
     keys = [key._replace(first_step=k * method.shard.steps) for k in range(12)]
-    each = [method.stepper.step(point, key, batch.final)[0] for key in keys]
+    each = [method.stepper.step(point, key, batch.final) for key in keys]
     (sum(each[:6]) * sum(each[6:]) / 36).sum().backward()
     assert grad.any()
     torch.testing.assert_close(found, grad, rtol=1e-7, atol=1e-9 * float(grad.abs().max()))

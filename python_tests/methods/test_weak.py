@@ -23,7 +23,7 @@ def test_the_half_batch_product_is_unbiased():
         for iteration in range(3000):
             _, batch, forcing = method.draw(iteration)
             point = method.stepper.point(batch.t, batch.x, forcing=forcing)
-            residual, _ = method.stepper.step(
+            residual = method.stepper.step(
                 point, method.shard.key(ops.Purpose.RESIDUAL, iteration), batch.final
             )
             products.append(method.loss(batch, residual))

@@ -14,5 +14,6 @@ void project(const Projection&, int) { throw std::logic_error("a GPU uses cuBLAS
 void project_backward(const Projection& p, int threads) { project(p, threads); }
 void perceptron(const Perceptron&, int threads) { project({}, threads); }
 void perceptron_backward(const Perceptron&, int threads) { project({}, threads); }
+void rotate(const Rotation*, int, bool, float, int threads) { project({}, threads); }
 
 }  // namespace drdm::portable_kernels

@@ -15,7 +15,9 @@ cpu = torch.device("cpu")
 
 def check(rows, cols, dtype, tolerance, only=None):
     for name, case in cases(rows, cols, cpu, dtype).items():
-        if not name.startswith(("project", "perceptron")) and (only is None or name in only):
+        if not name.startswith(("project", "perceptron", "rotate")) and (
+            only is None or name in only
+        ):
             error = deviation(case, "native")
             assert error < tolerance, f"MISMATCH {name} {rows}x{cols} {dtype}: {error}"
 

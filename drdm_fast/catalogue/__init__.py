@@ -1,0 +1,58 @@
+"""The paper's problems, by name."""
+
+import functools
+import inspect
+import re
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from ..errors import unknown
+from ..memory import require_memory
+from ..problems.definitions import Problem
+from ..problems.validation import require_count
+from . import cde, elliptic, hjb, qlp
+
+_BUILDERS: dict[str, tuple[Callable[..., Problem], str]] = {
+    "cde": (cde.build, "linear convection-diffusion with a steep solution"),
+    "qlp1": (functools.partial(qlp.build, "qlp1"), "diffusion v, Allen-Cahn reaction"),
+    "qlp2a": (functools.partial(qlp.build, "qlp2a"), "drift, diffusion and source depend on v"),
+    "qlp2b": (functools.partial(qlp.build, "qlp2b"), "as qlp2a, with a dense diffusion matrix"),
+    "hjb1a": (functools.partial(hjb.build, "hjb1a"), "control of a coupled drift, diffusion 0.5"),
+    "hjb1b": (functools.partial(hjb.build, "hjb1b"), "as hjb1a, with diffusion 0.025"),
+    "hjb2": (functools.partial(hjb.build, "hjb2"), "control with a state-dependent diffusion"),
+    "allen-cahn": (functools.partial(elliptic.build, "allen-cahn"), "elliptic, on the unit ball"),
+    "sine-gordon": (functools.partial(elliptic.build, "sine-gordon"), "elliptic, on the unit ball"),
+}
+
+
+def names() -> list[str]:
+    """The names of the built-in problems."""
+    return list(_BUILDERS)
+
+
+def canonical_name(name: str) -> str:
+    """The built-in name, ignoring case and punctuation: "QLP-2b" is "qlp2b"."""
+    for known in _BUILDERS:
+        if re.sub(r"[\W_]", "", str(name).lower()) == known.replace("-", ""):
+            return known
+    raise unknown("problem", name, _BUILDERS)
+
+
+def describe(name: str) -> tuple[str, dict[str, Any]]:
+    """A line about the problem, and its parameters with their defaults."""
+    builder, description = _BUILDERS[name]
+    parameters = inspect.signature(builder).parameters.values()
+    return description, {p.name: p.default for p in parameters if p.name != "dim"}
+
+
+def get(name: str, /, dim: int = 100, **parameters: Any) -> Problem:
+    """A built-in problem in `dim` dimensions."""
+    name = canonical_name(name)
+    require_count("dim", dim)
+    require_memory(100 * dim, torch.device("cpu"), f"{name} at dim = {dim}", "Lower dim.")
+    known = describe(name)[1]
+    for parameter in parameters.keys() - known.keys():
+        raise unknown(f"parameter of {name}", parameter, known)
+    return _BUILDERS[name][0](dim=int(dim), **parameters)

@@ -1,0 +1,63 @@
+"""This rank's share of a batch of paths."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..config import Config
+from ..distributed import World
+from ..problems.equation import Equation
+from .grid import Grid, time_grid
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Points in (step, path) order. Even and odd rows are the two half-batches."""
+
+    t: Tensor
+    x: Tensor
+    final: Tensor | bool  # which rows step to the terminal time; see `Final`
+
+
+class Shard:
+    """Paths are numbered across ranks, so that any number of ranks draws the same batch."""
+
+    def __init__(self, equation: Equation, config: Config, world: World) -> None:
+        self.equation, self.config = equation, config
+        self.paths = config.paths // world.size
+        self.first = world.rank * self.paths
+        self.grid = time_grid(equation, config.time_steps)
+        if not equation.timed:
+            self.grid = Grid(0 * self.grid.times, [config.step_size] * config.time_steps, False)
+        self.steps, self.times = len(self.grid), self.grid.times.repeat(1, self.paths, 1)
+        self.parity = torch.arange(self.paths, device=equation.device) % 2
+
+    def key(self, purpose: int, iteration: int, step: int = 0) -> ops.Key:
+        jump = self.config.jump if self.config.noise == "three-point" else 0.0
+        return ops.Key(
+            self.config.seed, purpose, iteration, step, self.first, self.paths, jump=jump
+        )
+
+    def start(self, iteration: int) -> Tensor:
+        """Starting points. The halves are drawn apart, as a stratified draw would couple them."""
+        key = self.key(ops.Purpose.START, iteration)
+        if self.equation.start.by_path:
+            return self.equation.start.draw(self.paths, self.config.paths, key)
+        keys = (key._replace(first_step=half, first_path=self.first // 2) for half in (0, 1))
+        halves = [
+            self.equation.start.draw(self.paths // 2, self.config.paths // 2, key) for key in keys
+        ]
+        return torch.stack(halves, 1).flatten(0, 1)
+
+    def batch(self, x: Tensor, subset: int, key: ops.Key) -> Batch:
+        """All points of the (steps, paths, d) array x, or `subset` random steps for each half."""
+        if not 0 < subset < self.steps:
+            final = self.equation.timed and torch.ones_like(self.parity[:, None], dtype=torch.bool)
+            return Batch(self.times[: self.steps].flatten(0, 1), x.flatten(0, 1), final)
+        draws = torch.rand(self.steps, 2, generator=key.generator(x.device), device=x.device)
+        steps = draws.argsort(0)[:subset].sort(0).values[:, self.parity]
+        columns = torch.arange(self.paths, device=x.device)
+        t, x = self.times[steps, columns], x[steps, columns]
+        return Batch(t.flatten(0, 1), x.flatten(0, 1), steps[-1, :, None] == self.steps - 1)

@@ -1,0 +1,59 @@
+"""What steers paths: a model, or a stand-in for one that has not been trained."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from ..problems.equation import Equation
+
+
+class Guide(Protocol):
+    anchored: bool  # its form meets the edge's data, so steps need not look for the edge
+
+    def value(self, t: Tensor, x: Tensor) -> Tensor: ...
+
+    def value_and_slope(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    def control(self, t: Tensor, x: Tensor) -> Tensor: ...
+
+    def unit(self, t: Tensor) -> Tensor:
+        """The size of v's variation at time t."""
+
+
+def slope_of(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    """A scalar function of x, and its gradient; 0 where it has none, as for a digital payoff."""
+    with torch.enable_grad():
+        x = x.detach().requires_grad_()
+        value = function(x)
+        if not value.requires_grad:
+            return value, torch.zeros_like(x)
+        (slope,) = torch.autograd.grad(value.sum(), x, materialize_grads=True)
+    return value.detach(), slope.nan_to_num(0, 0, 0)
+
+
+@dataclass
+class StandIn:
+    """g for v, or without a horizon the nearest edge's data, and the nearest thing to 0 for u."""
+
+    equation: Equation
+    anchored: bool = False
+
+    def value(self, t: Tensor, x: Tensor) -> Tensor:
+        edge = self.equation.edge
+        if self.equation.timed:
+            return self.equation.terminal(x)
+        if edge is None or not edge.stops or not callable(edge.data):
+            return torch.zeros_like(t)
+        return edge.at(t, x[None])[0]  # type: ignore[index]
+
+    def value_and_slope(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        return slope_of(lambda y: self.value(t, y), x)
+
+    def control(self, t: Tensor, x: Tensor) -> Tensor:
+        return x.new_zeros(len(x), self.equation.control_dim).clamp_(*self.equation.bounds)
+
+    def unit(self, t: Tensor) -> Tensor:
+        return torch.ones_like(t)

@@ -1,0 +1,242 @@
+"""One step of the random difference, which is also one step of a path."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..config import Config
+from ..problems.conditions import Edge, Landing
+from ..problems.equation import Equation
+from .guide import Guide
+
+Step = float | Tensor  # h, or one for each point
+Noise = ops.Key | Tensor  # where to draw ξ, or ξ itself
+# Which points step to the terminal time: all, none, or an (m, 1) mask on the last m.
+Final = Tensor | bool
+
+
+class Point(NamedTuple):
+    """Points with the guide's value v, the argument a (v or u) of the coefficients, and f.
+
+    `Stepper.steer` leaves out what a step does not need, and `Stepper.complete` adds it.
+    """
+
+    t: Tensor
+    x: Tensor
+    v: Any = None
+    a: Any = None
+    f: Any = None
+    forcing: Tensor | None = None
+    slope: Tensor | None = None  # ∇v̂, where there is a gradient source
+    push: Tensor | None = None  # a drift b added to μ, for which f holds b·∇v̂
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Point":
+        return Point._make(None if field is None else function(field) for field in self)
+
+
+def moved(x: Tensor, rate: Tensor, h: Step, out: Tensor | None = None) -> Tensor:
+    """x + h·rate."""
+    if isinstance(h, Tensor):
+        return torch.addcmul(x, rate, h, out=out)
+    return torch.add(x, rate, alpha=h, out=out)
+
+
+@dataclass
+class Stepper:
+    equation: Equation
+    guide: Guide
+    h: Step
+    antithetic: bool = False
+    trapezoid: bool = False
+    midpoint: bool = False
+    corrector: bool = False
+    feedback: bool = False  # the control or push at a step's end is evaluated anew, not held
+    edge: Edge | None = None  # None also where the network's form meets the data by itself
+
+    @staticmethod
+    def of(equation: Equation, guide: Guide, config: Config) -> "Stepper":
+        h = equation.horizon / config.time_steps if equation.timed else config.step_size
+        options = config.antithetic, config.trapezoid, config.midpoint, config.corrector
+        steered = equation.control_dim > 0 or equation.source.needs_slope
+        edge = None if guide.anchored else equation.edge
+        return Stepper(equation, guide, h, *options, config.control_corrector and steered, edge)
+
+    def with_step(self, h: Step) -> "Stepper":
+        return (
+            self
+            if isinstance(h, float) and isinstance(self.h, float) and h == self.h
+            else replace(self, h=h)
+        )
+
+    def point(
+        self,
+        t: Tensor,
+        x: Tensor,
+        v: Tensor | None = None,
+        u: Tensor | None = None,
+        forcing: Tensor | None = None,
+    ) -> Point:
+        """Evaluate at (t, x) whatever is not given."""
+        equation, source, slope = self.equation, self.equation.source, None
+        if source.needs_slope:
+            # An exact slope: a random difference would bias any source that is nonlinear in it.
+            own, slope = self.guide.value_and_slope(t, x)
+            v = own if v is None else v
+        a = v = self.guide.value(t, x) if v is None else v
+        if equation.control_dim:
+            with torch.no_grad():  # The value's update holds the control fixed.
+                a = self.guide.control(t, x) if u is None else u
+        forcing = source.forcing(t, x) if forcing is None else forcing
+        f = source(t, x, a, forcing)
+        if slope is None:
+            return Point(t, x, v, a, f, forcing)
+        term, push = source.with_push(t, x, a, slope)
+        return Point(t, x, v, a, f + term + (push * slope).sum(1, True), forcing, slope, push)
+
+    def steer(self, t: Tensor, x: Tensor, final: bool = False) -> Point:
+        """What a step from here needs. Dynamics that ignore v cost no call of the network."""
+        equation = self.equation
+        if equation.control_dim:
+            return Point(t, x, a=self.guide.control(t, x))
+        if not equation.source.needs_slope and not equation.dynamics.reads_argument:
+            return Point(t, x)
+        v = equation.terminal(x) if final else None
+        if equation.source.needs_slope or self.midpoint:
+            return self.point(t, x, v)
+        v = self.guide.value(t, x) if v is None else v
+        return Point(t, x, v, v)
+
+    def complete(self, point: Point, final: Final = False) -> Point:
+        if point.f is not None:
+            return point
+        v = self.values(point.t, point.x[None], final)[0] if point.v is None else point.v
+        return self.point(point.t, point.x, v, point.a)
+
+    def advance(self, point: Point, noise: Noise, out: Tensor | None = None) -> Tensor:
+        """The (1 or 2, n, d) points x + μh ± σ√h ξ. They are put in `out` if it is given."""
+        dynamics, h = self.equation.dynamics, self.h
+        t, x, a = point.t, point.x, point.t if point.a is None else point.a
+        if self.midpoint and dynamics.reads_time:
+            t = t + h / 2
+        if self.midpoint and dynamics.reads_argument and not self.equation.control_dim:
+            # Along a path dv = f dt + noise. This predicts v without looking at ξ, as Itô requires.
+            a = moved(a, point.f, h / 2)
+        drift = dynamics.drift(t, x, a)
+        if point.push is not None:
+            drift = point.push if drift is None else drift + point.push
+        diffusion, key = dynamics.diffusion.shock(t, x, a, noise)
+        terms = (x, drift, diffusion, h, key)
+        if isinstance(h, Tensor):
+            terms = (x, None if drift is None else drift * h, diffusion * h.sqrt(), 1.0, key)
+        corrected = self.corrector and drift is not None
+        if out is not None and not corrected:
+            ops.euler_step(*terms, out.unbind())  # type: ignore[arg-type]
+            return out
+        ends = ops.perturb(*terms, self.antithetic)  # type: ignore[arg-type]
+        if not corrected:
+            return ends
+        return moved(ends, self._drift_at(point, t, ends, a) - drift, h / 2, out)
+
+    def _drift_at(self, point: Point, t: Tensor, ends: Tensor, a: Tensor) -> Tensor:
+        """The drift with the push at a step's predicted ends, for Heun's corrector."""
+        branches, push = len(ends), point.push
+
+        def each(x: Tensor) -> Tensor:
+            return x if branches == 1 else torch.cat([x, x])
+
+        x = (
+            ends.flatten(0, 1)
+            if self.edge is None
+            else self.edge.region.confine(ends).flatten(0, 1)
+        )
+        t = each(t)
+        a = t if point.a is None else each(a)
+        if self.feedback:
+            with torch.no_grad():
+                there = self.steer(each(point.t + self.h), x)
+            a = there.a if self.equation.control_dim else a
+            push = None if there.push is None else there.push.view(ends.shape)
+        drift = self.equation.dynamics.drift(t, x, a)
+        if drift is None:
+            assert push is not None
+            return push.expand_as(ends)
+        drift = drift.expand(len(x), -1) if len(drift) == 1 else drift
+        drift = drift.unflatten(0, (branches, -1))
+        return drift if push is None else drift + push
+
+    def land(self, point: Point, ends: Tensor, refuge: Tensor | None = None) -> Landing:
+        if self.edge is None:
+            return Landing(ends)
+        t, x = point.t, point.x
+        spread = self.equation.dynamics.diffusion.spread(t, x, t if point.a is None else point.a)
+        return self.edge.land(t, x, self.h, ends, spread, x if refuge is None else refuge)
+
+    def values(self, t: Tensor, ends: Tensor, final: Final) -> Tensor:
+        """v̂ at the (branches, n, d) end points, with g where they are at the terminal time."""
+        branches, x = ends.shape[0], ends.flatten(0, 1)
+        if final is True:
+            return self.equation.terminal(x).view(branches, -1, 1)
+        v = self.guide.value(t.repeat(branches, 1) if branches > 1 else t, x).view(branches, -1, 1)
+        if final is False:
+            return v
+        tail = len(final)
+        g = self.equation.terminal(ends[:, -tail:].flatten(0, 1)).view(branches, tail, 1)
+        return torch.cat([v[:, :-tail], torch.where(final, g, v[:, -tail:])], 1)
+
+    def step(self, point: Point, noise: Noise, final: Final) -> Tensor:
+        """r = h·R."""
+        return self.arrive(point, self.land(point, self.advance(point, noise)), final)
+
+    def arrive(
+        self, point: Point, landing: Landing, final: Final, end: Point | None = None
+    ) -> Tensor:
+        """r, given where the step landed. `end` is the first branch, if it has been evaluated."""
+        equation, ends = self.equation, landing.x
+        t = point.t + self.h if end is None else end.t
+        if end is None:
+            v = self.values(t, ends, final)
+        else:
+            v = end.v[None]
+            v = v if len(ends) == 1 else torch.cat([v, self.values(t, ends[1:], final)])
+        if equation.exercise is not None:
+            offers = equation.exercise.offer(t.repeat(len(ends), 1), ends.flatten(0, 1))
+            v = v.maximum(offers.view(v.shape))
+        f = point.f
+        if self.trapezoid:
+            held = point.a if equation.control_dim and not self.feedback else None
+            if end is None or held is not None or equation.exercise is not None:
+                # x is held fixed: differentiating the source in x would change the gradient by O(h).
+                end = self.point(t, ends[0].detach(), v[0], held, end and end.forcing)
+            later = end.f
+            if point.push is not None and not (self.feedback and self.corrector):
+                # The path moved with the push of the step's start, so that one multiplies ∇v̂.
+                later = later + ((point.push - end.push) * end.slope).sum(1, True)  # type: ignore[operator]
+            f = (f + (later if landing.keep is None else landing.keep[0] * later)) / 2
+        if landing.keep is not None and landing.paid is not None:
+            v = torch.addcmul(landing.paid, landing.keep, v)
+        return moved(v.mean(0) - point.v, f, -self.h)
+
+    def sensitivity(self, point: Point, key: ops.Key) -> Tensor:
+        """∂r/∂v through μ, σ and f: the rate at which one step amplifies an error in v.
+
+        It draws its own ξ, since noise shared with the step's residual would bias their product.
+        """
+        source, bump = self.equation.source, 0.01 * self.guide.unit(point.t)
+        t, x, v = point.t, point.x, point.v + bump
+        f = source(t, x, v, point.forcing)
+        if point.slope is not None and point.push is not None:
+            f = f + source.of_slope(t, x, v, point.slope) + (point.push * point.slope).sum(1, True)
+        change = self.h * (point.f - f)
+        if self.equation.dynamics.reads_argument:
+            key = key._replace(purpose=key.purpose + ops.Purpose.SENSITIVITY)
+            pairs = replace(self, antithetic=True, corrector=False)
+            before, after = (
+                pairs.values(t + self.h, pairs.advance(p, key), False)
+                for p in (point, point._replace(v=v, a=v, f=f))
+            )
+            change = change + (after - before).mean(0)
+        return change / bump

@@ -1,0 +1,38 @@
+"""What every condition on the edge provides."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+from torch import Tensor
+
+from ..domains.base import Region, Spread
+
+
+class Landing(NamedTuple):
+    """The ends of a step, moved inside the domain. Arriving is worth keep·v(x) + paid."""
+
+    x: Tensor  # (branches, n, d)
+    keep: Tensor | None = None  # (branches, n, 1); both are None without an edge
+    paid: Tensor | None = None
+
+
+@dataclass
+class Edge(abc.ABC):
+    stops: ClassVar[bool]  # whether paths end there
+    region: Region
+    data: Callable[[Tensor, Tensor], Tensor] | float  # of t and a point on the edge
+
+    def at(self, t: Tensor, x: Tensor) -> Tensor | float:
+        """The data at the edge's points nearest to the (branches, n, d) points x."""
+        if not callable(self.data):
+            return self.data
+        points = self.region.nearest(x).flatten(0, 1)
+        return self.data(t.repeat(len(x), 1), points).view(len(x), -1, 1)
+
+    @abc.abstractmethod
+    def land(
+        self, t: Tensor, x: Tensor, h: Tensor | float, ends: Tensor, spread: Spread, refuge: Tensor
+    ) -> Landing:
+        """For steps from (t, x) to `ends`. A path that stops begins again at `refuge`."""

@@ -1,0 +1,24 @@
+"""Early exercise: v is at least the payoff, at any time or on given dates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+SAME_TIME = 1e-5  # times closer than this share of the horizon are one date
+
+
+@dataclass
+class Exercise:
+    payoff: Callable[[Tensor, Tensor], Tensor]
+    dates: Tensor | None  # (k,), sorted; None for any time
+    horizon: float
+
+    def offer(self, t: Tensor, x: Tensor) -> Tensor:
+        """The payoff, or −∞ at times when it cannot be taken."""
+        payoff = self.payoff(t, x)
+        if self.dates is None:
+            return payoff
+        due = (t - self.dates).abs().amin(1, keepdim=True) <= SAME_TIME * self.horizon
+        return torch.where(due, payoff, -torch.inf)

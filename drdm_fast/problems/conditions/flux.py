@@ -1,0 +1,35 @@
+"""A normal derivative on the edge, where paths are reflected."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..domains.base import Spread
+from ..validation import row_vector
+from .edge import Edge, Landing
+
+
+@dataclass(frozen=True, eq=False)
+class Flux:
+    """The outward normal derivative of v: a number, or fn(t, x). An elliptic problem's is fn(x)."""
+
+    derivative: Any = 0.0
+
+    def __post_init__(self) -> None:
+        if not callable(self.derivative):
+            row_vector("Flux's derivative", self.derivative, 1)
+
+
+class Reflection(Edge):
+    stops = False
+
+    def land(
+        self, t: Tensor, x: Tensor, h: Tensor | float, ends: Tensor, spread: Spread, refuge: Tensor
+    ) -> Landing:
+        """v at a distance δ outside is v at its mirror image, plus 2δ times the flux."""
+        region = self.region
+        excess = -region.gaps(ends).clamp(max=0).sum(-1, keepdim=True)
+        inside = region.confine(2 * region.confine(ends) - ends)
+        return Landing(inside, torch.ones_like(excess), 2 * excess * self.at(t + h, ends))

@@ -1,0 +1,77 @@
+"""What every domain provides."""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ... import ops
+
+_ROUNDING = 1e-5  # of the domain's size: how far outside a point may lie and count as on the edge
+
+
+class Spread(NamedTuple):
+    """The diffusion at n points, as the variance per unit time that it has in some directions."""
+
+    along: Callable[[Tensor], Tensor]  # (n, d) unit vectors to (n, 1)
+    by_axis: Callable[[], Tensor]  # (n or 1, d or 1)
+
+
+class Region(nn.Module, abc.ABC):
+    """A domain on a device. Its edge is made of faces. Points are (..., n, d)."""
+
+    name: ClassVar[str]
+    stored: ClassVar[bool] = True  # whether its buffers alone define it
+    center: Tensor
+    half_width: Tensor
+
+    def __init__(self, dim: int) -> None:
+        super().__init__()
+        self.register_buffer("center", torch.zeros(1, dim, dtype=torch.float64))
+        self.register_buffer("half_width", torch.ones(1, dim, dtype=torch.float64))
+        self.bounded = True  # so that it can be sampled
+
+    @abc.abstractmethod
+    def gaps(self, x: Tensor) -> Tensor:
+        """(..., n, faces): the signed distance to each face, positive inside."""
+
+    @abc.abstractmethod
+    def nearest(self, x: Tensor) -> Tensor:
+        """The nearest point of the edge. It is not outside, even by rounding."""
+
+    @abc.abstractmethod
+    def normal(self, x: Tensor) -> Tensor:
+        """The outward unit normal at the nearest point of the edge."""
+
+    def variances(self, x: Tensor, spread: Spread) -> Tensor:
+        """The diffusion's variance across each face."""
+        return spread.along(self.normal(x))
+
+    def sample(self, rows: int, key: ops.Key) -> Tensor:
+        """Points all over a bounded domain, each a function of its path's number."""
+        raise NotImplementedError
+
+    def distance(self, x: Tensor) -> Tensor:
+        return self.gaps(x).amin(-1, keepdim=True)
+
+    def confine(self, x: Tensor) -> Tensor:
+        """x, or the nearest point of the edge where x is outside."""
+        return torch.where(self.distance(x) < 0, self.nearest(x), x)
+
+    def outside(self, x: Tensor) -> Tensor:
+        """(n,): which points lie outside by more than rounding."""
+        size = self.half_width.nan_to_num(posinf=0).amax() + x.abs().amax(-1)
+        return self.distance(x)[..., 0] < -_ROUNDING * size
+
+    def factor(self, x: Tensor) -> Tensor:
+        """(n, 1): smooth, at most about 1, positive inside and 0 on the edge."""
+        raise NotImplementedError
+
+
+class Shape(abc.ABC):
+    """A domain as a user writes it, in any dimension that fits its arguments."""
+
+    @abc.abstractmethod
+    def _region(self, dim: int) -> Region: ...

@@ -1,0 +1,84 @@
+"""A box, whose sides may be infinite."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ... import ops
+from ..validation import constant, interval
+from .base import Region, Shape, Spread
+
+_FAR = 1e15  # stands for infinity in distances, whose products must stay finite
+
+
+@dataclass(frozen=True, eq=False)
+class Box(Shape):
+    """The points with low ≤ x ≤ high. Each corner is a number or a (d,) vector, possibly infinite."""
+
+    low: Any
+    high: Any
+
+    def __post_init__(self) -> None:
+        size = max(constant("Box's corners", x, True).numel() for x in (self.low, self.high))
+        interval("Box's corners", self.low, self.high, size, infinite=True)
+
+    def _region(self, dim: int) -> Region:
+        region = BoxRegion(dim)
+        region.corners = interval("Box's corners", self.low, self.high, dim, infinite=True)
+        low, high = region.corners
+        region.center[0] = ((low + high) / 2).nan_to_num(0, 0, 0)
+        region.half_width[0] = (high - low) / 2
+        region.bounded = bool(region.corners.isfinite().all())
+        return region
+
+
+class BoxRegion(Region):
+    name = "box"
+    corners: Tensor  # (2, d), exactly as given, so that a point put on the edge is on it
+
+    def __init__(self, dim: int) -> None:
+        super().__init__(dim)
+        self.register_buffer("corners", torch.zeros(2, dim, dtype=torch.float64))
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        if f"{prefix}corners" not in state and f"{prefix}center" in state:  # format 1
+            center, half = state[f"{prefix}center"], state[f"{prefix}half_width"]
+            state[f"{prefix}corners"] = torch.cat([center - half, center + half])
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def gaps(self, x: Tensor) -> Tensor:
+        return torch.cat([x - self.corners[0], self.corners[1] - x], -1).clamp(max=_FAR)
+
+    def confine(self, x: Tensor) -> Tensor:
+        return x.clamp(self.corners[0], self.corners[1])
+
+    def _face(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        face = self.gaps(x).argmin(-1, keepdim=True)
+        return face, face % x.shape[-1]
+
+    def nearest(self, x: Tensor) -> Tensor:
+        face, axis = self._face(x)
+        return self.confine(x).scatter_(-1, axis, self.corners.flatten()[face])
+
+    def normal(self, x: Tensor) -> Tensor:
+        face, axis = self._face(x)
+        return torch.zeros_like(x).scatter_(-1, axis, (2 * (face > axis) - 1).to(x.dtype))
+
+    def variances(self, x: Tensor, spread: Spread) -> Tensor:
+        variances = spread.by_axis()
+        return variances if variances.shape[1] == 1 else variances.repeat(1, 2)
+
+    def factor(self, x: Tensor) -> Tensor:
+        margins = 1 - ((x - self.center) / self.half_width).square()
+        # The plain product falls off exponentially in d. This rescaling keeps it of order 1 inside
+        # and leaves its zeros where they are.
+        softness = 4 / x.shape[1]
+        if softness < 1:
+            margins = margins / (margins.square() * (1 - softness**2) + softness**2).sqrt()
+        return margins.prod(1, keepdim=True)
+
+    def sample(self, rows: int, key: ops.Key) -> Tensor:
+        xi = ops.noise(self.center.new_empty(rows, 1), self.center.shape[1], key._replace(jump=0.0))
+        return self.confine(torch.addcmul(self.center, self.half_width, torch.erf(xi * 0.5**0.5)))

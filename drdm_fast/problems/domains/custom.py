@@ -1,0 +1,64 @@
+"""A domain given by its signed distance."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...errors import InputError
+from ..callbacks import Callback, Inspection
+from ..validation import require_callable
+from .base import Region, Shape
+
+_NEWTON_STEPS = 3  # One is exact for a true distance. The others serve at corners.
+
+
+@dataclass(frozen=True)
+class Domain(Shape):
+    """The points where distance(x) ≥ 0. It is the signed distance to the edge, in PyTorch."""
+
+    distance: Callable[[Tensor], Tensor]
+
+    def __post_init__(self) -> None:
+        require_callable("Domain's distance", self.distance)
+
+    def _region(self, dim: int) -> Region:
+        region = DomainRegion(dim)
+        region.function = Callback("distance", self.distance, ("x",), ((), (1,)), Inspection())
+        return region
+
+
+class DomainRegion(Region):
+    name, stored = "custom", False
+    function: Callback
+
+    def __init__(self, dim: int) -> None:
+        super().__init__(dim)
+        self.half_width.zero_()
+        self.bounded = False
+
+    def gaps(self, x: Tensor) -> Tensor:
+        return self.function(x.reshape(-1, x.shape[-1])).view(*x.shape[:-1], 1)
+
+    def _gap_and_normal(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            gap = self.gaps(x)
+            if not gap.requires_grad:
+                raise InputError("Domain's distance must be differentiable in PyTorch")
+            (slope,) = torch.autograd.grad(gap.sum(), x)
+        slope = slope.nan_to_num(0, 0, 0)
+        slope[..., :1] += (slope == 0).all(-1, keepdim=True)
+        length = slope.norm(dim=-1, keepdim=True)
+        return gap.detach() / length, -slope / length
+
+    def nearest(self, x: Tensor) -> Tensor:
+        margin = 8 * torch.finfo(x.dtype).eps * x.norm(dim=-1, keepdim=True)
+        for _ in range(_NEWTON_STEPS):
+            gap, normal = self._gap_and_normal(x)
+            x = torch.addcmul(x, normal, gap - margin)
+        return x
+
+    def normal(self, x: Tensor) -> Tensor:
+        return self._gap_and_normal(x)[1]

@@ -1,0 +1,48 @@
+"""Finds out whether a callback reads one of its arguments."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+# These use a tensor's shape and type, and none of its numbers.
+_BLIND = {"__get__", "__len__", "size", "dim", "zeros_like", "ones_like", "full_like"}
+_PROPERTIES = {"shape", "dtype", "device", "ndim"}
+
+
+class _Watch(TorchFunctionMode):
+    def __init__(self, watched: Tensor) -> None:
+        super().__init__()
+        self.watched, self.touched = watched, False
+
+    def _holds(self, value: Any) -> bool:
+        if isinstance(value, dict):
+            value = list(value.values())
+        return (
+            any(map(self._holds, value))
+            if isinstance(value, list | tuple)
+            else value is self.watched
+        )
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        blind = name in _BLIND and (name != "__get__" or func.__self__.__name__ in _PROPERTIES)
+        self.touched |= self._holds([args[blind:], kwargs])
+        return func(*args, **kwargs)
+
+
+def reads(function: Callable[..., Tensor], arguments: Sequence[Tensor], position: int) -> bool:
+    """True unless no operation is given the argument and the result ignores a NaN there.
+
+    Comparing results alone would miss a dependence that happens to vanish at the values tried.
+    """
+    given = list(arguments)
+    given[position] = given[position].clone()
+    with _Watch(given[position]) as watch:
+        result = function(*given)
+    if watch.touched:
+        return True
+    given[position] = torch.full_like(given[position], torch.nan)
+    return not torch.as_tensor(result).equal(torch.as_tensor(function(*given)))

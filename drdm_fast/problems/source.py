@@ -1,0 +1,68 @@
+"""The right-hand side f(t, x, a) + F(t, x, v, σᵀ∇v). A running cost is −f."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .callbacks import Binder
+from .definitions import SplitSource
+from .dynamics import Diffusion
+
+
+class Source:
+    def __init__(
+        self, name: str, source: Any, gradient: Any, sign: int, diffusion: Diffusion, binder: Binder
+    ) -> None:
+        self._sign, self._diffusion, self._forcing = sign, diffusion, None
+        if isinstance(source, SplitSource):
+            self._forcing = binder.bind(f"{name}'s forcing", source.forcing, "tx")
+            source = source.reaction
+        self._reaction = None if source is None else binder.bind(name, source, "txa")
+        self._gradient = None
+        if gradient is not None:
+            self._gradient = binder.bind("gradient_source", gradient, "txaz")
+        self.callbacks = [c for c in (self._reaction, self._gradient) if c is not None]
+        self.needs_slope = gradient is not None
+
+    @property
+    def reads_argument(self) -> bool:
+        return any(callback.reads_argument for callback in self.callbacks)
+
+    def without_slope(self) -> "Source":
+        plain = copy.copy(self)
+        plain.needs_slope = False
+        return plain
+
+    def forcing(self, t: Tensor, x: Tensor) -> Tensor | None:
+        """The part of f that does not depend on a, if the problem has set one apart."""
+        return None if self._forcing is None else self._forcing(t, x)
+
+    def __call__(self, t: Tensor, x: Tensor, a: Tensor, forcing: Tensor | None) -> Tensor:
+        """f, given `self.forcing(t, x)`."""
+        f = torch.zeros_like(t) if self._reaction is None else self._reaction(t, x, a)
+        f = f if forcing is None else f + forcing
+        return f if self._sign > 0 else -f
+
+    def of_slope(self, t: Tensor, x: Tensor, v: Tensor, p: Tensor) -> Tensor:
+        """F at ∇v = p."""
+        assert self._gradient is not None
+        return self._gradient(t, x, v, self._diffusion.transposed(t, x, v, p))
+
+    def with_push(self, t: Tensor, x: Tensor, v: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+        """F at ∇v = p, and the push b = −∂F/∂p.
+
+        Adding b·∇v to both sides leaves the equation as it is. With this b, paths go where the
+        solution's values come from, and an error in ∇v̂ cancels to first order.
+        """
+        differentiable = torch.is_grad_enabled()
+        with torch.enable_grad():
+            p = p if p.requires_grad else p.detach().requires_grad_()
+            term = self.of_slope(t, x, v, p)
+            if not term.requires_grad:
+                return term, torch.zeros_like(p)
+            (rate,) = torch.autograd.grad(
+                term.sum(), p, retain_graph=differentiable, materialize_grads=True
+            )
+        return term if differentiable else term.detach(), rate.nan_to_num(0, 0, 0).neg_()

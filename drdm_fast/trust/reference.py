@@ -1,0 +1,170 @@
+"""Errors against a problem's exact solution. Nothing here feeds back into training."""
+
+import weakref
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..catalogue.monte_carlo import MonteCarloExact
+from ..errors import InputError
+from ..networks.model import Model
+from ..paths.grid import time_grid
+from ..paths.stepper import Stepper
+from ..paths.walk import walk
+from ..problems.definitions import Problem
+from ..problems.equation import Equation
+
+_KEY = ops.Key(purpose=ops.Purpose.TEST)  # The test points are the same for every seed.
+_CHUNK = 2**23
+
+
+def relative_errors(value: Tensor, exact: Tensor) -> dict[str, float]:
+    """RE₁, RE∞ and relative L₂; absolute where the exact solution is zero throughout."""
+    error, exact = (value - exact).double().flatten(), exact.double().flatten()
+    orders = {"re1": 1, "re_inf": float("inf"), "rel_l2": 2}
+    return {
+        name: float(error.norm(p)) / (float(exact.norm(p)) or 1.0) for name, p in orders.items()
+    }
+
+
+@dataclass
+class Benchmark:
+    """Where a run is judged at t = 0, and the reference there if the problem has one."""
+
+    x: Tensor
+    curves: dict[str, Tensor]  # each curve's parameter s, in the order of the rows of x
+    exact: Tensor | None = None
+    stderr: float = 0.0
+
+
+_known: "weakref.WeakKeyDictionary[Problem, dict[Any, Benchmark]]" = weakref.WeakKeyDictionary()
+
+
+@torch.no_grad()
+def benchmark_of(equation: Equation) -> Benchmark:
+    """Built once for a built-in problem, whose reference may be a long simulation."""
+    cache = _known.setdefault(equation.problem, {}) if equation.problem._catalogue else {}
+    if (equation.device, equation.dtype) not in cache:
+        benchmark = _points(equation)
+        t, exact = equation.full(len(benchmark.x), 0.0), equation.problem.exact
+        if isinstance(exact, MonteCarloExact):
+            benchmark.exact, stderr = exact.with_stderr(t, benchmark.x).split(1, 1)
+            benchmark.stderr = float(stderr.sum() / benchmark.exact.abs().sum())
+        elif equation.exact is not None:
+            benchmark.exact = equation.exact(t, benchmark.x)
+            if not benchmark.exact.isfinite().all():
+                raise InputError("exact returned a non-finite value at t = 0")
+        cache[equation.device, equation.dtype] = benchmark
+    return cache[equation.device, equation.dtype]
+
+
+def _points(equation: Equation) -> Benchmark:
+    catalogue, count = equation.problem._catalogue, max(32, min(1000, _CHUNK // equation.dim))
+    if catalogue and catalogue.curves:
+        each = 41 if equation.control_dim else 101  # Cole–Hopf is simulated point by point.
+        s = torch.linspace(-1, 1, each, device=equation.device, dtype=equation.dtype)
+        x = torch.cat([curve(s) for curve in catalogue.curves.values()])
+        return Benchmark(x, dict.fromkeys(catalogue.curves, s))
+    fixed = equation.start.points
+    if fixed is None:
+        return Benchmark(equation.start.draw(count, count, _KEY), {})
+    return Benchmark(fixed[:: -(-len(fixed) // count)], {})
+
+
+@torch.no_grad()
+def current_errors(model: Model, equation: Equation, benchmark: Benchmark) -> dict[str, float]:
+    if benchmark.exact is None:
+        return {}
+    return relative_errors(
+        model.value(equation.full(len(benchmark.x), 0.0), benchmark.x), benchmark.exact
+    )
+
+
+@torch.no_grad()
+def final_errors(
+    model: Model, equation: Equation, benchmark: Benchmark, steps: int
+) -> dict[str, Any]:
+    """The summary's errors, beside those of the best constant (of φ, for an elliptic problem)."""
+    if benchmark.exact is None:
+        return {}
+    if model.anchored:
+        value, exact, lift, factor = (
+            torch.cat([*_elliptic_columns(model, equation)]).double().split(1, 1)
+        )
+        best = lift + factor * ((exact - lift) * factor).sum() / factor.square().sum()
+        return {
+            "errors": relative_errors(value, exact),
+            "constant_errors": relative_errors(best, exact),
+        }
+    exact = benchmark.exact
+    best_for = {
+        "re1": exact.median(),
+        "re_inf": (exact.min() + exact.max()) / 2,
+        "rel_l2": exact.mean(),
+    }
+    return {
+        "errors": current_errors(model, equation, benchmark),
+        "constant_errors": {name: relative_errors(c, exact)[name] for name, c in best_for.items()},
+        "reference_stderr": benchmark.stderr,
+        "errors_along_paths": _along_paths(model, equation, benchmark, steps),
+    }
+
+
+def _elliptic_columns(model: Model, equation: Equation) -> Iterator[Tensor]:
+    """The paper's 20,000 test points, or as many as 2^28 coordinates allow."""
+    assert equation.exact is not None
+    total, rows = max(256, min(20000, 2**28 // equation.dim)), max(1, _CHUNK // equation.dim)
+    for first in range(0, total, rows):
+        x = equation.start.draw(min(rows, total - first), total, _KEY._replace(first_path=first))
+        t = equation.full(len(x), 0.0)
+        yield torch.cat(
+            [model.value(t, x), equation.exact(t, x), model.lift(x) + t, model.region.factor(x)], 1
+        )
+
+
+def _along_paths(
+    model: Model, equation: Equation, benchmark: Benchmark, steps: int
+) -> list[dict[str, float]]:
+    """The errors on eight paths, at a quarter, a half and three quarters of the horizon."""
+    assert equation.exact is not None
+    grid, rows = time_grid(equation, -(-steps // 4) * 4), []
+    marks = [len(grid) * quarter // 4 for quarter in (1, 2, 3)]
+    x = benchmark.x[torch.linspace(0, len(benchmark.x) - 1, 8).long()]
+    stepper = Stepper(equation, model, 0.0, edge=equation.edge)
+    for leg in walk(stepper, grid.head(marks[-1]), x, _KEY._replace(iteration=1)):
+        for t, x, *_ in (leg.points[n - leg.first] for n in marks if 0 < n - leg.first <= len(leg)):
+            if x.isfinite().all():
+                errors = relative_errors(model.value(t, x), equation.exact(t, x))
+                rows.append({"t": float(t[0]), **errors})
+    return rows
+
+
+@torch.no_grad()
+def profiles(
+    model: Model, equation: Equation, benchmark: Benchmark
+) -> dict[str, dict[str, list[float]]]:
+    """What the solution plot shows: v̂ and the reference along each curve, or at the benchmark."""
+    x, curves, exact = benchmark.x, benchmark.curves, benchmark.exact
+    if equation.region is not None:
+        region, s = equation.region, torch.linspace(-1, 1, 41, device=x.device, dtype=x.dtype)
+        reach = region.half_width * (equation.dim**-0.5 if region.name == "ball" else 1)
+        x, curves = region.center + s[:, None] * reach, {"diagonal": s}
+        exact = None if equation.exact is None else equation.exact(0 * s[:, None], x)
+    columns = {"value": model.value(equation.full(len(x), 0.0), x)[:, 0]}
+    if exact is not None:
+        columns["reference"] = exact[:, 0]
+    if not curves:
+        order = columns.get("reference", columns["value"])[:100].argsort()
+        columns = {name: column[order] for name, column in columns.items()}
+        curves = {"start": torch.arange(len(order))}
+    return {
+        name: {
+            "s": s.tolist(),
+            **{k: c.view(len(curves), -1)[i].tolist() for k, c in columns.items()},
+        }
+        for i, (name, s) in enumerate(curves.items())
+    }

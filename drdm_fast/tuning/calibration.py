@@ -1,0 +1,152 @@
+"""Scales a new model from the pilot, so that prices near 100 train as well as values near 1."""
+
+import dataclasses
+import math
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..config import Config
+from ..networks.encoder import Encoder
+from ..networks.layers import Perceptron
+from ..networks.model import Model, Network
+from ..paths.stepper import Stepper
+from ..problems.equation import Equation
+from .pilot import Pilot, rms
+
+
+@torch.no_grad()
+def calibrate(model: Model, equation: Equation, pilot: Pilot, config: Config) -> None:
+    networks: list[Network] = [model.value_network]
+    if equation.control_dim:
+        networks.append(model.control_network)
+        model.control_network.bounds.copy_(equation.bounds)
+    if equation.edge is not None:
+        model.region.load_state_dict(equation.edge.region.state_dict())
+        model.boundary_value.fill_(0.0 if callable(equation.edge.data) else equation.edge.data)
+    for network in networks:
+        _fit_encoder(network, pilot, config, aimless=model.anchored)
+    if not config.scaling:
+        return
+    values = (
+        pilot.values if not model.anchored else _constant_solutions(model, equation, pilot, config)
+    )
+    offset = values.mean() if not model.anchored else values.median()
+    model.value_network.offset.fill_(offset)
+    spread = (
+        rms(values - offset) if not model.anchored else 2 * float((values - offset).abs().median())
+    )
+    if pilot.traits.control_matters:
+        spread = max(
+            spread, min(pilot.control_saving, rms(offset)) / 4 * (pilot.control_saving < math.inf)
+        )
+    model.value_network.scale.fill_(max(spread, 1e-4 * rms(offset)) or 1.0)
+    if equation.control_dim:
+        low, high = equation.bounds
+        margin = ((high - low) / 4).clamp(max=pilot.control_scale / 4)
+        model.control_network.offset.copy_(torch.zeros_like(low).clamp(low + margin, high - margin))
+        model.control_network.scale.fill_(pilot.control_scale)
+
+
+def _fit_encoder(network: Network, pilot: Pilot, config: Config, aimless: bool) -> None:
+    """`aimless` says that the pilot singles out no direction, as in a ball or a box."""
+    encoder, x = network.encoder, pilot.x.flatten(0, 1)
+    if config.scaling:
+        encoder.center.copy_(_smoothed(x.mean(0), x.std(0) / pilot.x.shape[1] ** 0.5))
+        spread = (x - encoder.center).square().mean(0).sqrt()
+        spread = torch.where(spread > 1e-6 * encoder.center[0].abs(), spread, rms(spread) or 1.0)
+        encoder.inverse_scale.copy_(
+            _smoothed(spread.log(), spread.new_tensor(pilot.x.shape[1] ** -0.5)).neg().exp()
+        )
+    if not encoder.rank:
+        return
+    generator = ops.Key(config.seed, ops.Purpose.WEIGHTS, 2).generator()
+    weight, rank = encoder.weight, encoder.rank
+    weight.copy_(torch.randn(weight.shape, generator=generator, device="cpu"))
+    # Directions come from one half of the paths and spreads from the other, where noise that the
+    # first half happened to line up with does not look important.
+    fit, held_out = (half.flatten(0, 1) for half in pilot.x.chunk(2, 1))
+    directions = _principal_directions(encoder, fit, pilot.slopes)
+    weight[: len(directions)] = directions * x.shape[1] ** 0.5
+    if len(weight) > rank:
+        weight[rank:] = weight[torch.arange(len(weight) - rank) % rank].square()
+        weight[rank] = 1
+        weight[rank + 1] = _curvature(encoder, pilot)
+    features = encoder(held_out)
+    spread = features.std(0)
+    # The linear features share one gain, so that a direction of mere noise stays a small input.
+    spread[:rank] = spread[:rank].norm()
+    if len(weight) > rank:  # A control may take paths well away from the pilot's.
+        spread[rank:].clamp_(min=float(max(spread[rank], 0.2 * features[:, rank].mean())))
+    spread[rank + 2 :] *= 4
+    encoder.gain.copy_(1 / torch.where(spread > 0, spread, x.shape[1]))
+    encoder.shift.copy_(-features.mean(0) * encoder.gain)
+    # Time and the leading features may need steep weights. The rest start small and are held so.
+    encoder.spread.copy_(features.std(0) * encoder.gain)
+    leading = torch.cat([spread.new_ones(1), encoder.spread]) > 0.3
+    if aimless and rank < x.shape[1]:
+        # Random directions would have to be unlearned, which takes longer than finding good ones.
+        weight[:rank] *= 0.05
+        encoder.shift[:rank] *= 0.05
+    for branch in network.trunk.branches:
+        assert isinstance(branch, Perceptron)
+        branch.decay.copy_(torch.where(leading, 0.1, 1.0))
+        branch.weights[0].mul_(torch.where(leading, 1.0, 0.3))
+
+
+def _curvature(encoder: Encoder, pilot: Pilot) -> Tensor:
+    """∂²g/∂yᵢ² by regressing g's slopes on y, where that explains them; else equal weights."""
+    y, slopes = (
+        (pilot.x[-1] - encoder.center) * encoder.inverse_scale,
+        pilot.slopes / encoder.inverse_scale,
+    )
+    y, slopes = y - y.mean(0), slopes - slopes.mean(0)
+    curvature = ((y * slopes).sum(0) / y.square().sum(0)).nan_to_num(0, 0, 0)
+    explains = rms(curvature * y) > 0.7 * rms(slopes)
+    return curvature / rms(curvature) if explains else torch.ones_like(curvature)
+
+
+def _smoothed(estimates: Tensor, noise: Tensor) -> Tensor:
+    """One value for all coordinates, unless they differ by more than sampling explains."""
+    common = estimates.mean()
+    differ = (estimates - common).abs() > 6 * noise
+    return estimates if differ.any() else common.expand_as(estimates)
+
+
+def _principal_directions(encoder: Encoder, x: Tensor, slopes: Tensor) -> Tensor:
+    """Up to `rank` unit vectors along which the paths spread most or g changes most."""
+    blocks = (x - encoder.center) * encoder.inverse_scale, slopes / encoder.inverse_scale
+    rows = torch.cat(
+        [b * (w / (float(b.norm()) or 1.0)) for b, w in zip(blocks, (1, 0.5), strict=True)]
+    )
+    wide = len(rows) < rows.shape[1]
+    energy, vectors = torch.linalg.eigh((rows @ rows.T if wide else rows.T @ rows).double())
+    count = min(encoder.rank, int((energy > 1e-6 * energy[-1]).sum()))
+    top = vectors.flip(1)[:, :count].T.to(rows.dtype)
+    return torch.nn.functional.normalize(top @ rows if wide else top, dim=1)
+
+
+def _constant_solutions(model: Model, equation: Equation, pilot: Pilot, config: Config) -> Tensor:
+    """At each pilot point, the constant φ that makes the elliptic residual vanish there.
+
+    Starting from their median spares the network a long walk to the right level.
+    """
+    network, x = model.value_network, pilot.x[0]
+    stepper = dataclasses.replace(Stepper.of(equation, model, config), antithetic=True)
+    t, key = equation.full(len(x), 0.0), ops.Key(config.seed, ops.Purpose.PILOT, 2, jump=1.0)
+    forcing = equation.source.forcing(t, x)
+
+    def residual(level: float) -> Tensor:
+        network.scale.zero_()
+        network.offset.fill_(level)
+        return stepper.step(stepper.point(t, x, forcing=forcing), key, False)
+
+    level = 0.0
+    for _ in range(4):  # Newton's method, with a secant
+        bump, here = max(0.05 * abs(level), 0.1), residual(level)
+        roots = (level - here * bump / (residual(level + bump) - here)).nan_to_num(
+            level, level, level
+        )
+        level = float(roots.median())
+    return roots
