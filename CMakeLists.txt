@@ -19,6 +19,11 @@ find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(pybind11 CONFIG REQUIRED)
 find_package(OpenMP COMPONENTS CXX)
 
+if(APPLE AND OpenMP_CXX_FOUND)
+  # A second OpenMP runtime in one process aborts it, so the symbols are left to PyTorch's.
+  set_property(TARGET OpenMP::OpenMP_CXX PROPERTY INTERFACE_LINK_LIBRARIES "")
+endif()
+
 pybind11_add_module(_native NO_EXTRAS csrc/bindings/module.cpp)
 if(OpenMP_CXX_FOUND)
   target_link_libraries(_native PRIVATE OpenMP::OpenMP_CXX)
@@ -51,16 +56,10 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
 endif()
 
 string(TOUPPER "${DRDM_CUDA}" DRDM_CUDA)
-if(DRDM_CUDA STREQUAL "AUTO")
-  include(CheckLanguage)
-  check_language(CUDA)
-  set(DRDM_CUDA "${CMAKE_CUDA_COMPILER}")
-endif()
+include(csrc/cuda/choose.cmake)
 if(DRDM_CUDA)
-  if(NOT DEFINED CMAKE_CUDA_ARCHITECTURES AND NOT DEFINED ENV{CUDAARCHS})
-    set(CMAKE_CUDA_ARCHITECTURES 80-real 90-real 90-virtual)
-  endif()
   enable_language(CUDA)
+  target_compile_options(_native PRIVATE $<$<COMPILE_LANGUAGE:CUDA>:--threads=0>)
   target_sources(_native PRIVATE csrc/cuda/rows.cu)
   # The static runtime looks for a driver at the first launch, so the module imports without one.
   set_target_properties(_native PROPERTIES CUDA_STANDARD 17 CUDA_RUNTIME_LIBRARY Static

@@ -6,30 +6,39 @@ interface. Every other module is internal.
 
 from . import problems
 from .config import Config
-from .errors import InputError, TrainingError
+from .errors import AccuracyWarning, InputError, TrainingError
 from .operators import random_difference, random_gradient, random_gradient_square
+from .problems.conditions import Flux
 from .problems.definitions import ControlProblem, EllipticProblem, ParabolicProblem, SplitSource
 from .problems.diffusion import Diagonal, Matrix, Product
-from .problems.domains import Ball, Box
+from .problems.domains import Ball, Box, Domain, Shell
 from .solution import Solution, load
 from .training.loop import TrainingState
 from .training.solve import solve
-from .trust.estimate import ErrorEstimate
+from .trust.bounds import Bounds
+from .trust.refine import Refinement
+from .trust.simulator import ErrorEstimate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
+    "AccuracyWarning",
     "Ball",
+    "Bounds",
     "Box",
     "Config",
     "ControlProblem",
     "Diagonal",
+    "Domain",
     "EllipticProblem",
     "ErrorEstimate",
+    "Flux",
     "InputError",
     "Matrix",
     "ParabolicProblem",
     "Product",
+    "Refinement",
+    "Shell",
     "Solution",
     "SplitSource",
     "TrainingError",

@@ -53,17 +53,19 @@ class Config:
     # fmt: off
     preset: str = _setting(str, "the defaults to start from", "fast", "paper")
     method: str = _setting(str, "how the residual becomes an update", "auto", "weak", "strong", "tangent")
-    iterations: int = _setting(int, "outer iterations (I)", low=1, high=2**31)
+    iterations: int = _setting(int, "outer iterations (I); if given, training does not go on by itself", low=1, high=2**31)
     seed: int = _setting(int, "the seed of all randomness", high=2**63 - 1)
     backend: str = _setting(str, "the kernels to use", "auto", "native", "triton", "reference")
     device: str = _setting(str, "cpu, cuda, cuda:N, or auto for a GPU if there is one")
     dtype: str = _setting(str, "the type of every tensor", "float32", "float64")
     mixed_precision: bool = _setting(bool, "run the hidden layers in bfloat16")
     tolerance: float = _setting(float, "train on until the estimated relative error is below this; 0 is off")
+    effort: float = _setting(float, "how much work may go into training on toward an error of 0.3%; 1 is about three minutes, and 0 is off")
+    correction: bool = _setting(bool, "end by correcting the level of the value with a mean over fresh paths")
     max_seconds: float = _setting(float, "fit the schedule to this many seconds of training; 0 is off")
 
-    time_steps: int = _setting(int, "steps of the time grid (N)", low=1, high=2**16)
-    step_size: float = _setting(float, "h of an elliptic problem's random difference", positive=True)
+    time_steps: int = _setting(int, "steps of a path (N)", low=1, high=2**16)
+    step_size: float = _setting(float, "h of an elliptic problem's steps", positive=True)
     paths: int = _setting(int, "paths, or elliptic points, in a batch over all ranks", low=2, high=2**30)
     noise: str = _setting(str, "the law of xi", "gaussian", "three-point")
     jump: float = _setting(float, "c of the three-point law; 1 gives +-1", low=1, high=10**4)
@@ -72,6 +74,9 @@ class Config:
     midpoint: bool = _setting(bool, "take drift and diffusion at the t and v of mid-step")
     corrector: bool = _setting(bool, "average the drift over both ends of a step (Heun)")
     control_corrector: bool = _setting(bool, "let the corrector and the trapezoid take a new control at the step's end")
+    second_order: bool = _setting(bool, "take Platen's step, for a diagonal diffusion whose entries read their own coordinate")
+    cubature: bool = _setting(bool, "tangent: average each difference by a rule that is nearly exact, for up to 4 noise dimensions")
+    scatter: float = _setting(float, "tangent: move half of the starts along paths with this multiple of the diffusion; 0 is off")
     sampling: str = _setting(str, "where paths go: with the equation, or as Brownian motion", "dynamics", "plain")
     pool_size: int = _setting(int, "weak, strong: paths kept (M); 0 draws a fresh batch each time")
     refresh: float = _setting(float, "weak, strong: share of the pool redrawn after each pass", positive=True, high=1)
@@ -89,6 +94,7 @@ class Config:
     minibatches: int = _setting(int, "tangent: parts that the descent steps split a batch into", low=1)
     trace_decay: float = _setting(float, "tangent: lambda, the weight of later residuals on a path", high=1)
     linearise: bool = _setting(bool, "tangent: carry errors back along a path at the rate that the equation amplifies them")
+    gradient_weight: float = _setting(float, "tangent: weight of pathwise gradients beside the values; 0 is off")
     start_weight: float = _setting(float, "tangent: extra weight on t = 0, as a share of the weight on all times")
     time_weight: float = _setting(float, "tangent: kappa, in the weights exp(kappa (t/T - 1))", high=50)
 
@@ -96,6 +102,9 @@ class Config:
     width: int = _setting(int, "units in each hidden layer", low=1)
     depth: int = _setting(int, "hidden layers", low=1)
     rank: int = _setting(int, "learned linear features of x that the layers see; 0 gives them x")
+    features: str = _setting(str, "more features, with commas between: curves, pairs, dense, maximum, minimum, edge, dates, growth; or none")
+    logarithmic: bool = _setting(bool, "learn log v, for a positive v that spans orders of magnitude")
+    slope_feedback: bool = _setting(bool, "take the control from the value's gradient, where that is exact")
     activation: str = _setting(str, "the hidden layers' activation", "silu", "relu", "tanh")
     sine_share: float = _setting(float, "share of the first layer's units whose activation is sin", high=1)
     layer_norm: bool = _setting(bool, "LayerNorm before each activation")
@@ -127,6 +136,27 @@ SPECS: dict[str, Spec] = {f.name: f.metadata["spec"] for f in dataclasses.fields
 
 # These change neither the networks nor what they learn, so a resumed run may alter them.
 INCIDENTAL = ("checkpoint_seconds", "timeout_seconds", "progress")
+
+# The settings that format 1 lacks, with the values that give its behaviour.
+SINCE_FORMAT_1: dict[str, Any] = {
+    "effort": 0.0,
+    "correction": False,
+    "second_order": False,
+    "cubature": False,
+    "scatter": 0.0,
+    "gradient_weight": 0.0,
+    "features": "none",
+    "logarithmic": False,
+    "slope_feedback": False,
+}
+
+
+def overridden(base: Config, top: Config) -> Config:
+    """`top`'s settings over `base`'s. Iterations that `top` gives are obeyed."""
+    obeyed = top.iterations not in (None, base.iterations) and base.effort is not None
+    return Config(
+        **given(base) | ({"effort": 0.0, "correction": False} if obeyed else {}) | given(top)
+    )
 
 
 def given(config: Config) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The ranks of a run. Without torchrun there is one, and every method here is trivial."""
 
+import atexit
 import contextlib
 import datetime
 import os
@@ -81,6 +82,11 @@ def choose_device(name: str) -> torch.device:
     return torch.device("cuda", index)
 
 
+def _leave() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
+
 @contextlib.contextmanager
 def joined(device: torch.device, timeout_seconds: float) -> Iterator[World]:
     """Join the ranks that torchrun started, or use the process group that already exists."""
@@ -91,6 +97,7 @@ def joined(device: torch.device, timeout_seconds: float) -> Iterator[World]:
                 "nccl" if device.type == "cuda" else "gloo",
                 timeout=datetime.timedelta(seconds=timeout_seconds),
             )
+            atexit.register(_leave)
         # The group stays up until the process ends: a second solve could not rendezvous again.
         active = dist.is_available() and dist.is_initialized()
         yield World(dist.get_rank(), dist.get_world_size()) if active else World()

@@ -1,4 +1,4 @@
-"""The two ways a run can fail, and helpers for saying why."""
+"""The ways a run can fail or be in doubt, and helpers for saying why."""
 
 import difflib
 from collections.abc import Iterable
@@ -10,6 +10,10 @@ class InputError(ValueError):
 
 class TrainingError(RuntimeError):
     """Training started and could not finish. The commands exit with status 1."""
+
+
+class AccuracyWarning(UserWarning):
+    """A result may be more than 1% off. The message gives the cause and a remedy."""
 
 
 def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:

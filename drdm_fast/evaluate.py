@@ -1,11 +1,12 @@
 """Evaluate a trained solution at the points in a .npy or CSV file, and write CSV."""
 
+import csv
 import io
+import re
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 import torch
 
 from .commands.problem_source import find_problem
@@ -14,7 +15,7 @@ from .errors import InputError
 from .solution import load
 from .storage.config_file import Identity
 from .storage.files import write_atomically
-from .storage.points import read_points
+from .storage.points import read_table
 
 
 def _parser() -> Parser:
@@ -22,17 +23,29 @@ def _parser() -> Parser:
     add = parser.add_argument
     add("folder", type=Path, help="a run folder")
     add("--points", type=Path, required=True, metavar="FILE", help="one point in each row")
-    add("--time", type=float, metavar="T", help="the time (default: 0)")
+    add(
+        "--time",
+        type=float,
+        metavar="T",
+        help="the time, unless a column t gives each row its own (default: 0)",
+    )
     add("--gradient", action="store_true", help="add the columns gradient_1, gradient_2, ...")
     add("--control", action="store_true", help="add the columns control_1, control_2, ...")
+    add("--exercise", action="store_true", help="add a column that is 1 where to exercise")
     add("--error", action="store_true", help="add the estimated error and its stderr")
     add(
         "--problem",
         metavar="FILE.py:NAME",
-        help="your own problem, for --error, the terminal time or a boundary function",
+        help="your own problem, for --error, exercise, the terminal time or a boundary function",
     )
     add("--out", type=Path, metavar="FILE", help="a new file to write (default: standard output)")
     return parser
+
+
+def _inert(text: str) -> str:
+    """With a leading apostrophe where a spreadsheet would take it for a formula."""
+    formula = text.startswith(tuple("=+-@\t\r")) and not re.fullmatch(r"[-+][\d.,]+", text)
+    return "'" + text if formula else text
 
 
 def _evaluate(argv: Sequence[str] | None) -> int:
@@ -47,19 +60,31 @@ def _evaluate(argv: Sequence[str] | None) -> int:
     if arguments.problem:
         wanted = Identity(arguments.problem, summary["dim"], summary["param"])
         solution = load(arguments.folder, find_problem(wanted)[0])
+    x, times, carried = read_table(arguments.points, summary["dim"])
+    if times is not None and (arguments.time is not None or summary["kind"] == "elliptic"):
+        other = "an elliptic solution has no time" if arguments.time is None else "so does --time"
+        raise InputError(f"{arguments.points} has a column that gives the time, and {other}")
     t = arguments.time if summary["kind"] == "elliptic" else arguments.time or 0.0
-    x = read_points(arguments.points, summary["dim"])
+    t = t if times is None else times
     names, blocks = ["value"], [solution.value(t, x)[:, None]]
     for name in "gradient", "control":
         if getattr(arguments, name):
             blocks.append(getattr(solution, name)(t, x))
             names += [f"{name}_{k + 1}" for k in range(blocks[-1].shape[1])]
+    if arguments.exercise:
+        names.append("exercise")
+        blocks.append(solution.should_exercise(t, x)[:, None].to(blocks[0].dtype))
     if arguments.error:
         names += ["error", "stderr"]
         blocks.append(torch.stack(solution.estimate_error(t, x), 1))
     table, text = torch.cat(blocks, 1), io.StringIO()
     digits = "%.17g" if table.dtype == torch.float64 else "%.9g"  # enough to read back exactly
-    np.savetxt(text, table.numpy(), digits, ",", header=",".join(names), comments="")
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow([f"given_{n}" if n in names else _inert(n) for n, _ in carried] + names)
+    for row, numbers in enumerate(table.tolist()):
+        writer.writerow(
+            [_inert(cells[row]) for _, cells in carried] + [digits % x for x in numbers]
+        )
     if out is None:
         sys.stdout.write(text.getvalue())
     else:

@@ -75,6 +75,7 @@ class _Draws:
         return result / (2 * root)
 
 
+@ops.full_precision()
 def random_difference(
     fn: Function,
     t: Any,
@@ -117,6 +118,7 @@ def random_difference(
     return result[:, 0] / h
 
 
+@ops.full_precision()
 def random_gradient(
     fn: Function,
     t: Any,
@@ -132,6 +134,7 @@ def random_gradient(
     return _Draws(fn, t, x, h, samples, noise, jump, seed).gradient(0)
 
 
+@ops.full_precision()
 def random_gradient_square(
     fn: Function,
     t: Any,

@@ -16,18 +16,21 @@ from .catalogue import canonical_name, describe
 from .commands.problem_source import find_problem, is_file
 from .commands.repeat import repeat, single_value
 from .commands.shell import Parser, exit_status, literal
-from .config import SPECS, Config, given
+from .config import SPECS, Config, overridden
 from .errors import InputError
 from .problems.validation import require_count
 from .solution import Solution
 from .storage import run_folder
 from .storage.config_file import UNNAMED, Identity, read_config
-from .training.report import trust_lines
 from .training.solve import is_leader, run
+from .trust.lines import trust_lines
+
+_COMMON = "tolerance", "effort", "max_seconds", "seed", "device", "method"
 
 
 def _parser() -> Parser:
     parser = Parser("train", __doc__)
+    parser.usage = "%(prog)s [PROBLEM] [--dim D] [--out FOLDER] [options]"
     add = parser.add_argument
     add("problem", nargs="?", help="a name from --list, or FILE.py:NAME (default: qlp1)")
     add("--dim", type=literal, help="the dimension (default for a built-in problem: 100)")
@@ -47,9 +50,14 @@ def _parser() -> Parser:
         "--repeat", type=literal, metavar="K", help="run K seeds, and give their mean and deviation"
     )
     add("--list", action="store_true", help="list the built-in problems")
-    group = parser.add_argument_group("settings")
-    for name, spec in SPECS.items():
-        flag = "--" + name.replace("_", "-")
+    common = parser.add_argument_group("settings that most runs need")
+    rest = parser.add_argument_group("all other settings, which follow from the problem")
+    for name in *_COMMON, *(name for name in SPECS if name not in _COMMON):
+        flag, spec, group = (
+            "--" + name.replace("_", "-"),
+            SPECS[name],
+            common if name in _COMMON else rest,
+        )
         if spec.type is bool:
             group.add_argument(flag, action=argparse.BooleanOptionalAction, help=spec.help)
         else:
@@ -110,9 +118,7 @@ def _train(argv: Sequence[str] | None) -> int:
     base, from_file, others = (
         read_config(arguments.config) if arguments.config else (Identity(), Config(), {})
     )
-    config = Config(
-        **(given(from_file) | given(Config(**{name: getattr(arguments, name) for name in SPECS})))
-    )
+    config = overridden(from_file, Config(**{name: getattr(arguments, name) for name in SPECS}))
     out: Any = arguments.out or others.get("out")
     resume = arguments.resume or others.get("resume", False)
     count = others.get("repeat", 1) if arguments.repeat is None else arguments.repeat

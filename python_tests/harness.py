@@ -8,18 +8,22 @@ from drdm_fast.distributed import World
 from drdm_fast.methods import METHODS
 from drdm_fast.problems.equation import Equation
 from drdm_fast.tuning.pilot import run_pilot
-from drdm_fast.tuning.presets import BASICS, choose_method, resolve
-from drdm_fast.tuning.setup import new_model
+from drdm_fast.tuning.presets import BASICS
+from drdm_fast.tuning.setup import make_plan, new_model
+
+
+def plan(problem, ranks=1, **settings):
+    config = Config(**BASICS | settings)
+    equation = Equation(problem, torch.device("cpu"), getattr(torch, config.dtype))
+    return make_plan(run_pilot(equation, config.seed), config, ranks)
 
 
 def build(problem, world=None, device="cpu", **settings):
     world = world or World()
-    config = Config(**BASICS | (TINY_ELLIPTIC if problem.kind == "elliptic" else TINY) | settings)
-    dtype = getattr(torch, config.dtype)
-    equation = Equation(problem, torch.device("cpu"), dtype)
-    pilot = run_pilot(equation, config.seed)
-    config = resolve(config, equation, pilot, world.size)
-    model = new_model(equation, pilot, config)
+    small = TINY_ELLIPTIC if problem.kind == "elliptic" else TINY
+    made = plan(problem, world.size, **small | settings)
+    equation, config, model = made.equation, made.config, new_model(made)
+    dtype = equation.dtype
     if device != "cpu":
         equation = Equation(problem, torch.device(device), dtype)
         model = type(model)(model.blueprint, config).to(device, dtype)
@@ -27,4 +31,4 @@ def build(problem, world=None, device="cpu", **settings):
             if hasattr(module, "_layers"):  # Moving to the meta device replaces the parameters.
                 module._layers = module._gather()
         model.attach(equation)
-    return METHODS[choose_method(config, equation)](equation, model, config, world)
+    return METHODS[made.method](equation, model, config, world)

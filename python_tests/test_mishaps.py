@@ -12,7 +12,7 @@ import torch
 from support import ROOT, heat, tiny
 
 import drdm_fast as drdm
-from drdm_fast.training.report import trust_lines
+from drdm_fast.trust.lines import trust_lines
 
 X = torch.randn(5, 3, generator=torch.Generator().manual_seed(0))
 

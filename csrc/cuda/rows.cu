@@ -49,11 +49,13 @@ __device__ void reduce_row(T* sums) {
 template <class Op, class S>
 __global__ void __launch_bounds__(kThreads, 1) row_kernel(const __grid_constant__ Launch launch) {
   using T = typename QuadAt<S>::T;
-  const int64_t row = int64_t(blockIdx.x) * blockDim.y + threadIdx.y;
+  // Only gridDim.x goes beyond 65535, so it counts both rows and chunks.
+  const unsigned chunks = unsigned((launch.cols + kChunk - 1) / kChunk), chunk = blockIdx.x % chunks;
+  const int64_t row = int64_t(blockIdx.x / chunks) * blockDim.y + threadIdx.y;
   // Whole warps leave here, and only from blocks that use no barrier.
   if (row >= launch.rows) return;
   const RowCounter counter = Op::kNoise ? row_counter(launch.key, row) : RowCounter{};
-  const int64_t begin = blockIdx.y * kChunk;
+  const int64_t begin = chunk * kChunk;
   const int64_t end = begin + kChunk < launch.cols ? begin + kChunk : launch.cols;
   T sums[Op::kSums + 1] = {};
   for (int64_t col = begin + 4 * threadIdx.x; col < end; col += 4 * blockDim.x) {
@@ -62,7 +64,7 @@ __global__ void __launch_bounds__(kThreads, 1) row_kernel(const __grid_constant_
   if constexpr (Op::kSums > 0) {
     reduce_row<Op::kSums>(sums);
     if (threadIdx.x != 0) return;
-    T* out = static_cast<T*>(launch.sums) + (row * gridDim.y + blockIdx.y) * Op::kSums;
+    T* out = static_cast<T*>(launch.sums) + (row * chunks + chunk) * Op::kSums;
     DRDM_UNROLL
     for (int s = 0; s < Op::kSums; ++s) out[s] = sums[s];
   }
@@ -94,11 +96,11 @@ void enqueue(Launch launch, cudaStream_t stream) {
   const unsigned width = launch.cols <= kWarpRowLimit ? kWarp : kThreads, height = kThreads / width;
   const int64_t groups = (launch.rows + height - 1) / height;
   const int64_t chunks = (launch.cols + kChunk - 1) / kChunk;
-  if (groups > INT32_MAX || chunks > 65535) {
+  if (groups > INT32_MAX / chunks) {
     throw std::invalid_argument(std::string(Op::kName) + ": the buffer exceeds CUDA's grid limits");
   }
   void* arguments[] = {&launch};
-  check(cudaLaunchKernel(row_kernel<Op, S>, dim3(unsigned(groups), unsigned(chunks)),
+  check(cudaLaunchKernel(row_kernel<Op, S>, dim3(unsigned(groups * chunks)),
                          dim3(width, height), arguments, 0, stream),
         Op::kName);
 }

@@ -13,6 +13,7 @@ from ..config import Config
 from ..distributed import World
 from ..networks.model import Model
 from ..paths.batch import Shard
+from ..paths.cubature import mean_residual
 from ..paths.stepper import Stepper
 from ..problems.equation import Equation
 from ..problems.traits import Traits
@@ -23,9 +24,10 @@ SMALL = 256
 
 
 def time_stepping(equation: Equation, traits: Traits, least: int, fine: int) -> dict[str, Any]:
+    platen = traits.diffusion_separable
     steps = max(
         # Only a diffusion that depends on x leaves a sizeable error of first order in h.
-        fine if traits.diffusion_varies and equation.dim <= SMALL else least,
+        fine if traits.diffusion_varies and not platen and equation.dim <= SMALL else least,
         min(2 * traits.stiffness, 2 * least),  # for accuracy
         min(traits.stiffness / 1.5, 1024),  # for stability
     )
@@ -33,8 +35,9 @@ def time_stepping(equation: Equation, traits: Traits, least: int, fine: int) -> 
         "time_steps": math.ceil(steps - 0.01),
         "trapezoid": True,
         "midpoint": True,
-        "corrector": traits.drift_varies or traits.control_matters,
-        "control_corrector": traits.control_matters,
+        "second_order": platen,
+        "corrector": traits.drift_varies or traits.steering_matters,
+        "control_corrector": traits.steering_matters,
     }
 
 
@@ -46,7 +49,7 @@ class Method(abc.ABC):
         self.optimizers = {
             "value": Optimizer(model.value_network, config.learning_rate, config, world)
         }
-        if equation.control_dim:
+        if equation.control_dim and not model.follows_slope:
             self.optimizers["control"] = Optimizer(
                 model.control_network, config.learning_rate, config, world
             )
@@ -86,9 +89,14 @@ class Method(abc.ABC):
             return unit / self.equation.horizon if self.config.scaling else unit
         return unit / (100 * self.config.step_size) if self.config.scaling else unit
 
-    def improve_control(self, x: Tensor, iteration: int, inner: int, factor: float) -> None:
-        """Descend on the mean residual at the (steps, paths, d) points x, with the value fixed."""
-        if not self.equation.control_dim or inner % self.config.control_every:
+    def improve_control(
+        self, x: Tensor, iteration: int, inner: int, factor: float, limit: float = 0.0
+    ) -> None:
+        """Descend on the mean residual at the (steps, paths, d) points x, with the value fixed.
+
+        With a `limit`, the control moves by at most that share of its scale.
+        """
+        if "control" not in self.optimizers or inner % self.config.control_every:
             return
         key = self.shard.key(ops.Purpose.CONTROL, iteration, inner * self.shard.steps)
         batch = self.shard.batch(x, self.config.control_subset, key)
@@ -100,12 +108,25 @@ class Method(abc.ABC):
         stepper = dataclasses.replace(
             self.stepper, trapezoid=False, corrector=False, feedback=False
         )
+        # A terminal function in NumPy has no gradient, so v̂ stands in for it.
+        final = self.equation.terminal.convert is None and batch.final
         with ops.fixed_weights():
             point = stepper.point(batch.t, batch.x, zero, u, zero)
-            residual = stepper.step(point, key, batch.final)
+            residual = (mean_residual if stepper.cubature else Stepper.step)(
+                stepper, point, key, final
+            )
         loss = residual.mean() / (self.residual_unit() * self.world.size)
         (grad,) = torch.autograd.grad(loss, u, materialize_grads=True)
         if self.model.bounded:  # Beyond a bound, only a push back inside counts.
             grad = grad * ~(((raw < low) & (grad > 0)) | ((raw > high) & (grad < 0)))
-        self.optimizers["control"].accumulate(raw, grad)
-        self.optimizers["control"].step(factor)
+        optimizer, network = self.optimizers["control"], self.model.control_network
+        optimizer.accumulate(raw, grad)
+        before = optimizer.flat.clone() if limit else optimizer.flat
+        optimizer.step(factor)
+        if limit:
+            with torch.no_grad():
+                change = ((network(batch.t, batch.x) - raw) / network.scale).square().mean()
+                share = limit * (self.world.sum(change) / self.world.size).rsqrt()
+                torch.lerp(
+                    before, optimizer.flat, share.nan_to_num(0).clamp(max=1), out=optimizer.flat
+                )

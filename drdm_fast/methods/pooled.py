@@ -15,6 +15,8 @@ from ..problems.equation import Equation
 from ..problems.traits import Traits
 from .base import SMALL, Method, time_stepping
 
+_GAUSSIAN_REACH = 4.0
+
 
 def short_step(equation: Equation, diffusion: float) -> float:
     """The h at which a step is 4.5% of the domain's radius.
@@ -66,10 +68,24 @@ class PooledMethod(Method):
         self.pool.forget()
         super().replay(iteration)
 
+    def _clear_of_edge(self, x: Tensor) -> Tensor:
+        """Points whose steps stay inside, where the boundary function may be called."""
+        equation, t = self.equation, torch.zeros_like(x[:, :1])
+        assert equation.region is not None
+        a, h = self.model.value(t, x), self.config.step_size
+        jump = self.config.jump if self.config.noise == "three-point" else _GAUSSIAN_REACH
+        reach = jump * (h * equation.dynamics.diffusion.variances(t, x, a)).sqrt()
+        drift = equation.dynamics.drift(t, x, a)
+        return equation.region.inset(
+            x, (reach if drift is None else reach + h * drift.abs()).expand_as(x)
+        )
+
     @torch.no_grad()
     def draw(self, iteration: int) -> tuple[Tensor, Batch, Tensor | None]:
         """The iteration's paths, the points chosen from them, and the forcing at those points."""
         paths = self.pool.draw(iteration)
         key = self.shard.key(ops.Purpose.BATCH, iteration, 1)
+        if self.model.blueprint.boundary_function:
+            paths = self._clear_of_edge(paths[0])[None]
         batch = self.shard.batch(paths, self.config.time_subset, key)
         return paths, batch, self.equation.source.forcing(batch.t, batch.x)

@@ -9,12 +9,21 @@ from .. import ops
 from ..config import Config
 from ..distributed import World
 from ..networks.model import Model
-from ..paths.walk import residuals, room
+from ..paths.labels import Labels, label_paths
+from ..paths.starts import scattered
+from ..paths.walk import room
 from ..problems.equation import Equation
 from ..problems.traits import Traits
-from .base import SMALL, Method, time_stepping
+from .base import Method
+from .tangent_defaults import tangent_defaults
+from .terms import fit_terms
 
-_MOST_GROWTH = 6.0  # the logarithm of γ's product over a whole path, at most
+_TERMS_RATE = 0.7  # share of the least-squares step that the terms take at first
+_NUDGE = 0.05  # in standard deviations of x: the difference that stands in for a derivative
+_CONTROL_WAITS = 16  # iterations before the control has its full rate
+# Of the control's scale, for each descent step. v̂ can judge only controls near the one it knows.
+_CONTROL_STRIDE = 0.01
+_NEARBY = 8  # Without heat, scattered starts walk at most one in so many of the steps.
 
 
 class Tangent(Method):
@@ -22,94 +31,117 @@ class Tangent(Method):
 
     With γ = 1 this is a fixed-point iteration, which expands if the equation amplifies errors.
     With γₙ = exp(∂rₙ/∂v) and λ = 1 it is Newton's method: the targets no longer depend on v̂'s
-    error to first order.
+    error to first order. With `gradient_weight`, ∇v̂ is fitted to the targets' derivatives too.
     """
 
     def __init__(self, equation: Equation, model: Model, config: Config, world: World) -> None:
+        self.solves_terms = bool(config.gradient_weight and model.value_network.terms)
+        for term in model.value_network.terms:
+            term.requires_grad_(not self.solves_terms).solved = self.solves_terms
         super().__init__(equation, model, config, world)
         shard, times = self.shard, self.shard.times
         size = shard.paths, equation.dim
-        self.x = times.new_empty(room(shard.steps, *size), *size)
+        # Slopes need the mirror images too, so then each leg has a buffer of its own.
+        self.x = (
+            None if config.gradient_weight else times.new_empty(room(shard.steps, *size), *size)
+        )
         weights = torch.exp(config.time_weight * (times / equation.horizon - 1))
         weights[0] += config.start_weight * weights.sum(0)
         self.weights = weights / weights.sum() * config.minibatches / world.size
 
     @staticmethod
     def defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
-        d, steps = equation.dim, 8
-        harder = traits.control_matters or traits.stiffness > 8  # A stiff drift makes v steep.
-        return time_stepping(equation, traits, 20, 80) | {
-            "iterations": 360 if harder else 200,
-            "paths": 256 if d <= SMALL else 128 if d <= 2048 else 32 if d <= 2**15 else 16,
-            "minibatches": 8 if d <= 2048 else 4 if d <= 2**15 else 2,
-            "descent_steps": steps,
-            "control_every": 1 if traits.control_matters else steps,
-            "linearise": equation.source.reads_argument and not equation.control_dim,
-            "start_weight": 0.3,
-            "learning_rate": 1e-2,
-            "weight_decay": 0.3,
-        }
+        return tangent_defaults(equation, traits)
 
     @staticmethod
     def memory(equation: Equation, config: Config, paths: float) -> dict[str, float]:
         d, steps = equation.dim, config.time_steps
         each = 3 * config.width * config.depth + 3 * d * (config.rank not in range(1, 45))
-        rows = (steps + 1) * paths / config.minibatches
-        return {"paths or time_steps": (steps + 20) * paths * d + rows * each}
-
-    @torch.no_grad()
-    def _targets(self, iteration: int) -> Tensor:
-        """Walk the paths into self.x and return the (steps + 1, paths, 1) targets."""
-        shard, config = self.shard, self.config
-        start, key = shard.start(iteration), shard.key(ops.Purpose.PATHS, iteration)
-        legs = [
-            (leg.before.v.view(leg.r.shape), leg.after.v, *leg[3:])
-            for leg in residuals(self.stepper, shard.grid, start, key, config.linearise, self.x)
-        ]
-        last = legs[-1][1][-shard.paths :]
-        values, r, log_gain, carry = (
-            None if legs[0][k] is None else torch.cat([leg[k] for leg in legs])
-            for k in (0, 2, 3, 4)
-        )
-        assert values is not None and r is not None
-        decay = (
-            torch.full_like(r, config.trace_decay) if carry is None else carry * config.trace_decay
-        )
-        if log_gain is not None:
-            root = (log_gain.clamp_(max=_MOST_GROWTH / shard.steps) / 2).exp_()
-            r, decay = r * root, decay * root.square()
-        return torch.cat([values + _accumulated(r, decay), last[None]])
+        rows, copies = (steps + 1) * paths / config.minibatches, 14 if config.gradient_weight else 1
+        return {"paths or time_steps": (copies * steps + 20) * paths * d + rows * each}
 
     @staticmethod
     def has_diverged(loss: float, first_loss: float) -> bool:
         return loss > 10 * max(first_loss, 1.0)  # in units of the output's scale, squared
 
+    @torch.no_grad()
+    def _labels(self, iteration: int) -> Labels:
+        shard, config, stepper = self.shard, self.config, self.stepper
+        start, key = shard.start(iteration), shard.key(ops.Purpose.PATHS, iteration)
+        start = self.equation.start.layered(start, shard.key(ops.Purpose.START, iteration))
+        if config.scatter:
+            steps = shard.steps if config.scatter > 1 else -(-shard.steps // _NEARBY)
+            start = scattered(stepper, shard.grid.head(steps), start, key, config.scatter)
+        return label_paths(
+            stepper, shard.grid, start, key, config.linearise, config.trace_decay, self.x
+        )
+
     def iterate(self, iteration: int, factor: float) -> Tensor:
-        targets, steps = self._targets(iteration), self.shard.steps
-        t, x = self.shard.times, self.x[: steps + 1]
+        labels, config, network = self._labels(iteration), self.config, self.model.value_network
+        t, x, targets = self.shard.times, labels.x, labels.values + labels.errors
+        for growth in network.growths:
+            growth.follow(*self.world.sum(targets[:: len(t) - 1].square().sum((1, 2))), factor)
         weights = 2 * self.weights / self.model.unit(t).square()
-        parts = self.config.minibatches  # Each takes every `parts`-th path.
-        batches = [c.view(-1, parts, c.shape[-1]).unbind(1) for c in (t, x, targets, weights)]
-        loss = 0 * targets.sum()  # keeps any NaN
-        for inner in range(self.config.descent_steps):
-            times, points, target, weight = (batch[inner % parts] for batch in batches)
-            value = self.model.value(times, points)
-            error = value.detach() - target
-            cotangent = weight * error
-            if not inner:  # Only this loss precedes any update, and can show that updates blew up.
-                loss = loss + (cotangent * error).sum() / 2
-            self.optimizers["value"].accumulate(value, cotangent)
+        # It precedes any update, so it can show that the updates blew up.
+        loss = (weights * labels.errors.square()).sum() / (2 * config.minibatches)
+        columns = [t, x, targets, weights]
+        if labels.slopes is not None and labels.slope_errors is not None:
+            misses = labels.slope_errors / network.encoder.inverse_scale
+            sizes = self.world.sum(torch.stack([loss, (weights * misses.square()).sum()]))
+            # Each loss gets the inverse of its own size, so that the noisier labels count less.
+            balance = (2 * config.minibatches * sizes[0] / sizes[1]).nan_to_num(0, 0, 0)
+            columns += [
+                labels.slopes + labels.slope_errors,
+                weights * config.gradient_weight * balance,
+            ]
+        if self.solves_terms:
+            self._fit_terms(labels, columns, iteration, factor)
+        # A control that moved before v̂ has a slope would follow the running cost alone.
+        readiness = min(
+            1.0, max(0.0, 2 * iteration / min(_CONTROL_WAITS, config.iterations / 4) - 1)
+        )
+        parts = config.minibatches  # Each takes every `parts`-th path.
+        batches = [c.view(-1, parts, c.shape[-1]).unbind(1) for c in columns]
+        for inner in range(config.descent_steps):
+            self._descend(*(batch[inner % parts] for batch in batches))
             self.optimizers["value"].step(factor)
-            if self.equation.control_dim:
-                self.improve_control(x[:-1], iteration, inner, factor)
+            self.improve_control(
+                x[:-1], iteration, inner, factor * readiness, _CONTROL_STRIDE * config.control_every
+            )
         return self.world.sum(loss)
 
+    @torch.no_grad()
+    def _fit_terms(
+        self, labels: Labels, columns: list[Tensor], iteration: int, factor: float
+    ) -> None:
+        """Improve the terms, and leave in `columns` the targets that remain for the trunk."""
+        network, (t, x, *_) = self.model.value_network, columns
+        assert labels.slope_errors is not None
+        batch = t, x, labels.errors, labels.slope_errors
+        rate = _TERMS_RATE * factor
+        fit_terms(network, batch, self.config.start_weight, rate, iteration, self.world)
+        value, slope = network.terms_with_slope(t.flatten(0, 1), x.flatten(0, 1))
+        columns[2] -= value.view(t.shape)
+        columns[4] -= slope.view(x.shape)
 
-def _accumulated(r: Tensor, decay: Tensor) -> Tensor:
-    """eₙ = rₙ + decayₙ·eₙ₊₁ along the first axis, in log₂(steps) passes."""
-    shift = 1
-    while shift < len(r):
-        r[:-shift] += decay[:-shift] * r[shift:]
-        decay[:-shift] = decay[:-shift] * decay[shift:]
-        shift *= 2
-    return r
+    def _descend(
+        self, t: Tensor, x: Tensor, target: Tensor, weight: Tensor, *slopes: Tensor
+    ) -> None:
+        """Leave the gradient of one minibatch's loss in the optimiser."""
+        network, optimizer = self.model.value_network, self.optimizers["value"]
+        function = network.trunk_part if self.solves_terms else network
+        if not slopes:
+            value = function(t, x)
+            return optimizer.accumulate(value, weight * (value.detach() - target))
+        # The slopes' loss has the gradient of ∇v̂·miss with the miss held fixed. That is a
+        # derivative in one direction, and a central difference gives it without a second-order pass.
+        (slope_target, slope_weight), inverse_scale = slopes, network.encoder.inverse_scale
+        with torch.no_grad():
+            both_of = network.trunk_with_slope if self.solves_terms else network.value_and_slope
+            value, slope = both_of(t, x)
+            miss = (slope - slope_target) / inverse_scale
+            size = miss.norm(dim=1, keepdim=True)
+            nudge = miss.mul_(_NUDGE / size.clamp(min=1e-30)).div_(inverse_scale)
+            even, odd = weight * (value - target) / 2, slope_weight * size / (2 * _NUDGE)
+        both = function(torch.cat([t, t]), torch.cat([x + nudge, x - nudge]))
+        return optimizer.accumulate(both, torch.cat([even + odd, even - odd]))

@@ -95,7 +95,16 @@ class Trunk(nn.Module):
         self.branches = nn.ModuleList(
             Perceptron(1 + inputs, width, outputs, config, generator) for _ in range(count)
         )
-        self._branches = list(self.branches)
+        self._branches, self.inputs = list(self.branches), 1 + inputs
+
+    def with_slope(self, t: Tensor, x: Tensor, encoder: Encoder) -> tuple[Tensor, Tensor] | None:
+        """Its one output and the gradient in x, if one kernel can give them."""
+        branch = self._branches[0]
+        if not encoder.rank or len(self._branches) > 1 or branch.mixed_precision:
+            return None
+        return ops.perceptron_and_slope(
+            t, x, branch._layers, branch.activation, branch.sines, encoder.encoding()
+        )
 
     def of_points(self, t: Tensor, x: Tensor, encoder: Encoder) -> Tensor:
         if encoder.rank and len(self._branches) == 1:

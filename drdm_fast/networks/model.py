@@ -1,6 +1,4 @@
-"""The value network and, for a control problem, the control network."""
-
-from dataclasses import dataclass
+"""The value and, for a control problem, the control."""
 
 import torch
 from torch import Tensor, nn
@@ -8,138 +6,47 @@ from torch import Tensor, nn
 from .. import ops
 from ..config import Config
 from ..errors import InputError
-from ..problems.definitions import Function
 from ..problems.domains import REGIONS
 from ..problems.equation import Equation
-from .encoder import QUADRATIC_FEATURES, Encoder
-from .layers import Mix, Perceptron, Trunk, uniform
-
-
-@dataclass(frozen=True)
-class Blueprint:
-    """With a Config, all that is needed to rebuild a model without its problem."""
-
-    kind: str
-    dim: int
-    horizon: float
-    control_dim: int = 0
-    domain: str = ""  # the name of its region
-    boundary_function: bool = False
-    own_network: bool = False
-
-    @staticmethod
-    def of(equation: Equation, own_network: bool) -> "Blueprint":
-        edge = equation.edge
-        shape = equation.problem.kind, equation.dim, equation.horizon, equation.control_dim
-        domain = ("", False) if edge is None else (edge.region.name, callable(edge.data))
-        return Blueprint(*shape, *domain, own_network)
-
-    @property
-    def timed(self) -> bool:
-        return self.kind != "elliptic"
-
-
-class Network(nn.Module):
-    """offset + scale·trunk(t, encoder(x)), with t mapped to [−√3, √3] when inputs are scaled."""
-
-    origin: Tensor
-    offset: Tensor
-    scale: Tensor
-    trunk: Trunk
-
-    def __init__(self, blueprint: Blueprint, config: Config, rank: int) -> None:
-        super().__init__()
-        quadratic = 0 if blueprint.domain == "ball" else QUADRATIC_FEATURES
-        self.encoder = Encoder(blueprint.dim, rank, quadratic, config.scaling)
-        self._rate, origin = (12**0.5 / blueprint.horizon, 3**0.5) if config.scaling else (1.0, 0.0)
-        self.register_buffer("origin", torch.tensor(-origin, dtype=torch.float64), False)
-        self.register_buffer("offset", torch.zeros(1, 1))
-        self.register_buffer("scale", torch.ones(1, 1))
-
-    def clock(self, t: Tensor) -> Tensor:
-        return torch.add(self.origin, t, alpha=self._rate)
-
-
-class ValueNetwork(Network):
-    """φ(t, x). A user's own module takes the place of the encoder's features and the trunk."""
-
-    def __init__(
-        self,
-        blueprint: Blueprint,
-        config: Config,
-        generator: torch.Generator,
-        own: nn.Module | None,
-    ) -> None:
-        super().__init__(blueprint, config, config.rank if own is None else 0)
-        self.own, self.timeless = own, not blueprint.timed
-        if own is None:
-            self.trunk = Trunk(self.encoder.outputs, 1, config, generator)
-
-    def head(self, t: Tensor, features: Tensor, mix: Mix | None = None) -> Tensor:
-        if self.own is None:
-            out = self.trunk(self.clock(t), features, mix)
-        else:
-            features = features if mix is None else mix(features)
-            inputs = features if self.timeless else torch.cat([self.clock(t), features], 1)
-            out = self.own(inputs).reshape(-1, 1)
-        return torch.addcmul(self.offset, self.scale, out)
-
-    def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        if self.own is not None:
-            return self.head(t, self.encoder(x))
-        out = self.trunk.of_points(self.clock(t), x, self.encoder)
-        return torch.addcmul(self.offset, self.scale, out)
-
-
-class ControlNetwork(Network):
-    """u(t, x) before it is clipped to its bounds.
-
-    With an encoder, the trunk sets the gains of a linear feedback on the features, beside free
-    terms, and a last matrix spreads these few numbers over the controls.
-    """
-
-    bounds: Tensor
-
-    def __init__(self, blueprint: Blueprint, config: Config, generator: torch.Generator) -> None:
-        super().__init__(blueprint, config, config.rank)
-        features, controls = self.encoder.outputs, blueprint.control_dim
-        self.trunk = Trunk(features, 2 * features if config.rank else controls, config, generator)
-        self.spread = uniform(
-            generator, (3 / features) ** 0.5, controls, features if config.rank else 0
-        )
-        self.register_buffer("bounds", torch.zeros(2, controls))
-        self.offset = torch.zeros(1, controls)
-
-    def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        features = self.encoder(x)
-        out = self.trunk(self.clock(t), features) * self.scale
-        if not self.encoder.rank:
-            return out + self.offset
-        free, gains = out.chunk(2, 1)
-        return torch.addmm(
-            self.offset,
-            torch.addcmul(free, gains, features, value=self.encoder.rank**0.5),
-            self.spread.T,
-        )
+from .blueprint import Blueprint
+from .control import ControlNetwork, SlopeFeedback
+from .layers import Perceptron
+from .reach import Reach
+from .slopes import Field, with_slope
+from .value import ValueNetwork
 
 
 class Model(nn.Module):
-    """v̂ before the terminal time, and û. An elliptic v̂ is boundary(x) + factor(x)·φ(x)."""
+    """v̂ before the terminal time, and û. With early exercise, v̂ is the value of holding on.
+
+    An anchored v̂ is boundary(x) + factor(x)·φ(x), where the factor vanishes on the edge.
+    """
 
     boundary_value: Tensor
+    exercise_dates: Tensor
+    correction: Tensor
+    control_network: ControlNetwork | SlopeFeedback
 
     def __init__(self, blueprint: Blueprint, config: Config, own: nn.Module | None = None) -> None:
         super().__init__()
-        self.blueprint = blueprint
+        self.blueprint, self.anchored = blueprint, blueprint.anchored
+        self.follows_slope = bool(blueprint.control_dim and config.slope_feedback)
         generator = ops.Key(config.seed, ops.Purpose.WEIGHTS).generator()
         self.value_network = ValueNetwork(blueprint, config, generator, own)
-        if blueprint.control_dim:
+        if self.follows_slope:
+            self.control_network = SlopeFeedback(blueprint)
+        elif blueprint.control_dim:
             self.control_network = ControlNetwork(blueprint, config, generator)
         if blueprint.domain:
             self.region = REGIONS[blueprint.domain](blueprint.dim)
             self.register_buffer("boundary_value", torch.zeros(1, 1))
-        self.anchored = not blueprint.timed
-        self.boundary: Function | None = None
+        if blueprint.exercise:
+            self.register_buffer("exercise_dates", torch.zeros(blueprint.dates))
+        self.corrected = config.correction
+        if config.correction:
+            self.register_buffer("correction", torch.zeros(2))
+        self.reach = Reach(blueprint.dim)
+        self.boundary: Field | None = None
         self.bounded = True  # cleared once the bounds are known to be infinite
 
     def freeze(self) -> "Model":
@@ -154,32 +61,42 @@ class Model(nn.Module):
         if equation.edge is not None and callable(equation.edge.data):
             self.boundary = equation.edge.data
 
-    def lift(self, x: Tensor) -> Tensor:
-        """The Dirichlet data, extended inside the domain."""
+    def lift(self, t: Tensor, x: Tensor) -> Tensor:
+        """The Dirichlet data."""
         if not self.blueprint.boundary_function:
             return self.boundary_value
         if self.boundary is None:
             raise InputError("this solution needs its boundary function: load it with problem=...")
-        return self.boundary(x[:, :1], x)  # type: ignore[no-any-return]
+        # Rounding, or a rare long step, can take a point outside.
+        inside = self.region.confine(x.detach()) - x.detach() if self.anchored else 0
+        return self.boundary(t, x + inside)
 
     def value(self, t: Tensor, x: Tensor) -> Tensor:
         if not self.anchored:
             return self.value_network(t, x)
-        factor = self.region.factor(x)
-        return self.lift(x) + factor * self.value_network(factor, x)  # the factor takes t's place
-
-    def control(self, t: Tensor, x: Tensor) -> Tensor:
-        u = self.control_network(t, x)
-        return u.clamp(*self.control_network.bounds) if self.bounded else u
-
-    def unit(self, t: Tensor) -> Tensor:
-        return self.value_network.scale
+        factor = self.region.factor(x)  # Without time, it is the trunk's leading input.
+        return self.lift(t, x) + factor * self.value_network.trunk_part(factor, x)
 
     def value_and_slope(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """v̂ and ∇v̂. Where gradients are on, both can be differentiated, in plain PyTorch."""
-        again = torch.is_grad_enabled()
-        with torch.enable_grad(), ops.use_backend("reference") if again else ops.fixed_weights():
-            x = x if x.requires_grad else x.detach().requires_grad_()
-            value = self.value(t, x)
-            (slope,) = torch.autograd.grad(value, x, torch.ones_like(value), create_graph=again)
-        return value if again else value.detach(), slope
+        if self.anchored:
+            return with_slope(self.value, t, x)
+        return self.value_network.value_and_slope(t, x)
+
+    def shift(self, t: Tensor, value: Tensor) -> Tensor | float:
+        """What the closing correction adds to `value`. Paths, controls and rules go without it."""
+        if not self.corrected:
+            return 0.0
+        constant, slope = self.correction
+        return (constant + slope * value) * (1 - t / self.blueprint.horizon)
+
+    def control(self, t: Tensor, x: Tensor, slope: Field | None = None) -> Tensor:
+        """`slope` may replace the way in which ∇v̂ is computed."""
+        network = self.control_network
+        if isinstance(network, SlopeFeedback):
+            u = network(self.value_and_slope(t, x)[1] if slope is None else slope(t, x))
+        else:
+            u = network(t, x)
+        return u.clamp(*network.bounds) if self.bounded else u
+
+    def unit(self, t: Tensor) -> Tensor:
+        return self.value_network.grown(t, self.value_network.scale)

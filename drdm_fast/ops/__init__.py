@@ -1,7 +1,7 @@
 """Fused ops. Each has a plain PyTorch reference, and only this package knows which version runs."""
 
 from .adam import adam_direction, adam_step
-from .backend import current_backend, fixed_weights, instruction_set, use_backend
+from .backend import current_backend, fixed_weights, instruction_set, use_backend, weights_are_fixed
 from .fields import (
     cosine_field,
     sine_drift,
@@ -14,13 +14,23 @@ from .fields import (
 from .key import Key, Purpose
 from .maxima import SHARPNESS, soft_maxima
 from .noise import noise
-from .perceptron import Layer, perceptron
+from .perceptron import Layer, perceptron, perceptron_and_slope
 from .perturb import perturb
+from .precision import full_precision
 from .project import Encoding, project
 from .ridge import ridge_dense_terms, ridge_terms, ridge_value
 from .rotate import Rotated, rotate
 from .selection import select_backend
-from .series import CLOCK_TERMS, TERMS, Axis, chebyshev, clock_powers, series, table_rows
+from .series import (
+    CLOCK_TERMS,
+    TERMS,
+    Axis,
+    chebyshev,
+    clock_powers,
+    series,
+    series_and_slopes,
+    table_rows,
+)
 from .sine_product import sine_phases, sine_product
 from .step import euler_step
 from .threads import kernel_threads, threads_for_kernels_alone
@@ -43,10 +53,12 @@ __all__ = [
     "current_backend",
     "euler_step",
     "fixed_weights",
+    "full_precision",
     "instruction_set",
     "kernel_threads",
     "noise",
     "perceptron",
+    "perceptron_and_slope",
     "perturb",
     "project",
     "ridge_dense_terms",
@@ -55,6 +67,7 @@ __all__ = [
     "rotate",
     "select_backend",
     "series",
+    "series_and_slopes",
     "sine_drift",
     "sine_moments",
     "sine_phases",
@@ -67,4 +80,5 @@ __all__ = [
     "tanh_drift",
     "threads_for_kernels_alone",
     "use_backend",
+    "weights_are_fixed",
 ]

@@ -59,7 +59,7 @@ def coefficient(sums: int = 0, **rules: Function) -> Callable[[Function], Functi
 
         @functools.wraps(reference)
         def call(*inputs: Tensor) -> Tensor:
-            return (op if current_backend(inputs[0].device) == "native" else reference)(*inputs)
+            return (op if current_backend(inputs[0]) == "native" else reference)(*inputs)
 
         return call
 

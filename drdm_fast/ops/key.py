@@ -21,7 +21,14 @@ class Purpose(enum.IntEnum):
     TEST = 7
     REFERENCE = 8
     ESTIMATE = 9
-    SENSITIVITY = 32  # added to the purpose of the paths that it is measured on
+    SCATTER = 10
+    REFINE = 11
+    REMAINDER = 12
+    CORRECTION = 13
+    BOUNDS = 14  # and the 16 after it
+    # These are added to the purpose of the paths that they go with.
+    SENSITIVITY = 32
+    CUBATURE = 64
 
 
 class Key(NamedTuple):

@@ -9,7 +9,7 @@ from torch.autograd.function import once_differentiable
 from torch.nn import functional as F
 from torch.utils.dlpack import to_dlpack
 
-from .affine import affine, reference_affine
+from .affine import affine
 from .backend import current_backend, extension, weights_are_fixed
 from .project import Encoding
 from .registry import register
@@ -30,12 +30,21 @@ class Layer(NamedTuple):
     shift: Tensor | None = None
 
 
+def _normalised(z: Tensor, gain: Tensor, shift: Tensor) -> Tensor:
+    if gain.requires_grad:
+        return F.layer_norm(z, gain.shape, gain, shift)
+    # A finished solution may be differentiated in any way, and derivatives of layer_norm's
+    # forward-mode rule are wrong.
+    z = z - z.mean(-1, keepdim=True)
+    return z * (z.square().mean(-1, keepdim=True) + 1e-5).rsqrt() * gain + shift
+
+
 def _hidden(z: Tensor, layers: Sequence[Layer], activation: str, sines: int) -> Tensor:
     """The last hidden layer's units, given the first one's affine part."""
     function = _ACTIVATIONS[activation]
     for index, (weight, bias, gain, shift) in enumerate(layers[:-1]):
         z = F.linear(z, weight, bias) if index else z
-        z = z if gain is None else F.layer_norm(z, gain.shape, gain, shift)
+        z = z if gain is None or shift is None else _normalised(z, gain, shift)
         if sines and not index:
             waves, rest = z.split([sines, z.shape[1] - sines], 1)
             z = torch.cat([waves.sin(), function(rest)], 1)
@@ -115,7 +124,7 @@ def _grad_kernel(
     """As `needs` asks: the gradient for x, and those for the parameters in one vector."""
     grad_x, grads = _grad_fake(grad, kept, needs, x, parameters, activation, sines, linear)
     threads = max(1, min(kernel_threads(), len(kept) // (2 * extension().TILE_ROWS)))
-    shares = grads.new_zeros((threads, len(grads)))
+    shares = grads.new_zeros((threads, len(grads))) if needs[1] else grads
     wanted = grad_x if needs[0] else None, shares if needs[1] else None
     first, *buffers = _capsules([x, grad, kept, *wanted])
     network = _capsules(parameters), activation, sines, linear
@@ -156,6 +165,16 @@ class _Differentiable(torch.autograd.Function):
         return None, grad_x if needs[0] else None, *grads
 
 
+def _is_fused(y: Tensor, layers: Sequence[Layer]) -> bool:
+    return (
+        y.is_cpu
+        and y.dtype == torch.float32
+        and current_backend(y) == "native"
+        and len(layers) <= extension().MAX_LAYERS
+        and max(layer.bias.shape[0] for layer in layers) <= extension().MAX_UNITS
+    )
+
+
 def perceptron(
     t: Tensor,
     y: Tensor,
@@ -172,20 +191,16 @@ def perceptron(
     spends its time in the library's matrix product anyway.
     """
     first, last = layers[0][:2], layers[-1][:2]
-    fused = (
-        y.is_cpu
-        and y.dtype == torch.float32
-        and not mixed_precision
-        and current_backend(y) == "native"
-        and len(layers) <= extension().MAX_LAYERS
-        and all(layer.bias.shape[0] <= extension().MAX_UNITS for layer in layers)
-    )
+    fused = not mixed_precision and _is_fused(y, layers)
     most = extension().MAX_UNITS if fused else 0
     if encoding is not None and max(t.shape[1] + y.shape[1], first[0].shape[1]) > most:
         y, encoding = encoding(y), None
     if mixed_precision:
+        # t joins in full precision, since bfloat16 has too few bits for a time step.
+        clock, weight = first[0].split([t.shape[1], y.shape[1]], 1)
+        early = F.linear(t, clock, first[1])
         with torch.autocast(y.device.type, torch.bfloat16):
-            hidden = _hidden(reference_affine(t, y, *first), layers, activation, sines)
+            hidden = _hidden(early + F.linear(y, weight), layers, activation, sines)
         return F.linear(hidden.to(y.dtype), *last)
     if not fused:
         return F.linear(_hidden(affine(t, y, *first), layers, activation, sines), *last)
@@ -200,3 +215,16 @@ def perceptron(
         return _op(x, *network, False)[0]
     trained = [] if fixed else [p for p in _trained(network[0], linear) if p is not None]
     return _Differentiable.apply(network, x, *trained)
+
+
+def perceptron_and_slope(
+    t: Tensor, y: Tensor, layers: Sequence[Layer], activation: str, sines: int, encoding: Encoding
+) -> tuple[Tensor, Tensor] | None:
+    """A network of one output and its gradient in y, without autograd. None if it is not fused."""
+    inputs = max(t.shape[1] + y.shape[1], layers[0].weight.shape[1])
+    if not _is_fused(y, layers) or inputs > extension().MAX_UNITS:
+        return None
+    x, parameters = torch.cat([t, y], 1), [*(p for layer in layers for p in layer), *encoding[:5]]
+    network = parameters, activation, sines, encoding.linear
+    out, kept = _op(x, *network, True)
+    return out, _grad(torch.ones_like(out), kept, (True, False), x, *network)[0][:, t.shape[1] :]

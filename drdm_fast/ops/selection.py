@@ -9,12 +9,18 @@ from .backend import candidates, obstacle
 from .selfcheck import mismatches
 
 
-def select_backend(requested: str, device: torch.device, dtype: torch.dtype) -> str:
+def select_backend(
+    requested: str, device: torch.device, dtype: torch.dtype, stored: bool = False
+) -> str:
     """The first usable back end for "auto", with a warning for each that is passed over.
 
-    A back end asked for by name is returned or is an error.
+    A back end asked for by name is returned or is an error, unless the name is a `stored` run's,
+    which may have been on another machine.
     """
-    for name in candidates(device.type) if requested == "auto" else (requested,):
+    names = candidates(device.type)
+    if requested != "auto":
+        names = tuple(dict.fromkeys([requested, *(names if stored else ())]))
+    for name in names:
         reason = obstacle(name, device.type)
         if not reason and name == "triton" and dtype == torch.float64:
             reason = "its kernels compute in float32"
@@ -22,7 +28,7 @@ def select_backend(requested: str, device: torch.device, dtype: torch.dtype) -> 
         if not reason and not wrong:
             return name
         message = f"backend {name!r} cannot be used on {device}: {reason or '; '.join(wrong)}"
-        if requested != "auto":
+        if requested != "auto" and not stored:
             raise (TrainingError if wrong else InputError)(message)
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     raise AssertionError("the reference back end runs everywhere")

@@ -15,6 +15,7 @@ from .maxima import soft_maxima
 from .noise import noise
 from .perceptron import Layer, perceptron
 from .perturb import perturb
+from .precision import full_precision
 from .project import Encoding, project
 from .rotate import Rotated, rotate
 from .series import Axis, series, table_rows
@@ -116,7 +117,7 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
 
 def _results(case: Case, backend: str) -> list[Tensor]:
     function, inputs = case
-    with use_backend(backend), torch.enable_grad():
+    with use_backend(backend), torch.enable_grad(), full_precision():
         out = function(*inputs)
         if not out.requires_grad:
             return [out]
@@ -137,9 +138,12 @@ def deviation(case: Case, backend: str) -> float:
 def mismatches(backend: str, device: torch.device) -> tuple[str, ...]:
     """A line for each kernel that fails or disagrees on a small case. Runs once for a device."""
     found = []
-    for name, case in cases(6, 531, device, torch.float32).items():
+    with torch.inference_mode(False):
+        every = cases(6, 531, device, torch.float32)
+    for name, case in every.items():
         try:
-            error = deviation(case, backend)
+            with torch.inference_mode(False):
+                error = deviation(case, backend)
         except Exception as failure:  # A compiler or a driver can fail in any way.
             found.append(f"{name} failed: {failure}")
         else:

@@ -114,3 +114,11 @@ def series(clock: Tensor, table: Tensor, axes: Sequence[Axis]) -> Tensor:
     if not torch.is_grad_enabled():
         return _op(clock, table, flat, False)[0]
     return _Differentiable.apply(clock, table.detach() if weights_are_fixed() else table, *flat)
+
+
+def series_and_slopes(
+    clock: Tensor, table: Tensor, axes: Sequence[Axis]
+) -> tuple[Tensor, Tensor] | None:
+    """The sum and its (axes, n, k) gradients, without autograd. None if it is not fused."""
+    fused = current_backend(clock) == "native"
+    return _op(clock, table, [part for axis in axes for part in axis], True) if fused else None

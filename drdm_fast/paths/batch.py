@@ -9,7 +9,7 @@ from .. import ops
 from ..config import Config
 from ..distributed import World
 from ..problems.equation import Equation
-from .grid import Grid, time_grid
+from .grid import time_grid, timeless_grid
 
 
 @dataclass(frozen=True)
@@ -28,9 +28,10 @@ class Shard:
         self.equation, self.config = equation, config
         self.paths = config.paths // world.size
         self.first = world.rank * self.paths
-        self.grid = time_grid(equation, config.time_steps)
-        if not equation.timed:
-            self.grid = Grid(0 * self.grid.times, [config.step_size] * config.time_steps, False)
+        if equation.timed:
+            self.grid = time_grid(equation, config.time_steps)
+        else:
+            self.grid = timeless_grid(equation, config.time_steps, config.step_size)
         self.steps, self.times = len(self.grid), self.grid.times.repeat(1, self.paths, 1)
         self.parity = torch.arange(self.paths, device=equation.device) % 2
 

@@ -10,6 +10,12 @@ from torch import Tensor
 
 from ..problems.conditions.exercise import SAME_TIME
 from ..problems.equation import Equation
+from ..problems.traits import Traits
+from .stepper import Point
+
+TIMELESS_STEPS = 32
+_SHORTEST = 0.25  # share of the step that is kept next to the edge
+_CLEARANCE = 2.0  # standard deviations of a step, from which on the edge is far
 
 
 @dataclass
@@ -17,7 +23,7 @@ class Grid:
     times: Tensor  # (steps + 1, 1, 1)
     lengths: list[float]
     terminal: bool  # the last step reaches the horizon
-    pace: Callable[[Tensor, Tensor], Tensor] | None = None  # h of (t, x), in place of `lengths`
+    pace: Callable[[Point], Tensor] | None = None  # h at each point, in place of `lengths`
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -37,9 +43,33 @@ def time_grid(equation: Equation, steps: int, begin: float = 0.0, refinement: in
     knots = [begin, *(date for date in between if begin + close < date < horizon - close), horizon]
     times, lengths = [begin], []
     for first, last in itertools.pairwise(knots):
-        count = refinement * math.ceil(steps * (last - first) / horizon - 1e-4)
+        count = refinement * math.ceil(steps * (last - first) / horizon - 1e-3)
+        count = max(count, last - first > close)
         length = (last - first) / max(count, 1)
         times += [first + k * length for k in range(1, count + 1)]
         lengths += [length] * count
     placed = torch.tensor(times, dtype=equation.dtype).to(equation.device)
     return Grid(placed.view(-1, 1, 1), lengths, True)
+
+
+def timeless_step(traits: Traits) -> float:
+    """A path lasts about eight steps of this length, or more if the drift is stiff."""
+    return traits.exit_time / max(8, 2 * traits.stiffness)
+
+
+def timeless_grid(equation: Equation, steps: int, h: float) -> Grid:
+    """Steps of at most h, and shorter ones where the noise or the drift could reach the edge."""
+    region, dynamics = equation.region, equation.dynamics
+    assert region is not None
+
+    def pace(point: Point) -> Tensor:
+        t, x, a = point.t, point.x, point.t if point.a is None else point.a
+        gaps, drift = region.gaps(x), dynamics.drift(t, x, a)
+        variances = region.variances(x, dynamics.diffusion.spread(t, x, a))
+        room = (gaps.square() / (_CLEARANCE**2 * variances + 1e-30)).amin(1, keepdim=True)
+        if drift is not None:
+            speed = drift.expand_as(x).norm(dim=1, keepdim=True)
+            room = room.minimum(gaps.amin(1, keepdim=True) / (speed + 1e-30))
+        return room.clamp(_SHORTEST * h, h)
+
+    return Grid(equation.full(steps + 1, 0.0)[..., None], [h] * steps, False, pace)

@@ -12,12 +12,15 @@ from ..problems.equation import Equation
 
 class Guide(Protocol):
     anchored: bool  # its form meets the edge's data, so steps need not look for the edge
+    follows_slope: bool  # its control is a function of its gradient
 
     def value(self, t: Tensor, x: Tensor) -> Tensor: ...
 
     def value_and_slope(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]: ...
 
-    def control(self, t: Tensor, x: Tensor) -> Tensor: ...
+    def control(
+        self, t: Tensor, x: Tensor, slope: Callable[..., Tensor] | None = None
+    ) -> Tensor: ...
 
     def unit(self, t: Tensor) -> Tensor:
         """The size of v's variation at time t."""
@@ -40,6 +43,8 @@ class StandIn:
 
     equation: Equation
     anchored: bool = False
+    level: Tensor | None = None  # (1, m): a constant control in place of 0
+    follows_slope = False
 
     def value(self, t: Tensor, x: Tensor) -> Tensor:
         edge = self.equation.edge
@@ -52,8 +57,9 @@ class StandIn:
     def value_and_slope(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         return slope_of(lambda y: self.value(t, y), x)
 
-    def control(self, t: Tensor, x: Tensor) -> Tensor:
-        return x.new_zeros(len(x), self.equation.control_dim).clamp_(*self.equation.bounds)
+    def control(self, t: Tensor, x: Tensor, slope: Callable[..., Tensor] | None = None) -> Tensor:
+        u = x.new_zeros(len(x), self.equation.control_dim)
+        return (u if self.level is None else u + self.level).clamp_(*self.equation.bounds)
 
     def unit(self, t: Tensor) -> Tensor:
         return torch.ones_like(t)

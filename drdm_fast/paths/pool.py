@@ -25,7 +25,7 @@ class Pool:
     def __init__(self, stepper: Stepper, model: Model, shard: Shard) -> None:
         config, equation = shard.config, shard.equation
         self.stepper = dataclasses.replace(
-            stepper, antithetic=False, midpoint=False, feedback=False
+            stepper, antithetic=False, midpoint=False, feedback=False, cubature=False
         )
         self.shard, self.config, self.equation, self.model = shard, config, equation, model
         self.groups = -(-config.pool_size // config.paths)

@@ -56,6 +56,8 @@ class Stepper:
     corrector: bool = False
     feedback: bool = False  # the control or push at a step's end is evaluated anew, not held
     edge: Edge | None = None  # None also where the network's form meets the data by itself
+    second_order: bool = False
+    cubature: bool = False  # of the residuals along a walk
 
     @staticmethod
     def of(equation: Equation, guide: Guide, config: Config) -> "Stepper":
@@ -63,7 +65,16 @@ class Stepper:
         options = config.antithetic, config.trapezoid, config.midpoint, config.corrector
         steered = equation.control_dim > 0 or equation.source.needs_slope
         edge = None if guide.anchored else equation.edge
-        return Stepper(equation, guide, h, *options, config.control_corrector and steered, edge)
+        return Stepper(
+            equation,
+            guide,
+            h,
+            *options,
+            config.control_corrector and steered,
+            edge,
+            config.second_order,
+            config.cubature,
+        )
 
     def with_step(self, h: Step) -> "Stepper":
         return (
@@ -71,6 +82,9 @@ class Stepper:
             if isinstance(h, float) and isinstance(self.h, float) and h == self.h
             else replace(self, h=h)
         )
+
+    def later(self, t: Tensor) -> Tensor:
+        return t + self.h if self.equation.timed else t
 
     def point(
         self,
@@ -128,7 +142,10 @@ class Stepper:
         drift = dynamics.drift(t, x, a)
         if point.push is not None:
             drift = point.push if drift is None else drift + point.push
-        diffusion, key = dynamics.diffusion.shock(t, x, a, noise)
+        if self.second_order:
+            x, diffusion, key = *self._platen(t, x, a, drift, noise), None
+        else:
+            diffusion, key = dynamics.diffusion.shock(t, x, a, noise)
         terms = (x, drift, diffusion, h, key)
         if isinstance(h, Tensor):
             terms = (x, None if drift is None else drift * h, diffusion * h.sqrt(), 1.0, key)
@@ -140,6 +157,24 @@ class Stepper:
         if not corrected:
             return ends
         return moved(ends, self._drift_at(point, t, ends, a) - drift, h / 2, out)
+
+    def _platen(
+        self, t: Tensor, x: Tensor, a: Tensor, drift: Tensor | None, noise: Noise
+    ) -> tuple[Tensor, Tensor]:
+        """x with the part of Platen's step that is even in ξ, and the part that takes σξ's place.
+
+        It is of weak order 2 if each entry of a diagonal σ depends on its own coordinate alone.
+        """
+        diffusion, root = self.equation.dynamics.diffusion, self.h**0.5
+        xi = noise if isinstance(noise, Tensor) else ops.noise(x, x.shape[1], noise)
+        sigma, centre = diffusion(t, x, a), x if drift is None else moved(x, drift, self.h)
+        supports = moved(centre, sigma, root), moved(centre, sigma, -root)
+        up, down = (
+            diffusion(t, y if self.edge is None else self.equation.confine(y), a) for y in supports
+        )
+        gap = up - down
+        even = torch.addcmul(gap, gap * xi, xi, value=-1)  # gap·(1 − ξ²)
+        return moved(x, even, root / -4), sigma.lerp(up.lerp(down, 0.5), 0.5) * xi
 
     def _drift_at(self, point: Point, t: Tensor, ends: Tensor, a: Tensor) -> Tensor:
         """The drift with the push at a step's predicted ends, for Heun's corrector."""
@@ -157,7 +192,7 @@ class Stepper:
         a = t if point.a is None else each(a)
         if self.feedback:
             with torch.no_grad():
-                there = self.steer(each(point.t + self.h), x)
+                there = self.steer(each(self.later(point.t)), x)
             a = there.a if self.equation.control_dim else a
             push = None if there.push is None else there.push.view(ends.shape)
         drift = self.equation.dynamics.drift(t, x, a)
@@ -196,7 +231,7 @@ class Stepper:
     ) -> Tensor:
         """r, given where the step landed. `end` is the first branch, if it has been evaluated."""
         equation, ends = self.equation, landing.x
-        t = point.t + self.h if end is None else end.t
+        t = self.later(point.t) if end is None else end.t
         if end is None:
             v = self.values(t, ends, final)
         else:
@@ -204,7 +239,8 @@ class Stepper:
             v = v if len(ends) == 1 else torch.cat([v, self.values(t, ends[1:], final)])
         if equation.exercise is not None:
             offers = equation.exercise.offer(t.repeat(len(ends), 1), ends.flatten(0, 1))
-            v = v.maximum(offers.view(v.shape))
+            offers = offers.view(v.shape)
+            v = torch.where(equation.exercise.taken(offers, v), offers, v)
         f = point.f
         if self.trapezoid:
             held = point.a if equation.control_dim and not self.feedback else None
@@ -215,8 +251,10 @@ class Stepper:
             if point.push is not None and not (self.feedback and self.corrector):
                 # The path moved with the push of the step's start, so that one multiplies ∇v̂.
                 later = later + ((point.push - end.push) * end.slope).sum(1, True)  # type: ignore[operator]
-            f = (f + (later if landing.keep is None else landing.keep[0] * later)) / 2
-        if landing.keep is not None and landing.paid is not None:
+            f = (f + later) / 2
+        if landing.keep is not None and landing.paid is not None and landing.cut_short is not None:
+            change = landing.keep[0] * (f - point.f)
+            f = torch.addcmul(change, point.f, (landing.keep + landing.cut_short).mean(0))
             v = torch.addcmul(landing.paid, landing.keep, v)
         return moved(v.mean(0) - point.v, f, -self.h)
 
@@ -235,7 +273,7 @@ class Stepper:
             key = key._replace(purpose=key.purpose + ops.Purpose.SENSITIVITY)
             pairs = replace(self, antithetic=True, corrector=False)
             before, after = (
-                pairs.values(t + self.h, pairs.advance(p, key), False)
+                pairs.values(self.later(t), pairs.advance(p, key), False)
                 for p in (point, point._replace(v=v, a=v, f=f))
             )
             change = change + (after - before).mean(0)

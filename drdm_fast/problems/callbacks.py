@@ -18,9 +18,10 @@ from .reading import reads
 class NonFiniteError(TrainingError):
     """A callback returned NaN or infinity for finite arguments."""
 
-    def __init__(self, message: str, state: float) -> None:
+    def __init__(self, message: str, state: float, reach: float) -> None:
         super().__init__(message)
         self.state = state  # the size of the v or u that it was given
+        self.reach = reach  # and of the x
 
 
 @dataclass
@@ -44,7 +45,7 @@ class Callback:
     omitted: tuple[str, ...] = ()  # parameters that fn is not given
     numpy_allowed: bool = False  # fn is data, whose gradient the solver can do without
     convert: Callable[[Tensor], Any] | None = None  # for a fn that turned out to use NumPy
-    unread: frozenset[str] = frozenset()  # those of t, v and u that a survey showed it to ignore
+    unread: frozenset[str] = frozenset()  # those of t, x, v and u that a survey showed it to ignore
 
     @property
     def reads_argument(self) -> bool:
@@ -73,7 +74,7 @@ class Callback:
         if self.inspection.surveying and not self.numpy_allowed:
             self.unread = frozenset(
                 name
-                for name in {"t", "v", "u"}.intersection(self.parameters)
+                for name in {"t", "x", "v", "u"}.intersection(self.parameters)
                 if name not in names or not reads(self.fn, arguments, names.index(name))
             )
         return result
@@ -165,7 +166,7 @@ class Callback:
                 ". A step can take a variance or a rate below 0: if a root or a logarithm is taken"
                 " of one, clamp it first, as in x.clamp(min=0).sqrt()"
             )
-        self.inspection.found = NonFiniteError(message, state)
+        self.inspection.found = NonFiniteError(message, state, float(row["x"].abs().max()))
 
 
 @dataclass

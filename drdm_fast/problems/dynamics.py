@@ -1,5 +1,7 @@
 """The drift μ and the diffusion σ, as functions of (t, x, a). `a` is the value or the control."""
 
+import copy
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -28,6 +30,10 @@ class Diffusion:
     sigma: Coefficient
     noise_dim: int
     diagonal = True
+
+    @property
+    def reads_argument(self) -> bool:
+        return isinstance(self.sigma, Callback) and self.sigma.reads_argument
 
     def __call__(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
         return _at(self.sigma, t, x, a)
@@ -117,6 +123,21 @@ class Dynamics:
     @property
     def reads_time(self) -> bool:
         return any("t" not in callback.unread for callback in self.callbacks)
+
+    @property
+    def reads_point(self) -> bool:
+        return any("x" not in callback.unread for callback in self.callbacks)
+
+    def heated(self, factor: float) -> "Dynamics":
+        """With factor·σ."""
+        dynamics, sigma = copy.copy(self), self.diffusion.sigma
+        dynamics.diffusion = dataclasses.replace(
+            self.diffusion,
+            sigma=factor * sigma
+            if isinstance(sigma, Tensor)
+            else dataclasses.replace(sigma, fn=lambda *arguments: factor * sigma.fn(*arguments)),
+        )
+        return dynamics
 
     def brownian(self, level: float) -> "Dynamics":
         """No drift, and σ = level·I."""

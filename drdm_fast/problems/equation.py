@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from ..errors import InputError
 from .callbacks import Binder, Callback
 from .conditions import Dirichlet, Edge, Exercise, Flux, Reflection
 from .definitions import ControlProblem, EvolutionProblem, ParabolicProblem, Problem
@@ -53,7 +54,7 @@ class Equation:
         start = (paper_start and catalogue and catalogue.paper_start) or problem.start
         if start is None:
             assert self.region is not None
-            self.start: Start = Everywhere(self.region)
+            self.start: Start = Everywhere(self.region, by_default=True)
         else:
             self.start = bind_start(start, like, binder.inspection)
 
@@ -79,6 +80,16 @@ class Equation:
     def _few_points(self) -> Tensor:
         rows = self.dim + 1 if self.dim < 5 else 2  # n ≠ d tells a batch from a matrix
         return self.confine(self.start.draw(rows, rows, ops.Key(purpose=ops.Purpose.PILOT)))
+
+    def require_inside(self, x: Tensor) -> None:
+        if self.region is None or not (outside := self.region.outside(x)).any():
+            return
+        message = f"{int(outside.sum())} of {len(x)} starting points lie outside the domain"
+        if outside.all() and not self.region.stored:
+            message += (
+                ". Its distance must be positive inside: is the sign wrong, or the domain empty?"
+            )
+        raise InputError(message)
 
     def confine(self, x: Tensor) -> Tensor:
         """The nearest points at which callbacks may be called."""

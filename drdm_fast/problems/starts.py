@@ -24,6 +24,10 @@ class Start:
         """`rows` of a draw of `total` starting points, from the key's first path on."""
         raise NotImplementedError
 
+    def layered(self, x: Tensor, key: ops.Key) -> Tensor:
+        """Drawn points as starts of paths that must cover the whole of a domain."""
+        return x
+
 
 @dataclass
 class _Points(Start):
@@ -38,10 +42,14 @@ class _Points(Start):
 @dataclass
 class Everywhere(Start):
     region: Region
+    by_default: bool = False
     by_path = True
 
     def draw(self, rows: int, total: int, key: ops.Key) -> Tensor:
         return self.region.sample(rows, key)
+
+    def layered(self, x: Tensor, key: ops.Key) -> Tensor:
+        return self.region.layered(x, key) if self.by_default else x
 
 
 @dataclass

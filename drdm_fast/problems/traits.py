@@ -1,16 +1,42 @@
 """What is known of a problem before training. Defaults follow from this and from nothing else.
 
-Each trait stays the same when x, t or v is shifted or rescaled, unless it names its unit.
+A trait stays the same when x, t or v is shifted or rescaled, unless it names its unit. The two
+about v's size, `spans_orders` and `may_decay`, depend on where v is zero.
 """
 
+import math
 from dataclasses import dataclass
+
+from torch import Tensor
 
 
 @dataclass
 class Traits:
-    stiffness: float = 0.0  # T times the drift's Lipschitz constant near the starts
+    stiffness: float = (
+        0.0  # T times the drift's Lipschitz constant in x near the starts, or f's in v
+    )
+    crowding: float = 0.0  # how often the noise would carry a path across its domain within T
     drift_varies: bool = False  # with x
     diffusion_varies: bool = False
-    roughness: float = 0.0  # of g at the paths' ends: 1 if it is linear, about 2 if quadratic
-    control_matters: bool = False
+    diffusion_separable: bool = False  # diagonal, and each entry reads its own coordinate alone
     diffusion_size: float = 1.0  # the root mean square of σξ's coordinates, in x per √t
+    roughness: float = 0.0  # of g at the paths' ends: 1 if it is linear, about 2 if quadratic
+    steering_matters: bool = False  # a control, or the push of a gradient source, changes v much
+    known_cost: float = math.inf  # the mean cost of a constant control, at most; in v
+    metastable: bool = False  # a stiff nonlinear drift may hold a control in one of its wells
+    feedback: Tensor | None = None  # (1 or d, m): the best u is ∇v times this
+
+    few_dimensions: bool = False  # of x and of the noise, so that a cubature is affordable
+    differentiable: bool = False  # paths carry the gradients of the data faithfully
+    wants_slopes: bool = False  # and v depends on enough coordinates for them to pay
+    pairs: Tensor | None = (
+        None  # (2, k): coordinates that the data couple, if each has few partners
+    )
+    dense: bool = False  # the data are quadratic, and couple coordinates
+    extremes: tuple[int, ...] = ()  # 1 if g follows the largest coordinate, −1 the smallest
+    rare: bool = False  # a few of the pilot's paths carry all of v's variation, or none does
+    spans_orders: bool = False  # v is positive, and better learned through its logarithm
+    may_decay: bool = False  # v at the start may be far smaller than g
+
+    exit_time: float = 0.0  # without a horizon: how long a path lasts on average, in t
+    indefinite: bool = False  # errors grow faster than paths leave, so paths cannot solve it

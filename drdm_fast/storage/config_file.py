@@ -7,7 +7,7 @@ from typing import Any
 
 import tomli_w
 
-from ..config import Config, given
+from ..config import SINCE_FORMAT_1, Config, given
 from ..errors import InputError
 from ..problems.definitions import Problem
 from . import FORMAT_VERSION
@@ -47,7 +47,9 @@ def read_config(path: Path) -> tuple[Identity, Config, dict[str, Any]]:
     except tomllib.TOMLDecodeError as error:
         hint = ". Put a Windows path in 'single quotes'" if "\\" in text else ""
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from error
-    require_known_format({"format_version": table.pop("format_version", 1)}, path)
+    version = table.pop("format_version", FORMAT_VERSION)
+    require_known_format({"format_version": version}, path)
+    table = SINCE_FORMAT_1 | table if version == 1 else table
     kinds: dict[str, Any] = {
         "problem": str,
         "dim": int | float,

@@ -3,17 +3,23 @@
 import codecs
 import contextlib
 import os
+from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from ..errors import InputError
 
 
-def write_atomically(path: Path, content: bytes | str) -> None:
-    """After a crash or a full disk, `path` holds its old content or its new one."""
+def write_atomically(path: Path, content: bytes | str | Iterable[Any]) -> None:
+    """After a crash or a full disk, `path` holds its old content or its new one.
+
+    The content may come in pieces, each a buffer.
+    """
     partial = path.with_name(f".{path.name}.partial")
     try:
         with partial.open("wb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
+            content = content.encode() if isinstance(content, str) else content
+            file.writelines([content] if isinstance(content, bytes) else content)
             file.flush()
             os.fsync(file.fileno())
         partial.replace(path)

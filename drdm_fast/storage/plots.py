@@ -16,19 +16,36 @@ _LABELS = {"re1": "RE$_1$", "re_inf": r"RE$_\infty$", "rel_l2": "relative $L_2$"
 _AXES = {"start": "starting point, in order of value", "diagonal": "position on the diagonal"}
 
 
+class _Figure(Figure):
+    """It shows in a notebook without pyplot, whose global state a library should leave alone."""
+
+    def _repr_png_(self) -> bytes:
+        return _png(self)
+
+
 def panels(count: int) -> tuple[Figure, Sequence[Axes]]:
-    figure = Figure(figsize=(4.2 * count, 3.4), layout="constrained")
-    return figure, figure.subplots(1, count, squeeze=False)[0]
+    rows = 1 + (count > 3)
+    columns = -(-count // rows)
+    figure = _Figure(figsize=(4.2 * columns, 3.4 * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
-def save(figure: Figure, path: Path) -> None:
+def finish(figure: Figure) -> Figure:
     for axes in figure.axes:
         axes.grid(alpha=0.3)
         if axes.get_legend_handles_labels()[0]:
             axes.legend()
+    return figure
+
+
+def _png(figure: Figure) -> bytes:
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=100)
-    write_atomically(path, image.getvalue())
+    return image.getvalue()
+
+
+def save(figure: Figure, path: Path) -> None:
+    write_atomically(path, _png(finish(figure)))
 
 
 def _band(axes: Axes, x: Any, runs: list[list[float]], label: str | None, style: str = "-") -> None:
@@ -44,12 +61,17 @@ def _band(axes: Axes, x: Any, runs: list[list[float]], label: str | None, style:
         axes.fill_between(x, low, mean + spread, color=line.get_color(), alpha=0.25, lw=0)
 
 
-def write_plots(folder: Path, histories: list[History], summaries: list[dict[str, Any]]) -> None:
+def write_plots(
+    folder: Path,
+    histories: list[History],
+    summaries: list[dict[str, Any]],
+    solution: Figure | None = None,
+) -> None:
     first = summaries[0]
     title = f"{first['problem']}, d = {first['dim']}, {first['method']}"
     title += f", {len(summaries)} seeds" if len(summaries) > 1 else ""
     for name, figure in (
-        (SOLUTION_PLOT, _solution(summaries)),
+        (SOLUTION_PLOT, solution or _solution(summaries)),
         (TRAINING_PLOT, _training(histories, first)),
     ):
         figure.suptitle(title)

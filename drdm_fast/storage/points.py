@@ -2,13 +2,14 @@
 
 import csv
 import io
-import itertools
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError
+from .columns import find_layout
 from .files import decode, read_bytes
 
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -16,13 +17,18 @@ _COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/?[AV]\b|#+\s*[,;\t])")  # not #DIV
 _SPACES = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
 
 
-def read_points(path: Path, dim: int) -> np.ndarray:
-    """An (n, dim) float64 array."""
+class Table(NamedTuple):
+    points: np.ndarray  # (n, dim), float64
+    times: np.ndarray | None = None
+    carried: tuple[tuple[str, list[str]], ...] = ()  # other columns, by name
+
+
+def read_table(path: Path, dim: int) -> Table:
     data = read_bytes(path)
     if data.startswith(b"PK"):
         raise InputError(f"{path} is a workbook or an archive: save the points as CSV or .npy")
     if data.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
-        return _read_npy(data, path, dim)
+        return Table(_read_npy(data, path, dim))
     return _read_table(decode(data, path), path, dim)
 
 
@@ -73,7 +79,7 @@ def _delimiter(lines: list[str]) -> str:
     return next((delimiter for delimiter in "\t;|" if delimiter in lines[-1]), ",")
 
 
-def _read_table(text: str, path: Path, dim: int) -> np.ndarray:
+def _read_table(text: str, path: Path, dim: int) -> Table:
     numbered = enumerate(text.translate(_SPACES).split("\n"), 1)
     lines = {n: line for n, line in numbered if line.strip(' \t,;|"') and not _COMMENT.match(line)}
     if not lines:
@@ -86,40 +92,52 @@ def _read_table(text: str, path: Path, dim: int) -> np.ndarray:
     ):
         delimiter = ";"  # One column with a name: a comma can only be a decimal one.
     rows = {n: _cells(line, delimiter) for n, line in lines.items()}
+    header, where = [], str(path)
     for n, cells in list(rows.items()):  # titles and the header
         numbers = sum(_number(cell) is not None for cell in cells)
-        if numbers and (len(cells) >= dim or numbers * 2 > len(cells)):
+        indexed = not cells[0] and cells[1:] == [str(k) for k in range(len(cells) - 1)]  # by pandas
+        indexed &= len(cells) > dim
+        if numbers and (len(cells) >= dim or numbers * 2 > len(cells)) and not indexed:
             break
         if len(cells) == dim and re.match(r"[-+]?[.,]?\d", cells[0]):
             break  # a mistyped number, not a name
-        _require_order(cells, f"{path}, line {n}")
-        del rows[n]
+        header, where = rows.pop(n), f"{path}, line {n}"
     if not rows:
         raise InputError(f"{path} holds no points: no line up to line {max(lines)} has numbers")
-    points = np.array([_row(cells, dim, f"{path}, line {n}") for n, cells in rows.items()])
-    _refuse_ambiguity(rows, points, delimiter, path, has_header=len(rows) < len(lines))
-    return points
+    layout = find_layout(
+        header, [*rows.values()], dim, where, lambda cell: _number(cell) is not None
+    )
+    timed = layout is not None and layout.time is not None
+    carried: list[tuple[str, list[str]]] = []
+    columns = list(range(max(map(len, rows.values()))))
+    if layout is not None:
+        columns = layout.coordinates + ([] if layout.time is None else [layout.time])
+        padded = {
+            n: cells + [""] * (len(header) + len(columns) + len(layout.carried))
+            for n, cells in rows.items()
+        }
+        for k in layout.carried:
+            name = header[k] if k < len(header) else f"column_{k + 1}"
+            carried.append((name or "index", [cells[k] for cells in padded.values()]))
+        rows = {n: [cells[k] for k in columns] for n, cells in padded.items()}
+    values = np.array(
+        [_row(cells, columns, dim + timed, f"{path}, line {n}") for n, cells in rows.items()]
+    )
+    _refuse_ambiguity(rows, values, delimiter, path, has_header=len(rows) < len(lines))
+    return Table(values[:, :dim], values[:, dim] if timed else None, tuple(carried))
 
 
-def _require_order(names: list[str], where: str) -> None:
-    """Columns are read by position, so a header such as x1, x10, x2 would be misread."""
-    parts = [re.fullmatch(r"(\D+)(\d+)\D?", name) for name in names]
-    for before, after in itertools.pairwise(parts):
-        if before and after and before[1] == after[1] and int(before[2]) > int(after[2]):
-            raise InputError(
-                f"{where}: column {before[0]} stands before {after[0]}. Columns are read by"
-                " position: put them in order, or delete the header"
-            )
-
-
-def _row(cells: list[str], dim: int, where: str) -> list[float | None]:
+def _row(cells: list[str], columns: list[int], dim: int, where: str) -> list[float | None]:
     values = [_number(cell) for cell in cells]
-    for column, (cell, value) in enumerate(zip(cells, values, strict=True), 1):
+    for column, cell, value in zip(columns, cells, values, strict=False):
         if value is None or not abs(value) < float("inf"):
             cause = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty"
-            raise InputError(f"{where}, column {column}: {cause}")
+            raise InputError(f"{where}, column {column + 1}: {cause}")
     if len(values) != dim:
-        raise InputError(f"{where}: {len(values)} columns, but the solution has dim = {dim}")
+        raise InputError(
+            f"{where}: {len(values)} columns, but the solution has dim = {dim}. If some are not"
+            " coordinates, name those that are x1, x2, ..."
+        )
     return values
 
 

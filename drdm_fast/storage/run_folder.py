@@ -10,9 +10,10 @@ from typing import Any
 
 from torch import Tensor
 
-from ..config import Config, given
+from ..config import SINCE_FORMAT_1, Config, given
 from ..errors import InputError
-from ..networks.model import Blueprint, Model
+from ..networks.blueprint import Blueprint
+from ..networks.model import Model
 from .config_file import Identity, config_text
 from .files import decode, read_bytes, write_atomically
 from .tensors import digest, read_tensors, require_known_format, write_tensors
@@ -100,7 +101,13 @@ def read_result(
     if summary.pop("model_sha256", None) != header["sha256"] or "blueprint" not in header:
         raise InputError(f"{folder / MODEL} does not match {SUMMARY}: they are from different runs")
     history = _read_history(folder / METRICS, header["rows"])
-    return Blueprint(**header["blueprint"]), Config(**header["settings"]), tensors, history, summary
+    return (
+        Blueprint(**header["blueprint"]),
+        Config(**SINCE_FORMAT_1 | header["settings"]),
+        tensors,
+        history,
+        summary,
+    )
 
 
 def stored_fingerprint(folder: Path, summary: dict[str, Any] | None = None) -> Any:

@@ -16,7 +16,7 @@ from ..storage.tensors import read_tensors, section, write_tensors
 
 @dataclass
 class Position:
-    """Where a run is. A stage is one schedule; a recovery or a tolerance adds another."""
+    """Where a run is. A stage is one schedule; a recovery or training on adds another."""
 
     method: str
     length: int  # iterations in this stage
@@ -29,13 +29,21 @@ class Position:
     losses: list[float] = field(default_factory=list)  # since the last row of the history
     recoveries: list[str] = field(default_factory=list)
     extensions: int = 0
+    work: float = 0.0  # of the stages that have ended
+    recent: list[float] = field(default_factory=list)  # the last few losses
+    kept: dict[str, Any] | None = None  # the assessment of the best stage so far
     history: History = field(default_factory=list)
 
 
 def write_checkpoint(
-    path: Path, method: Method, position: Position, config: Config, fingerprint: dict[str, Any]
+    path: Path,
+    method: Method,
+    position: Position,
+    config: Config,
+    fingerprint: dict[str, Any],
+    kept: dict[str, Tensor],
 ) -> None:
-    tensors: dict[str, Tensor] = {}
+    tensors = {f"kept/{name}": x for name, x in kept.items()}
     for name, part in {"model": method.model, **method.parts}.items():
         state = part.state_dict() if isinstance(part, nn.Module) else part.state()
         tensors |= {f"{name}/{key}": value for key, value in state.items()}

@@ -5,7 +5,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +17,18 @@ from ..distributed import World
 from ..methods import METHODS, Method
 from ..networks.model import Model
 from ..problems.equation import Equation
+from ..problems.traits import Traits
 from ..progress import Progress
 from ..solution import Solution
+from ..solution.function import ValueFunction
 from ..storage import run_folder
 from ..trust.reference import Benchmark, current_errors
+from ..trust.simulator import Simulator
 from .checkpoint import Position, write_checkpoint
 from .signals import deferred_signals, interruption
+
+_VOTE_SECONDS = 2.0
+_LASTING = 5  # iterations for which a loss must stay high, since one rare path can raise it
 
 
 @dataclass(frozen=True)
@@ -49,7 +55,9 @@ def rate_factor(config: Config, done: int, length: int) -> float:
 
 @dataclass
 class Trainer:
-    equation: Equation
+    posed: Equation  # as the user gave it
+    equation: Equation  # the one that the network solves
+    traits: Traits
     model: Model
     config: Config
     world: World
@@ -60,18 +68,26 @@ class Trainer:
     progress: Progress
     callback: Callable[[TrainingState], object] | None = None
     stopped: bool = False  # by the callback
+    kept: dict[str, Tensor] = field(default_factory=dict)  # the weights of `position.kept`
+
+    @property
+    def value(self) -> ValueFunction:
+        return ValueFunction(self.model, self.posed, self.config.logarithmic)
+
+    def simulator(self, stage: Config) -> Simulator:
+        return Simulator(self.equation, self.model, stage, self.traits)
 
     def new_method(self) -> Method:
         config = dataclasses.replace(self.config, **self.position.changes)
         return METHODS[self.position.method](self.equation, self.model, config, self.world)
 
     def run_stage(self, method: Method) -> None:
-        """Train to the end of the stage's schedule. Only logging steps wait for the device."""
+        """Train to the end of the stage's schedule. Only logging steps and votes wait for the device."""
         position, config, alone = self.position, self.config, self.world.size == 1
-        live = Solution(self.model, self.equation, config, position.history, {})
+        live = Solution(self.model, self.posed, config, position.history, {})
         losses: list[Tensor] = []
         saved = time.perf_counter()
-        origin, stop = saved - position.seconds, False
+        origin, stop, every = saved - position.seconds, False, 1
         with deferred_signals(self.folder is not None) as signals:
             while position.done < position.length and not self.stopped:
                 factor = rate_factor(method.config, position.done, position.length)
@@ -83,12 +99,15 @@ class Trainer:
                         self.callback(TrainingState(position.iteration, losses[-1], live)) is True
                     )
                 logging = self._is_logging_step() or (stop and alone)
-                if not logging and not alone:
+                if not (logging or alone or position.done % every == 0):
                     continue
                 now = time.perf_counter()
                 due = self.folder is not None and now - saved >= config.checkpoint_seconds
                 votes = self.world.gather((now - origin, stop, max(signals, default=0), due))
                 position.seconds, self.stopped, signal, due = map(max, zip(*votes, strict=True))
+                # Ranks must agree on a signal well within the 30 s that torchrun gives them.
+                pace = (position.seconds - position.stage_began) / position.done
+                every = max(1, int(_VOTE_SECONDS / max(pace, 1e-3)))
                 if logging or signal or due:
                     self._collect(method, losses)
                 if logging:
@@ -122,13 +141,16 @@ class Trainer:
         if position.first_loss is None:
             position.first_loss = values[0]
         position.losses += values
+        position.recent = (position.recent + values)[-_LASTING:]
 
     def _log(self, rate: float) -> None:
         position, budget = self.position, self.config.max_seconds
         loss, position.losses = sum(position.losses) / len(position.losses), []
         # The first steps may overshoot, but after a far larger excursion the network is dead.
         allowance = 1 if position.done > max(10, position.length / 4) else 100
-        if METHODS[position.method].has_diverged(loss / allowance, position.first_loss or 0.0):
+        if METHODS[position.method].has_diverged(
+            min(position.recent) / allowance, position.first_loss or 0.0
+        ):
             raise Diverged(position.iteration - 1)
         row = {
             "iteration": position.iteration,
@@ -137,7 +159,7 @@ class Trainer:
             "learning_rate": rate,
         }
         if self.benchmark is not None:
-            row |= current_errors(self.model, self.equation, self.benchmark)
+            row |= current_errors(self.value, self.posed, self.benchmark)
         position.history.append(row)
         pace = (position.seconds - position.stage_began) / position.done
         if budget and position.done < position.length:
@@ -160,6 +182,7 @@ class Trainer:
                 self.position,
                 self.config,
                 self.fingerprint,
+                self.kept,
             )
             run_folder.write_history(self.folder, self.position.history)
         except OSError as error:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,25 +11,26 @@ import torch
 from torch import nn
 
 from .. import ops
-from ..config import Config, given
+from ..config import Config, given, overridden
 from ..distributed import World, choose_device, joined
-from ..errors import InputError, TrainingError
+from ..errors import AccuracyWarning, InputError, TrainingError
 from ..problems.definitions import Problem
 from ..problems.equation import Equation
 from ..progress import Progress, showing_tasks
 from ..solution import Solution, read_solution
 from ..storage import run_folder
 from ..storage.config_file import Identity, read_config
+from ..trust.lines import trust_lines
 from ..trust.reference import benchmark_of
 from ..tuning.fingerprint import differences, fingerprint
+from ..tuning.footprint import require_room, require_room_for_pilot, threads_for
 from ..tuning.pilot import run_pilot
-from ..tuning.presets import BASICS, choose_method, resolve
-from ..tuning.setup import new_model
+from ..tuning.presets import BASICS
+from ..tuning.setup import make_plan, new_model
 from .allocator import reusing_memory
 from .checkpoint import Position, read_checkpoint, require_same
-from .footprint import require_room, require_room_for_pilot, threads_for
 from .loop import Trainer, TrainingState
-from .report import build_summary, trust_lines
+from .report import build_summary
 from .stages import train
 
 Callback = Callable[[TrainingState], object]
@@ -54,6 +56,9 @@ def solve(
             problem has no t column. Its inputs and outputs are scaled. A copy is trained.
         callback: called with a `TrainingState` after each iteration; True stops training.
 
+    Warns:
+        AccuracyWarning: for each of `summary["doubts"]`.
+
     Raises:
         InputError: before training, if the problem, a setting or the folder is at fault.
         TrainingError: if training diverges or a callback returns a non-finite value.
@@ -67,10 +72,12 @@ def solve(
     for name, (value, kind, description) in expected.items():
         if not isinstance(value, kind):
             raise InputError(f"{name} must be {description}, not {type(value).__name__}")
-    chosen = Config(**(given(config or Config()) | given(Config(**settings))))
+    chosen = overridden(config or Config(), Config(**settings))
     folder = None if out is None else Path(out)
     solution = run(problem, Identity.of(problem), chosen, folder, resume, network, callback)
     Progress(solution.config.progress and is_leader()).say("\n".join(trust_lines(solution.summary)))
+    for doubt in solution.summary.get("doubts", []) if is_leader() else ():
+        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
     return solution
 
 
@@ -102,6 +109,7 @@ def run(
         joined(device, config.timeout_seconds) as world,
         torch.inference_mode(False),
         torch.enable_grad(),
+        ops.full_precision(),
         showing_tasks(config.progress and is_leader()),
     ):
         if folder is not None and not resumed:
@@ -117,8 +125,13 @@ def run(
                 trust = train(trainer, checkpoint)
                 trainer.model.freeze()
                 summary = world.on_leader(lambda: build_summary(trainer, identity, trust))
+        for tensor in trainer.model.reach.buffers():
+            world.broadcast(tensor)
         history = world.gather(trainer.position.history)[0]
         solution = Solution(trainer.model, equation, trainer.config, history, summary)
+        solution._simulator = trainer.simulator(
+            dataclasses.replace(trainer.config, **summary["last_stage"])
+        )
         if folder is not None and world.rank == 0:
             try:
                 solution._write(folder)
@@ -159,10 +172,10 @@ def _prepare(
     network: nn.Module | None,
 ) -> tuple[Trainer, dict[str, torch.Tensor] | None]:
     pilot = run_pilot(equation, config.seed)
-    config = resolve(config, equation, pilot, world.size, network is not None)
-    method = choose_method(config, equation)
-    require_room(equation, config, method, world.size)
-    model = new_model(equation, pilot, config, network)
+    plan = make_plan(pilot, config, world.size, network is not None)
+    config, method = plan.config, plan.method
+    require_room(plan.equation, config, method, world.size)
+    model = new_model(plan, network)
     for tensor in model.state_dict().values():
         world.broadcast(tensor)  # A user's network may have been initialised differently on each.
     position, checkpoint, marks = (
@@ -177,5 +190,17 @@ def _prepare(
     if folder is not None and not resumed:
         world.on_leader(lambda: run_folder.create(folder, identity, config))
     progress = Progress(config.progress and world.rank == 0)
-    trainer = Trainer(equation, model, config, world, position, benchmark, folder, marks, progress)
+    trainer = Trainer(
+        equation,
+        plan.equation,
+        plan.pilot.traits,
+        model,
+        config,
+        world,
+        position,
+        benchmark,
+        folder,
+        marks,
+        progress,
+    )
     return trainer, checkpoint

@@ -1,66 +1,151 @@
-"""Runs schedules until one ends well: it recovers from divergence and extends to a tolerance."""
+"""Runs schedules until one ends well: it recovers from divergence, and trains on as needed."""
 
 import dataclasses
+import math
 import warnings
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from ..config import Config
 from ..errors import TrainingError
 from ..methods import Method
 from ..problems.callbacks import NonFiniteError
 from ..storage.run_folder import CHECKPOINT
-from ..trust.estimate import estimate_run, relative_residual
+from ..storage.tensors import section
+from ..trust.assessment import assess
+from ..trust.doubts import STEEP_FRONT, blind_spots, doubts
+from ..tuning.effort import BUDGET, excess, next_stage, stage_work
 from .checkpoint import restore
 from .loop import Diverged, Trainer
 
-_MOST_EXTENSIONS = 4
+_MOST_EXTENSIONS = 4  # toward a tolerance, where `iterations` is given
+_TOLERANCE_EFFORT = 3  # A tolerance may take this many times the usual work.
+_WORSE = 1.3  # the ratio of two estimates from which the later stage is not kept
 
 
 def train(trainer: Trainer, checkpoint: dict[str, Tensor] | None) -> dict[str, Any]:
     """Train, and return the summary's entries on how far the result can be trusted."""
-    config, position = trainer.config, trainer.position
-    initial = {name: x.clone() for name, x in trainer.model.state_dict().items()}
+    position, initial = trainer.position, _weights(trainer)
     while True:
         method = trainer.new_method()
         if checkpoint is not None and trainer.folder is not None:
             restore(method, checkpoint, trainer.folder / CHECKPOINT)
-            checkpoint = None
+            trainer.kept, checkpoint = section(checkpoint, "kept"), None
+        stage, trust = method.config, None
         try:
             trainer.run_stage(method)
         except Diverged as failure:
             trainer.progress.close()
             _blame_callback(trainer, method, failure.iteration)
-            _begin(trainer, _recovery(trainer, failure.iteration))
+            position.work += stage_work(trainer.equation, stage) * position.done / position.length
+            if position.kept is None:
+                _begin(trainer, _recovery(trainer, failure.iteration))
+                trainer.model.load_state_dict(initial)
+                continue
+        else:
+            del method  # frees the paths
+            position.work += stage_work(trainer.equation, stage)
+            trust = trainer.world.on_leader(lambda stage=stage: _assess(trainer, stage))  # type: ignore[misc]
+        improved = _keep_the_better(trainer, trust)
+        changes = None if trainer.stopped else _continuation(trainer, stage, improved)
+        if changes is None:
+            return _verdict(trainer)
+        if position.kept and _error(position.kept) == math.inf:  # More of the same would not help.
             trainer.model.load_state_dict(initial)
-            continue
-        stage = method.config
-        del method  # frees the paths
-        trust = trainer.world.on_leader(lambda stage=stage: _assess(trainer, stage))  # type: ignore[misc]
-        if not config.tolerance:
-            return trust
-        error = (
-            trust["estimated_error"]["re1"]
-            if "estimated_error" in trust
-            else trust["relative_residual"]
-        )
-        out_of_time = 0 < 0.9 * config.max_seconds <= position.seconds
-        met = error <= config.tolerance
-        if met or out_of_time or trainer.stopped or position.extensions == _MOST_EXTENSIONS:
-            return trust | {"tolerance_met": met}
+            changes["learning_rate"] /= 3
         position.extensions += 1
-        changes = {"iterations": 2 * stage.iterations, "learning_rate": 0.7 * stage.learning_rate}
-        if trainer.equation.timed and position.extensions % 2 == 0:
-            changes["time_steps"] = 2 * stage.time_steps
-        trainer.progress.say(f"estimated error {error:.2e} is above the tolerance; training on")
         _begin(trainer, changes)
 
 
-def _assess(trainer: Trainer, stage: Any) -> dict[str, Any]:
+def _weights(trainer: Trainer) -> dict[str, Tensor]:
+    return {name: x.clone() for name, x in trainer.model.state_dict().items()}
+
+
+def _assess(trainer: Trainer, stage: Config) -> dict[str, Any]:
     assert trainer.benchmark is not None
-    if trainer.model.anchored:
-        return {"relative_residual": relative_residual(trainer.model, trainer.equation, stage)}
-    return estimate_run(trainer.model, trainer.equation, stage, trainer.benchmark.x)
+    return assess(trainer.simulator(stage), trainer.benchmark.x, trainer.position.extensions)
+
+
+def _error(trust: dict[str, Any]) -> float:
+    """The figure that `tolerance` applies to."""
+    if "relative_residual" in trust or "estimated_error" not in trust:
+        return trust.get("relative_residual", math.nan)
+    return math.inf if trust["estimated_error"].get("beaten") else trust["estimated_error"]["re1"]
+
+
+def _keep_the_better(trainer: Trainer, trust: dict[str, Any] | None) -> bool:
+    """Of this stage and the kept one, by their own estimates. `trust` is None after divergence."""
+    position, kept = trainer.position, trainer.position.kept
+    if trust is not None and kept is not None and "values" in trust:
+        now, before = trust["values"], kept["values"]
+        change = sum(abs(a - b) for a, b in zip(now, before, strict=True))
+        allowed = sum(e["re1"] + e["stderr"] for e in (t["estimated_error"] for t in (trust, kept)))
+        # Where the estimates do not explain the change, neither of them can rank the stages.
+        trust["estimated_error"]["disagreement"] = max(
+            0.0, change / (sum(map(abs, now)) or 1) - 2 * allowed
+        )
+    if trust is not None and (
+        kept is None
+        or trainer.stopped
+        or _error(trust) <= _WORSE * _error(kept)
+        or not math.isfinite(_error(kept))
+        or trust.get("estimated_error", {}).get("disagreement")
+    ):
+        position.kept = trust | {"last_stage": dict(position.changes)}
+        trainer.kept = _weights(trainer)
+        return True
+    trainer.model.load_state_dict(trainer.kept)
+    outcome = "diverged" if trust is None else "ended worse than it began"
+    position.recoveries.append(
+        f"the stage up to iteration {position.iteration} {outcome}, and was undone"
+    )
+    trainer.progress.say(position.recoveries[-1])
+    return False
+
+
+def _is_good(trust: dict[str, Any], tolerance: float) -> bool:
+    estimate = trust.get("estimated_error")
+    if estimate is None or "relative_residual" in trust:
+        return not tolerance or _error(trust) <= tolerance
+    return excess(estimate, tolerance) <= 1 and not blind_spots(estimate)
+
+
+def _continuation(trainer: Trainer, stage: Config, improved: bool) -> dict[str, Any] | None:
+    config, position, trust = trainer.config, trainer.position, trainer.position.kept
+    assert trust is not None
+    out_of_time = 0 < 0.9 * config.max_seconds <= position.seconds
+    if _is_good(trust, config.tolerance) or out_of_time or not (config.effort or config.tolerance):
+        return None
+    if config.effort and "relative_residual" not in trust:
+        estimate = trust["estimated_error"]
+        budget = BUDGET * config.effort * (_TOLERANCE_EFFORT if config.tolerance else 1)
+        steep = estimate["front"] > STEEP_FRONT
+        changes = next_stage(trainer.equation, stage, estimate, steep, budget - position.work)
+        if changes is None or estimate["blank"]:
+            return None
+    elif position.extensions < _MOST_EXTENSIONS:
+        changes = {"iterations": 2 * stage.iterations, "learning_rate": 0.7 * stage.learning_rate}
+        if trainer.equation.timed and position.extensions % 2:
+            changes["time_steps"] = 2 * stage.time_steps
+    else:
+        return None
+    if not improved:
+        changes["learning_rate"] /= 3
+    trainer.progress.say(f"the estimated error is {_error(trust):.2e}; training on")
+    return changes
+
+
+def _verdict(trainer: Trainer) -> dict[str, Any]:
+    assert trainer.position.kept is not None
+    trust = {name: x for name, x in trainer.position.kept.items() if name != "values"}
+    if "correction" in trust:
+        trainer.model.correction.copy_(torch.tensor(trust.pop("correction")).nan_to_num(0, 0, 0))
+    trust["doubts"] = doubts(trust, trainer.equation.control_dim > 0)
+    if trainer.config.tolerance:
+        trust["tolerance_met"] = _is_good(trust, trainer.config.tolerance)
+    return trust | {"work": trainer.position.work}
 
 
 def _begin(trainer: Trainer, changes: dict[str, Any]) -> None:
@@ -68,7 +153,7 @@ def _begin(trainer: Trainer, changes: dict[str, Any]) -> None:
     position.changes |= changes
     position.length = position.changes.get("iterations", trainer.config.iterations)
     position.done, position.stage_began = 0, position.seconds
-    position.first_loss, position.losses = None, []
+    position.first_loss, position.losses, position.recent = None, [], []
 
 
 def _blame_callback(trainer: Trainer, method: Method, iteration: int) -> None:
@@ -79,21 +164,26 @@ def _blame_callback(trainer: Trainer, method: Method, iteration: int) -> None:
     """
     network, found = trainer.model.value_network, None
     plausible = 100 * float(network.offset.abs() + network.scale)
+    encoder = network.encoder
+    nearby = float((encoder.center.abs() + 20 / encoder.inverse_scale).max())
     try:
         with trainer.equation.inspected():
             method.replay(iteration)
     except NonFiniteError as error:
-        found = f"{error} (iteration {iteration + 1})" if error.state <= plausible else None
+        blamed = error.state <= plausible and (error.reach <= nearby or not trainer.config.scaling)
+        found = f"{error} (iteration {iteration + 1})" if blamed else None
     for message in filter(None, trainer.world.gather(found)):
         raise TrainingError(message)
 
 
 def _recovery(trainer: Trainer, iteration: int) -> dict[str, Any]:
     """The settings to start again with, or TrainingError if there is nothing left to try."""
-    position = trainer.position
+    position, equation = trainer.position, trainer.equation
     stage = dataclasses.replace(trainer.config, **position.changes)
     failure = f"the {position.method} method diverged at iteration {iteration + 1}"
-    if trainer.config.method != "auto" or position.method != "tangent":
+    needs_paths = equation.edge is not None or equation.exercise is not None
+    last_resort = position.method != "tangent" or (needs_paths and position.recoveries)
+    if trainer.config.method != "auto" or last_resort:
         raise TrainingError(
             f"{failure}. Try a lower learning_rate, more time_steps, or another method"
         )
@@ -101,6 +191,8 @@ def _recovery(trainer: Trainer, iteration: int) -> dict[str, Any]:
     if not position.recoveries:
         changes["time_weight"] = min(50, stage.time_weight + 5)
         remedy = f"time_weight = {changes['time_weight']:g} and a lower learning rate"
+        if stage.effort and equation.timed:  # Steps that are too long for the drift blow up too.
+            changes["time_steps"], remedy = 3 * stage.time_steps, f"shorter steps, {remedy}"
     else:
         position.method, remedy = "weak", "the weak form"
         changes |= {"iterations": 4 * stage.iterations, "descent_steps": 1}

@@ -1,5 +1,6 @@
 """Errors against a problem's exact solution. Nothing here feeds back into training."""
 
+import dataclasses
 import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,11 +13,13 @@ from .. import ops
 from ..catalogue.monte_carlo import MonteCarloExact
 from ..errors import InputError
 from ..networks.model import Model
+from ..networks.slopes import Field
 from ..paths.grid import time_grid
-from ..paths.stepper import Stepper
-from ..paths.walk import walk
+from ..paths.walk import marked, walk
 from ..problems.definitions import Problem
+from ..problems.domains import ShellRegion
 from ..problems.equation import Equation
+from .simulator import Simulator
 
 _KEY = ops.Key(purpose=ops.Purpose.TEST)  # The test points are the same for every seed.
 _CHUNK = 2**23
@@ -71,33 +74,35 @@ def _points(equation: Equation) -> Benchmark:
         return Benchmark(x, dict.fromkeys(catalogue.curves, s))
     fixed = equation.start.points
     if fixed is None:
-        return Benchmark(equation.start.draw(count, count, _KEY), {})
+        starts = equation.start.layered(equation.start.draw(count, count, _KEY), _KEY)
+        return Benchmark(starts, {})
     return Benchmark(fixed[:: -(-len(fixed) // count)], {})
 
 
 @torch.no_grad()
-def current_errors(model: Model, equation: Equation, benchmark: Benchmark) -> dict[str, float]:
+def current_errors(value: Field, equation: Equation, benchmark: Benchmark) -> dict[str, float]:
     if benchmark.exact is None:
         return {}
     return relative_errors(
-        model.value(equation.full(len(benchmark.x), 0.0), benchmark.x), benchmark.exact
+        value(equation.full(len(benchmark.x), 0.0), benchmark.x), benchmark.exact
     )
 
 
 @torch.no_grad()
 def final_errors(
-    model: Model, equation: Equation, benchmark: Benchmark, steps: int
+    simulator: Simulator, value: Field, equation: Equation, benchmark: Benchmark
 ) -> dict[str, Any]:
     """The summary's errors, beside those of the best constant (of φ, for an elliptic problem)."""
     if benchmark.exact is None:
         return {}
+    model = simulator.model
     if model.anchored:
-        value, exact, lift, factor = (
+        found, exact, lift, factor = (
             torch.cat([*_elliptic_columns(model, equation)]).double().split(1, 1)
         )
         best = lift + factor * ((exact - lift) * factor).sum() / factor.square().sum()
         return {
-            "errors": relative_errors(value, exact),
+            "errors": relative_errors(found, exact),
             "constant_errors": relative_errors(best, exact),
         }
     exact = benchmark.exact
@@ -107,10 +112,12 @@ def final_errors(
         "rel_l2": exact.mean(),
     }
     return {
-        "errors": current_errors(model, equation, benchmark),
+        "errors": current_errors(value, equation, benchmark),
         "constant_errors": {name: relative_errors(c, exact)[name] for name, c in best_for.items()},
         "reference_stderr": benchmark.stderr,
-        "errors_along_paths": _along_paths(model, equation, benchmark, steps),
+        "errors_along_paths": _along_paths(simulator, value, equation, benchmark)
+        if equation.timed
+        else [],
     }
 
 
@@ -122,39 +129,58 @@ def _elliptic_columns(model: Model, equation: Equation) -> Iterator[Tensor]:
         x = equation.start.draw(min(rows, total - first), total, _KEY._replace(first_path=first))
         t = equation.full(len(x), 0.0)
         yield torch.cat(
-            [model.value(t, x), equation.exact(t, x), model.lift(x) + t, model.region.factor(x)], 1
+            [model.value(t, x), equation.exact(t, x), model.lift(t, x) + t, model.region.factor(x)],
+            1,
         )
 
 
 def _along_paths(
-    model: Model, equation: Equation, benchmark: Benchmark, steps: int
+    simulator: Simulator, value: Field, equation: Equation, benchmark: Benchmark
 ) -> list[dict[str, float]]:
-    """The errors on eight paths, at a quarter, a half and three quarters of the horizon."""
+    """The errors on a few paths, at a quarter, a half and three quarters of the horizon."""
     assert equation.exact is not None
-    grid, rows = time_grid(equation, -(-steps // 4) * 4), []
-    marks = [len(grid) * quarter // 4 for quarter in (1, 2, 3)]
-    x = benchmark.x[torch.linspace(0, len(benchmark.x) - 1, 8).long()]
-    stepper = Stepper(equation, model, 0.0, edge=equation.edge)
-    for leg in walk(stepper, grid.head(marks[-1]), x, _KEY._replace(iteration=1)):
-        for t, x, *_ in (leg.points[n - leg.first] for n in marks if 0 < n - leg.first <= len(leg)):
-            if x.isfinite().all():
-                errors = relative_errors(model.value(t, x), equation.exact(t, x))
-                rows.append({"t": float(t[0]), **errors})
+    simulated = isinstance(equation.problem.exact, MonteCarloExact)
+    count = 8 if simulated else max(8, min(256, 2**18 // equation.dim))
+    rows = []
+    for t, x in zip(
+        *(part[1:-1] for part in fresh_paths(simulator, benchmark.x, count)), strict=True
+    ):
+        if x.isfinite().all():
+            rows.append({"t": float(t[0]), **relative_errors(value(t, x), equation.exact(t, x))})
     return rows
 
 
 @torch.no_grad()
+def fresh_paths(simulator: Simulator, starts: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The times and points of `count` paths, at their start and after each quarter of the steps."""
+    equation, config = simulator.equation, simulator.config
+    steps = -(-config.time_steps // 4) * 4
+    grid = time_grid(equation, steps) if equation.timed else simulator.grid(0.0, 1)
+    marks = [len(grid) * quarter // 4 for quarter in range(5)]
+    x = starts[((torch.arange(count) + 0.5) * len(starts) / count).long()]
+    stepper = dataclasses.replace(simulator.stepper, antithetic=False)
+    legs = walk(stepper, grid, x, _KEY._replace(iteration=1))
+    points = [x, *(point.x.clone() for leg in legs for point in marked(leg, marks))]
+    return grid.times[marks].expand(-1, count, 1), torch.stack(points)
+
+
+@torch.no_grad()
 def profiles(
-    model: Model, equation: Equation, benchmark: Benchmark
+    value: Field, equation: Equation, benchmark: Benchmark
 ) -> dict[str, dict[str, list[float]]]:
     """What the solution plot shows: v̂ and the reference along each curve, or at the benchmark."""
     x, curves, exact = benchmark.x, benchmark.curves, benchmark.exact
-    if equation.region is not None:
+    if (
+        not equation.timed
+        and equation.problem.start is None
+        and not isinstance(equation.region, ShellRegion)
+    ):
+        assert equation.region is not None
         region, s = equation.region, torch.linspace(-1, 1, 41, device=x.device, dtype=x.dtype)
         reach = region.half_width * (equation.dim**-0.5 if region.name == "ball" else 1)
         x, curves = region.center + s[:, None] * reach, {"diagonal": s}
         exact = None if equation.exact is None else equation.exact(0 * s[:, None], x)
-    columns = {"value": model.value(equation.full(len(x), 0.0), x)[:, 0]}
+    columns = {"value": value(equation.full(len(x), 0.0), x)[:, 0]}
     if exact is not None:
         columns["reference"] = exact[:, 0]
     if not curves:

@@ -8,45 +8,67 @@ from torch import Tensor
 
 from .. import ops
 from ..config import Config
+from ..networks.control import ControlNetwork, SlopeFeedback
 from ..networks.encoder import Encoder
+from ..networks.features import Sample
 from ..networks.layers import Perceptron
-from ..networks.model import Model, Network
+from ..networks.model import Model
+from ..networks.value import Network
 from ..paths.stepper import Stepper
 from ..problems.equation import Equation
-from .pilot import Pilot, rms
+from .pilot import Pilot
+from .steering import rms
 
 
 @torch.no_grad()
 def calibrate(model: Model, equation: Equation, pilot: Pilot, config: Config) -> None:
-    networks: list[Network] = [model.value_network]
-    if equation.control_dim:
-        networks.append(model.control_network)
-        model.control_network.bounds.copy_(equation.bounds)
+    network = model.value_network
     if equation.edge is not None:
         model.region.load_state_dict(equation.edge.region.state_dict())
         model.boundary_value.fill_(0.0 if callable(equation.edge.data) else equation.edge.data)
-    for network in networks:
-        _fit_encoder(network, pilot, config, aimless=model.anchored)
-    if not config.scaling:
-        return
-    values = (
-        pilot.values if not model.anchored else _constant_solutions(model, equation, pilot, config)
-    )
-    offset = values.mean() if not model.anchored else values.median()
-    model.value_network.offset.fill_(offset)
-    spread = (
-        rms(values - offset) if not model.anchored else 2 * float((values - offset).abs().median())
-    )
-    if pilot.traits.control_matters:
-        spread = max(
-            spread, min(pilot.control_saving, rms(offset)) / 4 * (pilot.control_saving < math.inf)
-        )
-    model.value_network.scale.fill_(max(spread, 1e-4 * rms(offset)) or 1.0)
+    if equation.exercise is not None and equation.exercise.dates is not None:
+        model.exercise_dates.copy_(equation.exercise.dates)
+    _fit_encoder(network, pilot, config, aimless=not equation.timed)
+    points = (column.flatten(0, 1) for column in (pilot.t, pilot.x))
+    normalisation = network.encoder.center, network.encoder.inverse_scale
+    sample = Sample(equation, pilot.traits, *points, *normalisation)  # type: ignore[call-arg]
+    for family in network.families.values():
+        family.fit(sample)
+    if config.scaling:
+        _fit_output(model, equation, pilot, config)
     if equation.control_dim:
+        _fit_control(model.control_network, equation, pilot, config)
+
+
+def _fit_output(model: Model, equation: Equation, pilot: Pilot, config: Config) -> None:
+    if model.anchored:
+        values = _constant_solutions(model, equation, pilot, config)
+        offset = values.median()
+        spread = 2 * float((values - offset).abs().median())
+    else:
+        offset = pilot.values.mean()
+        spread = rms(pilot.values - offset)
+    if pilot.traits.steering_matters and pilot.control_saving < math.inf:
+        spread = max(spread, min(pilot.control_saving, rms(offset)) / 4)
+    model.value_network.offset.fill_(offset)
+    model.value_network.scale.fill_(max(spread, 1e-4 * rms(offset)) or 1.0)
+
+
+def _fit_control(
+    network: ControlNetwork | SlopeFeedback, equation: Equation, pilot: Pilot, config: Config
+) -> None:
+    network.bounds.copy_(equation.bounds)
+    if isinstance(network, SlopeFeedback):
+        assert pilot.traits.feedback is not None
+        network.gain.copy_(pilot.traits.feedback)
+        return
+    _fit_encoder(network, pilot, config, aimless=False)
+    if config.scaling:
         low, high = equation.bounds
         margin = ((high - low) / 4).clamp(max=pilot.control_scale / 4)
-        model.control_network.offset.copy_(torch.zeros_like(low).clamp(low + margin, high - margin))
-        model.control_network.scale.fill_(pilot.control_scale)
+        level = pilot.guide.control(pilot.t[0], pilot.x[0])[:1]
+        network.offset.copy_(level.clamp(low + margin, high - margin))
+        network.scale.fill_(pilot.control_scale)
 
 
 def _fit_encoder(network: Network, pilot: Pilot, config: Config, aimless: bool) -> None:
@@ -84,7 +106,8 @@ def _fit_encoder(network: Network, pilot: Pilot, config: Config, aimless: bool) 
     encoder.shift.copy_(-features.mean(0) * encoder.gain)
     # Time and the leading features may need steep weights. The rest start small and are held so.
     encoder.spread.copy_(features.std(0) * encoder.gain)
-    leading = torch.cat([spread.new_ones(1), encoder.spread]) > 0.3
+    lead = network.trunk.inputs - len(spread)
+    leading = torch.cat([spread.new_ones(lead), encoder.spread]) > 0.3
     if aimless and rank < x.shape[1]:
         # Random directions would have to be unlearned, which takes longer than finding good ones.
         weight[:rank] *= 0.05

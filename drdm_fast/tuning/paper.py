@@ -2,10 +2,11 @@
 
 from typing import Any
 
+from ..config import SINCE_FORMAT_1
 from ..problems.equation import Equation
 
 # The algorithms as published, with every refinement off.
-PLAIN: dict[str, Any] = {
+PLAIN: dict[str, Any] = SINCE_FORMAT_1 | {
     "mixed_precision": False,
     "step_size": 0.01,
     "noise": "gaussian",
@@ -71,7 +72,6 @@ def paper_preset(equation: Equation, method: str) -> dict[str, Any]:
         "depth": 6,
         "activation": "relu",
         "layer_norm": True,
-        "mixed_precision": equation.device.type == "cuda",
         "optimizer": "rmsprop",
         "learning_rate": rate,
         "test_learning_rate": 10 * rate,

@@ -3,7 +3,10 @@
 It is also where each callback is first called, so a faulty one is reported before any training.
 """
 
+import contextlib
+import dataclasses
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
@@ -11,125 +14,281 @@ from torch import Tensor
 
 from .. import ops
 from ..errors import InputError
+from ..paths.cubature import MOST_NOISE_DIM
 from ..paths.grid import time_grid
 from ..paths.guide import StandIn, slope_of
+from ..paths.residuals import accumulated, evaluated
+from ..paths.starts import HEAT, scattered
 from ..paths.stepper import Point, Stepper
-from ..paths.walk import evaluated, walk
+from ..paths.walk import marked, walk
+from ..problems import logarithm
 from ..problems.callbacks import NonFiniteError
 from ..problems.equation import Equation
 from ..problems.traits import Traits
+from .lifetime import measure_lifetime
+from .steering import linear_feedback, rms, search_control
+from .structure import read_structure
 
 _STEPS = 32
-# A control that saves less than this share of the cost's spread is learned at a lower rate.
+# Steering that saves less than this share of the cost's spread gets a cheaper, rougher scheme.
 _WORTHWHILE_SAVING = 0.02
+_RARE = 0.03  # share of the paths that carry v's variation, below which starts are scattered
+_METASTABLE = 4.0  # stiffness from which paths settle in the drift's wells
+_WIDE_LOGARITHM = 3.0  # the spread of log g from which a few rare paths decide v
 
 
 @dataclass
 class Pilot:
     t: Tensor  # (times, paths, 1)
     x: Tensor  # (times, paths, d)
-    values: Tensor  # (steps + 1, paths, 1): rough values of v, last time first; with no horizon, f
+    values: Tensor  # (steps + 1, paths, 1): rough values of v; with no horizon, f at the starts
     slopes: Tensor  # (paths, d): ∇g at the ends of the paths
     traits: Traits
+    guide: StandIn
+    key: ops.Key
     control_scale: float = 1.0
-    control_saving: float = 0.0  # of a good control over none, roughly; infinite if unknown
+    control_saving: float = 0.0  # of a good control over the guide's, roughly; infinite if unknown
 
 
-def rms(x: Tensor) -> float:
-    return float(x.double().square().mean().sqrt())
+@contextlib.contextmanager
+def _checked(equation: Equation) -> Iterator[None]:
+    try:
+        with torch.no_grad(), equation.inspected():
+            yield
+    except NonFiniteError as error:
+        raise InputError(str(error)) from error
+
+
+def run_pilot(equation: Equation, seed: int) -> Pilot:
+    """Paths with g in v's place and no control. They alone go into a problem's fingerprint."""
+    paths = max(32 if equation.dim <= 2**18 else 8, min(512, 2**19 // equation.dim)) // 2 * 2
+    paths += 2 * (paths in (equation.dim, equation.control_dim))  # n ≠ d exposes transposed results
+    key, guide = ops.Key(seed, ops.Purpose.PILOT, paths=paths), StandIn(equation)
+    with _checked(equation):
+        x, key = equation.start.draw(paths, paths, key), key._replace(iteration=1)
+        equation.require_inside(x)
+        with equation.surveyed():
+            point = _stepper(guide).point(equation.full(paths, 0.0), x)
+            equation.dynamics.drift(point.t, x, point.a)
+            equation.dynamics.diffusion.shock(point.t, x, point.a, key)
+        pilot = Pilot(point.t[None], x[None], point.f, torch.zeros_like(x), Traits(), guide, key)
+        pilot.traits.stiffness = float(_drift_rates(equation, point, key).max())
+        if equation.timed:
+            pilot = _walked(pilot, guide, x)
+        if equation.exercise is not None:
+            payoffs = equation.exercise.payoff(pilot.t.flatten(0, 1), pilot.x.flatten(0, 1))
+            equation.exercise.worthless_counts = bool(_can_lose(pilot) or (payoffs < 0).any())
+    return pilot
 
 
 @torch.no_grad()
-def run_pilot(equation: Equation, seed: int) -> Pilot:
-    paths = max(32 if equation.dim <= 2**18 else 8, min(512, 2**19 // equation.dim)) // 2 * 2
-    paths += 2 * (paths in (equation.dim, equation.control_dim))  # n ≠ d exposes transposed results
-    key = ops.Key(seed, ops.Purpose.PILOT, paths=paths)
-    try:
-        with equation.inspected():
-            x = equation.start.draw(paths, paths, key)
-            pilot = _run(equation, x, key._replace(iteration=1))
-    except NonFiniteError as error:
-        raise InputError(str(error)) from error
+def study(pilot: Pilot) -> Pilot:
+    """Fill in the traits. The pilot that is returned may have better paths to take scales from."""
+    equation, traits = pilot.guide.equation, pilot.traits
+    point = _stepper(pilot.guide).point(pilot.t[-2:][0], pilot.x[-2:][0])
+    _compare_coefficients(traits, equation, point, pilot.key)
+    traits.few_dimensions = (
+        max(equation.dim, equation.dynamics.diffusion.noise_dim) <= MOST_NOISE_DIM
+    )
+    if not equation.timed:
+        with _checked(equation):
+            x = equation.start.layered(pilot.x[0], pilot.key)
+            life = measure_lifetime(_stepper(pilot.guide), x, traits.stiffness, pilot.key)
+        traits.exit_time, traits.indefinite = life.mean, life.indefinite
+        traits.stiffness *= life.mean if life.mean < math.inf else 0
+        return dataclasses.replace(pilot, t=0 * life.x[..., :1], x=life.x, values=life.values[None])
+    g, spread = (
+        equation.terminal(pilot.x[-1]),
+        rms(pilot.values - pilot.values.mean(1, keepdim=True)),
+    )
+    traits.roughness = float((pilot.slopes * pilot.x[-1].std(0)).square().sum(1).mean())
+    traits.roughness /= float(g.var()) or math.inf
+    traits.crowding = _crowding(equation, point, pilot.x)
+    if equation.source.reads_argument and not equation.control_dim:
+        bump = 0.01 * (spread or 1.0)
+        change = equation.source(point.t, point.x, point.v + bump, None) - equation.source(
+            point.t, point.x, point.v, None
+        )
+        rate = float((change / bump).nan_to_num(0, 0, 0).abs().median())
+        traits.stiffness = max(traits.stiffness, equation.horizon * rate)
     if equation.control_dim:
-        pilot.control_scale, saving = _search_control(equation, pilot.x[-1], pilot.slopes)
-        pilot.control_saving = saving * equation.horizon
-        spread = rms(pilot.values - pilot.values.mean(1, keepdim=True))
-        pilot.traits.control_matters = pilot.control_saving > _WORTHWHILE_SAVING * spread
+        pilot = _study_control(pilot, spread)
+    elif point.push is not None and point.slope is not None:
+        # The part of the gradient source that is not linear, which the pushes have to find.
+        source, (t, x, v, *_) = equation.source, point
+        bend = sum(
+            source.of_slope(t, x, v, k * point.slope) * w for k, w in ((0, 1), (1, -2), (2, 1))
+        )
+        traits.steering_matters = equation.horizon * rms(bend) / 2 > _WORTHWHILE_SAVING * spread  # type: ignore[arg-type]
+    else:
+        start = pilot.values[0].mean()
+        traits.may_decay = bool(start.abs() < rms(g) / 2) and equation.dim <= 256
+        squares = (pilot.values[0] - pilot.values[0].median()).double().square()
+        few_paths = squares.sqrt().mean() ** 2 < _RARE * squares.mean() or not squares.any()
+        plain = equation.edge is None and not equation.dynamics.reads_argument
+        traits.rare = bool(few_paths and plain and traits.diffusion_size and equation.dim <= 256)
+        traits.spans_orders = _spans_orders(equation, point, pilot.x[-1], g)
+    pilot = _widened(pilot)
+    read_structure(traits, equation, pilot.x, pilot.slopes, point)
     return pilot
 
 
-def _run(equation: Equation, x: Tensor, key: ops.Key) -> Pilot:
-    stepper = Stepper(equation, StandIn(equation), 0.0, edge=equation.edge)
-    with equation.surveyed():
-        point = stepper.point(equation.full(len(x), 0.0), x)
-        equation.dynamics.drift(point.t, x, point.a)
-        equation.dynamics.diffusion.shock(point.t, x, point.a, key)
-    pilot = Pilot(point.t[None], x[None], point.f, torch.zeros_like(x), Traits())
-    if equation.timed:
-        pilot.traits.stiffness = _stiffness(equation, point, key)
-        point = _walk_to_horizon(pilot, stepper, key)
-    _compare_coefficients(pilot.traits, equation, point, key)
-    return pilot
+def _widened(pilot: Pilot) -> Pilot:
+    """From scattered starts, for rare events, or if those show that a stiff drift is not linear."""
+    equation, traits, stepper = pilot.guide.equation, pilot.traits, _stepper(pilot.guide)
+    additive = not traits.diffusion_varies and not equation.dynamics.diffusion.reads_argument
+    if not (
+        traits.rare or (traits.steering_matters and additive and traits.stiffness > _METASTABLE)
+    ):
+        return pilot
+    grid = time_grid(equation, 3 * _steps(pilot))
+    x = scattered(stepper, grid.head(len(grid)), pilot.x[0], pilot.key, HEAT)
+    if traits.rare:
+        return _walked(pilot, pilot.guide, x)
+    t, key = pilot.t[0], pilot.key
+    here, there = (_drift_rates(equation, stepper.point(t, y), key, 6) for y in (pilot.x[0], x))
+    if not (there - here).abs().mean() > 0.05 * here.mean():
+        return pilot
+    traits.metastable = True
+    traits.stiffness = max(traits.stiffness, float(there.quantile(0.95)))
+    return _walked(pilot, pilot.guide, x)
 
 
-def _walk_to_horizon(pilot: Pilot, stepper: Stepper, key: ops.Key) -> Point:
-    """Fill in the pilot's paths, and return the points of their last step."""
-    equation, x = stepper.equation, pilot.x[0]
-    steps = _STEPS * min(32, 1 + int(pilot.traits.stiffness / 1.5 / _STEPS))
-    grid = time_grid(equation, steps)
+def _crowding(equation: Equation, point: Point, x: Tensor) -> float:
+    region = equation.region
+    if region is None:
+        return 0.0
+    variances = equation.dynamics.diffusion.variances(point.t, point.x, point.a).expand_as(point.x)
+    speed = float(variances.mean()) * (1 if region.flat else equation.dim)
+    depth = float(region.distance(x).max())
+    return equation.horizon * speed / depth**2 if depth > 0 else 0.0
+
+
+def _can_lose(pilot: Pilot) -> bool:
+    """Whether the terminal function, the edge or the source can make v negative."""
+    equation, t, x = pilot.guide.equation, pilot.t.flatten(0, 1), pilot.x.flatten(0, 1)
+    gains = [equation.terminal(x), -equation.source(t, x, 0 * t, equation.source.forcing(t, x))]
+    if equation.edge is not None:
+        gains.append(0 * t + equation.edge.at(t, x[None]))
+    return any(bool((gain < 0).any()) for gain in gains)
+
+
+def _stepper(guide: StandIn) -> Stepper:
+    return Stepper(guide.equation, guide, 0.0, edge=guide.equation.edge)
+
+
+def _steps(pilot: Pilot) -> int:
+    return _STEPS * min(32, 1 + int(pilot.traits.stiffness / 1.5 / _STEPS))
+
+
+def _walked(pilot: Pilot, guide: StandIn, x: Tensor) -> Pilot:
+    equation, stepper = guide.equation, _stepper(guide)
+    grid = time_grid(equation, _steps(pilot))
     marks = [len(grid) * quarter // 4 for quarter in range(5)]
-    kept, costs = [x], []
-    for leg, before, _ in evaluated(stepper, walk(stepper, grid, x, key)):
-        costs.append((before.f * leg.h).view(len(leg), -1, 1))
-        kept += [leg.x[n - leg.first].clone() for n in marks if 0 < n - leg.first <= len(leg)]
-    pilot.t, pilot.x = grid.times[marks].repeat(1, len(x), 1), torch.stack(kept)
-    g, pilot.slopes = slope_of(equation.terminal, kept[-1])
-    pilot.values = g - torch.cat([*costs, 0 * g[None]]).flip(0).cumsum(0)
-    change = float((pilot.slopes * kept[-1].std(0)).square().sum(1).mean())
-    pilot.traits.roughness = change / (float(g.var()) or math.inf)
-    return before.map(lambda column: column[-len(x) :])
+    kept, gains, keeps = [x], [], []
+    for leg, before, _ in evaluated(stepper, walk(stepper, grid, x, pilot.key)):
+        gain, (_, keep, paid, _) = -before.f * leg.h, leg.landing
+        gains.append((gain if paid is None else gain + paid[0]).view(len(leg), -1, 1))
+        keeps.append(torch.ones_like(gains[-1]) if keep is None else keep[0].view(len(leg), -1, 1))
+        kept += [point.x.clone() for point in marked(leg, marks)]
+    g, slopes = slope_of(equation.terminal, kept[-1])
+    values = accumulated(torch.cat([*gains, g[None]]), torch.cat([*keeps, 0 * g[None]]))
+    t = grid.times[marks].repeat(1, len(x), 1)
+    return dataclasses.replace(
+        pilot, t=t, x=torch.stack(kept), values=values, slopes=slopes, guide=guide
+    )
 
 
-def _stiffness(equation: Equation, point: Point, key: ops.Key) -> float:
+def _study_control(pilot: Pilot, spread: float) -> Pilot:
+    equation, traits = pilot.guide.equation, pilot.traits
+    scale, saving, descent = search_control(pilot.guide, pilot.x[-1], pilot.slopes)
+    traits.steering_matters = saving * equation.horizon > _WORTHWHILE_SAVING * spread
+    if traits.steering_matters:
+        points = (c[1:].flatten(0, 1)[:: len(c) - 1] for c in (pilot.t, pilot.x))
+        traits.feedback = linear_feedback(equation, *points, pilot.slopes, scale)  # type: ignore[call-arg, arg-type]
+    if traits.steering_matters and traits.feedback is None and descent.any():
+        better = _best_constant_control(pilot, descent / rms(descent))
+        if better is not pilot:
+            assert better.guide.level is not None
+            distance = rms(better.guide.level - pilot.guide.control(pilot.t[0], pilot.x[0]))
+            pilot, (scale, saving, _) = (
+                better,
+                search_control(better.guide, better.x[-1], better.slopes),
+            )
+            scale = min(max(scale, distance / 4), distance)
+    costs = pilot.values[0]
+    # With room for the pilot's noise and for its rough steps.
+    traits.known_cost = float(
+        costs.mean() + 0.05 * costs.mean().abs() + 6 * costs.std() / len(costs) ** 0.5
+    )
+    return dataclasses.replace(pilot, control_scale=scale, control_saving=saving * equation.horizon)
+
+
+def _best_constant_control(pilot: Pilot, direction: Tensor) -> Pilot:
+    """Along one direction, by the simulated cost. Descent from a far worse control can get lost."""
+    equation, x = pilot.guide.equation, pilot.x[0]
+    origin, best, last = pilot.guide.control(x, x)[:1], pilot, None
+
+    def saving(trial: Pilot, other: Pilot) -> float:
+        """Beyond twice its standard error."""
+        change = (other.values[0] - trial.values[0]).double()
+        return float(change.mean() - 2 * change.std() / len(change) ** 0.5)
+
+    def attempt(power: float) -> Pilot:
+        level = (origin + 2.0**power * direction).clamp(*equation.bounds)
+        return _walked(pilot, StandIn(equation, level=level), x)
+
+    for power in range(-8, 13, 2):
+        trial = attempt(power)
+        if saving(trial, best) > 0:
+            best, last = trial, power
+        elif not saving(best, trial) <= 0:
+            break
+    for power in () if last is None else (last - 1, last + 1, last - 0.5, last + 0.5):
+        best = trial if saving(trial := attempt(power), best) > 0 else best
+    return best
+
+
+def _spans_orders(equation: Equation, point: Point, x: Tensor, g: Tensor) -> bool:
+    if logarithm.obstacle(equation) or equation.dynamics.reads_argument or (g < 0).any():
+        return False
+    logs = logarithm.log_terminal(equation, x)
+    positive = (logs > math.log(torch.finfo(torch.float64).tiny) + 1) & (
+        logs != math.log(torch.finfo(x.dtype).tiny)
+    )
+    if positive.float().mean() < 0.9 or not float(logs.std()) > _WIDE_LOGARITHM:
+        return False
+    source, zero = equation.source, torch.zeros_like(g)
+    return not source(point.t, point.x, zero, source.forcing(point.t, point.x)).any()
+
+
+def _drift_rates(equation: Equation, point: Point, key: ops.Key, rounds: int = 1) -> Tensor:
+    """T times the drift's rate of change along the noise. More `rounds` find its fastest direction."""
     dynamics, (t, x, _, a, *_) = equation.dynamics, point
     diffusion, noise_key = dynamics.diffusion.shock(t, x, a, key)
-    nearby = equation.confine(
-        ops.perturb(x, None, diffusion, 1e-3 * equation.horizon, noise_key)[0]
-    )
-    here, there = dynamics.drift(t, x, a), dynamics.drift(t, nearby, a)
-    if here is None or there is None:
-        return 0.0
-    ratios = (there - here).expand_as(x).norm(dim=1) / (nearby - x).norm(dim=1)
-    return equation.horizon * float(ratios.nan_to_num(0, 0, 0).max())
+    nearby = ops.perturb(x, None, diffusion, 1e-3 * equation.horizon, noise_key)[0]
+    here, rates = dynamics.drift(t, x, a), 0 * x[:, :1]
+    for _ in range(rounds * (here is not None)):
+        nearby = equation.confine(nearby)
+        change = (dynamics.drift(t, nearby, a) - here).expand_as(x)  # type: ignore[operator]
+        rates = (
+            change.norm(dim=1, keepdim=True) / (nearby - x).norm(dim=1, keepdim=True)
+        ).nan_to_num(0, 0, 0)
+        nearby = x + (change / rates).nan_to_num(0, 0, 0)
+    return equation.horizon * rates
 
 
 def _compare_coefficients(traits: Traits, equation: Equation, point: Point, key: ops.Key) -> None:
     """Whether the coefficients depend on x. This chooses defaults and never affects correctness."""
-    dynamics, pair = equation.dynamics, (point.x, point.x.roll(1, 0))
-    here, there = (dynamics.drift(point.t, y, point.a) for y in pair)
-    shocks = [dynamics.diffusion.shock(point.t, y, point.a, key)[0] for y in pair]
+    dynamics, (t, x, _, a, *_) = equation.dynamics, point
+    diffusion, other = dynamics.diffusion, x.roll(1, 0)
+    here, there = (dynamics.drift(t, y, a) for y in (x, other))
+    shocks = [diffusion.shock(t, y, a, key)[0] for y in (x, other)]
     traits.drift_varies = here is not None and there is not None and not here.equal(there)
     traits.diffusion_varies = not shocks[0].equal(shocks[1])
     traits.diffusion_size = rms(shocks[0])
-
-
-def _search_control(equation: Equation, x: Tensor, slope: Tensor) -> tuple[float, float]:
-    """A good control's size and its saving per unit time, by a line search with a rough ∇v."""
-    t, source = equation.full(len(x), equation.horizon / 2), equation.source
-    u = StandIn(equation).control(t, x)
-    slope = slope - equation.horizon / 2 * slope_of(lambda y: source(t, y, u, None), x)[1]
-
-    def hamiltonian(control: Tensor) -> Tensor:
-        drift, f = equation.dynamics.drift(t, x, control), source(t, x, control, None)
-        return -f if drift is None else (drift * slope).sum(1, keepdim=True) - f
-
-    base, direction = slope_of(hamiltonian, u)
-    width, unit = float((equation.bounds[1] - equation.bounds[0]).mean()), rms(direction)
-    rounding = 4 * torch.finfo(x.dtype).eps * rms(base)
-    scales, costs = [2.0**k for k in range(-20, 13)] if unit else [], []
-    for scale in scales:
-        control = (u - direction * (scale / unit)).clamp(*equation.bounds)
-        costs.append(float((hamiltonian(control) - base).double().mean()))
-        if costs[-1] > 0.99 * min(costs) + rounding:
-            return min(scales[costs.index(min(costs))], width / 2), max(0.0, -min(costs))
-    return width / 2 if width < math.inf else 1.0, math.inf
+    if diffusion.diagonal and traits.diffusion_varies and not diffusion.reads_argument:
+        kept = ops.noise(x, x.shape[1], key) > 0
+        mixed = equation.confine(torch.where(kept, x, other))
+        same = diffusion(t, mixed, a) == shocks[0]
+        traits.diffusion_separable = bool((same | (mixed != x)).all())

@@ -3,13 +3,17 @@
 import math
 from typing import Any
 
+import torch
+
 from ..config import Config, given
 from ..errors import InputError
+from ..networks.features import FAMILIES, family_names
+from ..paths.cubature import MOST_NOISE_DIM
 from ..problems.domains import BallRegion
 from ..problems.equation import Equation
+from ..problems.traits import Traits
 from .fast import fast_preset
 from .paper import paper_preset
-from .pilot import Pilot
 
 # Needed before the problem has been looked at.
 BASICS: dict[str, Any] = {
@@ -27,15 +31,38 @@ BASICS: dict[str, Any] = {
     "timeout_seconds": 600.0,
     "progress": True,
 }
+_GPU_STEP = 2**23  # coordinates in one step on one GPU, which should outlast launching its kernels
+_RANK_PATHS = 16  # on each rank, at least
 
 
-def choose_method(config: Config, equation: Equation) -> str:
+def choose_method(config: Config, equation: Equation, traits: Traits) -> str:
     """The method that runs first."""
     if config.method != "auto":
         return config.method
     if config.preset == "paper" or config.sampling == "plain":
         return "weak"
-    return "tangent" if equation.timed else "strong"
+    if equation.timed or _anchor_obstacle(equation):
+        return "tangent"
+    if config.time_steps is not None:  # The strong form takes one step from each point.
+        return "strong" if config.time_steps == 1 else "tangent"
+    asked = any(
+        x is not None
+        for x in (config.probes, config.shared_probes, config.pool_size, config.step_size)
+    )
+    cheap = _can_share_probes(equation) and equation.problem.start is None
+    return "strong" if asked or cheap or traits.indefinite else "tangent"
+
+
+def _anchor_obstacle(equation: Equation) -> str:
+    """Why v̂ cannot be made to meet the edge's data by its form, as the weak and strong forms need."""
+    edge = equation.edge
+    if equation.exercise is not None:
+        return "early exercise"
+    if edge is None:
+        return ""
+    if equation.timed:
+        return "a domain in a problem with a horizon"
+    return "flux data" if not edge.stops else "" if edge.region.bounded else "this domain"
 
 
 def _can_share_probes(equation: Equation) -> bool:
@@ -46,20 +73,47 @@ def _can_share_probes(equation: Equation) -> bool:
     return on_ball and dynamics.constant and dynamics.diffusion.diagonal and not dynamics.has_drift
 
 
+def takes_logarithm(config: Config, equation: Equation, traits: Traits) -> bool:
+    if config.logarithmic is not None:
+        return config.logarithmic
+    by_tangent = config.preset == "fast" and choose_method(config, equation, traits) == "tangent"
+    return by_tangent and traits.spans_orders
+
+
+def _batch(paths: int, dim: int, device: torch.device, ranks: int) -> int:
+    each = min(1024, _GPU_STEP // dim) if device.type == "cuda" else 0
+    return max(paths, ranks * max(each, min(paths, _RANK_PATHS)))
+
+
 def resolve(
-    config: Config, equation: Equation, pilot: Pilot, ranks: int, own_network: bool = False
+    config: Config, equation: Equation, traits: Traits, ranks: int, own_network: bool = False
 ) -> Config:
     """A Config in which every setting has a value."""
-    method, chosen = choose_method(config, equation), given(config)
+    method, chosen = choose_method(config, equation, traits), given(config)
+    _check_method(config, equation, traits, method)
     if config.preset == "paper":
         settings = paper_preset(equation, method)
     else:
-        settings = fast_preset(equation, pilot.traits, method)
+        settings = fast_preset(equation, traits, method)
         settings["shared_probes"] = _can_share_probes(equation) and not config.trapezoid
+        settings["paths"] = _batch(settings["paths"], equation.dim, equation.device, ranks)
     if own_network:
         settings["learning_rate"] = min(settings["learning_rate"], 3e-3)
+        settings["features"] = "none"
+    if "iterations" in chosen or (config.max_seconds and not config.tolerance):
+        settings |= {"effort": 0.0, "correction": False}
     if config.max_seconds and not config.tolerance:
-        settings["iterations"] *= 100  # a ceiling, so that the time decides
+        settings["iterations"] *= 300  # a ceiling, so that the time decides
+    if (
+        chosen.get("noise", "gaussian") != "gaussian"
+        or "antithetic" in chosen
+        or config.gradient_weight
+    ):
+        settings["cubature"] = False
+    if config.cubature:
+        settings["gradient_weight"] = 0.0
+    if "paths" in chosen:
+        settings["minibatches"] = math.gcd(settings["minibatches"], max(1, config.paths // ranks))
     settings |= chosen
     unit = ranks * math.lcm(2, settings["minibatches"] if method == "tangent" else 1)
     if "paths" not in chosen:
@@ -70,19 +124,43 @@ def resolve(
             f" and minibatches divide evenly over {ranks} rank(s)"
         )
     resolved = Config(**settings)
-    _check(resolved, equation, method)
+    _check(resolved, equation, traits, method)
     return resolved
 
 
-def _check(config: Config, equation: Equation, method: str) -> None:
-    elliptic = not equation.timed
+def _check_method(config: Config, equation: Equation, traits: Traits, method: str) -> None:
+    if method != "tangent" and (obstacle := _anchor_obstacle(equation)):
+        raise InputError(
+            f"the {method} form cannot take {obstacle}: use method 'tangent' with the 'fast' preset"
+        )
+    if equation.timed:
+        return
+    if traits.exit_time == math.inf and (method == "tangent" or config.time_steps is None):
+        raise InputError(
+            "paths never leave this domain, so its edge does not determine a solution. Check the"
+            " drift, the diffusion and the domain, or add a discount such as source = c·v − f"
+        )
+    if method == "tangent" and (traits.indefinite or config.preset == "paper"):
+        cause = (
+            "errors in it grow faster than paths leave" if traits.indefinite else "of the preset"
+        )
+        raise InputError(
+            f"paths cannot solve this elliptic problem, because {cause}. Use method 'strong', which"
+            " needs values on the edge of a finite Ball, Box or Shell"
+        )
+
+
+def _check(config: Config, equation: Equation, traits: Traits, method: str) -> None:
+    anchored = not equation.timed and method != "tangent"
+    few = equation.dynamics.diffusion.noise_dim <= MOST_NOISE_DIM
+    stops = equation.edge is not None or equation.exercise is not None
     conflicts = {
-        "method 'tangent' follows paths in time, which an elliptic problem does not have; use"
-        " 'strong' or 'weak'": elliptic and method == "tangent",
         "method 'tangent' needs paths that follow the equation; use 'weak' or 'strong' with"
         " sampling 'plain'": config.sampling == "plain" and method == "tangent",
-        "an elliptic problem has no paths in time: leave time_steps and sampling unset": elliptic
-        and (config.time_steps != 1 or config.sampling == "plain"),
+        f"the {method} form of an elliptic problem has no paths: leave time_steps, sampling and"
+        " features unset": anchored
+        and (config.time_steps != 1 or config.sampling == "plain" or family_names(config.features)),
+        "correction needs a problem with a horizon": config.correction and not equation.timed,
         f"probes must be even, not {config.probes}": config.probes % 2 == 1,
         f"time_subset = {config.time_subset} exceeds time_steps": config.time_subset
         > config.time_steps,
@@ -90,7 +168,19 @@ def _check(config: Config, equation: Equation, method: str) -> None:
         " diffusion and no trapezoid": config.shared_probes
         and (config.trapezoid or not _can_share_probes(equation)),
         "mixed_precision needs dtype float32": config.mixed_precision and config.dtype != "float32",
+        f"cubature needs Gaussian noise in at most {MOST_NOISE_DIM} dimensions, and no"
+        " gradient_weight": config.cubature
+        and (not few or config.noise != "gaussian" or config.gradient_weight),
+        "gradient_weight needs paths that end at the horizon alone": config.gradient_weight
+        and stops,
+        "second_order needs a diagonal diffusion whose entries each read their own coordinate"
+        " alone": config.second_order and not traits.diffusion_separable,
+        "slope_feedback needs a drift that is linear in u, a cost that is quadratic in u, and a"
+        " diffusion without u": config.slope_feedback and traits.feedback is None,
     }
     for message, found in conflicts.items():
         if found:
             raise InputError(message)
+    for name in family_names(config.features):
+        if needed := FAMILIES[name].obstacle(equation, traits):
+            raise InputError(f"the feature family {name!r} needs {needed}")

@@ -1,29 +1,74 @@
-"""Builds the model of a run."""
+"""From a problem and the settings that were given, to a model that is ready to train."""
 
 import copy
+from dataclasses import dataclass
 
 import torch
 from torch import nn
 
 from ..config import Config
 from ..errors import InputError
-from ..networks.model import Blueprint, Model
+from ..networks.blueprint import Blueprint
+from ..networks.features import family_names
+from ..networks.model import Model
+from ..problems import logarithm
 from ..problems.equation import Equation
 from .calibration import calibrate
-from .pilot import Pilot
+from .pilot import Pilot, run_pilot, study
+from .presets import choose_method, resolve, takes_logarithm
 
 
-def new_model(
-    equation: Equation, pilot: Pilot, config: Config, network: nn.Module | None = None
-) -> Model:
+@dataclass
+class Plan:
+    equation: Equation  # the one that the network solves, which may be that of log v
+    pilot: Pilot
+    config: Config
+    method: str
+
+
+def studied(pilot: Pilot, config: Config) -> tuple[Pilot, bool]:
+    """The pilot of the equation to solve, and whether that is the equation of log v."""
+    equation, first, pilot = pilot.guide.equation, pilot, study(pilot)
+    if not equation.timed and choose_method(config, equation, pilot.traits) != "tangent":
+        pilot = first  # Its points are the ones that such a method trains on.
+    if not takes_logarithm(config, equation, pilot.traits):
+        return pilot, False
+    if needed := logarithm.obstacle(equation):
+        raise InputError(f"logarithmic needs {needed}")
+    if equation.dynamics.reads_argument or (equation.terminal(pilot.x[-1]) < 0).any():
+        raise InputError("logarithmic needs a positive terminal function, and dynamics without v")
+    return study(run_pilot(logarithm.logarithm(equation), config.seed)), True
+
+
+def make_plan(pilot: Pilot, config: Config, ranks: int, own_network: bool = False) -> Plan:
+    pilot, logarithmic = studied(pilot, config)
+    equation, traits = pilot.guide.equation, pilot.traits
+    method = choose_method(config, equation, traits)
+    config = Config(**vars(config) | {"logarithmic": logarithmic})
+    config = resolve(config, equation, traits, ranks, own_network)
+    return Plan(equation, pilot, config, method)
+
+
+def new_model(plan: Plan, network: nn.Module | None = None) -> Model:
     """A calibrated model. It trains a copy of the user's network, which is left as it was."""
-    model = Model(Blueprint.of(equation, network is not None), config, copy.deepcopy(network))
+    equation, config, traits = plan.equation, plan.config, plan.pilot.traits
+    paired = traits.pairs is not None and "pairs" in family_names(config.features)
+    blueprint = Blueprint(
+        **Blueprint.problem_fields(equation),  # type: ignore[arg-type]
+        own_network=network is not None,
+        by_paths=not equation.timed and plan.method == "tangent",
+        pairs=traits.pairs.shape[1] if paired and traits.pairs is not None else 0,
+        diagonal_feedback=traits.feedback is not None
+        and len(traits.feedback) == 1
+        and equation.dim == equation.control_dim,
+    )
+    model = Model(blueprint, config, copy.deepcopy(network))
     model.to(equation.device, equation.dtype).eval()
     model.attach(equation)
     model.bounded = bool(equation.control_dim and equation.bounds.isfinite().any())
     if network is not None:
         _probe(model, equation)
-    calibrate(model, equation, pilot, config)
+    calibrate(model, equation, plan.pilot, config)
     return model
 
 

@@ -171,3 +171,15 @@ def test_list_help_and_info(capsys):
 def test_the_manual_lists_every_setting():
     page = (ROOT / "docs/settings.md").read_text()
     assert [name for name in SPECS if f"`{name}`" not in page] == []
+
+
+def test_evaluate_carries_notes_and_takes_times(tmp_path, capsys):
+    assert train.main(["own.py:scaled", "--out=run", *SMALL]) == 0
+    (tmp_path / "p.csv").write_text("note,x3,x2,x1,t\n=1+1,3,2,1,0\nplain,0,0,1,0.5\n")
+    capsys.readouterr()
+    assert evaluate.main(["run", "--points=p.csv"]) == 0
+    rows = [line.split(",") for line in capsys.readouterr().out.splitlines()]
+    assert [row[0] for row in rows] == ["note", "'=1+1", "plain"]
+    expected = drdm.load("run").value([0, 0.5], [[1, 2, 3], [1, 0, 0]])
+    assert [float(row[1]) for row in rows[1:]] == pytest.approx(expected.tolist())
+    assert evaluate.main(["run", "--points=p.csv", "--time=0"]) == 2

@@ -13,11 +13,12 @@ import pybind11
 import pytest
 from support import ROOT, require_tool
 
+pytestmark = pytest.mark.slow
 SHIM = Path(__file__).with_name("shim")
 SANITIZE = ["-fsanitize=address,alignment", "-fno-sanitize-recover=all"]
 
 
-def test_compiles_for_sm80_and_sm90_without_spills(tmp_path):
+def test_compiles_for_each_generation_without_spills(tmp_path):
     nvcc = require_tool("nvcc")
 
     def report(arch):
@@ -28,7 +29,7 @@ def test_compiles_for_sm80_and_sm90_without_spills(tmp_path):
     from drdm_kernels import _native
 
     with ThreadPoolExecutor() as pool:
-        for text in pool.map(report, ["sm_80", "sm_90"]):
+        for text in pool.map(report, ["sm_75", "sm_80", "sm_90"]):
             assert text.count("Compiling entry function") == 3 * len(_native.SUMS)
             assert set(re.findall(r"(\d+) bytes spill", text)) == {"0"}
 

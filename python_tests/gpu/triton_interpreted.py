@@ -28,7 +28,9 @@ def test_draws_the_native_noise(seed):
 
 
 def test_training_tracks_the_reference(monkeypatch):
-    monkeypatch.setattr(stages, "_assess", lambda *_: {})  # minutes, in the interpreter
+    monkeypatch.setattr(
+        stages, "_assess", lambda *_: {"relative_residual": 0.0}
+    )  # minutes, in the interpreter
     problem = drdm.problems.get("qlp2a", dim=6)
     settings = {"method": "weak", "iterations": 6, "paths": 8, "time_steps": 3, "pool_size": 16}
     settings |= {"test_functions": 70, "optimizer": "adam", "progress": False}

@@ -56,3 +56,17 @@ def test_a_mismatch_is_an_error_for_a_named_backend(broken_kernel):
 def test_triton_on_a_cpu_is_refused():
     with pytest.raises(drdm.InputError, match="triton"):
         ops.select_backend("triton", torch.device("cpu"), torch.float32)
+
+
+def test_the_thread_setting_comes_back_and_no_result_depends_on_waiting():
+    before, x = torch.get_num_threads(), torch.randn(64, 5000)
+    torch.set_num_threads(3)
+    try:
+        with ops.threads_for_kernels_alone():
+            assert (torch.get_num_threads(), ops.kernel_threads()) == (1, 3)
+            shared = ops.square_sum(x)
+        assert torch.get_num_threads() == 3
+        torch.set_num_threads(1)
+        assert torch.equal(shared, ops.square_sum(x))
+    finally:
+        torch.set_num_threads(before)

@@ -4,7 +4,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import drdm_fast as drdm
-from drdm_fast.storage.points import read_points
+from drdm_fast.storage.points import read_table
+
+
+def read_points(path, dim):
+    return read_table(path, dim).points
+
 
 POINTS = [[0.5, -1.25, 3.0], [1e-3, 2.0, -0.75]]
 CLEAN = "0.5,-1.25,3\n0.001,2,-0.75\n"
@@ -98,3 +103,28 @@ def test_any_table_reads_back(tmp_path_factory, rows, marks, header, encoding):
     ]
     text = "\r\n".join(marks[0].join(line) for line in lines)
     assert read(tmp_path_factory.getbasetemp(), text.encode(encoding)) == rows
+
+
+@pytest.mark.parametrize(
+    ("content", "times", "carried"),
+    [
+        (",0,1,2\n0,0.5,-1.25,3\n1,0.001,2,-0.75\n", None, {"index": ["0", "1"]}),
+        (",a,b,c\n7,0.5,-1.25,3\n9,0.001,2,-0.75\n", None, {"index": ["7", "9"]}),
+        ("x3,x1,x2\n3,0.5,-1.25\n-0.75,0.001,2\n", None, {}),
+        (
+            'id,x2,t,x1,x3,note\n4,-1.25,0,0.5,3,"a, b"\n5,2,0.5,0.001,-0.75,\n',
+            [0, 0.5],
+            {"id": ["4", "5"], "note": ["a, b", ""]},
+        ),
+        (
+            "name;a;b;c\nfirst;0,5;-1,25;3\nsecond;0,001;2;-0,75\n",
+            None,
+            {"name": ["first", "second"]},
+        ),
+    ],
+)
+def test_other_columns(tmp_path, content, times, carried):
+    (tmp_path / "p.csv").write_text(content)
+    table = read_table(tmp_path / "p.csv", 3)
+    assert table.points.tolist() == POINTS and dict(table.carried) == carried
+    assert (None if table.times is None else table.times.tolist()) == times

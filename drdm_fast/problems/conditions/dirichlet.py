@@ -19,16 +19,16 @@ class Dirichlet(Edge):
         """
         region = self.region
         before, after = region.gaps(x).clamp(min=0), region.gaps(ends)
-        left = after.amin(-1, keepdim=True) <= 0
-        rate = before * (-2 / (region.variances(x, spread) * h).clamp(min=1e-20))
-        # The floor spares exp its slow path for results that underflow.
-        keep = (1 - (after.clamp(min=0) * rate).clamp(min=-30).exp()).prod(-1, keepdim=True)
-        paid = (1 - keep) * self._met(t + h / 2, x, ends)
-        return Landing(torch.where(left, refuge, ends), keep, paid)
-
-    def _met(self, t: Tensor, x: Tensor, ends: Tensor) -> Tensor | float:
-        """The data where the path is expected to have met the edge."""
-        if not callable(self.data):
-            return self.data
-        before, after = self.region.distance(x).abs(), self.region.distance(ends).abs()
-        return self.at(t, torch.lerp(x, ends, before / (before + after).clamp(min=1e-30)))
+        variance = (region.variances(x, spread) * h).clamp(min=1e-20)
+        exponents = before / variance * after
+        # The ceiling spares exp its slow path for results that underflow.
+        keep = (1 - (-2 * exponents.clamp(0, 15)).exp()).prod(-1, keepdim=True)
+        face = (exponents.detach() + after.detach().clamp(max=0)).argmin(-1, keepdim=True)
+        a, b, s = (part.expand_as(after).gather(-1, face) for part in (before, after, variance))
+        # A bridge that touches does so after this share of the step, by an approximate Mills ratio.
+        reach = a + b.abs()
+        share = 2 * a / (reach + (reach.square() + 8 / torch.pi * s).sqrt())
+        met = torch.lerp(x, ends, a / (reach + 1e-30)) if callable(self.data) else ends
+        paid = (1 - keep) * self.at(t + share * h, met)
+        inside = torch.where(after.amin(-1, keepdim=True) <= 0, refuge, ends)
+        return Landing(inside, keep, paid, (1 - keep) * share)

@@ -14,8 +14,9 @@ class Landing(NamedTuple):
     """The ends of a step, moved inside the domain. Arriving is worth keep·v(x) + paid."""
 
     x: Tensor  # (branches, n, d)
-    keep: Tensor | None = None  # (branches, n, 1); both are None without an edge
+    keep: Tensor | None = None  # (branches, n, 1); all three are None without an edge
     paid: Tensor | None = None
+    cut_short: Tensor | None = None  # the mean share of the step that is spent by paths that stop
 
 
 @dataclass
@@ -29,7 +30,7 @@ class Edge(abc.ABC):
         if not callable(self.data):
             return self.data
         points = self.region.nearest(x).flatten(0, 1)
-        return self.data(t.repeat(len(x), 1), points).view(len(x), -1, 1)
+        return self.data(t.expand(len(x), -1, 1).flatten(0, 1), points).view(len(x), -1, 1)
 
     @abc.abstractmethod
     def land(

@@ -32,4 +32,6 @@ class Reflection(Edge):
         region = self.region
         excess = -region.gaps(ends).clamp(max=0).sum(-1, keepdim=True)
         inside = region.confine(2 * region.confine(ends) - ends)
-        return Landing(inside, torch.ones_like(excess), 2 * excess * self.at(t + h, ends))
+        return Landing(
+            inside, torch.ones_like(excess), 2 * excess * self.at(t + h, ends), 0 * excess
+        )

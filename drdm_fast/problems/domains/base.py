@@ -24,6 +24,7 @@ class Region(nn.Module, abc.ABC):
 
     name: ClassVar[str]
     stored: ClassVar[bool] = True  # whether its buffers alone define it
+    flat: ClassVar[bool] = False  # whether noise along a face leaves the distance to it alone
     center: Tensor
     half_width: Tensor
 
@@ -53,6 +54,10 @@ class Region(nn.Module, abc.ABC):
         """Points all over a bounded domain, each a function of its path's number."""
         raise NotImplementedError
 
+    def layered(self, x: Tensor, key: ops.Key) -> Tensor:
+        """Sampled points, moved so that they lie at every depth."""
+        return x
+
     def distance(self, x: Tensor) -> Tensor:
         return self.gaps(x).amin(-1, keepdim=True)
 
@@ -64,6 +69,11 @@ class Region(nn.Module, abc.ABC):
         """(n,): which points lie outside by more than rounding."""
         size = self.half_width.nan_to_num(posinf=0).amax() + x.abs().amax(-1)
         return self.distance(x)[..., 0] < -_ROUNDING * size
+
+    def inset(self, x: Tensor, reach: Tensor) -> Tensor:
+        """x, moved inward as far as a step of at most `reach` in each coordinate needs."""
+        short = (reach.norm(dim=1, keepdim=True) - self.distance(x)).clamp(min=0)
+        return x - short.minimum(self.half_width.min() / 4) * self.normal(x)
 
     def factor(self, x: Tensor) -> Tensor:
         """(n, 1): smooth, at most about 1, positive inside and 0 on the edge."""

@@ -35,7 +35,7 @@ class Box(Shape):
 
 
 class BoxRegion(Region):
-    name = "box"
+    name, flat = "box", True
     corners: Tensor  # (2, d), exactly as given, so that a point put on the edge is on it
 
     def __init__(self, dim: int) -> None:
@@ -53,6 +53,10 @@ class BoxRegion(Region):
 
     def confine(self, x: Tensor) -> Tensor:
         return x.clamp(self.corners[0], self.corners[1])
+
+    def inset(self, x: Tensor, reach: Tensor) -> Tensor:
+        reach = reach.minimum(self.half_width / 4)
+        return x.clamp(self.corners[0] + reach, self.corners[1] - reach)
 
     def _face(self, x: Tensor) -> tuple[Tensor, Tensor]:
         face = self.gaps(x).argmin(-1, keepdim=True)
@@ -82,3 +86,10 @@ class BoxRegion(Region):
     def sample(self, rows: int, key: ops.Key) -> Tensor:
         xi = ops.noise(self.center.new_empty(rows, 1), self.center.shape[1], key._replace(jump=0.0))
         return self.confine(torch.addcmul(self.center, self.half_width, torch.erf(xi * 0.5**0.5)))
+
+    def layered(self, x: Tensor, key: ops.Key) -> Tensor:
+        """In many dimensions every uniform point is next to a face, so two thirds are drawn in."""
+        if x.shape[1] <= 3:
+            return x
+        xi = ops.noise(x, 1, key._replace(first_step=key.first_step + 1, jump=0.0))
+        return torch.lerp(self.center, x, (1.5 * torch.special.ndtr(xi)).clamp(max=1))

@@ -49,6 +49,7 @@ inline ucontext_t scheduler;
 inline const void* scheduler_stack;
 inline size_t scheduler_stack_size;
 inline std::function<void()> body;
+inline bool last_block_only = false;
 
 inline void require(bool condition, const char* complaint) {
   if (!condition) std::fprintf(stderr, "CUDA shim: %s\n", complaint), std::abort();
@@ -132,14 +133,15 @@ template <class Argument>
 cudaError_t cudaLaunchKernel(void (*kernel)(Argument), dim3 grid, dim3 block, void** arguments,
                              size_t, cudaStream_t) {
   const unsigned threads = block.x * block.y;
-  if (!grid.x || !grid.y || grid.y > 65535 || threads > shim::kMostThreads ||
+  if (!grid.x || grid.x > 0x7fffffffu || !grid.y || grid.y > 65535 || threads > shim::kMostThreads ||
       threads % shim::kWarp) {
     return cudaErrorInvalidConfiguration;
   }
   shim::body = [=] { kernel(*static_cast<Argument*>(arguments[0])); };
   gridDim = grid, blockDim = block;
-  for (blockIdx.y = 0; blockIdx.y < grid.y; ++blockIdx.y) {
-    for (blockIdx.x = 0; blockIdx.x < grid.x; ++blockIdx.x) shim::run_block(threads);
+  const dim3 first = shim::last_block_only ? dim3(grid.x - 1, grid.y - 1) : dim3(0, 0);
+  for (blockIdx.y = first.y; blockIdx.y < grid.y; ++blockIdx.y) {
+    for (blockIdx.x = first.x; blockIdx.x < grid.x; ++blockIdx.x) shim::run_block(threads);
   }
   return cudaSuccess;
 }

@@ -8,6 +8,7 @@ from .. import ops
 from ..config import Config
 from ..memory import require_memory
 from ..methods import METHODS
+from ..networks.features import family_names
 from ..problems.equation import Equation
 
 _LONG_STEP = 2**18  # coordinates in one step of a batch
@@ -16,7 +17,9 @@ _LONG_STEP = 2**18  # coordinates in one step of a batch
 def _parameters(equation: Equation, config: Config) -> float:
     inputs, width = config.rank or equation.dim, config.width
     hidden = (config.depth - 1) * width**2 / (6 if config.architecture == "mscale" else 1)
-    one = config.rank * equation.dim + inputs * width + hidden
+    tables = {"curves": 48, "pairs": 512, "dense": 4 * equation.dim}
+    columns = config.rank + sum(tables.get(name, 0) for name in family_names(config.features))
+    one = columns * equation.dim + inputs * width + hidden
     return one + (one + equation.control_dim * (config.rank or width)) * bool(equation.control_dim)
 
 
@@ -40,7 +43,12 @@ def _ranks_sharing(equation: Equation) -> int:
 
 
 def require_room_for_pilot(equation: Equation) -> None:
-    needed = 1200 * equation.dim * equation.dtype.itemsize * _ranks_sharing(equation)
+    needed = (
+        (1200 if equation.dim <= 2**18 else 400)
+        * equation.dim
+        * equation.dtype.itemsize
+        * _ranks_sharing(equation)
+    )
     require_memory(needed, equation.device, f"a run at dim = {equation.dim}", "Lower dim.")
 
 

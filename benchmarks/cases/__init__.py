@@ -1,0 +1,16 @@
+"""Problems as practitioners pose them, each with an answer that does not come from the solver."""
+
+from . import controls, coordinates, edges, exercise, fronts, prices, unseen
+from .base import Case
+
+EVERYDAY = coordinates.CASES | prices.CASES | fronts.CASES | controls.CASES
+GROUPS = {
+    "everyday": EVERYDAY,
+    "larger": coordinates.LARGER | controls.LARGER,
+    "unseen": unseen.CASES,
+    "edges": edges.CASES,
+    "exercise": exercise.CASES,
+}
+CASES = {name: build for group in GROUPS.values() for name, build in group.items()}
+
+__all__ = ["CASES", "GROUPS", "Case"]

@@ -1,0 +1,57 @@
+# Settles DRDM_CUDA and the architectures. Under AUTO, an nvcc that cannot build the kernels leaves
+# a working install without them.
+set(drdm_oldest_nvcc 11.7)
+# A binary also runs on later cards of its major version: 80 serves 86 and 89.
+set(drdm_wanted_architectures 75 80 90 100 120)
+
+function(drdm_without_cuda reason)
+  if(NOT DRDM_CUDA STREQUAL "AUTO")
+    message(FATAL_ERROR "DRDM_CUDA is on, but ${reason}")
+  endif()
+  message(WARNING "Building without the CUDA kernels: ${reason}")
+  set(DRDM_CUDA OFF PARENT_SCOPE)
+endfunction()
+
+if(NOT DRDM_CUDA)
+  return()
+endif()
+set(drdm_nvcc "${CMAKE_CUDA_COMPILER}")
+if(NOT drdm_nvcc)
+  set(drdm_nvcc "$ENV{CUDACXX}")
+endif()
+if(NOT drdm_nvcc)
+  unset(drdm_nvcc)
+  find_program(drdm_nvcc nvcc NO_CACHE)
+endif()
+if(NOT drdm_nvcc)
+  drdm_without_cuda("nvcc was not found")
+  return()
+endif()
+
+execute_process(COMMAND "${drdm_nvcc}" --version OUTPUT_VARIABLE drdm_banner)
+string(REGEX MATCH "release ([0-9.]+)" drdm_banner "${drdm_banner}")
+if(NOT drdm_banner OR CMAKE_MATCH_1 VERSION_LESS drdm_oldest_nvcc)
+  drdm_without_cuda("nvcc ${CMAKE_MATCH_1} is older than ${drdm_oldest_nvcc}")
+  return()
+endif()
+
+file(WRITE "${CMAKE_BINARY_DIR}/probe.cu" "#include <string>\n__global__ void probe() {}\n")
+execute_process(COMMAND "${drdm_nvcc}" -std=c++17 -c probe.cu WORKING_DIRECTORY "${CMAKE_BINARY_DIR}"
+                RESULT_VARIABLE drdm_failed ERROR_VARIABLE drdm_complaint)
+if(drdm_failed)
+  drdm_without_cuda("nvcc cannot compile here: ${drdm_complaint}")
+  return()
+endif()
+
+set(CMAKE_CUDA_COMPILER "${drdm_nvcc}")
+if(NOT DEFINED CMAKE_CUDA_ARCHITECTURES AND NOT DEFINED ENV{CUDAARCHS})
+  execute_process(COMMAND "${drdm_nvcc}" --list-gpu-code OUTPUT_VARIABLE drdm_known)
+  foreach(number IN LISTS drdm_wanted_architectures)
+    if(drdm_known MATCHES "sm_${number}([^0-9]|$)")
+      list(APPEND CMAKE_CUDA_ARCHITECTURES ${number}-real)
+      set(drdm_newest ${number})
+    endif()
+  endforeach()
+  list(APPEND CMAKE_CUDA_ARCHITECTURES ${drdm_newest}-virtual)  # for cards that are yet to come
+endif()
+message(STATUS "CUDA architectures: ${CMAKE_CUDA_ARCHITECTURES}")

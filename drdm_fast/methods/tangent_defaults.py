@@ -1,0 +1,64 @@
+"""The tangent method's settings in the `fast` preset."""
+
+import math
+from typing import Any
+
+from ..networks.features import FAMILIES
+from ..paths.grid import TIMELESS_STEPS, timeless_step
+from ..paths.starts import HEAT
+from ..problems.equation import Equation
+from ..problems.traits import Traits
+from .base import SMALL, time_stepping
+
+_DESCENTS = 8
+
+
+def tangent_defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
+    d, dynamics = equation.dim, equation.dynamics
+    harder = traits.steering_matters or traits.stiffness > 8  # A stiff drift makes v steep.
+    few = traits.few_dimensions
+    feedback = traits.steering_matters and traits.feedback is not None
+    settings: dict[str, Any] = {
+        "iterations": 360 if harder else 200,
+        "paths": 256 if d <= SMALL else 128 if d <= 2048 else 32 if d <= 2**15 else 16,
+        "minibatches": 8 if d <= 2048 else 4 if d <= 2**15 else 2,
+        "descent_steps": _DESCENTS,
+        "control_every": 1 if traits.steering_matters else _DESCENTS,
+        "linearise": not equation.control_dim
+        and (equation.source.reads_argument or dynamics.reads_argument),
+        "start_weight": 0.3,
+        "learning_rate": 1e-2,
+        "weight_decay": 0.3,
+        "features": ",".join(k for k, f in FAMILIES.items() if f.suits(equation, traits)) or "none",
+        "gradient_weight": float(traits.wants_slopes),
+        "slope_feedback": feedback,
+        "cubature": few and traits.diffusion_size > 0,
+        "effort": 1.0,
+        "correction": equation.timed,
+    }
+    if d <= SMALL or traits.wants_slopes:  # A short first stage, which an easy problem ends with.
+        settings |= {"iterations": 60, "paths": min(settings["paths"], 128)}
+    if traits.wants_slopes and (feedback or not equation.control_dim):
+        settings["rank"] = min(d, 32 if d <= 512 else 12)  # The terms see every coordinate.
+    if few:  # Its labels have little noise, so the network need not be held back.
+        settings |= {"weight_decay": 0.01, "sine_share": 0.5 * (traits.roughness >= 4)}
+    if traits.rare:  # Each minibatch should hold a few of the paths that matter.
+        settings["paths"] *= 4
+    if traits.metastable or traits.rare:
+        settings["scatter"] = HEAT
+    elif few and equation.timed and equation.start.points is not None:
+        settings["scatter"] = 1.0
+    if not equation.timed:
+        scheme = {"trapezoid": True, "corrector": traits.drift_varies, "sine_share": 0.0}
+        return (
+            settings | scheme | {"time_steps": TIMELESS_STEPS, "step_size": timeless_step(traits)}
+        )
+    # A step should span about a third of the domain at most.
+    least = 20 if equation.edge is None else min(max(32, math.ceil(8 * traits.crowding)), 512)
+    if least > 128:  # Its many steps give as many points.
+        settings |= {"paths": 64, "iterations": 40}
+    if equation.exercise is not None and equation.exercise.dates is None:
+        least = 100  # Exercise at the steps alone loses value in proportion to h.
+    if few and dynamics.diffusion.reads_argument and not equation.control_dim:
+        least = 80  # Through v, the diffusion depends on x.
+    return settings | time_stepping(equation, traits, least, max(least, 80))

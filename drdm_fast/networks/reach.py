@@ -1,0 +1,44 @@
+"""Where a solution's paths went."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+MARKS = 5  # times, from 0 to the horizon
+# In standard deviations of the paths: the root mean square over coordinates, and any single one.
+_FAR, _FAR_IN_ONE = 5.0, 10.0
+_NARROWEST = 0.1  # A cloud counts as at least this share of its widest spread, even at one point.
+
+
+class Reach(nn.Module):
+    mean: Tensor
+    spread: Tensor  # infinite until it has been measured
+
+    def __init__(self, dim: int) -> None:
+        super().__init__()
+        self.register_buffer("mean", torch.zeros(MARKS, dim))
+        self.register_buffer("spread", torch.full((MARKS, dim), torch.inf))
+
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
+        for name, buffer in self.named_buffers():  # Format 1 has none.
+            state.setdefault(prefix + name, buffer)
+        super()._load_from_state_dict(state, prefix, *rest)
+
+    def record(self, x: Tensor) -> None:
+        """From the (MARKS, paths, d) points of fresh paths."""
+        self.mean.copy_(x.mean(1))
+        self.spread.copy_(x.std(1))
+
+    def far(self, progress: Tensor, x: Tensor) -> Tensor:
+        """(n,): which points are far from the paths at the (n, 1) shares of the horizon."""
+        position = progress.clamp(0, 1) * (MARKS - 1)
+        before = position[:, 0].long().clamp(max=MARKS - 2)
+        mean, spread = (
+            torch.lerp(part[before], part[before + 1], position - before[:, None])
+            for part in (self.mean, self.spread.clamp(max=1e30))
+        )
+        widest = torch.maximum(self.spread.amax(0), self.mean.std(0))
+        floor = _NARROWEST * widest + 1e-5 * mean.abs() + 1e-30
+        z = (x - mean).abs() / spread.maximum(floor)
+        return (z.square().mean(1) > _FAR**2) | (z.amax(1) > _FAR_IN_ONE)

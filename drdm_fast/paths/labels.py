@@ -1,0 +1,127 @@
+"""Samples of v̂'s error, and of its gradient's, from the residuals along fresh paths."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from .adjoint import slope_errors
+from .grid import Grid
+from .residuals import Residuals, accumulated, residuals
+from .stepper import Stepper
+
+_MOST_GROWTH = 6.0  # the logarithm of γ's product over a whole path, at most, in training
+_MOST_LAPS = 256  # of a grid without a horizon
+_FEWEST_TO_REGRESS = 128  # paths in each half
+_SPENT = 1e-3  # the weight below which such a path is not followed further
+
+
+class Labels(NamedTuple):
+    """Points with v̂ and samples of its error, each (steps + 1, paths, ·)."""
+
+    x: Tensor
+    values: Tensor
+    errors: Tensor
+    slopes: Tensor | None = None
+    slope_errors: Tensor | None = None
+
+
+def label_paths(
+    stepper: Stepper,
+    grid: Grid,
+    start: Tensor,
+    key: ops.Key,
+    gains: bool,
+    trace_decay: float = 1.0,
+    out: Tensor | None = None,
+) -> Labels:
+    """The paths go into `out`. Without it they are kept with their mirror images, for slopes."""
+    legs, columns = [], []
+    for leg in residuals(stepper, grid, start, key, gains, out):
+        columns.append((leg.before.v.view(leg.r.shape), leg.r, leg.log_gain, leg.carry))
+        legs += [leg] * (out is None)
+    values, r, log_gain, carry = (
+        None if parts[0] is None else torch.cat(parts) for parts in zip(*columns, strict=True)
+    )
+    assert values is not None and r is not None
+    decay = trace_decay * (torch.ones_like(r) if carry is None else carry)
+    if log_gain is not None:
+        root = (log_gain.clamp_(max=_MOST_GROWTH / len(grid)) / 2).exp_()
+        r, decay = r * root, decay * root.square()
+    last = leg.after.v[None, -len(start) :]
+    values, errors = torch.cat([values, last]), torch.cat([accumulated(r, decay.clone()), 0 * last])
+    if out is not None:
+        return Labels(out[: len(grid) + 1], values, errors)
+    x = torch.cat([start[None], *(each.leg.x[1:] for each in legs)])
+    return Labels(x, values, errors, *slope_errors(stepper, legs, key, decay))
+
+
+def weighted(
+    legs: Iterable[Residuals], stopping: bool = True
+) -> Iterator[tuple[Residuals, Tensor]]:
+    """Each leg with r·√γ in r's place, and the (k + 1, n, 1) weights of the errors at its times.
+
+    Without `stopping`, paths pass up every chance to exercise.
+    """
+    weight = None
+    for leg in legs:
+        root = torch.ones_like(leg.r) if leg.log_gain is None else (leg.log_gain / 2).exp()
+        keep = leg.leg.landing.keep
+        carry = leg.carry if stopping else None if keep is None else keep[0].view(root.shape)
+        onward = root.square() if carry is None else root.square() * carry
+        first = torch.ones_like(root[:1]) if weight is None else weight[-1:]
+        weight = torch.cat([first, onward]).cumprod(0)
+        yield leg._replace(r=root * leg.r), weight
+
+
+def _calmed(legs: Iterable[Residuals], stepper: Stepper, key: ops.Key) -> Iterator[Residuals]:
+    """With the part of r that follows ξᵢ² − 1 taken out, which is most of its noise.
+
+    Each half of the paths gets the coefficients that the other shows, so the mean stays as it is.
+    """
+    noise_dim = stepper.equation.dynamics.diffusion.noise_dim
+    for leg in legs:
+        (steps, paths, _), half = leg.r.shape, leg.r.shape[1] // 4 * 2
+        if stepper.cubature or half < _FEWEST_TO_REGRESS:
+            yield leg
+            continue
+        own = key._replace(paths=paths, first_step=key.first_step + leg.leg.first)
+        excess = ops.noise(leg.before.x, noise_dim, own).square_().sub_(1).view(steps, paths, -1)
+        halves = list(
+            zip(*(c.split([half, paths - half], 1) for c in (leg.r, excess)), strict=True)
+        )
+        calm = []
+        for (r, terms), (other_r, other_terms) in zip(halves, halves[::-1], strict=True):
+            each = other_terms.mT @ (other_r - other_r.mean(1, keepdim=True)) / (2 * half)
+            # Few paths can tell only what all coordinates share.
+            trusted = each.mean(1, keepdim=True).lerp(each, half / (half + 16 * noise_dim))
+            calm.append(r - terms @ trusted)
+        yield leg._replace(r=torch.cat(calm, 1))
+
+
+def path_errors(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key) -> Tensor:
+    """(n, 1): for each point, one path's sample of v − v̂ there."""
+    total, share = x.new_zeros(len(x), 1), x.new_ones(len(x), 1)
+    rows = torch.arange(len(x), device=x.device)
+    for _ in range(_MOST_LAPS):
+        for leg, weight in weighted(
+            _calmed(residuals(stepper, grid, x, key, gains=True), stepper, key)
+        ):
+            total[rows] += share * (weight[:-1] * leg.r).sum(0)
+            if grid.terminal and not weight[-1].max() > _SPENT**2:
+                break
+        share = share * weight[-1]
+        going = share[:, 0] > _SPENT
+        if grid.terminal or not going.any():
+            break
+        rows, share, x = rows[going], share[going], leg.leg.x[-1, going]
+        key = key._replace(first_step=key.first_step + len(grid), mirror=False)
+    return total
+
+
+def plain(stepper: Stepper) -> Stepper:
+    """With mirror images in place of the cubature, as slopes need."""
+    return replace(stepper, cubature=False, antithetic=True)

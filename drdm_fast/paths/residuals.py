@@ -1,0 +1,105 @@
+"""Residuals along a walk, evaluated for a leg of many steps at once."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from .cubature import mean_residual
+from .grid import Grid
+from .stepper import Point, Stepper
+from .walk import Leg, walk
+
+_GAIN_EVERY = 4  # steps between measurements of ∂r/∂v through the dynamics, which cost two steps
+
+
+def _joined(t: Tensor, x: Tensor, points: Sequence[Point]) -> Point:
+    columns = zip(*(point[2:] for point in points), strict=True)
+    fields = (c[0] if c[0] is None or len(c) == 1 else torch.cat(c) for c in columns)
+    return Point(t.flatten(0, 1), x.flatten(0, 1), *fields)
+
+
+def evaluated(stepper: Stepper, legs: Iterable[Leg]) -> Iterator[tuple[Leg, Point, Point]]:
+    """Each leg with the whole points at which its steps begin, and those at which they end."""
+    last = None
+    for leg in legs:
+        paths = leg.x.shape[1]
+        before = first = last or stepper.complete(leg.points[0])
+        last = after = stepper.complete(_joined(leg.t[1:], leg.x[1:], leg.points[1:]), leg.final)
+        if len(leg) > 1:
+            middle, last = after.map(lambda c: c[:-paths]), after.map(lambda c: c[-paths:])  # noqa: B023
+            before = _joined(leg.t[:-1], leg.x[:-1], [first, middle])
+        yield leg, before, after
+
+
+class Residuals(NamedTuple):
+    """The error v − v̂ obeys eₙ = E[√γₙ·rₙ + γₙ·carryₙ·eₙ₊₁]. Columns are (k, n, 1)."""
+
+    leg: Leg
+    before: Point
+    after: Point
+    r: Tensor
+    log_gain: Tensor | None  # log γ = ∂r/∂v, where it was asked for and is not 0
+    carry: Tensor | None  # the chance that the path goes on, where an edge or exercise can end it
+
+
+def residuals(
+    stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key, gains: bool, out: Tensor | None = None
+) -> Iterator[Residuals]:
+    equation, key, gain = stepper.equation, key._replace(paths=len(x)), None
+    gains &= not equation.control_dim
+    walker = replace(stepper, antithetic=False) if stepper.cubature else stepper
+    for leg, before, after in evaluated(stepper, walk(walker, grid, x, key, out)):
+        each, shape = stepper.with_step(leg.h), (len(leg), len(x), 1)
+        if stepper.cubature:
+            r = mean_residual(
+                each, before, key._replace(first_step=key.first_step + leg.first), leg.final
+            )
+        else:
+            r = each.arrive(before, leg.landing, leg.final, after)
+        if gains and equation.dynamics.reads_argument:
+            gain = _sparse_gains(each, leg, before, key, gain)
+        elif gains and equation.source.reads_argument:
+            gain = each.sensitivity(before, key).view(shape)
+        carry = None if leg.landing.keep is None else leg.landing.keep[0]
+        if equation.exercise is not None:
+            taken = equation.exercise.taken(equation.exercise.offer(after.t, after.x), after.v)
+            held = (~taken).to(r.dtype)
+            carry = held if carry is None else carry * held
+        carry = None if carry is None else carry.view(shape)
+        yield Residuals(leg, before, after, r.view(shape), gain, carry)
+
+
+def _sparse_gains(
+    stepper: Stepper, leg: Leg, before: Point, key: ops.Key, earlier: Tensor | None
+) -> Tensor:
+    """∂r/∂v at every few steps, held in between. It changes slowly along a path."""
+    skipped, paths = -leg.first % _GAIN_EVERY, leg.x.shape[1]
+    parts = [earlier[-1:].expand(skipped, -1, -1)] if earlier is not None and skipped else []
+    if skipped < len(leg):
+
+        def sparse(column: Tensor) -> Tensor:
+            return column.unflatten(0, (-1, paths))[skipped::_GAIN_EVERY].flatten(0, 1)
+
+        h = sparse(leg.h) if isinstance(leg.h, Tensor) else leg.h
+        key = key._replace(first_step=key.first_step + leg.first + skipped)
+        measured = stepper.with_step(h).sensitivity(before.map(sparse), key)
+        parts.append(measured.view(-1, paths, 1).repeat_interleave(_GAIN_EVERY, 0))
+    return torch.cat(parts)[: len(leg)]
+
+
+def accumulated(r: Tensor, decay: Tensor) -> Tensor:
+    """eₙ = rₙ + decayₙ·eₙ₊₁ along the first axis. It overwrites its arguments."""
+    if r[0].numel() > 2**12:
+        for n in reversed(range(len(r) - 1)):
+            r[n].addcmul_(decay[n], r[n + 1])
+        return r
+    shift = 1
+    while shift < len(r):  # log₂(steps) passes, where calls cost more than arithmetic
+        r[:-shift] += decay[:-shift] * r[shift:]
+        decay[:-shift] = decay[:-shift] * decay[shift:]
+        shift *= 2
+    return r

@@ -1,0 +1,51 @@
+"""The equation for w = log v: D w = f/v − ½|σᵀ∇w|².
+
+Its gradient source pushes paths toward the rare places that a small positive v comes from.
+"""
+
+import copy
+import dataclasses
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from .definitions import ParabolicProblem
+from .equation import Equation
+
+_LOWEST = -80.0  # of w where v is formed, above float32's underflow
+
+
+def obstacle(equation: Equation) -> str:
+    plain = not (equation.control_dim or equation.edge or equation.exercise)
+    if equation.timed and plain and not equation.source.needs_slope:
+        return ""
+    return "a parabolic problem with no domain, exercise or gradient_source"
+
+
+def log_terminal(equation: Equation, x: Tensor) -> Tensor:
+    """In float64 if the function allows it, since g may be far below float32's range."""
+    try:
+        g = equation.terminal(x.double())
+    except InputError:
+        g = equation.terminal(x)
+    return g.clamp(min=torch.finfo(g.dtype).tiny).log().to(x.dtype)
+
+
+def logarithm(equation: Equation) -> Equation:
+    """For dynamics that do not read v."""
+    source = equation.source
+
+    def relative_source(t: Tensor, x: Tensor, w: Tensor) -> Tensor:
+        v = w.clamp(_LOWEST, -_LOWEST).exp()
+        return source(t, x, v, source.forcing(t, x)) / v
+
+    assert isinstance(equation.problem, ParabolicProblem)
+    problem = dataclasses.replace(
+        copy.copy(equation.problem),
+        terminal=lambda x: log_terminal(equation, x),
+        source=relative_source,
+        gradient_source=lambda t, x, z: z.square().sum(1) / -2,
+        exact=None,
+    )
+    return Equation(problem, equation.device, equation.dtype)

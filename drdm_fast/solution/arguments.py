@@ -1,0 +1,54 @@
+"""Checks the times and points at which a solution is asked for."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from ..networks.model import Model
+from ..problems.validation import as_tensor
+
+
+def concrete(x: Tensor) -> Tensor:
+    """The numbers of a tensor that torch.func may have wrapped. Under vmap it has more axes."""
+    return torch.func.debug_unwrap(x).detach()
+
+
+def is_transformed(*tensors: Tensor) -> bool:
+    return any(torch.func.debug_unwrap(x) is not x for x in tensors)
+
+
+def checked_arguments(model: Model, t: Any, x: Any) -> tuple[Tensor, Tensor]:
+    """(n, 1) times on the model's device, and (n, d) points where they are."""
+    blueprint, like = model.blueprint, model.value_network.scale
+    if not blueprint.timed:
+        if (t is None) == (x is None):
+            raise InputError("an elliptic solution takes x alone, with no t")
+        t, x = 0.0, t if x is None else x
+    elif t is None or x is None:
+        raise InputError(f"a {blueprint.kind} solution takes both t and x")
+    x, t = as_tensor("x", x, like.dtype), as_tensor("t", t, like.dtype).to(like.device)
+    if x.ndim <= 1 and blueprint.dim in (1, x.numel()):
+        x = x.reshape(-1, blueprint.dim)
+    if x.ndim != 2 or x.shape[1] != blueprint.dim:
+        raise InputError(f"x must have shape (n, {blueprint.dim}), not {tuple(x.shape)}")
+    if t.shape not in ((), (1,), (1, 1), (len(x),), (len(x), 1)):
+        raise InputError(f"t must be a number or have shape ({len(x)},), not {tuple(t.shape)}")
+    for time in (
+        concrete(t).flatten().tolist() if not _in_range(concrete(t), blueprint.horizon) else ()
+    ):
+        if not 0 <= time <= blueprint.horizon * (1 + 1e-6):
+            raise InputError(f"t = {time:g} is outside [0, {blueprint.horizon:g}]")
+    if not is_transformed(x):
+        for row in (~x.detach().sum(1).isfinite()).nonzero()[:1]:
+            raise InputError(f"point {int(row) + 1} of x is not finite")
+    return t.reshape(-1, 1).expand(len(x), 1), x
+
+
+def _in_range(t: Tensor, horizon: float) -> bool:
+    return (
+        bool(torch.stack(t.aminmax()).clamp(0, horizon).equal(torch.stack(t.aminmax())))
+        if t.numel()
+        else True
+    )

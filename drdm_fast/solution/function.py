@@ -1,0 +1,97 @@
+"""The value as the user means it, made from the network and the problem's own data."""
+
+import torch
+from torch import Tensor, nn
+
+from .. import ops
+from ..errors import InputError
+from ..networks.model import Model
+from ..problems.conditions.exercise import SAME_TIME
+from ..problems.equation import Equation
+from .arguments import concrete, is_transformed
+
+
+class ValueFunction:
+    def __init__(self, model: Model, equation: Equation | None, logarithmic: bool) -> None:
+        self.model, self.equation, self.logarithmic = model, equation, logarithmic
+
+    def problem_for(self, purpose: str) -> Equation:
+        if self.equation is None:
+            raise InputError(
+                f"{purpose} needs the problem's own functions, which a run folder does not hold:"
+                " use load(folder, problem=...), or --problem FILE.py:NAME"
+            )
+        return self.equation
+
+    def held(self, t: Tensor, x: Tensor) -> Tensor:
+        """What the network gives. With early exercise, it is the value of holding on."""
+        value = self.model.value(t, x)
+        value = value + self.model.shift(t, value)
+        return value.exp() if self.logarithmic else value
+
+    def continued(self, t: Tensor, x: Tensor) -> Tensor:
+        """The same, with the data where they give the value exactly."""
+        value, model, blueprint = self.held(t, x), self.model, self.model.blueprint
+        if blueprint.timed and (concrete(t) >= blueprint.horizon).any():
+            terminal = self.problem_for("the value at t = horizon").terminal
+            value = torch.where(t >= blueprint.horizon, terminal(x), value)
+        region = self.region
+        if region is None or model.anchored or blueprint.flux or is_transformed(t, x):
+            return value
+        (rows,) = (region.distance(x.detach())[:, 0] <= 0).nonzero().T
+        if not len(rows):
+            return value
+        # The data fix the value on the edge, and the network still gives its derivatives.
+        data = model.lift(t[rows], region.nearest(x[rows].detach())).expand(len(rows), 1)
+        return value.index_put((rows,), data.detach() + (value[rows] - value[rows].detach()))
+
+    @property
+    def region(self) -> nn.Module | None:
+        if self.equation is not None:
+            return self.equation.region
+        return (
+            self.model.region if self.model.blueprint.domain and self.model.region.stored else None
+        )
+
+    def offer(self, t: Tensor, x: Tensor) -> Tensor | None:
+        """The payoff of exercising, or None if it cannot be had at any of these times."""
+        blueprint = self.model.blueprint
+        if not blueprint.exercise:
+            return None
+        if blueprint.dates and self.equation is None:
+            gaps = concrete(t).reshape(-1, 1) - self.model.exercise_dates
+            if not (gaps.abs() <= SAME_TIME * blueprint.horizon).any():
+                return None
+        exercise = self.problem_for("the value at a time of exercise").exercise
+        assert exercise is not None
+        return exercise.offer(t, x)
+
+    def __call__(self, t: Tensor, x: Tensor) -> Tensor:
+        value, offer = self.continued(t, x), self.offer(t, x)
+        return value if offer is None else value.maximum(offer)
+
+    def slope(self, t: Tensor, x: Tensor) -> Tensor:
+        return torch.func.grad(lambda y: self(t, y).sum())(x)
+
+    def control(self, t: Tensor, x: Tensor) -> Tensor:
+        def slope(t: Tensor, x: Tensor) -> Tensor:
+            return torch.func.grad(lambda y: self.model.value_network(t, y).sum())(x)
+
+        return self.model.control(t, x, slope)
+
+
+class ValueModule(nn.Module):
+    """v̂ in plain PyTorch, with no checks and no branches on the data."""
+
+    def __init__(self, function: ValueFunction) -> None:
+        super().__init__()
+        self.model, self._function = function.model, function
+        if self.model.blueprint.exercise:
+            function.problem_for("a module with early exercise")
+
+    def forward(self, t: Tensor, x: Tensor | None = None) -> Tensor:
+        t, x = (torch.zeros_like(t[:, :1]), t) if x is None else (t, x)
+        t = torch.zeros_like(x[:, :1]) + (t.reshape(-1, 1) if isinstance(t, Tensor) else t)
+        with ops.use_backend("reference"):
+            value, offer = self._function.held(t, x), self._function.offer(t, x)
+        return (value if offer is None else value.maximum(offer))[:, 0]

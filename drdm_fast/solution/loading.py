@@ -1,0 +1,82 @@
+"""Reads a solution from a run folder."""
+
+import copy
+import os
+import warnings
+from pathlib import Path
+
+import torch
+from torch import nn
+
+from .. import problems
+from ..distributed import choose_device
+from ..errors import InputError
+from ..networks.blueprint import Blueprint
+from ..networks.model import Model
+from ..problems.definitions import Problem
+from ..problems.equation import Equation
+from ..storage import run_folder
+from ..tuning.fingerprint import differences
+from ..tuning.pilot import run_pilot
+from .solution import Solution
+
+
+def load(
+    folder: str | os.PathLike[str],
+    problem: Problem | None = None,
+    *,
+    network: nn.Module | None = None,
+    device: str = "cpu",
+) -> Solution:
+    """Read a run folder. No code from it is run.
+
+    Args:
+        problem: your own problem, for whatever needs its functions: `estimate_error`, `refine`,
+            `bounds`, and the value at the horizon, on the edge or at a time of exercise. There is a
+            warning if it is not the one that was solved. A built-in one is rebuilt from its name.
+        network: a module like the one given to `solve`, if there was one. A copy gets the weights.
+    """
+    solution, changed = read_solution(Path(folder), problem, network, device)
+    if changed:
+        warnings.warn(
+            f"the problem differs in its {changed[0]} from the one that {folder} was trained on",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return solution
+
+
+def read_solution(
+    folder: Path, problem: Problem | None, network: nn.Module | None, device: str
+) -> tuple[Solution, list[str]]:
+    """The solution, and the parts in which the problem differs from the one that was solved."""
+    blueprint, config, tensors, history, summary = run_folder.read_result(folder)
+    if blueprint.own_network != (network is not None):
+        advice = (
+            "its own network: pass one like it as"
+            if blueprint.own_network
+            else "the built-in network: omit"
+        )
+        raise InputError(f"{folder} was trained with {advice} network=...")
+    place, dtype = choose_device(device), getattr(torch, config.dtype)
+    model = Model(blueprint, config, copy.deepcopy(network)).to(place, dtype)
+    try:
+        model.load_state_dict(tensors)
+    except RuntimeError as error:
+        raise InputError(f"the weights in {folder} do not match the network: {error}") from error
+    given, equation, changed = problem is not None, None, []
+    if problem is None and summary["problem"] in problems.names():
+        problem = problems.get(summary["problem"], summary["dim"], **summary["param"])
+    if problem is not None:
+        equation = Equation(problem, place, dtype, config.preset == "paper")
+        for name, theirs in Blueprint.problem_fields(equation).items():
+            if theirs != getattr(blueprint, name):
+                raise InputError(
+                    f"the problem does not match {folder}: its {name} is {theirs!r}, not"
+                    f" {getattr(blueprint, name)!r}"
+                )
+        model.attach(equation)
+        if given:
+            stored = run_folder.stored_fingerprint(folder, summary)
+            changed = differences(stored, equation, run_pilot(equation, config.seed))
+    return Solution(model.freeze(), equation, config, history, summary), changed

@@ -1,0 +1,159 @@
+"""A run's own judgement of its error at the starting points."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..paths.starts import HEAT, scattered
+from ..tuning.effort import GOAL, VARIATION_GOAL, affordable_pairs
+from .bounds import gap_samples
+from .correction import Correction, fit_correction, rarity
+from .remainder import front_steepness, remainder
+from .residual import relative_residual
+from .simulator import ErrorEstimate, Simulator, mean_and_stderr
+
+_CLEAR = 0.1  # the noise's share of the squared error at which more paths would tell nothing new
+_LINEAR = 0.03
+_UNEXTRAPOLATED = 0.1  # share of the time-step error that may survive its extrapolation
+
+
+class Sampled(NamedTuple):
+    """The error at a few points, as the network holds it."""
+
+    error: Tensor
+    stderr: Tensor
+    pairs: int
+    rarity: float
+    time_step: float = 0.0  # the part that the time step causes, where it is well beyond the noise
+
+
+def _spaced(x: Tensor, count: int) -> Tensor:
+    count = min(count, len(x))
+    return x[((torch.arange(count) + 0.5) * len(x) / count).long()]
+
+
+def _size_beyond_noise(error: Tensor, stderr: Tensor) -> float:
+    """Noise inflates the mean of |error|, so its share is taken out."""
+    noise = float(stderr.square().sum() / error.square().sum().clamp(min=1e-60))
+    return float(error.abs().mean()) * math.sqrt(max(1 - noise, 0))
+
+
+def _sample(
+    simulator: Simulator, x: Tensor, shift: Tensor, aim: float, most: int, key: ops.Key
+) -> Sampled:
+    """Until the error beyond `shift` is clear of the noise, or plainly below `aim`."""
+    samples, biases, limit = x.new_empty(len(x), 0), [], max(4, most // len(x))
+    while (done := samples.shape[1]) < limit:
+        pairs = min(max(4, min(512 // len(x), limit // 2), limit // 16, 2 * done), limit - done)
+        more, bias = simulator.extrapolated(
+            0.0, x, pairs, key._replace(iteration=key.iteration + done)
+        )
+        biases.append(bias)
+        samples = torch.cat([samples, more - shift[:, None]], 1)
+        error, stderr = mean_and_stderr(samples)
+        small = max(_size_beyond_noise(error, stderr), float(stderr.mean())) < 0.7 * aim
+        if small or not stderr.square().sum() > _CLEAR * error.square().sum():
+            break
+    bias, noise = mean_and_stderr(torch.cat(biases, 1))
+    bias = bias - bias.mean() * simulator.config.correction  # The correction takes that part.
+    time_step = _size_beyond_noise(bias, noise * math.sqrt(1 + 3 * math.sqrt(2 / len(x))))
+    return Sampled(error, stderr, samples.shape[1], rarity(samples), time_step)
+
+
+@torch.no_grad()
+def assess(simulator: Simulator, starts: Tensor, stage: int) -> dict[str, Any]:
+    """The summary's entries on the error at t = 0, once the `correction` among them is applied."""
+    equation, config, model = simulator.equation, simulator.config, simulator.model
+    result: dict[str, Any] = {}
+    if model.anchored:
+        result["relative_residual"] = relative_residual(model, equation, config)
+        if simulator.traits.indefinite:
+            return result
+    key = ops.Key(config.seed, ops.Purpose.ESTIMATE, stage << 24)
+
+    def seen(
+        x: Tensor, error: Tensor | float = 0.0, stderr: Tensor | float = 0.0
+    ) -> tuple[Tensor, ErrorEstimate]:
+        return simulator.outward(0.0, x, error + 0 * x[:, 0], stderr + 0 * x[:, 0])
+
+    everywhere = seen(starts)[0]
+    size, variation = (
+        float(everywhere.abs().mean()),
+        float((everywhere - everywhere.median()).abs().mean()),
+    )
+    variation *= variation > 1e-5 * size
+    aim = config.tolerance * size or min(GOAL * size, VARIATION_GOAL * variation or math.inf)
+    aim /= size if config.logarithmic else 1  # in the network's units
+    # The noise of a mean over points grows with their number, so noisy paths get few.
+    x, most = (
+        _spaced(starts, 64 if simulator.traits.few_dimensions else 16),
+        affordable_pairs(equation, config, simulator.fine),
+    )
+    hidden = remainder(simulator, x, key._replace(first_path=2**29))
+
+    correction = Correction(0.0, 0.0, 0.0, 0.0, 0.0, 0)
+    # Where v moves the paths, a large remainder means that the linear estimate is no guide.
+    nonlinear = equation.dynamics.reads_argument and not equation.control_dim
+    if config.correction and not (nonlinear and abs(hidden) > _LINEAR * size):
+        correction = fit_correction(
+            simulator, starts, aim / 2.5, most, key._replace(purpose=ops.Purpose.CORRECTION)
+        )
+        result["correction"] = [correction.constant + hidden, correction.slope]
+
+    def shift(points: Tensor) -> Tensor:
+        constant, slope = result.get("correction", (0.0, 0.0))
+        return constant + slope * model.value(equation.full(len(points), 0.0), points)[:, 0]
+
+    if "correction" in result and len(starts) == 1:  # Its error is now the noise of the correction.
+        sampled = Sampled(
+            0 * x[0, :1], correction.stderr + 0 * x[0, :1], correction.pairs, correction.rarity
+        )
+    else:
+        sampled = _sample(simulator, x, shift(x) - hidden, aim, most, key)
+    moved = seen(x, shift(x))[1].error
+    value, (error, stderr) = seen(x, shift(x) + sampled.error, sampled.stderr)
+    value, error = value + moved, error - moved
+    size = float((value + error).abs().mean())
+    blank, size = not size and not stderr.any(), size or 1.0
+    unit = size if config.logarithmic else 1.0
+    # Nothing far below the noise is claimed, and what was added to v̂ is not taken as exact.
+    floor = float(stderr.mean()) * (1.5 if len(x) == 1 else 0.5)
+    unsure = (abs(hidden) / 2 + _UNEXTRAPOLATED * correction.time_step) * unit
+    absolute = max(_size_beyond_noise(error, stderr), floor, unsure)
+    estimate: dict[str, Any] = {
+        "stderr": float(stderr.mean()) / size,
+        "points": len(x),
+        "paths": 2 * sampled.pairs,
+    }
+    if equation.exercise is not None:
+        paths = max(4, min(most // 8, 1024) // len(x))
+        gaps = gap_samples(simulator, 0.0, x, paths, key).mean(1)
+        upper = seen(x, shift(x) + sampled.error + gaps)[1].error - moved
+        estimate["gap"] = float((upper - error).mean()) / size
+        absolute = max(absolute, _size_beyond_noise(upper, stderr))
+    estimate |= {"re1": absolute / size, "second_order": abs(hidden) * unit / size}
+    if variation:
+        estimate["of_variation"] = absolute / variation
+    estimate["time_step"] = (
+        max(sampled.time_step, _UNEXTRAPOLATED * correction.time_step) * unit / size
+    )
+    estimate |= {
+        "rarity": sampled.rarity,
+        "front": front_steepness(simulator, starts),
+        "blank": blank,
+    }
+    everywhere = everywhere + seen(starts, shift(starts))[1].error
+    if equation.control_dim:  # v̂ + error is the simulated cost, with v̂ as a control variate.
+        cost = float((value + error).mean()) - hidden
+        result["control_cost"] = {"mean": cost, "stderr": float(stderr.norm()) / len(x)}
+        if simulator.traits.metastable:  # Only a control that is optimal everywhere is the best.
+            grid, many = simulator.grid(0.0, 1), x.repeat(-(-256 // len(x)), 1)
+            others = scattered(simulator.stepper, grid.head(len(grid)), many, key, HEAT)
+            others = others[(others != many).any(1)]
+            saving = remainder(simulator, others, key) if len(others) else 0.0
+            estimate["elsewhere"] = abs(saving) / size
+        estimate["beaten"] = float(everywhere.mean() + error.mean()) > simulator.traits.known_cost
+    return result | {"estimated_error": estimate, "values": everywhere.tolist()}

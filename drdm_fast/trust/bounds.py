@@ -1,0 +1,92 @@
+"""Bounds on a value with early exercise: by following the rule, and by duality.
+
+For any martingale M, v ≤ E max over dates of (payoff − M) (Rogers, 2002; Haugh and Kogan, 2004).
+M is that of v̂, whose increments are v̂'s less the means that the residuals hold.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..paths.grid import Grid
+from ..paths.labels import weighted
+from ..paths.residuals import residuals
+from ..paths.stepper import Stepper
+from ..progress import task
+from .simulator import Simulator, mean_and_stderr
+
+_PROBES = 16  # pairs of steps from each point. Noise in their mean raises the upper bound.
+_PAIRS_FOR_A_PATH = 8  # of the lower bound, for each path of the gap, which varies less
+
+
+class Bounds(NamedTuple):
+    """lower ≤ v ≤ upper at each point, up to their Monte Carlo standard errors."""
+
+    lower: Tensor
+    upper: Tensor
+    lower_stderr: Tensor
+    upper_stderr: Tensor
+
+
+def _path_gaps(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key) -> Tensor:
+    """The best that a path allows in hindsight, less what the rule gets, with M taken off both."""
+    exercise = stepper.equation.exercise
+    assert exercise is not None
+    totals, shortfalls, stops, level = [], [], [], torch.zeros_like(x[None, :, :1])
+    for leg, weight in weighted(residuals(stepper, grid, x, key, gains=True), stopping=False):
+        r, each = leg.r, stepper.with_step(leg.leg.h)
+        if not stepper.cubature:
+            keys = (
+                key._replace(
+                    purpose=ops.Purpose.BOUNDS + 1 + k, first_step=leg.leg.first, paths=len(x)
+                )
+                for k in range(_PROBES)
+            )
+            r = torch.stack([each.step(leg.before, k, leg.leg.final) for k in keys]).mean(0)
+            r = r.view(leg.r.shape) * (1 if leg.log_gain is None else (leg.log_gain / 2).exp())
+        offer = exercise.offer(leg.after.t, leg.after.x)
+        excess, taken = (
+            (offer - leg.after.v).view(r.shape),
+            exercise.taken(offer, leg.after.v).view(r.shape),
+        )
+        forgone = weight[1:] * torch.where(taken, excess, 0)  # by a path that holds on here
+        level = level[-1:] + (weight[:-1] * r - forgone).cumsum(0)
+        useless = offer.isinf() | ((offer == 0) & (not exercise.worthless_counts))
+        totals.append(level + forgone)
+        shortfalls.append(
+            torch.where(useless.view(r.shape), -torch.inf, weight[1:] * excess - forgone)
+        )
+        stops.append(taken)
+    total, shortfall, stop = map(torch.cat, (totals, shortfalls, stops))
+    shortfall[-1], stop[-1] = 0, True
+    followed = total.gather(0, stop.byte().argmax(0, keepdim=True))[0]
+    return (total + shortfall).amax(0) - followed
+
+
+@torch.no_grad()
+def gap_samples(simulator: Simulator, t: float, x: Tensor, paths: int, key: ops.Key) -> Tensor:
+    """(points, paths)."""
+    exercise, rows = simulator.equation.exercise, max(2, simulator.chunk() // 4)
+    assert exercise is not None
+    grid = simulator.grid(
+        t, simulator.fine if exercise.dates is None else 1
+    )  # the lower bound's dates
+    if not len(grid):
+        return x.new_zeros(len(x), paths)
+    starts, key = x.repeat_interleave(paths, 0), key._replace(purpose=ops.Purpose.BOUNDS)
+    parts = [
+        _path_gaps(simulator.stepper, grid, starts[k : k + rows], key._replace(first_path=k))
+        for k in task("bounding the value", range(0, len(starts), rows))
+    ]
+    return torch.cat(parts).view(len(x), paths)
+
+
+def bounds(simulator: Simulator, t: float, x: Tensor, pairs: int, key: ops.Key) -> Bounds:
+    error, stderr = mean_and_stderr(simulator.samples(t, x, pairs, key))
+    paths = max(2, pairs // _PAIRS_FOR_A_PATH)
+    gap, gap_stderr = mean_and_stderr(gap_samples(simulator, t, x, paths, key))
+    value, lower = simulator.outward(t, x, error, stderr)
+    upper = simulator.outward(t, x, error + gap, stderr.hypot(gap_stderr))[1]
+    return Bounds(value + lower.error, value + upper.error, lower.stderr, upper.stderr)

@@ -1,0 +1,95 @@
+"""Turns an assessment into sentences, each with a cause and a remedy."""
+
+import math
+from typing import Any
+
+# The promise is 1% of the value and a tenth of its variation. An estimate is itself uncertain, so
+# doubt begins a little below both.
+_LIMIT, _VARIATION_LIMIT = 0.008, 0.08
+STEEP_FRONT = 0.3  # see `front_steepness`
+_RARE = 0.5  # one path's share of the variance, from which the standard error means little
+_TRAIN_ON = "Raise effort, or leave iterations unset, to train on"
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.2g}%" if share < 0.1 else f"{100 * share:.0f}%"
+
+
+def blind_spots(estimate: dict[str, Any]) -> list[str]:
+    """Reasons why the error may be larger than its estimate."""
+    found = []
+    if estimate["blank"]:
+        found.append(
+            "Every path gave exactly 0, so a value that comes from rare paths would have been"
+            " missed. Add starting points nearer to where the data are not 0."
+        )
+    if estimate["front"] > STEEP_FRONT:
+        found.append(
+            "The solution has a front that is too steep for the time step, and the estimate cannot"
+            " tell whether it lies in the right place. Raise time_steps and compare."
+        )
+    if estimate["rarity"] > _RARE and estimate["stderr"] > _LIMIT / 2:
+        found.append(
+            "A few rare paths carry most of the error, so its estimate is unreliable. Raise paths,"
+            " or check the points that matter with solution.refine."
+        )
+    if estimate.get("beaten"):
+        found.append(
+            "A constant control costs less than the learned one, which is stuck in a local minimum."
+            " Narrow control_bounds, or lower learning_rate."
+        )
+    if estimate.get("elsewhere", 0) > _LIMIT:
+        found.append(
+            "The control is not optimal in places that its own paths avoid, so it may be missing a"
+            f" cheaper route over a barrier. {_TRAIN_ON}."
+        )
+    if estimate.get("disagreement", 0) > _LIMIT / 2:
+        found.append(
+            f"The last two stages of training differ by {_percent(estimate['disagreement'])} more"
+            " than their error estimates allow, so the equation amplifies errors in a way that they"
+            " miss. Raise effort, and compare seeds."
+        )
+    return found
+
+
+def _cause(estimate: dict[str, Any], control: bool) -> str:
+    half = estimate["re1"] / 2
+    if estimate["second_order"] > half and control:
+        return f"The control is not yet optimal. {_TRAIN_ON}."
+    if estimate["second_order"] > half:
+        return f"The errors of v or its gradient are large enough to feed back. {_TRAIN_ON}."
+    if estimate.get("time_step", 0) > half:
+        return "Most of it comes from the time step. Raise time_steps, or use solution.refine."
+    if estimate.get("gap", 0) > half:
+        return f"The exercise rule is not yet optimal; solution.bounds brackets v. {_TRAIN_ON}."
+    if estimate["stderr"] > half:
+        return (
+            "The paths are too noisy to show that it is less. Raise paths, or use solution.refine."
+        )
+    return f"The network does not fit the solution yet. {_TRAIN_ON}, or use solution.refine."
+
+
+def doubts(trust: dict[str, Any], control: bool) -> list[str]:
+    estimate = trust.get("estimated_error")
+    if estimate is None:
+        residual = trust.get("relative_residual", 0.0)
+        sentence = (
+            f"The residual is {_percent(residual)} of the data's, and paths cannot estimate the"
+            " error of this equation. Raise iterations, and compare seeds."
+        )
+        return [] if residual <= _LIMIT else [sentence]
+    if not math.isfinite(estimate["re1"]):
+        return [
+            "Paths with finer steps did not stay finite, so the error is unknown. Raise time_steps."
+        ]
+    found = []
+    if estimate["re1"] > _LIMIT:
+        found.append(
+            f"The value may be {_percent(estimate['re1'])} off. {_cause(estimate, control)}"
+        )
+    elif estimate.get("of_variation", 0) > _VARIATION_LIMIT:
+        found.append(
+            f"The error is about {_percent(estimate['of_variation'])} of the value's variation over"
+            f" the start, so differences between points are unreliable. {_cause(estimate, control)}"
+        )
+    return found + blind_spots(estimate)

@@ -1,0 +1,160 @@
+"""Fresh paths under a trained model, from which its error is read.
+
+v − v̂ at (t, x) is the expected sum of the residuals rₙ along paths from there, each weighted by
+Πₖ₍ₖ<ₙ₎(1 + ∂rₖ/∂v), where ∂/∂v goes through μ, σ and f only. This is the paper's representation.
+"""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..config import Config
+from ..errors import InputError
+from ..networks.model import Model
+from ..paths.grid import TIMELESS_STEPS, Grid, time_grid, timeless_grid, timeless_step
+from ..paths.labels import path_errors
+from ..paths.stepper import Stepper
+from ..problems.equation import Equation
+from ..problems.traits import Traits
+from ..progress import task
+
+_ELEMENTS, _ROWS = 2**19, 4096  # of one chunk of paths
+
+
+class ErrorEstimate(NamedTuple):
+    """`error` estimates v − v̂ at each point, and `stderr` is its Monte Carlo standard error."""
+
+    error: Tensor
+    stderr: Tensor
+
+
+def mean_and_stderr(samples: Tensor) -> tuple[Tensor, Tensor]:
+    return samples.mean(1), samples.std(1) / math.sqrt(samples.shape[1])
+
+
+def default_pairs(dim: int) -> int:
+    """For one point. A path's noise typically falls like 1/√d while its cost grows like d."""
+    return max(4, min(256, 2**16 // dim))
+
+
+@dataclass
+class Simulator:
+    equation: Equation  # the one that the network solves, which may be that of log v
+    model: Model
+    config: Config  # of the last stage
+    traits: Traits
+
+    @property
+    def stepper(self) -> Stepper:
+        stepper, traits = Stepper.of(self.equation, self.model, self.config), self.traits
+        return dataclasses.replace(
+            stepper,
+            antithetic=True,
+            trapezoid=True,
+            midpoint=True,
+            corrector=stepper.corrector or (traits.drift_varies and not self.equation.timed),
+            edge=self.equation.edge,
+        )
+
+    @property
+    def order(self) -> int:
+        """Of the time-step error."""
+        equation, stepper, traits = self.equation, self.stepper, self.traits
+        exercise = equation.exercise
+        first = (
+            equation.edge is not None
+            or (exercise is not None and exercise.dates is None)
+            or (traits.diffusion_varies and not stepper.second_order)
+            or (traits.drift_varies and not stepper.corrector)
+            or ((equation.control_dim or equation.source.needs_slope) and not stepper.feedback)
+            or equation.dynamics.diffusion.reads_argument
+            or (equation.dynamics.reads_argument and not equation.control_dim)
+        )
+        return 1 if first else 2
+
+    @property
+    def fine(self) -> int:
+        """Steps for each of training's, which leave a quarter of its time-step error."""
+        return 4 // self.order
+
+    def grid(self, t: float, refinement: int) -> Grid:
+        equation, config = self.equation, self.config
+        if equation.timed:
+            return time_grid(equation, config.time_steps, t, refinement)
+        if self.traits.indefinite:
+            raise InputError(
+                "errors in this equation grow faster than paths leave its domain, so paths cannot"
+                " estimate them; see summary['relative_residual']"
+            )
+        h = timeless_step(self.traits) if self.model.anchored else config.step_size
+        return timeless_grid(equation, TIMELESS_STEPS, h / refinement)
+
+    def chunk(self) -> int:
+        return max(2, min(_ROWS, _ELEMENTS // self.equation.dim) // 2 * 2)
+
+    @torch.no_grad()
+    def samples(
+        self,
+        t: float,
+        x: Tensor,
+        pairs: int,
+        key: ops.Key,
+        refinement: int = 0,
+        rows: Tensor | None = None,
+    ) -> Tensor:
+        """(points, pairs) independent samples of the network's error, each from mirrored paths.
+
+        `rows` may pick the points from x, with repeats.
+        """
+        grid, stepper, size = self.grid(t, refinement or self.fine), self.stepper, self.chunk()
+        rows = torch.arange(len(x), device=x.device) if rows is None else rows
+        if not len(grid):
+            return x.new_zeros(len(rows), pairs)
+        owners = rows.repeat_interleave(2 * pairs)
+        parts = [
+            path_errors(
+                stepper, grid, x[owners[k : k + size]], key._replace(first_path=k, mirror=True)
+            )
+            for k in task("estimating the error", range(0, len(owners), size))
+        ]
+        return torch.cat(parts).view(len(rows), pairs, 2).mean(2)
+
+    def extrapolated(
+        self, t: float, x: Tensor, pairs: int, key: ops.Key, rows: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Samples with the leading error of the time step removed, and samples of that error."""
+        rough = self.samples(t, x, pairs, key._replace(first_step=2**23), 1, rows)
+        fine = self.samples(t, x, pairs, key, self.fine, rows)
+        bias = (fine - rough) * (4 / 3)
+        return rough + bias, bias
+
+    @torch.no_grad()
+    def outward(
+        self, t: float, x: Tensor, error: Tensor, stderr: Tensor
+    ) -> tuple[Tensor, ErrorEstimate]:
+        """v̂ and its error, given the error of what the network holds: log v, or holding on."""
+        equation, times = self.equation, self.equation.full(len(x), t)
+        final = equation.timed and not len(self.grid(t, 1))
+        bare = equation.terminal(x) if final else self.model.value(times, x)
+        shift = 0 * bare + self.model.shift(times, bare)
+        held, error = (bare + shift)[:, 0], error - shift[:, 0]
+        if self.config.logarithmic:
+            value = held.exp()
+            return value, ErrorEstimate(value * error.expm1(), value * error.exp() * stderr)
+        if equation.exercise is not None:
+            offer = equation.exercise.offer(times, x)[:, 0]
+            value = held.maximum(offer)
+            change = (held + error).maximum(offer) - value
+            return value, ErrorEstimate(change, stderr * (held + error + 2 * stderr > offer))
+        if equation.edge is not None and equation.edge.stops:
+            # On the edge, a solution gives the data themselves.
+            on_edge = equation.edge.region.distance(x)[:, 0] <= 0
+            data = (0 * times + equation.edge.at(times, x[None])).flatten()
+            held = torch.where(on_edge, data, held)
+            error, stderr = error * ~on_edge, stderr * ~on_edge
+        return held, ErrorEstimate(error, stderr)

@@ -1,0 +1,109 @@
+"""How much work a stage is, and what the next one should change.
+
+Work is counted from the settings, never timed, so that a seed gives one result on any machine.
+Its unit is about a second of two slow CPU cores.
+"""
+
+import dataclasses
+import math
+from typing import Any
+
+from ..config import Config
+from ..networks.features import family_names
+from ..paths.cubature import nodes
+from ..problems.equation import Equation
+
+BUDGET = 160.0  # what effort = 1 allows
+GOAL, VARIATION_GOAL = 0.004, 0.035  # A further stage would cost more than all before it.
+_LEAST_GROWTH, _MOST_GROWTH = 2.5, 6.0  # of the work, from one stage to the next
+_MOST_STEPS, _MOST_BATCH = 1024, 2**25  # time steps, and coordinates in a batch of paths
+_CHECKING, _CHECKING_FLOOR = 0.15, 1.0  # for one check: a share of training's work, and some more
+_GPU_GAIN = 30  # an assumption: how much faster a GPU does the arithmetic
+
+
+def _costs(equation: Equation, config: Config) -> tuple[float, float, float]:
+    """The work of one iteration's calls, and of one step of one path in training and in a check."""
+    d, families, few = equation.dim, family_names(config.features), config.cubature
+    by_slope = config.slope_feedback or equation.source.needs_slope
+    steered, twice = by_slope or equation.control_dim > 0, 1 + config.control_corrector
+    labelled, edged = bool(config.gradient_weight), equation.edge is not None
+    # In milliseconds:
+    call = 0.4 + 0.15 * len(families) + 0.7 * any(f in families for f in ("maximum", "minimum"))
+    step = 0.35 + 0.25 * config.second_order + 0.3 * (config.scatter > 1) + 0.9 * edged
+    step += call * ((steered or equation.dynamics.reads_argument) * twice + labelled * by_slope)
+    step += 0.7 * labelled * (equation.dynamics.reads_point or equation.dynamics.reads_argument)
+    fixed = step * config.time_steps + config.descent_steps * (3 + 2.5 * labelled) + 15 * labelled
+    if equation.control_dim and not config.slope_feedback:
+        fixed += 8 * config.descent_steps / config.control_every
+    # In microseconds, for one visit of the network to one point:
+    each = {"curves": 0.003, "pairs": 0.03, "dense": 4e-5 * d, "edge": 0.02, "maximum": 0.003}
+    visit = 0.4 * (config.width / 64) ** 2 + d * (0.004 + sum(each.get(f, 0) for f in families))
+    walk = 1 + (
+        nodes(equation.dynamics.diffusion.noise_dim) * (1.3 + edged + steered) if few else 1
+    )
+    walk += (1 + 2 * by_slope) * steered * (2 * twice - 1) + 1.5 * edged
+    return fixed * 1e-3, visit * (walk + 3 + 10 * labelled) * 1e-6, visit * walk * 1e-6
+
+
+def _arithmetic(equation: Equation, config: Config) -> float:
+    work = _costs(equation, config)[1] * config.time_steps * config.paths
+    return work / (_GPU_GAIN if equation.device.type == "cuda" else 1)
+
+
+def stage_work(equation: Equation, config: Config) -> float:
+    """With the checks that close it."""
+    training = config.iterations * (_costs(equation, config)[0] + _arithmetic(equation, config))
+    return (1 + 2 * _CHECKING) * training
+
+
+def affordable_pairs(equation: Equation, config: Config, refinement: int) -> int:
+    """For one check of a stage. Each pair takes `refinement` times training's steps."""
+    pair = 2 * _costs(equation, config)[2] * config.time_steps * (refinement + 1)
+    share = _CHECKING * stage_work(equation, config) / (1 + 2 * _CHECKING)
+    return max(64, int((share + _CHECKING_FLOOR) / pair))
+
+
+def excess(estimate: dict[str, Any], tolerance: float) -> float:
+    """The error as a multiple of the goal."""
+    error = estimate["re1"] + estimate.get("disagreement", 0)
+    if tolerance:
+        return error / tolerance
+    return max(error / GOAL, estimate.get("of_variation", 0) / VARIATION_GOAL)
+
+
+def next_stage(
+    equation: Equation, stage: Config, estimate: dict[str, Any], steep: bool, left: float
+) -> dict[str, Any] | None:
+    """The changes that the evidence asks for, or None if too little work is left for them."""
+    over, last = excess(estimate, stage.tolerance), stage_work(equation, stage)
+    over = over if math.isfinite(over) else math.inf
+    work = last * min(max(min(over, 100) ** 1.5, _LEAST_GROWTH), _MOST_GROWTH)
+    if left < 2.5 * work:  # What would remain could not improve on this stage.
+        work = left
+    if work < last:
+        return None
+    changes: dict[str, Any] = {"learning_rate": 0.7 * stage.learning_rate}
+    bias = estimate.get("time_step", 0) / (estimate["re1"] or 1.0)
+    if steep or over == math.inf or (bias > 0.3 and bias * over > 0.5):
+        finer = 4 if steep or bias * over > 3 else 2
+        changes["time_steps"] = max(stage.time_steps, min(finer * stage.time_steps, _MOST_STEPS))
+        if not equation.timed:
+            changes["step_size"] = stage.step_size / finer
+    stage = dataclasses.replace(stage, **changes)
+
+    def iterations(config: Config) -> int:
+        return int(work / stage_work(equation, config) * config.iterations)
+
+    while True:  # More paths are cheap while calls cost more than arithmetic.
+        wider = dataclasses.replace(stage, paths=2 * stage.paths)
+        fixed, arithmetic = _costs(equation, stage)[0], _arithmetic(equation, stage)
+        fits = (
+            wider.paths * wider.time_steps * equation.dim * (1 + 7 * bool(stage.gradient_weight))
+            <= _MOST_BATCH
+        )
+        if not fits or iterations(wider) < (150 if arithmetic < fixed else 600):
+            break
+        stage = wider
+    if iterations(stage) < stage.iterations / 2:
+        return None
+    return changes | {"paths": stage.paths, "iterations": max(1, iterations(stage))}

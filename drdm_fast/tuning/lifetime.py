@@ -1,0 +1,85 @@
+"""How long paths last in a domain without a horizon, which sets their step."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..errors import InputError
+from ..paths.grid import timeless_grid
+from ..paths.residuals import residuals
+from ..paths.stepper import Stepper
+from ..paths.walk import marked
+
+_STEPS, _TRIES = 32, 16
+_LEFT = 0.3  # share of the paths' weight that may remain after the steps
+_NONE_LEFT = 0.005  # share that must have left after the longest steps that the drift allows
+_FEWEST = 4.0  # steps that a path should last on average
+# Growth of errors over a mean lifetime, as a logarithm. From ½ on their variance is infinite.
+_INDEFINITE = 0.4
+
+
+class Lifetime(NamedTuple):
+    mean: float
+    indefinite: bool
+    x: Tensor  # (times, paths, d)
+    values: Tensor  # (paths, 1): what each path collected
+
+
+def measure_lifetime(stepper: Stepper, x: Tensor, lipschitz: float, key: ops.Key) -> Lifetime:
+    """Walk with longer or shorter steps until paths end after a fair number of them.
+
+    `lipschitz` is the drift's constant, which limits the step.
+    """
+    equation, t = stepper.equation, stepper.equation.full(len(x), 0.0)
+    assert equation.edge is not None
+    region = equation.edge.region
+    if not equation.edge.stops and not equation.source.reads_argument:
+        raise InputError(
+            "with flux data alone and a source that does not depend on v, any constant can be added"
+            " to a solution. Give values on the edge, or a source such as c·v − f with c > 0"
+        )
+    a = stepper.guide.value(t, x)
+    speed = equation.dynamics.diffusion.variances(t, x, a).expand_as(x).sum(1).mean()
+    size = float(region.distance(x).mean()) or float(x.abs().mean()) or 1.0
+    h = size**2 / (float(speed) or 1.0) / 4
+    longest = 1 / lipschitz if lipschitz else math.inf
+    h = min(h, longest)
+    for _ in range(_TRIES):
+        weight, kept = torch.ones_like(t)[None], [x]
+        time = growth = values = 0 * t
+        for leg in residuals(stepper, timeless_grid(equation, _STEPS, h), x, key, gains=True):
+            gain = 0 * leg.r if leg.log_gain is None else leg.log_gain
+            assert leg.carry is not None and leg.leg.landing.paid is not None
+            weight = torch.cat([weight[-1:], leg.carry * gain.clamp(max=0).exp()]).cumprod(0)
+            mean = (weight[:-1] + weight[1:]) / 2
+            time = time + (mean * leg.leg.h.view(gain.shape)).sum(0)  # type: ignore[union-attr]
+            growth = growth + (mean * gain.clamp(min=0)).sum(0)
+            cost, paid = leg.before.f * leg.leg.h, leg.leg.landing.paid[0]
+            values = values + (
+                weight[:-1] * paid.view(gain.shape) - mean * cost.view(gain.shape)
+            ).sum(0)
+            kept += [
+                point.x.clone() for point in marked(leg.leg, range(0, _STEPS + 1, _STEPS // 4))
+            ]
+        lifetime, lasting = float(time.mean()), float(weight[-1].mean()) > _LEFT
+        if not lasting and lifetime >= _FEWEST * h / 4:
+            return Lifetime(lifetime, float(growth.mean()) > _INDEFINITE, torch.stack(kept), values)
+        if lasting and float(growth.mean()) > 10 * _INDEFINITE:
+            return Lifetime(lifetime, True, torch.stack(kept), values)
+        if lasting and h == longest:
+            lost = -math.log(float(weight[-1].mean()))
+            if lost < _NONE_LEFT:
+                break
+            return Lifetime(
+                lifetime / -math.expm1(-lost),
+                float(growth.mean()) / lost > _INDEFINITE,
+                torch.stack(kept),
+                values,
+            )
+        h = min(4 * h, longest) if lasting else h / 5
+    if not lasting:  # They start on the edge.
+        return Lifetime(max(lifetime, h), False, torch.stack(kept), values)
+    return Lifetime(math.inf, True, x[None], 0 * t)

@@ -1,0 +1,94 @@
+"""What the pilot shows about a control: its size, its worth, and its form."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..paths.guide import StandIn, slope_of
+from ..problems.equation import Equation
+
+_MOST_DENSE = 512  # coordinates or controls for which a full matrix of gains is tried
+_FIT = 1e-2  # how nearly a linear feedback must make the Hamiltonian stationary
+
+
+def rms(x: Tensor) -> float:
+    return float(x.double().square().mean().sqrt())
+
+
+def hamiltonian(
+    equation: Equation, t: Tensor, x: Tensor, slope: Tensor
+) -> Callable[[Tensor], Tensor]:
+    """cost + μ·∇v as a function of u."""
+
+    def function(u: Tensor) -> Tensor:
+        drift, f = equation.dynamics.drift(t, x, u), equation.source(t, x, u, None)
+        return -f if drift is None else (drift * slope).sum(1, keepdim=True) - f
+
+    return function
+
+
+def rough_slope(equation: Equation, t: Tensor, x: Tensor, u: Tensor, end_slope: Tensor) -> Tensor:
+    """∇v from g's and half a horizon of the running cost's."""
+    running = slope_of(lambda y: equation.source(t, y, u, None), x)[1]
+    return end_slope - equation.horizon / 2 * running
+
+
+def search_control(guide: StandIn, x: Tensor, slope: Tensor) -> tuple[float, float, Tensor]:
+    """By a line search: a good control's distance, its saving per unit time, the mean descent."""
+    equation = guide.equation
+    t = equation.full(len(x), equation.horizon / 2)
+    u = guide.control(t, x)
+    cost = hamiltonian(equation, t, x, rough_slope(equation, t, x, u, slope))
+    base, direction = slope_of(cost, u)
+    width, unit = float((equation.bounds[1] - equation.bounds[0]).mean()), rms(direction)
+    rounding, descent = 4 * torch.finfo(x.dtype).eps * rms(base), -direction.mean(0, keepdim=True)
+    scales, costs = [2.0**k for k in range(-20, 13)] if unit else [], []
+    for scale in scales:
+        control = (u - direction * (scale / unit)).clamp(*equation.bounds)
+        costs.append(float((cost(control) - base).double().mean()))
+        if costs[-1] > 0.99 * min(costs) + rounding:
+            return min(scales[costs.index(min(costs))], width / 2), max(0.0, -min(costs)), descent
+    return width / 2 if width < math.inf else 1.0, math.inf, descent
+
+
+def linear_feedback(
+    equation: Equation, t: Tensor, x: Tensor, slopes: Tensor, scale: float
+) -> Tensor | None:
+    """The gains G for which u = ∇v·G minimises the Hamiltonian at every point, if there are any."""
+    d, m = equation.dim, equation.control_dim
+    if equation.dynamics.diffusion.reads_argument:
+        return None
+    size, bounded = rms(slopes) or 1.0, bool(equation.bounds.isfinite().any())
+    inside = equation.bounds.clamp(-scale, scale)
+    base, width = inside.mean(0, keepdim=True), (inside[1] - inside[0])[None] / 4
+
+    def rate(u: Tensor, p: Tensor, rows: slice = slice(1)) -> Tensor:
+        count = max(len(u), len(p))
+        points = (column[rows].expand(count, -1) for column in (t, x))
+        return slope_of(hamiltonian(equation, *points, p), u.expand(count, -1))[1]  # type: ignore[call-arg, arg-type]
+
+    zero, key = torch.zeros_like(x[:1]), ops.Key(purpose=ops.Purpose.PILOT, iteration=5)
+    at_base = rate(base, zero)
+    candidates = []
+    if m == d:
+        curvature = (rate(base + width, zero) - at_base) / width
+        candidates.append((curvature, (rate(base, zero + size) - at_base) / size))
+    if max(m, d) <= _MOST_DENSE and (not bounded or m == 1):  # Clipping needs separate controls.
+        curvature = (rate(base + width[0].diag(), zero) - at_base) / width.T
+        candidates.append((curvature, (rate(base, size * torch.eye(d).to(x)) - at_base) / size))
+    u = base + width * ops.noise(x, m, key).clamp(-2, 2)
+    p = size * ops.noise(x, d, key._replace(first_step=1))
+    found, scale_of_rate = rate(u, p, slice(None)), None
+    for curvature, effect in candidates:
+        diagonal = len(curvature) < m or (m == d == 1)
+        parts = (u * curvature, p * effect) if diagonal else (u @ curvature, p @ effect)
+        scale_of_rate = min(map(rms, parts))
+        convex = (
+            curvature if diagonal else torch.linalg.eigvalsh(curvature.nan_to_num(0))
+        ).min() > 0
+        if convex and rms(found - parts[0] - parts[1]) < _FIT * scale_of_rate:
+            return -effect / curvature if diagonal else -effect @ curvature.inverse()
+    return None

@@ -1,0 +1,127 @@
+"""A short case of each kind of failure, with the benchmark's independent answers."""
+
+import math
+import warnings
+
+import pytest
+import torch
+from support import heat, tiny
+
+import drdm_fast as drdm
+from benchmarks.cases import controls, coordinates, fronts, prices
+from drdm_fast.training import stages
+
+pytestmark = pytest.mark.slow
+
+
+def solved(case, **settings):
+    solution = drdm.solve(case.problem, progress=False, **{"effort": 0} | settings)
+    return case.errors(solution), solution
+
+
+@pytest.mark.parametrize(
+    ("case", "limit"),
+    [
+        (lambda: coordinates.separable(40), 0.04),
+        (lambda: coordinates.chain(8), 0.1),
+        (lambda: coordinates.max_call(10), 0.1),
+    ],
+)
+def test_solutions_that_depend_on_every_coordinate(case, limit, tmp_path):
+    case = case()
+    errors, solution = solved(case, out=tmp_path)
+    assert errors["of_constant"] < limit
+    assert torch.equal(drdm.load(tmp_path).value(0.0, case.x), solution.value(0.0, case.x))
+
+
+@pytest.mark.parametrize("method", ["weak", "strong"])
+def test_the_other_methods_train_the_features_too(method):
+    case = coordinates.separable(6)
+    errors, solution = solved(case, method=method, features="curves", iterations=300)
+    assert solution._model.value_network.terms[0].table.any() and errors["of_constant"] < 0.3
+
+
+def test_a_density_is_learned_through_its_logarithm():
+    errors, solution = solved(prices.fokker_planck(5))
+    assert solution.config.logarithmic and errors["re1"] < 0.05
+
+
+def test_a_rare_payoff_is_no_divergence():
+    errors, solution = solved(prices.far_call())
+    assert not solution.summary["recoveries"] and errors["re1"] < 0.15
+
+
+def test_a_full_rank_feedback():
+    errors, _ = solved(controls.coupled_lq(20))
+    assert errors["re1"] < 0.01 and errors["control"] < 0.05
+
+
+@pytest.mark.parametrize(
+    ("case", "limit"), [(controls.saving, 0.03), (controls.exponential_cost, 0.015)]
+)
+def test_controls_without_noise_and_in_the_noise(case, limit):
+    assert solved(case())[0]["re1"] < limit
+
+
+def test_a_shock_is_doubted_and_does_not_meet_a_tolerance():
+    with pytest.warns(drdm.AccuracyWarning, match="front"):
+        errors, solution = solved(fronts.burgers(), effort=0.001, tolerance=0.05)
+    assert errors["re1"] > 0.05 and solution.summary["tolerance_met"] is False
+
+
+def test_a_poor_control_is_doubted():
+    case = controls.coupled_lq(6)
+    errors, solution = solved(
+        case, iterations=40, slope_feedback=False, control_every=8, descent_steps=8, trace_decay=1.0
+    )
+    estimate = solution.summary["estimated_error"]
+    assert errors["re1"] > 0.01 and solution.summary["doubts"]
+    assert estimate["second_order"] > 0 and 0.4 < estimate["re1"] / errors["re1"] < 2.5
+
+
+def test_a_value_that_no_path_sees_is_doubted():
+    with pytest.warns(drdm.AccuracyWarning, match="Every path gave exactly 0"):
+        tiny(heat(start=0.0, terminal=lambda x: (x[:, 0] - 30).relu()))
+
+
+def test_effort_follows_the_problem_and_iterations_are_obeyed():
+    problem = heat(start=0.0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", drdm.AccuracyWarning)
+        easy = drdm.solve(problem, progress=False)
+    assert easy.summary["iterations"] == easy.config.iterations
+    assert easy.value(0.0, torch.zeros(3)).item() == pytest.approx(3, rel=4e-3)
+    hard = solved(prices.decayed_heat(), effort=0.06)[1]
+    assert (
+        hard.summary["iterations"] > hard.config.iterations and hard.summary["work"] <= 0.06 * 161
+    )
+    assert drdm.solve(problem, easy.config, iterations=3).summary["iterations"] == 3
+
+
+def test_a_stage_that_ends_worse_is_undone(monkeypatch):
+    monkeypatch.setattr(
+        stages,
+        "_continuation",
+        lambda trainer, *_: None if trainer.position.extensions else {"learning_rate": 50.0},
+    )
+    undone = tiny(heat(), iterations=30)
+    monkeypatch.undo()
+    x = torch.eye(3)
+    assert "undone" in undone.summary["recoveries"][0]
+    assert torch.equal(undone.value(0.0, x), tiny(heat(), iterations=30).value(0.0, x))
+
+
+def test_refine_removes_the_time_step_error_and_its_intervals_hold():
+    problem = heat(dim=1, start=1.0, diffusion=lambda t, x: 0.5 * x, terminal=lambda x: x**3)
+    solution = tiny(problem, iterations=60, paths=64, second_order=False)
+    assert abs(solution.value(0.0, [1.0]).item() / math.exp(0.75) - 1) > 0.03
+    value, stderr = solution.refine(0.0, torch.ones(40), tolerance=0.02)
+    assert (2 * stderr <= 0.02 * value).all()
+    assert ((value - math.exp(0.75)).abs() < 1.96 * stderr).float().mean() >= 0.85
+
+
+def test_the_estimate_is_finer_than_the_last_stage():
+    solution = tiny(heat(), tolerance=1e-9, iterations=1)
+    solution._simulator = None
+    with solution._simulating("") as simulator:
+        assert simulator.config.time_steps == 4 * solution.config.time_steps
