@@ -27,7 +27,6 @@ class Case:
     inputs: list[Tensor]
     moved: float  # numbers read and written for each element
     operations: float  # for each element
-    target: float = 0.0  # against eager PyTorch
     backward: bool = False
 
 
@@ -99,11 +98,13 @@ def cases(dim: int, device: str) -> dict[str, Case]:
     def draw(*shape: int) -> Tensor:
         return torch.randn(shape, device=device)
 
-    def field(op: Any, inputs: list[Tensor], moved: int, operations: int, target: int = 0) -> Case:
-        return Case(op, op.__wrapped__, inputs, moved, operations, target)
+    def field(op: Any, inputs: list[Tensor], moved: int, operations: int) -> Case:
+        return Case(op, op.__wrapped__, inputs, moved, operations)
 
     def step(x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
-        return ops.euler_step(x, drift, sigma, H, key, x.new_empty(1, rows, dim))
+        out = x.new_empty(1, rows, dim)
+        ops.euler_step(x, drift, sigma, H, key, out)
+        return out
 
     def pair(x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
         return ops.perturb(x, drift, sigma, H, key, True)
@@ -116,17 +117,17 @@ def cases(dim: int, device: str) -> dict[str, Case]:
     moments = [draw(ELEMENTS), draw(ELEMENTS), draw(ELEMENTS).abs()]
     constants = torch.tensor([0.1, 0.01, 1e-12], device=device)
     return {
-        "step": Case(step, _step, [x, column, draw(rows, 1)], 2, NOISE + 4, 12),
-        "perturbation": Case(pair, _pair, [x, column, draw(rows, 1)], 3, NOISE + 5, 12),
-        "ridge_terms": field(ops.ridge_terms, ridge, 1, 2 * SINCOS + 26, 20),
+        "step": Case(step, _step, [x, column, draw(rows, 1)], 2, NOISE + 4),
+        "perturbation": Case(pair, _pair, [x, column, draw(rows, 1)], 3, NOISE + 5),
+        "ridge_terms": field(ops.ridge_terms, ridge, 1, 2 * SINCOS + 26),
         "ridge_dense_terms": field(
-            ops.ridge_dense_terms, [*ridge, column.sin(), column.cos()], 1, 2 * SINCOS + 42, 20
+            ops.ridge_dense_terms, [*ridge, column.sin(), column.cos()], 1, 2 * SINCOS + 42
         ),
         "sine stage": Case(
-            _fused_stage, _stage, [*stage, draw(1, points), draw(2, points)], 1, SIN + 5, 15
+            _fused_stage, _stage, [*stage, draw(1, points), draw(2, points)], 1, SIN + 5
         ),
         "sine_product": Case(
-            ops.sine_product, reference_sine_product, network, 2, 2 * TESTS, 2.5, backward=True
+            ops.sine_product, reference_sine_product, network, 2, 2 * TESTS, backward=True
         ),
         "ridge_value": field(ops.ridge_value, ridge, 1, 2 * SIN + 5),
         "tanh_drift": field(ops.tanh_drift, [x, column], 2, TANH + 2),

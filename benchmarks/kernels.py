@@ -1,4 +1,4 @@
-"""Each fused op against eager PyTorch and torch.compile, and against the machine's limits."""
+"""Each fused op against the faster of eager PyTorch and torch.compile."""
 
 import functools
 import os
@@ -36,7 +36,8 @@ def compare(name: str, case: Case) -> dict[str, float]:
                 wanted = [x for x in case.inputs if x.requires_grad]
                 torch.autograd.grad(out.square().sum(), wanted)
 
-    compiled = torch.compile(case.plain, dynamic=True)
+    torch.compiler.reset()  # Each shape is compiled for itself, however many there are.
+    compiled = torch.compile(case.plain, dynamic=False)
     functions = {"native": case.fused, "eager": case.plain, "compiled": compiled}
     calls: dict[str, Callable[[], object]] = {
         label: functools.partial(call, function) for label, function in functions.items()
@@ -49,7 +50,7 @@ def compare(name: str, case: Case) -> dict[str, float]:
 def main() -> None:
     study = Study("kernels", __doc__)
     os.environ["TORCHINDUCTOR_COMPILE_THREADS"] = "1"  # Its workers would disturb the timings.
-    cells: dict[str, list[list[str]]] = {}
+    cells: dict[str, list[str]] = {}
     with reusing_memory():  # The baselines get training's allocator too.
         peak = study.measure("limits", limits, study.device) or limits(study.device)
         for dim in DIMS:
@@ -57,23 +58,11 @@ def main() -> None:
                 if name.startswith(_FLAT) and dim != DIMS[0]:
                     continue
                 if times := study.measure(f"{name}/{dim}", compare, name, case):
-                    bounds = {kind: ELEMENTS * getattr(case, kind) / peak[kind] for kind in peak}
-                    kind, own = max(bounds, key=bounds.__getitem__), times["native"]
-                    cells.setdefault(name, []).append(
-                        [
-                            ratio(times["eager"] / own, case.target),
-                            ratio(times["compiled"] / own, 2),
-                            f"{bounds[kind] / own:.0%}",
-                            "memory" if kind == "moved" else "arithmetic",
-                            f"{case.target:g}×" if case.target else "",
-                        ]
-                    )
-    rows = [
-        [name, *(", ".join(row[k] for row in found) for k in range(3)), *found[0][3:]]
-        for name, found in cells.items()
-    ]
-    header = ["op", "vs eager", "vs torch.compile", "share of limit", "limit", "target vs eager"]
-    study.table("kernels", header, rows)
+                    limit = max(ELEMENTS * getattr(case, kind) / peak[kind] for kind in peak)
+                    row = cells.setdefault(name, [f"{limit / times['native']:.0%}"])
+                    row.append(ratio(min(times["eager"], times["compiled"]) / times["native"]))
+    rows = [[name, *(gains + [""] * 2)[:3], share] for name, (share, *gains) in cells.items()]
+    study.table("kernels", ["op", "d = 10³", "d = 10⁴", "d = 10⁵", "share of limit at 10³"], rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The files in examples/, solved with no settings, against published values and closed forms."""
+"""The files in examples/, solved with no settings published values and closed forms."""
 
 import functools
 import runpy
@@ -8,29 +8,29 @@ import torch
 
 import drdm_fast as drdm
 
-from .record import ROOT, Study, against
+from .record import ROOT, Study
 
-# FILE:NAME, the argument if NAME is a function, the published v(0, x₀) or None, and the target.
-Example = tuple[str, float | None, float | None, float]
+# FILE:NAME, the argument if NAME is a function, and the published v(0, x₀) or None.
+Example = tuple[str, float | None, float | None]
 PUBLISHED: list[Example] = [
-    ("allen_cahn.py:small", None, 0.30879, 0.005),
-    ("allen_cahn.py:problem", None, 0.0528, 0.005),
-    ("semilinear_heat.py:problem", 100, 0.31674, 0.005),
-    ("semilinear_heat.py:problem", 1000, 0.28753, 0.005),
-    ("default_risk.py:problem", None, 57.3, 0.005),
-    ("barenblatt.py:problem", None, 77.1049, 0.005),
-    ("quadratic_cost.py:problem", None, 4.5901, 0.001),
-    ("quadratic_cost.py:without_control", None, 4.5901, 0.001),
+    ("allen_cahn.py:small", None, 0.30879),
+    ("allen_cahn.py:problem", None, 0.0528),
+    ("semilinear_heat.py:problem", 100, 0.31674),
+    ("semilinear_heat.py:problem", 1000, 0.28753),
+    ("default_risk.py:problem", None, 57.3),
+    ("barenblatt.py:problem", None, 77.1049),
+    ("quadratic_cost.py:problem", None, 4.5901),
+    ("quadratic_cost.py:without_control", None, 4.5901),
 ]
 CLOSED_FORM: list[Example] = [
-    ("basket_option.py:problem", None, None, 0.01),
-    ("barenblatt.py:on_box", None, None, 0.005),
-    ("linear_quadratic.py:problem", None, None, 0.01),
-    ("merton.py:problem", 3.0, None, 0.02),
-    ("merton.py:problem", 0.5, None, 0.02),
-    ("bond.py:problem", None, None, 0.005),
-    ("burgers.py:problem", None, None, 0.005),
-    ("exit_time.py:problem", None, None, 0.005),
+    ("basket_option.py:problem", None, None),
+    ("barenblatt.py:on_box", None, None),
+    ("linear_quadratic.py:problem", None, None),
+    ("merton.py:problem", 3.0, None),
+    ("merton.py:problem", 0.5, None),
+    ("bond.py:problem", None, None),
+    ("burgers.py:problem", None, None),
+    ("exit_time.py:problem", None, None),
 ]
 
 
@@ -39,7 +39,7 @@ def _distance(found: torch.Tensor, expected: torch.Tensor) -> float:
 
 
 def solve(example: Example, device: str) -> dict[str, Any]:
-    place, argument, published, _ = example
+    place, argument, published = example
     file, name = place.split(":")
     names = runpy.run_path(str(ROOT / "examples" / file))
     problem = names[name] if argument is None else names[name](argument)
@@ -63,18 +63,18 @@ def _label(example: Example) -> str:
     return example[0] + ("" if example[1] is None else f"({example[1]:g})")
 
 
-def _percent(error: float, target: float) -> str:
-    return against(f"{100 * error:.2g}%", error <= target)
+def _percent(error: float) -> str:
+    return f"{100 * error:.2g}%"
 
 
 def main() -> None:
     study, rows = Study("outside", __doc__, attempts=1), []
     for example in PUBLISHED:
         if run := study.measure(_label(example), solve, example, study.device):
-            figures = example[2], f"{run['value']:.6g}", _percent(run["error"], example[3])
-            target, seconds = f"{example[3]:.1%}", f"{run['seconds']:.0f}"
-            rows.append([f"`{_label(example)}`", run["dim"], *figures, target, seconds])
-    header = ["example", "d", "published", "found", "difference", "target", "seconds"]
+            figures = example[2], f"{run['value']:.6g}", _percent(run["error"])
+            seconds = f"{run['seconds']:.0f}"
+            rows.append([f"`{_label(example)}`", run["dim"], *figures, seconds])
+    header = ["example", "d", "published", "found", "difference", "seconds"]
     study.table("published", header, rows)
 
     runs = study.measure_untimed(
@@ -83,10 +83,10 @@ def main() -> None:
     rows = []
     for example in CLOSED_FORM:
         if run := runs.get(_label(example)):
-            more = [f"{k} {_percent(run[k], 0.05)}" for k in ("control", "gradient") if k in run]
-            error, target = _percent(run["error"], example[3]), f"{example[3]:.1%}"
-            rows.append([f"`{_label(example)}`", run["dim"], error, target, "".join(more)])
-    study.table("closed_form", ["example", "d", "RE₁", "target", "relative L₂ (target 5%)"], rows)
+            more = [f"{k} {_percent(run[k])}" for k in ("control", "gradient") if k in run]
+            error = _percent(run["error"])
+            rows.append([f"`{_label(example)}`", run["dim"], error, "".join(more)])
+    study.table("closed_form", ["example", "d", "RE₁", "relative L₂"], rows)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Weak and strong DRDM against an autograd-Hessian PINN and an RS-PINN, in equal time."""
 
+import itertools
 from typing import Any
 
 import torch
@@ -33,15 +34,15 @@ def run(method: str, dim: int) -> dict[str, float]:
 
 def main() -> None:
     study, rows = Study("pinn", __doc__, attempts=1), []
-    for method in "PINN", "RS-PINN", *DRDM:
-        runs = [study.measure(f"{method}/{dim}", in_new_process, run, method, dim) for dim in DIMS]
-        if all(runs):
-            cells = [
-                (f"{1e3 * r['pace']:.0f}", f"{r['megabytes'] / 1e3:.1f}", scientific(r["error"]))
-                for r in runs
-            ]
-            rows.append([method, *map(", ".join, zip(*cells, strict=True))])
-    study.table("pinn", ["method", "ms an iteration", "peak GB", "relative L₂"], rows)
+    for dim, method in itertools.product(DIMS, ("PINN", "RS-PINN", *DRDM)):
+        if r := study.measure(f"{method}/{dim}", in_new_process, run, method, dim):
+            figures = (
+                f"{1e3 * r['pace']:.0f}",
+                f"{r['megabytes'] / 1e3:.1f}",
+                scientific(r["error"]),
+            )
+            rows.append([dim, method, *figures])
+    study.table("pinn", ["d", "method", "ms an iteration", "peak GB", "relative L₂"], rows)
 
 
 if __name__ == "__main__":

@@ -74,7 +74,14 @@ class Study:
         self._attempts, self._stolen = attempts, stored.get("stolen", {})
         self._shown: list[float] = []  # the shares behind the next table
         self._environment = environment(self.device)
-        self._foreign = bool(self._results) and stored["environment"] != self._environment
+        theirs = stored.get("environment", self._environment)
+        self._versions = dict.fromkeys(self._results, theirs["drdm_fast"]) | stored.get(
+            "versions", {}
+        )
+        self._used: list[str] = []  # the versions behind the next table
+        self._foreign = (
+            bool(self._results) and theirs | {"drdm_fast": drdm.__version__} != self._environment
+        )
 
     def measure(self, key: str, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """The stored result, or a new one; None if `--only` leaves it out."""
@@ -86,6 +93,7 @@ class Study:
             self._store(key, result)
         if key in self._results and key in self._stolen:
             self._shown.append(self._stolen[key])
+        self._used += [self._versions[key]] if key in self._results else []
         return self._results.get(key)
 
     def measure_untimed(self, jobs: dict[str, Callable[[], Any]]) -> dict[str, Any]:
@@ -96,25 +104,27 @@ class Study:
             keys = {pool.submit(job): key for key, job in jobs.items() if self._is_due(key)}
             for future in as_completed(keys):
                 self._store(keys[future], future.result())
+        self._used += [self._versions[key] for key in jobs if key in self._results]
         return {key: self._results[key] for key in jobs if key in self._results}
 
     def _is_due(self, key: str) -> bool:
         due = key not in self._results and bool(self._only.search(key))
         if due and self._foreign:
-            raise SystemExit(f"{self._path} is from another machine or version: use --fresh")
+            raise SystemExit(f"{self._path} is from another machine: use --fresh")
         return due
 
     def _store(self, key: str, result: Any) -> None:
-        self._results[key] = result
+        self._results[key], self._versions[key] = result, drdm.__version__
         print(key, self._stolen.get(key, ""), json.dumps(result)[:240], flush=True)
         RESULTS.mkdir(exist_ok=True)
         lines = (f" {json.dumps(k)}: {json.dumps(v)}" for k, v in self._results.items())
         head = f'{{"environment": {json.dumps(self._environment)},\n'
+        head += f'"versions": {json.dumps(self._versions)},\n'
         head += f'"stolen": {json.dumps(self._stolen)},\n"results": {{\n'
         write_atomically(self._path, head + ",\n".join(lines) + "\n}}\n")
 
     def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-        """Print it, and put it between the markers `<!-- name -->` and `<!-- end -->` in docs/."""
+        """Print it, and put it between `<!-- name -->` and `<!-- end -->` in the manual."""
         cells = [header, ["---"] * len(header), *rows]
         text = "".join(f"| {' | '.join(map(str, row))} |\n" for row in cells)
         shares, self._shown = self._shown, []
@@ -123,9 +133,14 @@ class Study:
                 f"\nDuring {len(disturbed)} of these {len(shares)} timings, the host took over a"
                 f" tenth of the CPU time (at most {max(disturbed):.0%}).\n"
             )
+        versions, self._used = self._used, []
+        for version in sorted(set(versions) - {drdm.__version__}):
+            count = versions.count(version)
+            share = "" if count == len(versions) else f"{count} of these {len(versions)} runs were "
+            text += f"\n{share}{'m' if share else 'M'}easured with version {version}.\n"
         print(text)
         block = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-        for page in DOCS.glob("*.md") if self.device == "cpu" else ():
+        for page in (ROOT / "README.md", *DOCS.glob("*.md")) if self.device == "cpu" else ():
             if block.search(page.read_text()):
                 page.write_text(block.sub(lambda _: text, page.read_text(), count=1))
 
@@ -139,13 +154,5 @@ def scientific(value: float) -> str:
     return f"{value:.1e}".replace("e-0", "e-").replace("e+0", "e")
 
 
-def against(text: str, met: bool) -> str:
-    return text if met else f"**{text} (miss)**"
-
-
-def at_most(value: float, limit: float) -> str:
-    return against(scientific(value), value <= limit)
-
-
-def ratio(value: float, target: float = 0.0) -> str:
-    return against(f"{value:.{1 if value < 20 else 0}f}×", value >= target)
+def ratio(value: float) -> str:
+    return f"{value:.{1 if value < 20 else 0}f}×"

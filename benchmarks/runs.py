@@ -24,6 +24,8 @@ def outcome(label: str, dim: int, **settings: Any) -> dict[str, Any]:
     return {
         "error": summary["errors"][measure],
         "re_inf": summary["errors"]["re_inf"],
+        "along": max((row["re1"] for row in summary.get("errors_along_paths", [])), default=None),
+        "doubts": len(summary["doubts"]),
         "constant": summary["constant_errors"][measure],
         "estimate": summary.get("estimated_error", {}).get("re1"),
         **{k: summary[k] for k in ("seconds", "threads", "peak_memory_mb", "recoveries")},

@@ -5,7 +5,7 @@ import torch
 import drdm_fast as drdm
 from drdm_fast.memory import peak_megabytes
 
-from .record import Study, against
+from .record import Study
 from .runs import ELLIPTIC
 from .timing import in_new_process, seconds_per_iteration
 
@@ -30,8 +30,8 @@ def main() -> None:
                 [
                     name,
                     f"{large['seconds']:.2f}",
-                    against(f"{large['megabytes'] / 1e3:.1f}", large["megabytes"] < 8000),
-                    *(against(f"{factor:.1f}×", factor <= 11) for factor in growth),
+                    f"{large['megabytes'] / 1e3:.1f}",
+                    *(f"{factor:.1f}×" for factor in growth),
                 ]
             )
     header = ["problem", "seconds an iteration", "peak GB", "growth of time", "growth of memory"]

@@ -59,11 +59,16 @@ def _parser() -> Parser:
             common if name in _COMMON else rest,
         )
         if spec.type is bool:
-            group.add_argument(flag, action=argparse.BooleanOptionalAction, help=spec.help)
+            group.add_argument(
+                flag, action=argparse.BooleanOptionalAction, help=spec.help.replace("%", "%%")
+            )
         else:
             metavar = "|".join(spec.choices) or {int: "N", float: "X", str: "NAME"}[spec.type]
             group.add_argument(
-                flag, type=str if spec.type is str else literal, metavar=metavar, help=spec.help
+                flag,
+                type=str if spec.type is str else literal,
+                metavar=metavar,
+                help=spec.help.replace("%", "%%"),
             )
     return parser
 

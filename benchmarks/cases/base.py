@@ -20,9 +20,13 @@ class Case:
     exact: Any  # v(0, x)
     others: dict[str, Tensor] = field(default_factory=dict)  # "gradient", "gamma" or "control"
 
+    @property
+    def values(self) -> Tensor:
+        return torch.as_tensor(self.exact).double().flatten()
+
     def errors(self, solution: Any) -> dict[str, float]:
         """RE₁; on a region, the error over the best constant's; relative L₂ for the others."""
-        x, exact = self.x.float(), torch.as_tensor(self.exact).double().flatten()
+        x, exact = self.x.float(), self.values
         time = () if self.problem.kind == "elliptic" else (0.0,)
         miss = (solution.value(*time, x) - exact).abs().sum()
         errors = {"re1": float(miss / exact.abs().sum())}

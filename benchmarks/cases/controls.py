@@ -24,7 +24,8 @@ def two_rates(dim: int = 100) -> Case:
         return (best - 120).relu() - 2 * (best - 150).relu()
 
     x = torch.full((1, dim), 100.0)
-    market = assets(0.06, 0.2, 0.0) | {"source": None, "gradient_source": funding}
+    market = assets(0.06, 0.2, 0.0)
+    market.update(source=None, gradient_source=funding)
     return Case(
         drdm.ParabolicProblem(dim=dim, horizon=0.5, terminal=spread, start=x, **market), x, 21.299
     )

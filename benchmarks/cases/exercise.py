@@ -73,4 +73,5 @@ CASES: Builders = {
     "american_put": longstaff_schwartz,
     "put_50_dates": partial(longstaff_schwartz, 50),
     "put_with_greeks": put_with_greeks,
-} | {f"bermudan_d{dim}": partial(bermudan, dim) for dim in BERMUDAN}
+    **{f"bermudan_d{dim}": partial(bermudan, dim) for dim in BERMUDAN},
+}

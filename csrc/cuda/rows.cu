@@ -50,7 +50,8 @@ template <class Op, class S>
 __global__ void __launch_bounds__(kThreads, 1) row_kernel(const __grid_constant__ Launch launch) {
   using T = typename QuadAt<S>::T;
   // Only gridDim.x goes beyond 65535, so it counts both rows and chunks.
-  const unsigned chunks = unsigned((launch.cols + kChunk - 1) / kChunk), chunk = blockIdx.x % chunks;
+  const unsigned chunks = unsigned((launch.cols + kChunk - 1) / kChunk),
+                 chunk = blockIdx.x % chunks;
   const int64_t row = int64_t(blockIdx.x / chunks) * blockDim.y + threadIdx.y;
   // Whole warps leave here, and only from blocks that use no barrier.
   if (row >= launch.rows) return;
@@ -100,8 +101,8 @@ void enqueue(Launch launch, cudaStream_t stream) {
     throw std::invalid_argument(std::string(Op::kName) + ": the buffer exceeds CUDA's grid limits");
   }
   void* arguments[] = {&launch};
-  check(cudaLaunchKernel(row_kernel<Op, S>, dim3(unsigned(groups * chunks)),
-                         dim3(width, height), arguments, 0, stream),
+  check(cudaLaunchKernel(row_kernel<Op, S>, dim3(unsigned(groups * chunks)), dim3(width, height),
+                         arguments, 0, stream),
         Op::kName);
 }
 

@@ -56,7 +56,14 @@ DRDM_INLINE F hyperbolic_tangent(F x) {
   return from_bits(to_bits(m / (m + 2.f)) | (to_bits(x) & 0x80000000u));
 }
 
+template <class F>
+DRDM_INLINE F magnitude(F x) {
+  return from_bits(to_bits(x) & 0x7fffffffu);
+}
+
 DRDM_INLINE double hyperbolic_tangent(double x) { return tanh(x); }
+DRDM_INLINE double logarithm(double x) { return log(x); }
+DRDM_INLINE double magnitude(double x) { return fabs(x); }
 
 }  // namespace DRDM_TARGET
 }  // namespace drdm

@@ -65,21 +65,19 @@ DRDM_INLINE SinCos<Pack<double, N>> sin_cos(const Pack<double, N>& x) {
   return result;
 }
 
-template <class T, int N>
-DRDM_INLINE Pack<T, N> square_root(const Pack<T, N>& x) {
-  Pack<T, N> result;
-  DRDM_UNROLL
-  for (int k = 0; k < N; ++k) result.v[k] = square_root(x.v[k]);
-  return result;
-}
-
-template <class T, int N>
-DRDM_INLINE Pack<T, N> hyperbolic_tangent(const Pack<T, N>& x) {
-  Pack<T, N> result;
-  DRDM_UNROLL
-  for (int k = 0; k < N; ++k) result.v[k] = hyperbolic_tangent(x.v[k]);
-  return result;
-}
+#define DRDM_PACK_FUNCTION(name)                            \
+  template <class T, int N>                                 \
+  DRDM_INLINE Pack<T, N> name(const Pack<T, N>& x) {        \
+    Pack<T, N> result;                                      \
+    DRDM_UNROLL                                             \
+    for (int k = 0; k < N; ++k) result.v[k] = name(x.v[k]); \
+    return result;                                          \
+  }
+DRDM_PACK_FUNCTION(square_root)
+DRDM_PACK_FUNCTION(hyperbolic_tangent)
+DRDM_PACK_FUNCTION(logarithm)
+DRDM_PACK_FUNCTION(magnitude)
+#undef DRDM_PACK_FUNCTION
 
 }  // namespace DRDM_TARGET
 }  // namespace drdm

@@ -9,6 +9,7 @@
 #pragma once
 
 #include "ops/adam.h"
+#include "ops/crossing.h"
 #include "ops/features.h"
 #include "ops/fields.h"
 #include "ops/ridge.h"
@@ -31,7 +32,7 @@ struct OpList {
 using AllOps = OpList<Noise, Perturb<true>, Perturb<false>, PerturbBackward, SineForward,
                       SineBackward, RidgeValue, RidgeTerms, RidgeDenseTerms, TanhDrift, SineDrift,
                       CosineField, SineMoments, SquareSum, TanhCosineSum, SquareSineSum,
-                      AdamDirection, AdamStep, CurveSum, SurfaceSum, PowerSums>;
+                      AdamDirection, AdamStep, CurveSum, SurfaceSum, PowerSums, BoxCrossing>;
 
 }  // namespace DRDM_TARGET
 }  // namespace drdm

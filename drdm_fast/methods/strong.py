@@ -8,6 +8,7 @@ from torch import Tensor
 from .. import ops
 from ..config import Config
 from ..paths.batch import Batch
+from ..problems.domains import BallRegion
 from ..problems.equation import Equation
 from .pooled import PooledMethod
 from .recompute import lean_residuals
@@ -74,6 +75,7 @@ class Strong(PooledMethod):
         origin = torch.zeros_like(x[:1])
         products = ops.project(x, origin, origin + 1, delta, probes).T[..., None]
         squares = around(ops.square_sum(x), 2 * products, ops.square_sum(delta)[:, None])
+        assert isinstance(model.region, BallRegion)
         factor = model.region.factor_of_square(squares.flatten(0, 1))
         v = (factor * network.head(factor, features, mix)).view(-1, len(x), 1)
         f = self.equation.source(t, x, v[0] + model.boundary_value, forcing)

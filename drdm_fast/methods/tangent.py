@@ -80,7 +80,8 @@ class Tangent(Method):
         labels, config, network = self._labels(iteration), self.config, self.model.value_network
         t, x, targets = self.shard.times, labels.x, labels.values + labels.errors
         for growth in network.growths:
-            growth.follow(*self.world.sum(targets[:: len(t) - 1].square().sum((1, 2))), factor)
+            first, last = self.world.sum(targets[:: len(t) - 1].square().sum((1, 2)))
+            growth.follow(first, last, factor)
         weights = 2 * self.weights / self.model.unit(t).square()
         # It precedes any update, so it can show that the updates blew up.
         loss = (weights * labels.errors.square()).sum() / (2 * config.minibatches)
@@ -134,7 +135,7 @@ class Tangent(Method):
             value = function(t, x)
             return optimizer.accumulate(value, weight * (value.detach() - target))
         # The slopes' loss has the gradient of ∇v̂·miss with the miss held fixed. That is a
-        # derivative in one direction, and a central difference gives it without a second-order pass.
+        # derivative in one direction, which a central difference gives in a first-order pass.
         (slope_target, slope_weight), inverse_scale = slopes, network.encoder.inverse_scale
         with torch.no_grad():
             both_of = network.trunk_with_slope if self.solves_terms else network.value_and_slope

@@ -34,8 +34,10 @@ def tangent_defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
         "slope_feedback": feedback,
         "cubature": few and traits.diffusion_size > 0,
         "effort": 1.0,
-        "correction": equation.timed,
+        "correction": True,
     }
+    if d > 2**18:  # A path's noise falls like 1/√d, so that a few are enough.
+        settings |= {"iterations": 160, "paths": 8, "rank": 4, "descent_steps": 4}
     if d <= SMALL or traits.wants_slopes:  # A short first stage, which an easy problem ends with.
         settings |= {"iterations": 60, "paths": min(settings["paths"], 128)}
     if traits.wants_slopes and (feedback or not equation.control_dim):

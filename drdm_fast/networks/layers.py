@@ -92,10 +92,11 @@ class Trunk(nn.Module):
         super().__init__()
         count = MSCALE_BRANCHES if config.architecture == "mscale" else 1
         width = -(-config.width // count)
-        self.branches = nn.ModuleList(
+        self.inputs = 1 + inputs
+        self._branches = [
             Perceptron(1 + inputs, width, outputs, config, generator) for _ in range(count)
-        )
-        self._branches, self.inputs = list(self.branches), 1 + inputs
+        ]
+        self.branches = nn.ModuleList(self._branches)
 
     def with_slope(self, t: Tensor, x: Tensor, encoder: Encoder) -> tuple[Tensor, Tensor] | None:
         """Its one output and the gradient in x, if one kernel can give them."""

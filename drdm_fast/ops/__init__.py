@@ -2,6 +2,7 @@
 
 from .adam import adam_direction, adam_step
 from .backend import current_backend, fixed_weights, instruction_set, use_backend, weights_are_fixed
+from .crossing import box_crossing, bridge_sums
 from .fields import (
     cosine_field,
     sine_drift,
@@ -47,6 +48,8 @@ __all__ = [
     "Rotated",
     "adam_direction",
     "adam_step",
+    "box_crossing",
+    "bridge_sums",
     "chebyshev",
     "clock_powers",
     "cosine_field",

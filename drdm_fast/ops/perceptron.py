@@ -31,7 +31,7 @@ class Layer(NamedTuple):
 
 
 def _normalised(z: Tensor, gain: Tensor, shift: Tensor) -> Tensor:
-    if gain.requires_grad:
+    if gain.requires_grad or not (z.requires_grad or torch.func.debug_unwrap(z) is not z):
         return F.layer_norm(z, gain.shape, gain, shift)
     # A finished solution may be differentiated in any way, and derivatives of layer_norm's
     # forward-mode rule are wrong.

@@ -59,7 +59,8 @@ def _kernel(
     backend: str,
 ) -> Tensor:
     out = _fake(x, drift, diffusion, antithetic)
-    plus, minus = (*out.unbind(), None)[:2]
+    plus, *others = out.unbind()
+    minus = others[0] if others else None
     write_perturbation(plus, minus, x, drift, diffusion, h, key, jump, backend)
     return out
 

@@ -2,20 +2,18 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 
 
 @contextlib.contextmanager
 def full_precision() -> Iterator[None]:
-    """Turn off TF32 and its like, which containers often turn on, and put the setting back after."""
-    cuda = torch.backends.cuda.matmul
-    if hasattr(cuda, "fp32_precision"):
-        switches = [
-            (each, "fp32_precision", "ieee") for each in (cuda, torch.backends.mkldnn.matmul)
-        ]  # type: ignore[attr-defined]
-    else:
-        switches = [(cuda, "allow_tf32", False)]  # type: ignore[list-item]
+    """Turn off TF32, which containers often turn on, and put the setting back after."""
+    backends: Any = torch.backends
+    switches: list[tuple[Any, str, Any]] = [(backends.cuda.matmul, "allow_tf32", False)]
+    if hasattr(backends.cuda.matmul, "fp32_precision"):
+        switches = [(b.matmul, "fp32_precision", "ieee") for b in (backends.cuda, backends.mkldnn)]
     # What is at its default is left alone, as PyTorch refuses a mix of its old and new settings.
     changed = [
         (*switch, old)

@@ -49,7 +49,8 @@ _op = register(
 
 def rotate(matrices: Sequence[Rotated], back: bool, memory: float) -> None:
     """M becomes leftᵀ·M·right, after MMᵀ and MᵀM have entered the covariances. `back` undoes it."""
-    like, fused = matrices[0].matrix, []
+    like = matrices[0].matrix
+    fused: list[Tensor | None] = []
     native = like.is_cpu and like.dtype == torch.float32 and current_backend(like) == "native"
     for parts in matrices:
         if native and max(parts.matrix.shape) <= extension().MAX_UNITS:

@@ -10,6 +10,7 @@ from . import fields, ridge
 from .adam import adam_direction, adam_step
 from .affine import WIDE, affine
 from .backend import use_backend
+from .crossing import box_crossing
 from .key import Key
 from .maxima import soft_maxima
 from .noise import noise
@@ -54,7 +55,7 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
 
     def encoded_network(t: Tensor, y: Tensor, *p: Tensor) -> Tensor:
         network = [Layer(p[5], layers[1].detach()), Layer(layers[2][:1].detach(), p[4][:1])]
-        return perceptron(t, y, network, "tanh", encoding=Encoding(*p[:5], 3))  # type: ignore[call-arg]
+        return perceptron(t, y, network, "tanh", encoding=Encoding(*p[:5], 3))  # type: ignore[call-arg, arg-type]
 
     def step(x: Tensor, drift: Tensor, diffusion: Tensor) -> Tensor:
         out = x.new_empty((2, rows, cols))
@@ -95,6 +96,10 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
         "series, surfaces": (
             summed,
             [column.sin(), draw(table_rows(2), cols), field, draw(rows, cols, grad=True)],
+        ),
+        "box_crossing": (
+            box_crossing,
+            [x / 4, x.cos() / 2, column.square() + 0.1, row.tanh() - 4, 0 * row + 4],
         ),
         "soft_maxima": (soft_maxima, [field, draw(1, 1), draw(1, 1)]),
         "ridge_value": (ridge.ridge_value, [field, column, row]),

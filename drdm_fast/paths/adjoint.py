@@ -16,7 +16,6 @@ from .guide import slope_of
 from .residuals import Residuals, accumulated
 from .stepper import Point, Stepper, moved
 
-
 # Where v moves the paths, their Jacobians hold ∇v̂ and can feed its errors back without limit.
 # Later errors then fade at this rate over the horizon, which leaves the fixed point as it is.
 _FORGETTING = 5.0

@@ -14,8 +14,8 @@ from ..problems.traits import Traits
 from .stepper import Point
 
 TIMELESS_STEPS = 32
-_SHORTEST = 0.25  # share of the step that is kept next to the edge
-_CLEARANCE = 2.0  # standard deviations of a step, from which on the edge is far
+_SHORTEST = 0.125  # share of the step that is kept next to the edge
+_CLEARANCE = 2.5  # standard deviations of a step, from which on the edge is far
 
 
 @dataclass

@@ -16,6 +16,7 @@ from .stepper import Stepper
 _MOST_GROWTH = 6.0  # the logarithm of γ's product over a whole path, at most, in training
 _MOST_LAPS = 256  # of a grid without a horizon
 _FEWEST_TO_REGRESS = 128  # paths in each half
+_LEFT_OUT = 0.02  # of the weight of all paths, and so about that share of the error
 _SPENT = 1e-3  # the weight below which such a path is not followed further
 
 
@@ -85,7 +86,7 @@ def _calmed(legs: Iterable[Residuals], stepper: Stepper, key: ops.Key) -> Iterat
     noise_dim = stepper.equation.dynamics.diffusion.noise_dim
     for leg in legs:
         (steps, paths, _), half = leg.r.shape, leg.r.shape[1] // 4 * 2
-        if stepper.cubature or half < _FEWEST_TO_REGRESS:
+        if stepper.cubature or half < max(_FEWEST_TO_REGRESS, 4 * noise_dim):
             yield leg
             continue
         own = key._replace(paths=paths, first_step=key.first_step + leg.leg.first)
@@ -111,11 +112,11 @@ def path_errors(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key) -> Tensor
             _calmed(residuals(stepper, grid, x, key, gains=True), stepper, key)
         ):
             total[rows] += share * (weight[:-1] * leg.r).sum(0)
-            if grid.terminal and not weight[-1].max() > _SPENT**2:
+            if grid.terminal and not weight[-1].max() > _SPENT / 10:
                 break
         share = share * weight[-1]
         going = share[:, 0] > _SPENT
-        if grid.terminal or not going.any():
+        if grid.terminal or not share.sum() > _LEFT_OUT * len(total):
             break
         rows, share, x = rows[going], share[going], leg.leg.x[-1, going]
         key = key._replace(first_step=key.first_step + len(grid), mirror=False)

@@ -154,7 +154,7 @@ class Stepper:
             ops.euler_step(*terms, out.unbind())  # type: ignore[arg-type]
             return out
         ends = ops.perturb(*terms, self.antithetic)  # type: ignore[arg-type]
-        if not corrected:
+        if not corrected or drift is None:
             return ends
         return moved(ends, self._drift_at(point, t, ends, a) - drift, h / 2, out)
 
@@ -245,7 +245,7 @@ class Stepper:
         if self.trapezoid:
             held = point.a if equation.control_dim and not self.feedback else None
             if end is None or held is not None or equation.exercise is not None:
-                # x is held fixed: differentiating the source in x would change the gradient by O(h).
+                # x is held fixed: the source's derivative in x would change the gradient by O(h).
                 end = self.point(t, ends[0].detach(), v[0], held, end and end.forcing)
             later = end.f
             if point.push is not None and not (self.feedback and self.corrector):

@@ -184,7 +184,7 @@ class Binder:
         argument = "u" if self.control_dim else "v"
         names = tuple(argument if each == "a" else each for each in parameters)
         omitted: tuple[str, ...] = () if self.timed else ("t",)
-        function = fn if callable(fn) else lambda *_: float(fn)
+        function: Callable[..., Any] = fn if callable(fn) else lambda *_: float(fn)
         if argument in names and _leaves_out(
             name, function, [n for n in names if n not in omitted]
         ):

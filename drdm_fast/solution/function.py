@@ -7,6 +7,7 @@ from .. import ops
 from ..errors import InputError
 from ..networks.model import Model
 from ..problems.conditions.exercise import SAME_TIME
+from ..problems.domains import Region
 from ..problems.equation import Equation
 from .arguments import concrete, is_transformed
 
@@ -46,7 +47,7 @@ class ValueFunction:
         return value.index_put((rows,), data.detach() + (value[rows] - value[rows].detach()))
 
     @property
-    def region(self) -> nn.Module | None:
+    def region(self) -> Region | None:
         if self.equation is not None:
             return self.equation.region
         return (

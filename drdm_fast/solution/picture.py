@@ -1,7 +1,9 @@
 """A solution's picture, for a problem with no exact solution to compare with."""
 
 import contextlib
+import functools
 import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import torch
@@ -21,7 +23,7 @@ _WIDTH = 2.0  # standard deviations of the paths that a line extends to each sid
 
 
 class _View:
-    """The solution around the centre of its starts, along the directions in which it changes most."""
+    """The solution around the centre of its starts, along its steepest directions."""
 
     def __init__(self, solution: "Solution") -> None:
         self.solution, model = solution, solution._model
@@ -74,16 +76,16 @@ def picture(solution: "Solution") -> Figure:
         warnings.simplefilter("ignore", AccuracyWarning)
         view = _View(solution)
         blueprint, known = view.blueprint, solution._function.equation is not None
-        drawers = [lambda axes, k=k: _value(axes, view, k) for k in range(len(view.directions))]
-        drawers += [lambda axes: _error(axes, view)] * known
-        drawers += [lambda axes: _paths(axes, view)] * blueprint.timed
-        drawers += [lambda axes: _control(axes, view)] * bool(blueprint.control_dim)
-        drawers += [lambda axes: _exercise(axes, view)] * (
-            known and blueprint.exercise and blueprint.dim <= 2
-        )
+        drawers: list[Callable[[Axes, _View], None]] = [
+            *(functools.partial(_value, index=k) for k in range(len(view.directions))),
+            *[_error] * known,
+            *[_paths] * blueprint.timed,
+            *[_control] * bool(blueprint.control_dim),
+            *[_exercise] * (known and blueprint.exercise and blueprint.dim <= 2),
+        ]
         figure, all_axes = panels(len(drawers))
         for draw, axes in zip(drawers, all_axes, strict=True):
-            draw(axes)
+            draw(axes, view)
     return finish(figure)
 
 

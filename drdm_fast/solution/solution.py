@@ -147,7 +147,7 @@ class Solution:
     def module(self) -> nn.Module:
         """A copy of v̂ as an nn.Module of (t, x), or of x, for torch.export and for other models.
 
-        It checks nothing. At the horizon and on the edge it gives the network's value, not the data.
+        It checks nothing. At the horizon and on the edge it gives the network's value.
         """
         model = copy.deepcopy(
             self._model, {id(self._model.boundary): self._model.boundary}

@@ -38,8 +38,8 @@ def _require_order(names: list[str], where: str) -> None:
     for before, after in itertools.pairwise(parts):
         if before and after and before[1] == after[1] and int(before[2]) > int(after[2]):
             raise InputError(
-                f"{where}: column {before[0]} stands before {after[0]}. Name the coordinates x1, x2,"
-                " ... without gaps, or put them in order"
+                f"{where}: column {before[0]} stands before {after[0]}. Name the coordinates"
+                " x1, x2, ... without gaps, or put them in order"
             )
 
 

@@ -82,7 +82,7 @@ class Trainer:
         return METHODS[self.position.method](self.equation, self.model, config, self.world)
 
     def run_stage(self, method: Method) -> None:
-        """Train to the end of the stage's schedule. Only logging steps and votes wait for the device."""
+        """Train to the end of the stage. Only logging steps and votes wait for the device."""
         position, config, alone = self.position, self.config, self.world.size == 1
         live = Solution(self.model, self.posed, config, position.history, {})
         losses: list[Tensor] = []

@@ -22,6 +22,7 @@ from .loop import Diverged, Trainer
 
 _MOST_EXTENSIONS = 4  # toward a tolerance, where `iterations` is given
 _TOLERANCE_EFFORT = 3  # A tolerance may take this many times the usual work.
+_SETTLED = 50  # iterations, from which a stage has gone as far as its learning rate allows
 _WORSE = 1.3  # the ratio of two estimates from which the later stage is not kept
 
 
@@ -109,7 +110,9 @@ def _is_good(trust: dict[str, Any], tolerance: float) -> bool:
     estimate = trust.get("estimated_error")
     if estimate is None or "relative_residual" in trust:
         return not tolerance or _error(trust) <= tolerance
-    return excess(estimate, tolerance) <= 1 and not blind_spots(estimate)
+    return excess(estimate, tolerance) <= 1 and not (
+        blind_spots(estimate) if tolerance else doubts(trust, False)
+    )
 
 
 def _continuation(trainer: Trainer, stage: Config, improved: bool) -> dict[str, Any] | None:
@@ -126,7 +129,8 @@ def _continuation(trainer: Trainer, stage: Config, improved: bool) -> dict[str, 
         if changes is None or estimate["blank"]:
             return None
     elif position.extensions < _MOST_EXTENSIONS:
-        changes = {"iterations": 2 * stage.iterations, "learning_rate": 0.7 * stage.learning_rate}
+        rate = stage.learning_rate * (0.7 if stage.iterations >= _SETTLED else 1)
+        changes = {"iterations": 2 * stage.iterations, "learning_rate": rate}
         if trainer.equation.timed and position.extensions % 2:
             changes["time_steps"] = 2 * stage.time_steps
     else:

@@ -16,7 +16,8 @@ from .residual import relative_residual
 from .simulator import ErrorEstimate, Simulator, mean_and_stderr
 
 _CLEAR = 0.1  # the noise's share of the squared error at which more paths would tell nothing new
-_LINEAR = 0.03
+_PATIENCE = 2  # times the usual paths, for a check that is nearly decided
+_LINEAR = 0.03  # the remainder, as a share of v, up to which a nonlinear equation is corrected
 _UNEXTRAPOLATED = 0.1  # share of the time-step error that may survive its extrapolation
 
 
@@ -38,29 +39,38 @@ def _spaced(x: Tensor, count: int) -> Tensor:
 def _size_beyond_noise(error: Tensor, stderr: Tensor) -> float:
     """Noise inflates the mean of |error|, so its share is taken out."""
     noise = float(stderr.square().sum() / error.square().sum().clamp(min=1e-60))
-    return float(error.abs().mean()) * math.sqrt(max(1 - noise, 0))
+    # What all points share shows through noise that hides each point's own error.
+    shared = float(error.mean().abs() - 2 * stderr.norm() / len(error))
+    return max(float(error.abs().mean()) * math.sqrt(max(1 - noise, 0)), shared)
 
 
 def _sample(
     simulator: Simulator, x: Tensor, shift: Tensor, aim: float, most: int, key: ops.Key
 ) -> Sampled:
     """Until the error beyond `shift` is clear of the noise, or plainly below `aim`."""
-    samples, biases, limit = x.new_empty(len(x), 0), [], max(4, most // len(x))
-    while (done := samples.shape[1]) < limit:
-        pairs = min(max(4, min(512 // len(x), limit // 2), limit // 16, 2 * done), limit - done)
-        more, bias = simulator.extrapolated(
-            0.0, x, pairs, key._replace(iteration=key.iteration + done)
-        )
-        biases.append(bias)
-        samples = torch.cat([samples, more - shift[:, None]], 1)
+    rounds: list[Tensor] = []
+    done, limit = 0, max(4, most // len(x))
+    # A round of less than a chunk would cost as many calls as a whole one.
+    pairs = max(4, min(simulator.chunk() // (4 * len(x)), limit // 2), limit // 8)
+    while True:
+        own = key._replace(iteration=key.iteration + done)
+        rounds.append(torch.stack(simulator.extrapolated(0.0, x, pairs, own)))
+        (samples, biases), done = torch.cat(rounds, 2), done + pairs
+        bias, noise = mean_and_stderr(biases)
+        noise = noise * math.sqrt(1 + 3 * math.sqrt(2 / len(x)))
+        # Extrapolating adds noise, so it is done only as far as a bias shows.
+        shown = _size_beyond_noise(bias, noise) / (float(bias.abs().mean()) or 1.0)
+        samples = samples - biases * ((1 - shown) / 4) - shift[:, None]
         error, stderr = mean_and_stderr(samples)
         small = max(_size_beyond_noise(error, stderr), float(stderr.mean())) < 0.7 * aim
-        if small or not stderr.square().sum() > _CLEAR * error.square().sum():
+        clear = not stderr.square().sum() > _CLEAR * error.square().sum()
+        # Where noise alone stands between the run and its goal, checking is cheaper than training.
+        undecided = simulator.config.effort and float(error.abs().mean()) < 3 * aim
+        pairs = min(done, limit * (_PATIENCE if undecided else 1) - done)
+        if small or clear or pairs < done / 4:
             break
-    bias, noise = mean_and_stderr(torch.cat(biases, 1))
     bias = bias - bias.mean() * simulator.config.correction  # The correction takes that part.
-    time_step = _size_beyond_noise(bias, noise * math.sqrt(1 + 3 * math.sqrt(2 / len(x))))
-    return Sampled(error, stderr, samples.shape[1], rarity(samples), time_step)
+    return Sampled(error, stderr, done, rarity(samples), _size_beyond_noise(bias, noise))
 
 
 @torch.no_grad()
@@ -92,6 +102,7 @@ def assess(simulator: Simulator, starts: Tensor, stage: int) -> dict[str, Any]:
         _spaced(starts, 64 if simulator.traits.few_dimensions else 16),
         affordable_pairs(equation, config, simulator.fine),
     )
+    most = int(most / simulator.traits.lasting)
     hidden = remainder(simulator, x, key._replace(first_path=2**29))
 
     correction = Correction(0.0, 0.0, 0.0, 0.0, 0.0, 0)

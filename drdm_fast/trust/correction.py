@@ -38,7 +38,7 @@ def rarity(samples: Tensor) -> float:
 def fit_correction(
     simulator: Simulator, starts: Tensor, precision: float, most: int, key: ops.Key
 ) -> Correction:
-    """Pairs of paths are added until the mean's standard error is `precision`, or there are `most`."""
+    """Pairs are added until their mean's standard error is `precision`, or there are `most`."""
     equation = simulator.equation
     held = simulator.model.value(equation.full(len(starts), 0.0), starts)[:, 0].double()
     values, errors, changes = (held.new_empty(0) for _ in range(3))

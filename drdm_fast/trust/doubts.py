@@ -6,6 +6,7 @@ from typing import Any
 # The promise is 1% of the value and a tenth of its variation. An estimate is itself uncertain, so
 # doubt begins a little below both.
 _LIMIT, _VARIATION_LIMIT = 0.008, 0.08
+_PROMISE = 0.009  # for the estimate together with its noise
 STEEP_FRONT = 0.3  # see `front_steepness`
 _RARE = 0.5  # one path's share of the variance, from which the standard error means little
 _TRAIN_ON = "Raise effort, or leave iterations unset, to train on"
@@ -83,10 +84,9 @@ def doubts(trust: dict[str, Any], control: bool) -> list[str]:
             "Paths with finer steps did not stay finite, so the error is unknown. Raise time_steps."
         ]
     found = []
-    if estimate["re1"] > _LIMIT:
-        found.append(
-            f"The value may be {_percent(estimate['re1'])} off. {_cause(estimate, control)}"
-        )
+    most = estimate["re1"] + estimate["stderr"]
+    if estimate["re1"] > _LIMIT or most > _PROMISE:
+        found.append(f"The value may be {_percent(most)} off. {_cause(estimate, control)}")
     elif estimate.get("of_variation", 0) > _VARIATION_LIMIT:
         found.append(
             f"The error is about {_percent(estimate['of_variation'])} of the value's variation over"

@@ -62,7 +62,7 @@ def _curvature(stepper: Stepper, point: Point, samples: list[Errors], key: ops.K
 
 
 def _saving(stepper: Stepper, point: Point, samples: list[Errors], key: ops.Key) -> Tensor:
-    """Minus what one step could save. One sample finds a better control, and the other judges it."""
+    """Minus what one step could save. One sample finds a better control, the other judges it."""
     equation, zero = stepper.equation, torch.zeros_like(point.t)
 
     slope = stepper.guide.value_and_slope(point.t, point.x)[1]

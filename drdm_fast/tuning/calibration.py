@@ -10,7 +10,7 @@ from .. import ops
 from ..config import Config
 from ..networks.control import ControlNetwork, SlopeFeedback
 from ..networks.encoder import Encoder
-from ..networks.features import Sample
+from ..networks.features import Family, Sample
 from ..networks.layers import Perceptron
 from ..networks.model import Model
 from ..networks.value import Network
@@ -33,6 +33,7 @@ def calibrate(model: Model, equation: Equation, pilot: Pilot, config: Config) ->
     normalisation = network.encoder.center, network.encoder.inverse_scale
     sample = Sample(equation, pilot.traits, *points, *normalisation)  # type: ignore[call-arg]
     for family in network.families.values():
+        assert isinstance(family, Family)
         family.fit(sample)
     if config.scaling:
         _fit_output(model, equation, pilot, config)

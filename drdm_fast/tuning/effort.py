@@ -13,7 +13,7 @@ from ..networks.features import family_names
 from ..paths.cubature import nodes
 from ..problems.equation import Equation
 
-BUDGET = 160.0  # what effort = 1 allows
+BUDGET = 140.0  # what effort = 1 allows
 GOAL, VARIATION_GOAL = 0.004, 0.035  # A further stage would cost more than all before it.
 _LEAST_GROWTH, _MOST_GROWTH = 2.5, 6.0  # of the work, from one stage to the next
 _MOST_STEPS, _MOST_BATCH = 1024, 2**25  # time steps, and coordinates in a batch of paths
@@ -37,11 +37,16 @@ def _costs(equation: Equation, config: Config) -> tuple[float, float, float]:
         fixed += 8 * config.descent_steps / config.control_every
     # In microseconds, for one visit of the network to one point:
     each = {"curves": 0.003, "pairs": 0.03, "dense": 4e-5 * d, "edge": 0.02, "maximum": 0.003}
-    visit = 0.4 * (config.width / 64) ** 2 + d * (0.004 + sum(each.get(f, 0) for f in families))
+    visit = (
+        0.4 * (config.width / 64) ** 2
+        + 0.004 * d
+        + max(d, 32) * sum(each.get(f, 0) for f in families)
+    )
     walk = 1 + (
         nodes(equation.dynamics.diffusion.noise_dim) * (1.3 + edged + steered) if few else 1
     )
-    walk += (1 + 2 * by_slope) * steered * (2 * twice - 1) + 1.5 * edged
+    walk += (1 + 2 * by_slope) * steered * (2 * twice - 1) + 2.5 * edged
+    walk += 2 * (equation.dynamics.reads_argument and not equation.control_dim and d <= 256)
     return fixed * 1e-3, visit * (walk + 3 + 10 * labelled) * 1e-6, visit * walk * 1e-6
 
 
@@ -58,9 +63,13 @@ def stage_work(equation: Equation, config: Config) -> float:
 
 def affordable_pairs(equation: Equation, config: Config, refinement: int) -> int:
     """For one check of a stage. Each pair takes `refinement` times training's steps."""
-    pair = 2 * _costs(equation, config)[2] * config.time_steps * (refinement + 1)
+    pair = 2 * _costs(equation, config)[2] * max(config.time_steps, 20) * (refinement + 1)
     share = _CHECKING * stage_work(equation, config) / (1 + 2 * _CHECKING)
-    return max(64, int((share + _CHECKING_FLOOR) / pair))
+    # A short run with a given length gets a short check.
+    floor = (
+        _CHECKING_FLOOR if config.effort or config.tolerance else min(_CHECKING_FLOOR, 4 * share)
+    )
+    return max(64, int((share + floor) / pair))
 
 
 def excess(estimate: dict[str, Any], tolerance: float) -> float:
@@ -68,6 +77,7 @@ def excess(estimate: dict[str, Any], tolerance: float) -> float:
     error = estimate["re1"] + estimate.get("disagreement", 0)
     if tolerance:
         return error / tolerance
+    error -= estimate["stderr"] / 2 * (estimate["points"] > 1)  # Noise alone is no reason to go on.
     return max(error / GOAL, estimate.get("of_variation", 0) / VARIATION_GOAL)
 
 

@@ -65,7 +65,7 @@ def measure_lifetime(stepper: Stepper, x: Tensor, lipschitz: float, key: ops.Key
                 point.x.clone() for point in marked(leg.leg, range(0, _STEPS + 1, _STEPS // 4))
             ]
         lifetime, lasting = float(time.mean()), float(weight[-1].mean()) > _LEFT
-        if not lasting and lifetime >= _FEWEST * h / 4:
+        if not lasting and lifetime >= _FEWEST * h / 8:
             return Lifetime(lifetime, float(growth.mean()) > _INDEFINITE, torch.stack(kept), values)
         if lasting and float(growth.mean()) > 10 * _INDEFINITE:
             return Lifetime(lifetime, True, torch.stack(kept), values)

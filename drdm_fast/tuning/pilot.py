@@ -33,6 +33,7 @@ _STEPS = 32
 # Steering that saves less than this share of the cost's spread gets a cheaper, rougher scheme.
 _WORTHWHILE_SAVING = 0.02
 _RARE = 0.03  # share of the paths that carry v's variation, below which starts are scattered
+_E_FOLDS = 10  # of decay, after which a path counts as ended
 _METASTABLE = 4.0  # stiffness from which paths settle in the drift's wells
 _WIDE_LOGARITHM = 3.0  # the spread of log g from which a few rare paths decide v
 
@@ -103,14 +104,7 @@ def study(pilot: Pilot) -> Pilot:
     )
     traits.roughness = float((pilot.slopes * pilot.x[-1].std(0)).square().sum(1).mean())
     traits.roughness /= float(g.var()) or math.inf
-    traits.crowding = _crowding(equation, point, pilot.x)
-    if equation.source.reads_argument and not equation.control_dim:
-        bump = 0.01 * (spread or 1.0)
-        change = equation.source(point.t, point.x, point.v + bump, None) - equation.source(
-            point.t, point.x, point.v, None
-        )
-        rate = float((change / bump).nan_to_num(0, 0, 0).abs().median())
-        traits.stiffness = max(traits.stiffness, equation.horizon * rate)
+    _read_decay(traits, equation, point, pilot.x, spread)
     if equation.control_dim:
         pilot = _study_control(pilot, spread)
     elif point.push is not None and point.slope is not None:
@@ -152,6 +146,23 @@ def _widened(pilot: Pilot) -> Pilot:
     traits.metastable = True
     traits.stiffness = max(traits.stiffness, float(there.quantile(0.95)))
     return _walked(pilot, pilot.guide, x)
+
+
+def _read_decay(traits: Traits, equation: Equation, point: Point, x: Tensor, spread: float) -> None:
+    """How fast the edge and the source's dependence on v act."""
+    traits.crowding, discount = _crowding(equation, point, x), 0.0
+    if equation.source.reads_argument and not equation.control_dim:
+        bump = 0.01 * (spread or 1.0)
+        here, there = (
+            equation.source(point.t, point.x, v, None) for v in (point.v, point.v + bump)
+        )
+        rates = equation.horizon * ((there - here) / bump).nan_to_num(0, 0, 0)
+        traits.stiffness, discount = (
+            max(traits.stiffness, float(rates.abs().median())),
+            float(rates.min()),
+        )
+    leaving = traits.crowding * (equation.edge is not None and equation.edge.stops)
+    traits.lasting = _E_FOLDS / max(_E_FOLDS, leaving + discount)
 
 
 def _crowding(equation: Equation, point: Point, x: Tensor) -> float:
@@ -244,8 +255,9 @@ def _best_constant_control(pilot: Pilot, direction: Tensor) -> Pilot:
             best, last = trial, power
         elif not saving(best, trial) <= 0:
             break
-    for power in () if last is None else (last - 1, last + 1, last - 0.5, last + 0.5):
-        best = trial if saving(trial := attempt(power), best) > 0 else best
+    for offset in -1, 1, -0.5, 0.5:
+        if last is not None and saving(trial := attempt(last + offset), best) > 0:
+            best = trial
     return best
 
 
@@ -263,7 +275,7 @@ def _spans_orders(equation: Equation, point: Point, x: Tensor, g: Tensor) -> boo
 
 
 def _drift_rates(equation: Equation, point: Point, key: ops.Key, rounds: int = 1) -> Tensor:
-    """T times the drift's rate of change along the noise. More `rounds` find its fastest direction."""
+    """T times the drift's rate of change along the noise. More `rounds` find the fastest rate."""
     dynamics, (t, x, _, a, *_) = equation.dynamics, point
     diffusion, noise_key = dynamics.diffusion.shock(t, x, a, key)
     nearby = ops.perturb(x, None, diffusion, 1e-3 * equation.horizon, noise_key)[0]

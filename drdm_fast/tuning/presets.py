@@ -54,7 +54,7 @@ def choose_method(config: Config, equation: Equation, traits: Traits) -> str:
 
 
 def _anchor_obstacle(equation: Equation) -> str:
-    """Why v̂ cannot be made to meet the edge's data by its form, as the weak and strong forms need."""
+    """Why the weak and strong forms cannot take it. They need a v̂ whose form meets the data."""
     edge = equation.edge
     if equation.exercise is not None:
         return "early exercise"
@@ -160,7 +160,8 @@ def _check(config: Config, equation: Equation, traits: Traits, method: str) -> N
         f"the {method} form of an elliptic problem has no paths: leave time_steps, sampling and"
         " features unset": anchored
         and (config.time_steps != 1 or config.sampling == "plain" or family_names(config.features)),
-        "correction needs a problem with a horizon": config.correction and not equation.timed,
+        f"correction does not go with the {method} form of an elliptic problem": config.correction
+        and anchored,
         f"probes must be even, not {config.probes}": config.probes % 2 == 1,
         f"time_subset = {config.time_subset} exceeds time_steps": config.time_subset
         > config.time_steps,

@@ -45,7 +45,10 @@ def read_structure(
     if not pays:
         return
     xi = ops.noise(x[0, :1], dynamics.diffusion.noise_dim, _KEY)
-    data = [equation.terminal, at(lambda t, y, a: source(t, y, a, source.forcing(t, y)))]
+    data: list[Field] = [
+        equation.terminal,
+        at(lambda t, y, a: source(t, y, a, source.forcing(t, y))),
+    ]
     drift = at(dynamics.drift)
     shock = at(lambda t, y, a: dynamics.diffusion.times(t, y, a, xi.expand(len(y), -1)))
     traits.differentiable = all(_is_continuous(f, x[-1]) for f in (*data, drift, shock))

@@ -34,7 +34,7 @@ def test_callbacks_stay_inside_and_data_stay_on_the_edge(domain, flux):
         start=0.4,
         boundary=drdm.Flux(data) if flux else data,
         drift=watched(inside, lambda x: -x),
-        diffusion=drdm.Diagonal(watched(inside, lambda x: 1 + x.square())),
+        diffusion=drdm.Diagonal(watched(inside, lambda x: 1 + x.cos() / 2)),
         source=watched(inside, lambda x: x[:, 1]),
         terminal=watched(inside, lambda x: x[:, 0]),
     )

@@ -59,7 +59,8 @@ def test_an_exported_module_runs_without_the_package(solution, tmp_path):
         tmp_path / "v.pt2",
     )
     code = "import sys, torch; sys.modules['drdm_fast'] = sys.modules['drdm_kernels'] = None;"
-    code += "x = torch.zeros(3, 6).double(); print(torch.export.load('v.pt2').module()(x[:, 0], x)[2].item())"
+    code += "x = torch.zeros(3, 6).double();"
+    code += "print(torch.export.load('v.pt2').module()(x[:, 0], x)[2].item())"
     printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path)
     assert float(printed) == pytest.approx(solution.value(0.0, torch.zeros(6)).item())
 

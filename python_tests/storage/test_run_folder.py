@@ -43,7 +43,7 @@ def test_an_elliptic_round_trip(tmp_path):
     problem = drdm.EllipticProblem(
         dim=3, domain=drdm.Box(-1, [1, 2, 3]), diffusion=1, boundary=lambda x: x[:, 0] ** 2
     )
-    solution = tiny(problem, out=tmp_path)
+    solution = tiny(problem, out=tmp_path, method="strong")
     assert torch.equal(drdm.load(tmp_path, problem).value(X), solution.value(X))
     with pytest.raises(drdm.InputError, match="boundary function"):
         drdm.load(tmp_path).value(X)

@@ -5,8 +5,8 @@ import torch
 from support import TINY, heat, tiny
 
 import drdm_fast as drdm
-from drdm_fast.solution import solution as solution_module
 from drdm_fast.methods import Tangent
+from drdm_fast.solution import solution as solution_module
 
 X = torch.randn(5, 3, generator=torch.Generator().manual_seed(0))
 

@@ -93,7 +93,7 @@ def test_effort_follows_the_problem_and_iterations_are_obeyed():
     assert easy.value(0.0, torch.zeros(3)).item() == pytest.approx(3, rel=4e-3)
     hard = solved(prices.decayed_heat(), effort=0.06)[1]
     assert (
-        hard.summary["iterations"] > hard.config.iterations and hard.summary["work"] <= 0.06 * 161
+        hard.summary["iterations"] > hard.config.iterations and hard.summary["work"] <= 0.06 * 141
     )
     assert drdm.solve(problem, easy.config, iterations=3).summary["iterations"] == 3
 

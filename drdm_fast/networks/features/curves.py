@@ -55,7 +55,7 @@ class _Series(Term):
         axes, (times, paths, _) = self.axes(x), x.shape
         bases = [ops.chebyshev(axis, ops.TERMS[len(axes)], slopes=True) for axis in axes]
         # In standardised units, every coordinate counts alike.
-        rates = [rate / axis.inverse_scale for (_, rate), axis in zip(bases, axes, strict=True)]  # type: ignore[operator]
+        rates = [rate / axis.inverse_scale for (_, rate), axis in zip(bases, axes, strict=True)]  # type: ignore[operator, arg-type]
         errors = [e / a.inverse_scale for e, a in zip(self.columns(slopes), axes, strict=True)]
         few = slice(None, None, max(1, errors[0].shape[-1] * paths // _GRAM_POINTS))
         if len(axes) == 1:

@@ -9,6 +9,7 @@ from ...problems.traits import Traits
 from .base import Input, Sample, Sizes
 
 _DURATIONS = 1 / 16, 1 / 4, 1 / 2, 1, 3  # in units of the time left, or of the mean time to leave
+_MANY = 16  # dimensions, in which paths leave a box long before they could cross it
 _SOONEST = 1e-3  # of the horizon: the time left never counts as less
 
 
@@ -19,7 +20,7 @@ class EdgeDistance(Input):
     def __init__(self, sizes: Sizes) -> None:
         super().__init__(sizes)
         self.region = REGIONS[sizes.domain](sizes.dim)
-        self.register_buffer("rate", torch.ones_like(self.region.gaps(self.region.center)))
+        self.register_buffer("rate", torch.ones(1, self.region.faces))
 
     @staticmethod
     def suits(equation: Equation, traits: Traits) -> bool:
@@ -43,6 +44,10 @@ class EdgeDistance(Input):
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         gaps = self.region.gaps(x) * self.rate
+        if (
+            self.region.flat and self.sizes.dim > _MANY
+        ):  # Of two opposite faces, the nearer will do.
+            gaps = torch.minimum(*gaps.chunk(2, 1))
         if self.sizes.timed:
             gaps = gaps * (1 + _SOONEST - t / self.sizes.horizon).rsqrt()
         chances = [(gaps * duration**-0.5).erf().prod(1) for duration in _DURATIONS]

@@ -49,7 +49,8 @@ class BallRegion(Region):
 
     def norm(self, x: Tensor) -> Tensor:
         # The floor keeps derivatives at the centre finite.
-        return (x - self.center).square().sum(-1, keepdim=True).clamp(min=1e-24).sqrt()
+        y = (x if self.centred else x - self.center).reshape(-1, x.shape[-1])
+        return ops.square_sum(y).clamp(min=1e-24).sqrt().view(*x.shape[:-1], 1)
 
     def direction(self, x: Tensor) -> Tensor:
         y = x - self.center

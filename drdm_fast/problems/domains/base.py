@@ -32,6 +32,7 @@ class Region(nn.Module, abc.ABC):
         super().__init__()
         self.register_buffer("center", torch.zeros(1, dim, dtype=torch.float64))
         self.register_buffer("half_width", torch.ones(1, dim, dtype=torch.float64))
+        self.faces = 1
         self.bounded = True  # so that it can be sampled
 
     @abc.abstractmethod
@@ -49,6 +50,10 @@ class Region(nn.Module, abc.ABC):
     def variances(self, x: Tensor, spread: Spread) -> Tensor:
         """The diffusion's variance across each face."""
         return spread.along(self.normal(x))
+
+    def crossing(self, x: Tensor, ends: Tensor, spread: Spread, h: Tensor | float) -> Tensor:
+        """`ops.bridge_sums` for steps from x to the (branches, n, d) ends."""
+        return ops.bridge_sums(self.gaps(x), self.gaps(ends), self.variances(x, spread) * h)
 
     def sample(self, rows: int, key: ops.Key) -> Tensor:
         """Points all over a bounded domain, each a function of its path's number."""

@@ -15,7 +15,7 @@ _FAR = 1e15  # stands for infinity in distances, whose products must stay finite
 
 @dataclass(frozen=True, eq=False)
 class Box(Shape):
-    """The points with low ≤ x ≤ high. Each corner is a number or a (d,) vector, possibly infinite."""
+    """The points with low ≤ x ≤ high. A corner is a number or a (d,) vector, and may be ±∞."""
 
     low: Any
     high: Any
@@ -40,6 +40,7 @@ class BoxRegion(Region):
 
     def __init__(self, dim: int) -> None:
         super().__init__(dim)
+        self.faces = 2 * dim
         self.register_buffer("corners", torch.zeros(2, dim, dtype=torch.float64))
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
@@ -73,6 +74,10 @@ class BoxRegion(Region):
     def variances(self, x: Tensor, spread: Spread) -> Tensor:
         variances = spread.by_axis()
         return variances if variances.shape[1] == 1 else variances.repeat(1, 2)
+
+    def crossing(self, x: Tensor, ends: Tensor, spread: Spread, h: Tensor | float) -> Tensor:
+        variance, corners = spread.by_axis() * h, self.corners.clamp(-_FAR, _FAR).split(1)
+        return torch.stack([ops.box_crossing(end, x, variance, *corners) for end in ends])
 
     def factor(self, x: Tensor) -> Tensor:
         margins = 1 - ((x - self.center) / self.half_width).square()

@@ -38,6 +38,7 @@ class ShellRegion(BallRegion):
 
     def __init__(self, dim: int) -> None:
         super().__init__(dim)
+        self.faces = 2
         self.register_buffer("inner", torch.zeros(1, 1, dtype=torch.float64))
 
     def _is_outer(self, x: Tensor) -> Tensor:

@@ -133,8 +133,8 @@ template <class Argument>
 cudaError_t cudaLaunchKernel(void (*kernel)(Argument), dim3 grid, dim3 block, void** arguments,
                              size_t, cudaStream_t) {
   const unsigned threads = block.x * block.y;
-  if (!grid.x || grid.x > 0x7fffffffu || !grid.y || grid.y > 65535 || threads > shim::kMostThreads ||
-      threads % shim::kWarp) {
+  if (!grid.x || grid.x > 0x7fffffffu || !grid.y || grid.y > 65535 ||
+      threads > shim::kMostThreads || threads % shim::kWarp) {
     return cudaErrorInvalidConfiguration;
   }
   shim::body = [=] { kernel(*static_cast<Argument*>(arguments[0])); };

@@ -17,7 +17,8 @@ struct Reserved {
   int64_t size;
 
   explicit Reserved(int64_t count) : size(count) {
-    void* p = mmap(nullptr, 4 * size, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+    void* p =
+        mmap(nullptr, 4 * size, PROT_NONE, MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
     shim::require(p != MAP_FAILED, "no address space");
     data = static_cast<float*>(p);
   }
@@ -36,7 +37,9 @@ void check(int index, int64_t rows, int64_t cols) {
   std::vector<Reserved> buffers;
   for (size_t i = 0; i < std::size(Op::kOperands); ++i) {
     const Shape shape = Op::kOperands[i].shape;
-    const int64_t height = shape == Shape::kTable ? Op::kTableRows : shape == Shape::kPerColumn ? 1 : rows;
+    const int64_t height = shape == Shape::kTable       ? Op::kTableRows
+                           : shape == Shape::kPerColumn ? 1
+                                                        : rows;
     const int64_t width = shape == Shape::kPerRow ? 1 : cols;
     const Reserved& buffer = buffers.emplace_back(height * width);
     buffer.open(buffer.size - width, buffer.size - width + 1);  // where next() wraps around to
@@ -45,7 +48,8 @@ void check(int index, int64_t rows, int64_t cols) {
     }
     launch.operand[i] = {buffer.data, height == 1 ? 0 : width, width > 1};
   }
-  const Reserved& sums = buffers.emplace_back(rows * ((cols + kChunk - 1) / kChunk) * std::max(Op::kSums, 1));
+  const Reserved& sums =
+      buffers.emplace_back(rows * ((cols + kChunk - 1) / kChunk) * std::max(Op::kSums, 1));
   sums.open(sums.size - tail, sums.size);
   launch.sums = sums.data;
   cuda_kernels::run_rows(index, DType::kFloat32, launch, 0, 0);

@@ -1,0 +1,118 @@
+"""Problems as practitioners pose them, with no settings: error, estimate, doubts and seconds."""
+
+import functools
+import statistics
+import time
+import warnings
+from typing import Any
+
+import drdm_fast as drdm
+
+from .cases import CASES, GROUPS
+from .record import Study, scientific
+
+# The tolerance that `refine` is asked for, where it is tried.
+REFINED = {
+    "call_1d": 1e-3,
+    "heston": 1e-3,
+    "far_call": 1e-2,
+    "american_put": 5e-4,
+    "put_50_dates": 5e-4,
+}
+SEEDS = 0, 1
+
+
+def solve(name: str, seed: int, device: str) -> dict[str, Any]:
+    case, began = CASES[name](), time.perf_counter()
+    warnings.simplefilter("ignore")
+    try:
+        solution = drdm.solve(case.problem, seed=seed, device=device, progress=False)
+    except drdm.TrainingError as error:
+        return {"failed": str(error), "seconds": time.perf_counter() - began}
+    summary = solution.summary
+    row = {"seconds": time.perf_counter() - began, "work": summary["work"], **case.errors(solution)}
+    row |= {"estimate": summary.get("estimated_error", {}).get("re1"), "doubts": summary["doubts"]}
+    middle = int((case.x[:, 0] - case.x[:, 0].mean()).abs().argmin())
+    x, exact = case.x[middle, None], case.values[middle].item()
+    if name in REFINED:
+        began = time.perf_counter()
+        found = solution.refine(0.0, x, REFINED[name], seed=seed)
+        row["refined"] = [exact, *(part.item() for part in found), time.perf_counter() - began]
+    if name in GROUPS["exercise"]:
+        row["bounds"] = [exact, *(part.item() for part in solution.bounds(0.0, x, seed=seed))]
+    return row
+
+
+def is_right(row: dict[str, Any]) -> bool:
+    return "failed" not in row and row["re1"] <= 0.01 and row.get("of_constant", 0) <= 0.1
+
+
+def cells(key: str, row: dict[str, Any]) -> list[str]:
+    _, name, seed = key.split("/")
+    if "failed" in row:
+        return [f"`{name}`", seed, "failed", "", "", "", "", f"{row['seconds']:.0f}"]
+    others = (f"{k} {row[k]:.1%}" for k in ("gradient", "gamma", "control") if k in row)
+    return [
+        f"`{name}`",
+        seed,
+        scientific(row["re1"]),
+        scientific(row["estimate"]) if row["estimate"] else "",
+        f"{row['of_constant']:.3f}" if "of_constant" in row else "",
+        ", ".join(others),
+        "yes" if row["doubts"] else "",
+        f"{row['seconds']:.0f}",
+    ]
+
+
+def tally(rows: list[dict[str, Any]]) -> list[Any]:
+    right, wrong = ([row for row in rows if is_right(row) == side] for side in (True, False))
+    told = (
+        sum(bool(row.get("doubts") or "failed" in row) for row in part) for part in (wrong, right)
+    )
+    return [
+        len(rows),
+        len(right),
+        f"{next(told)} of {len(wrong)}",
+        next(told),
+        f"{statistics.median(row['seconds'] for row in rows):.0f}",
+    ]
+
+
+def main() -> None:
+    study = Study("practice", __doc__)
+    jobs: dict[str, Any] = {
+        f"{group}/{name}/{seed}": functools.partial(solve, name, seed, study.device)
+        for seed in SEEDS
+        for group, cases in GROUPS.items()
+        for name in cases
+    }
+    results, totals = study.measure_untimed(jobs), []
+    header = (
+        "problem; seed; RE₁; its estimate; error ÷ best constant's; relative L₂; doubts; seconds"
+    )
+    for group in GROUPS:
+        rows = {key: row for key, row in sorted(results.items()) if key.startswith(group)}
+        study.table(group, header.split("; "), (cells(*item) for item in rows.items()))
+        if rows and group != "larger":
+            totals.append([group, *tally([*rows.values()])])
+    header = "problems; runs; right; wrong and said so; right but doubted; median seconds"
+    study.table("tally", header.split("; "), totals)
+    for name, titles, digits in (
+        (
+            "refined",
+            "problem; true value; refined; standard error; seconds",
+            (".5g", ".5g", ".1e", ".0f"),
+        ),
+        (
+            "bounds",
+            "problem; reference; lower; upper; lower's standard error; upper's",
+            (".5g",) * 3 + (".1e",) * 2,
+        ),
+    ):
+        found = {key.split("/")[1]: row[name] for key, row in results.items() if name in row}
+        lines = ([f"`{k}`", *map(format, numbers, digits)] for k, numbers in found.items())
+        study.table(name, titles.split("; "), lines)
+
+
+if __name__ == "__main__":
+    main()

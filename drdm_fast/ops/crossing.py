@@ -1,0 +1,30 @@
+"""Whether a step touches the edge between its two ends."""
+
+import torch
+from torch import Tensor
+
+from .coefficient import coefficient
+
+
+def bridge_sums(before: Tensor, after: Tensor, variance: Tensor) -> Tensor:
+    """(..., 4), summed over faces at the signed distances `before` and `after` a step.
+
+    A Brownian bridge touches a face with the chance exp(−2ab/variance). The columns are the
+    logarithm of the chance of touching none, the sum of the chances, the same weighted by the share
+    of the step that passes before the touch, and twice the distance by which the end is outside.
+    """
+    a, b, variance = before.abs(), after.abs(), variance + 1e-20
+    # The ceiling spares exp its slow path for results that underflow.
+    touched = (-(a * (b + after) / variance).clamp(max=30)).exp()
+    # The bridge's mean hitting time holds a Mills ratio, which this approximates.
+    share = 2 * a / (a + b + ((a + b).square() + 8 / torch.pi * variance).sqrt())
+    terms = (1 - touched + 1e-30).log(), touched, touched * share, b - after
+    return torch.stack([term.sum(-1) for term in terms], -1)
+
+
+@coefficient(sums=4)
+def box_crossing(end: Tensor, start: Tensor, variance: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """`bridge_sums` for a box with the finite (1, d) corners `low` and `high`."""
+    return bridge_sums(start - low, end - low, variance) + bridge_sums(
+        high - start, high - end, variance
+    )
