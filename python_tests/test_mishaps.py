@@ -2,9 +2,11 @@
 
 import random
 import re
+import runpy
 import shlex
 import subprocess
 import sys
+from functools import partialmethod
 
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ import torch
 from support import ROOT, heat, tiny
 
 import drdm_fast as drdm
+from benchmarks.api_page import page as api_page
 from drdm_fast.trust.lines import trust_lines
 
 X = torch.randn(5, 3, generator=torch.Generator().manual_seed(0))
@@ -137,18 +140,39 @@ def blocks(language):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [name for name, found in blocks("python").items() if found])
 def test_10_the_python_in_the_manual_runs(page, tmp_path, monkeypatch):
     solve, names = drdm.solve, {}
     monkeypatch.setattr(
         drdm, "solve", lambda *a, **settings: solve(*a, **settings | {"iterations": 3})
     )
+    for name, short in ("refine", {"max_seconds": 0.2}), ("bounds", {"paths": 16}):
+        monkeypatch.setattr(
+            drdm.Solution, name, partialmethod(getattr(drdm.Solution, name), **short)
+        )
     monkeypatch.chdir(tmp_path)
     for block in blocks("python")[page]:
         exec(block, names)
     assert names
 
 
+def test_10_the_api_page_is_current():
+    assert (ROOT / "docs/api.md").read_text() == api_page()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["american_option", "barrier_option", "committor", "strikes_and_volatilities"]
+)
+def test_10_the_examples_train(name):
+    history = drdm.solve(
+        runpy.run_path(ROOT / f"examples/{name}.py")["problem"], iterations=12, progress=False
+    ).history
+    assert history[-1]["loss"] < history[0]["loss"]
+
+
+@pytest.mark.slow
 def test_10_the_commands_in_the_readme_run(tmp_path):
     lines = [line for block in blocks("sh")["README.md"] for line in block.splitlines()]
     commands = [

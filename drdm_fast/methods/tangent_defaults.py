@@ -32,7 +32,7 @@ def tangent_defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
         "features": ",".join(k for k, f in FAMILIES.items() if f.suits(equation, traits)) or "none",
         "gradient_weight": float(traits.wants_slopes),
         "slope_feedback": feedback,
-        "cubature": few and traits.diffusion_size > 0,
+        "cubature": few and traits.diffusion_size > 0 and not traits.wants_slopes,
         "effort": 1.0,
         "correction": True,
     }

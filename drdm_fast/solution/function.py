@@ -43,7 +43,7 @@ class ValueFunction:
         if not len(rows):
             return value
         # The data fix the value on the edge, and the network still gives its derivatives.
-        data = model.lift(t[rows], region.nearest(x[rows].detach())).expand(len(rows), 1)
+        data = model.lift(t[rows], region.confine(x[rows].detach())).expand(len(rows), 1)
         return value.index_put((rows,), data.detach() + (value[rows] - value[rows].detach()))
 
     @property

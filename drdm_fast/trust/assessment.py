@@ -38,7 +38,8 @@ def _spaced(x: Tensor, count: int) -> Tensor:
 
 def _size_beyond_noise(error: Tensor, stderr: Tensor) -> float:
     """Noise inflates the mean of |error|, so its share is taken out."""
-    noise = float(stderr.square().sum() / error.square().sum().clamp(min=1e-60))
+    error, stderr = error.double(), stderr.double()
+    noise = float(stderr.square().sum() / error.square().sum().clamp(min=1e-300))
     # What all points share shows through noise that hides each point's own error.
     shared = float(error.mean().abs() - 2 * stderr.norm() / len(error))
     return max(float(error.abs().mean()) * math.sqrt(max(1 - noise, 0)), shared)

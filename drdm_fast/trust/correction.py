@@ -30,8 +30,8 @@ def _shrunk(estimate: Tensor, variance: Tensor) -> float:
 
 
 def rarity(samples: Tensor) -> float:
-    deviations = (samples - samples.mean(-1, keepdim=True)).square()
-    return float(deviations.max() / deviations.sum().clamp(min=1e-60))
+    deviations = (samples - samples.mean(-1, keepdim=True)).double().square()
+    return float(deviations.max() / deviations.sum().clamp(min=1e-300))
 
 
 @torch.no_grad()

@@ -9,7 +9,7 @@ from ..networks.model import Model
 from ..paths.stepper import Stepper
 from ..problems.equation import Equation
 
-_LONGEST_STEP = 16  # in default steps
+_LONGEST_STEP = 100  # in default steps: about half the domain's radius
 
 
 @torch.no_grad()
@@ -21,7 +21,8 @@ def relative_residual(model: Model, equation: Equation, config: Config) -> float
     # Training fits the bias of its own h. That bias shows at 2h, with less rounding than at h/2.
     # A step that spans the domain, as the paper's does, would measure nothing.
     size = float(equation.dynamics.diffusion.shock(t, x, model.value(t, x), key)[0].square().mean())
-    h = min(2 * config.step_size, _LONGEST_STEP * short_step(equation, size**0.5))
+    usual = short_step(equation, size**0.5)
+    h = 2 * (config.step_size if config.step_size <= _LONGEST_STEP * usual else usual)
     if model.blueprint.boundary_function:
         x = model.region.inset(x, torch.full_like(x, (h * size) ** 0.5))
     stepper = Stepper(equation, model, h, antithetic=True)

@@ -268,7 +268,7 @@ def _spans_orders(equation: Equation, point: Point, x: Tensor, g: Tensor) -> boo
     positive = (logs > math.log(torch.finfo(torch.float64).tiny) + 1) & (
         logs != math.log(torch.finfo(x.dtype).tiny)
     )
-    if positive.float().mean() < 0.9 or not float(logs.std()) > _WIDE_LOGARITHM:
+    if not positive.all() or not float(logs.std()) > _WIDE_LOGARITHM:
         return False
     source, zero = equation.source, torch.zeros_like(g)
     return not source(point.t, point.x, zero, source.forcing(point.t, point.x)).any()

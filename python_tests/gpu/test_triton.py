@@ -9,6 +9,7 @@ import torch
 
 from drdm_fast import ops
 
+pytestmark = pytest.mark.slow
 triton = pytest.importorskip("triton", reason="Triton is not installed")
 
 

@@ -7,6 +7,7 @@ import drdm_fast as drdm
 from drdm_fast import ops
 
 
+@pytest.mark.slow
 def test_the_half_batch_product_is_unbiased():
     """For v̂ = 0, g = 0 and f = 1 + x₁ with ρ = 1, L is −1 exactly, though each half is noisy."""
     problem = heat(terminal=lambda x: 0 * x[:, 0], source=lambda t, x, v: 1 + 2 * x[:, :1])
@@ -83,6 +84,21 @@ def test_plain_sampling_ignores_the_drift():
     assert (float(last.mean()), float(last.var())) == pytest.approx((0, 0.75), abs=0.05)
 
 
+@pytest.mark.slow
+def test_the_error_falls_under_the_papers_own_settings():
+    sizes = {
+        "width": 32,
+        "depth": 3,
+        "paths": 64,
+        "time_steps": 8,
+        "pool_size": 256,
+        "test_functions": 64,
+    }
+    solution = tiny(drdm.problems.get("qlp1", 5), preset="paper", iterations=500, **sizes)
+    assert solution.summary["errors"]["re1"] < 0.3 * solution.history[0]["re1"]
+
+
+@pytest.mark.slow
 def test_the_minimax_loop_learns():
     solution = tiny(
         drdm.problems.get("qlp1", 20),

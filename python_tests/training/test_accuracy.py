@@ -10,6 +10,7 @@ from support import ROOT, heat, steering
 
 import drdm_fast as drdm
 
+pytestmark = pytest.mark.slow
 QUICK = {"iterations": 60, "time_steps": 10, "progress": False}
 X = torch.randn(50, 3, generator=torch.Generator().manual_seed(0)).clamp(-1.5, 1.5)
 

@@ -1,11 +1,13 @@
 from pathlib import Path
 
+import pytest
 import torch
 from training.launching import torchrun
 
 import drdm_fast as drdm
 from drdm_fast.train import main
 
+pytestmark = pytest.mark.slow
 FAILING = """
 import os
 from support import heat
@@ -26,7 +28,7 @@ problem = heat(source=source)
 def test_two_ranks_give_the_gradients_of_one():
     result = torchrun(Path(__file__).with_name("two_ranks.py"))
     assert result.returncode == 0, result.stderr[-3000:]
-    assert result.stdout.count("11 agree; paths = 6 must be a multiple of 4") == 2
+    assert result.stdout.count("14 agree; paths = 6 must be a multiple of 4") == 2
 
 
 def test_a_failing_rank_ends_the_job_and_one_rank_can_finish_it(tmp_path):

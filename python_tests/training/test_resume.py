@@ -29,6 +29,7 @@ def interrupt_at(iteration):
     return callback
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
     [
@@ -52,6 +53,7 @@ def test_ctrl_c_then_resume_is_the_unbroken_run(tmp_path, name, method):
     assert same(resumed, tiny(problem, **settings))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("wait_for", "number", "every"),
     [
@@ -86,6 +88,23 @@ def test_a_killed_process_resumes(tmp_path, wait_for, number, every):
     assert main(["--resume", f"--out={tmp_path}/a", "--checkpoint-seconds=60"]) == 0
     assert main([*arguments, f"--out={tmp_path}/b"]) == 0
     assert same(drdm.load(tmp_path / "a"), drdm.load(tmp_path / "b"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"dim": 6, "start": drdm.Box(-1, 1), "terminal": lambda x: (x * x.roll(1, 1)).cos().sum(1)},
+        {"domain": drdm.Ball(2), "start": 0.5, "exercise": lambda t, x: 1 + x[:, 0]},
+    ],
+)
+def test_resuming_in_a_later_stage_is_the_unbroken_run(tmp_path, changes):
+    settings = {"effort": 0.03, "correction": True, "iterations": 4}
+    whole = tiny(heat(**changes), **settings)
+    assert whole.summary["iterations"] > 6
+    with pytest.raises(KeyboardInterrupt):
+        tiny(heat(**changes), out=tmp_path, callback=interrupt_at(6), **settings)
+    assert same(drdm.solve(heat(**changes), out=tmp_path, resume=True), whole)
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ from drdm_fast.solution import solution as solution_module
 X = torch.randn(5, 3, generator=torch.Generator().manual_seed(0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", drdm.problems.names())
 def test_the_paper_preset_runs(name):
     solution = tiny(drdm.problems.get(name, 200), preset="paper", pool_size=32, iterations=3)

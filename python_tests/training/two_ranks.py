@@ -2,7 +2,7 @@
 
 import torch
 from harness import build
-from support import steering
+from support import heat, steering
 
 import drdm_fast as drdm
 from drdm_fast import distributed
@@ -45,6 +45,12 @@ with joined(torch.device("cpu"), 60) as world:
     ]
     runs += [
         (drdm.problems.get("allen-cahn", 5), {"method": method}) for method in ("weak", "strong")
+    ]
+    wide = {"dim": 6, "start": drdm.Box(-1, 1), "terminal": lambda x: x.cumsum(1).square().sum(1)}
+    runs += [
+        (heat(**wide), {}),
+        (heat(domain=drdm.Ball(2), start=0.5, exercise=lambda t, x: 1 + x[:, 0]), {}),
+        (drdm.EllipticProblem(dim=5, diffusion=1.0, domain=drdm.Box(0, 1), source=-1.0), {}),
     ]
     for problem, settings in runs:
         pairs = list(

@@ -37,7 +37,7 @@ def test_solutions_that_depend_on_every_coordinate(case, limit, tmp_path):
 @pytest.mark.parametrize("method", ["weak", "strong"])
 def test_the_other_methods_train_the_features_too(method):
     case = coordinates.separable(6)
-    errors, solution = solved(case, method=method, features="curves", iterations=300)
+    errors, solution = solved(case, method=method, features="curves", iterations=500)
     assert solution._model.value_network.terms[0].table.any() and errors["of_constant"] < 0.3
 
 

@@ -104,3 +104,8 @@ def test_each_gpu_gets_a_batch_of_its_own():
     assert presets._batch(16, 10**5, torch.device("cpu"), 1) == 16
     assert presets._batch(16, 10**5, torch.device("cuda"), 8) >= 8 * 64
     assert presets._batch(16, 10**5, torch.device("cpu"), 8) == 8 * 16
+
+
+def test_a_payoff_that_is_sometimes_zero_takes_no_logarithm():
+    assert not plan(heat(terminal=lambda x: (x[:, 0] + 3).relu())).config.logarithmic
+    assert plan(heat(terminal=lambda x: (-3 * x.square().sum(1)).exp())).config.logarithmic
