@@ -12,6 +12,7 @@ inline namespace DRDM_TARGET {
 struct BoxCrossing : RowOp {
   static constexpr const char* kName = "box_crossing";
   static constexpr int kSums = 4;
+  static constexpr float kMills = 2.546875f;  // 8 / pi, in few enough bits for any type
   enum { kEnd, kStart, kVariance, kLow, kHigh };
   static constexpr Operand kOperands[] = {{"end", Shape::kFull},
                                           {"start", Shape::kFull},
@@ -26,8 +27,8 @@ struct BoxCrossing : RowOp {
     const V t = hyperbolic_tangent(before * (depth + b) * 0.5f / variance);
     const V touched = (V{} + 1.f - t) / (t + 1.f);
     terms[1] = terms[1] + touched;
-    terms[2] = terms[2] + touched * before * 2.f /
-                              (reach + square_root(reach * reach + variance * (8 / 3.14159265f)));
+    terms[2] = terms[2] +
+               touched * before * 2.f / (reach + square_root(reach * reach + variance * kMills));
     terms[3] = terms[3] + (depth - b);
     return V{} + 1.f - touched;
   }

@@ -51,6 +51,8 @@ def tangent_defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
     elif few and equation.timed and equation.start.points is not None:
         settings["scatter"] = 1.0
     if not equation.timed:
+        # Paths are cut off, so the edge's data need many iterations to spread inward.
+        settings["iterations"] = 250
         scheme = {"trapezoid": True, "corrector": traits.drift_varies, "sine_share": 0.0}
         return (
             settings | scheme | {"time_steps": TIMELESS_STEPS, "step_size": timeless_step(traits)}

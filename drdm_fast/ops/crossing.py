@@ -5,6 +5,8 @@ from torch import Tensor
 
 from .coefficient import coefficient
 
+_MILLS = 2.546875  # 8/π, as in the kernel
+
 
 def bridge_sums(before: Tensor, after: Tensor, variance: Tensor) -> Tensor:
     """(..., 4), summed over faces at the signed distances `before` and `after` a step.
@@ -15,9 +17,9 @@ def bridge_sums(before: Tensor, after: Tensor, variance: Tensor) -> Tensor:
     """
     a, b, variance = before.abs(), after.abs(), variance + 1e-20
     # The ceiling spares exp its slow path for results that underflow.
-    touched = (-(a * (b + after) / variance).clamp(max=30)).exp()
+    touched = (-(a * (b + after) / variance).clamp(max=60)).exp()
     # The bridge's mean hitting time holds a Mills ratio, which this approximates.
-    share = 2 * a / (a + b + ((a + b).square() + 8 / torch.pi * variance).sqrt())
+    share = 2 * a / (a + b + ((a + b).square() + _MILLS * variance).sqrt())
     terms = (1 - touched + 1e-30).log(), touched, touched * share, b - after
     return torch.stack([term.sum(-1) for term in terms], -1)
 

@@ -31,10 +31,9 @@ class Layer(NamedTuple):
 
 
 def _normalised(z: Tensor, gain: Tensor, shift: Tensor) -> Tensor:
-    if gain.requires_grad or not (z.requires_grad or torch.func.debug_unwrap(z) is not z):
+    if torch.func.debug_unwrap(z) is z:
         return F.layer_norm(z, gain.shape, gain, shift)
-    # A finished solution may be differentiated in any way, and derivatives of layer_norm's
-    # forward-mode rule are wrong.
+    # Under torch.func, derivatives of layer_norm's forward-mode rule would be wrong.
     z = z - z.mean(-1, keepdim=True)
     return z * (z.square().mean(-1, keepdim=True) + 1e-5).rsqrt() * gain + shift
 

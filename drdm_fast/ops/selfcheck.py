@@ -49,7 +49,7 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
     def network_at(t: Tensor, y: Tensor, *p: Tensor) -> Tensor:
         return perceptron(t, y, [Layer(*p[:2]), Layer(*p[2:6]), Layer(*p[6:])], "silu", sines=4)
 
-    narrow = min(cols, 37)
+    narrow, some = min(cols, 37), min(cols, 4100)  # A series' reference is slow beyond two chunks.
     encoded = [draw(rows, narrow, grad=True), draw(7, narrow, grad=True, scale=0.1)]
     encoded += [draw(1, narrow), draw(1, narrow), draw(7), draw(7), draw(11, 8, grad=True)]
 
@@ -69,7 +69,7 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
         return torch.cat([x.flatten() for x in (parts[0], *parts[2:]) if x is not None])
 
     def summed(clock: Tensor, table: Tensor, *points: Tensor) -> Tensor:
-        return series(clock, table, [Axis(y, row, row.cos()) for y in points])
+        return series(clock, table, [Axis(y, row[:, :some], row[:, :some].cos()) for y in points])
 
     def adam(vectors: Tensor, constants: Tensor, factors: Tensor | None = None) -> Tensor:
         grad, mean, square, weights = (x.clone() for x in vectors)
@@ -92,10 +92,17 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
         "perceptron": (network_at, [per_row, field, *layers]),
         "perceptron, encoded": (encoded_network, [per_row, *encoded]),
         "rotate": (rotated, [draw(5, narrow), *draw(2, 5, 5), *draw(2, narrow, narrow)]),
-        "series, curves": (summed, [column.sin(), draw(table_rows(1), cols, grad=True), field]),
+        "series, curves": (
+            summed,
+            [column.sin(), draw(table_rows(1), some, grad=True), draw(rows, some, grad=True)],
+        ),
         "series, surfaces": (
             summed,
-            [column.sin(), draw(table_rows(2), cols), field, draw(rows, cols, grad=True)],
+            [
+                column.sin(),
+                draw(table_rows(2), some),
+                *(draw(rows, some, grad=True) for _ in range(2)),
+            ],
         ),
         "box_crossing": (
             box_crossing,

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .solution import Solution
 
 _POINTS, _CHECKED, _PIXELS = 61, 7, 81  # along a line; of those, with an estimate; of a map's side
-_WIDTH = 2.0  # standard deviations of the paths that a line extends to each side
+_WIDTH = 1.7  # standard deviations to each side, which is as far as a uniform start goes
 
 
 class _View:
@@ -65,10 +65,12 @@ class _View:
         inside = (
             torch.ones_like(s, dtype=torch.bool) if self.region is None else ~self.region.outside(x)
         )
+        if not inside.any():
+            x, inside = self.confined(x), ~inside
         axis, share = int(direction.abs().argmax()), float(direction.abs().max())
         if share > 0.95:
             return x[inside, axis], x[inside], f"x{axis + 1}"
-        return s[inside], x[inside], f"direction {index + 1}, in standard deviations of the start"
+        return s[inside], x[inside], f"direction {index + 1}, standardised"
 
 
 def picture(solution: "Solution") -> Figure:
@@ -94,7 +96,9 @@ def _value(axes: Axes, view: _View, index: int) -> None:
     equation, timed = view.solution._function.equation, view.blueprint.timed
     axes.set(xlabel=label, title="value at t = 0" if timed else "value")
     with contextlib.suppress(InputError):  # It may need a problem that was not given.
-        axes.plot(s.cpu(), view.solution.value(*view.at_start(x)).cpu(), label="solution")
+        value, steps = view.solution.value(*view.at_start(x)), s.diff(prepend=s[:1]).abs()
+        hole = steps > 1.5 * steps.median()  # in the domain, which the line must not bridge
+        axes.plot(s.cpu(), value.masked_fill(hole, torch.nan).cpu(), label="solution")
     if equation is not None and equation.exact is not None:
         few = slice(None, None, _POINTS // (_CHECKED - 1))
         exact = equation.exact(torch.zeros_like(x[few, :1]), x[few])

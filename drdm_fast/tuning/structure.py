@@ -52,7 +52,9 @@ def read_structure(
     drift = at(dynamics.drift)
     shock = at(lambda t, y, a: dynamics.diffusion.times(t, y, a, xi.expand(len(y), -1)))
     traits.differentiable = all(_is_continuous(f, x[-1]) for f in (*data, drift, shock))
-    traits.wants_slopes = traits.differentiable and (not traits.few_dimensions or traits.feedback is not None)
+    traits.wants_slopes = traits.differentiable and (
+        not traits.few_dimensions or traits.feedback is not None
+    )
     if traits.differentiable and d > 1 and not traits.extremes:
         gradients: list[Field] = [lambda y, f=f: slope_of(f, y)[1] for f in data]  # type: ignore[misc]
         _read_couplings(traits, [*gradients, drift], x[-1], not dynamics.diffusion.diagonal)

@@ -94,7 +94,9 @@ def test_the_error_falls_under_the_papers_own_settings():
         "pool_size": 256,
         "test_functions": 64,
     }
-    solution = tiny(drdm.problems.get("qlp1", 5), preset="paper", iterations=500, **sizes)
+    solution = tiny(
+        drdm.problems.get("qlp1", 5), preset="paper", iterations=500, log_every=1, **sizes
+    )
     assert solution.summary["errors"]["re1"] < 0.3 * solution.history[0]["re1"]
 
 

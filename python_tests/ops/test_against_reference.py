@@ -66,12 +66,17 @@ class Recorder(torch.overrides.TorchFunctionMode):
         return function(*args, **(kwargs or {}))
 
 
-@pytest.mark.parametrize("name", [name for name in NAMES if name != "perceptron"])  # has its own
-def test_opcheck(name):
+@pytest.mark.parametrize(
+    "name", [name for name in NAMES if "perceptron" not in name]
+)  # has its own
+def test_opcheck(name, monkeypatch):
     function, inputs = cases(4, 9, CPU, torch.float32)[name]
-    with ops.use_backend("native"), Recorder() as recorder:
+    with ops.use_backend("native"), Recorder() as recorder, monkeypatch.context() as patch:
+        patch.setattr(torch.compiler, "is_compiling", lambda: True)  # Plain calls skip the op.
         function(*inputs)
-    ((op, arguments),) = recorder.calls
+    op, arguments = recorder.calls[0]
+    if name.startswith("series"):  # Its autograd rule is outside the op.
+        arguments = torch.utils._pytree.tree_map_only(torch.Tensor, torch.detach, arguments)
     assert set(torch.library.opcheck(op, arguments).values()) == {"SUCCESS"}
 
 

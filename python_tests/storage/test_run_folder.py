@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from storage.stored_problems import PROBLEMS
 from support import heat, steering, tiny
 
 import drdm_fast as drdm
@@ -105,3 +106,16 @@ def test_format_1_still_opens(name, tmp_path):
         expected["value"], abs=1e-3 if name == "interrupted" else 1e-5
     )
     assert len(solution.history) == expected["rows"]
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_format_2_still_opens_and_resumes(name, tmp_path):
+    """These too are never rewritten. Without its summary, a folder goes on from its checkpoint."""
+    stored, x = STORED.with_name("format_2"), [[0.5] * PROBLEMS[name].dim]
+    expected = json.loads((stored / "expected.json").read_text())[name]
+    arguments = (x,) if name == "elliptic" else (0.0, x)
+    folder = shutil.copytree(stored / name, tmp_path / name)
+    assert drdm.load(folder).value(*arguments).item() == pytest.approx(expected, abs=1e-5)
+    (folder / "summary.json").unlink()
+    resumed = drdm.solve(PROBLEMS[name], out=folder, resume=True)
+    assert resumed.value(*arguments).item() == pytest.approx(expected, abs=0.02)
