@@ -94,8 +94,9 @@ def main() -> None:
         rows = {key: row for key, row in sorted(results.items()) if key.startswith(group)}
         study.table(group, header.split("; "), (cells(*item) for item in rows.items()))
         if rows and group != "larger":
-            totals.append([group, *tally([*rows.values()])])
-    header = "problems; runs; right; wrong and said so; right but doubted; median seconds"
+            solved = len({key.split("/")[1] for key in rows})
+            totals.append([group, f"{solved} of {len(GROUPS[group])}", *tally([*rows.values()])])
+    header = "problems; measured; runs; right; wrong and said so; right but doubted; median seconds"
     study.table("tally", header.split("; "), totals)
     for name, titles, digits in (
         (

@@ -165,6 +165,7 @@ def fresh_paths(simulator: Simulator, starts: Tensor, count: int) -> tuple[Tenso
 
 
 @torch.no_grad()
+@ops.use_backend("reference")  # as a solution does, so that both give the same values
 def profiles(
     value: Field, equation: Equation, benchmark: Benchmark
 ) -> dict[str, dict[str, list[float]]]:

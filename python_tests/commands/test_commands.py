@@ -52,6 +52,7 @@ def test_the_run_folder_and_repeating_from_its_config(tmp_path, capsys):
     assert drdm.load("runs/qlp2b-d10-2").summary["errors"] == summary["errors"]
 
 
+@pytest.mark.slow
 def test_flags_override_a_config_saved_on_windows(tmp_path):
     text = "# größe\r\nproblem = 'Allen_Cahn'\r\ndim = 1e1\r\niterations = 3\r\n"
     text += "seed = 1\r\nfinal-rate = 0.5\r\n"

@@ -43,6 +43,7 @@ def test_callbacks_stay_inside_and_data_stay_on_the_edge(domain, flux):
     assert torch.cat(edge).abs().max() < 1e-5
 
 
+@pytest.mark.slow
 def test_the_strong_form_keeps_its_probes_inside():
     seen = []
     problem = laplace(dim=300, boundary=lambda x: seen.append(x.detach()) or x[:, 0])

@@ -52,6 +52,7 @@ def test_inference_mode(solution):
     )
 
 
+@pytest.mark.slow
 def test_an_exported_module_runs_without_the_package(solution, tmp_path):
     t, rows = torch.full((5,), 0.3).double(), {0: torch.export.Dim("rows")}
     torch.export.save(

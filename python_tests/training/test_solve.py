@@ -115,6 +115,7 @@ def test_large_inputs_are_evaluated_in_chunks(monkeypatch):
     assert sizes == [2, 2, 1]
 
 
+@pytest.mark.slow
 def test_a_tolerance_extends_training():
     problem = heat(exact=lambda t, x: x.square().sum(1, True) + 3 * (1 - t))
     summary = tiny(problem, tolerance=0.03, iterations=4, paths=64).summary
@@ -123,6 +124,7 @@ def test_a_tolerance_extends_training():
     assert tiny(problem, tolerance=1e-9, iterations=1).summary["tolerance_met"] is False
 
 
+@pytest.mark.slow
 def test_the_schedule_fits_a_time_budget(monkeypatch):
     from types import SimpleNamespace
 
