@@ -23,6 +23,7 @@ from .loop import Diverged, Trainer
 _MOST_EXTENSIONS = 4  # toward a tolerance, where `iterations` is given
 _TOLERANCE_EFFORT = 3  # A tolerance may take this many times the usual work.
 _SETTLED = 50  # iterations, from which a stage has gone as far as its learning rate allows
+_USELESS = 0.1  # an estimate above which a stage is not kept merely for disagreeing with the last
 _WORSE = 1.3  # the ratio of two estimates from which the later stage is not kept
 
 
@@ -87,17 +88,20 @@ def _keep_the_better(trainer: Trainer, trust: dict[str, Any] | None) -> bool:
         trust["estimated_error"]["disagreement"] = max(
             0.0, change / (sum(map(abs, now)) or 1) - 2 * allowed
         )
+    disagreement = (trust or {}).get("estimated_error", {}).get("disagreement")
     if trust is not None and (
         kept is None
         or trainer.stopped
         or _error(trust) <= _WORSE * _error(kept)
         or not math.isfinite(_error(kept))
-        or trust.get("estimated_error", {}).get("disagreement")
+        or (disagreement and _error(trust) <= _USELESS)
     ):
         position.kept = trust | {"last_stage": dict(position.changes)}
         trainer.kept = _weights(trainer)
         return True
     trainer.model.load_state_dict(trainer.kept)
+    if kept is not None and disagreement:
+        kept["estimated_error"]["disagreement"] = disagreement
     outcome = "diverged" if trust is None else "ended worse than it began"
     position.recoveries.append(
         f"the stage up to iteration {position.iteration} {outcome}, and was undone"
