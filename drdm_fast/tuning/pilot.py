@@ -265,10 +265,11 @@ def _spans_orders(equation: Equation, point: Point, x: Tensor, g: Tensor) -> boo
     if logarithm.obstacle(equation) or equation.dynamics.reads_argument or (g < 0).any():
         return False
     logs = logarithm.log_terminal(equation, x)
-    positive = (logs > math.log(torch.finfo(torch.float64).tiny) + 1) & (
-        logs != math.log(torch.finfo(x.dtype).tiny)
-    )
-    if not positive.all() or not float(logs.std()) > _WIDE_LOGARITHM:
+    floors = [math.log(torch.finfo(kind).tiny) for kind in (torch.float64, x.dtype)]
+    positive = logs[(logs > floors[0] + 1) & ((logs - floors[1]).abs() > 1e-3)]
+    if len(positive) < 0.9 * len(logs) or not float(positive.std()) > _WIDE_LOGARITHM:
+        return False
+    if len(positive) < len(logs) and positive.min() > floors[1] / 2:  # true zeros, not underflow
         return False
     source, zero = equation.source, torch.zeros_like(g)
     return not source(point.t, point.x, zero, source.forcing(point.t, point.x)).any()

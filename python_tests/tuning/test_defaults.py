@@ -108,4 +108,7 @@ def test_each_gpu_gets_a_batch_of_its_own():
 
 def test_a_payoff_that_is_sometimes_zero_takes_no_logarithm():
     assert not plan(heat(terminal=lambda x: (x[:, 0] + 3).relu())).config.logarithmic
-    assert plan(heat(terminal=lambda x: (-3 * x.square().sum(1)).exp())).config.logarithmic
+    for rate in 3, 40:  # The second underflows on some paths, even in float64.
+        assert plan(
+            heat(terminal=lambda x, r=rate: (-r * x.square().sum(1)).exp())
+        ).config.logarithmic
