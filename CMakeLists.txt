@@ -60,7 +60,8 @@ include(csrc/cuda/choose.cmake)
 if(DRDM_CUDA)
   enable_language(CUDA)
   target_compile_options(_native PRIVATE $<$<COMPILE_LANGUAGE:CUDA>:--threads=0>)
-  target_sources(_native PRIVATE csrc/cuda/rows.cu)
+  target_sources(_native PRIVATE csrc/cuda/rows.cu csrc/cuda/project.cu csrc/cuda/perceptron.cu
+                                 csrc/cuda/rotate.cu)
   # The static runtime looks for a driver at the first launch, so the module imports without one.
   set_target_properties(_native PROPERTIES CUDA_STANDARD 17 CUDA_RUNTIME_LIBRARY Static
                                            CUDA_ARCHITECTURES "${CMAKE_CUDA_ARCHITECTURES}")

@@ -5,7 +5,6 @@
 #include "bindings/perceptron_launch.h"
 #include "bindings/row_launch.h"
 #include "cpu/dispatch.h"
-#include "cuda/kernels.h"
 #include "math/philox.h"
 #include "ops/all.h"
 
@@ -30,20 +29,13 @@ void select_instruction_set(const std::string& name) {
 template <class Op>
 void bind_row_op(py::module_& module, int index) {
   const auto run = [index](const py::list& operands, py::handle sums, std::array<double, 2> scalars,
-                           const std::optional<KeyFields>& key, int threads,
-                           [[maybe_unused]] uintptr_t stream) {
-    const Buffer first(operands[0], Op::kName, Op::kOperands[0].name);
-    const Launch launch = read_launch<Op>(first, operands, sums, scalars, key);
+                           const std::optional<KeyFields>& key, int threads, uintptr_t stream) {
+    const Placement at(operands[0], Op::kName, Op::kOperands[0].name);
+    const Launch launch = read_launch<Op>(at.first, operands, sums, scalars, key);
     if (launch.rows == 0) return;
-    const py::gil_scoped_release released;
-#ifdef DRDM_CUDA
-    if (first.device_type == kCudaDevice) {
-      return cuda_kernels::run_rows(index, first.dtype, launch, first.device_id, stream);
-    }
-#endif
-    first.require(first.device_type == kCpuDevice, "is on a device that this build cannot use");
-    first.require(first.dtype != DType::kBFloat16, "is bfloat16, which only the CUDA kernels take");
-    active->run_rows(index, first.dtype, launch, std::max(threads, 1));
+    at.run(
+        threads, stream, [&](int n) { active->run_rows(index, at.first.dtype, launch, n); },
+        [&](auto queue) { cuda_kernels::run_rows(index, at.first.dtype, launch, queue); });
   };
   module.def(Op::kName, run, "operands"_a, "sums"_a = py::none(),
              "scalars"_a = std::array<double, 2>{}, "key"_a = py::none(), "threads"_a = 1,
@@ -52,70 +44,82 @@ void bind_row_op(py::module_& module, int index) {
 }
 
 template <bool kBackward>
-void run_projection(py::handle x_, py::handle center_, py::handle scale_, py::handle weight_,
-                    py::handle result_, int64_t linear, int threads) {
-  const Buffer x(x_, "project", "x"), center(center_, "project", "center");
-  const Buffer scale(scale_, "project", "inverse_scale"), weight(weight_, "project", "weight");
-  const Buffer result(result_, "project", "result");
-  x.require(x.device_type == kCpuDevice, "must be on the CPU");
-  for (const Buffer* b : {&x, &center, &scale, &weight, &result})
-    b->require_beside(x, DType::kFloat32);
-  center.require_dense(1, x.cols);
-  scale.require_dense(1, x.cols);
-  weight.require_dense(weight.rows, x.cols);
-  weight.require_shape(weight.rows % 4 == 0 && weight.rows <= kMaxFeatures && linear % 4 == 0);
-  result.require_dense(x.rows * (kBackward ? 1 : (x.cols + kSlab - 1) / kSlab), weight.rows);
-  const auto data = [](const Buffer& b) { return static_cast<float*>(b.mat.data); };
-  const Projection p{x.rows,    x.cols,       linear,      weight.rows,  data(x),
-                     x.mat.row, data(center), data(scale), data(weight), data(result)};
-  const py::gil_scoped_release released;
-  (kBackward ? active->project_backward : active->project)(p, std::max(threads, 1));
+void run_projection(py::handle x_, py::handle center, py::handle scale, py::handle weight,
+                    py::handle result, int64_t linear, int threads, uintptr_t stream) {
+  const Placement at(x_, "project", "x");
+  const Buffer x = at.floats(x_, "x"), shape = at.floats(weight, "weight");
+  const int64_t features = shape.rows, slabs = kBackward ? 1 : (x.cols + kSlab - 1) / kSlab;
+  shape.require_shape(features % 4 == 0 && features <= kMaxFeatures && linear % 4 == 0);
+  const Projection p{x.rows,
+                     x.cols,
+                     linear,
+                     features,
+                     static_cast<float*>(x.mat.data),
+                     x.mat.row,
+                     at.dense(center, "center", 1, x.cols),
+                     at.dense(scale, "inverse_scale", 1, x.cols),
+                     at.dense(weight, "weight", features, x.cols),
+                     at.dense(result, "result", slabs * x.rows, features)};
+  at.run(
+      threads, stream,
+      [&](int n) { (kBackward ? active->project_backward : active->project)(p, n); },
+      [&](auto queue) {
+        kBackward ? cuda_kernels::project_backward(p, queue) : cuda_kernels::project(p, queue);
+      });
 }
 
 void run_perceptron(py::handle input, const py::list& parameters, const std::string& activation,
-                    int sines, int linear, py::handle output, py::handle kept, int threads) {
-  const Perceptron p = read_perceptron(input, parameters, activation, sines, linear, output, kept);
-  const py::gil_scoped_release released;
-  active->perceptron(p, std::max(threads, 1));
+                    int sines, int linear, py::handle output, py::handle kept, int threads,
+                    uintptr_t stream) {
+  const Placement at(input, "perceptron", "input");
+  const Perceptron p =
+      read_perceptron(at, input, parameters, activation, sines, linear, output, kept);
+  at.run(
+      threads, stream, [&](int n) { active->perceptron(p, n); },
+      [&](auto queue) { cuda_kernels::perceptron(p, queue); });
 }
 
 void run_perceptron_backward(py::handle input, const py::list& parameters,
                              const std::string& activation, int sines, int linear, py::handle grad,
-                             py::handle kept, py::handle grad_input, py::handle grads,
-                             int threads) {
-  Perceptron p = read_perceptron(input, parameters, activation, sines, linear, grad, kept);
-  if (kept.is_none() || threads < 1) {
+                             py::handle kept, py::handle grad_input, py::handle grads, int shares,
+                             uintptr_t stream) {
+  const Placement at(input, "perceptron", "input");
+  Perceptron p = read_perceptron(at, input, parameters, activation, sines, linear, grad, kept);
+  if (kept.is_none() || shares < 1) {
     throw py::value_error("perceptron_backward needs what the forward pass kept, and a thread");
   }
-  if (!grads.is_none()) p.grads = dense_floats(grads, "grads", threads, p.parameters);
-  if (!grad_input.is_none()) {
-    p.grad_input = dense_floats(grad_input, "grad_input", p.rows, p.columns);
-  }
-  const py::gil_scoped_release released;
-  active->perceptron_backward(p, threads);
+  if (!grads.is_none()) p.grads = at.dense(grads, "grads", shares, p.parameters);
+  if (!grad_input.is_none()) p.grad_input = at.dense(grad_input, "grad_input", p.rows, p.columns);
+  at.run(
+      shares, stream, [&](int n) { active->perceptron_backward(p, n); },
+      [&](auto queue) { cuda_kernels::perceptron_backward(p, shares, queue); });
 }
 
 // `parts` holds, for each matrix: itself, its scratch, then each side's basis and covariance.
-void run_rotate(const py::list& parts, bool back, float memory, int threads) {
+void run_rotate(const py::list& parts, bool back, float memory, int threads, uintptr_t stream) {
   constexpr size_t kParts = 6;
-  if (parts.size() % kParts) throw py::value_error("rotate: each matrix takes six buffers");
+  if (parts.empty() || parts.size() % kParts)
+    throw py::value_error("rotate: each matrix takes six buffers");
+  const Placement at(parts[0], "rotate", "matrix");
   std::vector<Rotation> rotations;
   for (size_t i = 0; i < parts.size(); i += kParts) {
-    const Buffer matrix = cpu_floats(parts[i], "matrix");
+    const Buffer matrix = at.floats(parts[i], "matrix");
     matrix.require_shape(matrix.rows <= kMaxUnits && matrix.cols <= kMaxUnits);
     const int sizes[] = {int(matrix.rows), int(matrix.cols)};
-    Rotation r{sizes[0], sizes[1], dense_floats(parts[i], "matrix", sizes[0], sizes[1]),
-               dense_floats(parts[i + 1], "scratch", sizes[0], sizes[1])};
+    Rotation r{sizes[0], sizes[1], at.dense(parts[i], "matrix", sizes[0], sizes[1]),
+               at.dense(parts[i + 1], "scratch", sizes[0], sizes[1])};
     for (int side = 0; side < 2; ++side) {
       if (parts[i + 2 + 2 * side].is_none()) continue;
       const int n = sizes[side];
-      r.basis[side] = dense_floats(parts[i + 2 + 2 * side], "basis", n, n);
-      r.covariance[side] = dense_floats(parts[i + 3 + 2 * side], "covariance", n, n);
+      r.basis[side] = at.dense(parts[i + 2 + 2 * side], "basis", n, n);
+      r.covariance[side] = at.dense(parts[i + 3 + 2 * side], "covariance", n, n);
     }
     rotations.push_back(r);
   }
-  const py::gil_scoped_release released;
-  active->rotate(rotations.data(), int(rotations.size()), back, memory, std::max(threads, 1));
+  const int count = int(rotations.size());
+  at.run(
+      threads, stream, [&](int n) { active->rotate(rotations.data(), count, back, memory, n); },
+      [&](auto queue) { cuda_kernels::rotate(rotations.data(), count, back, memory, queue); });
 }
 
 std::array<uint32_t, 4> philox_words(std::array<uint32_t, 4> counter, uint64_t seed) {

@@ -1,8 +1,8 @@
 // The CPU kernels, compiled once for each instruction set.
 #pragma once
 
-#include "cpu/perceptron.h"
 #include "launch.h"
+#include "network.h"
 
 #define DRDM_DECLARE_KERNELS(target)                                                 \
   namespace drdm::target##_kernels {                                                 \

@@ -10,7 +10,6 @@ namespace drdm::DRDM_KERNELS {
 namespace {
 
 static_assert(kTileRowsBound % kTileRows == 0 && kMaxUnits % kTileRows == 0);
-constexpr float kNormEpsilon = 1e-5f;  // torch.nn.LayerNorm's
 
 struct Response {
   Strip value, slope;

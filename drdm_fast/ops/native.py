@@ -22,6 +22,10 @@ def dense_rows(x: Tensor) -> Tensor:
     return x if fits else x.contiguous()
 
 
+def stream_of(x: Tensor) -> int:
+    return torch.cuda.current_stream(x.device).cuda_stream if x.is_cuda else 0
+
+
 def launch(
     name: str, operands: list[Tensor | None], h: float = 0.0, key: Key | None = None
 ) -> Tensor:
@@ -40,7 +44,7 @@ def launch(
         (h, math.sqrt(h)),
         key,
         kernel_threads(),
-        torch.cuda.current_stream(first.device).cuda_stream if first.is_cuda else 0,
+        stream_of(first),
     )
     if sums is None:
         return first

@@ -11,6 +11,7 @@ from torch.utils.dlpack import to_dlpack
 
 from .affine import affine
 from .backend import current_backend, extension, weights_are_fixed
+from .native import stream_of
 from .project import Encoding
 from .registry import register
 from .threads import kernel_threads
@@ -20,6 +21,7 @@ _ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "relu": F.relu,
     "tanh": torch.tanh,
 }
+_GPU_ROWS, _GPU_GRADIENTS = 8, 2**22  # of a share at least, and entries of all shares at most
 Parameters = Sequence[Tensor | None]
 
 
@@ -89,10 +91,8 @@ def _kernel(
     """The output, and with `keep` the hidden layers' affine parts, for the backward pass."""
     out, kept = _fake(x, parameters, activation, sines, linear, keep)
     first, *buffers = _capsules([x, out, kept if keep else None])
-    threads = kernel_threads()
-    extension().perceptron(
-        first, _capsules(parameters), activation, sines, linear, *buffers, threads
-    )
+    network = _capsules(parameters), activation, sines, linear
+    extension().perceptron(first, *network, *buffers, kernel_threads(), stream_of(x))
     return out, kept
 
 
@@ -110,6 +110,13 @@ def _grad_fake(
     return x.new_empty(x.shape if needs[0] else 0), x.new_empty(count if needs[1] else 0)
 
 
+def _shares(rows: int, parameters: int, on_gpu: bool) -> int:
+    """Into how many parts the backward pass splits the rows. Each has a gradient of its own."""
+    if on_gpu:
+        return max(1, min(rows // _GPU_ROWS, _GPU_GRADIENTS // max(parameters, 1)))
+    return max(1, min(kernel_threads(), rows // (2 * extension().TILE_ROWS)))
+
+
 def _grad_kernel(
     grad: Tensor,
     kept: Tensor,
@@ -122,12 +129,12 @@ def _grad_kernel(
 ) -> tuple[Tensor, Tensor]:
     """As `needs` asks: the gradient for x, and those for the parameters in one vector."""
     grad_x, grads = _grad_fake(grad, kept, needs, x, parameters, activation, sines, linear)
-    threads = max(1, min(kernel_threads(), len(kept) // (2 * extension().TILE_ROWS)))
-    shares = grads.new_zeros((threads, len(grads))) if needs[1] else grads
+    count = _shares(len(kept), len(grads), x.is_cuda)
+    shares = grads.new_zeros((count, len(grads))) if needs[1] else grads
     wanted = grad_x if needs[0] else None, shares if needs[1] else None
     first, *buffers = _capsules([x, grad, kept, *wanted])
     network = _capsules(parameters), activation, sines, linear
-    extension().perceptron_backward(first, *network, *buffers, threads)
+    extension().perceptron_backward(first, *network, *buffers, count, stream_of(x))
     return grad_x, torch.sum(shares, 0, out=grads) if needs[1] else grads
 
 
@@ -166,8 +173,7 @@ class _Differentiable(torch.autograd.Function):
 
 def _is_fused(y: Tensor, layers: Sequence[Layer]) -> bool:
     return (
-        y.is_cpu
-        and y.dtype == torch.float32
+        y.dtype == torch.float32
         and current_backend(y) == "native"
         and len(layers) <= extension().MAX_LAYERS
         and max(layer.bias.shape[0] for layer in layers) <= extension().MAX_UNITS
@@ -186,7 +192,7 @@ def perceptron(
     """The network at (t, y), or at (t, encoding(y)). t may have several columns.
 
     The first `sines` units of its first layer take sin as activation. `mixed_precision` puts the
-    hidden layers in bfloat16. The fused kernel is for narrow float32 networks on a CPU; a wider one
+    hidden layers in bfloat16. The fused kernel is for narrow float32 networks; a wider one
     spends its time in the library's matrix product anyway.
     """
     first, last = layers[0][:2], layers[-1][:2]

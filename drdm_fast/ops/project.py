@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.utils.dlpack import to_dlpack
 
 from .backend import current_backend, extension, weights_are_fixed
-from .native import dense_rows
+from .native import dense_rows, stream_of
 from .registry import register
 from .threads import kernel_threads
 
@@ -32,7 +32,7 @@ def _kernel(
     slabs = -(-x.shape[1] // extension().SLAB)
     out = x.new_empty((slabs * x.shape[0], weight.shape[0]))
     buffers = map(to_dlpack, (dense_rows(x), center, inverse_scale, weight, out))
-    extension().project(*buffers, linear, kernel_threads())
+    extension().project(*buffers, linear, kernel_threads(), stream_of(x))
     return out if slabs == 1 else out.view(slabs, x.shape[0], weight.shape[0]).sum(0)
 
 
@@ -45,7 +45,7 @@ def _grad_kernel(
 ) -> Tensor:
     out = _grad_fake(grad, x)
     buffers = map(to_dlpack, (dense_rows(x), center, inverse_scale, out, grad.contiguous()))
-    extension().project_backward(*buffers, linear, kernel_threads())
+    extension().project_backward(*buffers, linear, kernel_threads(), stream_of(x))
     return out
 
 
@@ -88,13 +88,12 @@ def project(
 ) -> Tensor:
     """[y W[:linear]ᵀ, y² W[linear:]ᵀ] for y = (x − center)·inverse_scale, which are (1, d).
 
-    The fused kernel is for the narrow float32 products that a CPU's BLAS is slow at. Every other
-    shape, and a GPU, uses the library's matrix product.
+    The fused kernel is for narrow float32 products, which are bound by reading x. Every other
+    shape uses the library's matrix product.
     """
     features, weight = weight.shape[0], weight.detach() if weights_are_fixed() else weight
     fused = (
-        x.is_cpu
-        and x.dtype == torch.float32
+        x.dtype == torch.float32
         and current_backend(x) == "native"
         and features % 4 == linear % 4 == 0
         and features <= extension().MAX_FEATURES

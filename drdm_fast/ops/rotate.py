@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.utils.dlpack import to_dlpack
 
 from .backend import current_backend, extension
+from .native import stream_of
 from .registry import register
 from .threads import kernel_threads
 
@@ -35,9 +36,9 @@ def _reference(parts: Rotated, back: bool, memory: float) -> None:
     matrix.copy_(result)
 
 
-def _kernel(_: Tensor, parts: Sequence[Tensor | None], back: bool, memory: float) -> None:
+def _kernel(like: Tensor, parts: Sequence[Tensor | None], back: bool, memory: float) -> None:
     capsules = [None if x is None else to_dlpack(x) for x in parts]
-    extension().rotate(capsules, back, memory, kernel_threads())
+    extension().rotate(capsules, back, memory, kernel_threads(), stream_of(like))
 
 
 _op = register(
@@ -51,7 +52,7 @@ def rotate(matrices: Sequence[Rotated], back: bool, memory: float) -> None:
     """M becomes leftᵀ·M·right, after MMᵀ and MᵀM have entered the covariances. `back` undoes it."""
     like = matrices[0].matrix
     fused: list[Tensor | None] = []
-    native = like.is_cpu and like.dtype == torch.float32 and current_backend(like) == "native"
+    native = like.dtype == torch.float32 and current_backend(like) == "native"
     for parts in matrices:
         if native and max(parts.matrix.shape) <= extension().MAX_UNITS:
             fused.extend(parts)

@@ -18,19 +18,25 @@ SHIM = Path(__file__).with_name("shim")
 SANITIZE = ["-fsanitize=address,alignment", "-fno-sanitize-recover=all"]
 
 
+def one_source(tree, path):
+    path.write_text("".join(f'#include "{file}"\n' for file in sorted(tree.glob("cuda/*.cu"))))
+    return path
+
+
 def test_compiles_for_each_generation_without_spills(tmp_path):
     nvcc = require_tool("nvcc")
 
     def report(arch):
         flags = ["-std=c++17", "-O3", f"-I{ROOT / 'csrc'}", f"-arch={arch}", "-Xptxas=-v", "-cubin"]
-        command = [nvcc, *flags, ROOT / "csrc/cuda/rows.cu", "-o", tmp_path / arch]
+        command = [nvcc, *flags, one_source(ROOT / "csrc", tmp_path / f"{arch}.cu")]
+        command += ["-o", tmp_path / arch]
         return subprocess.run(command, capture_output=True, text=True, check=True).stderr
 
     from drdm_kernels import _native
 
     with ThreadPoolExecutor() as pool:
         for text in pool.map(report, ["sm_75", "sm_80", "sm_90"]):
-            assert text.count("Compiling entry function") == 3 * len(_native.SUMS)
+            assert text.count("Compiling entry function") == 3 * len(_native.SUMS) + 5
             assert set(re.findall(r"(\d+) bytes spill", text)) == {"0"}
 
 
@@ -48,12 +54,15 @@ def emulate(tmp_path_factory):
     require_tool("g++")
     folder = tmp_path_factory.mktemp("shim")
     # The real module refuses bfloat16 on the CPU, which is where the shim's buffers are.
-    text = (ROOT / "csrc/bindings/module.cpp").read_text()
-    (folder / "module.cpp").write_text(text.replace("first.dtype != DType::kBFloat16", "true"))
+    text = (ROOT / "csrc/bindings/placement.h").read_text()
+    (folder / "bindings").mkdir()
+    lenient = text.replace("first.dtype != DType::kBFloat16", "true")
+    (folder / "bindings/placement.h").write_text(lenient)
     headers = [
-        f"-I{p}" for p in (ROOT / "csrc", pybind11.get_include(), sysconfig.get_path("include"))
+        f"-I{p}"
+        for p in (folder, ROOT / "csrc", pybind11.get_include(), sysconfig.get_path("include"))
     ]
-    sources = folder / "module.cpp", SHIM / "as_cpu_kernels.cpp"
+    sources = ROOT / "csrc/bindings/module.cpp", SHIM / "as_cpu_kernels.cpp"
     shared = [compile_object(s, folder / f"{s.stem}.o", *headers) for s in sources]
     runtimes = [
         subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
@@ -67,7 +76,7 @@ def emulate(tmp_path_factory):
             assert old in text
             (tree / file).write_text(text.replace(old, new))
         kernels = compile_object(
-            tree / "cuda/rows.cu", tree / "rows.o", *SANITIZE, f"-I{SHIM}", f"-I{tree}"
+            one_source(tree, tree / "all.cu"), tree / "all.o", *SANITIZE, f"-I{SHIM}", f"-I{tree}"
         )
         subprocess.run(
             ["g++", "-shared", *SANITIZE, *shared, kernels, "-o", tree / "_native.so"], check=True
@@ -83,6 +92,7 @@ def emulate(tmp_path_factory):
     mutations = {
         "unchanged": (),
         "no barrier": ("cuda/rows.cu", "__syncthreads();", ""),
+        "no barrier between layers": ("cuda/perceptron.cu", "__syncthreads();", ""),
         "no row check": ("cuda/rows.cu", "if (row >= launch.rows) return;", ""),
         "no column check": ("math/quad.h", "if (inside(k)) p[k]", "p[k]"),
     }
@@ -99,6 +109,7 @@ def test_emulated_kernels_match_the_reference(emulate):
     ("mutation", "symptom"),
     [
         ("no barrier", "MISMATCH"),
+        ("no barrier between layers", "MISMATCH"),
         ("no row check", "heap-buffer-overflow"),
         ("no column check", "heap-buffer-overflow"),
     ],

@@ -1,19 +1,20 @@
 // Presents the CUDA kernels to the real bindings as if they were the portable CPU kernels.
-#include <stdexcept>
-
 #include "cpu/kernels.h"
 #include "cuda/kernels.h"
 
 namespace drdm::portable_kernels {
 
 void run_rows(int op, DType dtype, const Launch& launch, int) {
-  cuda_kernels::run_rows(op, dtype, launch, 0, 0);
+  cuda_kernels::run_rows(op, dtype, launch, {});
 }
-
-void project(const Projection&, int) { throw std::logic_error("a GPU uses cuBLAS for this"); }
-void project_backward(const Projection& p, int threads) { project(p, threads); }
-void perceptron(const Perceptron&, int threads) { project({}, threads); }
-void perceptron_backward(const Perceptron&, int threads) { project({}, threads); }
-void rotate(const Rotation*, int, bool, float, int threads) { project({}, threads); }
+void project(const Projection& p, int) { cuda_kernels::project(p, {}); }
+void project_backward(const Projection& p, int) { cuda_kernels::project_backward(p, {}); }
+void perceptron(const Perceptron& p, int) { cuda_kernels::perceptron(p, {}); }
+void perceptron_backward(const Perceptron& p, int shares) {
+  cuda_kernels::perceptron_backward(p, shares, {});
+}
+void rotate(const Rotation* r, int count, bool back, float memory, int) {
+  cuda_kernels::rotate(r, count, back, memory, {});
+}
 
 }  // namespace drdm::portable_kernels

@@ -5,6 +5,7 @@ import sys
 
 import torch
 
+from drdm_fast import ops
 from drdm_fast.ops.selfcheck import cases, deviation
 
 spec = importlib.util.spec_from_file_location("drdm_kernels._native", sys.argv[1])
@@ -15,17 +16,13 @@ cpu = torch.device("cpu")
 
 def check(rows, cols, dtype, tolerance, only=None):
     for name, case in cases(rows, cols, cpu, dtype).items():
-        if not name.startswith(("project", "perceptron", "rotate")) and (
-            only is None or name in only
-        ):
+        if only is None or name in only:
             error = deviation(case, "native")
             assert error < tolerance, f"MISMATCH {name} {rows}x{cols} {dtype}: {error}"
 
 
 def check_bfloat16(rows, cols):
     """The same bfloat16 numbers must give float32's sums, and its outputs rounded once."""
-    from drdm_fast import ops
-
     x = torch.randn(rows, cols, generator=torch.Generator().manual_seed(0)).bfloat16()
     shift, weight = torch.full((rows, 1), 0.3), torch.ones(1, cols)
     with ops.use_backend("native"):
@@ -38,8 +35,39 @@ def check_bfloat16(rows, cols):
         torch.testing.assert_close(moved.float(), expected, rtol=2**-8, atol=1e-5)
 
 
+def check_networks():
+    """The widest layers, several shares of ragged tiles, and more matrices than a launch takes."""
+    generator = torch.Generator().manual_seed(1)
+
+    def draw(*shape, scale=1.0):
+        return (torch.randn(shape, generator=generator) * scale).requires_grad_()
+
+    def network(activation):
+        return lambda t, y, *p: ops.perceptron(
+            t, y, [ops.Layer(*p[:4]), ops.Layer(*p[4:6]), ops.Layer(*p[6:])], activation
+        )
+
+    def rotated(*parts):
+        copies = [ops.Rotated(*(x.detach() * (1 + k / 9) for x in parts)) for k in range(20)]
+        copies[1] = copies[1]._replace(right=None, right_covariance=None)
+        for back in False, True:
+            ops.rotate(copies, back, 0.9)
+        return torch.cat([x.flatten() for copy in copies for x in (copy[0], copy[3])])
+
+    torch.set_num_threads(3)
+    for activation, rows, cols, width in ("relu", 197, 3, 33), ("silu", 9, 255, 256):
+        shapes = (width, 1 + cols), *[(width,)] * 3, (5, width), (5,), (40, 5), (40,)
+        inputs = [draw(rows, 1), draw(rows, cols), *(draw(*s, scale=0.2) for s in shapes)]
+        error = deviation((network(activation), inputs), "native")
+        assert error < 1e-4, f"MISMATCH {activation} network: {error}"
+    parts = [*draw(2, 17, 19), *draw(2, 17, 17), *draw(2, 19, 19)]
+    assert deviation((rotated, parts), "native") < 1e-4, "MISMATCH rotations"
+
+
 check(9, 5, torch.float32, 1e-4, only=["square_sum", "perturb"])
 check(2, 4099, torch.float32, 1e-4, only=["square_sum", "perturb"])
+check(35, 1025, torch.float32, 1e-4, only=["project"])
+check_networks()
 for shape in (1, 1), (9, 7), (3, 512), (2, 513), (2, 4099):
     check(*shape, torch.float32, 1e-4)
 check(3, 1030, torch.float64, 1e-6)

@@ -1,4 +1,4 @@
-// Just enough of CUDA to run csrc/cuda/rows.cu on the CPU, for tests only.
+// Just enough of CUDA to run csrc/cuda on the CPU, for tests only.
 //
 // Each thread of a block is a fiber. A warp's lanes run in turn up to their next shuffle, and a
 // warp runs alone up to its next barrier, in order. A missing barrier therefore always shows: the

@@ -4,6 +4,8 @@
 
 #include <iterator>
 
+#include "cuda/perceptron.cu"
+#include "cuda/project.cu"
 #include "cuda/rows.cu"
 
 using namespace drdm;
@@ -52,11 +54,47 @@ void check(int index, int64_t rows, int64_t cols) {
       buffers.emplace_back(rows * ((cols + kChunk - 1) / kChunk) * std::max(Op::kSums, 1));
   sums.open(sums.size - tail, sums.size);
   launch.sums = sums.data;
-  cuda_kernels::run_rows(index, DType::kFloat32, launch, 0, 0);
+  cuda_kernels::run_rows(index, DType::kFloat32, launch, {});
   bool written = false;
   for (const Reserved& buffer : buffers) written |= buffer.written();
   shim::require(Op::kSums ? sums.written() : written, Op::kName);
   for (const Reserved& buffer : buffers) munmap(buffer.data, 4 * buffer.size);
+}
+
+// A buffer of which the last `tail` entries of each of the last `open` rows are usable.
+Reserved matrix(int64_t rows, int64_t cols, int64_t open, int64_t tail) {
+  const Reserved buffer(rows * cols);
+  for (int64_t row = rows - open + 1; row <= rows; ++row)
+    buffer.open(row * cols - tail, row * cols);
+  return buffer;
+}
+
+void check_projection(int64_t rows, int64_t cols) {
+  const int64_t features = 8, slabs = (cols + kSlab - 1) / kSlab;
+  const Reserved x = matrix(rows, cols, rows, kSlab), scales = matrix(1, cols, 1, kSlab);
+  const Reserved weight = matrix(features, cols, features, kSlab);
+  const Reserved sums = matrix(slabs, rows * features, 1, rows * features);
+  Projection p{rows, cols,        4,           features,    x.data,
+               cols, scales.data, scales.data, weight.data, sums.data};
+  cuda_kernels::project(p, {});
+  shim::require(sums.written(), "project");
+  p.result += (slabs - 1) * rows * features;
+  cuda_kernels::project_backward(p, {});
+  shim::require(weight.written(), "project_backward");
+}
+
+void check_perceptron(int64_t rows) {
+  const int n = kMaxUnits;
+  const std::vector<float> weights(n * n, 0.01f);
+  const float* w = weights.data();
+  const auto batch = [&] { return matrix(rows, n, 8, n); };
+  const Reserved input = batch(), output = batch(), kept = batch(), grad = batch();
+  Perceptron p{{{n, n, 0, w, w}, {n, n, 0, w, w}}, 2, Activation::kTanh, rows, n};
+  p.columns = n, p.input = input.data, p.output = output.data, p.kept = kept.data;
+  p.grad_input = grad.data;
+  cuda_kernels::perceptron(p, {});
+  cuda_kernels::perceptron_backward(p, 1, {});
+  shim::require(output.written() && kept.written() && grad.written(), "perceptron");
 }
 
 }  // namespace
@@ -71,5 +109,7 @@ int main() {
     check<Op>(index, 50'000'003, 101);               // short rows, several to a block
     ++count;
   });
+  check_projection(4400, 1'000'003);
+  check_perceptron(20'000'000);
   std::printf("%d ops\n", count);
 }

@@ -1,4 +1,4 @@
-// A small fully connected network, as the bindings hand it to the CPU kernels.
+// A small fully connected network, as the bindings hand it to the kernels.
 #pragma once
 
 #include <cstdint>
@@ -7,7 +7,8 @@ namespace drdm {
 
 constexpr int kMaxUnits = 256;  // of a layer's inputs and of its outputs
 constexpr int kMaxLayers = 16;
-constexpr int kTileRowsBound = 32;  // a multiple of the rows in a tile, for every instruction set
+constexpr float kNormEpsilon = 1e-5f;  // torch.nn.LayerNorm's
+constexpr int kTileRowsBound = 32;     // a multiple of the rows in a tile, on every device
 
 enum class Activation { kSilu, kRelu, kTanh };
 
@@ -46,7 +47,7 @@ struct Perceptron {
   float* output;       // (rows, outputs); the backward pass reads its gradient here
   float* kept;         // every hidden z, tile by tile; the forward pass may go without
   float* grad_input;   // or null
-  float* grads;        // or null; (threads, parameters) zeros, to which each thread adds its share
+  float* grads;  // or null; (shares, parameters) zeros; each share of the rows adds to its own
 };
 
 }  // namespace drdm
