@@ -1,8 +1,11 @@
 """What would meet the first user of a GPU, as far as it shows without one."""
 
+import re
 import subprocess
+import sys
 import tracemalloc
 
+import pybind11
 import pytest
 import torch
 from drdm_kernels import _native
@@ -48,6 +51,27 @@ def test_the_build_suits_the_nvcc_at_hand(tmp_path, release, codes, status, mess
     command = [require_tool("cmake"), *options, "-P", ROOT / "csrc/cuda/choose.cmake"]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     assert message in " ".join((result.stdout + result.stderr).split())
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it looks for GCC's runtime")
+def test_a_build_for_macos_links_no_openmp_runtime_of_its_own(tmp_path):
+    def link_line(apple):
+        (tmp_path / "system.cmake").write_text(f"set(APPLE {apple})")
+        options = {
+            "DRDM_CUDA": "OFF",
+            "CMAKE_PROJECT_INCLUDE": tmp_path / "system.cmake",
+            "pybind11_DIR": pybind11.get_cmake_dir(),
+            "Python_EXECUTABLE": sys.executable,
+        }
+        command = [require_tool("cmake"), "-G", "Unix Makefiles", "-S", ROOT, "-B", tmp_path]
+        command += [f"-D{name}={value}" for name, value in options.items()]
+        subprocess.run(command, capture_output=True, check=True)
+        assert "-fopenmp" in (tmp_path / "CMakeFiles/portable.dir/flags.make").read_text()
+        return (tmp_path / "CMakeFiles/_native.dir/link.txt").read_text()
+
+    runtime = re.compile(r"libg?omp|-fopenmp")
+    assert runtime.search(link_line("FALSE")) and not runtime.search(link_line("TRUE"))
 
 
 def test_outside_solve_the_same_choice_is_made(monkeypatch):

@@ -83,3 +83,16 @@ def test_the_thread_count_changes_no_bit():
     finally:
         torch.set_num_threads(before)
     assert all(map(torch.equal, *results))
+
+
+def test_a_row_of_a_million_does_not_repeat_and_is_summed_accurately():
+    xi = ops.noise(torch.empty(2, 1), 2**20 + 3, ops.Key(seed=3, paths=2))
+    assert abs(float(xi.var()) - 1) < 5e-3
+    spectra = torch.fft.rfft(xi.double())
+    lagged = torch.fft.irfft(spectra[:1] * spectra.conj(), xi.shape[1]) / xi.shape[1]
+    lagged[0, 0] = 0  # Every other shift of a row is unrelated to both rows.
+    assert lagged.abs().max() < 7e-3
+    x, ones = xi + 3, torch.ones(4, xi.shape[1])
+    sums = ops.project(x, 0 * ones[:1], ones[:1], ones, 4)[:, :1], ops.square_sum(x)
+    for found, exact in zip(sums, (x.double(), x.double().square()), strict=True):
+        torch.testing.assert_close(found.double(), exact.sum(1, True), rtol=5e-7, atol=0)

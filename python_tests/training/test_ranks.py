@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import pytest
@@ -47,6 +48,14 @@ def test_a_failing_rank_ends_the_job_and_one_rank_can_finish_it(tmp_path):
     rows = (run / "metrics.csv").read_text()
     assert main([*arguments, "--resume"]) == 0
     assert (run / "metrics.csv").read_text().startswith(rows)
+
+
+def test_a_signal_to_one_rank_stops_both_between_logging_steps_and_they_leave_the_group(tmp_path):
+    result = torchrun(Path(__file__).with_name("signalled.py"), tmp_path)
+    first, second = map(int, re.findall(r"stopped after (\d+)", result.stdout))
+    assert 3 <= first == second < 3000
+    assert (tmp_path / "checkpoint.safetensors").exists()
+    assert result.stdout.count("group left: True") == 2
 
 
 def test_rank_zero_alone_reports(tmp_path):
