@@ -21,6 +21,7 @@ from .optimizer import Optimizer
 
 # Up to this dimension a step costs mostly Python's time, so that more paths are nearly free.
 SMALL = 256
+HUGE = 2**18  # Beyond it, one path costs so much that every batch is as small as it can be.
 
 
 def time_stepping(equation: Equation, traits: Traits, least: int, fine: int) -> dict[str, Any]:

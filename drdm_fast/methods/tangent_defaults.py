@@ -8,7 +8,7 @@ from ..paths.grid import TIMELESS_STEPS, timeless_step
 from ..paths.starts import HEAT
 from ..problems.equation import Equation
 from ..problems.traits import Traits
-from .base import SMALL, time_stepping
+from .base import HUGE, SMALL, time_stepping
 
 _DESCENTS = 8
 
@@ -36,8 +36,8 @@ def tangent_defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
         "effort": 1.0,
         "correction": True,
     }
-    if d > 2**18:  # A path's noise falls like 1/√d, so that a few are enough.
-        settings |= {"iterations": 160, "paths": 8, "rank": 4, "descent_steps": 4}
+    if d > HUGE:  # A path's noise falls like 1/√d, so that a few are enough.
+        settings |= {"iterations": 128, "paths": 8, "rank": 4, "descent_steps": 4}
     if d <= SMALL or traits.wants_slopes:  # A short first stage, which an easy problem ends with.
         settings |= {"iterations": 60, "paths": min(settings["paths"], 128)}
     if traits.wants_slopes and (feedback or not equation.control_dim):

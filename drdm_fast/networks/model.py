@@ -1,5 +1,7 @@
 """The value and, for a control problem, the control."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
@@ -68,8 +70,7 @@ class Model(nn.Module):
         if self.boundary is None:
             raise InputError("this solution needs its boundary function: load it with problem=...")
         # Rounding, or a rare long step, can take a point outside.
-        inside = self.region.confine(x.detach()) - x.detach() if self.anchored else 0
-        return self.boundary(t, x + inside)
+        return self.boundary(t, self.region.held_inside(x) if self.anchored else x)
 
     def value(self, t: Tensor, x: Tensor) -> Tensor:
         if not self.anchored:
@@ -82,11 +83,16 @@ class Model(nn.Module):
             return with_slope(self.value, t, x)
         return self.value_network.value_and_slope(t, x)
 
-    def shift(self, t: Tensor, value: Tensor) -> Tensor | float:
-        """What the closing correction adds to `value`. Paths, controls and rules go without it."""
+    def shift(
+        self, t: Tensor, value: Tensor, trial: Sequence[float] | None = None
+    ) -> Tensor | float:
+        """What the closing correction adds to `value`. Paths, controls and rules go without it.
+
+        `trial` coefficients take the place of the model's own.
+        """
         if not self.corrected:
             return 0.0
-        constant, slope = self.correction
+        constant, slope = self.correction if trial is None else trial
         return (constant + slope * value) * (1 - t / self.blueprint.horizon)
 
     def control(self, t: Tensor, x: Tensor, slope: Field | None = None) -> Tensor:

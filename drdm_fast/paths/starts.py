@@ -12,6 +12,7 @@ from .guide import StandIn
 from .stepper import Stepper
 from .walk import walk
 
+GOLDEN = 0.6180339887  # Its multiples spread evenly over [0, 1).
 HEAT = 2.0  # times the noise, which takes paths over barriers four times as high
 _TAME = 3.0  # A step's drift may be this many times its noise, or the scheme could blow up.
 
@@ -32,9 +33,7 @@ def scattered(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key, heat: float
     key = key._replace(purpose=ops.Purpose.SCATTER)
     numbers = key.first_path + torch.arange(len(x), device=x.device)[:, None]
     # A multiple of the golden ratio spreads the numbers of steps evenly, on any number of ranks.
-    steps = (
-        1 + ((numbers // 2 * 0.6180339887 + 0.3819660113 * key.iteration) % 1 * len(grid)).long()
-    )
+    steps = 1 + ((numbers // 2 * GOLDEN + (1 - GOLDEN) * key.iteration) % 1 * len(grid)).long()
     steps, result = steps * (numbers // 2 % 2), x
     for leg in walk(stepper, grid, x, key):
         index = (steps - leg.first).clamp(0, len(leg))

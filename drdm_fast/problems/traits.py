@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+MOST_DENSE = 512  # dimensions in which a full matrix of couplings or gains is affordable
+
 
 @dataclass
 class Traits:
@@ -41,3 +43,5 @@ class Traits:
 
     exit_time: float = 0.0  # without a horizon: how long a path lasts on average, in t
     indefinite: bool = False  # errors grow faster than paths leave, so paths cannot solve it
+    # (k, d), where v̂'s form meets the edge's data: φ depends on little but the factor and these.
+    directions: Tensor | None = None

@@ -13,9 +13,10 @@ from .bounds import gap_samples
 from .correction import Correction, fit_correction, rarity
 from .remainder import front_steepness, remainder
 from .residual import relative_residual
-from .simulator import ErrorEstimate, Simulator, mean_and_stderr
+from .simulator import FINER, ErrorEstimate, Simulator, mean_and_stderr
 
 _CLEAR = 0.1  # the noise's share of the squared error at which more paths would tell nothing new
+_LEAST_PAIRS = 4  # at a point, for a standard error
 _PATIENCE = 2  # times the usual paths, for a check that is nearly decided
 _LINEAR = 0.03  # the remainder, as a share of v, up to which a nonlinear equation is corrected
 _UNEXTRAPOLATED = 0.1  # share of the time-step error that may survive its extrapolation
@@ -50,9 +51,9 @@ def _sample(
 ) -> Sampled:
     """Until the error beyond `shift` is clear of the noise, or plainly below `aim`."""
     rounds: list[Tensor] = []
-    done, limit = 0, max(4, most // len(x))
+    done, limit = 0, max(_LEAST_PAIRS, most // len(x))
     # A round of less than a chunk would cost as many calls as a whole one.
-    pairs = max(4, min(simulator.chunk() // (4 * len(x)), limit // 2), limit // 8)
+    pairs = max(_LEAST_PAIRS, min(simulator.chunk() // (4 * len(x)), limit // 2), limit // 8)
     while True:
         own = key._replace(iteration=key.iteration + done)
         rounds.append(torch.stack(simulator.extrapolated(0.0, x, pairs, own)))
@@ -61,7 +62,7 @@ def _sample(
         noise = noise * math.sqrt(1 + 3 * math.sqrt(2 / len(x)))
         # Extrapolating adds noise, so it is done only as far as a bias shows.
         shown = _size_beyond_noise(bias, noise) / (float(bias.abs().mean()) or 1.0)
-        samples = samples - biases * ((1 - shown) / 4) - shift[:, None]
+        samples = samples - biases * ((1 - shown) / FINER) - shift[:, None]
         error, stderr = mean_and_stderr(samples)
         small = max(_size_beyond_noise(error, stderr), float(stderr.mean())) < 0.7 * aim
         clear = not stderr.square().sum() > _CLEAR * error.square().sum()
@@ -74,98 +75,128 @@ def _sample(
     return Sampled(error, stderr, done, rarity(samples), _size_beyond_noise(bias, noise))
 
 
-@torch.no_grad()
-def assess(simulator: Simulator, starts: Tensor, stage: int) -> dict[str, Any]:
-    """The summary's entries on the error at t = 0, once the `correction` among them is applied."""
-    equation, config, model = simulator.equation, simulator.config, simulator.model
-    result: dict[str, Any] = {}
-    if model.anchored:
-        result["relative_residual"] = relative_residual(model, equation, config)
-        if simulator.traits.indefinite:
-            return result
-    key = ops.Key(config.seed, ops.Purpose.ESTIMATE, stage << 24)
+def _seen(
+    simulator: Simulator, x: Tensor, error: Tensor | float = 0.0, stderr: Tensor | float = 0.0
+) -> tuple[Tensor, ErrorEstimate]:
+    """As a user sees them: v̂ at t = 0, and what an error of the network's output does to it."""
+    return simulator.outward(0.0, x, error + 0 * x[:, 0], stderr + 0 * x[:, 0])
 
-    def seen(
-        x: Tensor, error: Tensor | float = 0.0, stderr: Tensor | float = 0.0
-    ) -> tuple[Tensor, ErrorEstimate]:
-        return simulator.outward(0.0, x, error + 0 * x[:, 0], stderr + 0 * x[:, 0])
 
-    everywhere = seen(starts)[0]
-    size, variation = (
-        float(everywhere.abs().mean()),
-        float((everywhere - everywhere.median()).abs().mean()),
-    )
+def _aim(simulator: Simulator, values: Tensor) -> tuple[float, float, float]:
+    """The size of v̂, its variation, and the error to aim at in the network's units."""
+    config = simulator.config
+    size, variation = float(values.abs().mean()), float((values - values.median()).abs().mean())
     variation *= variation > 1e-5 * size
     aim = config.tolerance * size or min(GOAL * size, VARIATION_GOAL * variation or math.inf)
-    aim /= size if config.logarithmic else 1  # in the network's units
-    # The noise of a mean over points grows with their number, so noisy paths get few.
-    x, most = (
-        _spaced(starts, 64 if simulator.traits.few_dimensions else 16),
-        affordable_pairs(equation, config, simulator.fine),
-    )
-    most = int(most / simulator.traits.lasting)
-    hidden = remainder(simulator, x, key._replace(first_path=2**29))
+    return size, variation, aim / (size if config.logarithmic else 1)
 
-    correction = Correction(0.0, 0.0, 0.0, 0.0, 0.0, 0)
+
+def _saving_elsewhere(simulator: Simulator, x: Tensor, key: ops.Key) -> float:
+    """Only a control that is optimal everywhere is the best."""
+    grid, many = simulator.grid(0.0, 1), x.repeat(-(-256 // len(x)), 1)
+    others = scattered(simulator.stepper, grid.head(len(grid)), many, key, HEAT)
+    others = others[(others != many).any(1)]
+    return abs(remainder(simulator, others, key)) if len(others) else 0.0
+
+
+class _Findings(NamedTuple):
+    """What the paths from the points x showed, in the network's units."""
+
+    x: Tensor
+    hidden: float  # the remainder
+    correction: Correction
+    coefficients: list[float] | None  # of the correction, if there is one
+    sampled: Sampled
+    gaps: Tensor | None  # to the upper bound, with early exercise
+
+
+def _shift(simulator: Simulator, x: Tensor, coefficients: list[float] | None) -> Tensor:
+    model, t = simulator.model, simulator.equation.full(len(x), 0.0)
+    return (0 * t + model.shift(t, model.value(t, x), coefficients or (0.0, 0.0)))[:, 0]
+
+
+def _measure(
+    simulator: Simulator, starts: Tensor, size: float, aim: float, key: ops.Key
+) -> _Findings:
+    equation, config, traits = simulator.equation, simulator.config, simulator.traits
+    most = affordable_pairs(equation, config, simulator.fine)
+    # The noise of a mean over points grows with their number, so noisy paths get few.
+    x = _spaced(starts, 64 if traits.few_dimensions else min(16, most // _LEAST_PAIRS))
+    most = int(most / traits.lasting)
+    hidden = remainder(simulator, x, key._replace(first_path=2**29))
+    correction, coefficients, gaps = Correction(0.0, 0.0, 0.0, 0.0, 0.0, 0), None, None
     # Where v moves the paths, a large remainder means that the linear estimate is no guide.
     nonlinear = equation.dynamics.reads_argument and not equation.control_dim
     if config.correction and not (nonlinear and abs(hidden) > _LINEAR * size):
-        correction = fit_correction(
-            simulator, starts, aim / 2.5, most, key._replace(purpose=ops.Purpose.CORRECTION)
-        )
-        result["correction"] = [correction.constant + hidden, correction.slope]
-
-    def shift(points: Tensor) -> Tensor:
-        constant, slope = result.get("correction", (0.0, 0.0))
-        return constant + slope * model.value(equation.full(len(points), 0.0), points)[:, 0]
-
-    if "correction" in result and len(starts) == 1:  # Its error is now the noise of the correction.
-        sampled = Sampled(
-            0 * x[0, :1], correction.stderr + 0 * x[0, :1], correction.pairs, correction.rarity
-        )
+        own = key._replace(purpose=ops.Purpose.CORRECTION)
+        correction = fit_correction(simulator, starts, aim / 2.5, most, own)
+        coefficients = [correction.constant + hidden, correction.slope]
+    if coefficients and len(starts) == 1:  # Its error is now the noise of the correction.
+        zero = 0 * x[0, :1]
+        sampled = Sampled(zero, correction.stderr + zero, correction.pairs, correction.rarity)
     else:
-        sampled = _sample(simulator, x, shift(x) - hidden, aim, most, key)
-    moved = seen(x, shift(x))[1].error
-    value, (error, stderr) = seen(x, shift(x) + sampled.error, sampled.stderr)
+        shift = _shift(simulator, x, coefficients)
+        sampled = _sample(simulator, x, shift - hidden, aim, most, key)
+    if equation.exercise is not None:
+        gaps = gap_samples(simulator, 0.0, x, max(4, min(most // 8, 1024) // len(x)), key).mean(1)
+    return _Findings(x, hidden, correction, coefficients, sampled, gaps)
+
+
+def _entries(
+    simulator: Simulator, starts: Tensor, found: _Findings, variation: float, key: ops.Key
+) -> dict[str, Any]:
+    x, hidden, correction, coefficients, sampled, gaps = found
+    shift = _shift(simulator, x, coefficients)
+    moved = _seen(simulator, x, shift)[1].error
+    value, (error, stderr) = _seen(simulator, x, shift + sampled.error, sampled.stderr)
     value, error = value + moved, error - moved
     size = float((value + error).abs().mean())
     blank, size = not size and not stderr.any(), size or 1.0
-    unit = size if config.logarithmic else 1.0
+    unit = size if simulator.config.logarithmic else 1.0
     # Nothing far below the noise is claimed, and what was added to v̂ is not taken as exact.
     floor = float(stderr.mean()) * (1.5 if len(x) == 1 else 0.5)
-    unsure = (abs(hidden) / 2 + _UNEXTRAPOLATED * correction.time_step) * unit
-    absolute = max(_size_beyond_noise(error, stderr), floor, unsure)
+    surviving = _UNEXTRAPOLATED * correction.time_step
+    absolute = max(_size_beyond_noise(error, stderr), floor, (abs(hidden) / 2 + surviving) * unit)
     estimate: dict[str, Any] = {
         "stderr": float(stderr.mean()) / size,
         "points": len(x),
         "paths": 2 * sampled.pairs,
     }
-    if equation.exercise is not None:
-        paths = max(4, min(most // 8, 1024) // len(x))
-        gaps = gap_samples(simulator, 0.0, x, paths, key).mean(1)
-        upper = seen(x, shift(x) + sampled.error + gaps)[1].error - moved
+    if gaps is not None:
+        upper = _seen(simulator, x, shift + sampled.error + gaps)[1].error - moved
         estimate["gap"] = float((upper - error).mean()) / size
         absolute = max(absolute, _size_beyond_noise(upper, stderr))
     estimate |= {"re1": absolute / size, "second_order": abs(hidden) * unit / size}
     if variation:
         estimate["of_variation"] = absolute / variation
-    estimate["time_step"] = (
-        max(sampled.time_step, _UNEXTRAPOLATED * correction.time_step) * unit / size
-    )
     estimate |= {
+        "time_step": max(sampled.time_step, surviving) * unit / size,
         "rarity": sampled.rarity,
         "front": front_steepness(simulator, starts),
         "blank": blank,
     }
-    everywhere = everywhere + seen(starts, shift(starts))[1].error
-    if equation.control_dim:  # v̂ + error is the simulated cost, with v̂ as a control variate.
+    values, (change, _) = _seen(simulator, starts, _shift(simulator, starts, coefficients))
+    values = values + change
+    result: dict[str, Any] = {"correction": coefficients} if coefficients else {}
+    if simulator.equation.control_dim:
+        # v̂ + error is the simulated cost, with v̂ as a control variate.
         cost = float((value + error).mean()) - hidden
         result["control_cost"] = {"mean": cost, "stderr": float(stderr.norm()) / len(x)}
-        if simulator.traits.metastable:  # Only a control that is optimal everywhere is the best.
-            grid, many = simulator.grid(0.0, 1), x.repeat(-(-256 // len(x)), 1)
-            others = scattered(simulator.stepper, grid.head(len(grid)), many, key, HEAT)
-            others = others[(others != many).any(1)]
-            saving = remainder(simulator, others, key) if len(others) else 0.0
-            estimate["elsewhere"] = abs(saving) / size
-        estimate["beaten"] = float(everywhere.mean() + error.mean()) > simulator.traits.known_cost
-    return result | {"estimated_error": estimate, "values": everywhere.tolist()}
+        if simulator.traits.metastable:
+            estimate["elsewhere"] = _saving_elsewhere(simulator, x, key) / size
+        estimate["beaten"] = float(values.mean() + error.mean()) > simulator.traits.known_cost
+    return result | {"estimated_error": estimate, "values": values.tolist()}
+
+
+@torch.no_grad()
+def assess(simulator: Simulator, starts: Tensor, stage: int) -> dict[str, Any]:
+    """The summary's entries on the error at t = 0, once the `correction` among them is applied."""
+    config, model, result = simulator.config, simulator.model, {}
+    if model.anchored:
+        result["relative_residual"] = relative_residual(model, simulator.equation, config)
+        if simulator.traits.indefinite:
+            return result
+    key = ops.Key(config.seed, ops.Purpose.ESTIMATE, stage << 24)
+    size, variation, aim = _aim(simulator, _seen(simulator, starts)[0])
+    found = _measure(simulator, starts, size, aim, key)
+    return result | _entries(simulator, starts, found, variation, key)

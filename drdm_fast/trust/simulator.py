@@ -23,6 +23,7 @@ from ..problems.equation import Equation
 from ..problems.traits import Traits
 from ..progress import task
 
+FINER = 4  # A check's steps divide the error of training's steps by this.
 _ELEMENTS, _ROWS = 2**19, 4096  # of one chunk of paths
 
 
@@ -79,8 +80,8 @@ class Simulator:
 
     @property
     def fine(self) -> int:
-        """Steps for each of training's, which leave a quarter of its time-step error."""
-        return 4 // self.order
+        """Steps for each of training's, which divide its time-step error by FINER."""
+        return FINER // self.order
 
     def grid(self, t: float, refinement: int) -> Grid:
         equation, config = self.equation, self.config
@@ -130,7 +131,7 @@ class Simulator:
         """Samples with the leading error of the time step removed, and samples of that error."""
         rough = self.samples(t, x, pairs, key._replace(first_step=2**23), 1, rows)
         fine = self.samples(t, x, pairs, key, self.fine, rows)
-        bias = (fine - rough) * (4 / 3)
+        bias = (fine - rough) * (FINER / (FINER - 1))
         return rough + bias, bias
 
     @torch.no_grad()

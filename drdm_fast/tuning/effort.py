@@ -9,6 +9,7 @@ import math
 from typing import Any
 
 from ..config import Config
+from ..methods.base import HUGE
 from ..networks.features import family_names
 from ..paths.cubature import nodes
 from ..problems.equation import Equation
@@ -69,7 +70,7 @@ def affordable_pairs(equation: Equation, config: Config, refinement: int) -> int
     floor = (
         _CHECKING_FLOOR if config.effort or config.tolerance else min(_CHECKING_FLOOR, 4 * share)
     )
-    return max(64, int((share + floor) / pair))
+    return max(64 if equation.dim <= HUGE else 32, int((share + floor) / pair))
 
 
 def excess(estimate: dict[str, Any], tolerance: float) -> float:

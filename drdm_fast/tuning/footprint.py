@@ -8,6 +8,7 @@ from .. import ops
 from ..config import Config
 from ..memory import require_memory
 from ..methods import METHODS
+from ..methods.base import HUGE
 from ..networks.features import family_names
 from ..problems.equation import Equation
 
@@ -44,7 +45,7 @@ def _ranks_sharing(equation: Equation) -> int:
 
 def require_room_for_pilot(equation: Equation) -> None:
     needed = (
-        (1200 if equation.dim <= 2**18 else 400)
+        (1200 if equation.dim <= HUGE else 400)
         * equation.dim
         * equation.dtype.itemsize
         * _ranks_sharing(equation)

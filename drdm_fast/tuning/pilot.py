@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .. import ops
 from ..errors import InputError
+from ..methods.base import HUGE
 from ..paths.cubature import MOST_NOISE_DIM
 from ..paths.grid import time_grid
 from ..paths.guide import StandIn, slope_of
@@ -62,7 +63,7 @@ def _checked(equation: Equation) -> Iterator[None]:
 
 def run_pilot(equation: Equation, seed: int) -> Pilot:
     """Paths with g in v's place and no control. They alone go into a problem's fingerprint."""
-    paths = max(32 if equation.dim <= 2**18 else 8, min(512, 2**19 // equation.dim)) // 2 * 2
+    paths = max(32 if equation.dim <= HUGE else 8, min(512, 2**19 // equation.dim)) // 2 * 2
     paths += 2 * (paths in (equation.dim, equation.control_dim))  # n ≠ d exposes transposed results
     key, guide = ops.Key(seed, ops.Purpose.PILOT, paths=paths), StandIn(equation)
     with _checked(equation):

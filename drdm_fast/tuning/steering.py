@@ -9,8 +9,8 @@ from torch import Tensor
 from .. import ops
 from ..paths.guide import StandIn, slope_of
 from ..problems.equation import Equation
+from ..problems.traits import MOST_DENSE
 
-_MOST_DENSE = 512  # coordinates or controls for which a full matrix of gains is tried
 _FIT = 1e-2  # how nearly a linear feedback must make the Hamiltonian stationary
 
 
@@ -76,7 +76,7 @@ def linear_feedback(
     if m == d:
         curvature = (rate(base + width, zero) - at_base) / width
         candidates.append((curvature, (rate(base, zero + size) - at_base) / size))
-    if max(m, d) <= _MOST_DENSE and (not bounded or m == 1):  # Clipping needs separate controls.
+    if max(m, d) <= MOST_DENSE and (not bounded or m == 1):  # Clipping needs separate controls.
         curvature = (rate(base + width[0].diag(), zero) - at_base) / width.T
         candidates.append((curvature, (rate(base, size * torch.eye(d).to(x)) - at_base) / size))
     u = base + width * ops.noise(x, m, key).clamp(-2, 2)

@@ -10,7 +10,7 @@ from ..methods.base import SMALL
 from ..paths.guide import slope_of
 from ..paths.stepper import Point
 from ..problems.equation import Equation
-from ..problems.traits import Traits
+from ..problems.traits import MOST_DENSE, Traits
 
 Field = Callable[[Tensor], Tensor]
 
@@ -20,7 +20,6 @@ _PIECES = 16  # of a segment along which a gradient is integrated
 _JUMPY = 0.05  # share of a function's change that its gradient may leave unexplained
 _MOST_PARTNERS = 4  # of a coordinate, for pairs to be worth their cost
 _STRONG = 0.1  # share of a coordinate's strongest coupling from which another one counts
-_MOST_DENSE = 512  # dimensions in which all couplings are read, and a dense form is affordable
 _WIDE_CLOUD = 12  # effective dimension of the starts, beyond what the encoder's features hold
 
 
@@ -109,7 +108,7 @@ def _extremes(x: Tensor, slopes: Tensor) -> tuple[int, ...]:
 def _read_couplings(traits: Traits, fields: list[Field], x: Tensor, mixing: bool) -> None:
     """Move one coordinate at a time, and see which entries of the vector fields change."""
     d, spread = x.shape[1], x.std(0)
-    moved = torch.arange(0, d, 1 if d <= _MOST_DENSE else d // 8, device=x.device)
+    moved = torch.arange(0, d, 1 if d <= MOST_DENSE else d // 8, device=x.device)
     steps = torch.zeros_like(x[:1]).repeat(len(moved), 1)
     steps[torch.arange(len(moved)), moved] = 1
     coupled, affine = torch.zeros_like(steps, dtype=torch.bool), True
@@ -130,11 +129,11 @@ def _read_couplings(traits: Traits, fields: list[Field], x: Tensor, mixing: bool
         mixing |= bool(strong.any())
         coupled |= strong & (strong.sum() <= _MOST_PARTNERS * len(moved))
     sources, partners = coupled.nonzero().T
-    traits.dense = affine and d <= _MOST_DENSE and mixing
+    traits.dense = affine and d <= MOST_DENSE and mixing
     if not len(sources) or len(sources) > _MOST_PARTNERS * len(moved):
         return
     pairs = torch.stack([moved[sources], partners])
-    if d > _MOST_DENSE:  # A few coordinates show the offsets of a band, which all then share.
+    if d > MOST_DENSE:  # A few coordinates show the offsets of a band, which all then share.
         offsets = ((pairs[1] - pairs[0]) % d).unique()
         if len(offsets) > _MOST_PARTNERS:
             return

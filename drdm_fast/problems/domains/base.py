@@ -70,6 +70,10 @@ class Region(nn.Module, abc.ABC):
         """x, or the nearest point of the edge where x is outside."""
         return torch.where(self.distance(x) < 0, self.nearest(x), x)
 
+    def held_inside(self, x: Tensor) -> Tensor:
+        """`confine`, with the gradient of x itself."""
+        return x + (self.confine(x.detach()) - x.detach())
+
     def outside(self, x: Tensor) -> Tensor:
         """(n,): which points lie outside by more than rounding."""
         size = self.half_width.nan_to_num(posinf=0).amax() + x.abs().amax(-1)
