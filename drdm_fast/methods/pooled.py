@@ -13,7 +13,7 @@ from ..paths.batch import Batch
 from ..paths.pool import Pool
 from ..problems.equation import Equation
 from ..problems.traits import Traits
-from .base import SMALL, Method, time_stepping
+from .base import HUGE, SMALL, Method, time_stepping
 
 _GAUSSIAN_REACH = 4.0
 
@@ -40,15 +40,19 @@ class PooledMethod(Method):
             paths = 128 if d <= SMALL else 64 if d <= 2048 else 32
             settings = {"iterations": 1200, "paths": paths, "weight_decay": 0.01}
             return time_stepping(equation, traits, 12, 24) | settings
-        return ({"rank": 4} if d > 2**15 else {}) | {
+        if traits.directions is None:
             # Each point tells about one direction, so the points needed grow like d.
-            "iterations": max(1500, d // 12),
+            settings = {"iterations": max(1500, d // 12)} | ({"rank": 4} if d > 2**15 else {})
+        else:
+            # The encoder's kernel takes its features in fours.
+            settings = {"iterations": 600, "rank": -(-len(traits.directions) // 4) * 4}
+        return settings | {
             "depth": 3 if d <= 128 else 2,
             "sine_share": 0.0,
             "layer_norm": False,
             "time_steps": 1,
             "step_size": short_step(equation, traits.diffusion_size),
-            "paths": 128,
+            "paths": 32 if d > HUGE and traits.directions is not None else 128,
             "noise": "three-point",
             "probes": 4,
         }

@@ -1,6 +1,5 @@
 """Scales a new model from the pilot, so that prices near 100 train as well as values near 1."""
 
-import dataclasses
 import math
 
 import torch
@@ -14,7 +13,6 @@ from ..networks.features import Family, Sample
 from ..networks.layers import Perceptron
 from ..networks.model import Model
 from ..networks.value import Network
-from ..paths.stepper import Stepper
 from ..problems.equation import Equation
 from .pilot import Pilot
 from .steering import rms
@@ -36,16 +34,15 @@ def calibrate(model: Model, equation: Equation, pilot: Pilot, config: Config) ->
         assert isinstance(family, Family)
         family.fit(sample)
     if config.scaling:
-        _fit_output(model, equation, pilot, config)
+        _fit_output(model, pilot)
     if equation.control_dim:
         _fit_control(model.control_network, equation, pilot, config)
 
 
-def _fit_output(model: Model, equation: Equation, pilot: Pilot, config: Config) -> None:
+def _fit_output(model: Model, pilot: Pilot) -> None:
     if model.anchored:
-        values = _constant_solutions(model, equation, pilot, config)
-        offset = values.median()
-        spread = 2 * float((values - offset).abs().median())
+        offset = pilot.values.median()
+        spread = 2 * float((pilot.values - offset).abs().median())
     else:
         offset = pilot.values.mean()
         spread = rms(pilot.values - offset)
@@ -90,7 +87,12 @@ def _fit_encoder(network: Network, pilot: Pilot, config: Config, aimless: bool) 
     # Directions come from one half of the paths and spreads from the other, where noise that the
     # first half happened to line up with does not look important.
     fit, held_out = (half.flatten(0, 1) for half in pilot.x.chunk(2, 1))
-    directions = _principal_directions(encoder, fit, pilot.slopes)
+    known = pilot.traits.directions if rank < x.shape[1] else None
+    if known is None:
+        directions = _principal_directions(encoder, fit, pilot.slopes)
+    else:
+        directions = torch.nn.functional.normalize(known[:rank] / encoder.inverse_scale, dim=1)
+        weight[:rank] = 0
     weight[: len(directions)] = directions * x.shape[1] ** 0.5
     if len(weight) > rank:
         weight[rank:] = weight[torch.arange(len(weight) - rank) % rank].square()
@@ -109,7 +111,13 @@ def _fit_encoder(network: Network, pilot: Pilot, config: Config, aimless: bool) 
     encoder.spread.copy_(features.std(0) * encoder.gain)
     lead = network.trunk.inputs - len(spread)
     leading = torch.cat([spread.new_ones(lead), encoder.spread]) > 0.3
-    if aimless and rank < x.shape[1]:
+    if known is not None:
+        # A batch tells about as many directions as it has points. Weights this much larger
+        # turn that much more slowly, so the optimiser's noise does not undo what the pilot found.
+        inertia = max(1.0, x.shape[1] / config.paths)
+        weight[:rank] *= inertia
+        encoder.gain[:rank] /= inertia
+    elif aimless and rank < x.shape[1]:
         # Random directions would have to be unlearned, which takes longer than finding good ones.
         weight[:rank] *= 0.05
         encoder.shift[:rank] *= 0.05
@@ -149,28 +157,3 @@ def _principal_directions(encoder: Encoder, x: Tensor, slopes: Tensor) -> Tensor
     count = min(encoder.rank, int((energy > 1e-6 * energy[-1]).sum()))
     top = vectors.flip(1)[:, :count].T.to(rows.dtype)
     return torch.nn.functional.normalize(top @ rows if wide else top, dim=1)
-
-
-def _constant_solutions(model: Model, equation: Equation, pilot: Pilot, config: Config) -> Tensor:
-    """At each pilot point, the constant φ that makes the elliptic residual vanish there.
-
-    Starting from their median spares the network a long walk to the right level.
-    """
-    network, x = model.value_network, pilot.x[0]
-    stepper = dataclasses.replace(Stepper.of(equation, model, config), antithetic=True)
-    t, key = equation.full(len(x), 0.0), ops.Key(config.seed, ops.Purpose.PILOT, 2, jump=1.0)
-    forcing = equation.source.forcing(t, x)
-
-    def residual(level: float) -> Tensor:
-        network.scale.zero_()
-        network.offset.fill_(level)
-        return stepper.step(stepper.point(t, x, forcing=forcing), key, False)
-
-    level = 0.0
-    for _ in range(4):  # Newton's method, with a secant
-        bump, here = max(0.05 * abs(level), 0.1), residual(level)
-        roots = (level - here * bump / (residual(level + bump) - here)).nan_to_num(
-            level, level, level
-        )
-        level = float(roots.median())
-    return roots

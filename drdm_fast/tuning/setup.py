@@ -13,6 +13,7 @@ from ..networks.features import family_names
 from ..networks.model import Model
 from ..problems import logarithm
 from ..problems.equation import Equation
+from .anchor import anchored
 from .calibration import calibrate
 from .pilot import Pilot, run_pilot, study
 from .presets import choose_method, resolve, takes_logarithm
@@ -44,6 +45,8 @@ def make_plan(pilot: Pilot, config: Config, ranks: int, own_network: bool = Fals
     pilot, logarithmic = studied(pilot, config)
     equation, traits = pilot.guide.equation, pilot.traits
     method = choose_method(config, equation, traits)
+    if not equation.timed and method != "tangent":
+        pilot = anchored(pilot, config.preset == "fast" and config.rank != 0 and not own_network)
     config = Config(**vars(config) | {"logarithmic": logarithmic})
     config = resolve(config, equation, traits, ranks, own_network)
     return Plan(equation, pilot, config, method)
