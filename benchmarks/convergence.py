@@ -1,5 +1,6 @@
 """Error against time, for the defaults and for the paper's own algorithm and settings."""
 
+import time
 import warnings
 from typing import Any
 
@@ -9,7 +10,7 @@ from drdm_fast.storage.plots import panels
 from .record import Study, scientific
 from .runs import builtin
 
-DIM = 100
+DIM, LEVELS = 100, (0.1, 0.03, 0.01)
 # The preset with networks, batches and a length that fit two cores.
 PAPER = {
     "preset": "paper",
@@ -24,9 +25,21 @@ PAPER = {
 
 
 def curve(name: str, settings: dict[str, Any]) -> list[list[float]]:
+    """Seconds and errors. The last pair is the whole call's, with its checks and correction."""
     warnings.simplefilter("ignore", drdm.AccuracyWarning)
-    history = drdm.solve(builtin(name, DIM), progress=False, **settings).history
-    return [[round(row[key], 5) for row in history] for key in ("seconds", "re1")]
+    problem = builtin(name, DIM)
+    drdm.solve(problem, iterations=1, progress=False)  # The problem keeps its reference from here.
+    start = time.perf_counter()
+    solution = drdm.solve(problem, progress=False, **settings)
+    last = {"seconds": time.perf_counter() - start, "re1": solution.summary["errors"]["re1"]}
+    return [[round(row[key], 5) for row in (*solution.history, last)] for key in last]
+
+
+def stays_below(found: list[list[float]], level: float) -> str:
+    seconds, errors = found
+    above = [k for k, error in enumerate(errors) if error > level]
+    first = above[-1] + 1 if above else 0
+    return f"{seconds[first]:.0f}" if first < len(seconds) else "never"
 
 
 def main() -> None:
@@ -45,8 +58,11 @@ def main() -> None:
                 f"{name}/{label}", curve, name, settings | {"device": study.device}
             ):
                 axes.plot(*found, label=label)
-                rows.append([name, label, f"{found[0][-1]:.0f}", scientific(found[1][-1])])
-    study.table("convergence", ["problem", "settings", "seconds", "last RE₁"], rows)
+                reached = (stays_below(found, level) for level in LEVELS)
+                end = f"{found[0][-1]:.0f}", scientific(found[1][-1])
+                rows.append([f"`{name}`", label, *reached, *end])
+    levels = (f"s to {level:.0%}" for level in LEVELS)
+    study.table("convergence", ["problem", "settings", *levels, "whole call s", "last RE₁"], rows)
     study.plot("convergence", figure)
 
 

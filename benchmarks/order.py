@@ -7,6 +7,7 @@ from .record import Study, scientific
 from .runs import job
 
 STEPS = 2, 4, 8, 16
+FIXED = {"iterations": 150}  # so that no later stage shortens the steps
 SCHEMES = {"paper": {"trapezoid": False, "midpoint": False}, "default": {}}
 
 
@@ -14,7 +15,7 @@ def main() -> None:
     study, rows = Study("order", __doc__), []
     runs = study.measure_untimed(
         {
-            f"{name}/{n}": job("qlp1", 100, time_steps=n, paths=128, device=study.device, **scheme)
+            f"{name}/{n}": job("qlp1", 100, time_steps=n, device=study.device, **FIXED, **scheme)
             for name, scheme in SCHEMES.items()
             for n in STEPS
         }

@@ -1,6 +1,6 @@
 """The defaults against the paper's tables, from d = 10⁴ on."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from .record import Study, scientific
@@ -28,44 +28,46 @@ PAPER: dict[int, dict[str, Published]] = {
         "allen-cahn": (7.38e-4, None, 796),
         "sine-gordon": (4.77e-3, None, None),
     },
-    10**6: {"qlp1": (None, None, None), "hjb1a": (None, None, None)},
+    10**6: dict.fromkeys(("qlp1", "hjb1a", "allen-cahn"), (None, None, None)),
 }
-HEADER = (
-    "problem; error; paper's; best constant; RE∞; paper's RE∞; seconds; paper's seconds; peak GB"
-)
 HEADLINE = "qlp1", "qlp2b", "hjb1a", "allen-cahn"
+BRIEF = "problem", "error", "paper's", "along paths", "training s", "paper's s", "whole call s"
 
 
-def row(name: str, run: dict[str, Any], published: Published) -> list[str]:
+def row(name: str, run: dict[str, Any], published: Published) -> dict[str, str]:
     error, re_inf, seconds = published
-    return [
-        f"`{name}`",
-        *(
-            scientific(x) if x else ""
-            for x in (run["error"], error, run["constant"], run["re_inf"], re_inf)
-        ),
-        f"{run['seconds']:.0f}",
-        f"{seconds or ''}",
-        f"{run['peak_memory_mb'] / 1e3:.1f}",
-    ]
+    errors = {
+        "error": run["error"],
+        "paper's": error,
+        "along paths": run.get("along"),
+        "best constant": run["constant"],
+        "RE∞": run["re_inf"],
+        "paper's RE∞": re_inf,
+    }
+    times = {"training s": run["seconds"], "paper's s": seconds, "whole call s": run.get("whole")}
+    return {
+        "problem": f"`{name}`",
+        **{column: scientific(x) if x else "" for column, x in errors.items()},
+        **{column: f"{x:.0f}" if x else "" for column, x in times.items()},
+        "peak GB": f"{run['peak_memory_mb'] / 1e3:.1f}",
+    }
 
 
 def main() -> None:
-    study, header = Study("paper_tables", __doc__, attempts=1), HEADER.split("; ")
+    study = Study("paper_tables", __doc__, attempts=1)
 
-    def rows(dim: int, names: Iterable[str]) -> list[list[str]]:
-        runs = {
-            name: study.measure(
-                f"{dim}/{name}/0", in_new_process, outcome, name, dim, device=study.device
-            )
-            for name in names
-        }
-        return [row(name, run, PAPER[dim][name]) for name, run in runs.items() if run]
+    def table(marker: str, dim: int, names: Iterable[str], columns: Sequence[str] = ()) -> None:
+        rows = []
+        for name in names:
+            arguments = f"{dim}/{name}/0", in_new_process, outcome, name, dim
+            if run := study.measure(*arguments, device=study.device):
+                rows.append(row(name, run, PAPER[dim][name]))
+        header = columns or [c for c in next(iter(rows), ()) if any(cells[c] for cells in rows)]
+        study.table(marker, header, ([cells[column] for column in header] for cells in rows))
 
     for dim, published in PAPER.items():
-        study.table(f"d{dim}", header, rows(dim, published))
-    brief = [[cells[k] for k in (0, 1, 2, 6, 7)] for cells in (header, *rows(10**4, HEADLINE))]
-    study.table("headline", brief[0], brief[1:])
+        table(f"d{dim}", dim, published)
+    table("headline", 10**4, HEADLINE, BRIEF)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Whole training runs of the built-in problems, reduced to the figures that tables show."""
 
 import functools
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -18,13 +19,15 @@ def builtin(label: str, dim: int) -> Any:
 
 
 def outcome(label: str, dim: int, **settings: Any) -> dict[str, Any]:
-    """`error` is RE₁, or relative L₂ for an elliptic problem."""
+    """`error` is RE₁, or relative L₂ for an elliptic problem. `seconds` are training's."""
+    start = time.perf_counter()
     summary = drdm.solve(builtin(label, dim), progress=False, **settings).summary
     measure = "rel_l2" if label in ELLIPTIC else "re1"
     return {
         "error": summary["errors"][measure],
         "re_inf": summary["errors"]["re_inf"],
         "along": max((row["re1"] for row in summary.get("errors_along_paths", [])), default=None),
+        "whole": time.perf_counter() - start,
         "doubts": len(summary["doubts"]),
         "constant": summary["constant_errors"][measure],
         "estimate": summary.get("estimated_error", {}).get("re1"),
