@@ -11,16 +11,14 @@ from .record import Study, scientific
 from .runs import builtin
 
 DIM, LEVELS = 100, (0.1, 0.03, 0.01)
-# The preset with networks, batches and a length that fit two cores.
+# The preset with networks and batches that fit two cores.
 PAPER = {
     "preset": "paper",
-    "width": 128,
+    "width": 64,
     "depth": 4,
-    "time_steps": 32,
+    "time_steps": 16,
     "paths": 64,
-    "pool_size": 640,
-    "test_functions": 600,
-    "iterations": 1000,
+    "test_functions": 300,
 }
 
 

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import torch
+
 from .record import ROOT
 
 STEPS = {
@@ -21,6 +23,8 @@ def main() -> int:
     parser = argparse.ArgumentParser("python -m benchmarks.gpu_report", description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("gpu-report.md"))
     out, failed = parser.parse_args().out, False
+    if not torch.cuda.is_available():
+        parser.error("this needs a CUDA device, and PyTorch sees none")
     with out.open("w") as report:
         for title, module in STEPS.items():
             print(f"{title}...", flush=True)

@@ -37,14 +37,16 @@ def compare(name: str, case: Case) -> dict[str, float]:
                 torch.autograd.grad(out.square().sum(), wanted)
 
     torch.compiler.reset()  # Each shape is compiled for itself, however many there are.
-    compiled = torch.compile(case.plain, dynamic=False)
+    # On a CPU, the compiler's own generator is several times slower than torch.randn.
+    options = {"fallback_random": not case.inputs[0].is_cuda}
+    compiled = torch.compile(case.plain, dynamic=False, options=options)  # type: ignore[arg-type]
     functions = {"native": case.fused, "eager": case.plain, "compiled": compiled}
     calls: dict[str, Callable[[], object]] = {
         label: functools.partial(call, function) for label, function in functions.items()
     }
     if case.inputs[0].is_cuda and name in _TRITON:
         calls["triton"] = functools.partial(call, case.fused, "triton")
-    return race(calls, rounds=2 if name == "sine_product" else 4)
+    return race(calls, rounds=4)
 
 
 def main() -> None:

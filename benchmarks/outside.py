@@ -1,4 +1,4 @@
-"""The files in examples/, solved with no settings published values and closed forms."""
+"""The files in examples/, solved with no settings, against published values and closed forms."""
 
 import functools
 import runpy

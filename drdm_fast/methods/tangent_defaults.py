@@ -37,7 +37,7 @@ def tangent_defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
         "correction": True,
     }
     if d > HUGE:  # A path's noise falls like 1/√d, so that a few are enough.
-        settings |= {"iterations": 128, "paths": 8, "rank": 4, "descent_steps": 4}
+        settings |= {"iterations": 144, "paths": 8, "rank": 4, "minibatches": 4}
     if d <= SMALL or traits.wants_slopes:  # A short first stage, which an easy problem ends with.
         settings |= {"iterations": 60, "paths": min(settings["paths"], 128)}
     if traits.wants_slopes and (feedback or not equation.control_dim):

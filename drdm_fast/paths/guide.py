@@ -7,6 +7,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
+from ..errors import InputError
 from ..problems.equation import Equation
 
 
@@ -35,6 +36,15 @@ def slope_of(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, T
             return value, torch.zeros_like(x)
         (slope,) = torch.autograd.grad(value.sum(), x, materialize_grads=True)
     return value.detach(), slope.nan_to_num(0, 0, 0)
+
+
+def allows_slope(function: Callable[[Tensor], Tensor], x: Tensor) -> bool:
+    """Of a function that works on a plain x. It may hand x to SciPy, which autograd refuses."""
+    try:
+        slope_of(function, x)
+    except (InputError, RuntimeError):
+        return False
+    return True
 
 
 @dataclass

@@ -25,6 +25,7 @@ from ..progress import task
 
 FINER = 4  # A check's steps divide the error of training's steps by this.
 _ELEMENTS, _ROWS = 2**19, 4096  # of one chunk of paths
+_LEAST_ROWS = 8  # With fewer, reading the encoder's weights costs more than the paths do.
 
 
 class ErrorEstimate(NamedTuple):
@@ -96,7 +97,7 @@ class Simulator:
         return timeless_grid(equation, TIMELESS_STEPS, h / refinement)
 
     def chunk(self) -> int:
-        return max(2, min(_ROWS, _ELEMENTS // self.equation.dim) // 2 * 2)
+        return max(_LEAST_ROWS, min(_ROWS, _ELEMENTS // self.equation.dim) // 2 * 2)
 
     @torch.no_grad()
     def samples(

@@ -14,7 +14,7 @@ from torch.nn.functional import normalize
 
 from .. import ops
 from ..methods.pooled import short_step
-from ..paths.guide import StandIn, slope_of
+from ..paths.guide import StandIn, allows_slope, slope_of
 from ..paths.stepper import Stepper
 from .pilot import Pilot
 
@@ -59,7 +59,7 @@ def anchored(pilot: Pilot, aim: bool) -> Pilot:
         rates = (_residual(pilot, level + bump, x) - here) / bump
         roots = (level - here / rates).nan_to_num(level, level, level)
         level = float(roots.median())
-    if aim and x.shape[1] > _FEW:
+    if aim and x.shape[1] > _FEW and allows_slope(lambda y: _residual(pilot, level, y), x[:2]):
         directions = _directions(pilot, level, rates)
         pilot.traits.directions = _enough(pilot, level, directions)
     return dataclasses.replace(pilot, values=roots[None])

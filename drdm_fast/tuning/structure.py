@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import ops
 from ..methods.base import SMALL
-from ..paths.guide import slope_of
+from ..paths.guide import allows_slope, slope_of
 from ..paths.stepper import Point
 from ..problems.equation import Equation
 from ..problems.traits import MOST_DENSE, Traits
@@ -78,6 +78,8 @@ def _is_continuous(function: Field, x: Tensor) -> bool:
         return result if result.shape[1] == 1 else (result * weights).sum(1, keepdim=True)
 
     before, after = scalar(first), scalar(first + step)
+    if not allows_slope(scalar, first):
+        return False
     shares = (torch.arange(_PIECES).to(x)[:, None, None] + 0.5) / _PIECES
     blocks = (first + shares * step).split(max(1, _ELEMENTS // first.numel()))
     slopes = [slope_of(scalar, block.flatten(0, 1))[1].view(block.shape).sum(0) for block in blocks]

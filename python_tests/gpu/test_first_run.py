@@ -12,6 +12,7 @@ from drdm_kernels import _native
 from support import ROOT, heat, require_tool, tiny
 
 import drdm_fast as drdm
+from benchmarks import gpu_report
 from drdm_fast import ops
 from drdm_fast.ops import backend, selection
 from drdm_fast.storage.tensors import read_tensors, write_tensors
@@ -130,3 +131,19 @@ def test_a_checkpoint_is_written_without_a_copy(tmp_path):
     tracemalloc.stop()
     assert peak < flat.nbytes / 10
     torch.testing.assert_close(read_tensors(tmp_path / "x")[0], tensors)
+
+
+def test_the_report_needs_a_gpu_and_keeps_every_step_after_a_failure(tmp_path, monkeypatch):
+    out, steps = (
+        tmp_path / "report.md",
+        {"Broken": ["no_such_module"], "Next": ["calendar", "2001"]},
+    )
+    monkeypatch.setattr(sys, "argv", ["gpu_report", f"--out={out}"])
+    monkeypatch.setattr(gpu_report, "STEPS", steps)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    with pytest.raises(SystemExit):
+        gpu_report.main()
+    assert not out.exists()
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    assert gpu_report.main() == 1
+    assert re.search(r"No module named.*## Next.*exited with 0.*January", out.read_text(), re.S)

@@ -31,6 +31,7 @@ def test_they_span_those_of_the_data_and_leave_out_the_radius(count, rank):
         lambda x, v: waves(x, 20),
         lambda x, v: waves(x, 1) + (x @ AXES[:, 1:2] > 0),  # The gradient does not see the jump.
         lambda x, v: 1 + 0 * v,
+        lambda x, v: torch.from_numpy(x.numpy()[:, :1] ** 3),
     ],
 )
 def test_directions_that_do_not_explain_the_values_are_not_used(source):

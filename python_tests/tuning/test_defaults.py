@@ -3,7 +3,7 @@ import torch
 from harness import plan
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import heat, steering
+from support import heat, steering, tiny
 
 import drdm_fast as drdm
 from drdm_fast.config import given as values_of
@@ -112,3 +112,12 @@ def test_a_payoff_that_is_sometimes_zero_takes_no_logarithm():
         assert plan(
             heat(terminal=lambda x, r=rate: (-r * x.square().sum(1)).exp())
         ).config.logarithmic
+
+
+def test_a_source_that_hands_x_to_numpy_trains_without_gradient_labels():
+    def problem(first):
+        return heat(dim=8, start=drdm.Box(0, 1), source=lambda t, x, v: first(x).sin())
+
+    assert plan(problem(lambda x: x[:, :1])).config.gradient_weight
+    through_numpy = problem(lambda x: torch.from_numpy(x.numpy()[:, :1].copy()))
+    assert not tiny(through_numpy).config.gradient_weight
