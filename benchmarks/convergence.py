@@ -20,6 +20,12 @@ PAPER = {
     "paths": 64,
     "test_functions": 300,
 }
+VARIANTS: dict[str, dict[str, Any]] = {
+    "defaults": {},
+    "minimax, fast preset": {"method": "weak"},
+    "paper preset": PAPER,
+    "paper preset, 256 paths": PAPER | {"paths": 256, "iterations": 1500},
+}
 
 
 def curve(name: str, settings: dict[str, Any]) -> list[list[float]]:
@@ -51,7 +57,7 @@ def main() -> None:
             xscale="log",
             yscale="log",
         )
-        for label, settings in ("defaults", {}), ("paper preset", PAPER):
+        for label, settings in VARIANTS.items():
             if found := study.measure(
                 f"{name}/{label}", curve, name, settings | {"device": study.device}
             ):
