@@ -16,10 +16,10 @@ from .. import ops
 from ..methods.pooled import short_step
 from ..paths.guide import StandIn, allows_slope, slope_of
 from ..paths.stepper import Stepper
+from .directions import FULL_RANK, leading_directions
 from .pilot import Pilot
 
 _MOST_DIRECTIONS = 12
-_FEW = 128  # Up to this dimension, an encoder keeps every direction.
 _AS_GOOD = 1.3  # times what all directions leave unexplained, which fewer may leave
 _UNEXPLAINED = 0.1  # of φ's variation, which may lie across the directions
 _LONG_STEP = 25  # in short steps: rounding must stay far below φ's variation, however small
@@ -59,7 +59,8 @@ def anchored(pilot: Pilot, aim: bool) -> Pilot:
         rates = (_residual(pilot, level + bump, x) - here) / bump
         roots = (level - here / rates).nan_to_num(level, level, level)
         level = float(roots.median())
-    if aim and x.shape[1] > _FEW and allows_slope(lambda y: _residual(pilot, level, y), x[:2]):
+    aim &= x.shape[1] > FULL_RANK
+    if aim and allows_slope(lambda y: _residual(pilot, level, y), x[:2]):
         directions = _directions(pilot, level, rates)
         pilot.traits.directions = _enough(pilot, level, directions)
     return dataclasses.replace(pilot, values=roots[None])
@@ -74,9 +75,7 @@ def _directions(pilot: Pilot, level: float, rates: Tensor) -> Tensor:
     inward = normalize(slope_of(region.factor, x)[1], dim=1)
     slopes.addcmul_(inward, (slopes * inward).sum(1, True), value=-1)
     slopes /= slopes.norm(dim=1).max().clamp(min=1e-30)
-    energy, vectors = torch.linalg.eigh((slopes @ slopes.T).double())
-    count = min(_MOST_DIRECTIONS, int((energy > 1e-6 * energy[-1]).sum()))
-    return normalize(vectors.flip(1)[:, :count].T.to(x.dtype) @ slopes, dim=1)
+    return leading_directions(slopes, _MOST_DIRECTIONS)
 
 
 def _enough(pilot: Pilot, level: float, directions: Tensor) -> Tensor | None:

@@ -14,6 +14,7 @@ from ..networks.layers import Perceptron
 from ..networks.model import Model
 from ..networks.value import Network
 from ..problems.equation import Equation
+from .directions import leading_directions
 from .pilot import Pilot
 from .steering import rms
 
@@ -152,8 +153,4 @@ def _principal_directions(encoder: Encoder, x: Tensor, slopes: Tensor) -> Tensor
     rows = torch.cat(
         [b * (w / (float(b.norm()) or 1.0)) for b, w in zip(blocks, (1, 0.5), strict=True)]
     )
-    wide = len(rows) < rows.shape[1]
-    energy, vectors = torch.linalg.eigh((rows @ rows.T if wide else rows.T @ rows).double())
-    count = min(encoder.rank, int((energy > 1e-6 * energy[-1]).sum()))
-    top = vectors.flip(1)[:, :count].T.to(rows.dtype)
-    return torch.nn.functional.normalize(top @ rows if wide else top, dim=1)
+    return leading_directions(rows, encoder.rank)

@@ -5,6 +5,7 @@ from typing import Any
 from ..methods import METHODS
 from ..problems.equation import Equation
 from ..problems.traits import Traits
+from .directions import FULL_RANK
 from .paper import PLAIN
 
 
@@ -23,7 +24,7 @@ def fast_preset(equation: Equation, traits: Traits, method: str) -> dict[str, An
         "probes": 2,
         "width": 64,
         "depth": 3,
-        "rank": d if d <= 128 else 32 if d <= 512 else 12,
+        "rank": d if d <= FULL_RANK else 32 if d <= 512 else 12,
         "activation": "silu",
         "sine_share": 0.0 if smooth else 0.5,
         "layer_norm": True,
