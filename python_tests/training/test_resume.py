@@ -53,6 +53,23 @@ def test_ctrl_c_then_resume_is_the_unbroken_run(tmp_path, name, method):
     assert same(resumed, tiny(problem, **settings))
 
 
+ARGUMENTS = [
+    "qlp1",
+    "--dim=8",
+    "--iterations=150",
+    "--paths=16",
+    "--time-steps=4",
+    "--descent-steps=2",
+]
+
+
+@pytest.fixture(scope="module")
+def unbroken(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("unbroken")
+    assert main([*ARGUMENTS, f"--out={folder}"]) == 0
+    return drdm.load(folder)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("wait_for", "number", "every"),
@@ -62,20 +79,12 @@ def test_ctrl_c_then_resume_is_the_unbroken_run(tmp_path, name, method):
         ("metrics.csv", signal.SIGTERM, 0.2),
     ],
 )
-def test_a_killed_process_resumes(tmp_path, wait_for, number, every):
-    arguments = [
-        "qlp1",
-        "--dim=8",
-        "--iterations=150",
-        "--paths=16",
-        "--time-steps=4",
-        "--descent-steps=2",
-    ]
+def test_a_killed_process_resumes(tmp_path, unbroken, wait_for, number, every):
     command = [
         sys.executable,
         "-m",
         "drdm_fast.train",
-        *arguments,
+        *ARGUMENTS,
         f"--checkpoint-seconds={every}",
         f"--out={tmp_path}/a",
     ]
@@ -86,8 +95,7 @@ def test_a_killed_process_resumes(tmp_path, wait_for, number, every):
     assert process.returncode == (143 if number == signal.SIGTERM else -9)
     assert (tmp_path / "a/checkpoint.safetensors").exists() == (every < 1000)
     assert main(["--resume", f"--out={tmp_path}/a", "--checkpoint-seconds=60"]) == 0
-    assert main([*arguments, f"--out={tmp_path}/b"]) == 0
-    assert same(drdm.load(tmp_path / "a"), drdm.load(tmp_path / "b"))
+    assert same(drdm.load(tmp_path / "a"), unbroken)
 
 
 @pytest.mark.slow
