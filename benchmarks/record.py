@@ -82,6 +82,8 @@ class Study:
         self._foreign = (
             bool(self._results) and theirs | {"drdm_fast": drdm.__version__} != self._environment
         )
+        machine = theirs if self._foreign else self._environment
+        self._machine = machine["gpu"] or f"{machine['processor']} ({machine['instruction_set']})"
 
     def measure(self, key: str, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """The stored result, or a new one; None if `--only` leaves it out."""
@@ -127,17 +129,16 @@ class Study:
         """Print it, and put it between `<!-- name -->` and `<!-- end -->` in the manual."""
         cells = [header, ["---"] * len(header), *rows]
         text = "".join(f"| {' | '.join(map(str, row))} |\n" for row in cells)
+        text += f"\nMeasured on {self._machine}.\n"
         shares, self._shown = self._shown, []
         if disturbed := [share for share in shares if share > 0.1]:
             text += (
-                f"\nDuring {len(disturbed)} of these {len(shares)} timings, the host took over a"
+                f"During {len(disturbed)} of these {len(shares)} timings, the host took over a"
                 f" tenth of the CPU time (at most {max(disturbed):.0%}).\n"
             )
         versions, self._used = self._used, []
         for version in sorted(set(versions) - {drdm.__version__}):
-            count = versions.count(version)
-            share = "" if count == len(versions) else f"{count} of these {len(versions)} runs were "
-            text += f"\n{share}{'m' if share else 'M'}easured with version {version}.\n"
+            text += f"{versions.count(version)} of {len(versions)} runs used version {version}.\n"
         print(text)
         block = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
         for page in (ROOT / "README.md", *DOCS.glob("*.md")) if self.device == "cpu" else ():
