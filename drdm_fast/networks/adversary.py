@@ -24,7 +24,7 @@ class Adversary(nn.Module):
         tests, dim = config.test_functions, encoder.center.shape[1]
         bound = (dim + 1) ** -0.5
         self.weight = uniform(generator, bound, tests, dim)
-        self.time_weight = uniform(generator, 1 if config.scaling else bound, tests)
+        self.time_weight = uniform(generator, 1, tests)
         self.bias = uniform(generator, math.pi if config.scaling else bound, tests)
         self.register_buffer("scale", torch.linspace(1, config.test_frequency, tests))
         self.register_buffer("center", encoder.center.clone())

@@ -24,7 +24,7 @@ def _initial_bounds(config: Config, layer: int, inputs: int) -> tuple[float, flo
     """Of a layer's uniform weights and biases."""
     unit = inputs**-0.5
     if not config.scaling:
-        return unit, unit  # nn.Linear's, as in the published runs
+        return unit, unit  # nn.Linear's
     if layer == config.depth:
         return 0.0, 0.0  # The output starts at the pilot's mean.
     gain = 3**0.5 * (1 if config.activation == "tanh" else 1.5)
@@ -53,6 +53,9 @@ class Perceptron(nn.Module):
             bounds = _initial_bounds(config, layer, before)
             self.weights.append(uniform(generator, bounds[0], after, before))
             self.biases.append(uniform(generator, bounds[1], after))
+        if not (config.scaling and config.rank):
+            # t gets the weights of a layer of its own. As one of d + 1 inputs it would be lost.
+            self.weights[0].data[:, 0] *= inputs**0.5
         normalised = (config.depth - bool(self.sines)) * config.layer_norm
         self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(normalised))
         self.register_buffer("decay", torch.ones(inputs))

@@ -85,7 +85,8 @@ def test_plain_sampling_ignores_the_drift():
 
 
 @pytest.mark.slow
-def test_the_error_falls_under_the_papers_own_settings():
+@pytest.mark.parametrize(("dim", "share"), [(5, 0.3), (100, 0.5)])
+def test_the_error_falls_under_the_papers_own_settings(dim, share):
     sizes = {
         "width": 32,
         "depth": 3,
@@ -95,9 +96,18 @@ def test_the_error_falls_under_the_papers_own_settings():
         "test_functions": 64,
     }
     solution = tiny(
-        drdm.problems.get("qlp1", 5), preset="paper", iterations=500, log_every=1, **sizes
+        drdm.problems.get("qlp1", dim), preset="paper", iterations=500, log_every=1, **sizes
     )
-    assert solution.summary["errors"]["re1"] < 0.3 * solution.history[0]["re1"]
+    assert solution.summary["errors"]["re1"] < min(0.3, share * solution.history[0]["re1"])
+
+
+@pytest.mark.parametrize("settings", [{"preset": "paper", "pool_size": 32}, {"rank": 0}])
+def test_time_is_not_lost_among_many_inputs(settings):
+    method = build(drdm.problems.get("hjb1a", 2000), method="weak", width=64, **settings)
+    for network in method.model.value_network, method.model.control_network:
+        first = network.trunk.branches[0].weights[0]
+        assert 0.5 < first[:, 0].norm() / first[:, 1:].norm() < 2
+    assert method.adversary.time_weight.std() > 0.5
 
 
 @pytest.mark.slow
