@@ -48,8 +48,10 @@ def train(trainer: Trainer, checkpoint: dict[str, Tensor] | None) -> dict[str, A
                 continue
         else:
             del method  # frees the paths
-            position.work += stage_work(trainer.equation, stage)
-            trust = trainer.world.on_leader(lambda stage=stage: _assess(trainer, stage))  # type: ignore[misc]
+            # The clock or a callback may have ended it early, and its check is a share of its work.
+            done = dataclasses.replace(stage, iterations=position.done)
+            position.work += stage_work(trainer.equation, done)
+            trust = trainer.world.on_leader(lambda done=done: _assess(trainer, done))  # type: ignore[misc]
         improved = _keep_the_better(trainer, trust)
         changes = None if trainer.stopped else _continuation(trainer, stage, improved)
         if changes is None:

@@ -142,6 +142,15 @@ def test_the_schedule_fits_a_time_budget(monkeypatch):
     assert solution.history[-1]["learning_rate"] < 0.03 * solution.config.learning_rate
 
 
+def test_the_closing_check_follows_the_work_that_was_done():
+    def run(**settings):
+        return tiny(heat(), callback=lambda state: state.iteration == 5, **settings).summary
+
+    cut_short, planned = run(iterations=None, max_seconds=1000), run(iterations=5)
+    assert cut_short["work"] == planned["work"]
+    assert cut_short["estimated_error"]["paths"] == planned["estimated_error"]["paths"]
+
+
 def test_divergence_is_announced_and_recovered_from():
     with pytest.warns(RuntimeWarning, match="diverged .* starting again with time_weight"):
         solution = tiny(drdm.problems.get("qlp2a", 20), learning_rate=30.0, iterations=40, paths=64)
