@@ -8,23 +8,14 @@ import drdm_fast as drdm
 from drdm_fast.storage.plots import panels
 
 from .record import Study, scientific
-from .runs import builtin
+from .runs import SMALL_PAPER, builtin
 
 DIM, LEVELS = 100, (0.1, 0.03, 0.01)
-# The preset with networks and batches that fit two cores.
-PAPER = {
-    "preset": "paper",
-    "width": 64,
-    "depth": 4,
-    "time_steps": 16,
-    "paths": 64,
-    "test_functions": 300,
-}
 VARIANTS: dict[str, dict[str, Any]] = {
     "defaults": {},
     "minimax, fast preset": {"method": "weak"},
-    "paper preset": PAPER,
-    "paper preset, 256 paths": PAPER | {"paths": 256, "iterations": 1500},
+    "paper preset, 64 paths": SMALL_PAPER | {"paths": 64},
+    "paper preset, 1500 iterations": SMALL_PAPER | {"iterations": 1500},
 }
 
 
@@ -48,7 +39,7 @@ def stays_below(found: list[list[float]], level: float) -> str:
 
 def main() -> None:
     study, rows = Study("convergence", __doc__, attempts=1), []
-    figure, all_axes = panels(2)
+    (figure, all_axes), lines = panels(2), {}
     for name, axes in zip(("qlp1", "hjb1a"), all_axes, strict=True):
         axes.set(
             title=f"{name}, d = {DIM}",
@@ -57,16 +48,17 @@ def main() -> None:
             xscale="log",
             yscale="log",
         )
-        for label, settings in VARIANTS.items():
+        for index, (label, settings) in enumerate(VARIANTS.items()):
             if found := study.measure(
                 f"{name}/{label}", curve, name, settings | {"device": study.device}
             ):
-                axes.plot(*found, label=label)
+                (lines[label],) = axes.plot(*found, color=f"C{index}")
                 reached = (stays_below(found, level) for level in LEVELS)
                 end = f"{found[0][-1]:.0f}", scientific(found[1][-1])
                 rows.append([f"`{name}`", label, *reached, *end])
     levels = (f"s to {level:.0%}" for level in LEVELS)
     study.table("convergence", ["problem", "settings", *levels, "whole call s", "last RE₁"], rows)
+    figure.legend(lines.values(), lines, loc="outside lower center", ncols=2)
     study.plot("convergence", figure)
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import runpy
+import time
 from typing import Any
 
 import torch
@@ -43,8 +44,9 @@ def solve(example: Example, device: str) -> dict[str, Any]:
     file, name = place.split(":")
     names = runpy.run_path(str(ROOT / "examples" / file))
     problem = names[name] if argument is None else names[name](argument)
+    began = time.perf_counter()
     solution = drdm.solve(problem, device=device, progress=False)
-    result = {"dim": problem.dim, "seconds": solution.summary["seconds"]}
+    result = {"dim": problem.dim, "seconds": time.perf_counter() - began}
     if published is not None:
         value = solution.value(0.0, problem.start).item()
         return result | {"value": value, "error": abs(value / published - 1)}
@@ -74,7 +76,7 @@ def main() -> None:
             figures = example[2], f"{run['value']:.6g}", _percent(run["error"])
             seconds = f"{run['seconds']:.0f}"
             rows.append([f"`{_label(example)}`", run["dim"], *figures, seconds])
-    header = ["example", "d", "published", "found", "difference", "seconds"]
+    header = ["example", "d", "published", "found", "difference", "whole call s"]
     study.table("published", header, rows)
 
     runs = study.measure_untimed(

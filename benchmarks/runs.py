@@ -8,6 +8,14 @@ from typing import Any
 import drdm_fast as drdm
 
 ELLIPTIC = ("allen-cahn", "sine-gordon")
+# The paper preset with networks and time steps that fit two cores.
+SMALL_PAPER: dict[str, Any] = {
+    "preset": "paper",
+    "width": 64,
+    "depth": 4,
+    "time_steps": 16,
+    "test_functions": 300,
+}
 
 
 @functools.lru_cache(1)  # A problem keeps its Monte Carlo reference from seed to seed.

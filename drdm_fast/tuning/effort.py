@@ -1,6 +1,6 @@
 """How much work a stage is, and what the next one should change.
 
-Work is counted from the settings, never timed, so that a seed gives one result on any machine.
+Work is counted from the settings, never timed, so that a machine's speed changes no result.
 Its unit is about a second of two slow CPU cores.
 """
 
