@@ -6,7 +6,7 @@ import math
 from .record import Study, scientific
 from .runs import job
 
-STEPS = 2, 4, 8, 16
+STEPS = 4, 8, 16, 32  # with two steps the tangent method diverges, and another takes over
 FIXED = {"iterations": 150}  # so that no later stage shortens the steps
 SCHEMES = {"paper": {"trapezoid": False, "midpoint": False}, "default": {}}
 

@@ -41,6 +41,12 @@ def environment(device: str) -> dict[str, Any]:
     }
 
 
+def _machine_name(machine: dict[str, Any]) -> str:
+    """A virtual machine may give several generations one name, so the model number is added."""
+    model = f", model {machine['processor_model']}" if machine["processor_model"] else ""
+    return machine["gpu"] or f"{machine['processor']}{model} ({machine['instruction_set']})"
+
+
 def _watched(call: Callable[[], Any]) -> tuple[float, Any]:
     """The share of the CPU time that a virtual machine's host took meanwhile, and the result."""
     before, result, after = psutil.cpu_times(), call(), psutil.cpu_times()
@@ -82,8 +88,7 @@ class Study:
         self._foreign = (
             bool(self._results) and theirs | {"drdm_fast": drdm.__version__} != self._environment
         )
-        machine = theirs if self._foreign else self._environment
-        self._machine = machine["gpu"] or f"{machine['processor']} ({machine['instruction_set']})"
+        self._machine = _machine_name(theirs if self._foreign else self._environment)
 
     def measure(self, key: str, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """The stored result, or a new one; None if `--only` leaves it out."""
