@@ -126,9 +126,10 @@ class Study:
         RESULTS.mkdir(exist_ok=True)
         lines = (f" {json.dumps(k)}: {json.dumps(v)}" for k, v in self._results.items())
         head = f'{{"environment": {json.dumps(self._environment)},\n'
-        head += f'"versions": {json.dumps(self._versions)},\n'
-        head += f'"stolen": {json.dumps(self._stolen)},\n"results": {{\n'
-        write_atomically(self._path, head + ",\n".join(lines) + "\n}}\n")
+        for name, notes in ("versions", self._versions), ("stolen", self._stolen):
+            kept = {k: v for k, v in notes.items() if k in self._results}
+            head += f'"{name}": {json.dumps(kept)},\n'
+        write_atomically(self._path, head + '"results": {\n' + ",\n".join(lines) + "\n}}\n")
 
     def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         """Print it, and put it between `<!-- name -->` and `<!-- end -->` in the manual."""
