@@ -92,6 +92,10 @@ DRDM_INLINE void store(float* p, Floats x, int count) {
 DRDM_INLINE float sum_lanes(Floats x) {
 #if defined(__AVX512F__)
   return _mm512_reduce_add_ps(x);
+#elif defined(__AVX2__)
+  __m128 half = _mm256_castps256_ps128(x) + _mm256_extractf128_ps(x, 1);
+  half += _mm_movehl_ps(half, half);
+  return half[0] + half[1];
 #else
   for (int width = kLanes / 2; width > 0; width /= 2) {
     for (int k = 0; k < width; ++k) x[k] += x[k + width];

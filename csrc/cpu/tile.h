@@ -89,10 +89,12 @@ struct Factor {
   int rows, cols;
 };
 
-// Calls done(i, sum_k a(i, k) b[k]) for each row i from `first` on, kRows rows at a time.
-template <int kRows = (kLanes == 16 ? 8 : 6), class Done>
-DRDM_INLINE void multiply(const Factor& a, const Strip* b, Done done, int first = 0) {
-  for (; first + kRows <= a.rows; first += kRows) {
+// Calls done(i, sum_k a(i, k) b[k]) for each row i from `first` on, kRows rows at a time. `b` is
+// anything that gives Strips by index.
+template <int kRows = (kLanes == 16 ? 8 : 6), class Strips, class Done>
+DRDM_INLINE void multiply(const Factor& a, Strips b, Done done, int first = 0) {
+  // Fewer than four rows wait on their own sums, so eight last rows go as 4 + 4, and not as 6 + 2.
+  for (; first + kRows <= a.rows && (kRows != 6 || first + 8 != a.rows); first += kRows) {
     Strip sum[kRows];
     DRDM_UNROLL
     for (int i = 0; i < kRows; ++i) sum[i] = Strip{};
@@ -104,7 +106,7 @@ DRDM_INLINE void multiply(const Factor& a, const Strip* b, Done done, int first 
     DRDM_UNROLL
     for (int i = 0; i < kRows; ++i) done(first + i, sum[i]);
   }
-  if constexpr (kRows > 1) multiply<kRows / 2>(a, b, done, first);
+  if constexpr (kRows > 1) multiply<(kRows == 6 ? 4 : kRows / 2)>(a, b, done, first);
 }
 
 }  // namespace DRDM_TARGET
