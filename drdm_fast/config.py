@@ -89,6 +89,11 @@ class Config:
     ascent_steps: int = _setting(int, "weak: updates of the test network for each batch (K)")
     test_functions: int = _setting(int, "weak: outputs of the test network (r)", low=1)
     test_frequency: float = _setting(float, "weak: the largest scale in the test network", low=1)
+    test_branches: int = _setting(int, "weak: the test network is a mean of this many narrower ones, which see x, 2x, 3x and so on", low=1)
+    test_encoder: bool = _setting(bool, "weak: the test network sees the value network's features of x, and not x")
+    whitening: float = _setting(float, "weak: make the test functions orthonormal on each batch, with this ridge; 0 is off")
+    fresh_ascent: bool = _setting(bool, "weak: each ascent takes a new residual, and not that of the last descent")
+    shared_starts: bool = _setting(bool, "weak: the two half-batches set out from the same points")
     probes: int = _setting(int, "strong: draws of xi at each point (l), an even number", low=2, high=2**12)
     shared_probes: bool = _setting(bool, "strong, on a ball: all points use the same draws of xi")
     minibatches: int = _setting(int, "tangent: parts that the descent steps split a batch into", low=1)
@@ -135,7 +140,7 @@ class Config:
 SPECS: dict[str, Spec] = {f.name: f.metadata["spec"] for f in dataclasses.fields(Config)}
 
 # These change neither the networks nor what they learn, so a resumed run may alter them.
-INCIDENTAL = ("checkpoint_seconds", "timeout_seconds", "progress")
+INCIDENTAL = ("device", "backend", "checkpoint_seconds", "timeout_seconds", "progress")
 
 # The settings that format 1 lacks, with the values that give its behaviour.
 SINCE_FORMAT_1: dict[str, Any] = {
@@ -149,6 +154,20 @@ SINCE_FORMAT_1: dict[str, Any] = {
     "logarithmic": False,
     "slope_feedback": False,
 }
+# The same for format 2.
+SINCE_FORMAT_2: dict[str, Any] = {
+    "test_branches": 1,
+    "test_encoder": False,
+    "whitening": 0.0,
+    "fresh_ascent": False,
+    "shared_starts": False,
+}
+
+
+def lacked_by(version: int) -> dict[str, Any]:
+    """The settings that came after a format of stored runs, with the values that it implies."""
+    later = [SINCE_FORMAT_1, SINCE_FORMAT_2][version - 1 :]
+    return {name: value for settings in later for name, value in settings.items()}
 
 
 def overridden(base: Config, top: Config) -> Config:

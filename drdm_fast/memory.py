@@ -22,8 +22,9 @@ def available_bytes(device: torch.device) -> float:
     return available
 
 
-def require_memory(needed: float, device: torch.device, what: str, advice: str) -> None:
-    available = available_bytes(device)
+def require_memory(
+    needed: float, available: float, device: torch.device, what: str, advice: str
+) -> None:
     if needed > available:
         raise InputError(
             f"{what} needs about {needed / 1e9:,.1f} GB of memory on {device}, and"

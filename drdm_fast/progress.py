@@ -61,7 +61,7 @@ def task(label: str, items: range) -> Iterator[int]:
     try:
         for done, item in enumerate(items, 1):
             yield item
-            if time.monotonic() - began > _QUIET_SECONDS:
+            if len(items) > 1 and time.monotonic() - began > _QUIET_SECONDS:
                 progress.update(label, done, len(items))
     finally:
         progress.close()

@@ -1,5 +1,7 @@
 """Builds a method without the training loop, to look inside one iteration."""
 
+import math
+
 import torch
 from support import TINY, TINY_ELLIPTIC
 
@@ -7,15 +9,17 @@ from drdm_fast.config import Config
 from drdm_fast.distributed import World
 from drdm_fast.methods import METHODS
 from drdm_fast.problems.equation import Equation
+from drdm_fast.tuning.machine import Machine
 from drdm_fast.tuning.pilot import run_pilot
 from drdm_fast.tuning.presets import BASICS
 from drdm_fast.tuning.setup import make_plan, new_model
 
 
-def plan(problem, ranks=1, **settings):
+def plan(problem, ranks=1, machine=None, **settings):
     config = Config(**BASICS | settings)
     equation = Equation(problem, torch.device("cpu"), getattr(torch, config.dtype))
-    return make_plan(run_pilot(equation, config.seed), config, ranks)
+    machine = machine or Machine(torch.device("cpu"), "native", ranks, math.inf)
+    return make_plan(run_pilot(equation, config.seed), config, machine)
 
 
 def build(problem, world=None, device="cpu", **settings):

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from ..errors import unknown
-from ..memory import require_memory
+from ..memory import available_bytes, require_memory
 from ..problems.definitions import Problem
 from ..problems.validation import require_count
 from . import cde, elliptic, hjb, qlp
@@ -51,7 +51,8 @@ def get(name: str, /, dim: int = 100, **parameters: Any) -> Problem:
     """A built-in problem in `dim` dimensions."""
     name = canonical_name(name)
     require_count("dim", dim)
-    require_memory(100 * dim, torch.device("cpu"), f"{name} at dim = {dim}", "Lower dim.")
+    cpu = torch.device("cpu")
+    require_memory(100 * dim, available_bytes(cpu), cpu, f"{name} at dim = {dim}", "Lower dim.")
     known = describe(name)[1]
     for parameter in parameters.keys() - known.keys():
         raise unknown(f"parameter of {name}", parameter, known)

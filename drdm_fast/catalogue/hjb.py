@@ -16,6 +16,13 @@ from .shared import Constant, both_curves, coordinates, start_on
 _GAIN = 2.0
 _STDERR = 5e-4  # of the reference at each point, from d = 30 on; the values are near 0.7
 _BATCH = 2**18  # coordinates simulated at a time
+_PAPER_HJB_1 = {"layer_norm": False, "clip": 0.0}
+_PAPER_HJB_2 = {
+    "architecture": "mscale",
+    "test_functions": 1200,
+    "test_branches": 6,
+    "test_frequency": 10.0,
+}
 
 
 def build(name: str, dim: int) -> ControlProblem:
@@ -56,7 +63,7 @@ def build(name: str, dim: int) -> ControlProblem:
             )
         ),
     )
-    paper = {"architecture": "mscale", "test_functions": 1200} if varying else {"layer_norm": False}
+    paper = _PAPER_HJB_2 if varying else _PAPER_HJB_1
     problem._catalogue = Catalogue(name, {}, paper, curves, start_on(curves, 1.0))
     return problem
 

@@ -66,6 +66,8 @@ def build(name: str, dim: int, printed_sign: bool = False) -> ParabolicProblem:
     }
     if dim >= 10**4:
         paper["width"] = 10**4
+    if dim >= 10**5 and name != "qlp2b":
+        paper["rate_share"] = 0.1  # of both learning rates
     parameters = {"printed_sign": bool(printed_sign)}
     problem._catalogue = Catalogue(name, parameters, paper, curves, start_on(curves, 1.5))
     return problem

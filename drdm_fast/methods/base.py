@@ -12,7 +12,7 @@ from .. import ops
 from ..config import Config
 from ..distributed import World
 from ..networks.model import Model
-from ..paths.batch import Shard
+from ..paths.batch import Batch, Shard
 from ..paths.cubature import mean_residual
 from ..paths.stepper import Stepper
 from ..problems.equation import Equation
@@ -90,6 +90,25 @@ class Method(abc.ABC):
             return unit / self.equation.horizon if self.config.scaling else unit
         return unit / (100 * self.config.step_size) if self.config.scaling else unit
 
+    def steers_at(self, iteration: int, inner: int) -> bool:
+        """Whether the control is updated along with this descent step of the iteration."""
+        descent = iteration * self.config.descent_steps + inner
+        return "control" in self.optimizers and descent % self.config.control_every == 0
+
+    def trial_control(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The control network's output, and a copy within its bounds to differentiate in."""
+        raw = self.model.control_network(batch.t, batch.x)
+        u = raw.detach().clamp(*self.equation.bounds) if self.model.bounded else raw.detach()
+        return raw, u.requires_grad_()
+
+    def step_control(self, raw: Tensor, grad: Tensor, factor: float) -> None:
+        """Descend, given the gradient in the copy that `trial_control` made of `raw`."""
+        if self.model.bounded:  # Beyond a bound, only a push back inside counts.
+            low, high = self.equation.bounds
+            grad = grad * ~(((raw < low) & (grad > 0)) | ((raw > high) & (grad < 0)))
+        self.optimizers["control"].accumulate(raw, grad)
+        self.optimizers["control"].step(factor)
+
     def improve_control(
         self, x: Tensor, iteration: int, inner: int, factor: float, limit: float = 0.0
     ) -> None:
@@ -97,13 +116,11 @@ class Method(abc.ABC):
 
         With a `limit`, the control moves by at most that share of its scale.
         """
-        if "control" not in self.optimizers or inner % self.config.control_every:
+        if not self.steers_at(iteration, inner):
             return
         key = self.shard.key(ops.Purpose.CONTROL, iteration, inner * self.shard.steps)
         batch = self.shard.batch(x, self.config.control_subset, key)
-        raw = self.model.control_network(batch.t, batch.x)
-        low, high = self.equation.bounds
-        u = (raw.detach().clamp(low, high) if self.model.bounded else raw.detach()).requires_grad_()
+        raw, u = self.trial_control(batch)
         # v̂(t, x) and the forcing do not depend on u, so zeros stand in for them.
         zero = torch.zeros_like(batch.t)
         stepper = dataclasses.replace(
@@ -118,16 +135,11 @@ class Method(abc.ABC):
             )
         loss = residual.mean() / (self.residual_unit() * self.world.size)
         (grad,) = torch.autograd.grad(loss, u, materialize_grads=True)
-        if self.model.bounded:  # Beyond a bound, only a push back inside counts.
-            grad = grad * ~(((raw < low) & (grad > 0)) | ((raw > high) & (grad < 0)))
-        optimizer, network = self.optimizers["control"], self.model.control_network
-        optimizer.accumulate(raw, grad)
-        before = optimizer.flat.clone() if limit else optimizer.flat
-        optimizer.step(factor)
+        flat, network = self.optimizers["control"].flat, self.model.control_network
+        before = flat.clone() if limit else flat
+        self.step_control(raw, grad, factor)
         if limit:
             with torch.no_grad():
                 change = ((network(batch.t, batch.x) - raw) / network.scale).square().mean()
                 share = limit * (self.world.sum(change) / self.world.size).rsqrt()
-                torch.lerp(
-                    before, optimizer.flat, share.nan_to_num(0).clamp(max=1), out=optimizer.flat
-                )
+                torch.lerp(before, flat, share.nan_to_num(0).clamp(max=1), out=flat)

@@ -17,8 +17,11 @@ _MOMENTUM, _MEMORY, _EPSILON = 0.9, 0.99, 1e-12
 
 
 class Optimizer:
-    def __init__(self, module: nn.Module, rate: float, config: Config, world: World) -> None:
+    def __init__(
+        self, module: nn.Module, rate: float, config: Config, world: World, clipped: bool = True
+    ) -> None:
         self.rate, self.config, self.world = rate, config, world
+        self.clip = config.clip * clipped
         self.parameters = [p for p in module.parameters() if p.requires_grad and p.numel()]
         self.flat = torch.cat([p.detach().flatten() for p in self.parameters])
         self.grad, self.mean, self.square = (torch.zeros_like(self.flat) for _ in range(3))
@@ -78,13 +81,15 @@ class Optimizer:
         """Take note of the gradient's norm, and return the factor that clips it."""
         limit = norm = self.grad.dot(self.grad).sqrt()
         self.healthy &= norm.isfinite()
-        if self.config.clip and self.steps > 1:
-            limit = torch.where(self.norm > 0, norm.minimum(self.config.clip * self.norm), norm)
+        if self.clip and self.steps > 1:
+            limit = torch.where(self.norm > 0, norm.minimum(self.clip * self.norm), norm)
         self.norm.lerp_(limit, max(0.05, 1 / self.steps))
         return limit / norm.clamp(min=1e-30)
 
     def _tensors(self) -> dict[str, Tensor]:
-        tensors = {"mean": self.mean, "square": self.square, "norm": self.norm}
+        tensors = {"square": self.square, "norm": self.norm}
+        if self.config.optimizer != "rmsprop":  # Its mean is the latest gradient alone.
+            tensors["mean"] = self.mean
         for index, rotation in enumerate(self.rotations):
             tensors |= {f"{index}.{name}": tensor for name, tensor in rotation.tensors().items()}
         return tensors

@@ -25,9 +25,9 @@ class Strong(PooledMethod):
 
     def iterate(self, iteration: int, factor: float) -> Tensor:
         paths, batch, forcing = self.draw(iteration)
-        key = self.shard.key(ops.Purpose.RESIDUAL, iteration)
         residuals = self._shared if self.config.shared_probes else self._independent
         for inner in range(self.config.descent_steps):
+            key = self.residual_key(iteration, inner, self.config.descent_steps)
             first, second = residuals(batch, forcing, key) / self.residual_unit()
             loss = (first * second).mean() / self.world.size
             loss.backward()

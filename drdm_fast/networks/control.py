@@ -21,7 +21,8 @@ class ControlNetwork(Network):
     def __init__(self, blueprint: Blueprint, config: Config, generator: torch.Generator) -> None:
         super().__init__(blueprint, config, config.rank)
         features, controls = self.encoder.outputs, blueprint.control_dim
-        self.trunk = Trunk(features, 2 * features if config.rank else controls, config, generator)
+        outputs = 2 * features if config.rank else controls
+        self.trunk = Trunk(features, outputs, blueprint.timed, config, generator)
         self.spread = uniform(
             generator, (3 / features) ** 0.5, controls, features if config.rank else 0
         )

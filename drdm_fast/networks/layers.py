@@ -41,7 +41,13 @@ class Perceptron(nn.Module):
     decay: Tensor  # each input's share of the `weight_decay` setting
 
     def __init__(
-        self, inputs: int, width: int, outputs: int, config: Config, generator: torch.Generator
+        self,
+        inputs: int,
+        width: int,
+        outputs: int,
+        timed: bool,
+        config: Config,
+        generator: torch.Generator,
     ) -> None:
         super().__init__()
         self.activation = config.activation
@@ -56,6 +62,9 @@ class Perceptron(nn.Module):
         if not (config.scaling and config.rank):
             # t gets the weights of a layer of its own. As one of d + 1 inputs it would be lost.
             self.weights[0].data[:, 0] *= inputs**0.5
+            if timed:
+                # With a bias as small as x's, every unit would turn at t = 0 and be linear after.
+                self.biases[0].data += uniform(generator, 1, width).data
         normalised = (config.depth - bool(self.sines)) * config.layer_norm
         self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(normalised))
         self.register_buffer("decay", torch.ones(inputs))
@@ -90,14 +99,14 @@ class Trunk(nn.Module):
     """One perceptron of (t, y), or MscaleDNN's mean of six, which see (t, y) to (t, 6y)."""
 
     def __init__(
-        self, inputs: int, outputs: int, config: Config, generator: torch.Generator
+        self, inputs: int, outputs: int, timed: bool, config: Config, generator: torch.Generator
     ) -> None:
         super().__init__()
         count = MSCALE_BRANCHES if config.architecture == "mscale" else 1
         width = -(-config.width // count)
         self.inputs = 1 + inputs
         self._branches = [
-            Perceptron(1 + inputs, width, outputs, config, generator) for _ in range(count)
+            Perceptron(1 + inputs, width, outputs, timed, config, generator) for _ in range(count)
         ]
         self.branches = nn.ModuleList(self._branches)
 

@@ -61,7 +61,7 @@ class ValueNetwork(Network):
             self.register_buffer("level", torch.zeros(LEVEL_TERMS, 1))
         if own is None:
             inputs = self.encoder.outputs + sum(family.width for family in self.inputs)
-            self.trunk = Trunk(inputs, 1, config, generator)
+            self.trunk = Trunk(inputs, 1, blueprint.timed, config, generator)
 
     def grown(self, t: Tensor, value: Tensor) -> Tensor:
         for growth in self.growths:

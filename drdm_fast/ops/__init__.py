@@ -32,7 +32,7 @@ from .series import (
     series_and_slopes,
     table_rows,
 )
-from .sine_product import sine_phases, sine_product
+from .sine_product import sine_phases, sine_product, sine_units
 from .step import euler_step
 from .threads import kernel_threads, threads_for_kernels_alone
 
@@ -75,6 +75,7 @@ __all__ = [
     "sine_moments",
     "sine_phases",
     "sine_product",
+    "sine_units",
     "soft_maxima",
     "square_sine_sum",
     "square_sum",

@@ -9,7 +9,7 @@ import torch
 
 @contextlib.contextmanager
 def full_precision() -> Iterator[None]:
-    """Turn off TF32, which containers often turn on, and put the setting back after."""
+    """Turn off TF32, which containers often turn on, and autocast. Both are put back after."""
     backends: Any = torch.backends
     switches: list[tuple[Any, str, Any]] = [(backends.cuda.matmul, "allow_tf32", False)]
     if hasattr(backends.cuda.matmul, "fp32_precision"):
@@ -23,7 +23,10 @@ def full_precision() -> Iterator[None]:
     for owner, name, value, _ in changed:
         setattr(owner, name, value)
     try:
-        yield
+        with contextlib.ExitStack() as stack:
+            for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
+                stack.enter_context(torch.autocast(device, enabled=False))
+            yield
     finally:
         for owner, name, _, old in changed:
             setattr(owner, name, old)

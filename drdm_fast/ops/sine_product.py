@@ -16,6 +16,14 @@ _TILE = {"cpu": 2**18, "cuda": 2**24}
 _COSTLY_DIM, _KEPT = 64, 2**22
 
 
+def sine_units(
+    x: Tensor, t: Tensor, weight: Tensor, time_weight: Tensor, bias: Tensor, scale: Tensor
+) -> Tensor:
+    """The (n, r) values ρ themselves, in plain PyTorch."""
+    phases = torch.addmm(torch.addcmul(bias, t, time_weight), x.to(t.dtype), weight.T)
+    return torch.sin(scale * phases)
+
+
 def reference_sine_product(
     x: Tensor,
     t: Tensor,
@@ -25,10 +33,7 @@ def reference_sine_product(
     bias: Tensor,
     scale: Tensor,
 ) -> Tensor:
-    rho = torch.sin(
-        scale * torch.addmm(torch.addcmul(bias, t, time_weight), x.to(t.dtype), weight.T)
-    )
-    return _split(residual) @ rho
+    return _split(residual) @ sine_units(x, t, weight, time_weight, bias, scale)
 
 
 def _split(residual: Tensor) -> Tensor:

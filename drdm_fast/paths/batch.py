@@ -44,13 +44,16 @@ class Shard:
     def start(self, iteration: int) -> Tensor:
         """Starting points. The halves are drawn apart, as a stratified draw would couple them."""
         key = self.key(ops.Purpose.START, iteration)
+
+        def half(index: int) -> Tensor:
+            own = key._replace(first_step=index, first_path=self.first // 2, paths=self.paths // 2)
+            return self.equation.start.draw(self.paths // 2, self.config.paths // 2, own)
+
+        if self.config.shared_starts:
+            return half(0).repeat_interleave(2, 0)
         if self.equation.start.by_path:
             return self.equation.start.draw(self.paths, self.config.paths, key)
-        keys = (key._replace(first_step=half, first_path=self.first // 2) for half in (0, 1))
-        halves = [
-            self.equation.start.draw(self.paths // 2, self.config.paths // 2, key) for key in keys
-        ]
-        return torch.stack(halves, 1).flatten(0, 1)
+        return torch.stack([half(0), half(1)], 1).flatten(0, 1)
 
     def batch(self, x: Tensor, subset: int, key: ops.Key) -> Batch:
         """All points of the (steps, paths, d) array x, or `subset` random steps for each half."""

@@ -8,18 +8,29 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from ..config import Config
 from ..networks.model import Model
 from .batch import Shard
 from .guide import StandIn
 from .stepper import Stepper
 from .walk import walk
 
+_MOST_KEPT = 2**26  # numbers in all copies of the weights that steered a pool
+
+
+def snapshots(config: Config, weights: float) -> int:
+    """How many copies of so many weights a pool keeps. Of a very large network it keeps none."""
+    count = math.ceil(1 / config.refresh + 1)
+    return count if count * weights <= _MOST_KEPT else 0
+
 
 class Pool:
     """`groups` batches of paths. After each pass, the oldest share of them is redrawn.
 
     Paths are a function of their key and of the weights that steered them, so a checkpoint holds
-    those weights instead of the paths, and is the same for any number of ranks.
+    those weights instead of the paths, and is the same for any number of ranks. Where the copies
+    would outweigh the rest of a checkpoint by gigabytes, a resumed run redraws its pool with the
+    weights that it has.
     """
 
     def __init__(self, stepper: Stepper, model: Model, shard: Shard) -> None:
@@ -30,8 +41,9 @@ class Pool:
         self.shard, self.config, self.equation, self.model = shard, config, equation, model
         self.groups = -(-config.pool_size // config.paths)
         self.per_refresh = math.ceil(self.groups * config.refresh)
-        self.steered = equation.dynamics.reads_argument or equation.source.needs_slope
-        self.steered &= equation.timed and config.sampling == "dynamics"
+        self.remembers = equation.dynamics.reads_argument or equation.source.needs_slope
+        self.remembers &= equation.timed and config.sampling == "dynamics"
+        self.remembers &= snapshots(config, sum(p.numel() for p in model.parameters())) > 0
         kept = self.groups or int(shard.steps > 1)
         self.x = shard.times.new_empty(kept, shard.steps, shard.paths, equation.dim)
         self._drawn_by = [-1] * self.groups  # the refresh that each group is from; 0 is the pilot
@@ -56,7 +68,7 @@ class Pool:
 
     def _bring_up_to(self, refresh: int) -> None:
         model = self.model
-        if self.steered and refresh and refresh not in self._weights:
+        if self.remembers and refresh and refresh not in self._weights:
             self._weights[refresh] = {k: v.clone() for k, v in model.state_dict().items()}
         for group in range(self.groups):
             # Refresh k redraws the groups (k − 1)·per_refresh and on, cyclically.
@@ -98,4 +110,4 @@ class Pool:
     def restore(self, state: dict[str, Tensor]) -> None:
         for label, weight in state.items():
             refresh, _, name = label.partition(".")
-            self._weights.setdefault(int(refresh), {})[name] = weight.to(self.x.device)
+            self._weights.setdefault(int(refresh), {})[name] = weight.to(self.x.device, copy=True)

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from .. import problems
+from .. import ops, problems
 from ..distributed import choose_device
 from ..errors import InputError
 from ..networks.blueprint import Blueprint
@@ -46,6 +46,7 @@ def load(
     return solution
 
 
+@ops.full_precision()
 def read_solution(
     folder: Path, problem: Problem | None, network: nn.Module | None, device: str
 ) -> tuple[Solution, list[str]]:

@@ -154,6 +154,7 @@ class Solution:
         ).freeze()
         return ValueModule(ValueFunction(model, self._function.equation, self.config.logarithmic))
 
+    @ops.full_precision()
     def plot(self) -> "Figure":
         """The value along the directions that matter, its error, the paths, and any control."""
         from .picture import picture  # Importing matplotlib takes a second.

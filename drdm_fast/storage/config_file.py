@@ -7,7 +7,7 @@ from typing import Any
 
 import tomli_w
 
-from ..config import SINCE_FORMAT_1, Config, given
+from ..config import Config, given, lacked_by
 from ..errors import InputError
 from ..problems.definitions import Problem
 from . import FORMAT_VERSION
@@ -49,7 +49,7 @@ def read_config(path: Path) -> tuple[Identity, Config, dict[str, Any]]:
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from error
     version = table.pop("format_version", FORMAT_VERSION)
     require_known_format({"format_version": version}, path)
-    table = SINCE_FORMAT_1 | table if version == 1 else table
+    table = lacked_by(version) | table
     kinds: dict[str, Any] = {
         "problem": str,
         "dim": int | float,

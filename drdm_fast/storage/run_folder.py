@@ -10,13 +10,13 @@ from typing import Any
 
 from torch import Tensor
 
-from ..config import SINCE_FORMAT_1, Config, given
+from ..config import Config, given, lacked_by
 from ..errors import InputError
 from ..networks.blueprint import Blueprint
 from ..networks.model import Model
 from .config_file import Identity, config_text
 from .files import decode, read_bytes, write_atomically
-from .tensors import digest, read_tensors, require_known_format, write_tensors
+from .tensors import digest, read_header, read_tensors, require_known_format, write_tensors
 
 CONFIG, METRICS, SUMMARY = "config.toml", "metrics.csv", "summary.json"
 MODEL, CHECKPOINT = "model.safetensors", "checkpoint.safetensors"
@@ -103,7 +103,7 @@ def read_result(
     history = _read_history(folder / METRICS, header["rows"])
     return (
         Blueprint(**header["blueprint"]),
-        Config(**SINCE_FORMAT_1 | header["settings"]),
+        Config(**lacked_by(header["format_version"]) | header["settings"]),
         tensors,
         history,
         summary,
@@ -115,7 +115,7 @@ def stored_fingerprint(folder: Path, summary: dict[str, Any] | None = None) -> A
     if summary and "fingerprint" in summary:
         return summary["fingerprint"]
     try:
-        return read_tensors(folder / CHECKPOINT)[1].get("fingerprint")
+        return read_header(folder / CHECKPOINT).get("fingerprint")
     except InputError:
         return None
 

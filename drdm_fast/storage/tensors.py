@@ -1,8 +1,10 @@
 """Named tensors with a JSON header, in a safetensors file. Reading one runs no code."""
 
+import contextlib
 import hashlib
 import itertools
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -69,16 +71,30 @@ def write_tensors(path: Path, tensors: dict[str, Tensor], header: dict[str, Any]
     write_atomically(path, itertools.chain([len(text).to_bytes(8, "little"), text], pieces))
 
 
-def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
+@contextlib.contextmanager
+def _opened(path: Path) -> Iterator[tuple[Any, dict[str, Any]]]:
     if not path.is_file():
         raise InputError(f"{path} is missing")
     try:
         with safetensors.safe_open(path, "pt") as file:
             header = json.loads((file.metadata() or {}).get("drdm_fast", "null"))
-            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+            require_known_format(header, path)
+            yield file, header
+    except InputError:
+        raise
     except (safetensors.SafetensorError, OSError, ValueError) as error:
         raise InputError(f"{path} is truncated or corrupt ({error})") from error
-    require_known_format(header, path)
+
+
+def read_header(path: Path) -> dict[str, Any]:
+    with _opened(path) as (_, header):
+        return header
+
+
+def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """The tensors are mapped from the file, which ranks then share. Clone any that you keep."""
+    with _opened(path) as (file, header):
+        tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     if header.get("sha256") != digest(tensors):
         raise InputError(f"{path} is corrupt: its checksum does not match its contents")
     return tensors, header

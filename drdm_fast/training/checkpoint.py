@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from ..config import INCIDENTAL, Config, given
 from ..errors import InputError
 from ..methods import Method
-from ..storage.run_folder import History
-from ..storage.tensors import read_tensors, section, write_tensors
+from ..storage.run_folder import CHECKPOINT, History
+from ..storage.tensors import read_header, read_tensors, section, write_tensors
 
 
 @dataclass
@@ -65,15 +65,28 @@ def require_same(stored: dict[str, Any], wanted: dict[str, Any], where: Path) ->
         raise InputError(f"cannot resume: {where} does not match. {'; '.join(differences)}")
 
 
-def read_checkpoint(path: Path, config: Config) -> tuple[Position, dict[str, Tensor]]:
-    tensors, header = read_tensors(path)
+def require_same_problem(changed: list[str], folder: Path) -> None:
+    if changed:
+        raise InputError(
+            f"cannot resume: {folder} does not match the problem, which differs in its {changed[0]}"
+        )
+
+
+def checkpoint_in(folder: Path | None) -> Path | None:
+    return folder / CHECKPOINT if folder is not None and (folder / CHECKPOINT).exists() else None
+
+
+def read_position(path: Path, config: Config) -> Position:
+    header = read_header(path)
     if "position" not in header:
         raise InputError(f"{path} is not a checkpoint")
     require_same(header["settings"], given(config), path)
-    return Position(**header["position"]), tensors
+    return Position(**header["position"])
 
 
-def restore(method: Method, tensors: dict[str, Tensor], path: Path) -> None:
+def restore(method: Method, path: Path) -> dict[str, Tensor]:
+    """Returns the weights of the best stage so far. Nothing else of the file stays in memory."""
+    tensors = read_tensors(path)[0]
     try:
         for name, part in {"model": method.model, **method.parts}.items():
             (part.load_state_dict if isinstance(part, nn.Module) else part.restore)(
@@ -81,3 +94,4 @@ def restore(method: Method, tensors: dict[str, Tensor], path: Path) -> None:
             )
     except (KeyError, RuntimeError) as error:
         raise InputError(f"{path} does not match this run's networks: {error}") from error
+    return {name: x.clone() for name, x in section(tensors, "kept").items()}

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import os
 import time
 import warnings
 from collections.abc import Callable
@@ -13,7 +14,7 @@ import torch
 from torch import Tensor
 
 from ..config import Config
-from ..distributed import World
+from ..distributed import World, on_every_rank
 from ..methods import METHODS, Method
 from ..networks.model import Model
 from ..problems.equation import Equation
@@ -24,10 +25,14 @@ from ..solution.function import ValueFunction
 from ..storage import run_folder
 from ..trust.reference import Benchmark, current_errors
 from ..trust.simulator import Simulator
+from ..tuning.effort import Workload
+from ..tuning.machine import Machine
 from .checkpoint import Position, write_checkpoint
 from .signals import deferred_signals, interruption
 
 _VOTE_SECONDS = 2.0
+_TRAINING_PER_WRITE = 4  # Training goes on at least this many times as long as a checkpoint took.
+_GRACE_SECONDS = 30  # that torchrun leaves between SIGTERM and SIGKILL, unless it is told otherwise
 _LASTING = 5  # iterations for which a loss must stay high, since one rare path can raise it
 
 
@@ -61,8 +66,9 @@ class Trainer:
     model: Model
     config: Config
     world: World
+    machine: Machine
     position: Position
-    benchmark: Benchmark | None  # on rank 0 alone
+    benchmark: Benchmark
     folder: Path | None
     fingerprint: dict[str, Any]
     progress: Progress
@@ -74,12 +80,21 @@ class Trainer:
     def value(self) -> ValueFunction:
         return ValueFunction(self.model, self.posed, self.config.logarithmic)
 
+    @property
+    def stage(self) -> Config:
+        """The settings of the current stage."""
+        return dataclasses.replace(self.config, **self.position.changes)
+
+    @property
+    def workload(self) -> Workload:
+        return Workload(self.equation, self.position.method, self.machine)
+
     def simulator(self, stage: Config) -> Simulator:
-        return Simulator(self.equation, self.model, stage, self.traits)
+        """One whose paths the ranks share, so that all of them must use it together."""
+        return Simulator(self.equation, self.model, stage, self.traits, self.world)
 
     def new_method(self) -> Method:
-        config = dataclasses.replace(self.config, **self.position.changes)
-        return METHODS[self.position.method](self.equation, self.model, config, self.world)
+        return METHODS[self.position.method](self.equation, self.model, self.stage, self.world)
 
     def run_stage(self, method: Method) -> None:
         """Train to the end of the stage. Only logging steps and votes wait for the device."""
@@ -88,6 +103,7 @@ class Trainer:
         losses: list[Tensor] = []
         saved = time.perf_counter()
         origin, stop, every = saved - position.seconds, False, 1
+        interval = config.checkpoint_seconds
         with deferred_signals(self.folder is not None) as signals:
             while position.done < position.length and not self.stopped:
                 factor = rate_factor(method.config, position.done, position.length)
@@ -102,7 +118,7 @@ class Trainer:
                 if not (logging or alone or position.done % every == 0):
                     continue
                 now = time.perf_counter()
-                due = self.folder is not None and now - saved >= config.checkpoint_seconds
+                due = self.folder is not None and now - saved >= interval
                 votes = self.world.gather((now - origin, stop, max(signals, default=0), due))
                 position.seconds, self.stopped, signal, due = map(max, zip(*votes, strict=True))
                 # Ranks must agree on a signal well within the 30 s that torchrun gives them.
@@ -113,15 +129,15 @@ class Trainer:
                 if logging:
                     self._log(method.config.learning_rate * factor)
                 if signal or due:
-                    self.save(method)
-                    saved = time.perf_counter()
+                    rest = _TRAINING_PER_WRITE * self.save(method) * (interval > 0)
+                    saved, interval = time.perf_counter(), max(config.checkpoint_seconds, rest)
                 if signal:
                     self.progress.close()
-                    raise interruption(signal)
+                    raise on_every_rank(interruption(signal))
             self.save(method)
         self.progress.close()
-        if signals:
-            raise interruption(signals[0])
+        if signal := max(self.world.gather(max(signals, default=0))):
+            raise on_every_rank(interruption(signal))
 
     def _is_logging_step(self) -> bool:
         position = self.position
@@ -158,8 +174,7 @@ class Trainer:
             "loss": loss,
             "learning_rate": rate,
         }
-        if self.benchmark is not None:
-            row |= current_errors(self.value, self.posed, self.benchmark)
+        row |= current_errors(self.value, self.posed, self.benchmark)
         position.history.append(row)
         pace = (position.seconds - position.stage_began) / position.done
         if budget and position.done < position.length:
@@ -172,22 +187,38 @@ class Trainer:
         status += f", {pace * (position.length - position.done):.0f} s left"
         self.progress.update("iteration", position.done, position.length, status)
 
-    def save(self, method: Method) -> None:
-        if self.folder is None or self.world.rank:
-            return
+    def save(self, method: Method) -> float:
+        """Write a checkpoint. All ranks wait for it, and get the seconds that it took."""
+        if (folder := self.folder) is None:
+            return 0.0
+        began = time.perf_counter()
+        self.world.on_leader(lambda: self._write(method, folder))
+        seconds = time.perf_counter() - began
+        grace = float(os.environ.get("TORCH_ELASTIC_SHUTDOWN_TIMEOUT", _GRACE_SECONDS))
+        if self.world.size > 1 and self.world.rank == 0 and seconds + _VOTE_SECONDS > grace:
+            warnings.warn(
+                f"a checkpoint takes longer than the {grace:g} s that torchrun allows after"
+                " SIGTERM, so a job that is stopped will resume from the one before. Set"
+                " TORCH_ELASTIC_SHUTDOWN_TIMEOUT, or choose a faster disk",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return seconds
+
+    def _write(self, method: Method, folder: Path) -> None:
         try:
             write_checkpoint(
-                self.folder / run_folder.CHECKPOINT,
+                folder / run_folder.CHECKPOINT,
                 method,
                 self.position,
                 self.config,
                 self.fingerprint,
                 self.kept,
             )
-            run_folder.write_history(self.folder, self.position.history)
+            run_folder.write_history(folder, self.position.history)
         except OSError as error:
             warnings.warn(
-                f"could not write a checkpoint in {self.folder} ({error.strerror}); the previous"
+                f"could not write a checkpoint in {folder} ({error.strerror}); the previous"
                 " one is kept, and training goes on",
                 RuntimeWarning,
                 stacklevel=2,

@@ -14,7 +14,6 @@ from .loop import Trainer
 
 def build_summary(trainer: Trainer, identity: Identity, trust: dict[str, Any]) -> dict[str, Any]:
     equation, position, benchmark = trainer.posed, trainer.position, trainer.benchmark
-    assert benchmark is not None
     device, backend = equation.device, ops.current_backend(benchmark.x)
     simulator = trainer.simulator(dataclasses.replace(trainer.config, **trust["last_stage"]))
     errors = final_errors(simulator, trainer.value, equation, benchmark)

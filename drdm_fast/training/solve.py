@@ -15,21 +15,17 @@ from ..config import Config, given, overridden
 from ..distributed import World, choose_device, joined
 from ..errors import AccuracyWarning, InputError, TrainingError
 from ..problems.definitions import Problem
-from ..problems.equation import Equation
 from ..progress import Progress, showing_tasks
 from ..solution import Solution, read_solution
 from ..storage import run_folder
 from ..storage.config_file import Identity, read_config
 from ..trust.lines import trust_lines
-from ..trust.reference import benchmark_of
-from ..tuning.fingerprint import differences, fingerprint
-from ..tuning.footprint import require_room, require_room_for_pilot, threads_for
-from ..tuning.pilot import run_pilot
+from ..tuning.footprint import threads_for
 from ..tuning.presets import BASICS
-from ..tuning.setup import make_plan, new_model
 from .allocator import reusing_memory
-from .checkpoint import Position, read_checkpoint, require_same
-from .loop import Trainer, TrainingState
+from .checkpoint import checkpoint_in, require_same, require_same_problem
+from .loop import TrainingState
+from .preparation import prepare
 from .report import build_summary
 from .stages import train
 
@@ -103,7 +99,7 @@ def run(
     device, dtype = choose_device(config.device), getattr(torch, config.dtype)
     if resumed and folder is not None and (folder / run_folder.SUMMARY).exists():
         solution, changed = read_solution(folder, problem, network, str(device))
-        _refuse(changed, folder)
+        require_same_problem(changed, folder)
         return solution
     with (
         joined(device, config.timeout_seconds) as world,
@@ -114,41 +110,32 @@ def run(
     ):
         if folder is not None and not resumed:
             world.on_leader(lambda: run_folder.require_vacant(folder))
-        equation = Equation(problem, device, dtype, paper_start=config.preset == "paper")
-        require_room_for_pilot(equation)
         with ops.use_backend(ops.select_backend(config.backend, device, dtype)), reusing_memory():
-            trainer, checkpoint = _prepare(
-                equation, identity, config, world, folder, resumed, network
-            )
+            trainer = prepare(problem, identity, config, world, device, folder, resumed, network)
             trainer.callback = callback
-            with threads_for(equation, trainer.config):
-                trust = train(trainer, checkpoint)
+            with threads_for(trainer.posed, trainer.config):
+                trust = train(trainer, checkpoint_in(folder) if resumed else None)
                 trainer.model.freeze()
-                summary = world.on_leader(lambda: build_summary(trainer, identity, trust))
+                summary = world.agreed(build_summary(trainer, identity, trust))
         for tensor in trainer.model.reach.buffers():
-            world.broadcast(tensor)
-        history = world.gather(trainer.position.history)[0]
-        solution = Solution(trainer.model, equation, trainer.config, history, summary)
-        solution._simulator = trainer.simulator(
-            dataclasses.replace(trainer.config, **summary["last_stage"])
-        )
-        if folder is not None and world.rank == 0:
-            try:
-                solution._write(folder)
-            except OSError as error:
-                raise TrainingError(
-                    f"training finished, but {folder} could not be written ({error.strerror})."
-                    " Make room and resume: the run goes on from its last checkpoint"
-                ) from error
-        world.gather(None)  # No rank returns before the folder is whole.
+            tensor.copy_(world.broadcast(tensor))
+        history = world.agreed(trainer.position.history)
+        solution = Solution(trainer.model, trainer.posed, trainer.config, history, summary)
+        last = trainer.simulator(dataclasses.replace(trainer.config, **summary["last_stage"]))
+        solution._simulator = dataclasses.replace(last, world=World())  # for any rank on its own
+        if folder is not None:
+            world.on_leader(lambda: _write(solution, folder))
     return solution
 
 
-def _refuse(changed: list[str], folder: Path) -> None:
-    if changed:
-        raise InputError(
-            f"cannot resume: {folder} does not match the problem, which differs in its {changed[0]}"
-        )
+def _write(solution: Solution, folder: Path) -> None:
+    try:
+        solution._write(folder)
+    except OSError as error:
+        raise TrainingError(
+            f"training finished, but {folder} could not be written ({error.strerror})."
+            " Make room and resume: the run goes on from its last checkpoint"
+        ) from error
 
 
 def _stored_settings(folder: Path, identity: Identity, chosen: Config) -> Config:
@@ -159,48 +146,6 @@ def _stored_settings(folder: Path, identity: Identity, chosen: Config) -> Config
         {"problem": identity.problem, "dim": identity.dim} | identity.param | given(chosen),
         path,
     )
+    if stored.device and int(os.environ.get("WORLD_SIZE", 1)) > 1:  # "cuda:0" suited one rank.
+        stored = dataclasses.replace(stored, device=stored.device.partition(":")[0])
     return dataclasses.replace(stored, **given(chosen))
-
-
-def _prepare(
-    equation: Equation,
-    identity: Identity,
-    config: Config,
-    world: World,
-    folder: Path | None,
-    resumed: bool,
-    network: nn.Module | None,
-) -> tuple[Trainer, dict[str, torch.Tensor] | None]:
-    pilot = run_pilot(equation, config.seed)
-    plan = make_plan(pilot, config, world.size, network is not None)
-    config, method = plan.config, plan.method
-    require_room(plan.equation, config, method, world.size)
-    model = new_model(plan, network)
-    for tensor in model.state_dict().values():
-        world.broadcast(tensor)  # A user's network may have been initialised differently on each.
-    position, checkpoint, marks = (
-        Position(method, config.iterations),
-        None,
-        fingerprint(equation, pilot),
-    )
-    if resumed and folder is not None and (folder / run_folder.CHECKPOINT).exists():
-        position, checkpoint = read_checkpoint(folder / run_folder.CHECKPOINT, config)
-        _refuse(differences(run_folder.stored_fingerprint(folder), equation, pilot), folder)
-    benchmark = benchmark_of(equation) if world.rank == 0 else None
-    if folder is not None and not resumed:
-        world.on_leader(lambda: run_folder.create(folder, identity, config))
-    progress = Progress(config.progress and world.rank == 0)
-    trainer = Trainer(
-        equation,
-        plan.equation,
-        plan.pilot.traits,
-        model,
-        config,
-        world,
-        position,
-        benchmark,
-        folder,
-        marks,
-        progress,
-    )
-    return trainer, checkpoint

@@ -1,22 +1,24 @@
 """Runs schedules until one ends well: it recovers from divergence, and trains on as needed."""
 
 import dataclasses
+import functools
 import math
 import warnings
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..config import Config
+from ..distributed import on_every_rank
 from ..errors import TrainingError
 from ..methods import Method
 from ..problems.callbacks import NonFiniteError
-from ..storage.run_folder import CHECKPOINT
-from ..storage.tensors import section
 from ..trust.assessment import assess
 from ..trust.doubts import STEEP_FRONT, blind_spots, doubts
-from ..tuning.effort import BUDGET, excess, next_stage, stage_work
+from ..tuning.effort import BUDGET, excess, next_stage
+from ..tuning.footprint import fits, fitting_paths
 from .checkpoint import restore
 from .loop import Diverged, Trainer
 
@@ -27,21 +29,21 @@ _USELESS = 0.1  # an estimate above which a stage is not kept merely for disagre
 _WORSE = 1.3  # the ratio of two estimates from which the later stage is not kept
 
 
-def train(trainer: Trainer, checkpoint: dict[str, Tensor] | None) -> dict[str, Any]:
+def train(trainer: Trainer, checkpoint: Path | None) -> dict[str, Any]:
     """Train, and return the summary's entries on how far the result can be trusted."""
     position, initial = trainer.position, _weights(trainer)
     while True:
         method = trainer.new_method()
-        if checkpoint is not None and trainer.folder is not None:
-            restore(method, checkpoint, trainer.folder / CHECKPOINT)
-            trainer.kept, checkpoint = section(checkpoint, "kept"), None
-        stage, trust = method.config, None
+        if checkpoint is not None:
+            trainer.kept = trainer.world.own(functools.partial(restore, method, checkpoint))
+        stage, trust, checkpoint = method.config, None, None
         try:
             trainer.run_stage(method)
         except Diverged as failure:
             trainer.progress.close()
             _blame_callback(trainer, method, failure.iteration)
-            position.work += stage_work(trainer.equation, stage) * position.done / position.length
+            del method
+            position.work += trainer.workload.stage_work(stage) * position.done / position.length
             if position.kept is None:
                 _begin(trainer, _recovery(trainer, failure.iteration))
                 trainer.model.load_state_dict(initial)
@@ -50,8 +52,8 @@ def train(trainer: Trainer, checkpoint: dict[str, Tensor] | None) -> dict[str, A
             del method  # frees the paths
             # The clock or a callback may have ended it early, and its check is a share of its work.
             done = dataclasses.replace(stage, iterations=position.done)
-            position.work += stage_work(trainer.equation, done)
-            trust = trainer.world.on_leader(lambda done=done: _assess(trainer, done))  # type: ignore[misc]
+            position.work += trainer.workload.stage_work(done)
+            trust = _assess(trainer, done)
         improved = _keep_the_better(trainer, trust)
         changes = None if trainer.stopped else _continuation(trainer, stage, improved)
         if changes is None:
@@ -68,8 +70,21 @@ def _weights(trainer: Trainer) -> dict[str, Tensor]:
 
 
 def _assess(trainer: Trainer, stage: Config) -> dict[str, Any]:
-    assert trainer.benchmark is not None
-    return assess(trainer.simulator(stage), trainer.benchmark.x, trainer.position.extensions)
+    simulator = trainer.simulator(stage)
+    pairs = trainer.workload.affordable_pairs(stage, simulator.fine)
+    trust = assess(simulator, trainer.benchmark.x, trainer.position.extensions, pairs)
+    return trainer.world.agreed(trust)
+
+
+def _within_memory(trainer: Trainer, changes: dict[str, Any]) -> dict[str, Any] | None:
+    """The changes, with fewer paths if their steps need the room. None if that is not enough."""
+    stage = dataclasses.replace(trainer.stage, **changes)
+    where = trainer.position.method, trainer.machine
+    if fits(trainer.equation, stage, *where):
+        return changes
+    paths = fitting_paths(trainer.equation, stage, *where)
+    smaller = dataclasses.replace(stage, paths=paths)
+    return changes | {"paths": paths} if fits(trainer.equation, smaller, *where) else None
 
 
 def _error(trust: dict[str, Any]) -> float:
@@ -131,7 +146,7 @@ def _continuation(trainer: Trainer, stage: Config, improved: bool) -> dict[str, 
         estimate = trust["estimated_error"]
         budget = BUDGET * config.effort * (_TOLERANCE_EFFORT if config.tolerance else 1)
         steep = estimate["front"] > STEEP_FRONT
-        changes = next_stage(trainer.equation, stage, estimate, steep, budget - position.work)
+        changes = next_stage(trainer.workload, stage, estimate, steep, budget - position.work)
         if changes is None or estimate["blank"]:
             return None
     elif position.extensions < _MOST_EXTENSIONS:
@@ -143,6 +158,10 @@ def _continuation(trainer: Trainer, stage: Config, improved: bool) -> dict[str, 
         return None
     if not improved:
         changes["learning_rate"] /= 3
+    if (changes := _within_memory(trainer, changes)) is None:
+        position.recoveries.append("a further stage would not fit in memory, so training ended")
+        trainer.progress.say(position.recoveries[-1])
+        return None
     trainer.progress.say(f"the estimated error is {_error(trust):.2e}; training on")
     return changes
 
@@ -183,20 +202,18 @@ def _blame_callback(trainer: Trainer, method: Method, iteration: int) -> None:
         blamed = error.state <= plausible and (error.reach <= nearby or not trainer.config.scaling)
         found = f"{error} (iteration {iteration + 1})" if blamed else None
     for message in filter(None, trainer.world.gather(found)):
-        raise TrainingError(message)
+        raise on_every_rank(TrainingError(message))
 
 
 def _recovery(trainer: Trainer, iteration: int) -> dict[str, Any]:
     """The settings to start again with, or TrainingError if there is nothing left to try."""
-    position, equation = trainer.position, trainer.equation
-    stage = dataclasses.replace(trainer.config, **position.changes)
+    position, equation, stage = trainer.position, trainer.equation, trainer.stage
     failure = f"the {position.method} method diverged at iteration {iteration + 1}"
     needs_paths = equation.edge is not None or equation.exercise is not None
     last_resort = position.method != "tangent" or (needs_paths and position.recoveries)
     if trainer.config.method != "auto" or last_resort:
-        raise TrainingError(
-            f"{failure}. Try a lower learning_rate, more time_steps, or another method"
-        )
+        advice = "Try a lower learning_rate, more time_steps, or another method"
+        raise on_every_rank(TrainingError(f"{failure}. {advice}"))
     changes: dict[str, Any] = {"learning_rate": min(stage.learning_rate, 0.01) / 2}
     if not position.recoveries:
         changes["time_weight"] = min(50, stage.time_weight + 5)
@@ -206,7 +223,9 @@ def _recovery(trainer: Trainer, iteration: int) -> dict[str, Any]:
     else:
         position.method, remedy = "weak", "the weak form"
         changes |= {"iterations": 4 * stage.iterations, "descent_steps": 1}
+    if (fitted := _within_memory(trainer, changes)) is None:
+        raise on_every_rank(TrainingError(f"{failure}, and {remedy} would not fit in memory"))
     position.recoveries.append(f"{failure}; starting again with {remedy}")
     if trainer.world.rank == 0:
         warnings.warn(position.recoveries[-1], RuntimeWarning, stacklevel=2)
-    return changes
+    return fitted

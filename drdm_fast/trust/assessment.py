@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .. import ops
 from ..paths.starts import HEAT, scattered
-from ..tuning.effort import GOAL, VARIATION_GOAL, affordable_pairs
+from ..tuning.effort import GOAL, VARIATION_GOAL
 from .bounds import gap_samples
 from .correction import Correction, fit_correction, rarity
 from .remainder import front_steepness, remainder
@@ -69,7 +69,8 @@ def _sample(
         # Where noise alone stands between the run and its goal, checking is cheaper than training.
         undecided = simulator.config.effort and float(error.abs().mean()) < 3 * aim
         pairs = min(done, limit * (_PATIENCE if undecided else 1) - done)
-        if small or clear or pairs < done / 4:
+        pairs, enough = simulator.world.agreed((pairs, small or clear or pairs < done / 4))
+        if enough:
             break
     bias = bias - bias.mean() * simulator.config.correction  # The correction takes that part.
     return Sampled(error, stderr, done, rarity(samples), _size_beyond_noise(bias, noise))
@@ -116,14 +117,15 @@ def _shift(simulator: Simulator, x: Tensor, coefficients: list[float] | None) ->
 
 
 def _measure(
-    simulator: Simulator, starts: Tensor, size: float, aim: float, key: ops.Key
+    simulator: Simulator, starts: Tensor, size: float, aim: float, most: int, key: ops.Key
 ) -> _Findings:
     equation, config, traits = simulator.equation, simulator.config, simulator.traits
-    most = affordable_pairs(equation, config, simulator.fine)
     # The noise of a mean over points grows with their number, so noisy paths get few.
     x = _spaced(starts, 64 if traits.few_dimensions else min(16, most // _LEAST_PAIRS))
     most = int(most / traits.lasting)
-    hidden = remainder(simulator, x, key._replace(first_path=2**29))
+    hidden = simulator.world.on_leader(
+        lambda: remainder(simulator, x, key._replace(first_path=2**29))
+    )
     correction, coefficients, gaps = Correction(0.0, 0.0, 0.0, 0.0, 0.0, 0), None, None
     # Where v moves the paths, a large remainder means that the linear estimate is no guide.
     nonlinear = equation.dynamics.reads_argument and not equation.control_dim
@@ -189,14 +191,17 @@ def _entries(
 
 
 @torch.no_grad()
-def assess(simulator: Simulator, starts: Tensor, stage: int) -> dict[str, Any]:
-    """The summary's entries on the error at t = 0, once the `correction` among them is applied."""
+def assess(simulator: Simulator, starts: Tensor, stage: int, pairs: int) -> dict[str, Any]:
+    """The summary's entries on the error at t = 0, once the `correction` among them is applied.
+
+    Each check takes about so many `pairs` of paths, which the simulator's ranks share.
+    """
     config, model, result = simulator.config, simulator.model, {}
     if model.anchored:
         result["relative_residual"] = relative_residual(model, simulator.equation, config)
         if simulator.traits.indefinite:
             return result
     key = ops.Key(config.seed, ops.Purpose.ESTIMATE, stage << 24)
-    size, variation, aim = _aim(simulator, _seen(simulator, starts)[0])
-    found = _measure(simulator, starts, size, aim, key)
+    size, variation, aim = simulator.world.agreed(_aim(simulator, _seen(simulator, starts)[0]))
+    found = _measure(simulator, starts, size, aim, pairs, key)
     return result | _entries(simulator, starts, found, variation, key)

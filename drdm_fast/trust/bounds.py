@@ -14,7 +14,6 @@ from ..paths.grid import Grid
 from ..paths.labels import weighted
 from ..paths.residuals import residuals
 from ..paths.stepper import Stepper
-from ..progress import task
 from .simulator import Simulator, mean_and_stderr
 
 _PROBES = 16  # pairs of steps from each point. Noise in their mean raises the upper bound.
@@ -76,11 +75,13 @@ def gap_samples(simulator: Simulator, t: float, x: Tensor, paths: int, key: ops.
     if not len(grid):
         return x.new_zeros(len(x), paths)
     starts, key = x.repeat_interleave(paths, 0), key._replace(purpose=ops.Purpose.BOUNDS)
-    parts = [
-        _path_gaps(simulator.stepper, grid, starts[k : k + rows], key._replace(first_path=k))
-        for k in task("bounding the value", range(0, len(starts), rows))
-    ]
-    return torch.cat(parts).view(len(x), paths)
+
+    def gaps(first: int) -> Tensor:
+        own = key._replace(first_path=first)
+        return _path_gaps(simulator.stepper, grid, starts[first : first + rows], own)
+
+    found = simulator.world.shared("bounding the value", range(0, len(starts), rows), gaps)
+    return found.to(x.device).view(len(x), paths)
 
 
 def bounds(simulator: Simulator, t: float, x: Tensor, pairs: int, key: ops.Key) -> Bounds:

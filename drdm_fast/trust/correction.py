@@ -51,6 +51,7 @@ def fit_correction(
         changes = torch.cat([changes, bias[:, 0]])
         needed = float(errors.var()) / precision**2 if precision else most
         wanted = min(most, 4 * len(errors), int(1.1 * needed)) if needed > len(errors) else 0
+        wanted = simulator.world.agreed(wanted)
     count, centred = len(errors), values - values.mean()
     terms = centred * (errors - errors.mean()) / centred.square().mean()
     spread = float(centred.std()) > 1e-5 * float(values.abs().mean())

@@ -2,7 +2,6 @@
 
 import dataclasses
 import weakref
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..catalogue.monte_carlo import MonteCarloExact
+from ..catalogue.monte_carlo import REFERENCE, MonteCarloExact
+from ..distributed import World
 from ..errors import InputError
-from ..networks.model import Model
 from ..networks.slopes import Field
 from ..paths.grid import time_grid
 from ..paths.walk import marked, walk
@@ -47,22 +46,32 @@ class Benchmark:
 _known: "weakref.WeakKeyDictionary[Problem, dict[Any, Benchmark]]" = weakref.WeakKeyDictionary()
 
 
+def _by_rows(world: World, function: Field, t: Tensor, x: Tensor) -> Tensor:
+    """function(t, x), with a block of the rows for each rank. A reference may be a simulation."""
+    size = -(-len(x) // world.size)
+    blocks = range(0, len(x), size)
+    found = world.shared(REFERENCE, blocks, lambda k: function(t[k : k + size], x[k : k + size]))
+    return found.to(x.device)
+
+
 @torch.no_grad()
-def benchmark_of(equation: Equation) -> Benchmark:
+def benchmark_of(equation: Equation, world: World) -> Benchmark:
     """Built once for a built-in problem, whose reference may be a long simulation."""
     cache = _known.setdefault(equation.problem, {}) if equation.problem._catalogue else {}
-    if (equation.device, equation.dtype) not in cache:
+    place = equation.device, equation.dtype, world.size
+    if place not in cache:
         benchmark = _points(equation)
-        t, exact = equation.full(len(benchmark.x), 0.0), equation.problem.exact
+        x = benchmark.x = world.broadcast(benchmark.x)
+        t, exact = equation.full(len(x), 0.0), equation.problem.exact
         if isinstance(exact, MonteCarloExact):
-            benchmark.exact, stderr = exact.with_stderr(t, benchmark.x).split(1, 1)
+            benchmark.exact, stderr = _by_rows(world, exact.with_stderr, t, x).split(1, 1)
             benchmark.stderr = float(stderr.sum() / benchmark.exact.abs().sum())
         elif equation.exact is not None:
-            benchmark.exact = equation.exact(t, benchmark.x)
+            benchmark.exact = _by_rows(world, equation.exact, t, x)
             if not benchmark.exact.isfinite().all():
                 raise InputError("exact returned a non-finite value at t = 0")
-        cache[equation.device, equation.dtype] = benchmark
-    return cache[equation.device, equation.dtype]
+        cache[place] = benchmark
+    return cache[place]
 
 
 def _points(equation: Equation) -> Benchmark:
@@ -95,11 +104,8 @@ def final_errors(
     """The summary's errors, beside those of the best constant (of φ, for an elliptic problem)."""
     if benchmark.exact is None:
         return {}
-    model = simulator.model
-    if model.anchored:
-        found, exact, lift, factor = (
-            torch.cat([*_elliptic_columns(model, equation)]).double().split(1, 1)
-        )
+    if simulator.model.anchored:
+        found, exact, lift, factor = _elliptic_columns(simulator, equation).double().split(1, 1)
         best = lift + factor * ((exact - lift) * factor).sum() / factor.square().sum()
         return {
             "errors": relative_errors(found, exact),
@@ -121,17 +127,19 @@ def final_errors(
     }
 
 
-def _elliptic_columns(model: Model, equation: Equation) -> Iterator[Tensor]:
-    """The paper's 20,000 test points, or as many as 2^28 coordinates allow."""
-    assert equation.exact is not None
+def _elliptic_columns(simulator: Simulator, equation: Equation) -> Tensor:
+    """At the paper's 20,000 test points, or as many as 2^28 coordinates allow."""
+    model, exact = simulator.model, equation.exact
+    assert exact is not None
     total, rows = max(256, min(20000, 2**28 // equation.dim)), max(1, _CHUNK // equation.dim)
-    for first in range(0, total, rows):
+
+    def columns(first: int) -> Tensor:
         x = equation.start.draw(min(rows, total - first), total, _KEY._replace(first_path=first))
         t = equation.full(len(x), 0.0)
-        yield torch.cat(
-            [model.value(t, x), equation.exact(t, x), model.lift(t, x) + t, model.region.factor(x)],
-            1,
-        )
+        parts = model.value(t, x), exact(t, x), model.lift(t, x) + t, model.region.factor(x)
+        return torch.cat(parts, 1)
+
+    return simulator.world.shared("measuring the error", range(0, total, rows), columns)
 
 
 def _along_paths(
@@ -141,12 +149,12 @@ def _along_paths(
     assert equation.exact is not None
     simulated = isinstance(equation.problem.exact, MonteCarloExact)
     count = 8 if simulated else max(8, min(256, 2**18 // equation.dim))
-    rows = []
-    for t, x in zip(
-        *(part[1:-1] for part in fresh_paths(simulator, benchmark.x, count)), strict=True
-    ):
+    rows, world = [], simulator.world
+    times, points = fresh_paths(simulator, benchmark.x, count)
+    for t, x in zip(times[1:-1], world.broadcast(points[1:-1]), strict=True):
         if x.isfinite().all():
-            rows.append({"t": float(t[0]), **relative_errors(value(t, x), equation.exact(t, x))})
+            exact = _by_rows(world, equation.exact, t, x)
+            rows.append({"t": float(t[0]), **relative_errors(value(t, x), exact)})
     return rows
 
 

@@ -6,7 +6,7 @@ v − v̂ at (t, x) is the expected sum of the residuals rₙ along paths from t
 
 import dataclasses
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from .. import ops
 from ..config import Config
+from ..distributed import World
 from ..errors import InputError
 from ..networks.model import Model
 from ..paths.grid import TIMELESS_STEPS, Grid, time_grid, timeless_grid, timeless_step
@@ -21,10 +22,10 @@ from ..paths.labels import path_errors
 from ..paths.stepper import Stepper
 from ..problems.equation import Equation
 from ..problems.traits import Traits
-from ..progress import task
 
 FINER = 4  # A check's steps divide the error of training's steps by this.
-_ELEMENTS, _ROWS = 2**19, 4096  # of one chunk of paths
+# Coordinates in one chunk of paths: a CPU wants them in its cache, and a GPU enough to be busy.
+_ELEMENTS, _ROWS = {"cpu": 2**19, "cuda": 2**22}, 4096
 _LEAST_ROWS = 8  # With fewer, reading the encoder's weights costs more than the paths do.
 
 
@@ -50,6 +51,7 @@ class Simulator:
     model: Model
     config: Config  # of the last stage
     traits: Traits
+    world: World = field(default_factory=World)  # the ranks that share the paths
 
     @property
     def stepper(self) -> Stepper:
@@ -97,7 +99,10 @@ class Simulator:
         return timeless_grid(equation, TIMELESS_STEPS, h / refinement)
 
     def chunk(self) -> int:
-        return max(_LEAST_ROWS, min(_ROWS, _ELEMENTS // self.equation.dim) // 2 * 2)
+        rows = (
+            _ELEMENTS["cuda" if self.equation.device.type == "cuda" else "cpu"] // self.equation.dim
+        )
+        return max(_LEAST_ROWS, min(_ROWS, rows) // 2 * 2)
 
     @torch.no_grad()
     def samples(
@@ -118,13 +123,13 @@ class Simulator:
         if not len(grid):
             return x.new_zeros(len(rows), pairs)
         owners = rows.repeat_interleave(2 * pairs)
-        parts = [
-            path_errors(
-                stepper, grid, x[owners[k : k + size]], key._replace(first_path=k, mirror=True)
-            )
-            for k in task("estimating the error", range(0, len(owners), size))
-        ]
-        return torch.cat(parts).view(len(rows), pairs, 2).mean(2)
+
+        def errors(first: int) -> Tensor:
+            own = key._replace(first_path=first, mirror=True)
+            return path_errors(stepper, grid, x[owners[first : first + size]], own)
+
+        found = self.world.shared("estimating the error", range(0, len(owners), size), errors)
+        return found.to(x.device).view(len(rows), pairs, 2).mean(2)
 
     def extrapolated(
         self, t: float, x: Tensor, pairs: int, key: ops.Key, rows: Tensor | None = None

@@ -6,6 +6,7 @@ Its unit is about a second of two slow CPU cores.
 
 import dataclasses
 import math
+from dataclasses import dataclass
 from typing import Any
 
 from ..config import Config
@@ -13,16 +14,20 @@ from ..methods.base import HUGE
 from ..networks.features import family_names
 from ..paths.cubature import nodes
 from ..problems.equation import Equation
+from .footprint import COMFORTABLE, fits, fitting_paths
+from .machine import Machine
 
 BUDGET = 140.0  # what effort = 1 allows
 GOAL, VARIATION_GOAL = 0.004, 0.035  # A further stage would cost more than all before it.
 _LEAST_GROWTH, _MOST_GROWTH = 2.5, 6.0  # of the work, from one stage to the next
-_MOST_STEPS, _MOST_BATCH = 1024, 2**25  # time steps, and coordinates in a batch of paths
+_MOST_STEPS, _MOST_BATCH = (
+    1024,
+    2**25,
+)  # time steps, and coordinates in one CPU rank's batch of paths
 _CHECKING, _CHECKING_FLOOR = 0.15, 1.0  # for one check: a share of training's work, and some more
-_GPU_GAIN = 30  # an assumption: how much faster a GPU does the arithmetic
 
 
-def _costs(equation: Equation, config: Config) -> tuple[float, float, float]:
+def _costs(equation: Equation, config: Config, method: str) -> tuple[float, float, float]:
     """The work of one iteration's calls, and of one step of one path in training and in a check."""
     d, families, few = equation.dim, family_names(config.features), config.cubature
     by_slope = config.slope_feedback or equation.source.needs_slope
@@ -51,26 +56,50 @@ def _costs(equation: Equation, config: Config) -> tuple[float, float, float]:
     return fixed * 1e-3, visit * (walk + 3 + 10 * labelled) * 1e-6, visit * walk * 1e-6
 
 
-def _arithmetic(equation: Equation, config: Config) -> float:
-    work = _costs(equation, config)[1] * config.time_steps * config.paths
-    return work / (_GPU_GAIN if equation.device.type == "cuda" else 1)
+@dataclass(frozen=True)
+class Workload:
+    """What the stages of a method cost on a machine. Ranks and GPUs shorten only the arithmetic."""
 
+    equation: Equation
+    method: str
+    machine: Machine
 
-def stage_work(equation: Equation, config: Config) -> float:
-    """With the checks that close it."""
-    training = config.iterations * (_costs(equation, config)[0] + _arithmetic(equation, config))
-    return (1 + 2 * _CHECKING) * training
+    def _iteration(self, config: Config) -> tuple[float, float]:
+        """The work of one iteration's calls, and of its arithmetic."""
+        calls, point, _ = _costs(self.equation, config, self.method)
+        return calls, point * config.time_steps * config.paths / self.machine.speed
 
+    def stage_work(self, config: Config) -> float:
+        """With the checks that close it."""
+        return (1 + 2 * _CHECKING) * config.iterations * sum(self._iteration(config))
 
-def affordable_pairs(equation: Equation, config: Config, refinement: int) -> int:
-    """For one check of a stage. Each pair takes `refinement` times training's steps."""
-    pair = 2 * _costs(equation, config)[2] * max(config.time_steps, 20) * (refinement + 1)
-    share = _CHECKING * stage_work(equation, config) / (1 + 2 * _CHECKING)
-    # A short run with a given length gets a short check.
-    floor = (
-        _CHECKING_FLOOR if config.effort or config.tolerance else min(_CHECKING_FLOOR, 4 * share)
-    )
-    return max(64 if equation.dim <= HUGE else 32, int((share + floor) / pair))
+    def affordable_pairs(self, config: Config, refinement: int) -> int:
+        """For one check of a stage. Each pair takes `refinement` times training's steps."""
+        steps = max(config.time_steps, 20) * (refinement + 1)
+        pair = 2 * _costs(self.equation, config, self.method)[2] * steps / self.machine.speed
+        share = _CHECKING * self.stage_work(config) / (1 + 2 * _CHECKING)
+        floor = _CHECKING_FLOOR
+        if not (config.effort or config.tolerance):
+            floor = min(floor, 4 * share)  # A short run with a given length gets a short check.
+        return max(64 if self.equation.dim <= HUGE else 32, int((share + floor) / pair))
+
+    def widened(self, stage: Config, work: float) -> Config:
+        """The stage with the paths and iterations that make the best use of so much work."""
+
+        def iterations(config: Config) -> int:
+            return int(work / self.stage_work(config) * config.iterations)
+
+        while True:  # More paths are cheap while calls cost more than arithmetic.
+            wider = dataclasses.replace(stage, paths=2 * stage.paths)
+            calls, arithmetic = self._iteration(stage)
+            size = wider.paths * wider.time_steps * self.equation.dim
+            if (
+                size * (1 + 7 * bool(stage.gradient_weight)) > _MOST_BATCH * self.machine.speed
+                or not fits(self.equation, wider, self.method, self.machine, COMFORTABLE)
+                or iterations(wider) < (150 if arithmetic < calls else 600)
+            ):
+                return dataclasses.replace(stage, iterations=max(1, iterations(stage)))
+            stage = wider
 
 
 def excess(estimate: dict[str, Any], tolerance: float) -> float:
@@ -83,10 +112,11 @@ def excess(estimate: dict[str, Any], tolerance: float) -> float:
 
 
 def next_stage(
-    equation: Equation, stage: Config, estimate: dict[str, Any], steep: bool, left: float
+    workload: Workload, stage: Config, estimate: dict[str, Any], steep: bool, left: float
 ) -> dict[str, Any] | None:
     """The changes that the evidence asks for, or None if too little work is left for them."""
-    over, last = excess(estimate, stage.tolerance), stage_work(equation, stage)
+    equation, last = workload.equation, workload.stage_work(stage)
+    over = excess(estimate, stage.tolerance)
     over = over if math.isfinite(over) else math.inf
     work = last * min(max(min(over, 100) ** 1.5, _LEAST_GROWTH), _MOST_GROWTH)
     if left < 2.5 * work:  # What would remain could not improve on this stage.
@@ -100,21 +130,9 @@ def next_stage(
         changes["time_steps"] = max(stage.time_steps, min(finer * stage.time_steps, _MOST_STEPS))
         if not equation.timed:
             changes["step_size"] = stage.step_size / finer
-    stage = dataclasses.replace(stage, **changes)
-
-    def iterations(config: Config) -> int:
-        return int(work / stage_work(equation, config) * config.iterations)
-
-    while True:  # More paths are cheap while calls cost more than arithmetic.
-        wider = dataclasses.replace(stage, paths=2 * stage.paths)
-        fixed, arithmetic = _costs(equation, stage)[0], _arithmetic(equation, stage)
-        fits = (
-            wider.paths * wider.time_steps * equation.dim * (1 + 7 * bool(stage.gradient_weight))
-            <= _MOST_BATCH
-        )
-        if not fits or iterations(wider) < (150 if arithmetic < fixed else 600):
-            break
-        stage = wider
-    if iterations(stage) < stage.iterations / 2:
+    following = dataclasses.replace(stage, **changes)
+    paths = fitting_paths(equation, following, workload.method, workload.machine)
+    following = workload.widened(dataclasses.replace(following, paths=paths), work)
+    if following.iterations < stage.iterations / 2:
         return None
-    return changes | {"paths": stage.paths, "iterations": max(1, iterations(stage))}
+    return changes | {"paths": following.paths, "iterations": following.iterations}

@@ -14,9 +14,10 @@ from .steering import rms
 
 _TOLERANCE = 1e-4  # of a part's size; back ends and processors differ by less
 _ELEMENTS = 2**20
+Moments = dict[str, list[float]]  # of each part of a problem
 
 
-def _moments(x: Tensor | float | None) -> list[float]:
+def moments(x: Tensor | float | None) -> list[float]:
     """The size, the mean, and a mean with irregular weights, which sees a permutation."""
     x = torch.as_tensor(0.0 if x is None else x).double().nan_to_num(0, 0, 0).flatten()
     weights = torch.arange(len(x), device=x.device, dtype=x.dtype).square().cos()
@@ -54,7 +55,7 @@ def fingerprint(equation: Equation, pilot: Pilot) -> dict[str, Any]:
     if equation.exercise is not None:
         parts["exercise"] = equation.exercise.payoff(t, x)
         parts["exercise_times"] = equation.exercise.dates
-    return {"device": equation.device.type, "parts": {k: _moments(x) for k, x in parts.items()}}
+    return {"device": equation.device.type, "parts": {k: moments(x) for k, x in parts.items()}}
 
 
 def differences(stored: Any, equation: Equation, pilot: Pilot) -> list[str]:
@@ -63,8 +64,10 @@ def differences(stored: Any, equation: Equation, pilot: Pilot) -> list[str]:
         return [] if _same_as_format_1(stored, equation, pilot) else ["functions or start"]
     if not stored or stored["device"] != equation.device.type:
         return []
-    theirs, ours = stored["parts"], fingerprint(equation, pilot)["parts"]
+    return differing_parts(stored["parts"], fingerprint(equation, pilot)["parts"])
 
+
+def differing_parts(theirs: Moments, ours: Moments) -> list[str]:
     def same(name: str) -> bool:
         if name not in theirs or name not in ours:
             return False
@@ -87,5 +90,5 @@ def _same_as_format_1(stored: list[float], equation: Equation, pilot: Pilot) -> 
     return all(
         math.isclose(a, b, rel_tol=_TOLERANCE, abs_tol=floor)
         for k, part in enumerate(parts)
-        for a, b in zip(stored[k:6:3], _moments(part), strict=False)
+        for a, b in zip(stored[k:6:3], moments(part), strict=False)
     )

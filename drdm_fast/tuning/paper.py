@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from ..config import SINCE_FORMAT_1
+from ..config import lacked_by
 from ..problems.equation import Equation
 
 # The algorithms as published, with every refinement off.
-PLAIN: dict[str, Any] = SINCE_FORMAT_1 | {
+PLAIN: dict[str, Any] = lacked_by(1) | {
     "mixed_precision": False,
     "step_size": 0.01,
     "noise": "gaussian",
@@ -44,7 +44,7 @@ PLAIN: dict[str, Any] = SINCE_FORMAT_1 | {
 def paper_preset(equation: Equation, method: str) -> dict[str, Any]:
     """The settings of the published runs, where these differ from the printed ones."""
     d = equation.dim
-    settings = PLAIN | {"descent_steps": 2 if method == "weak" else 1}
+    settings = PLAIN | {"descent_steps": 2 if method == "weak" else 1, "fresh_ascent": True}
     if not equation.timed:
         return settings | {
             "iterations": (5000 if d <= 10**4 else 12000) * (1 if method == "weak" else 2),
@@ -61,7 +61,9 @@ def paper_preset(equation: Equation, method: str) -> dict[str, Any]:
             "test_learning_rate": 1e-3,
             "final_rate": 1e-3,
         }
-    rate = 3e-3 * d ** (-0.5 if d < 1000 else -0.8)
+    catalogue = equation.problem._catalogue
+    own = dict(catalogue.paper_settings) if catalogue else {}
+    rate = 3e-3 * d ** (-0.5 if d < 1000 else -0.8) * own.pop("rate_share", 1.0)
     settings |= {
         "iterations": 6000 if equation.control_dim else 9000,
         "time_steps": 100,
@@ -77,5 +79,4 @@ def paper_preset(equation: Equation, method: str) -> dict[str, Any]:
         "test_learning_rate": 10 * rate,
         "final_rate": 0.01,
     }
-    catalogue = equation.problem._catalogue
-    return settings | (catalogue.paper_settings if catalogue else {})
+    return settings | own

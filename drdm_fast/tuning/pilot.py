@@ -61,13 +61,22 @@ def _checked(equation: Equation) -> Iterator[None]:
         raise InputError(str(error)) from error
 
 
-def run_pilot(equation: Equation, seed: int) -> Pilot:
-    """Paths with g in v's place and no control. They alone go into a problem's fingerprint."""
+def pilot_starts(equation: Equation, seed: int) -> Tensor:
     paths = max(32 if equation.dim <= HUGE else 8, min(512, 2**19 // equation.dim)) // 2 * 2
     paths += 2 * (paths in (equation.dim, equation.control_dim))  # n ≠ d exposes transposed results
-    key, guide = ops.Key(seed, ops.Purpose.PILOT, paths=paths), StandIn(equation)
     with _checked(equation):
-        x, key = equation.start.draw(paths, paths, key), key._replace(iteration=1)
+        return equation.start.draw(paths, paths, ops.Key(seed, ops.Purpose.PILOT, paths=paths))
+
+
+def run_pilot(equation: Equation, seed: int, starts: Tensor | None = None) -> Pilot:
+    """Paths with g in v's place and no control. They alone go into a problem's fingerprint.
+
+    `starts` may give what `pilot_starts` drew earlier, or on another rank.
+    """
+    x = pilot_starts(equation, seed) if starts is None else starts
+    paths, guide = len(x), StandIn(equation)
+    key = ops.Key(seed, ops.Purpose.PILOT, 1, paths=paths)
+    with _checked(equation):
         equation.require_inside(x)
         with equation.surveyed():
             point = _stepper(guide).point(equation.full(paths, 0.0), x)

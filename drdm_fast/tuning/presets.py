@@ -1,5 +1,6 @@
 """Fills in the settings that were not given, from what the problem is."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -13,6 +14,8 @@ from ..problems.domains import BallRegion
 from ..problems.equation import Equation
 from ..problems.traits import Traits
 from .fast import fast_preset
+from .footprint import RANK_PATHS, batch_unit, fitting_paths
+from .machine import Machine
 from .paper import paper_preset
 
 # Needed before the problem has been looked at.
@@ -32,7 +35,6 @@ BASICS: dict[str, Any] = {
     "progress": True,
 }
 _GPU_STEP = 2**23  # coordinates in one step on one GPU, which should outlast launching its kernels
-_RANK_PATHS = 16  # on each rank, at least
 
 
 def choose_method(config: Config, equation: Equation, traits: Traits) -> str:
@@ -81,22 +83,23 @@ def takes_logarithm(config: Config, equation: Equation, traits: Traits) -> bool:
 
 
 def _batch(paths: int, dim: int, device: torch.device, ranks: int) -> int:
-    each = min(1024, _GPU_STEP // dim) if device.type == "cuda" else 0
-    return max(paths, ranks * max(each, min(paths, _RANK_PATHS)))
+    """The default batch if memory allows. A power of two divides over most numbers of ranks."""
+    each = min(1024, 2 ** int(math.log2(_GPU_STEP / dim))) if device.type == "cuda" else 0
+    return max(paths, ranks * max(int(each), min(paths, RANK_PATHS)))
 
 
 def resolve(
-    config: Config, equation: Equation, traits: Traits, ranks: int, own_network: bool = False
+    config: Config, equation: Equation, traits: Traits, machine: Machine, own_network: bool = False
 ) -> Config:
     """A Config in which every setting has a value."""
-    method, chosen = choose_method(config, equation, traits), given(config)
+    method, chosen, ranks = choose_method(config, equation, traits), given(config), machine.ranks
     _check_method(config, equation, traits, method)
     if config.preset == "paper":
         settings = paper_preset(equation, method)
     else:
         settings = fast_preset(equation, traits, method)
         settings["shared_probes"] = _can_share_probes(equation) and not config.trapezoid
-        settings["paths"] = _batch(settings["paths"], equation.dim, equation.device, ranks)
+        settings["paths"] = _batch(settings["paths"], equation.dim, machine.device, ranks)
     if own_network:
         settings["learning_rate"] = min(settings["learning_rate"], 3e-3)
         settings["features"] = "none"
@@ -110,20 +113,26 @@ def resolve(
         or config.gradient_weight
     ):
         settings["cubature"] = False
+    if "test_functions" in chosen:
+        settings["test_branches"] = math.gcd(settings["test_branches"], config.test_functions)
+    if chosen.get("architecture") == "standard":
+        settings["test_branches"] = 1
     if config.cubature:
         settings["gradient_weight"] = 0.0
     if "paths" in chosen:
         settings["minibatches"] = math.gcd(settings["minibatches"], max(1, config.paths // ranks))
-    settings |= chosen
-    unit = ranks * math.lcm(2, settings["minibatches"] if method == "tangent" else 1)
+    resolved = Config(**settings | chosen)
+    unit = batch_unit(resolved, method, ranks)
     if "paths" not in chosen:
-        settings["paths"] = -(-settings["paths"] // unit) * unit
-    elif settings["paths"] % unit:
+        # The paper's batch is part of what its preset means, so it is only rounded.
+        room = machine if config.preset == "fast" else dataclasses.replace(machine, memory=math.inf)
+        paths = fitting_paths(equation, resolved, method, room)
+        resolved = dataclasses.replace(resolved, paths=paths)
+    elif resolved.paths % unit:
         raise InputError(
-            f"paths = {settings['paths']} must be a multiple of {unit}, so that the half-batches"
+            f"paths = {resolved.paths} must be a multiple of {unit}, so that the half-batches"
             f" and minibatches divide evenly over {ranks} rank(s)"
         )
-    resolved = Config(**settings)
     _check(resolved, equation, traits, method)
     return resolved
 
@@ -162,6 +171,8 @@ def _check(config: Config, equation: Equation, traits: Traits, method: str) -> N
         and (config.time_steps != 1 or config.sampling == "plain" or family_names(config.features)),
         f"correction does not go with the {method} form of an elliptic problem": config.correction
         and anchored,
+        f"test_functions = {config.test_functions} must be a multiple of test_branches ="
+        f" {config.test_branches}": config.test_functions % config.test_branches > 0,
         f"probes must be even, not {config.probes}": config.probes % 2 == 1,
         f"time_subset = {config.time_subset} exceeds time_steps": config.time_subset
         > config.time_steps,

@@ -15,6 +15,7 @@ from ..problems import logarithm
 from ..problems.equation import Equation
 from .anchor import anchored
 from .calibration import calibrate
+from .machine import Machine
 from .pilot import Pilot, run_pilot, study
 from .presets import choose_method, resolve, takes_logarithm
 
@@ -38,17 +39,17 @@ def studied(pilot: Pilot, config: Config) -> tuple[Pilot, bool]:
         raise InputError(f"logarithmic needs {needed}")
     if equation.dynamics.reads_argument or (equation.terminal(pilot.x[-1]) < 0).any():
         raise InputError("logarithmic needs a positive terminal function, and dynamics without v")
-    return study(run_pilot(logarithm.logarithm(equation), config.seed)), True
+    return study(run_pilot(logarithm.logarithm(equation), config.seed, first.x[0])), True
 
 
-def make_plan(pilot: Pilot, config: Config, ranks: int, own_network: bool = False) -> Plan:
+def make_plan(pilot: Pilot, config: Config, machine: Machine, own_network: bool = False) -> Plan:
     pilot, logarithmic = studied(pilot, config)
     equation, traits = pilot.guide.equation, pilot.traits
     method = choose_method(config, equation, traits)
     if not equation.timed and method != "tangent":
         pilot = anchored(pilot, config.preset == "fast" and config.rank != 0 and not own_network)
     config = Config(**vars(config) | {"logarithmic": logarithmic})
-    config = resolve(config, equation, traits, ranks, own_network)
+    config = resolve(config, equation, traits, machine, own_network)
     return Plan(equation, pilot, config, method)
 
 

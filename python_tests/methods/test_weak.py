@@ -27,7 +27,7 @@ def test_the_half_batch_product_is_unbiased():
             residual = method.stepper.step(
                 point, method.shard.key(ops.Purpose.RESIDUAL, iteration), batch.final
             )
-            products.append(method.loss(batch, residual))
+            products.append(method.loss(method.tests(batch), residual))
             squares.append((residual.mean() / method.stepper.h) ** 2)
     products = torch.stack(products)
     assert products.mean() == pytest.approx(

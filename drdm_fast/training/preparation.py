@@ -1,0 +1,137 @@
+"""From a problem and its settings to a Trainer, with every rank sure to hold the same run."""
+
+import dataclasses
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import torch
+from torch import nn
+
+from .. import ops
+from ..config import Config, given
+from ..distributed import World, on_every_rank
+from ..errors import InputError
+from ..networks.blueprint import Blueprint
+from ..problems.definitions import Problem
+from ..problems.equation import Equation
+from ..progress import Progress
+from ..storage import run_folder
+from ..storage.config_file import Identity
+from ..trust.reference import benchmark_of
+from ..tuning.fingerprint import differences, differing_parts, fingerprint, moments
+from ..tuning.footprint import fitting_paths, require_room, require_room_for_pilot
+from ..tuning.machine import Machine
+from ..tuning.pilot import Pilot, pilot_starts, run_pilot
+from ..tuning.setup import Plan, make_plan, new_model
+from .checkpoint import Position, checkpoint_in, read_position, require_same_problem
+from .loop import Trainer
+
+_OWN_TO_A_RANK = "device", "progress", "checkpoint_seconds"
+T = TypeVar("T")
+
+
+def prepare(
+    problem: Problem,
+    identity: Identity,
+    config: Config,
+    world: World,
+    device: torch.device,
+    folder: Path | None,
+    resumed: bool,
+    network: nn.Module | None,
+) -> Trainer:
+    dtype, paper = getattr(torch, config.dtype), config.preset == "paper"
+    equation = world.own(lambda: Equation(problem, device, dtype, paper_start=paper))
+    _require_same_outline(equation, config, network, world)
+    pilot = _shared_pilot(equation, config.seed, world)
+    marks = fingerprint(equation, pilot)
+    _require_alike(world, marks["parts"], differing_parts)
+    machine = Machine.of(device, ops.current_backend(pilot.x), world)
+    # A stored batch suited the ranks that chose it, and is fitted to the present ones below.
+    chooser = dataclasses.replace(machine, ranks=1) if resumed else machine
+    plan = world.own(lambda: make_plan(pilot, config, chooser, network is not None))
+    own = {name: getattr(config, name) for name in _OWN_TO_A_RANK}
+    plan.config = dataclasses.replace(world.agreed(plan.config), **own)
+    position = Position(plan.method, plan.config.iterations)
+    if resumed and folder is not None and (path := checkpoint_in(folder)):
+        position = world.own(lambda: read_position(path, plan.config))
+        stored = run_folder.stored_fingerprint(folder)
+        world.own(lambda: require_same_problem(differences(stored, equation, pilot), folder))
+    progress = Progress(config.progress and world.rank == 0)
+    if resumed:
+        _fit_stored_batch(plan, position, machine, progress)
+    stage = dataclasses.replace(plan.config, **position.changes)
+    world.own(lambda: require_room(plan.equation, stage, position.method, machine))
+    model = world.own(lambda: new_model(plan, network))
+    for tensor in model.state_dict().values():  # A user's network may start differently on each.
+        tensor.copy_(world.broadcast(tensor))
+    benchmark = benchmark_of(equation, world)
+    if folder is not None and not resumed:
+        world.on_leader(lambda: run_folder.create(folder, identity, plan.config))
+    return Trainer(
+        equation,
+        plan.equation,
+        plan.pilot.traits,
+        model,
+        plan.config,
+        world,
+        machine,
+        position,
+        benchmark,
+        folder,
+        marks,
+        progress,
+    )
+
+
+def _shared_pilot(equation: Equation, seed: int, world: World) -> Pilot:
+    """From rank 0's starting points, so that the ranks can compare their functions on it."""
+    world.own(lambda: require_room_for_pilot(equation))
+    x = world.own(lambda: pilot_starts(equation, seed))
+    if world.size > 1:
+        # A start that ignores the generator it is given draws other points at every call anyway.
+        repeatable = all(world.each(lambda: x.equal(pilot_starts(equation, seed))))
+        _require_alike(world, {"start": moments(x)} if repeatable else {}, differing_parts)
+        x = world.broadcast(x)
+    return world.own(lambda: run_pilot(equation, seed, x))
+
+
+def _require_same_outline(
+    equation: Equation, config: Config, network: nn.Module | None, world: World
+) -> None:
+    """What decides the shapes of the tensors that the ranks will exchange."""
+    weights = {} if network is None else network.state_dict()
+    outline = {
+        **Blueprint.problem_fields(equation),
+        **{f"setting {k}": x for k, x in given(config).items() if k not in _OWN_TO_A_RANK},
+        "exact": equation.exact is not None,
+        "network": [tuple(tensor.shape) for tensor in weights.values()],
+    }
+    _require_alike(world, outline, lambda a, b: [k for k in a | b if a.get(k) != b.get(k)])
+
+
+def _require_alike(world: World, own: T, compare: Callable[[T, T], list[str]]) -> None:
+    first, *others = world.gather(own)
+    for rank, other in enumerate(others, 1):
+        for name in compare(first, other):
+            raise on_every_rank(
+                InputError(
+                    f"ranks 0 and {rank} were not given the same problem: they differ in the"
+                    f" {name}. Each rank runs your script for itself, so seed any random numbers"
+                    " that go into the problem, as with torch.manual_seed(0)"
+                )
+            )
+
+
+def _fit_stored_batch(plan: Plan, position: Position, machine: Machine, progress: Progress) -> None:
+    """A run may go on with other ranks or another device than it began with."""
+    stage = dataclasses.replace(plan.config, **position.changes)
+    paths = fitting_paths(plan.equation, stage, position.method, machine, share=1.0)
+    if paths != stage.paths:
+        position.changes["paths"] = paths
+        position.recoveries.append(
+            f"paths went from {stage.paths} to {paths} at iteration {position.iteration}, to suit"
+            f" {machine.ranks} rank(s) on {machine.device.type}"
+        )
+        progress.say(position.recoveries[-1])
