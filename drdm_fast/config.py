@@ -93,12 +93,13 @@ class Config:
     test_encoder: bool = _setting(bool, "weak: the test network sees the value network's features of x, and not x")
     whitening: float = _setting(float, "weak: make the test functions orthonormal on each batch, with this ridge; 0 is off")
     fresh_ascent: bool = _setting(bool, "weak: each ascent takes a new residual, and not that of the last descent")
+    along_paths: bool = _setting(bool, "weak: take the residuals of the paths' own steps, on new paths for each update")
     shared_starts: bool = _setting(bool, "weak: the two half-batches set out from the same points")
     probes: int = _setting(int, "strong: draws of xi at each point (l), an even number", low=2, high=2**12)
     shared_probes: bool = _setting(bool, "strong, on a ball: all points use the same draws of xi")
     minibatches: int = _setting(int, "tangent: parts that the descent steps split a batch into", low=1)
-    trace_decay: float = _setting(float, "tangent: lambda, the weight of later residuals on a path", high=1)
-    linearise: bool = _setting(bool, "tangent: carry errors back along a path at the rate that the equation amplifies them")
+    trace_decay: float = _setting(float, "tangent, along_paths: lambda, the weight of later residuals on a path", high=1)
+    linearise: bool = _setting(bool, "tangent, along_paths: carry errors back along a path at the rate that the equation amplifies them")
     gradient_weight: float = _setting(float, "tangent: weight of pathwise gradients beside the values; 0 is off")
     start_weight: float = _setting(float, "tangent: extra weight on t = 0, as a share of the weight on all times")
     time_weight: float = _setting(float, "tangent: kappa, in the weights exp(kappa (t/T - 1))", high=50)
@@ -160,6 +161,7 @@ SINCE_FORMAT_2: dict[str, Any] = {
     "test_encoder": False,
     "whitening": 0.0,
     "fresh_ascent": False,
+    "along_paths": False,
     "shared_starts": False,
 }
 

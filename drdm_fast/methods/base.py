@@ -64,8 +64,11 @@ class Method(abc.ABC):
 
     @staticmethod
     @abc.abstractmethod
-    def memory(equation: Equation, config: Config, paths: float) -> dict[str, float]:
-        """The numbers that a rank with so many paths holds, by the settings that govern them."""
+    def memory(equation: Equation, config: Config, paths: float, fused: bool) -> dict[str, float]:
+        """The numbers that a rank with so many paths holds, by the settings that govern them.
+
+        `fused` says that the encoder is one kernel, which holds no copy of the points.
+        """
 
     @abc.abstractmethod
     def iterate(self, iteration: int, factor: float) -> Tensor:

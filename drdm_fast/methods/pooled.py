@@ -68,13 +68,14 @@ class PooledMethod(Method):
         pool = config.pool_size * paths / config.paths * steps * d
         return {"paths or time_steps": batch, "pool_size": pool}
 
-    def residual_key(self, iteration: int, index: int, count: int) -> ops.Key:
-        """The noise of one of an iteration's `count` residuals.
+    @staticmethod
+    def draw_numbers(iteration: int, count: int) -> range:
+        """The numbers that address the noise of an iteration's `count` residuals.
 
         Each needs its own. After one step the weights depend on the noise of both halves, so with
         that noise again the product of the halves would no longer be unbiased.
         """
-        return self.shard.key(ops.Purpose.RESIDUAL, iteration * count + index)
+        return range(iteration * count, (iteration + 1) * count)
 
     def replay(self, iteration: int) -> None:
         self.pool.forget()

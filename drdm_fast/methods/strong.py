@@ -18,7 +18,7 @@ _GROUP_ENTRIES = 2**22
 
 class Strong(PooledMethod):
     @staticmethod
-    def memory(equation: Equation, config: Config, paths: float) -> dict[str, float]:
+    def memory(equation: Equation, config: Config, paths: float, fused: bool) -> dict[str, float]:
         shared = config.shared_probes
         copies = (2 + config.antithetic) * (config.probes if shared else min(config.probes, 4))
         return PooledMethod.batch_memory(equation, config, paths, copies, not shared)
@@ -26,8 +26,8 @@ class Strong(PooledMethod):
     def iterate(self, iteration: int, factor: float) -> Tensor:
         paths, batch, forcing = self.draw(iteration)
         residuals = self._shared if self.config.shared_probes else self._independent
-        for inner in range(self.config.descent_steps):
-            key = self.residual_key(iteration, inner, self.config.descent_steps)
+        for inner, number in enumerate(self.draw_numbers(iteration, self.config.descent_steps)):
+            key = self.shard.key(ops.Purpose.RESIDUAL, number)
             first, second = residuals(batch, forcing, key) / self.residual_unit()
             loss = (first * second).mean() / self.world.size
             loss.backward()

@@ -54,9 +54,9 @@ class Tangent(Method):
         return tangent_defaults(equation, traits)
 
     @staticmethod
-    def memory(equation: Equation, config: Config, paths: float) -> dict[str, float]:
+    def memory(equation: Equation, config: Config, paths: float, fused: bool) -> dict[str, float]:
         d, steps = equation.dim, config.time_steps
-        each = 3 * config.width * config.depth + 3 * d * (config.rank not in range(1, 45))
+        each = 3 * config.width * config.depth + 3 * d * (not fused)
         rows, copies = (steps + 1) * paths / config.minibatches, 14 if config.gradient_weight else 1
         return {"paths or time_steps": (copies * steps + 20) * paths * d + rows * each}
 

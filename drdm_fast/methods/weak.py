@@ -1,6 +1,8 @@
 """The paper's minimax loop: Algorithm 1, and Algorithm 2 for a control problem."""
 
-from typing import Any, NamedTuple
+import functools
+import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,28 +13,24 @@ from ..distributed import World
 from ..networks.adversary import Adversary
 from ..networks.model import Model
 from ..paths.batch import Batch
+from ..paths.labels import Labels, label_paths, pulled_back
+from ..paths.walk import room
 from ..problems.equation import Equation
 from ..problems.traits import Traits
+from .galerkin import GalerkinLoss
 from .optimizer import Optimizer
 from .pooled import PooledMethod
+from .tangent import Tangent
 
-_LEAST_WEIGHT = 1e-6  # of a point's residual in the loss, as a share of the largest
-
-
-class Tests(NamedTuple):
-    """The test functions at a batch's points, for as long as their weights stay as they are."""
-
-    t: Tensor
-    y: Tensor  # the test network's inputs
-    phases: Tensor
-    root: Tensor | None  # the Cholesky factor of their Gram matrix, if they are whitened
+_LEAST_WEIGHT = 1e-18  # of a point's residual in the loss: negligible, but far from underflow
+_TRACE = 0.5  # share of the horizon over which the weight of later residuals falls by e
 
 
 class Weak(PooledMethod):
-    """J descent steps on L(A₁)·L(A₂) for the value, then K ascent steps for the test network.
+    """J descent steps on a `GalerkinLoss` for the value, then K ascent steps for the test network.
 
-    L(A) is the mean of ρ·R over the half-batch A. Whitening makes the loss L(A₁)ᵀG⁻¹L(A₂), for the
-    Gram matrix G of ρ: the squared size of the part of R that the test functions can express.
+    The paper takes a batch of points, and a new step from each of them for each update. With
+    `along_paths`, each update walks new paths and takes their own steps, at half of the cost.
     """
 
     def __init__(self, equation: Equation, model: Model, config: Config, world: World) -> None:
@@ -42,93 +40,156 @@ class Weak(PooledMethod):
             self.adversary, config.test_learning_rate, config, world, clipped=False
         )
         self.parts |= {"test": self.optimizers["test"], "adversary": self.adversary}
-        # A terminal function in NumPy has no gradient in x, and so none in u.
-        self.one_pass = (
-            config.control_subset == config.time_subset and equation.terminal.convert is None
-        )
+        self.shard.shared_starts = config.shared_starts
 
     @staticmethod
     def defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
-        return PooledMethod.defaults(equation, traits)
+        settings = PooledMethod.defaults(equation, traits)
+        if not equation.timed:
+            return settings
+        return settings | {
+            "iterations": 600,
+            "along_paths": True,
+            "shared_starts": True,
+            "trace_decay": math.exp(-1 / (_TRACE * settings["time_steps"])),
+            "linearise": equation.source.reads_argument or equation.dynamics.reads_argument,
+            "control_every": 1 if traits.steering_matters else 4,
+            "effort": 1.0,
+            "correction": True,
+        }
 
     @staticmethod
-    def memory(equation: Equation, config: Config, paths: float) -> dict[str, float]:
-        sizes = PooledMethod.batch_memory(equation, config, paths, 2 + config.antithetic)
-        return sizes | {"test_functions": 8 * config.test_functions * equation.dim}
+    def memory(equation: Equation, config: Config, paths: float, fused: bool) -> dict[str, float]:
+        tests, encoded = config.test_functions, config.test_encoder and config.rank
+        adversary = 8 * tests * (config.rank if encoded else equation.dim)
+        adversary += bool(config.whitening) * 3 * tests * (tests + paths * config.time_steps)
+        if config.along_paths:
+            sizes = Tangent.memory(equation, config, paths, fused)
+        else:
+            sizes = PooledMethod.batch_memory(equation, config, paths, 2 + config.antithetic)
+        return sizes | {"test_functions": adversary}
 
-    @torch.no_grad()
-    def tests(self, batch: Batch) -> Tests:
-        adversary, ridge, root = self.adversary, self.config.whitening, None
-        y = self.model.value_network.encoder(batch.x) if adversary.encoded else batch.x
-        if ridge:
-            gram = self.world.sum(adversary.gram(batch.t, y)) / (len(y) * self.world.size)
-            gram.diagonal().add_(ridge)
-            root = torch.linalg.cholesky_ex(gram).L
-        return Tests(batch.t, y, adversary.phases(y), root)
-
-    def loss(self, tests: Tests, residual: Tensor) -> Tensor:
-        """An unbiased estimate of |L|², since the two halves share no noise."""
-        half = len(residual) * self.world.size / 2
-        scaled = residual / (self.residual_unit() * half)
-        # The sum over ranks comes before the product.
-        sums = self.world.sum(self.adversary(tests.t, tests.y, scaled, tests.phases))
-        if tests.root is not None:
-            sums = torch.linalg.solve_triangular(tests.root.T, sums, upper=True, left=False)
-        return (sums[0] * sums[1]).mean()
-
-    def _residual(
-        self, batch: Batch, forcing: Tensor | None, key: ops.Key, u: Tensor | None = None
-    ) -> Tensor:
-        point = self.stepper.point(batch.t, batch.x, u=u, forcing=forcing)
-        return self.stepper.step(point, key, batch.final)
+    def loss_at(self, t: Tensor, x: Tensor) -> GalerkinLoss:
+        with torch.no_grad():
+            y = self.model.value_network.encoder(x) if self.adversary.encoded else x
+        return GalerkinLoss(self.adversary, t, y, self.config.whitening, self.world)
 
     def iterate(self, iteration: int, factor: float) -> Tensor:
-        (paths, batch, forcing), config = self.draw(iteration), self.config
-        descents, fresh = config.descent_steps, config.fresh_ascent
-        count = descents + max(0, config.ascent_steps - (not fresh))
-        tests = self.tests(batch)
+        descents, ascents = self.config.descent_steps, self.config.ascent_steps
+        # The last descent's backward pass can also yield the first ascent's gradient.
+        lent = ascents > 0 and not self.config.fresh_ascent
+        numbers = self.draw_numbers(iteration, descents + ascents - lent)
+        updates = (_AlongPaths if self.config.along_paths else _AtPoints)(self, iteration)
         for inner in range(descents):
-            # The last descent's backward pass can also yield the first ascent's gradient.
-            lends = config.ascent_steps > 0 and inner == descents - 1 and not fresh
-            self.adversary.requires_grad_(lends)
-            key = self.residual_key(iteration, inner, count)
-            if self.one_pass and self.steers_at(iteration, inner):
-                loss = self._descend_with_control(batch, forcing, tests, key, factor)
-                continue
-            loss = self.loss(tests, self._residual(batch, forcing, key))
-            loss.backward()
-            self.optimizers["value"].step(factor)
-            self.improve_control(paths, iteration, inner, factor)
+            self.adversary.requires_grad_(lent and inner == descents - 1)
+            loss = updates.descend(inner, numbers[inner], factor)
         self.adversary.requires_grad_(True)
-        for inner in range(config.ascent_steps):
-            if inner or fresh:
-                key = self.residual_key(iteration, count - config.ascent_steps + inner, count)
-                with torch.no_grad():
-                    residual = self._residual(batch, forcing, key)
-                self.loss(self.tests(batch) if inner else tests, residual).backward()
+        for inner in range(ascents):
+            if inner or not lent:
+                updates.fixed_value_loss(numbers[inner - ascents], moved=inner > 0).backward()
             self.optimizers["test"].step(factor, ascend=True)
         return loss.detach()
 
-    def _descend_with_control(
-        self, batch: Batch, forcing: Tensor | None, tests: Tests, key: ops.Key, factor: float
-    ) -> Tensor:
+    @functools.cached_property
+    def buffer(self) -> Tensor:
+        """Room for a walk with its mirror images."""
+        size = self.shard.paths, self.equation.dim
+        return self.shard.times.new_empty(room(self.shard.steps, *size), *size)
+
+
+class _AtPoints:
+    """An iteration's updates on one batch of points. `number` addresses the noise of each."""
+
+    def __init__(self, method: Weak, iteration: int) -> None:
+        self.method, self.iteration = method, iteration
+        self.paths, self.batch, self.forcing = method.draw(iteration)
+        self.loss = method.loss_at(self.batch.t, self.batch.x)
+
+    def _residual(self, number: int, u: Tensor | None = None) -> Tensor:
+        method, batch = self.method, self.batch
+        point = method.stepper.point(batch.t, batch.x, u=u, forcing=self.forcing)
+        key = method.shard.key(ops.Purpose.RESIDUAL, number)
+        return method.stepper.step(point, key, batch.final) / method.residual_unit()
+
+    def descend(self, inner: int, number: int, factor: float) -> Tensor:
+        method, config = self.method, self.method.config
+        # A terminal function in NumPy has no gradient in x, and so none in u.
+        if (
+            method.steers_at(self.iteration, inner)
+            and config.control_subset == config.time_subset
+            and method.equation.terminal.convert is None
+        ):
+            return self._descend_with_control(number, factor)
+        loss = self.loss(self._residual(number))
+        loss.backward()
+        method.optimizers["value"].step(factor)
+        method.improve_control(self.paths, self.iteration, inner, factor)
+        return loss
+
+    def _descend_with_control(self, number: int, factor: float) -> Tensor:
         """One backward pass for the value's loss and for the control's, the mean residual.
 
         A point's residual depends on its own control alone. So the value's pass gives each ∂r/∂u
         times that point's weight in the loss, which can be divided out if it is kept off zero.
         """
-        raw, u = self.trial_control(batch)
-        residual = self._residual(batch, forcing, key, u)
-        held = residual.detach().requires_grad_()
-        loss = self.loss(tests, held)
-        loss.backward()
-        assert held.grad is not None
-        least = (_LEAST_WEIGHT * held.grad.abs().max()).clamp(min=1e-20)
-        weights = torch.where(held.grad.abs() < least, least, held.grad)
+        method = self.method
+        raw, u = method.trial_control(self.batch)
+        residual = self._residual(number, u)
+        loss, weights = _with_gradient(self.loss, residual)
+        weights = weights.masked_fill(weights.abs() < _LEAST_WEIGHT, _LEAST_WEIGHT)
         residual.backward(weights)
-        self.optimizers["value"].step(factor)
-        unit = self.residual_unit() * (len(u) * self.world.size)
-        self.step_control(
-            raw, torch.zeros_like(u) if u.grad is None else u.grad.div_(weights * unit), factor
-        )
+        method.optimizers["value"].step(factor)
+        grad = torch.zeros_like(u) if u.grad is None else u.grad
+        method.step_control(raw, grad.div_(weights * self.loss.points), factor)
         return loss
+
+    def fixed_value_loss(self, number: int, moved: bool) -> Tensor:
+        """`moved` says that the test network has changed since the descents."""
+        with torch.no_grad():
+            residual = self._residual(number)
+        return (self.method.loss_at(self.batch.t, self.batch.x) if moved else self.loss)(residual)
+
+
+class _AlongPaths:
+    """The same, with new paths for each update.
+
+    In place of rₙ the loss takes eₙ = rₙ + λ·rₙ₊₁ + λ²·rₙ₊₂ + …, whose mean vanishes just when
+    r's does. It is nearer to v̂'s own error, so the loss is better conditioned.
+    """
+
+    def __init__(self, method: Weak, iteration: int) -> None:
+        self.method, self.iteration = method, iteration
+
+    @torch.no_grad()
+    def _walk(self, number: int) -> tuple[Labels, Batch, Tensor]:
+        """The paths, their points before the horizon, and e there in the output's units."""
+        method, shard, config = self.method, self.method.shard, self.method.config
+        start, key = shard.start(number), shard.key(ops.Purpose.PATHS, number)
+        options = config.linearise, config.trace_decay, method.buffer
+        labels = label_paths(method.stepper, shard.grid, start, key, *options)
+        errors = labels.errors[:-1].flatten(0, 1) / method.residual_unit()
+        return labels, shard.batch(labels.x[:-1], 0, key), errors
+
+    def descend(self, inner: int, number: int, factor: float) -> Tensor:
+        method, (labels, batch, errors) = self.method, self._walk(number)
+        loss, weights = _with_gradient(method.loss_at(batch.t, batch.x), errors)
+        weights = weights.view(labels.gains.shape) / method.residual_unit()
+        weights = pulled_back(weights, labels.gains, method.config.trace_decay)
+        optimizer = method.optimizers["value"]
+        optimizer.accumulate(method.model.value(batch.t, batch.x), weights.flatten(0, 1))
+        optimizer.step(factor)
+        method.improve_control(labels.x[:-1], self.iteration, inner, factor)
+        return loss
+
+    def fixed_value_loss(self, number: int, moved: bool) -> Tensor:
+        _, batch, errors = self._walk(number)
+        return self.method.loss_at(batch.t, batch.x)(errors)
+
+
+def _with_gradient(loss: GalerkinLoss, residual: Tensor) -> tuple[Tensor, Tensor]:
+    """The loss and its gradient in the residual. The test network gets its own, if it wants it."""
+    held = residual.detach().requires_grad_()
+    value = loss(held)
+    value.backward()
+    assert held.grad is not None
+    return value, held.grad

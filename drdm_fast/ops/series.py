@@ -18,6 +18,7 @@ from .registry import register
 
 TERMS = {1: 12, 2: 8}  # polynomials along each axis, of a curve and of a surface
 CLOCK_TERMS = 4
+_BLOCKS, _LEAST_BLOCK = 32, 2**18  # of one call in plain PyTorch at most, and coordinates in each
 
 
 class Axis(NamedTuple):
@@ -73,6 +74,22 @@ def _kernel(clock: Tensor, table: Tensor, flat: Sequence[Tensor], slopes: bool) 
     return launch(name, [*flat, clock, table, *wanted]), out
 
 
+def _in_blocks(clock: Tensor, table: Tensor, flat: Sequence[Tensor], slopes: bool) -> Any:
+    """The same in plain PyTorch, which holds dozens of numbers for each coordinate of a block."""
+    found, size = _fake(clock, table, flat, slopes), -(-len(clock) // _BLOCKS)
+    size = max(1, size, _LEAST_BLOCK // table.shape[1])
+    for first in range(0, len(clock), size):
+        rows, block = slice(first, first + size), list(flat)
+        block[::3] = [x[rows].detach().requires_grad_(slopes) for x in flat[::3]]
+        with torch.set_grad_enabled(slopes):
+            value = reference_series(clock[rows], table.detach(), *block)
+        found[0][rows] = value.detach()
+        if slopes:
+            grads = torch.autograd.grad(value, block[::3], torch.ones_like(value))
+            found[1][:, rows] = torch.stack(grads)
+    return found
+
+
 _op = register(
     "series(Tensor clock, Tensor table, Tensor[] axes, bool slopes) -> (Tensor, Tensor)",
     _kernel,
@@ -108,17 +125,15 @@ def table_rows(axes: int) -> int:
 
 def series(clock: Tensor, table: Tensor, axes: Sequence[Axis]) -> Tensor:
     """(n, 1), for one axis or two. `table` is (terms of each axis × CLOCK_TERMS, k)."""
-    flat = [part for axis in axes for part in axis]
-    if current_backend(clock) != "native" or clock.requires_grad:
+    flat, fused = [part for axis in axes for part in axis], current_backend(clock) == "native"
+    if clock.requires_grad or (torch.is_grad_enabled() and not fused):
         return reference_series(clock, table, *flat)
     if not torch.is_grad_enabled():
-        return _op(clock, table, flat, False)[0]
+        return (_op if fused else _in_blocks)(clock, table, flat, False)[0]
     return _Differentiable.apply(clock, table.detach() if weights_are_fixed() else table, *flat)
 
 
-def series_and_slopes(
-    clock: Tensor, table: Tensor, axes: Sequence[Axis]
-) -> tuple[Tensor, Tensor] | None:
-    """The sum and its (axes, n, k) gradients, without autograd. None if it is not fused."""
-    fused = current_backend(clock) == "native"
-    return _op(clock, table, [part for axis in axes for part in axis], True) if fused else None
+def series_and_slopes(clock: Tensor, table: Tensor, axes: Sequence[Axis]) -> tuple[Tensor, Tensor]:
+    """The sum and its (axes, n, k) gradients, where gradients are off."""
+    flat = [part for axis in axes for part in axis]
+    return (_op if current_backend(clock) == "native" else _in_blocks)(clock, table, flat, True)

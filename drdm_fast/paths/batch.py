@@ -27,6 +27,7 @@ class Shard:
     def __init__(self, equation: Equation, config: Config, world: World) -> None:
         self.equation, self.config = equation, config
         self.paths = config.paths // world.size
+        self.shared_starts = False  # by the two halves
         self.first = world.rank * self.paths
         if equation.timed:
             self.grid = time_grid(equation, config.time_steps)
@@ -42,14 +43,14 @@ class Shard:
         )
 
     def start(self, iteration: int) -> Tensor:
-        """Starting points. The halves are drawn apart, as a stratified draw would couple them."""
+        """Starting points. Halves that share none are drawn apart, as strata would couple them."""
         key = self.key(ops.Purpose.START, iteration)
 
         def half(index: int) -> Tensor:
             own = key._replace(first_step=index, first_path=self.first // 2, paths=self.paths // 2)
             return self.equation.start.draw(self.paths // 2, self.config.paths // 2, own)
 
-        if self.config.shared_starts:
+        if self.shared_starts:
             return half(0).repeat_interleave(2, 0)
         if self.equation.start.by_path:
             return self.equation.start.draw(self.paths, self.config.paths, key)

@@ -26,6 +26,9 @@ class Labels(NamedTuple):
     x: Tensor
     values: Tensor
     errors: Tensor
+    gains: (
+        Tensor  # (steps, paths, 1): γ, the share of an error at a step's end that reaches its start
+    )
     slopes: Tensor | None = None
     slope_errors: Tensor | None = None
 
@@ -48,16 +51,28 @@ def label_paths(
         None if parts[0] is None else torch.cat(parts) for parts in zip(*columns, strict=True)
     )
     assert values is not None and r is not None
-    decay = trace_decay * (torch.ones_like(r) if carry is None else carry)
+    gain = torch.ones_like(r) if carry is None else carry
     if log_gain is not None:
         root = (log_gain.clamp_(max=_MOST_GROWTH / len(grid)) / 2).exp_()
-        r, decay = r * root, decay * root.square()
-    last = leg.after.v[None, -len(start) :]
+        r, gain = r * root, gain * root.square()
+    last, decay = leg.after.v[None, -len(start) :], trace_decay * gain
     values, errors = torch.cat([values, last]), torch.cat([accumulated(r, decay.clone()), 0 * last])
     if out is not None:
-        return Labels(out[: len(grid) + 1], values, errors)
+        return Labels(out[: len(grid) + 1], values, errors, gain)
     x = torch.cat([start[None], *(each.leg.x[1:] for each in legs)])
-    return Labels(x, values, errors, *slope_errors(stepper, legs, key, decay))
+    return Labels(x, values, errors, gain, *slope_errors(stepper, legs, key, decay))
+
+
+def pulled_back(cotangent: Tensor, gains: Tensor, trace_decay: float) -> Tensor:
+    """The gradient of Σ cotangentₙ·eₙ in v̂(tₙ, Xₙ), for the errors e of all times but the last.
+
+    A change of v̂ changes eₙ by δeₙ = −δv̂ₙ + γₙ·(δv̂ₙ₊₁ + λ·δeₙ₊₁), on average over the step's ξ.
+    """
+    arriving = torch.cat([gains[:-1].flip(0), gains[:1]])  # γₙ₋₁, latest first; the last is unused
+    carried = accumulated(cotangent.flip(0), trace_decay * arriving).flip(0)
+    grad = -cotangent
+    grad[1:] += (1 - trace_decay) * gains[:-1] * carried[:-1]
+    return grad
 
 
 def weighted(

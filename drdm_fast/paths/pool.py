@@ -44,7 +44,7 @@ class Pool:
         self.remembers = equation.dynamics.reads_argument or equation.source.needs_slope
         self.remembers &= equation.timed and config.sampling == "dynamics"
         self.remembers &= snapshots(config, sum(p.numel() for p in model.parameters())) > 0
-        kept = self.groups or int(shard.steps > 1)
+        kept = self.groups or int(shard.steps > 1 and not config.along_paths)
         self.x = shard.times.new_empty(kept, shard.steps, shard.paths, equation.dim)
         self._drawn_by = [-1] * self.groups  # the refresh that each group is from; 0 is the pilot
         self._weights: dict[int, dict[str, Tensor]] = {}

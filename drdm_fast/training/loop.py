@@ -118,7 +118,7 @@ class Trainer:
                 if not (logging or alone or position.done % every == 0):
                     continue
                 now = time.perf_counter()
-                due = self.folder is not None and now - saved >= interval
+                due = self.world.rank == 0 and self.folder is not None and now - saved >= interval
                 votes = self.world.gather((now - origin, stop, max(signals, default=0), due))
                 position.seconds, self.stopped, signal, due = map(max, zip(*votes, strict=True))
                 # Ranks must agree on a signal well within the 30 s that torchrun gives them.

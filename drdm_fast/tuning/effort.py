@@ -39,6 +39,7 @@ def _costs(equation: Equation, config: Config, method: str) -> tuple[float, floa
     step += call * ((steered or equation.dynamics.reads_argument) * twice + labelled * by_slope)
     step += 0.7 * labelled * (equation.dynamics.reads_point or equation.dynamics.reads_argument)
     fixed = step * config.time_steps + config.descent_steps * (3 + 2.5 * labelled) + 15 * labelled
+    fixed += 4 * (method == "weak")  # the test network
     if equation.control_dim and not config.slope_feedback:
         fixed += 8 * config.descent_steps / config.control_every
     # In microseconds, for one visit of the network to one point:
@@ -53,7 +54,9 @@ def _costs(equation: Equation, config: Config, method: str) -> tuple[float, floa
     )
     walk += (1 + 2 * by_slope) * steered * (2 * twice - 1) + 2.5 * edged
     walk += 2 * (equation.dynamics.reads_argument and not equation.control_dim and d <= 256)
-    return fixed * 1e-3, visit * (walk + 3 + 10 * labelled) * 1e-6, visit * walk * 1e-6
+    # A gradient costs three visits. Off the paths, each residual needs those of three points.
+    learning = 3 if method == "tangent" or config.along_paths else 9 * config.descent_steps
+    return fixed * 1e-3, visit * (walk + learning + 10 * labelled) * 1e-6, visit * walk * 1e-6
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,7 @@ from .machine import Machine, ranks_sharing
 _LONG_STEP = 2**18  # coordinates in one step of a batch
 # Of the free memory, for a batch that the solver chooses. Callbacks need some of the rest.
 COMFORTABLE = 0.7
+_FUSED_RANK = 44  # With the quadratic features, the most that the encoder's kernel takes.
 RANK_PATHS = 16  # on each rank, below which a batch is too noisy to be worth making smaller
 
 
@@ -34,7 +35,10 @@ def footprint(
 ) -> dict[str, float]:
     """Bytes on one rank, by the settings that govern them. Callbacks' own temporaries vary."""
     paths, weights = config.paths / machine.ranks, _parameters(equation, config)
-    sizes = METHODS[method].memory(equation, config, paths)
+    native = machine.backend == "native" and equation.dtype.itemsize == 4
+    sizes = METHODS[method].memory(
+        equation, config, paths, native and 0 < config.rank <= _FUSED_RANK
+    )
     # With the gradient, the moments, a saved copy, and the copies that steered a pool.
     steered = sizes.get("pool_size") and not equation.dynamics.constant
     sizes["width, depth or rank"] = weights * (6 + bool(steered) * snapshots(config, weights))

@@ -88,6 +88,11 @@ def _batch(paths: int, dim: int, device: torch.device, ranks: int) -> int:
     return max(paths, ranks * max(int(each), min(paths, RANK_PATHS)))
 
 
+def _picks_points(config: Config) -> bool:
+    """Whether the settings ask for points that are not all those of the equation's fresh paths."""
+    return bool(config.pool_size or config.time_subset or config.sampling == "plain")
+
+
 def resolve(
     config: Config, equation: Equation, traits: Traits, machine: Machine, own_network: bool = False
 ) -> Config:
@@ -113,6 +118,8 @@ def resolve(
         or config.gradient_weight
     ):
         settings["cubature"] = False
+    if _picks_points(config):
+        settings["along_paths"] = False
     if "test_functions" in chosen:
         settings["test_branches"] = math.gcd(settings["test_branches"], config.test_functions)
     if chosen.get("architecture") == "standard":
@@ -173,6 +180,9 @@ def _check(config: Config, equation: Equation, traits: Traits, method: str) -> N
         and anchored,
         f"test_functions = {config.test_functions} must be a multiple of test_branches ="
         f" {config.test_branches}": config.test_functions % config.test_branches > 0,
+        "along_paths needs method 'weak' and a horizon, and no pool_size, time_subset or plain"
+        " sampling": config.along_paths
+        and (method != "weak" or not equation.timed or _picks_points(config)),
         f"probes must be even, not {config.probes}": config.probes % 2 == 1,
         f"time_subset = {config.time_subset} exceeds time_steps": config.time_subset
         > config.time_steps,

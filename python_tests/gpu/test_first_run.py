@@ -4,18 +4,22 @@ import re
 import subprocess
 import sys
 import tracemalloc
+import weakref
 
 import pybind11
 import pytest
 import torch
 from drdm_kernels import _native
+from harness import build, plan
 from support import ROOT, heat, require_tool, tiny
 
 import drdm_fast as drdm
 from benchmarks import gpu_report
 from drdm_fast import ops
 from drdm_fast.ops import backend, selection
+from drdm_fast.paths.pool import snapshots
 from drdm_fast.storage.tensors import read_tensors, write_tensors
+from drdm_fast.training import checkpoint
 
 
 @pytest.mark.slow
@@ -112,6 +116,21 @@ def test_tf32_is_off_in_training_and_put_back():
         torch.set_float32_matmul_precision("highest")
 
 
+@pytest.mark.parametrize("name", ["native", "reference"])
+def test_a_callers_autocast_changes_nothing(name):
+    x = torch.ones(2, 3)
+
+    def results():
+        solution = tiny(heat(), backend=name)
+        found = solution.value(0.0, x), solution.gradient(0.0, x), solution.estimate_error(0.0, x)
+        return *found, drdm.random_gradient(lambda t, x: x @ x.new_ones(3, 1), 0.0, x, h=1e-4)
+
+    with torch.autocast("cpu", torch.bfloat16):
+        inside = results()
+        assert torch.is_autocast_enabled("cpu")
+    torch.testing.assert_close(inside, results(), rtol=0, atol=0)
+
+
 def test_mixed_precision_resolves_a_time_step():
     layers = [
         ops.Layer(torch.tensor([[1.0, 1.0]]), torch.tensor([-0.99])),
@@ -131,6 +150,37 @@ def test_a_checkpoint_is_written_without_a_copy(tmp_path):
     tracemalloc.stop()
     assert peak < flat.nbytes / 10
     torch.testing.assert_close(read_tensors(tmp_path / "x")[0], tensors)
+
+
+def test_a_resumed_run_keeps_no_tensor_of_its_checkpoint(tmp_path, monkeypatch):
+    def interrupt(state):
+        if state.iteration == 9:
+            raise KeyboardInterrupt
+
+    def watched(path):
+        tensors, header = read_tensors(path)
+        read.extend(weakref.ref(tensor.untyped_storage()) for tensor in tensors.values())
+        return tensors, header
+
+    problem, read, alive = drdm.problems.get("qlp1", 3), [], []
+    settings = {"method": "weak", "pool_size": 32, "iterations": 12, "checkpoint_seconds": 0}
+    with pytest.raises(KeyboardInterrupt):
+        tiny(problem, out=tmp_path, callback=interrupt, **settings)
+    monkeypatch.setattr(checkpoint, "read_tensors", watched)
+    drdm.solve(
+        problem, out=tmp_path, resume=True, callback=lambda _: alive.extend(r() for r in read)
+    )
+    assert alive and all(storage is None for storage in alive)
+
+
+def test_the_papers_largest_checkpoint_holds_each_weight_twice():
+    """Once as it is and once as RMSProp's mean square, with no copies that steered the pool."""
+    sizes = {"width": 10**4, "paths": 2, "time_steps": 2, "pool_size": 4, "test_functions": 2}
+    made = plan(drdm.problems.get("qlp2b", 4), preset="paper", **sizes)
+    assert snapshots(made.config, 1.5e9) == 0 < snapshots(made.config, 1e6)
+    method = build(drdm.problems.get("qlp2b", 4), preset="paper", **sizes | {"width": 16})
+    optimizer = method.optimizers["value"]
+    assert sum(x.numel() for x in optimizer.state().values()) == len(optimizer.flat) + 2
 
 
 def test_the_report_needs_a_gpu_and_keeps_every_step_after_a_failure(tmp_path, monkeypatch):

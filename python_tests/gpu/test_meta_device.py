@@ -48,6 +48,16 @@ def test_a_step_stays_on_the_device(name, method):
             assert stepper.iterate(1, 1.0).is_meta
 
 
+@pytest.mark.parametrize("settings", [{}, {"preset": "paper", "pool_size": 32}])
+@pytest.mark.parametrize("name", ["qlp2b", "hjb2", "gradient", "bounded"])
+def test_both_presets_of_the_minimax_loop_stay_on_the_device(name, settings):
+    method = build(PROBLEMS[name](), device="meta", method="weak", **settings)
+    with ops.use_backend("native"):
+        method.iterate(0, 1.0)
+        with OnlyMeta():
+            assert method.iterate(4, 1.0).is_meta
+
+
 @pytest.mark.parametrize(
     "source", [lambda t, x, v: v * float(v.sum()), lambda t, x, v: v + torch.ones(1, 1)]
 )

@@ -1,3 +1,4 @@
+import json
 import re
 from pathlib import Path
 
@@ -29,7 +30,59 @@ problem = heat(source=source)
 def test_two_ranks_give_the_gradients_of_one():
     result = torchrun(Path(__file__).with_name("two_ranks.py"))
     assert result.returncode == 0, result.stderr[-3000:]
-    assert result.stdout.count("14 agree; paths = 6 must be a multiple of 4") == 2
+    assert result.stdout.count("17 agree; paths = 6 must be a multiple of 4") == 2
+
+
+@pytest.fixture(scope="module")
+def jobs(tmp_path_factory):
+    """What each rank saw in each of the jobs of two_solves.py."""
+    folder = tmp_path_factory.mktemp("jobs")
+    result = torchrun(Path(__file__).with_name("two_solves.py"), folder)
+    assert result.returncode == 0, result.stderr[-3000:]
+    first, second = (json.loads((folder / f"{rank}.json").read_text()) for rank in (0, 1))
+    return {name: (first[name], second[name]) for name in first}
+
+
+def test_ranks_share_the_checks_and_the_reference_and_find_what_one_rank_does(jobs):
+    first, second = jobs["shared_checks"]
+    assert first["summary"] == second["summary"]
+    assert 0.8 < second["rows"] / first["rows"] < 1.25
+    assert first["references"] == second["references"] > 0
+    assert first["estimate"] == pytest.approx(first["estimate_alone"], rel=1e-4)
+
+
+def test_a_rank_may_work_alone_for_longer_than_the_timeout(jobs):
+    assert jobs["slow_leader"] == ("done", "done")
+
+
+def test_any_error_of_the_leader_reaches_the_others(jobs):
+    assert jobs["failing_leader"] == (
+        "ZeroDivisionError: division by zero",
+        "TrainingError: rank 0 raised ZeroDivisionError: division by zero",
+    )
+
+
+@pytest.mark.parametrize("part", ["terminal", "drift", "start", "dim", "setting seed"])
+def test_ranks_with_different_problems_are_refused(jobs, part):
+    for message in jobs[f"another {part}"]:
+        assert re.match(f"InputError: ranks 0 and 1 .* differ in the {part}", message)
+
+
+def test_two_ranks_on_one_gpu_are_refused_before_any_collective(jobs):
+    assert all("ranks 0 and 1 would use the same GPU" in text for text in jobs["one_gpu"])
+    assert jobs["two_gpus"] == (None, None)
+
+
+def test_a_slow_checkpoint_does_not_crowd_out_training(jobs):
+    writes, _ = jobs["slow_checkpoints"]
+    assert 2 <= writes <= 6  # of 60 iterations
+
+
+def test_a_rank_that_fails_alone_aborts_its_group(tmp_path):
+    """Destroying an NCCL group would wait for the rank that is still in a collective."""
+    result = torchrun(Path(__file__).with_name("one_fails.py"))
+    assert result.returncode != 0
+    assert "rank 1 aborts" in result.stdout and "destroys" not in result.stdout
 
 
 def test_a_failing_rank_ends_the_job_and_one_rank_can_finish_it(tmp_path):

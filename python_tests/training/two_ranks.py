@@ -3,11 +3,13 @@
 import torch
 from harness import build
 from support import heat, steering
+from training.strictness import strict_collectives
 
 import drdm_fast as drdm
 from drdm_fast import distributed
 from drdm_fast.distributed import World, joined
 
+strict_collectives()
 distributed._BUCKET = 100  # several buckets, even for these networks
 
 
@@ -48,7 +50,10 @@ with joined(torch.device("cpu"), 60) as world:
     ]
     wide = {"dim": 6, "start": drdm.Box(-1, 1), "terminal": lambda x: x.cumsum(1).square().sum(1)}
     runs += [
-        (heat(**wide), {}),
+        (heat(**wide), {"features": "curves,dense"}),
+        (drdm.problems.get("qlp2b", 5), {"method": "weak"}),
+        (drdm.problems.get("hjb2", 5), {"method": "weak", "fresh_ascent": True}),
+        (drdm.problems.get("hjb1a", 5), {"preset": "paper", "pool_size": 64, "test_functions": 8}),
         (heat(domain=drdm.Ball(2), start=0.5, exercise=lambda t, x: 1 + x[:, 0]), {}),
         (drdm.EllipticProblem(dim=5, diffusion=1.0, domain=drdm.Box(0, 1), source=-1.0), {}),
     ]

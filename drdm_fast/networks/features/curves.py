@@ -45,10 +45,8 @@ class _Series(Term):
         return slopes[0]
 
     def with_slope(self, t: Tensor, x: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
-        found = ops.series_and_slopes(self.clock(t), table, self.axes(x))
-        if found is None:
-            return super().with_slope(t, x, table)
-        return found[0].mul_(self.gain), self.gathered(found[1], x).mul_(self.gain)
+        value, slopes = ops.series_and_slopes(self.clock(t), table, self.axes(x))
+        return value.mul_(self.gain), self.gathered(slopes, x).mul_(self.gain)
 
     def _moments(self, x: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
         """At each time, the basis's gradients summed against the slopes, and against themselves."""
