@@ -58,7 +58,7 @@ class Tangent(Method):
         d, steps = equation.dim, config.time_steps
         each = 3 * config.width * config.depth + 3 * d * (not fused)
         rows, copies = (steps + 1) * paths / config.minibatches, 14 if config.gradient_weight else 1
-        return {"paths or time_steps": (copies * steps + 20) * paths * d + rows * each}
+        return {"paths or time_steps": (copies * (steps + 2) + 20) * paths * d + rows * each}
 
     @staticmethod
     def has_diverged(loss: float, first_loss: float) -> bool:

@@ -47,11 +47,16 @@ class Weak(PooledMethod):
         settings = PooledMethod.defaults(equation, traits)
         if not equation.timed:
             return settings
+        # Where v moves the paths in few dimensions it can form fronts, and a sum along a path that
+        # crosses one amplifies errors at a rate that its samples do not catch.
+        fronts = (
+            traits.few_dimensions and equation.dynamics.reads_argument and not equation.control_dim
+        )
         return settings | {
             "iterations": 600,
             "along_paths": True,
             "shared_starts": True,
-            "trace_decay": math.exp(-1 / (_TRACE * settings["time_steps"])),
+            "trace_decay": 0.0 if fronts else math.exp(-1 / (_TRACE * settings["time_steps"])),
             "linearise": equation.source.reads_argument or equation.dynamics.reads_argument,
             "control_every": 1 if traits.steering_matters else 4,
             "effort": 1.0,

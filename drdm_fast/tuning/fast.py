@@ -19,8 +19,8 @@ def fast_preset(equation: Equation, traits: Traits, method: str) -> dict[str, An
         "pool_size": 0,  # Fresh paths cost little more than kept ones, and cannot be overfitted.
         "refresh": 0.5,
         "descent_steps": 1,
-        "test_functions": 128,
-        "test_frequency": 20.0,
+        "test_functions": 256,
+        "test_frequency": 35.0,
         "test_encoder": True,
         "whitening": 0.1,
         "probes": 2,
