@@ -28,6 +28,7 @@ class Case:
     moved: float  # numbers read and written for each element
     operations: float  # for each element
     backward: bool = False
+    refilled: bool = False  # The op clears its first input, which is filled again before each call.
 
 
 def _step(x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
@@ -61,11 +62,6 @@ def _adam_step(
     square.mul_(0.99).addcmul_(grad, grad, value=0.01)
     weights.addcdiv_(mean, square.sqrt().add_(1e-12), value=1e-3)
     grad.zero_()
-
-
-def _refilled(step: Callable[..., None]) -> Callable[..., None]:
-    """With a gradient of 0 the moments would decay into subnormal numbers, which are slow."""
-    return lambda grad, *rest: step(grad.fill_(1), *rest)
 
 
 def _perceptron(rows: int, sizes: list[int], activation: str, device: str) -> Case:
@@ -146,11 +142,12 @@ def cases(dim: int, device: str) -> dict[str, Case]:
         ),
         "adam_direction": Case(ops.adam_direction, _adam, [*moments, constants], 6, 8),
         "adam_step": Case(
-            _refilled(ops.adam_step),
-            _refilled(_adam_step),
+            ops.adam_step,
+            _adam_step,
             [*moments, constants, draw(ELEMENTS), torch.tensor([1, 1e-3], device=device)],
             9,
             10,
+            refilled=True,
         ),
         "perceptron, 3 × 64": _perceptron(672, [17, 64, 64, 64, 1], "silu", device),
         "perceptron, 4 × 128": _perceptron(2048, [101, *[128] * 4, 1], "relu", device),

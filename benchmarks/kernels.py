@@ -12,24 +12,29 @@ from drdm_fast.training.allocator import reusing_memory
 
 from .kernel_cases import ELEMENTS, Case, cases
 from .record import Study, ratio
-from .timing import race
+from .timing import SQUARE_FLOP, race, square_product
 
 DIMS = 10**3, 10**4, 10**5
 _FLAT = "sine stage", "adam", "perceptron"  # Their shapes do not depend on d.
 _TRITON = "step", "perturbation", "sine_product"
 
 
-def limits(device: str) -> dict[str, float]:
-    """Numbers moved and multiply-adds done in a second, by the library's fastest routines."""
+def _limits(device: str) -> dict[str, Callable[[], object]]:
+    """The library's fastest routines for moving numbers and for multiplying them."""
     x, y = torch.randn(2, ELEMENTS, device=device)
-    square = torch.randn(1024, 1024, device=device)
-    times = race({"add": lambda: y.add_(x), "sum": x.sum, "product": lambda: square @ square})
-    moved = ELEMENTS * max(3 / times["add"], 1 / times["sum"])
-    return {"moved": moved, "operations": 1024**3 / times["product"]}
+    return {"add": lambda: y.add_(x), "sum": x.sum, "product": square_product(device)}
+
+
+def limit(case: Case, times: dict[str, float]) -> float:
+    """The seconds of the op's bytes or of its arithmetic, at the rates of those routines."""
+    moving = case.moved * min(times["add"] / 3, times["sum"])
+    return max(moving, ELEMENTS * case.operations * times["product"] / (SQUARE_FLOP / 2))
 
 
 def compare(name: str, case: Case) -> dict[str, float]:
     def call(function: Callable[..., Any], backend: str = "native") -> None:
+        if case.refilled:  # Otherwise the moments would decay into subnormal numbers.
+            case.inputs[0].fill_(1)
         with ops.use_backend(backend), torch.set_grad_enabled(case.backward):
             out = function(*case.inputs)
             if case.backward:
@@ -46,7 +51,7 @@ def compare(name: str, case: Case) -> dict[str, float]:
     }
     if case.inputs[0].is_cuda and name in _TRITON:
         calls["triton"] = functools.partial(call, case.fused, "triton")
-    return race(calls, rounds=4)
+    return race(calls | _limits(str(case.inputs[0].device)), rounds=6)
 
 
 def main() -> None:
@@ -54,14 +59,12 @@ def main() -> None:
     os.environ["TORCHINDUCTOR_COMPILE_THREADS"] = "1"  # Its workers would disturb the timings.
     cells: dict[str, list[str]] = {}
     with reusing_memory():  # The baselines get training's allocator too.
-        peak = study.measure("limits", limits, study.device) or limits(study.device)
         for dim in DIMS:
             for name, case in cases(dim, study.device).items():
                 if name.startswith(_FLAT) and dim != DIMS[0]:
                     continue
                 if times := study.measure(f"{name}/{dim}", compare, name, case):
-                    limit = max(ELEMENTS * getattr(case, kind) / peak[kind] for kind in peak)
-                    row = cells.setdefault(name, [f"{limit / times['native']:.0%}"])
+                    row = cells.setdefault(name, [f"{limit(case, times) / times['native']:.0%}"])
                     row.append(ratio(min(times["eager"], times["compiled"]) / times["native"]))
     rows = [[name, *(gains + [""] * 2)[:3], share] for name, (share, *gains) in cells.items()]
     study.table("kernels", ["op", "d = 10³", "d = 10⁴", "d = 10⁵", "share of limit at 10³"], rows)

@@ -18,6 +18,15 @@ import drdm_fast as drdm
 from drdm_fast import ops
 
 
+SQUARE_FLOP = 2 * 1024**3
+
+
+def square_product(device: str) -> Callable[[], object]:
+    """A call of SQUARE_FLOP operations at the best rate that the library's matrix product has."""
+    square = torch.randn(1024, 1024, device=device)
+    return lambda: square @ square
+
+
 def now() -> float:
     if torch.cuda.is_initialized():
         torch.cuda.synchronize()

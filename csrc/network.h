@@ -43,11 +43,14 @@ struct Perceptron {
   int64_t rows, hidden_units, parameters;
   Encoder encoder;  // absent if it has no features
   int columns;
-  const float* input;  // (rows, columns)
+  const float* input;  // (rows, columns - clocks)
   float* output;       // (rows, outputs); the backward pass reads its gradient here
   float* kept;         // every hidden z, tile by tile; the forward pass may go without
   float* grad_input;   // or null
   float* grads;  // or null; (shares, parameters) zeros; each share of the rows adds to its own
+  // The input's first columns may stand apart, which saves the caller a copy of the others.
+  int clocks;
+  const float* clock;  // (rows, clocks)
 };
 
 }  // namespace drdm

@@ -70,10 +70,10 @@ void run_projection(py::handle x_, py::handle center, py::handle scale, py::hand
 
 void run_perceptron(py::handle input, const py::list& parameters, const std::string& activation,
                     int sines, int linear, py::handle output, py::handle kept, int threads,
-                    uintptr_t stream) {
+                    uintptr_t stream, py::handle clock) {
   const Placement at(input, "perceptron", "input");
   const Perceptron p =
-      read_perceptron(at, input, parameters, activation, sines, linear, output, kept);
+      read_perceptron(at, input, parameters, activation, sines, linear, output, kept, clock);
   at.run(
       threads, stream, [&](int n) { active->perceptron(p, n); },
       [&](auto queue) { cuda_kernels::perceptron(p, queue); });
@@ -82,9 +82,10 @@ void run_perceptron(py::handle input, const py::list& parameters, const std::str
 void run_perceptron_backward(py::handle input, const py::list& parameters,
                              const std::string& activation, int sines, int linear, py::handle grad,
                              py::handle kept, py::handle grad_input, py::handle grads, int shares,
-                             uintptr_t stream) {
+                             uintptr_t stream, py::handle clock) {
   const Placement at(input, "perceptron", "input");
-  Perceptron p = read_perceptron(at, input, parameters, activation, sines, linear, grad, kept);
+  Perceptron p =
+      read_perceptron(at, input, parameters, activation, sines, linear, grad, kept, clock);
   if (kept.is_none() || shares < 1) {
     throw py::value_error("perceptron_backward needs what the forward pass kept, and a thread");
   }

@@ -37,15 +37,17 @@ inline Encoder read_encoder(const Placement& at, const pybind11::list& parts, si
 inline Perceptron read_perceptron(const Placement& at, pybind11::handle input,
                                   const pybind11::list& parameters, const std::string& activation,
                                   int sines, int linear, pybind11::handle output,
-                                  pybind11::handle kept) {
+                                  pybind11::handle kept, pybind11::handle clock) {
   const Buffer& first = at.first;
   const size_t count = parameters.size() - (linear ? kEncoderParts : 0);
   Perceptron p{{}, int(count / 4), read_activation(activation), first.rows};
   first.require(count % 4 == 0 && p.layers >= 2 && p.layers <= kMaxLayers,
                 "has the wrong number of parameters");
-  first.require_shape(first.cols >= 1 && first.cols <= kMaxUnits);
+  const int64_t clocks = clock.is_none() ? 0 : at.floats(clock, "clock").cols;
+  first.require_shape(first.cols >= 1 && clocks + first.cols <= kMaxUnits);
+  if (clocks) p.clock = at.dense(clock, "clock", p.rows, p.clocks = int(clocks));
   p.input = at.dense(input, "input", p.rows, first.cols);
-  int units = p.columns = int(first.cols);
+  int units = p.columns = int(clocks + first.cols);
   if (linear) {
     p.encoder = read_encoder(at, parameters, count, linear, p.columns);
     first.require(!parameters[0].is_none(), "needs a first layer after its encoder");

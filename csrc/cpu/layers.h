@@ -92,10 +92,19 @@ DRDM_INLINE float* kept_for(const Perceptron& p, int64_t row, const Layer& layer
   return p.kept + row * p.hidden_units + layer.first_unit * kTileRows;
 }
 
+// Room for a layer's inputs, and for what read_tile() writes beyond them.
+constexpr int kInputRoom = kMaxUnits + kTileRows;
+
+inline void read_input(const Perceptron& p, int64_t row, int rows, Strip* in) {
+  const int rest = p.columns - p.clocks;
+  if (p.clocks) read_tile(p.clock + row * p.clocks, rows, p.clocks, in);
+  read_tile(p.input + row * rest, rows, rest, in + p.clocks);
+}
+
 // Reads the input into `in` with the encoder's columns normalised, and squares them.
 inline void read_normalised(const Perceptron& p, int64_t row, int rows, Strip* in, Strip* squares) {
   const Encoder e = p.encoder;
-  read_tile(p.input + row * p.columns, rows, p.columns, in);
+  read_input(p, row, rows, in);
   for (int j = 0; j < e.inputs; ++j) {
     const Strip y = in[e.lead + j] = (in[e.lead + j] - e.center[j]) * e.inverse_scale[j];
     squares[j] = y * y;

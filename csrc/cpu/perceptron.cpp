@@ -11,7 +11,7 @@ namespace {
 
 void encode(const Perceptron& p, int64_t row, int rows, Strip* out) {
   const Encoder e = p.encoder;
-  Strip in[kMaxUnits], squares[kMaxUnits];
+  Strip in[kInputRoom], squares[kMaxUnits];
   read_normalised(p, row, rows, in, squares);
   for (int i = 0; i < e.lead; ++i) out[i] = in[i];
   for (const int square : {0, 1}) {
@@ -27,9 +27,8 @@ void encode(const Perceptron& p, int64_t row, int rows, Strip* out) {
 
 void forward_tile(const Perceptron& p, int64_t row) {
   const int rows = clamped(p.rows - row, kTileRows), last = p.layers - 1;
-  Strip y[kMaxUnits], scratch[kMaxUnits];
-  p.encoder.features ? encode(p, row, rows, y)
-                     : read_tile(p.input + row * p.columns, rows, p.columns, y);
+  Strip y[kInputRoom], scratch[kMaxUnits];
+  p.encoder.features ? encode(p, row, rows, y) : read_input(p, row, rows, y);
   for (int index = 0; index <= last; ++index) {
     const Layer layer = p.layer[index];
     float* z = p.kept && index < last ? kept_for(p, row, layer) : reinterpret_cast<float*>(scratch);

@@ -86,10 +86,12 @@ void pull_through_norm(const Layer layer, const Norm norm, const float* z, ByUni
 // The first layer's inputs: the rows themselves, or their leading columns and the kept features.
 void read_first_inputs(const Perceptron& p, int64_t row, int rows, Strip* y) {
   const Encoder& e = p.encoder;
-  if (!e.features) return read_tile(p.input + row * p.columns, rows, p.columns, y);
+  if (!e.features) return read_input(p, row, rows, y);
   for (int i = 0; i < e.lead; ++i) {
     float column[kTileRows] = {};
-    for (int k = 0; k < rows; ++k) column[k] = p.input[(row + k) * p.columns + i];
+    const int stride = i < p.clocks ? p.clocks : p.columns - p.clocks;
+    const float* first = i < p.clocks ? p.clock + i : p.input + i - p.clocks;
+    for (int k = 0; k < rows; ++k) column[k] = first[(row + k) * stride];
     y[i] = load_strip(column);
   }
   __builtin_memcpy(y + e.lead, p.kept + row * p.hidden_units, e.features * sizeof *y);
@@ -100,7 +102,7 @@ void pull_through_layer(const Perceptron& p, int index, const Rows& rows, ByUnit
                         ByUnit& below, ByRow& inputs, float* grads) {
   const Layer layer = p.layer[index], before = p.layer[index ? index - 1 : 0];
   const bool onward = index || p.grad_input || p.encoder.features, normed = index && before.gain;
-  Strip y[kMaxUnits];
+  Strip y[kInputRoom];
   Floats norm_sums[kMaxUnits][2];
   if (normed) __builtin_memset(norm_sums, 0, before.outputs * sizeof *norm_sums);
   for (int tile = 0; tile < rows.tiles(); ++tile) {
@@ -136,7 +138,7 @@ void pull_through_encoder(const Perceptron& p, const Rows& rows, ByUnit& grad, B
                           float* grads) {
   const Encoder e = p.encoder;
   const int quadratic = e.features - e.linear;
-  Strip in[kMaxUnits + kTileRows], squares[kMaxUnits], *y = in + e.lead;
+  Strip in[kInputRoom], squares[kMaxUnits], *y = in + e.lead;
   for (int tile = 0; tile < rows.tiles(); ++tile) {
     const ByUnit::Tile features = grad.tile(tile, e.lead);
     for (int i = 0; i < e.features; ++i) features[i] = features[i] * e.gain[i];

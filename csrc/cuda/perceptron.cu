@@ -82,7 +82,9 @@ struct Row {
   __device__ void read_input(Unit* in) const {
     const Encoder& e = p.encoder;
     each_unit(p.columns, [&](int i) {
-      float x = exists() ? p.input[index() * p.columns + i] : 0.f;
+      float x = !exists()      ? 0.f
+                : i < p.clocks ? p.clock[index() * p.clocks + i]
+                               : p.input[index() * (p.columns - p.clocks) + i - p.clocks];
       if (e.features && i >= e.lead && exists()) {
         x = (x - e.center[i - e.lead]) * e.inverse_scale[i - e.lead];
       }

@@ -73,7 +73,13 @@ def _trained(parameters: Parameters, linear: int) -> Parameters:
 
 
 def _fake(
-    x: Tensor, parameters: Parameters, activation: str, sines: int, linear: int, keep: bool
+    x: Tensor,
+    parameters: Parameters,
+    activation: str,
+    sines: int,
+    linear: int,
+    keep: bool,
+    clock: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     layers, encoder = (
         parameters[: _layer_parts(parameters, linear) : 4],
@@ -86,13 +92,19 @@ def _fake(
 
 
 def _kernel(
-    x: Tensor, parameters: Parameters, activation: str, sines: int, linear: int, keep: bool
+    x: Tensor,
+    parameters: Parameters,
+    activation: str,
+    sines: int,
+    linear: int,
+    keep: bool,
+    clock: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The output, and with `keep` the hidden layers' affine parts, for the backward pass."""
     out, kept = _fake(x, parameters, activation, sines, linear, keep)
-    first, *buffers = _capsules([x, out, kept if keep else None])
+    first, lead, *buffers = _capsules([x, clock, out, kept if keep else None])
     network = _capsules(parameters), activation, sines, linear
-    extension().perceptron(first, *network, *buffers, kernel_threads(), stream_of(x))
+    extension().perceptron(first, *network, *buffers, kernel_threads(), stream_of(x), lead)
     return out, kept
 
 
@@ -105,9 +117,13 @@ def _grad_fake(
     activation: str,
     sines: int,
     linear: int,
+    clock: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     count = sum(p.numel() for p in _trained(parameters, linear) if p is not None)
-    return x.new_empty(x.shape if needs[0] else 0), x.new_empty(count if needs[1] else 0)
+    columns = x.shape[1] + (0 if clock is None else clock.shape[1])
+    return x.new_empty((x.shape[0], columns) if needs[0] else 0), x.new_empty(
+        count if needs[1] else 0
+    )
 
 
 def _shares(rows: int, parameters: int, on_gpu: bool) -> int:
@@ -126,22 +142,27 @@ def _grad_kernel(
     activation: str,
     sines: int,
     linear: int,
+    clock: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """As `needs` asks: the gradient for x, and those for the parameters in one vector."""
-    grad_x, grads = _grad_fake(grad, kept, needs, x, parameters, activation, sines, linear)
+    """As `needs` asks: the gradient for [clock, x], and those for the parameters in one vector."""
+    grad_x, grads = _grad_fake(grad, kept, needs, x, parameters, activation, sines, linear, clock)
     count = _shares(len(kept), len(grads), x.is_cuda)
     shares = grads.new_zeros((count, len(grads))) if needs[1] else grads
     wanted = grad_x if needs[0] else None, shares if needs[1] else None
-    first, *buffers = _capsules([x, grad, kept, *wanted])
+    first, lead, *buffers = _capsules([x, clock, grad, kept, *wanted])
     network = _capsules(parameters), activation, sines, linear
-    extension().perceptron_backward(first, *network, *buffers, count, stream_of(x))
+    extension().perceptron_backward(first, *network, *buffers, count, stream_of(x), lead)
+    if needs[1] and count <= 2:
+        return grad_x, shares[0] if count == 1 else torch.add(*shares, out=grads)
     return grad_x, torch.sum(shares, 0, out=grads) if needs[1] else grads
 
 
 _ARGUMENTS = "Tensor x, Tensor?[] parameters, str activation, int sines, int linear"
-_op = register(f"perceptron({_ARGUMENTS}, bool keep) -> (Tensor, Tensor)", _kernel, _fake)
+_op = register(
+    f"perceptron({_ARGUMENTS}, bool keep, Tensor? clock=None) -> (Tensor, Tensor)", _kernel, _fake
+)
 _grad = register(
-    f"perceptron_backward(Tensor grad, Tensor kept, bool[] needs, {_ARGUMENTS})"
+    f"perceptron_backward(Tensor grad, Tensor kept, bool[] needs, {_ARGUMENTS}, Tensor? clock=None)"
     " -> (Tensor, Tensor)",
     _grad_kernel,
     _grad_fake,
@@ -152,23 +173,27 @@ class _Differentiable(torch.autograd.Function):
     """torch.library's own autograd rule cannot take a list with gaps in it."""
 
     @staticmethod
-    def forward(ctx: Any, network: tuple[Any, ...], x: Tensor, *trained: Tensor) -> Tensor:
-        out, kept = _op(x, *network, True)
-        ctx.save_for_backward(kept, x, *trained)
+    def forward(
+        ctx: Any, network: tuple[Any, ...], clock: Tensor | None, x: Tensor, *trained: Tensor
+    ) -> Tensor:
+        out, kept = _op(x, *network, True, clock)
+        ctx.save_for_backward(kept, clock, x, *trained)
         ctx.network = network
         return out
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        kept, x, *trained = ctx.saved_tensors
-        needs = ctx.needs_input_grad[1], any(ctx.needs_input_grad[2:])
-        grad_x, flat = _grad(grad, kept, needs, x, *ctx.network)
+        kept, clock, x, *trained = ctx.saved_tensors
+        needs = any(ctx.needs_input_grad[1:3]), any(ctx.needs_input_grad[3:])
+        both, flat = _grad(grad, kept, needs, x, *ctx.network, clock)
+        grad_clock = both[:, : -x.shape[1]] if ctx.needs_input_grad[1] else None
+        grad_x = both[:, -x.shape[1] :] if ctx.needs_input_grad[2] else None
         grads: list[Any] = [None] * len(trained)
         if needs[1]:
             parts = zip(flat.split_with_sizes([p.numel() for p in trained]), trained, strict=True)
             grads = [g if p.ndim == 1 else g.view(p.shape) for g, p in parts]
-        return None, grad_x if needs[0] else None, *grads
+        return None, grad_clock, grad_x, *grads
 
 
 def _is_fused(y: Tensor, layers: Sequence[Layer]) -> bool:
@@ -210,16 +235,16 @@ def perceptron(
     if not fused:
         return F.linear(_hidden(affine(t, y, *first), layers, activation, sines), *last)
     parameters, fixed = [p for layer in layers for p in layer], weights_are_fixed()
-    if t.shape[1] + y.shape[1] <= most:
-        x = torch.cat([t, y], 1)
-    else:
-        x, parameters[:2] = affine(t, y, *(p.detach() if fixed else p for p in first)), (None, None)
+    lead: Tensor | None = t
+    if t.shape[1] + y.shape[1] > most:
+        y = affine(t, y, *(p.detach() if fixed else p for p in first))
+        lead, parameters[:2] = None, (None, None)
     linear = 0 if encoding is None else encoding.linear
     network = [*parameters, *(() if encoding is None else encoding[:5])], activation, sines, linear
     if not torch.is_grad_enabled():
-        return _op(x, *network, False)[0]
+        return _op(y, *network, False, lead)[0]
     trained = [] if fixed else [p for p in _trained(network[0], linear) if p is not None]
-    return _Differentiable.apply(network, x, *trained)
+    return _Differentiable.apply(network, lead, y, *trained)
 
 
 def perceptron_and_slope(
@@ -229,7 +254,7 @@ def perceptron_and_slope(
     inputs = max(t.shape[1] + y.shape[1], layers[0].weight.shape[1])
     if not _is_fused(y, layers) or inputs > extension().MAX_UNITS:
         return None
-    x, parameters = torch.cat([t, y], 1), [*(p for layer in layers for p in layer), *encoding[:5]]
+    parameters = [*(p for layer in layers for p in layer), *encoding[:5]]
     network = parameters, activation, sines, encoding.linear
-    out, kept = _op(x, *network, True)
-    return out, _grad(torch.ones_like(out), kept, (True, False), x, *network)[0][:, t.shape[1] :]
+    out, kept = _op(y, *network, True, t)
+    return out, _grad(torch.ones_like(out), kept, (True, False), y, *network, t)[0][:, t.shape[1] :]

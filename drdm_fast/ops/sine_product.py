@@ -42,6 +42,17 @@ def _split(residual: Tensor) -> Tensor:
     return torch.stack([1 - parity, parity]) * residual.T
 
 
+def _operands(
+    t: Tensor, residual: Tensor, time_weight: Tensor, bias: Tensor, scale: Tensor
+) -> tuple[list[Tensor], Tensor]:
+    """The kernels' columns for each test function, and their (3, 1, n) rows: t and `_split`."""
+    per_point = t.new_zeros((3, 1, len(t)))
+    per_point[0] = t.T
+    for half in 0, 1:
+        per_point[1 + half, 0, half::2] = residual[half::2, 0]
+    return [scale[:, None], time_weight[:, None], bias[:, None]], per_point
+
+
 def _tiles(x: Tensor, weight: Tensor, kept: Tensor) -> Iterator[tuple[slice, Tensor]]:
     """Some points at a time, with their (r, points) block of W₂x."""
     if held := kept.shape[1]:
@@ -61,11 +72,10 @@ def _kernel(*arguments: Any) -> Tensor:
     if backend == "triton":
         return triton_kernels("sine").forward(*tensors)
     x, t, residual, weight, time_weight, bias, scale = tensors
-    per_test = [scale[:, None], time_weight[:, None], bias[:, None]]
-    per_point = torch.cat([t.T, _split(residual)])
+    per_test, per_point = _operands(t, residual, time_weight, bias, scale)
     total = weight.new_zeros((len(weight), 2))
     for rows, z in _tiles(x, weight, kept):
-        total += launch("sine_forward", [z, *per_test, *per_point[:, None, rows]])
+        total += launch("sine_forward", [z, *per_test, *per_point[..., rows]])
     return total.T.contiguous()
 
 
@@ -91,16 +101,18 @@ def _grad_kernel(grad: Tensor, for_network: bool, *arguments: Any) -> tuple[Tens
         triton_kernels("sine").backward(grad, *grads, *tensors)
         return grads
     x, t, residual, weight, time_weight, bias, scale = tensors
-    per_test = [scale[:, None], time_weight[:, None], bias[:, None]]
-    per_point, halves = torch.cat([t.T, _split(residual)]), _split(torch.ones_like(residual))
+    per_test, per_point = _operands(t, residual, time_weight, bias, scale)
+    either = grad.new_empty((2, len(x)))  # each point's gradient, were it even and were it odd
     for rows, z in _tiles(x, weight, kept):
         rho, grad_z = z.new_empty(z.shape), z.new_empty(z.shape) if for_network else None
-        operands = [z, *per_test, *per_point[:, None, rows], *grad[..., None], rho, grad_z]
+        operands = [z, *per_test, *per_point[..., rows], *grad[..., None], rho, grad_z]
         sums = launch("sine_backward", operands)
-        grad_residual[rows, 0] = (grad @ rho * halves[:, rows]).sum(0)
+        either[:, rows] = grad @ rho
         if grad_z is not None:
             grad_weight.addmm_(grad_z, x[rows].to(weight.dtype))
             grad_affine += sums.T
+    for half in 0, 1:
+        grad_residual[half::2, 0] = either[half, half::2]
     return grads
 
 

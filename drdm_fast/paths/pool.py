@@ -67,8 +67,8 @@ class Pool:
         return self.x[mine, steps, torch.arange(self.shard.paths, device=self.x.device)]
 
     def _bring_up_to(self, refresh: int) -> None:
-        model = self.model
-        if self.remembers and refresh and refresh not in self._weights:
+        model, new = self.model, refresh not in self._weights
+        if self.remembers and refresh and new:
             self._weights[refresh] = {k: v.clone() for k, v in model.state_dict().items()}
         for group in range(self.groups):
             # Refresh k redraws the groups (k − 1)·per_refresh and on, cyclically.
@@ -76,7 +76,7 @@ class Pool:
             due = max(0, (newest - (newest - group) % self.groups) // self.per_refresh + 1)
             if self._drawn_by[group] == due:
                 continue
-            steering = self._weights.get(due)
+            steering = None if new and due == refresh else self._weights.get(due)
             current = steering and {k: v.clone() for k, v in model.state_dict().items()}
             if steering:
                 model.load_state_dict(steering)

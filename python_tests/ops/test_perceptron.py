@@ -107,4 +107,4 @@ def test_a_wrong_buffer_is_rejected(parameters, position, bad, error, cause):
     capsules = [p if p is None else to_dlpack(p) for p in parameters]
     x, out = to_dlpack(torch.zeros(5, 3)), to_dlpack(torch.zeros(5, 2))
     with pytest.raises(error, match=cause):
-        _native.perceptron(x, capsules, "silu", 0, 0, out, None, 1, 0)
+        _native.perceptron(x, capsules, "silu", 0, 0, out, None, 1, 0, None)

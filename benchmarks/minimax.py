@@ -1,0 +1,62 @@
+"""The minimax loop: beside its authors' code at d = 100, and with no settings at d = 10⁴."""
+
+import statistics
+
+from .paper_tables import PAPER
+from .record import Study, scientific
+from .runs import SMALL_PAPER, job, outcome
+from .timing import in_new_process
+
+SEEDS = 0, 1
+# RE₁ of Cai, Fang and Zhou's public code with these settings, on the same two seeds.
+SMALL = SMALL_PAPER | {"paths": 64, "iterations": 3000}
+AUTHORS = {"qlp1": (3.2e-2, 3.2e-2), "qlp2b": (1.3e-1, 1.8e-1), "hjb1a": (3.3e-2, 2.1e-2)}
+
+
+def paper_preset(study: Study) -> None:
+    rows = []
+    found = study.measure_untimed(
+        {
+            f"paper/{name}/{seed}": job(name, 100, seed=seed, device=study.device, **SMALL)
+            for name in AUTHORS
+            for seed in SEEDS
+        }
+    )
+    for name, theirs in AUTHORS.items():
+        if ours := [run["error"] for key, run in found.items() if key.split("/")[1] == name]:
+            cells = (", ".join(map(scientific, errors)) for errors in (ours, theirs))
+            share = statistics.mean(ours) / statistics.mean(theirs)
+            rows.append([f"`{name}`", *cells, f"{share:.2f}"])
+    study.table("authors", ["problem", "RE₁", "the authors' code", "ratio of the means"], rows)
+
+
+def fast_preset(study: Study) -> None:
+    rows = []
+    for name in AUTHORS:
+        for seed in SEEDS:
+            weak, tangent = (
+                study.measure(
+                    f"{method}/{name}/{seed}",
+                    *(in_new_process, outcome, name, 10**4),
+                    method=method,
+                    seed=seed,
+                    device=study.device,
+                )
+                for method in ("weak", "tangent")
+            )
+            if weak and tangent:
+                errors = weak["error"], weak["estimate"], PAPER[10**4][name][0], tangent["error"]
+                seconds = (f"{run['whole']:.0f}" for run in (weak, tangent))
+                rows.append([f"`{name}`", seed, *map(scientific, errors), *seconds])
+    header = "problem, seed, RE₁, its estimate, paper's, `tangent`'s, whole call s, `tangent`'s s"
+    study.table("weak", header.split(", "), rows)
+
+
+def main() -> None:
+    study = Study("minimax", __doc__, attempts=1)
+    fast_preset(study)
+    paper_preset(study)
+
+
+if __name__ == "__main__":
+    main()
