@@ -1,7 +1,7 @@
 """The errors of the defaults at d = 1000, and of the minimax loop."""
 
 from .record import Study, scientific
-from .runs import ELLIPTIC, SMALL_PAPER, job
+from .runs import ELLIPTIC, job
 
 LABELS = ["qlp1", "qlp2a", "qlp2b", "cde c=1", "cde c=5", "hjb1a", "hjb1b", "hjb2", *ELLIPTIC]
 PRINTED = [f"{name} printed_sign=1" for name in ("qlp1", "qlp2a", "qlp2b")]
@@ -29,11 +29,7 @@ def defaults(study: Study) -> None:
 
 def minimax(study: Study) -> None:
     weak = {"method": "weak", "device": study.device}
-    jobs = {
-        "weak/qlp1/100/small paper": job("qlp1", 100, **weak, **SMALL_PAPER),
-        "weak/qlp1/1000/small paper, 64 paths": job("qlp1", 1000, paths=64, **weak, **SMALL_PAPER),
-        **{f"weak/{label}/100/fast": job(label, 100, **weak) for label in WEAK},
-    }
+    jobs = {f"weak/{label}/100/fast": job(label, 100, **weak) for label in WEAK}
     jobs["weak/allen-cahn/1000/paper"] = job("allen-cahn", 1000, preset="paper", **weak)
     rows = [
         [*key.split("/")[1:], scientific(run["error"]), scientific(run["constant"])]

@@ -14,8 +14,7 @@ DIM, LEVELS = 100, (0.1, 0.03, 0.01)
 VARIANTS: dict[str, dict[str, Any]] = {
     "defaults": {},
     "minimax, fast preset": {"method": "weak"},
-    "paper preset, 64 paths": SMALL_PAPER | {"paths": 64},
-    "paper preset, 1500 iterations": SMALL_PAPER | {"iterations": 1500},
+    "small paper preset": SMALL_PAPER,
 }
 
 

@@ -8,8 +8,7 @@ from .runs import SMALL_PAPER, job, outcome
 from .timing import in_new_process
 
 SEEDS = 0, 1
-# RE₁ of Cai, Fang and Zhou's public code with these settings, on the same two seeds.
-SMALL = SMALL_PAPER | {"paths": 64, "iterations": 3000}
+# RE₁ of Cai, Fang and Zhou's public code with SMALL_PAPER's settings, on two seeds.
 AUTHORS = {"qlp1": (3.2e-2, 3.2e-2), "qlp2b": (1.3e-1, 1.8e-1), "hjb1a": (3.3e-2, 2.1e-2)}
 
 
@@ -17,7 +16,7 @@ def paper_preset(study: Study) -> None:
     rows = []
     found = study.measure_untimed(
         {
-            f"paper/{name}/{seed}": job(name, 100, seed=seed, device=study.device, **SMALL)
+            f"paper/{name}/{seed}": job(name, 100, seed=seed, device=study.device, **SMALL_PAPER)
             for name in AUTHORS
             for seed in SEEDS
         }

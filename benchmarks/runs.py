@@ -8,13 +8,15 @@ from typing import Any
 import drdm_fast as drdm
 
 ELLIPTIC = ("allen-cahn", "sine-gordon")
-# The paper preset with networks and time steps that fit two cores.
+# The paper preset with networks, batches and a length that fit two cores.
 SMALL_PAPER: dict[str, Any] = {
     "preset": "paper",
     "width": 64,
     "depth": 4,
     "time_steps": 16,
+    "paths": 64,
     "test_functions": 300,
+    "iterations": 3000,
 }
 
 

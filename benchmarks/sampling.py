@@ -14,7 +14,8 @@ STRENGTHS, SAMPLINGS = (1, 5), ("dynamics", "plain")
 
 def solve(c: int, **settings: Any) -> dict[str, Any]:
     problem = builtin(f"cde c={c}", 1)
-    summary = drdm.solve(problem, method="weak", iterations=400, progress=False, **settings).summary
+    settings |= {"method": "weak", "along_paths": False, "iterations": 400}
+    summary = drdm.solve(problem, progress=False, **settings).summary
     return {"re1": summary["errors"]["re1"], **summary["profiles"]["S2"]}
 
 

@@ -17,7 +17,6 @@ from torch import Tensor
 import drdm_fast as drdm
 from drdm_fast import ops
 
-
 SQUARE_FLOP = 2 * 1024**3
 
 

@@ -19,7 +19,7 @@ from .trust.bounds import Bounds
 from .trust.refine import Refinement
 from .trust.simulator import ErrorEstimate
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AccuracyWarning",
