@@ -10,8 +10,13 @@ from .timing import SQUARE_FLOP, library_noise, race, seconds_per_iteration, squ
 
 # The paper's algorithm on 4 × 128 networks. A pool of five batches refreshes as often, per
 # iteration, as the paper's does.
-MINIMAX = {"preset": "paper", "method": "weak", "width": 128, "depth": 4}
-IN_TIME = MINIMAX | {"time_steps": 32, "paths": 64, "pool_size": 320, "test_functions": 600}
+MINIMAX: dict[str, Any] = {"preset": "paper", "method": "weak", "width": 128, "depth": 4}
+IN_TIME: dict[str, Any] = MINIMAX | {
+    "time_steps": 32,
+    "paths": 64,
+    "pool_size": 320,
+    "test_functions": 600,
+}
 STRONG = {"preset": "paper", "method": "strong"}
 SHARED = STRONG | {"shared_probes": True}
 CASES: list[tuple[str, str, int, dict[str, Any]]] = [

@@ -44,7 +44,9 @@ def fast_preset(study: Study) -> None:
                 for method in ("weak", "tangent")
             )
             if weak and tangent:
-                errors = weak["error"], weak["estimate"], PAPER[10**4][name][0], tangent["error"]
+                published = PAPER[10**4][name][0]
+                assert published is not None
+                errors = weak["error"], weak["estimate"], published, tangent["error"]
                 seconds = (f"{run['whole']:.0f}" for run in (weak, tangent))
                 rows.append([f"`{name}`", seed, *map(scientific, errors), *seconds])
     header = "problem, seed, RE₁, its estimate, paper's, `tangent`'s, whole call s, `tangent`'s s"

@@ -178,10 +178,11 @@ struct VectorAt {
     Op::apply(*this, terms);
     DRDM_UNROLL
     for (int s = 0; s < Op::kSums; ++s) {
+      // The vectors are added to each other first, so that only one addition waits on the last.
+      Floats sum = kLast ? first_lanes(count, terms[s].v[0], Floats{}) : terms[s].v[0];
       DRDM_UNROLL
-      for (int k = 0; k < N; ++k) {
-        sums[s] += kLast ? first_lanes(count, terms[s].v[k], Floats{}) : terms[s].v[k];
-      }
+      for (int k = 1; k < N; ++k) sum += terms[s].v[k];
+      sums[s] += sum;
     }
   }
 };

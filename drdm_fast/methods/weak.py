@@ -66,7 +66,7 @@ class Weak(PooledMethod):
     @staticmethod
     def memory(equation: Equation, config: Config, paths: float, fused: bool) -> dict[str, float]:
         tests, encoded = config.test_functions, config.test_encoder and config.rank
-        adversary = 8 * tests * (config.rank if encoded else equation.dim)
+        adversary = 8.0 * tests * (config.rank if encoded else equation.dim)
         adversary += bool(config.whitening) * 3 * tests * (tests + paths * config.time_steps)
         if config.along_paths:
             sizes = Tangent.memory(equation, config, paths, fused)

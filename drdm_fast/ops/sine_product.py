@@ -90,17 +90,19 @@ def _grad_fake(
 ) -> tuple[Tensor, Tensor, Tensor]:
     tests = weight.shape[0] if for_network else 0
     shapes = residual.shape, (tests, x.shape[1]), (2, tests)
-    return weight.new_zeros(shapes[0]), weight.new_zeros(shapes[1]), weight.new_zeros(shapes[2])
+    return weight.new_zeros(shapes[0]), weight.new_empty(shapes[1]), weight.new_zeros(shapes[2])
 
 
 def _grad_kernel(grad: Tensor, for_network: bool, *arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
     """The gradients for R, for W₂, and for W₁ and b stacked. ρ is recomputed tile by tile."""
     *tensors, kept, backend = arguments
     grads = grad_residual, grad_weight, grad_affine = _grad_fake(grad, for_network, *tensors)
+    x, t, residual, weight, time_weight, bias, scale = tensors
+    if backend == "triton" or not len(x):
+        grad_weight.zero_()
     if backend == "triton":
         triton_kernels("sine").backward(grad, *grads, *tensors)
         return grads
-    x, t, residual, weight, time_weight, bias, scale = tensors
     per_test, per_point = _operands(t, residual, time_weight, bias, scale)
     either = grad.new_empty((2, len(x)))  # each point's gradient, were it even and were it odd
     for rows, z in _tiles(x, weight, kept):
@@ -109,7 +111,7 @@ def _grad_kernel(grad: Tensor, for_network: bool, *arguments: Any) -> tuple[Tens
         sums = launch("sine_backward", operands)
         either[:, rows] = grad @ rho
         if grad_z is not None:
-            grad_weight.addmm_(grad_z, x[rows].to(weight.dtype))
+            grad_weight.addmm_(grad_z, x[rows].to(weight.dtype), beta=int(rows.start > 0))
             grad_affine += sums.T
     for half in 0, 1:
         grad_residual[half::2, 0] = either[half, half::2]

@@ -108,6 +108,16 @@ def test_format_1_still_opens(name, tmp_path):
     assert len(solution.history) == expected["rows"]
 
 
+def test_a_format_2_run_of_the_paper_preset_resumes_with_its_own_test_network(tmp_path):
+    """It was interrupted after 9 of 12 iterations, with a pool, RMSProp and one test network."""
+    folder = shutil.copytree(STORED.with_name("format_2") / "paper", tmp_path / "run")
+    rows = (folder / "metrics.csv").read_text()
+    solution = drdm.solve(drdm.problems.get("qlp2a", 3), out=folder, resume=True)
+    assert solution.summary["iterations"] == 12 and not solution.config.fresh_ascent
+    assert (folder / "metrics.csv").read_text().startswith(rows)
+    assert solution.value(0.0, [[0.5] * 3]).item() == pytest.approx(-0.66853, abs=2e-3)
+
+
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_format_2_still_opens_and_resumes(name, tmp_path):
     """These too are never rewritten. Without its summary, a folder goes on from its checkpoint."""

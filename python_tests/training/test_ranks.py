@@ -51,6 +51,10 @@ def test_ranks_share_the_checks_and_the_reference_and_find_what_one_rank_does(jo
     assert first["estimate"] == pytest.approx(first["estimate_alone"], rel=1e-4)
 
 
+def test_a_tensor_that_is_not_contiguous_can_be_summed(jobs):
+    assert jobs["transposed"] == ([[0, 4], [2, 6]],) * 2
+
+
 def test_a_rank_may_work_alone_for_longer_than_the_timeout(jobs):
     assert jobs["slow_leader"] == ("done", "done")
 

@@ -83,6 +83,7 @@ with joined(torch.device("cpu"), 60) as world:
     }
     jobs = {
         "shared_checks": shared_checks,
+        "transposed": lambda: world.sum(torch.arange(4.0).view(2, 2).T).tolist(),
         "slow_leader": slow_leader,
         "failing_leader": lambda: world.on_leader(lambda: 1 / 0),
         **{f"another {k}": lambda p=p: tiny(p, device="cpu") and None for k, p in others.items()},
