@@ -56,6 +56,10 @@ class Model(nn.Module):
         for module in self.modules():
             if isinstance(module, Perceptron):
                 module.mixed_precision = False
+        for parameter in self.parameters():
+            # Out of the optimiser's flat buffer, since a matrix product's rounding depends on the
+            # alignment, and a loaded model must give the same values.
+            parameter.data, parameter.grad = parameter.data.clone(), None
         return self.eval().requires_grad_(False)
 
     def attach(self, equation: Equation) -> None:
