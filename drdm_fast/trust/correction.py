@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from .doubts import RARE
 from .simulator import Simulator
 
 _FIRST = 256  # pairs before the noise is judged, or fewer where they are costly
@@ -56,7 +57,9 @@ def fit_correction(
     terms = centred * (errors - errors.mean()) / centred.square().mean()
     spread = float(centred.std()) > 1e-5 * float(values.abs().mean())
     slope = _shrunk(terms.mean(), 4 * terms.var() / count) if spread else 0.0
-    mean = _shrunk(errors.mean(), errors.var() / count)
+    # A mean that is due to one path is just its own standard error, and even a small share of such a
+    # path can be huge. The mean must then stand twice as clear of the noise.
+    mean = _shrunk(errors.mean(), (4 if rarity(errors) > RARE else 1) * errors.var() / count)
     return Correction(
         mean - slope * float(values.mean()),
         slope,

@@ -8,7 +8,7 @@ from typing import Any
 _LIMIT, _VARIATION_LIMIT = 0.008, 0.08
 _PROMISE = 0.009  # for the estimate together with its noise
 STEEP_FRONT = 0.3  # see `front_steepness`
-_RARE = 0.5  # one path's share of the variance, from which the standard error means little
+RARE = 0.5  # one path's share of the variance, from which the standard error means little
 _TRAIN_ON = "Raise effort, or leave iterations unset, to train on"
 
 
@@ -29,7 +29,7 @@ def blind_spots(estimate: dict[str, Any]) -> list[str]:
             "The solution has a front that is too steep for the time step, and the estimate cannot"
             " tell whether it lies in the right place. Raise time_steps and compare."
         )
-    if estimate["rarity"] > _RARE and estimate["stderr"] > _LIMIT / 2:
+    if estimate["rarity"] > RARE and estimate["stderr"] > _LIMIT / 2:
         found.append(
             "A few rare paths carry most of the error, so its estimate is unreliable. Raise paths,"
             " or check the points that matter with solution.refine."

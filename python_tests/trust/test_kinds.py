@@ -9,7 +9,9 @@ from support import heat, tiny
 
 import drdm_fast as drdm
 from benchmarks.cases import controls, coordinates, fronts, prices
+from drdm_fast import ops
 from drdm_fast.training import stages
+from drdm_fast.trust.correction import fit_correction
 
 pytestmark = pytest.mark.slow
 
@@ -133,3 +135,16 @@ def test_the_estimate_is_finer_than_the_last_stage():
     solution._simulator = None
     with solution._simulating("") as simulator:
         assert simulator.config.time_steps == 4 * solution.config.time_steps
+
+
+def test_one_wild_path_corrects_nothing(monkeypatch):
+    simulator = tiny(heat())._simulator
+
+    def errors(t, x, pairs, key, rows):
+        samples = torch.ones(len(rows), 1)
+        samples[0] = 1e6
+        return samples, 0 * samples
+
+    monkeypatch.setattr(simulator, "extrapolated", errors)
+    found = fit_correction(simulator, torch.ones(1, 3), 0.0, 256, ops.Key())
+    assert found.constant == 0 and found.rarity > 0.9
