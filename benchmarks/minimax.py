@@ -18,7 +18,7 @@ def paper_preset(study: Study) -> None:
         {
             f"paper/{name}/{seed}": job(name, 100, seed=seed, device=study.device, **SMALL_PAPER)
             for name in AUTHORS
-            for seed in SEEDS
+            for seed in range(4)  # Single runs differ by half.
         }
     )
     for name, theirs in AUTHORS.items():

@@ -57,8 +57,8 @@ def fit_correction(
     terms = centred * (errors - errors.mean()) / centred.square().mean()
     spread = float(centred.std()) > 1e-5 * float(values.abs().mean())
     slope = _shrunk(terms.mean(), 4 * terms.var() / count) if spread else 0.0
-    # A mean that is due to one path is just its own standard error, and even a small share of such a
-    # path can be huge. The mean must then stand twice as clear of the noise.
+    # A mean that is due to one path is just its own standard error, and even a small share of such
+    # a path can be huge. The mean must then stand twice as clear of the noise.
     mean = _shrunk(errors.mean(), (4 if rarity(errors) > RARE else 1) * errors.var() / count)
     return Correction(
         mean - slope * float(values.mean()),
