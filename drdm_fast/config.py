@@ -52,7 +52,8 @@ class Config:
 
     # fmt: off
     preset: str = _setting(str, "the defaults to start from", "fast", "paper")
-    method: str = _setting(str, "how the residual becomes an update", "auto", "weak", "strong", "tangent")
+    method: str = _setting(str, "a sweep backward in time, or how a network is trained", "auto", "sweep", "weak", "strong", "tangent")
+    sweep_first: bool = _setting(bool, "auto: try a sweep before a network; off if a setting that only a network has is given")
     iterations: int = _setting(int, "outer iterations (I); if given, training does not go on by itself", low=1, high=2**31)
     seed: int = _setting(int, "the seed of all randomness", high=2**63 - 1)
     backend: str = _setting(str, "the kernels to use", "auto", "native", "triton", "reference")
@@ -143,6 +144,13 @@ SPECS: dict[str, Spec] = {f.name: f.metadata["spec"] for f in dataclasses.fields
 # These change neither the networks nor what they learn, so a resumed run may alter them.
 INCIDENTAL = ("device", "backend", "checkpoint_seconds", "timeout_seconds", "progress")
 
+# A sweep heeds these too. Any other is a network's alone, and giving it selects a network.
+GENERAL = (
+    *INCIDENTAL,
+    *("preset", "method", "sweep_first", "seed", "dtype", "tolerance", "effort", "correction"),
+    *("max_seconds", "logarithmic", "log_every"),
+)
+
 # The settings that format 1 lacks, with the values that give its behaviour.
 SINCE_FORMAT_1: dict[str, Any] = {
     "effort": 0.0,
@@ -163,6 +171,7 @@ SINCE_FORMAT_2: dict[str, Any] = {
     "fresh_ascent": False,
     "along_paths": False,
     "shared_starts": False,
+    "sweep_first": False,
 }
 
 
@@ -173,11 +182,17 @@ def lacked_by(version: int) -> dict[str, Any]:
 
 
 def overridden(base: Config, top: Config) -> Config:
-    """`top`'s settings over `base`'s. Iterations that `top` gives are obeyed."""
-    obeyed = top.iterations not in (None, base.iterations) and base.effort is not None
-    return Config(
-        **given(base) | ({"effort": 0.0, "correction": False} if obeyed else {}) | given(top)
-    )
+    """`top`'s settings over `base`'s, which may be all those of an earlier run.
+
+    Iterations that `top` gives are obeyed, and a network's setting that it changes selects one.
+    """
+    implied: dict[str, Any] = {}
+    if top.iterations not in (None, base.iterations) and base.effort is not None:
+        implied = {"effort": 0.0, "correction": False}
+    changed = [name for name, x in given(top).items() if x != getattr(base, name)]
+    if base.sweep_first and any(name not in GENERAL for name in changed):
+        implied["sweep_first"] = False
+    return Config(**given(base) | implied | given(top))
 
 
 def given(config: Config) -> dict[str, Any]:

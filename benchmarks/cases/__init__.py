@@ -1,6 +1,6 @@
 """Problems as practitioners pose them, each with an answer that does not come from the solver."""
 
-from . import controls, coordinates, edges, exercise, fronts, prices, unseen
+from . import controls, coordinates, edges, exercise, few, fronts, prices, unseen
 from .base import Case
 
 EVERYDAY = coordinates.CASES | prices.CASES | fronts.CASES | controls.CASES
@@ -8,6 +8,7 @@ GROUPS = {
     "everyday": EVERYDAY,
     "larger": coordinates.LARGER | controls.LARGER,
     "unseen": unseen.CASES,
+    "few": few.CASES,
     "edges": edges.CASES,
     "exercise": exercise.CASES,
 }

@@ -138,7 +138,7 @@ def windy_ball(dim: int = 10, sigma: float = 0.05) -> Case:
 def cube_exit(dim: int = 200) -> Case:
     """The mean time to leave is the integral of the chance to stay."""
     problem = drdm.EllipticProblem(dim=dim, diffusion=1.0, domain=drdm.Box(-1, 1), source=-1.0)
-    x, times = drawn(uniform(dim, -0.7, 0.7), 30), torch.logspace(-3, 0, 150, dtype=torch.float64)
+    x, times = drawn(uniform(dim, -0.7, 0.7), 30), torch.logspace(-3, 1.5, 450, dtype=torch.float64)
     staying = torch.stack([survival(x, t).prod(1) for t in times])
     return Case(
         problem, x, times[0] + torch.trapezoid(staying * times[:, None], times.log(), dim=0)

@@ -4,6 +4,7 @@
 
 #include "bindings/perceptron_launch.h"
 #include "bindings/row_launch.h"
+#include "bindings/spline_launch.h"
 #include "cpu/dispatch.h"
 #include "math/philox.h"
 #include "ops/all.h"
@@ -123,6 +124,55 @@ void run_rotate(const py::list& parts, bool back, float memory, int threads, uin
       [&](auto queue) { cuda_kernels::rotate(rotations.data(), count, back, memory, queue); });
 }
 
+void run_spline(py::handle x, py::handle table, const std::vector<int>& sizes, const py::list& cells,
+                py::handle out, bool slopes, int threads, uintptr_t stream) {
+  const Placement at(x, "spline", "x");
+  const Spline s = read_spline(at, x, table, sizes, cells, out, slopes);
+  at.run(
+      threads, stream, [&](int n) { active->spline(s, n); },
+      [&](auto queue) { cuda_kernels::spline(s, queue); });
+}
+
+void run_solve_bands(py::handle data, py::handle factors, int threads, uintptr_t stream) {
+  const Placement at(data, "solve_bands", "data");
+  const Bands b = read_bands(at, data, factors);
+  at.run(
+      threads, stream, [&](int n) { active->solve_bands(b, n); },
+      [&](auto queue) { cuda_kernels::solve_bands(b, queue); });
+}
+
+void run_curves(py::handle x, py::handle center, py::handle scale, py::handle curves,
+                py::handle columns, py::handle surfaces, py::handle values, py::handle slopes,
+                int threads, uintptr_t stream) {
+  const Placement at(x, "curves", "x");
+  const int64_t rows = at.first.rows, cols = at.first.cols, sums = at.floats(values, "values").cols;
+  const int64_t pairs = at.floats(columns, "columns").rows;
+  at.first.require_shape(cols > 0 && (sums == 1 || sums == 2));
+  const Curves c{rows, cols, sums, pairs, at.dense(x, "x", rows, cols),
+                 at.dense(center, "center", 1, cols), at.dense(scale, "inverse_scale", 1, cols),
+                 at.dense(curves, "curves", cols, sums * kCurveTerms),
+                 at.dense(columns, "columns", pairs, 2),
+                 at.dense(surfaces, "surfaces", pairs, kSurfaceTerms * kSurfaceTerms),
+                 at.dense(values, "values", rows, sums),
+                 slopes.is_none() ? nullptr : at.dense(slopes, "slopes", rows, cols)};
+  at.run(
+      threads, stream, [&](int n) { active->curves(c, n); },
+      [&](auto queue) { cuda_kernels::curves(c, queue); });
+}
+
+void run_curve_moments(py::handle x, py::handle center, py::handle scale, py::handle slopes,
+                       py::handle weights, py::handle out, int threads, uintptr_t stream) {
+  const Placement at(x, "curve_moments", "x");
+  const int64_t rows = at.first.rows, cols = at.first.cols;
+  const Moments m{rows, cols, at.dense(x, "x", rows, cols), at.dense(center, "center", 1, cols),
+                  at.dense(scale, "inverse_scale", 1, cols), at.dense(slopes, "slopes", rows, cols),
+                  at.dense(weights, "weights", rows, 1),
+                  at.dense(out, "out", (rows + kMomentRows - 1) / kMomentRows, cols * kMoments)};
+  at.run(
+      threads, stream, [&](int n) { active->curve_moments(m, n); },
+      [&](auto queue) { cuda_kernels::curve_moments(m, queue); });
+}
+
 std::array<uint32_t, 4> philox_words(std::array<uint32_t, 4> counter, uint64_t seed) {
   uint32_t state[1][4] = {{counter[0], counter[1], counter[2], counter[3]}};
   philox(state, seed);
@@ -140,6 +190,7 @@ PYBIND11_MODULE(_native, module) {
   module.attr("MAX_UNITS") = kMaxUnits;
   module.attr("MAX_LAYERS") = kMaxLayers;
   module.attr("TILE_ROWS") = kTileRowsBound;
+  module.attr("MOMENT_ROWS") = kMomentRows;
   module.attr("SUMS") = py::dict();
 #ifdef DRDM_CUDA
   module.attr("CUDA") = DRDM_CUDA;
@@ -157,6 +208,10 @@ PYBIND11_MODULE(_native, module) {
   module.def("perceptron", run_perceptron);
   module.def("perceptron_backward", run_perceptron_backward);
   module.def("rotate", run_rotate);
+  module.def("spline", run_spline);
+  module.def("solve_bands", run_solve_bands);
+  module.def("curves", run_curves);
+  module.def("curve_moments", run_curve_moments);
   module.def("philox", philox_words, "counter"_a, "seed"_a);
   module.def("instruction_set", [] { return active->name; });
   module.def("select_instruction_set", select_instruction_set);

@@ -28,6 +28,13 @@ struct Placement {
     return static_cast<float*>(b.mat.data);
   }
 
+  double* doubles(pybind11::handle capsule, const char* name, int64_t rows, int64_t cols) const {
+    const Buffer b(capsule, op, name);
+    b.require_beside(first, DType::kFloat64);
+    b.require_dense(rows, cols);
+    return static_cast<double*>(b.mat.data);
+  }
+
   // Calls on_cpu(threads) or on_gpu(queue), without the GIL. `on_gpu` takes `auto`, so that a build
   // without CUDA never instantiates it.
   template <class Cpu, class Gpu>

@@ -16,26 +16,26 @@ struct InstructionSet {
   decltype(&portable_kernels::perceptron) perceptron;
   decltype(&portable_kernels::perceptron_backward) perceptron_backward;
   decltype(&portable_kernels::rotate) rotate;
+  decltype(&portable_kernels::spline) spline;
+  decltype(&portable_kernels::solve_bands) solve_bands;
+  decltype(&portable_kernels::curves) curves;
+  decltype(&portable_kernels::curve_moments) curve_moments;
 };
 
 // Those that this processor can run, fastest first.
 inline std::vector<InstructionSet> usable_instruction_sets() {
   std::vector<InstructionSet> sets;
+#define DRDM_ADD(target) \
+  { \
+    using namespace target##_kernels; \
+    sets.push_back({#target, run_rows, project, project_backward, perceptron, perceptron_backward, rotate, spline, solve_bands, curves, curve_moments}); \
+  }
 #ifdef DRDM_X86
-  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) {
-    using namespace avx512_kernels;
-    sets.push_back(
-        {"avx512", run_rows, project, project_backward, perceptron, perceptron_backward, rotate});
-  }
-  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-    using namespace avx2_kernels;
-    sets.push_back(
-        {"avx2", run_rows, project, project_backward, perceptron, perceptron_backward, rotate});
-  }
+  if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) DRDM_ADD(avx512)
+  if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) DRDM_ADD(avx2)
 #endif
-  using namespace portable_kernels;
-  sets.push_back(
-      {"portable", run_rows, project, project_backward, perceptron, perceptron_backward, rotate});
+  DRDM_ADD(portable)
+#undef DRDM_ADD
   return sets;
 }
 

@@ -2,8 +2,10 @@
 // None uses atomics, so sums are the same on every run.
 #pragma once
 
+#include "curves.h"
 #include "launch.h"
 #include "network.h"
+#include "spline.h"
 
 namespace drdm::cuda_kernels {
 
@@ -18,5 +20,9 @@ void project_backward(const Projection& p, Queue queue);
 void perceptron(const Perceptron& p, Queue queue);
 void perceptron_backward(const Perceptron& p, int shares, Queue queue);
 void rotate(const Rotation* rotations, int count, bool back, float memory, Queue queue);
+void spline(const Spline& s, Queue queue);
+void solve_bands(const Bands& b, Queue queue);
+void curves(const Curves& c, Queue queue);
+void curve_moments(const Moments& m, Queue queue);
 
 }  // namespace drdm::cuda_kernels

@@ -25,6 +25,7 @@ class Blueprint:
     dates: int = 0
     pairs: int = 0
     diagonal_feedback: bool = False
+    swept: str = ""  # the name of what holds the value, if that is not a network
 
     @staticmethod
     def problem_fields(equation: Equation) -> dict[str, str | float]:

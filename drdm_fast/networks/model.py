@@ -1,6 +1,7 @@
 """The value and, for a control problem, the control."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -15,6 +16,7 @@ from .control import ControlNetwork, SlopeFeedback
 from .layers import Perceptron
 from .reach import Reach
 from .slopes import Field, with_slope
+from .swept import SWEPT
 from .value import ValueNetwork
 
 
@@ -34,7 +36,11 @@ class Model(nn.Module):
         self.blueprint, self.anchored = blueprint, blueprint.anchored
         self.follows_slope = bool(blueprint.control_dim and config.slope_feedback)
         generator = ops.Key(config.seed, ops.Purpose.WEIGHTS).generator()
-        self.value_network = ValueNetwork(blueprint, config, generator, own)
+        self.value_network: Any = (
+            SWEPT[blueprint.swept]()
+            if blueprint.swept
+            else ValueNetwork(blueprint, config, generator, own)
+        )
         if self.follows_slope:
             self.control_network = SlopeFeedback(blueprint)
         elif blueprint.control_dim:
@@ -61,6 +67,15 @@ class Model(nn.Module):
             # alignment, and a loaded model must give the same values.
             parameter.data, parameter.grad = parameter.data.clone(), None
         return self.eval().requires_grad_(False)
+
+    @torch.no_grad()
+    def copy_conditions(self, equation: Equation) -> None:
+        """Keep the domain, a constant on its edge and the dates, for use without the problem."""
+        if equation.edge is not None:
+            self.region.load_state_dict(equation.edge.region.state_dict())
+            self.boundary_value.fill_(0.0 if callable(equation.edge.data) else equation.edge.data)
+        if equation.exercise is not None and equation.exercise.dates is not None:
+            self.exercise_dates.copy_(equation.exercise.dates)
 
     def attach(self, equation: Equation) -> None:
         """Take those of the problem's functions that the value is made of."""
@@ -109,4 +124,9 @@ class Model(nn.Module):
         return u.clamp(*network.bounds) if self.bounded else u
 
     def unit(self, t: Tensor) -> Tensor:
-        return self.value_network.grown(t, self.value_network.scale)
+        return self.value_network.unit(t)
+
+    @property
+    def marks(self) -> list[float]:
+        """Times on which paths should land, beyond the problem's dates."""
+        return self.value_network.marks.tolist() if self.blueprint.swept else []

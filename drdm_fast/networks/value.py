@@ -68,6 +68,9 @@ class ValueNetwork(Network):
             value = value * growth(t)
         return value
 
+    def unit(self, t: Tensor) -> Tensor:
+        return self.grown(t, self.scale)
+
     def head(self, lead: Tensor, features: Tensor, mix: Mix | None = None) -> Tensor:
         """The trunk's part, from t or whatever takes its place, and the encoder's features."""
         if self.own is None:

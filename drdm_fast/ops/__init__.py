@@ -3,6 +3,7 @@
 from .adam import adam_direction, adam_step
 from .backend import current_backend, fixed_weights, instruction_set, use_backend, weights_are_fixed
 from .crossing import box_crossing, bridge_sums
+from .curves import curve_normals, curve_sums
 from .fields import (
     cosine_field,
     sine_drift,
@@ -33,10 +34,12 @@ from .series import (
     table_rows,
 )
 from .sine_product import sine_phases, sine_product, sine_units
+from .spline import CELL_COLUMNS, band_factors, solve_bands, spline, spline_basis
 from .step import euler_step
 from .threads import kernel_threads, threads_for_kernels_alone
 
 __all__ = [
+    "CELL_COLUMNS",
     "CLOCK_TERMS",
     "SHARPNESS",
     "TERMS",
@@ -48,12 +51,15 @@ __all__ = [
     "Rotated",
     "adam_direction",
     "adam_step",
+    "band_factors",
     "box_crossing",
     "bridge_sums",
     "chebyshev",
     "clock_powers",
     "cosine_field",
     "current_backend",
+    "curve_normals",
+    "curve_sums",
     "euler_step",
     "fixed_weights",
     "full_precision",
@@ -77,6 +83,9 @@ __all__ = [
     "sine_product",
     "sine_units",
     "soft_maxima",
+    "solve_bands",
+    "spline",
+    "spline_basis",
     "square_sine_sum",
     "square_sum",
     "table_rows",

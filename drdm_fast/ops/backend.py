@@ -5,13 +5,14 @@ import contextvars
 import functools
 import importlib
 import importlib.util
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import ModuleType
 
 import torch
 
 _backend = contextvars.ContextVar("drdm_backend", default="")
 _fixed = contextvars.ContextVar("drdm_fixed_weights", default=False)
+_chooser: Callable[[torch.device, torch.dtype], str]
 
 
 @contextlib.contextmanager
@@ -29,11 +30,15 @@ def current_backend(like: torch.Tensor) -> str:
     return _backend.get() or _automatic(like.device, like.dtype)
 
 
+def choose_by_default(chooser: Callable[[torch.device, torch.dtype], str]) -> None:
+    """Say how "auto" is decided. That tests the ops, which import this file, so it is handed in."""
+    global _chooser
+    _chooser = chooser
+
+
 @functools.cache
 def _automatic(device: torch.device, dtype: torch.dtype) -> str:
-    from .selection import select_backend  # Its self-check calls the ops, which import this file.
-
-    return "native" if device.type == "meta" else select_backend("auto", device, dtype)
+    return "native" if device.type == "meta" else _chooser(device, dtype)
 
 
 @contextlib.contextmanager

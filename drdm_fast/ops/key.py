@@ -26,6 +26,7 @@ class Purpose(enum.IntEnum):
     REMAINDER = 12
     CORRECTION = 13
     BOUNDS = 14  # and the 16 after it
+    SWEEP = 31
     # These are added to the purpose of the paths that they go with.
     SENSITIVITY = 32
     CUBATURE = 64

@@ -5,7 +5,7 @@ import warnings
 import torch
 
 from ..errors import InputError, TrainingError
-from .backend import candidates, obstacle
+from .backend import candidates, choose_by_default, obstacle
 from .selfcheck import mismatches
 
 
@@ -32,3 +32,6 @@ def select_backend(
             raise (TrainingError if wrong else InputError)(message)
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     raise AssertionError("the reference back end runs everywhere")
+
+
+choose_by_default(lambda device, dtype: select_backend("auto", device, dtype))

@@ -11,6 +11,7 @@ from .adam import adam_direction, adam_step
 from .affine import WIDE, affine
 from .backend import use_backend
 from .crossing import box_crossing
+from .curves import curve_normals, curve_sums
 from .key import Key
 from .maxima import soft_maxima
 from .noise import noise
@@ -21,6 +22,7 @@ from .project import Encoding, project
 from .rotate import Rotated, rotate
 from .series import Axis, series, table_rows
 from .sine_product import sine_product
+from .spline import band_factors, solve_bands, spline
 from .step import euler_step
 
 Case = tuple[Callable[..., Tensor], list[Tensor]]
@@ -79,6 +81,28 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
             adam_step(grad, mean, square.abs_(), constants, weights, factors)
         return torch.stack([grad, mean, square, weights])
 
+    def splined(points: Tensor, slopes: bool) -> Tensor:
+        """Over three cells of each axis, with arbitrary cubics as their functions."""
+        cells = torch.arange(60.0, device=device, dtype=torch.float64).cos().view(3, 20)
+        cells[:, :4] = cells.new_tensor([[-1, -1, 2, 0], [-0.5, -0.5, 1, 1], [0.5, 0.5, 2, 2]])
+        axes = points.shape[1]
+        table = torch.arange(6.0**axes).to(cells).square().sin().view([6] * axes)
+        with torch.no_grad():
+            return spline(points.double(), table, [cells] * axes, slopes).to(dtype)
+
+    def banded(data: Tensor, bands: Tensor) -> Tensor:
+        bands = bands.double().tanh() + bands.new_tensor([0, 0, 5, 0, 0])
+        data = solve_bands(data.double(), band_factors(bands), 1)
+        return solve_bands(data, band_factors(bands[:5]), 2).to(dtype)
+
+    def curved(y: Tensor, curves: Tensor, surfaces: Tensor) -> Tensor:
+        pairs = torch.arange(2 * len(surfaces), device=device).view(-1, 2).square() % some
+        return curve_sums(Axis(y, row[:, :some], row[:, :some].cos()), curves, pairs, surfaces)
+
+    def normals(y: Tensor, slopes: Tensor, weights: Tensor) -> Tensor:
+        parts = curve_normals(Axis(y, row[:, :narrow], row[:, :narrow].cos()), slopes, weights)
+        return torch.cat([part.flatten() for part in parts]).to(dtype)
+
     return {
         "noise": (lambda x: noise(x, cols, key), [x]),
         "noise, three-point": (lambda x: noise(x, cols, jumps), [x]),
@@ -124,6 +148,18 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
         "square_sine_sum": (fields.square_sine_sum, [field]),
         "adam_direction": (adam, [draw(4, cols), draw(3).sigmoid()]),
         "adam_step": (adam, [draw(4, cols), draw(3).sigmoid(), draw(2)]),
+        **{
+            f"spline, {axes} axes{', slopes' * slopes}": (
+                functools.partial(splined, slopes=slopes),
+                [draw(rows + narrow, axes)],
+            )
+            for axes in range(1, 5)
+            for slopes in (False, True)
+        },
+        "curve_sums": (curved, [draw(rows + 16, some, grad=True), draw(some, 2, 12), draw(3, 8, 8)]),
+        "curve_sums, one": (curved, [draw(rows, some, grad=True), draw(some, 1, 12), draw(0, 8, 8)]),
+        "curve_normals": (normals, [*draw(2, rows + 270, narrow), draw(rows + 270, 1)]),
+        "solve_bands": (banded, [draw(narrow, 7, 5), draw(7, 5)]),
     }
 
 
@@ -134,10 +170,9 @@ def _results(case: Case, backend: str) -> list[Tensor]:
         if not out.requires_grad:
             return [out]
         grad = torch.arange(out.numel(), device=out.device).cos().view(out.shape).to(out.dtype)
-        return [
-            out.detach(),
-            *torch.autograd.grad(out, [x for x in inputs if x.requires_grad], grad),
-        ]
+        # From a scalar, since handing autograd a gradient makes it import SymPy, which is slow.
+        wanted = [x for x in inputs if x.requires_grad]
+        return [out.detach(), *torch.autograd.grad((out * grad).sum(), wanted)]
 
 
 def deviation(case: Case, backend: str) -> float:

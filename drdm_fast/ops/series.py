@@ -83,9 +83,10 @@ def _in_blocks(clock: Tensor, table: Tensor, flat: Sequence[Tensor], slopes: boo
         block[::3] = [x[rows].detach().requires_grad_(slopes) for x in flat[::3]]
         with torch.set_grad_enabled(slopes):
             value = reference_series(clock[rows], table.detach(), *block)
+            total = value.sum()
         found[0][rows] = value.detach()
         if slopes:
-            grads = torch.autograd.grad(value, block[::3], torch.ones_like(value))
+            grads = torch.autograd.grad(total, block[::3])
             found[1][:, rows] = torch.stack(grads)
     return found
 
@@ -115,7 +116,7 @@ class _Differentiable(torch.autograd.Function):
             table = table.detach().requires_grad_()
             with torch.enable_grad():
                 value = reference_series(clock, table, *(x.detach() for x in flat))
-            (grads[1],) = torch.autograd.grad(value, table, grad)
+                (grads[1],) = torch.autograd.grad((value * grad).sum(), table)
         return tuple(grads)
 
 

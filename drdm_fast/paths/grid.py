@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import torch
@@ -32,19 +32,36 @@ class Grid:
         return Grid(self.times[: steps + 1], self.lengths[:steps], False, self.pace)
 
 
-def time_grid(equation: Equation, steps: int, begin: float = 0.0, refinement: int = 1) -> Grid:
-    """From `begin` on, in steps of at most T/steps that meet every exercise date.
-
-    Each of them is then cut into `refinement` equal ones.
-    """
+def knots(equation: Equation, begin: float, marks: Iterable[float]) -> list[float]:
+    """From `begin` to the horizon, the times on which steps land: the dates, and the marks."""
     horizon, close = equation.horizon, SAME_TIME * equation.horizon
     dates = None if equation.exercise is None else equation.exercise.dates
     between = [] if dates is None or dates.is_meta else dates.tolist()
-    knots = [begin, *(date for date in between if begin + close < date < horizon - close), horizon]
+    for mark in marks:
+        between += [mark] * all(abs(mark - time) > close for time in between)
+    return [begin, *sorted(time for time in between if begin + close < time < horizon - close), horizon]
+
+
+def step_count(equation: Equation, steps: int, length: float) -> int:
+    """For so much time, in steps of at most T/steps."""
+    share = length / equation.horizon
+    return max(math.ceil(steps * share - 1e-3), share > SAME_TIME)
+
+
+def time_grid(
+    equation: Equation,
+    steps: int,
+    begin: float = 0.0,
+    refinement: int = 1,
+    marks: Iterable[float] = (),
+) -> Grid:
+    """From `begin` on, in steps of at most T/steps that meet every exercise date and mark.
+
+    Each of them is then cut into `refinement` equal ones.
+    """
     times, lengths = [begin], []
-    for first, last in itertools.pairwise(knots):
-        count = refinement * math.ceil(steps * (last - first) / horizon - 1e-3)
-        count = max(count, last - first > close)
+    for first, last in itertools.pairwise(knots(equation, begin, marks)):
+        count = refinement * step_count(equation, steps, last - first)
         length = (last - first) / max(count, 1)
         times += [first + k * length for k in range(1, count + 1)]
         lengths += [length] * count

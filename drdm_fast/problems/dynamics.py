@@ -128,6 +128,10 @@ class Dynamics:
     def reads_point(self) -> bool:
         return any("x" not in callback.unread for callback in self.callbacks)
 
+    @property
+    def drift_reads_point(self) -> bool:
+        return isinstance(self._drift, Callback) and "x" not in self._drift.unread
+
     def heated(self, factor: float) -> "Dynamics":
         """With factor·σ."""
         dynamics, sigma = copy.copy(self), self.diffusion.sigma

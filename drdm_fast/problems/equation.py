@@ -81,6 +81,12 @@ class Equation:
         rows = self.dim + 1 if self.dim < 5 else 2  # n ≠ d tells a batch from a matrix
         return self.confine(self.start.draw(rows, rows, ops.Key(purpose=ops.Purpose.PILOT)))
 
+    @property
+    def reads_time(self) -> bool:
+        """Whether any of its functions may depend on t."""
+        data = self.exercise is not None or (self.edge is not None and callable(self.edge.data))
+        return self.timed and (data or self.dynamics.reads_time or self.source.reads_time)
+
     def require_inside(self, x: Tensor) -> None:
         if self.region is None or not (outside := self.region.outside(x)).any():
             return

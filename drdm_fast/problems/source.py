@@ -30,6 +30,20 @@ class Source:
     def reads_argument(self) -> bool:
         return any(callback.reads_argument for callback in self.callbacks)
 
+    @property
+    def reads_time(self) -> bool:
+        parts = filter(None, [*self.callbacks, self._forcing])
+        return any("t" not in callback.unread for callback in parts)
+
+    @property
+    def has_reaction(self) -> bool:
+        """Whether there is a part of f beside the forcing and the gradient source."""
+        return self._reaction is not None
+
+    @property
+    def reaction_reads_argument(self) -> bool:
+        return self._reaction is not None and self._reaction.reads_argument
+
     def without_slope(self) -> "Source":
         plain = copy.copy(self)
         plain.needs_slope = False

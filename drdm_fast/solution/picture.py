@@ -28,11 +28,11 @@ class _View:
     def __init__(self, solution: "Solution") -> None:
         self.solution, model = solution, solution._model
         self.blueprint, self.region = model.blueprint, solution._function.region
-        encoder, known = model.value_network.encoder, bool(model.reach.spread.isfinite().all())
-        self.mean = model.reach.mean if known else encoder.center.expand_as(model.reach.mean)
-        self.spread = (
-            model.reach.spread if known else 1 / encoder.inverse_scale.expand_as(self.mean)
-        )
+        self.mean, self.spread = model.reach.mean, model.reach.spread
+        if not self.spread.isfinite().all():  # A network whose paths were not recorded.
+            encoder = model.value_network.encoder
+            self.mean = encoder.center.expand_as(self.mean)
+            self.spread = 1 / encoder.inverse_scale.expand_as(self.mean)
         self.center = self.mean[0]
         # From one point, show the nearest part of what the paths go on to cover.
         self.unit = self.spread[0] if self.spread[0].any() else self.spread[1] / 3

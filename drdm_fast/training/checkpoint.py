@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..methods import Method
 from ..storage.run_folder import CHECKPOINT, History
 from ..storage.tensors import read_header, read_tensors, section, write_tensors
+from ..trust.estimate import Assessment
 
 
 @dataclass
@@ -31,24 +32,25 @@ class Position:
     extensions: int = 0
     work: float = 0.0  # of the stages that have ended
     recent: list[float] = field(default_factory=list)  # the last few losses
-    kept: dict[str, Any] | None = None  # the assessment of the best stage so far
+    kept: Assessment | None = None  # of the best stage so far
     history: History = field(default_factory=list)
 
 
 def write_checkpoint(
     path: Path,
-    method: Method,
+    method: Method | None,
     position: Position,
     config: Config,
     fingerprint: dict[str, Any],
     kept: dict[str, Tensor],
 ) -> None:
+    """A sweep has no `method`, and keeps nothing. Its passes are repeated on resuming."""
     tensors = {f"kept/{name}": x for name, x in kept.items()}
-    for name, part in {"model": method.model, **method.parts}.items():
+    for name, part in ({"model": method.model, **method.parts} if method else {}).items():
         state = part.state_dict() if isinstance(part, nn.Module) else part.state()
         tensors |= {f"{name}/{key}": value for key, value in state.items()}
     header = {
-        "position": dataclasses.asdict(position),
+        "position": dataclasses.asdict(position) | {"kept": position.kept and position.kept.entries()},
         "settings": given(config),
         "fingerprint": fingerprint,
     }
@@ -81,7 +83,8 @@ def read_position(path: Path, config: Config) -> Position:
     if "position" not in header:
         raise InputError(f"{path} is not a checkpoint")
     require_same(header["settings"], given(config), path)
-    return Position(**header["position"])
+    kept = header["position"].get("kept")
+    return Position(**header["position"] | {"kept": kept and Assessment.of(kept)})
 
 
 def restore(method: Method, path: Path) -> dict[str, Tensor]:

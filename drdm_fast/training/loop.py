@@ -27,6 +27,7 @@ from ..trust.reference import Benchmark, current_errors
 from ..trust.simulator import Simulator
 from ..tuning.effort import Workload
 from ..tuning.machine import Machine
+from ..tuning.setup import Plan
 from .checkpoint import Position, write_checkpoint
 from .signals import deferred_signals, interruption
 
@@ -61,10 +62,7 @@ def rate_factor(config: Config, done: int, length: int) -> float:
 @dataclass
 class Trainer:
     posed: Equation  # as the user gave it
-    equation: Equation  # the one that the network solves
-    traits: Traits
-    model: Model
-    config: Config
+    plan: Plan
     world: World
     machine: Machine
     position: Position
@@ -72,9 +70,23 @@ class Trainer:
     folder: Path | None
     fingerprint: dict[str, Any]
     progress: Progress
+    model: Model = field(init=False)  # of the solver that is at work
     callback: Callable[[TrainingState], object] | None = None
     stopped: bool = False  # by the callback
     kept: dict[str, Tensor] = field(default_factory=dict)  # the weights of `position.kept`
+
+    @property
+    def equation(self) -> Equation:
+        """The one that is solved, which may be that of log v."""
+        return self.plan.equation
+
+    @property
+    def traits(self) -> Traits:
+        return self.plan.pilot.traits
+
+    @property
+    def config(self) -> Config:
+        return self.plan.config
 
     @property
     def value(self) -> ValueFunction:
@@ -187,7 +199,7 @@ class Trainer:
         status += f", {pace * (position.length - position.done):.0f} s left"
         self.progress.update("iteration", position.done, position.length, status)
 
-    def save(self, method: Method) -> float:
+    def save(self, method: Method | None) -> float:
         """Write a checkpoint. All ranks wait for it, and get the seconds that it took."""
         if (folder := self.folder) is None:
             return 0.0
@@ -205,7 +217,7 @@ class Trainer:
             )
         return seconds
 
-    def _write(self, method: Method, folder: Path) -> None:
+    def _write(self, method: Method | None, folder: Path) -> None:
         try:
             write_checkpoint(
                 folder / run_folder.CHECKPOINT,

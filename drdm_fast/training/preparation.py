@@ -53,36 +53,30 @@ def prepare(
     plan = world.own(lambda: make_plan(pilot, config, chooser, network is not None))
     own = {name: getattr(config, name) for name in _OWN_TO_A_RANK}
     plan.config = dataclasses.replace(world.agreed(plan.config), **own)
-    position = Position(plan.method, plan.config.iterations)
+    position = Position("sweep" if plan.config.sweep_first else plan.method, plan.config.iterations)
     if resumed and folder is not None and (path := checkpoint_in(folder)):
         position = world.own(lambda: read_position(path, plan.config))
         stored = run_folder.stored_fingerprint(folder)
         world.own(lambda: require_same_problem(differences(stored, equation, pilot), folder))
     progress = Progress(config.progress and world.rank == 0)
-    if resumed:
+    if resumed and position.method != "sweep":
         _fit_stored_batch(plan, position, machine, progress)
-    stage = dataclasses.replace(plan.config, **position.changes)
-    world.own(lambda: require_room(plan.equation, stage, position.method, machine))
-    model = world.own(lambda: new_model(plan, network))
-    for tensor in model.state_dict().values():  # A user's network may start differently on each.
-        tensor.copy_(world.broadcast(tensor))
     benchmark = benchmark_of(equation, world)
+    trainer = Trainer(equation, plan, world, machine, position, benchmark, folder, marks, progress)
+    if position.method != "sweep":
+        start_network(trainer, network)
     if folder is not None and not resumed:
         world.on_leader(lambda: run_folder.create(folder, identity, plan.config))
-    return Trainer(
-        equation,
-        plan.equation,
-        plan.pilot.traits,
-        model,
-        plan.config,
-        world,
-        machine,
-        position,
-        benchmark,
-        folder,
-        marks,
-        progress,
-    )
+    return trainer
+
+
+def start_network(trainer: Trainer, network: nn.Module | None = None) -> None:
+    """Give the trainer a new network, the same on every rank."""
+    world, method = trainer.world, trainer.position.method
+    world.own(lambda: require_room(trainer.equation, trainer.stage, method, trainer.machine))
+    trainer.model = world.own(lambda: new_model(trainer.plan, network))
+    for tensor in trainer.model.state_dict().values():  # A user's may start differently on each.
+        tensor.copy_(world.broadcast(tensor))
 
 
 def _shared_pilot(equation: Equation, seed: int, world: World) -> Pilot:

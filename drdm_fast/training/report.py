@@ -8,16 +8,18 @@ from ..memory import peak_megabytes
 from ..storage import FORMAT_VERSION
 from ..storage.config_file import Identity
 from ..storage.run_folder import without_nan
+from ..trust.estimate import Verdict
 from ..trust.reference import final_errors, fresh_paths, profiles
 from .loop import Trainer
 
 
-def build_summary(trainer: Trainer, identity: Identity, trust: dict[str, Any]) -> dict[str, Any]:
+def build_summary(trainer: Trainer, identity: Identity, verdict: Verdict) -> dict[str, Any]:
     equation, position, benchmark = trainer.posed, trainer.position, trainer.benchmark
     device, backend = equation.device, ops.current_backend(benchmark.x)
-    simulator = trainer.simulator(dataclasses.replace(trainer.config, **trust["last_stage"]))
+    assessment = dataclasses.replace(verdict.assessment, correction=None, values=None)
+    simulator = trainer.simulator(dataclasses.replace(trainer.config, **assessment.last_stage))
     errors = final_errors(simulator, trainer.value, equation, benchmark)
-    if not trainer.model.anchored:
+    if not trainer.model.anchored and not trainer.traits.indefinite:
         count = max(4, min(256, 2**20 // equation.dim))
         trainer.model.reach.record(fresh_paths(simulator, benchmark.x, count)[1])
     summary = {
@@ -41,7 +43,10 @@ def build_summary(trainer: Trainer, identity: Identity, trust: dict[str, Any]) -
         "fingerprint": trainer.fingerprint,
         "recoveries": position.recoveries,
         **errors,
-        **trust,
+        **assessment.entries(),
+        "doubts": verdict.doubts,
+        **({} if verdict.tolerance_met is None else {"tolerance_met": verdict.tolerance_met}),
+        "work": position.work,
         "profiles": profiles(trainer.value, equation, benchmark),
     }
     return without_nan(summary)

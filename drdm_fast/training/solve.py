@@ -24,10 +24,10 @@ from ..tuning.footprint import threads_for
 from ..tuning.presets import BASICS
 from .allocator import reusing_memory
 from .checkpoint import checkpoint_in, require_same, require_same_problem
+from .ladder import climb
 from .loop import TrainingState
 from .preparation import prepare
 from .report import build_summary
-from .stages import train
 
 Callback = Callable[[TrainingState], object]
 
@@ -114,9 +114,9 @@ def run(
             trainer = prepare(problem, identity, config, world, device, folder, resumed, network)
             trainer.callback = callback
             with threads_for(trainer.posed, trainer.config):
-                trust = train(trainer, checkpoint_in(folder) if resumed else None)
+                verdict = climb(trainer, checkpoint_in(folder) if resumed else None)
                 trainer.model.freeze()
-                summary = world.agreed(build_summary(trainer, identity, trust))
+                summary = world.agreed(build_summary(trainer, identity, verdict))
         for tensor in trainer.model.reach.buffers():
             tensor.copy_(world.broadcast(tensor))
         history = world.agreed(trainer.position.history)

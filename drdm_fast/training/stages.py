@@ -7,7 +7,6 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ..config import Config
@@ -16,8 +15,9 @@ from ..errors import TrainingError
 from ..methods import Method
 from ..problems.callbacks import NonFiniteError
 from ..trust.assessment import assess
-from ..trust.doubts import STEEP_FRONT, blind_spots, doubts
-from ..tuning.effort import BUDGET, excess, next_stage
+from ..trust.doubts import STEEP_FRONT, is_good
+from ..trust.estimate import Assessment
+from ..tuning.effort import BUDGET, next_stage
 from ..tuning.footprint import fits, fitting_paths
 from .checkpoint import restore
 from .loop import Diverged, Trainer
@@ -29,8 +29,8 @@ _USELESS = 0.1  # an estimate above which a stage is not kept merely for disagre
 _WORSE = 1.3  # the ratio of two estimates from which the later stage is not kept
 
 
-def train(trainer: Trainer, checkpoint: Path | None) -> dict[str, Any]:
-    """Train, and return the summary's entries on how far the result can be trusted."""
+def train(trainer: Trainer, checkpoint: Path | None) -> Assessment:
+    """Train the network, and return the assessment of the stage that is kept."""
     position, initial = trainer.position, _weights(trainer)
     while True:
         method = trainer.new_method()
@@ -57,8 +57,9 @@ def train(trainer: Trainer, checkpoint: Path | None) -> dict[str, Any]:
         improved = _keep_the_better(trainer, trust)
         changes = None if trainer.stopped else _continuation(trainer, stage, improved)
         if changes is None:
-            return _verdict(trainer)
-        if position.kept and _error(position.kept) == math.inf:  # More of the same would not help.
+            assert position.kept is not None
+            return position.kept
+        if position.kept and position.kept.error == math.inf:  # More of the same would not help.
             trainer.model.load_state_dict(initial)
             changes["learning_rate"] /= 3
         position.extensions += 1
@@ -69,7 +70,7 @@ def _weights(trainer: Trainer) -> dict[str, Tensor]:
     return {name: x.clone() for name, x in trainer.model.state_dict().items()}
 
 
-def _assess(trainer: Trainer, stage: Config) -> dict[str, Any]:
+def _assess(trainer: Trainer, stage: Config) -> Assessment:
     simulator = trainer.simulator(stage)
     pairs = trainer.workload.affordable_pairs(stage, simulator.fine)
     trust = assess(simulator, trainer.benchmark.x, trainer.position.extensions, pairs)
@@ -87,38 +88,35 @@ def _within_memory(trainer: Trainer, changes: dict[str, Any]) -> dict[str, Any] 
     return changes | {"paths": paths} if fits(trainer.equation, smaller, *where) else None
 
 
-def _error(trust: dict[str, Any]) -> float:
-    """The figure that `tolerance` applies to."""
-    if "relative_residual" in trust or "estimated_error" not in trust:
-        return trust.get("relative_residual", math.nan)
-    return math.inf if trust["estimated_error"].get("beaten") else trust["estimated_error"]["re1"]
+def _disagreement(now: Assessment, before: Assessment) -> float | None:
+    """How much more two stages differ than their estimates allow. Neither can then rank them."""
+    estimates = [e for e in (now.estimated_error, before.estimated_error) if e is not None]
+    if now.values is None or before.values is None:
+        return None
+    change = sum(abs(a - b) for a, b in zip(now.values, before.values, strict=True))
+    allowed = sum(estimate.re1 + estimate.stderr for estimate in estimates)
+    return max(0.0, change / (sum(map(abs, now.values)) or 1) - 2 * allowed)
 
 
-def _keep_the_better(trainer: Trainer, trust: dict[str, Any] | None) -> bool:
+def _keep_the_better(trainer: Trainer, trust: Assessment | None) -> bool:
     """Of this stage and the kept one, by their own estimates. `trust` is None after divergence."""
     position, kept = trainer.position, trainer.position.kept
-    if trust is not None and kept is not None and "values" in trust:
-        now, before = trust["values"], kept["values"]
-        change = sum(abs(a - b) for a, b in zip(now, before, strict=True))
-        allowed = sum(e["re1"] + e["stderr"] for e in (t["estimated_error"] for t in (trust, kept)))
-        # Where the estimates do not explain the change, neither of them can rank the stages.
-        trust["estimated_error"]["disagreement"] = max(
-            0.0, change / (sum(map(abs, now)) or 1) - 2 * allowed
-        )
-    disagreement = (trust or {}).get("estimated_error", {}).get("disagreement")
+    disagreement = None if trust is None or kept is None else _disagreement(trust, kept)
+    if trust is not None and trust.estimated_error is not None:
+        trust.estimated_error.disagreement = disagreement
     if trust is not None and (
         kept is None
         or trainer.stopped
-        or _error(trust) <= _WORSE * _error(kept)
-        or not math.isfinite(_error(kept))
-        or (disagreement and _error(trust) <= _USELESS)
+        or trust.error <= _WORSE * kept.error
+        or not math.isfinite(kept.error)
+        or (disagreement and trust.error <= _USELESS)
     ):
-        position.kept = trust | {"last_stage": dict(position.changes)}
+        position.kept = dataclasses.replace(trust, last_stage=dict(position.changes))
         trainer.kept = _weights(trainer)
         return True
     trainer.model.load_state_dict(trainer.kept)
-    if kept is not None and disagreement:
-        kept["estimated_error"]["disagreement"] = disagreement
+    if kept is not None and kept.estimated_error is not None and disagreement:
+        kept.estimated_error.disagreement = disagreement
     outcome = "diverged" if trust is None else "ended worse than it began"
     position.recoveries.append(
         f"the stage up to iteration {position.iteration} {outcome}, and was undone"
@@ -127,27 +125,18 @@ def _keep_the_better(trainer: Trainer, trust: dict[str, Any] | None) -> bool:
     return False
 
 
-def _is_good(trust: dict[str, Any], tolerance: float) -> bool:
-    estimate = trust.get("estimated_error")
-    if estimate is None or "relative_residual" in trust:
-        return not tolerance or _error(trust) <= tolerance
-    return excess(estimate, tolerance) <= 1 and not (
-        blind_spots(estimate) if tolerance else doubts(trust, False)
-    )
-
-
 def _continuation(trainer: Trainer, stage: Config, improved: bool) -> dict[str, Any] | None:
     config, position, trust = trainer.config, trainer.position, trainer.position.kept
     assert trust is not None
     out_of_time = 0 < 0.9 * config.max_seconds <= position.seconds
-    if _is_good(trust, config.tolerance) or out_of_time or not (config.effort or config.tolerance):
+    if is_good(trust, config.tolerance) or out_of_time or not (config.effort or config.tolerance):
         return None
-    if config.effort and "relative_residual" not in trust:
-        estimate = trust["estimated_error"]
+    if config.effort and not trust.by_residual and (estimate := trust.estimated_error):
         budget = BUDGET * config.effort * (_TOLERANCE_EFFORT if config.tolerance else 1)
-        steep = estimate["front"] > STEEP_FRONT
-        changes = next_stage(trainer.workload, stage, estimate, steep, budget - position.work)
-        if changes is None or estimate["blank"]:
+        over, bias = estimate.excess(config.tolerance), estimate.time_step / (estimate.re1 or 1.0)
+        steep, left = estimate.front > STEEP_FRONT, budget - position.work
+        changes = next_stage(trainer.workload, stage, over, bias, steep, left)
+        if changes is None or estimate.blank:
             return None
     elif position.extensions < _MOST_EXTENSIONS:
         rate = stage.learning_rate * (0.7 if stage.iterations >= _SETTLED else 1)
@@ -162,19 +151,8 @@ def _continuation(trainer: Trainer, stage: Config, improved: bool) -> dict[str, 
         position.recoveries.append("a further stage would not fit in memory, so training ended")
         trainer.progress.say(position.recoveries[-1])
         return None
-    trainer.progress.say(f"the estimated error is {_error(trust):.2e}; training on")
+    trainer.progress.say(f"the estimated error is {trust.error:.2e}; training on")
     return changes
-
-
-def _verdict(trainer: Trainer) -> dict[str, Any]:
-    assert trainer.position.kept is not None
-    trust = {name: x for name, x in trainer.position.kept.items() if name != "values"}
-    if "correction" in trust:
-        trainer.model.correction.copy_(torch.tensor(trust.pop("correction")).nan_to_num(0, 0, 0))
-    trust["doubts"] = doubts(trust, trainer.equation.control_dim > 0)
-    if trainer.config.tolerance:
-        trust["tolerance_met"] = _is_good(trust, trainer.config.tolerance)
-    return trust | {"work": trainer.position.work}
 
 
 def _begin(trainer: Trainer, changes: dict[str, Any]) -> None:

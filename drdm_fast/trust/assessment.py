@@ -1,23 +1,24 @@
 """A run's own judgement of its error at the starting points."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import ops
 from ..paths.starts import HEAT, scattered
-from ..tuning.effort import GOAL, VARIATION_GOAL
 from .bounds import gap_samples
 from .correction import Correction, fit_correction, rarity
+from .estimate import GOAL, VARIATION_GOAL, Assessment, Cost, Estimate
 from .remainder import front_steepness, remainder
 from .residual import relative_residual
 from .simulator import FINER, ErrorEstimate, Simulator, mean_and_stderr
 
-_CLEAR = 0.1  # the noise's share of the squared error at which more paths would tell nothing new
+# More paths would tell nothing new once the noise is this share of the error, or this of the aim.
+_CLEAR, _QUIET = 0.5, 0.7
+_POINTS = 16  # at which the error is sampled; four times as many with a cubature
 _LEAST_PAIRS = 4  # at a point, for a standard error
-_PATIENCE = 2  # times the usual paths, for a check that is nearly decided
 _LINEAR = 0.03  # the remainder, as a share of v, up to which a nonlinear equation is corrected
 _UNEXTRAPOLATED = 0.1  # share of the time-step error that may survive its extrapolation
 
@@ -32,7 +33,7 @@ class Sampled(NamedTuple):
     time_step: float = 0.0  # the part that the time step causes, where it is well beyond the noise
 
 
-def _spaced(x: Tensor, count: int) -> Tensor:
+def spaced(x: Tensor, count: int) -> Tensor:
     count = min(count, len(x))
     return x[((torch.arange(count) + 0.5) * len(x) / count).long()]
 
@@ -47,33 +48,33 @@ def _size_beyond_noise(error: Tensor, stderr: Tensor) -> float:
 
 
 def _sample(
-    simulator: Simulator, x: Tensor, shift: Tensor, aim: float, most: int, key: ops.Key
+    simulator: Simulator, x: Tensor, shift: Tensor, bias: float, aim: float, most: int, key: ops.Key
 ) -> Sampled:
-    """Until the error beyond `shift` is clear of the noise, or plainly below `aim`."""
-    rounds: list[Tensor] = []
-    done, limit = 0, max(_LEAST_PAIRS, most // len(x))
+    """Until the error beyond `shift` is clear of the noise, or plainly below `aim`.
+
+    `bias` is what the time step adds to the mean error, as far as that is known.
+    """
+    limit, samples = max(_LEAST_PAIRS, most // len(x)), x[:, :0]
     # A round of less than a chunk would cost as many calls as a whole one.
-    pairs = max(_LEAST_PAIRS, min(simulator.chunk() // (4 * len(x)), limit // 2), limit // 8)
-    while True:
-        own = key._replace(iteration=key.iteration + done)
-        rounds.append(torch.stack(simulator.extrapolated(0.0, x, pairs, own)))
-        (samples, biases), done = torch.cat(rounds, 2), done + pairs
-        bias, noise = mean_and_stderr(biases)
-        noise = noise * math.sqrt(1 + 3 * math.sqrt(2 / len(x)))
-        # Extrapolating adds noise, so it is done only as far as a bias shows.
-        shown = _size_beyond_noise(bias, noise) / (float(bias.abs().mean()) or 1.0)
-        samples = samples - biases * ((1 - shown) / FINER) - shift[:, None]
-        error, stderr = mean_and_stderr(samples)
-        small = max(_size_beyond_noise(error, stderr), float(stderr.mean())) < 0.7 * aim
-        clear = not stderr.square().sum() > _CLEAR * error.square().sum()
-        # Where noise alone stands between the run and its goal, checking is cheaper than training.
-        undecided = simulator.config.effort and float(error.abs().mean()) < 3 * aim
-        pairs = min(done, limit * (_PATIENCE if undecided else 1) - done)
-        pairs, enough = simulator.world.agreed((pairs, small or clear or pairs < done / 4))
-        if enough:
-            break
-    bias = bias - bias.mean() * simulator.config.correction  # The correction takes that part.
-    return Sampled(error, stderr, done, rarity(samples), _size_beyond_noise(bias, noise))
+    pairs = max(_LEAST_PAIRS, min(simulator.chunk() // (2 * len(x)), limit // 2))
+    while pairs:
+        own = key._replace(iteration=key.iteration + samples.shape[1])
+        samples = torch.cat([samples, simulator.samples(0.0, x, pairs, own) - shift[:, None]], 1)
+        (error, stderr), done = mean_and_stderr(samples), samples.shape[1]
+        error = error + bias / FINER
+        wanted = max(_QUIET * aim, _CLEAR * _size_beyond_noise(error, stderr))
+        needed = done * (float(stderr.mean()) / wanted) ** 2 if wanted else limit
+        pairs = int(min(1.1 * needed, 4 * done, limit)) - done if needed > done else 0
+        pairs = simulator.world.agreed(pairs * (pairs > done / 16))
+    if not simulator.world.agreed(_size_beyond_noise(error, stderr) > aim / 2):
+        return Sampled(error, stderr, done, rarity(samples))
+    rough, noise = mean_and_stderr(simulator.samples(0.0, x, done, key, rough=True) - shift[:, None])
+    change = (samples.mean(1) - rough) * (FINER / (FINER - 1)) - bias
+    # Extrapolating adds noise, so it is done only as far as a bias shows.
+    noise = noise.hypot(stderr) * (FINER / (FINER - 1)) * math.sqrt(1 + 3 * math.sqrt(2 / len(x)))
+    shown = _size_beyond_noise(change, noise)
+    error = error + change * (shown / (float(change.abs().mean()) or 1.0) / FINER)
+    return Sampled(error, stderr, done, rarity(samples), shown)
 
 
 def _seen(
@@ -121,12 +122,12 @@ def _measure(
 ) -> _Findings:
     equation, config, traits = simulator.equation, simulator.config, simulator.traits
     # The noise of a mean over points grows with their number, so noisy paths get few.
-    x = _spaced(starts, 64 if traits.few_dimensions else min(16, most // _LEAST_PAIRS))
+    x = spaced(starts, min(_POINTS * (1 + 3 * config.cubature), most // _LEAST_PAIRS))
     most = int(most / traits.lasting)
     hidden = simulator.world.on_leader(
         lambda: remainder(simulator, x, key._replace(first_path=2**29))
     )
-    correction, coefficients, gaps = Correction(0.0, 0.0, 0.0, 0.0, 0.0, 0), None, None
+    correction, coefficients, gaps = Correction(), None, None
     # Where v moves the paths, a large remainder means that the linear estimate is no guide.
     nonlinear = equation.dynamics.reads_argument and not equation.control_dim
     if config.correction and not (nonlinear and abs(hidden) > _LINEAR * size):
@@ -138,15 +139,15 @@ def _measure(
         sampled = Sampled(zero, correction.stderr + zero, correction.pairs, correction.rarity)
     else:
         shift = _shift(simulator, x, coefficients)
-        sampled = _sample(simulator, x, shift - hidden, aim, most, key)
+        sampled = _sample(simulator, x, shift - hidden, correction.time_step, aim, most, key)
     if equation.exercise is not None:
         gaps = gap_samples(simulator, 0.0, x, max(4, min(most // 8, 1024) // len(x)), key).mean(1)
     return _Findings(x, hidden, correction, coefficients, sampled, gaps)
 
 
-def _entries(
+def _assessment(
     simulator: Simulator, starts: Tensor, found: _Findings, variation: float, key: ops.Key
-) -> dict[str, Any]:
+) -> Assessment:
     x, hidden, correction, coefficients, sampled, gaps = found
     shift = _shift(simulator, x, coefficients)
     moved = _seen(simulator, x, shift)[1].error
@@ -157,51 +158,52 @@ def _entries(
     unit = size if simulator.config.logarithmic else 1.0
     # Nothing far below the noise is claimed, and what was added to v̂ is not taken as exact.
     floor = float(stderr.mean()) * (1.5 if len(x) == 1 else 0.5)
-    surviving = _UNEXTRAPOLATED * correction.time_step
+    surviving = _UNEXTRAPOLATED * abs(correction.time_step)
     absolute = max(_size_beyond_noise(error, stderr), floor, (abs(hidden) / 2 + surviving) * unit)
-    estimate: dict[str, Any] = {
-        "stderr": float(stderr.mean()) / size,
-        "points": len(x),
-        "paths": 2 * sampled.pairs,
-    }
+    gap = None
     if gaps is not None:
         upper = _seen(simulator, x, shift + sampled.error + gaps)[1].error - moved
-        estimate["gap"] = float((upper - error).mean()) / size
+        gap = float((upper - error).mean()) / size
         absolute = max(absolute, _size_beyond_noise(upper, stderr))
-    estimate |= {"re1": absolute / size, "second_order": abs(hidden) * unit / size}
-    if variation:
-        estimate["of_variation"] = absolute / variation
-    estimate |= {
-        "time_step": max(sampled.time_step, surviving) * unit / size,
-        "rarity": sampled.rarity,
-        "front": front_steepness(simulator, starts),
-        "blank": blank,
-    }
+    estimate = Estimate(
+        re1=absolute / size,
+        stderr=float(stderr.mean()) / size,
+        points=len(x),
+        paths=2 * sampled.pairs,
+        second_order=abs(hidden) * unit / size,
+        time_step=max(sampled.time_step, surviving) * unit / size,
+        rarity=sampled.rarity,
+        front=front_steepness(simulator, starts),
+        blank=blank,
+        of_variation=absolute / variation if variation else None,
+        gap=gap,
+    )
     values, (change, _) = _seen(simulator, starts, _shift(simulator, starts, coefficients))
     values = values + change
-    result: dict[str, Any] = {"correction": coefficients} if coefficients else {}
+    result = Assessment(estimate, correction=coefficients, values=values.tolist())
     if simulator.equation.control_dim:
         # v̂ + error is the simulated cost, with v̂ as a control variate.
         cost = float((value + error).mean()) - hidden
-        result["control_cost"] = {"mean": cost, "stderr": float(stderr.norm()) / len(x)}
+        result.control_cost = Cost(cost, float(stderr.norm()) / len(x))
         if simulator.traits.metastable:
-            estimate["elsewhere"] = _saving_elsewhere(simulator, x, key) / size
-        estimate["beaten"] = float(values.mean() + error.mean()) > simulator.traits.known_cost
-    return result | {"estimated_error": estimate, "values": values.tolist()}
+            estimate.elsewhere = _saving_elsewhere(simulator, x, key) / size
+        estimate.beaten = float(values.mean() + error.mean()) > simulator.traits.known_cost
+    return result
 
 
 @torch.no_grad()
-def assess(simulator: Simulator, starts: Tensor, stage: int, pairs: int) -> dict[str, Any]:
-    """The summary's entries on the error at t = 0, once the `correction` among them is applied.
+def assess(simulator: Simulator, starts: Tensor, stage: int, pairs: int) -> Assessment:
+    """The error at t = 0, once the assessment's own correction is applied.
 
     Each check takes about so many `pairs` of paths, which the simulator's ranks share.
     """
-    config, model, result = simulator.config, simulator.model, {}
+    config, model, result = simulator.config, simulator.model, Assessment()
+    if not simulator.traits.indefinite:
+        key = ops.Key(config.seed, ops.Purpose.ESTIMATE, stage << 24)
+        values = _seen(simulator, starts)[0]
+        size, variation, aim = simulator.world.agreed(_aim(simulator, values))
+        found = _measure(simulator, starts, size, aim, pairs, key)
+        result = _assessment(simulator, starts, found, variation, key)
     if model.anchored:
-        result["relative_residual"] = relative_residual(model, simulator.equation, config)
-        if simulator.traits.indefinite:
-            return result
-    key = ops.Key(config.seed, ops.Purpose.ESTIMATE, stage << 24)
-    size, variation, aim = simulator.world.agreed(_aim(simulator, _seen(simulator, starts)[0]))
-    found = _measure(simulator, starts, size, aim, pairs, key)
-    return result | _entries(simulator, starts, found, variation, key)
+        result.relative_residual = relative_residual(model, simulator.equation, config)
+    return result

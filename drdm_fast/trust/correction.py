@@ -1,7 +1,8 @@
 """The closing correction: v̂ gains (a + b·v̂)·(1 − t/T), fitted to the errors of fresh paths.
 
-An optimiser leaves the level of v̂ noisy, and biased where rare paths matter, while a plain mean
-over paths has neither fault. At a single starting point this is all that the answer needs.
+A fit leaves the level of v̂ noisy, and biased by its time step or where rare paths matter. A plain
+mean over paths with shorter steps has none of these faults. At a single starting point this is all
+that the answer needs.
 """
 
 from typing import NamedTuple
@@ -11,18 +12,22 @@ from torch import Tensor
 
 from .. import ops
 from .doubts import RARE
-from .simulator import Simulator
+from .simulator import FINER, Simulator
 
 _FIRST = 256  # pairs before the noise is judged, or fewer where they are costly
+_CLEAR = 4.0  # times its variance, by which the square of a slope or of a bias must stand out
+# The noise is taken down to this share of what is needed, while that takes at most this share of
+# the paths that are allowed.
+_EASY_NOISE, _EASY_PATHS = 0.25, 0.125
 
 
 class Correction(NamedTuple):
-    constant: float
-    slope: float
-    stderr: float  # of the mean error
-    time_step: float  # the part of the mean error that came from the time step, if it showed
-    rarity: float  # one path's share of the variance
-    pairs: int
+    constant: float = 0.0
+    slope: float = 0.0
+    stderr: float = 0.0  # of the mean error
+    time_step: float = 0.0  # the part of the mean error that came from the time step, if it showed
+    rarity: float = 0.0  # one path's share of the variance
+    pairs: int = 0
 
 
 def _shrunk(estimate: Tensor, variance: Tensor) -> float:
@@ -40,31 +45,33 @@ def fit_correction(
     simulator: Simulator, starts: Tensor, precision: float, most: int, key: ops.Key
 ) -> Correction:
     """Pairs are added until their mean's standard error is `precision`, or there are `most`."""
-    equation = simulator.equation
-    held = simulator.model.value(equation.full(len(starts), 0.0), starts)[:, 0].double()
-    values, errors, changes = (held.new_empty(0) for _ in range(3))
-    wanted = min(max(_FIRST, most // 16), most)
-    while (done := len(errors)) < wanted:
-        rows = torch.arange(done, wanted, device=starts.device) % len(starts)
-        own = key._replace(iteration=key.iteration + done)
-        error, bias = simulator.extrapolated(0.0, starts, 1, own, rows)
-        values, errors = torch.cat([values, held[rows]]), torch.cat([errors, error[:, 0]])
-        changes = torch.cat([changes, bias[:, 0]])
+    held = simulator.model.value(simulator.equation.full(len(starts), 0.0), starts)[:, 0].double()
+
+    def draw(first: int, last: int, rough: bool = False) -> Tensor:
+        rows = torch.arange(first, last, device=starts.device) % len(starts)
+        own = key._replace(iteration=key.iteration + first)
+        return simulator.samples(0.0, starts, 1, own, rough, rows)[:, 0].double()
+
+    errors, wanted = held[:0], min(max(_FIRST, most // 64), most)
+    while len(errors) < wanted:
+        errors = torch.cat([errors, draw(len(errors), wanted)])
         needed = float(errors.var()) / precision**2 if precision else most
-        wanted = min(most, 4 * len(errors), int(1.1 * needed)) if needed > len(errors) else 0
+        needed = max(needed, min(needed / _EASY_NOISE**2, _EASY_PATHS * most))
+        wanted = min(most, 8 * len(errors), int(1.1 * needed)) if needed > len(errors) else 0
         wanted = simulator.world.agreed(wanted)
-    count, centred = len(errors), values - values.mean()
+    count, values = len(errors), held[torch.arange(len(errors), device=held.device) % len(held)]
+    centred, variance = values - values.mean(), errors.var() / count
     terms = centred * (errors - errors.mean()) / centred.square().mean()
     spread = float(centred.std()) > 1e-5 * float(values.abs().mean())
-    slope = _shrunk(terms.mean(), 4 * terms.var() / count) if spread else 0.0
+    slope = _shrunk(terms.mean(), _CLEAR * terms.var() / count) if spread else 0.0
     # A mean that is due to one path is just its own standard error, and even a small share of such
-    # a path can be huge. The mean must then stand twice as clear of the noise.
-    mean = _shrunk(errors.mean(), (4 if rarity(errors) > RARE else 1) * errors.var() / count)
-    return Correction(
-        mean - slope * float(values.mean()),
-        slope,
-        float(errors.std()) / count**0.5,
-        abs(_shrunk(changes.mean(), 4 * changes.var() / count)),
-        rarity(errors),
-        count,
-    )
+    # a path can be huge. The mean must then stand further clear of the noise.
+    mean, bias = _shrunk(errors.mean(), (_CLEAR if rarity(errors) > RARE else 1) * variance), 0.0
+    # v̂ was fitted with longer steps. If it agrees with these paths, their step does not matter.
+    if simulator.world.agreed(abs(mean) > (FINER - 1) * float(variance) ** 0.5):
+        rough = draw(0, count, rough=True)
+        change = _shrunk(errors.mean() - rough.mean(), variance + rough.var() / count)
+        mean, bias = mean + change / (FINER - 1), change * FINER / (FINER - 1)
+        variance = (FINER**2 * variance + rough.var() / count) / (FINER - 1) ** 2
+    constant = mean - slope * float(values.mean())
+    return Correction(constant, slope, float(variance) ** 0.5, bias, rarity(errors), count)

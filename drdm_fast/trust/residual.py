@@ -23,7 +23,7 @@ def relative_residual(model: Model, equation: Equation, config: Config) -> float
     size = float(equation.dynamics.diffusion.shock(t, x, model.value(t, x), key)[0].square().mean())
     usual = short_step(equation, size**0.5)
     h = 2 * (config.step_size if config.step_size <= _LONGEST_STEP * usual else usual)
-    if model.blueprint.boundary_function:
+    if model.blueprint.boundary_function or not model.anchored:
         x = model.region.inset(x, torch.full_like(x, (h * size) ** 0.5))
     stepper = Stepper(equation, model, h, antithetic=True)
     point, bare = stepper.point(t, x), stepper.point(t, x, model.lift(t, x) + t)

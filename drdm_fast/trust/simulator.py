@@ -89,7 +89,7 @@ class Simulator:
     def grid(self, t: float, refinement: int) -> Grid:
         equation, config = self.equation, self.config
         if equation.timed:
-            return time_grid(equation, config.time_steps, t, refinement)
+            return time_grid(equation, config.time_steps, t, refinement, self.model.marks)
         if self.traits.indefinite:
             raise InputError(
                 "errors in this equation grow faster than paths leave its domain, so paths cannot"
@@ -111,14 +111,16 @@ class Simulator:
         x: Tensor,
         pairs: int,
         key: ops.Key,
-        refinement: int = 0,
+        rough: bool = False,
         rows: Tensor | None = None,
     ) -> Tensor:
         """(points, pairs) independent samples of the network's error, each from mirrored paths.
 
-        `rows` may pick the points from x, with repeats.
+        Their steps are shorter than the fit's, unless they are `rough`. `rows` may pick the points
+        from x, with repeats.
         """
-        grid, stepper, size = self.grid(t, refinement or self.fine), self.stepper, self.chunk()
+        grid, stepper, size = self.grid(t, 1 if rough else self.fine), self.stepper, self.chunk()
+        key = key._replace(first_step=2**23) if rough else key
         rows = torch.arange(len(x), device=x.device) if rows is None else rows
         if not len(grid):
             return x.new_zeros(len(rows), pairs)
@@ -131,12 +133,9 @@ class Simulator:
         found = self.world.shared("estimating the error", range(0, len(owners), size), errors)
         return found.to(x.device).view(len(rows), pairs, 2).mean(2)
 
-    def extrapolated(
-        self, t: float, x: Tensor, pairs: int, key: ops.Key, rows: Tensor | None = None
-    ) -> tuple[Tensor, Tensor]:
+    def extrapolated(self, t: float, x: Tensor, pairs: int, key: ops.Key) -> tuple[Tensor, Tensor]:
         """Samples with the leading error of the time step removed, and samples of that error."""
-        rough = self.samples(t, x, pairs, key._replace(first_step=2**23), 1, rows)
-        fine = self.samples(t, x, pairs, key, self.fine, rows)
+        rough, fine = (self.samples(t, x, pairs, key, rough) for rough in (True, False))
         bias = (fine - rough) * (FINER / (FINER - 1))
         return rough + bias, bias
 

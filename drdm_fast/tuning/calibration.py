@@ -22,11 +22,6 @@ from .steering import rms
 @torch.no_grad()
 def calibrate(model: Model, equation: Equation, pilot: Pilot, config: Config) -> None:
     network = model.value_network
-    if equation.edge is not None:
-        model.region.load_state_dict(equation.edge.region.state_dict())
-        model.boundary_value.fill_(0.0 if callable(equation.edge.data) else equation.edge.data)
-    if equation.exercise is not None and equation.exercise.dates is not None:
-        model.exercise_dates.copy_(equation.exercise.dates)
     _fit_encoder(network, pilot, config, aimless=not equation.timed)
     points = (column.flatten(0, 1) for column in (pilot.t, pilot.x))
     normalisation = network.encoder.center, network.encoder.inverse_scale
@@ -74,11 +69,11 @@ def _fit_encoder(network: Network, pilot: Pilot, config: Config, aimless: bool) 
     """`aimless` says that the pilot singles out no direction, as in a ball or a box."""
     encoder, x = network.encoder, pilot.x.flatten(0, 1)
     if config.scaling:
-        encoder.center.copy_(_smoothed(x.mean(0), x.std(0) / pilot.x.shape[1] ** 0.5))
+        encoder.center.copy_(smoothed(x.mean(0), x.std(0) / pilot.x.shape[1] ** 0.5))
         spread = (x - encoder.center).square().mean(0).sqrt()
         spread = torch.where(spread > 1e-6 * encoder.center[0].abs(), spread, rms(spread) or 1.0)
         encoder.inverse_scale.copy_(
-            _smoothed(spread.log(), spread.new_tensor(pilot.x.shape[1] ** -0.5)).neg().exp()
+            smoothed(spread.log(), spread.new_tensor(pilot.x.shape[1] ** -0.5)).neg().exp()
         )
     if not encoder.rank:
         return
@@ -140,7 +135,7 @@ def _curvature(encoder: Encoder, pilot: Pilot) -> Tensor:
     return curvature / rms(curvature) if explains else torch.ones_like(curvature)
 
 
-def _smoothed(estimates: Tensor, noise: Tensor) -> Tensor:
+def smoothed(estimates: Tensor, noise: Tensor) -> Tensor:
     """One value for all coordinates, unless they differ by more than sampling explains."""
     common = estimates.mean()
     differ = (estimates - common).abs() > 6 * noise

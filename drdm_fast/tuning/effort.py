@@ -18,7 +18,6 @@ from .footprint import COMFORTABLE, fits, fitting_paths
 from .machine import Machine
 
 BUDGET = 140.0  # what effort = 1 allows
-GOAL, VARIATION_GOAL = 0.004, 0.035  # A further stage would cost more than all before it.
 _LEAST_GROWTH, _MOST_GROWTH = 2.5, 6.0  # of the work, from one stage to the next
 _MOST_STEPS, _MOST_BATCH = (
     1024,
@@ -105,21 +104,14 @@ class Workload:
             stage = wider
 
 
-def excess(estimate: dict[str, Any], tolerance: float) -> float:
-    """The error as a multiple of the goal."""
-    error = estimate["re1"] + estimate.get("disagreement", 0)
-    if tolerance:
-        return error / tolerance
-    error -= estimate["stderr"] / 2 * (estimate["points"] > 1)  # Noise alone is no reason to go on.
-    return max(error / GOAL, estimate.get("of_variation", 0) / VARIATION_GOAL)
-
-
 def next_stage(
-    workload: Workload, stage: Config, estimate: dict[str, Any], steep: bool, left: float
+    workload: Workload, stage: Config, over: float, bias: float, steep: bool, left: float
 ) -> dict[str, Any] | None:
-    """The changes that the evidence asks for, or None if too little work is left for them."""
+    """The changes that the evidence asks for, or None if too little work is left for them.
+
+    The error is `over` times the goal, and the time step causes the share `bias` of it.
+    """
     equation, last = workload.equation, workload.stage_work(stage)
-    over = excess(estimate, stage.tolerance)
     over = over if math.isfinite(over) else math.inf
     work = last * min(max(min(over, 100) ** 1.5, _LEAST_GROWTH), _MOST_GROWTH)
     if left < 2.5 * work:  # What would remain could not improve on this stage.
@@ -127,7 +119,6 @@ def next_stage(
     if work < last:
         return None
     changes: dict[str, Any] = {"learning_rate": 0.7 * stage.learning_rate}
-    bias = estimate.get("time_step", 0) / (estimate["re1"] or 1.0)
     if steep or over == math.inf or (bias > 0.3 and bias * over > 0.5):
         finer = 4 if steep or bias * over > 3 else 2
         changes["time_steps"] = max(stage.time_steps, min(finer * stage.time_steps, _MOST_STEPS))

@@ -36,6 +36,7 @@ _WORTHWHILE_SAVING = 0.02
 _RARE = 0.03  # share of the paths that carry v's variation, below which starts are scattered
 _E_FOLDS = 10  # of decay, after which a path counts as ended
 _METASTABLE = 4.0  # stiffness from which paths settle in the drift's wells
+_FEW_CARRY = 0.1  # the share of the paths that in effect carry g's mean, at most, for log v
 _WIDE_LOGARITHM = 3.0  # the spread of log g from which a few rare paths decide v
 
 
@@ -280,6 +281,9 @@ def _spans_orders(equation: Equation, point: Point, x: Tensor, g: Tensor) -> boo
     if len(positive) < 0.9 * len(logs) or not float(positive.std()) > _WIDE_LOGARITHM:
         return False
     if len(positive) < len(logs) and positive.min() > floors[1] / 2:  # true zeros, not underflow
+        return False
+    weights = logs.double().softmax(0)
+    if len(logs) * weights.square().sum() < 1 / _FEW_CARRY:  # g is small only where that is moot.
         return False
     source, zero = equation.source, torch.zeros_like(g)
     return not source(point.t, point.x, zero, source.forcing(point.t, point.x)).any()

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from ..config import Config, given
+from ..config import GENERAL, Config, given
 from ..errors import InputError
 from ..networks.features import FAMILIES, family_names
 from ..paths.cubature import MOST_NOISE_DIM
@@ -34,16 +34,39 @@ BASICS: dict[str, Any] = {
     "timeout_seconds": 600.0,
     "progress": True,
 }
+LATTICE_DIMENSIONS = 3  # Beyond them, a sweep fits features on paths.
 _GPU_STEP = 2**23  # coordinates in one step on one GPU, which should outlast launching its kernels
 
 
+def sweeps(config: Config, equation: Equation, own_network: bool) -> bool:
+    """Whether the run begins with a sweep."""
+    theirs = [k for k, x in given(config).items() if k not in GENERAL and x != BASICS.get(k)]
+    theirs = [] if config.sweep_first else theirs
+    theirs += ["the paper preset"] * (config.preset == "paper") + ["network"] * own_network
+    obstacle = ""
+    if equation.control_dim:
+        obstacle = "a control"
+    elif equation.dim > LATTICE_DIMENSIONS and not equation.timed:
+        obstacle = f"an elliptic problem in more than {LATTICE_DIMENSIONS} dimensions"
+    if config.method != "sweep":
+        wanted = config.method == "auto" and config.sweep_first is not False
+        # Least squares cannot tell beforehand where paths go if the value itself moves them.
+        suits = equation.dim <= LATTICE_DIMENSIONS or not equation.dynamics.reads_argument
+        return wanted and (suits or bool(config.sweep_first)) and not theirs and not obstacle
+    if obstacle:
+        raise InputError(f"method 'sweep' cannot take {obstacle}: use 'auto' or 'tangent'")
+    if theirs:
+        raise InputError(f"{theirs[0]} is for a network, and method 'sweep' has none")
+    return True
+
+
 def choose_method(config: Config, equation: Equation, traits: Traits) -> str:
-    """The method that runs first."""
-    if config.method != "auto":
+    """The method that a network is first trained with."""
+    if config.method not in ("auto", "sweep"):
         return config.method
     if config.preset == "paper" or config.sampling == "plain":
         return "weak"
-    if equation.timed or _anchor_obstacle(equation):
+    if equation.timed or anchor_obstacle(equation):
         return "tangent"
     if config.time_steps is not None:  # The strong form takes one step from each point.
         return "strong" if config.time_steps == 1 else "tangent"
@@ -55,7 +78,7 @@ def choose_method(config: Config, equation: Equation, traits: Traits) -> str:
     return "strong" if asked or cheap or traits.indefinite else "tangent"
 
 
-def _anchor_obstacle(equation: Equation) -> str:
+def anchor_obstacle(equation: Equation) -> str:
     """Why the weak and strong forms cannot take it. They need a v̂ whose form meets the data."""
     edge = equation.edge
     if equation.exercise is not None:
@@ -79,7 +102,7 @@ def takes_logarithm(config: Config, equation: Equation, traits: Traits) -> bool:
     if config.logarithmic is not None:
         return config.logarithmic
     by_tangent = config.preset == "fast" and choose_method(config, equation, traits) == "tangent"
-    return by_tangent and traits.spans_orders
+    return by_tangent and traits.spans_orders and equation.dim > LATTICE_DIMENSIONS
 
 
 def _batch(paths: int, dim: int, device: torch.device, ranks: int) -> int:
@@ -98,13 +121,16 @@ def resolve(
 ) -> Config:
     """A Config in which every setting has a value."""
     method, chosen, ranks = choose_method(config, equation, traits), given(config), machine.ranks
-    _check_method(config, equation, traits, method)
+    if not config.sweep_first and (obstacle := network_obstacle(config, equation, traits, method)):
+        raise InputError(obstacle)
     if config.preset == "paper":
         settings = paper_preset(equation, method)
     else:
         settings = fast_preset(equation, traits, method)
         settings["shared_probes"] = _can_share_probes(equation) and not config.trapezoid
         settings["paths"] = _batch(settings["paths"], equation.dim, machine.device, ranks)
+    if config.sweep_first:
+        settings["effort"] = 1.0
     if own_network:
         settings["learning_rate"] = min(settings["learning_rate"], 3e-3)
         settings["features"] = "none"
@@ -144,15 +170,14 @@ def resolve(
     return resolved
 
 
-def _check_method(config: Config, equation: Equation, traits: Traits, method: str) -> None:
-    if method != "tangent" and (obstacle := _anchor_obstacle(equation)):
-        raise InputError(
-            f"the {method} form cannot take {obstacle}: use method 'tangent' with the 'fast' preset"
-        )
+def network_obstacle(config: Config, equation: Equation, traits: Traits, method: str) -> str:
+    """Why a network cannot be trained by this method, or "" if it can."""
+    if method != "tangent" and (obstacle := anchor_obstacle(equation)):
+        return f"the {method} form cannot take {obstacle}: use method 'tangent' with the 'fast' preset"
     if equation.timed:
-        return
+        return ""
     if traits.exit_time == math.inf and (method == "tangent" or config.time_steps is None):
-        raise InputError(
+        return (
             "paths never leave this domain, so its edge does not determine a solution. Check the"
             " drift, the diffusion and the domain, or add a discount such as source = c·v − f"
         )
@@ -160,10 +185,11 @@ def _check_method(config: Config, equation: Equation, traits: Traits, method: st
         cause = (
             "errors in it grow faster than paths leave" if traits.indefinite else "of the preset"
         )
-        raise InputError(
+        return (
             f"paths cannot solve this elliptic problem, because {cause}. Use method 'strong', which"
             " needs values on the edge of a finite Ball, Box or Shell"
         )
+    return ""
 
 
 def _check(config: Config, equation: Equation, traits: Traits, method: str) -> None:

@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import nn
@@ -11,13 +12,15 @@ from ..errors import InputError
 from ..networks.blueprint import Blueprint
 from ..networks.features import family_names
 from ..networks.model import Model
+from ..networks.reach import MARKS
+from ..networks.swept import Swept
 from ..problems import logarithm
 from ..problems.equation import Equation
 from .anchor import anchored
 from .calibration import calibrate
 from .machine import Machine
 from .pilot import Pilot, run_pilot, study
-from .presets import choose_method, resolve, takes_logarithm
+from .presets import choose_method, network_obstacle, resolve, sweeps, takes_logarithm
 
 
 @dataclass
@@ -25,7 +28,8 @@ class Plan:
     equation: Equation  # the one that the network solves, which may be that of log v
     pilot: Pilot
     config: Config
-    method: str
+    method: str  # a network's
+    obstacle: str  # why no network can follow the sweep, if none can
 
 
 def studied(pilot: Pilot, config: Config) -> tuple[Pilot, bool]:
@@ -48,9 +52,23 @@ def make_plan(pilot: Pilot, config: Config, machine: Machine, own_network: bool 
     method = choose_method(config, equation, traits)
     if not equation.timed and method != "tangent":
         pilot = anchored(pilot, config.preset == "fast" and config.rank != 0 and not own_network)
-    config = Config(**vars(config) | {"logarithmic": logarithmic})
+    obstacle = network_obstacle(config, equation, traits, method)
+    swept = sweeps(config, equation, own_network)
+    config = Config(**vars(config) | {"logarithmic": logarithmic, "sweep_first": swept})
     config = resolve(config, equation, traits, machine, own_network)
-    return Plan(equation, pilot, config, method)
+    return Plan(equation, pilot, config, method, obstacle)
+
+
+def swept_model(plan: Plan, value: Swept) -> Model:
+    equation, pilot = plan.equation, plan.pilot
+    fields: dict[str, Any] = Blueprint.problem_fields(equation)
+    model = Model(Blueprint(**fields, by_paths=not equation.timed, swept=value.name), plan.config)
+    model.to(equation.device, equation.dtype)
+    model.value_network = value.to(equation.device)
+    model.attach(equation)
+    model.copy_conditions(equation)
+    model.reach.record(pilot.x if len(pilot.x) == MARKS else pilot.x[:1].expand(MARKS, -1, -1))
+    return model.freeze()
 
 
 def new_model(plan: Plan, network: nn.Module | None = None) -> Model:
@@ -72,6 +90,7 @@ def new_model(plan: Plan, network: nn.Module | None = None) -> Model:
     model.bounded = bool(equation.control_dim and equation.bounds.isfinite().any())
     if network is not None:
         _probe(model, equation)
+    model.copy_conditions(equation)
     calibrate(model, equation, plan.pilot, config)
     return model
 

@@ -37,12 +37,9 @@ def read_structure(
         return field
 
     traits.extremes = _extremes(x[-1], slopes)
-    if equation.edge is not None or equation.exercise is not None:
-        return  # Their paths end at times that depend on the start, and slopes would miss that.
-    steered = traits.steering_matters
-    pays = d <= SMALL or steered or _cloud_dimension(x[0]) > _WIDE_CLOUD
-    if not pays:
-        return
+    # Their paths end at times that depend on the start, and a network's slopes would miss that.
+    stops = equation.edge is not None or equation.exercise is not None
+    pays = d <= SMALL or traits.steering_matters or _cloud_dimension(x[0]) > _WIDE_CLOUD
     xi = ops.noise(x[0, :1], dynamics.diffusion.noise_dim, _KEY)
     data: list[Field] = [
         equation.terminal,
@@ -51,10 +48,9 @@ def read_structure(
     drift = at(dynamics.drift)
     shock = at(lambda t, y, a: dynamics.diffusion.times(t, y, a, xi.expand(len(y), -1)))
     traits.differentiable = all(_is_continuous(f, x[-1]) for f in (*data, drift, shock))
-    traits.wants_slopes = traits.differentiable and (
-        not traits.few_dimensions or traits.feedback is not None
-    )
-    if traits.differentiable and d > 1 and not traits.extremes:
+    many = not traits.few_dimensions or traits.feedback is not None
+    traits.wants_slopes = traits.differentiable and many and pays and not stops
+    if traits.differentiable and pays and d > 1 and not traits.extremes:
         gradients: list[Field] = [lambda y, f=f: slope_of(f, y)[1] for f in data]  # type: ignore[misc]
         _read_couplings(traits, [*gradients, drift], x[-1], not dynamics.diffusion.diagonal)
 

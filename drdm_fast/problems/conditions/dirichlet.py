@@ -4,11 +4,19 @@ import torch
 from torch import Tensor
 
 from ..domains.base import Spread
-from .edge import Edge, Landing
+from .edge import Edge, Ghost, Landing
 
 
 class Dirichlet(Edge):
     stops = True
+
+    def ghost(self, depth: Tensor, unit: Tensor, marching: bool) -> Ghost:
+        """The odd mirror image, or the parabola through the data and v at 1 and 2 units."""
+        one, r = torch.ones_like(depth), depth
+        if marching:
+            return Ghost(depth[None], -one[None], 2 * one)
+        weights = torch.stack([-r * (2 + r), r * (1 + r) / 2])
+        return Ghost(torch.stack([one, 2 * one]), weights, (1 + r) * (2 + r) / 2)
 
     def land(
         self, t: Tensor, x: Tensor, h: Tensor | float, ends: Tensor, spread: Spread, refuge: Tensor

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..domains.base import Region, Spread
@@ -19,6 +20,17 @@ class Landing(NamedTuple):
     cut_short: Tensor | None = None  # the mean share of the step that is spent by paths that stop
 
 
+class Ghost(NamedTuple):
+    """v continued smoothly beyond the edge: Σ weights·v(points inside) + of_data·data.
+
+    The points lie on the line from the point outside through its foot on the edge.
+    """
+
+    distances: Tensor  # (m, n, 1): from the foot, in the unit that was given
+    weights: Tensor  # (m, n, 1)
+    of_data: Tensor  # (n, 1)
+
+
 @dataclass
 class Edge(abc.ABC):
     stops: ClassVar[bool]  # whether paths end there
@@ -31,6 +43,17 @@ class Edge(abc.ABC):
             return self.data
         points = self.region.nearest(x).flatten(0, 1)
         return self.data(t.expand(len(x), -1, 1).flatten(0, 1), points).view(len(x), -1, 1)
+
+    def data_at(self, t: Tensor, feet: Tensor) -> Tensor:
+        """(n, 1), at points of the edge."""
+        return self.data(t, feet) if callable(self.data) else torch.full_like(t, self.data)
+
+    @abc.abstractmethod
+    def ghost(self, depth: Tensor, unit: Tensor, marching: bool) -> Ghost:
+        """For points so deep outside, as a share of a length `unit`. Both are (n, 1).
+
+        For `marching` in time, it must not amplify any error of the values inside.
+        """
 
     @abc.abstractmethod
     def land(

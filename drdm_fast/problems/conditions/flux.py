@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..domains.base import Spread
 from ..validation import row_vector
-from .edge import Edge, Landing
+from .edge import Edge, Ghost, Landing
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,10 @@ class Flux:
 
 class Reflection(Edge):
     stops = False
+
+    def ghost(self, depth: Tensor, unit: Tensor, marching: bool) -> Ghost:
+        """The mirror image."""
+        return Ghost(depth[None], torch.ones_like(depth[None]), 2 * depth * unit)
 
     def land(
         self, t: Tensor, x: Tensor, h: Tensor | float, ends: Tensor, spread: Spread, refuge: Tensor

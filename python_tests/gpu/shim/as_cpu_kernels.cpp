@@ -16,5 +16,9 @@ void perceptron_backward(const Perceptron& p, int shares) {
 void rotate(const Rotation* r, int count, bool back, float memory, int) {
   cuda_kernels::rotate(r, count, back, memory, {});
 }
+void spline(const Spline& s, int) { cuda_kernels::spline(s, {}); }
+void solve_bands(const Bands& b, int) { cuda_kernels::solve_bands(b, {}); }
+void curves(const Curves& c, int) { cuda_kernels::curves(c, {}); }
+void curve_moments(const Moments& m, int) { cuda_kernels::curve_moments(m, {}); }
 
 }  // namespace drdm::portable_kernels

@@ -1,0 +1,97 @@
+"""The backward loop, and the parts of a step that do not depend on how values are held."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..networks.swept import Swept
+from ..paths.guide import StandIn, slope_of
+from ..problems.equation import Equation
+from .schedule import Schedule, Span
+
+
+class Slice(Protocol):
+    """The value at one time. With early exercise, it is that of holding on."""
+
+    def value(self, x: Tensor) -> Tensor: ...
+
+    def value_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor]: ...
+
+
+S = TypeVar("S", bound=Slice, covariant=True)
+
+
+class Holder(Protocol[S]):
+    """A way to hold one time's values: on a lattice, or as features fitted on paths."""
+
+    def earlier(self, later: Slice, span: Span) -> S:
+        """The slice at the span's beginning, from the one at its end."""
+
+
+@dataclass
+class Terminal:
+    """The slice at the horizon."""
+
+    equation: Equation
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.equation.terminal(x.to(self.equation.dtype)).to(x.dtype)
+
+    def value_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return slope_of(self.value, x)
+
+
+@dataclass
+class Following(StandIn):
+    """Steers paths by what an earlier pass found."""
+
+    swept: Swept = field(kw_only=True)
+
+    def value(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.swept(t, x)
+
+    def value_and_slope(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.swept.value_and_slope(t, x)
+
+
+def backward(equation: Equation, holder: Holder[S], schedule: Schedule) -> Iterator[tuple[Span, S]]:
+    """Each step from the last to the first, with the slice at its beginning."""
+    later: Slice = Terminal(equation)
+    for span in reversed(schedule.spans):
+        later = earlier = holder.earlier(later, span)
+        yield span, earlier
+
+
+def exercised(equation: Equation, t: Tensor, x: Tensor, held: Tensor) -> tuple[Tensor, Tensor]:
+    """The value at a time of exercise, and where the payoff is taken."""
+    assert equation.exercise is not None
+    payoff = equation.exercise.payoff(t, x).to(held.dtype)
+    taken = equation.exercise.taken(payoff, held)
+    return torch.where(taken, payoff, held), taken
+
+
+class Steering(NamedTuple):
+    """What a step takes from the later slice at its own starting points.
+
+    A gradient source F adds the `push` b = −∂F/∂p to the drift, and `rest` = F + b·∇v to the
+    source. That leaves the equation as it is, and an error in ∇v cancels to first order.
+    """
+
+    v: Tensor  # the argument of the drift and the diffusion
+    push: Tensor | None = None
+    rest: Tensor | None = None
+
+
+def is_steered(equation: Equation) -> bool:
+    """Whether the steps depend on the solution."""
+    return equation.dynamics.reads_argument or equation.source.needs_slope
+
+
+def steering(equation: Equation, t: Tensor, x: Tensor, v: Tensor, slope: Tensor) -> Steering:
+    if not equation.source.needs_slope:
+        return Steering(v)
+    term, push = equation.source.with_push(t, x, v, slope)
+    return Steering(v, push, term + (push * slope).sum(1, keepdim=True))

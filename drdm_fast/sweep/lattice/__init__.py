@@ -1,0 +1,1 @@
+"""Values on a lattice, for up to three dimensions."""

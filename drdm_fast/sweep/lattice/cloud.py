@@ -1,0 +1,145 @@
+"""Where the solution matters, from paths: the extent of a lattice, and the weight of each place."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ... import ops
+from ...errors import InputError
+from ...paths.guide import Guide, StandIn
+from ...paths.stepper import Stepper
+from ...problems.domains import BoxRegion
+from ...problems.equation import Equation
+from ...problems.starts import Everywhere
+
+# A third of the paths are plain. A third have this multiple of the noise, and a third a steady
+# pull of up to so many standard deviations. Either reaches about six of those.
+_PATHS, _HEAT, _PULL = 768, 2.0, 4.0
+_TIMES, _MOST_STEPS = 16, 1024
+_BENDING = 0.25  # the share of a step by which the drift or the noise may change over it
+_MARGIN = 0.08  # of the paths' range, on each side
+_OUTLYING = 0.01  # the weight of a path that is not plain
+
+
+@dataclass
+class Cloud:
+    """
+    Attributes:
+        x: (times, paths, d), at evenly spaced times from 0 on.
+        weights: (paths,).
+        low, high: (d,), the corners of the box that the lattice covers.
+        stiffness: the duration times the rate at which the drift changes along plain paths.
+    """
+
+    x: Tensor
+    weights: Tensor
+    low: Tensor
+    high: Tensor
+    stiffness: float
+
+
+def explore(equation: Equation, guide: Guide, starts: Tensor, duration: float, seed: int) -> Cloud:
+    """Paths that the guide steers, from the (k, d) starts, over so much time."""
+    x = starts[torch.arange(_PATHS, device=starts.device) // 3 * len(starts) * 3 // _PATHS]
+    key, steps = ops.Key(seed, ops.Purpose.SWEEP, paths=_PATHS), _TIMES
+    while True:
+        points, bending, swelling = _walk(equation, guide, x, duration / steps, steps, key)
+        over = max(bending / _BENDING, (swelling / _BENDING) ** 2)
+        if not over > 1 or steps >= _MOST_STEPS:
+            break
+        steps = min(_MOST_STEPS, steps * 2 ** math.ceil(math.log2(min(over, 16))))
+    weights = torch.where(torch.arange(_PATHS, device=x.device) % 3 == 0, 1.0, _OUTLYING)
+    low, high = _extent(equation, guide, torch.cat([points.flatten(0, 1), starts]))
+    return Cloud(points.double(), weights.double(), low, high, bending * steps)
+
+
+def _walk(
+    equation: Equation, guide: Guide, x: Tensor, h: float, steps: int, key: ops.Key
+) -> tuple[Tensor, float, float]:
+    """The points at `_TIMES` + 1 times, and how much the drift and the noise change over a step."""
+    dynamics, stepper = equation.dynamics, Stepper(equation, guide, h)
+    kind, q = torch.arange(len(x), device=x.device)[:, None] % 3, dynamics.diffusion.noise_dim
+    # Longer with many noises, where a random direction moves any one coordinate less.
+    length = _PULL * math.sqrt(max(1, q / x.shape[1]) / steps)
+    pull = torch.nn.functional.normalize(ops.noise(x, q, key._replace(iteration=1)))
+    pull *= (kind == 2) * length
+    heat, kept = torch.where(kind == 1, _HEAT, 1.0), [x]
+    bends, swells = [0 * x[::3, 0]], []
+    for n in range(steps):
+        t = equation.full(len(x), (n + 0.5) * h * equation.timed)
+        point, xi = stepper.steer(t, x), ops.noise(x, q, key._replace(first_step=n))
+        step = stepper.advance(point, torch.addcmul(pull, heat, xi))[0] - x
+        a, there = t if point.a is None else point.a, equation.confine(x + step)
+        if n % (steps // _TIMES) == 0:  # Each coordinate counts in its own unit.
+            unit = step[::3].nan_to_num(0, 0, 0).abs().mean(0) + x[::3].std(0) + 1e-30
+            old, new = (dynamics.diffusion.times(t, y, a, xi) / unit for y in (x, there))
+            swells.append(((new - old).norm(dim=1) / old.norm(dim=1))[::3].nan_to_num(0))
+        if dynamics.drift_reads_point:
+            before, after = (dynamics.drift(t, y, a) for y in (x, there))
+            assert before is not None and after is not None
+            change = h * (after - before)
+            bend = ((change / unit).norm(dim=1) / (step / unit).norm(dim=1)).nan_to_num(0)[:, None]
+            # Heun's step where it is stable, and a damped one elsewhere.
+            step = torch.where(bend < 1, step + change / 2, step / (1 + bend))
+            bends.append(bend[::3, 0])
+        y = x + step
+        if equation.region is not None:
+            y = equation.confine(2 * equation.confine(y) - y)
+        x = torch.where(y.isfinite().all(1, keepdim=True), y, x)
+        if (n + 1) % (steps // _TIMES) == 0:
+            kept.append(x)
+    bending = torch.stack(bends).median(0).values.quantile(0.9)
+    return torch.stack(kept), float(bending), float(torch.cat(swells).median())
+
+
+def _is_defined(equation: Equation, guide: Guide, x: Tensor) -> Tensor:
+    """(n,): where the problem's functions are finite."""
+    x, t = equation.confine(x), equation.full(len(x), equation.horizon / 2 * equation.timed)
+    v = StandIn(equation).value(t, x)
+    dynamics, source = equation.dynamics, equation.source
+    drift, spread = dynamics.drift(t, x, v), dynamics.diffusion.variances(t, x, v)
+    total = v + spread + source(t, x, v, source.forcing(t, x)) + (0 if drift is None else drift)
+    if equation.exercise is not None:
+        total = total + equation.exercise.payoff(t, x)
+    return total.isfinite().all(1)
+
+
+def _extent(equation: Equation, guide: Guide, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The paths' range with a margin, as far as the domain and the problem's functions allow."""
+    defined = _is_defined(equation, guide, x)
+    x = x[defined] if defined.any() else x
+    ends = torch.stack([x.amin(0), x.amax(0)])
+    if isinstance(equation.start, Everywhere):
+        region = equation.start.region
+        box = torch.cat([region.center - region.half_width, region.center + region.half_width])
+        ends = torch.stack([ends[0].minimum(box[0]), ends[1].maximum(box[1])])
+    size, rounding = ends.abs().amax(0), 1e3 * torch.finfo(x.dtype).eps
+    width = ends[1] - ends[0]
+    # A coordinate that never moves still gets room, so that v has a derivative along it.
+    width = torch.where(width > rounding * size, width, torch.where(size > 0, size, 1.0))
+    some = x[:: -(-len(x) // 16)]
+    for side, sign in enumerate((-1, 1)):
+        for a, end in enumerate(ends[side].tolist()):
+            wanted = end + sign * _MARGIN * float(width[a])
+            # Prices, rates and variances keep their sign, and may be singular at 0.
+            crosses = end * sign < 0 < wanted * sign
+            for trial in (0.0, end / 2) if crosses else (wanted,):
+                moved = some.clone()
+                moved[:, a] = trial
+                try:
+                    if _is_defined(equation, guide, moved).all():
+                        ends[side, a] = trial
+                        break
+                except InputError:  # A function may refuse points that no path reaches.
+                    continue
+    low, high = ends
+    if (region := equation.region) is not None and region.stored:
+        limits = region.center - region.half_width, region.center + region.half_width
+        limits = tuple(region.corners) if isinstance(region, BoxRegion) else limits
+        first, last = (limit.flatten() for limit in limits)
+        low, high = low.maximum(first), high.minimum(last)
+        if not equation.timed:  # With no horizon, paths reach every face in the end.
+            low, high = first.where(first.isfinite(), low), last.where(last.isfinite(), high)
+    return low.double(), high.double()

@@ -1,0 +1,50 @@
+"""Richardson's extrapolation over levels whose step halves, with the powers chosen by the data."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+# The powers of h that are removed. Euler's step leaves 1 and 2, and an edge or exercise adds 1.5.
+_POWERS = (), (1.0,), (2.0,), (1.0, 2.0), (1.0, 1.5)
+_FASTEST = 16  # A change that falls by more than this from one level to the next may be luck.
+
+
+class Extrapolation(NamedTuple):
+    weights: list[float]  # of the last levels, the coarsest first
+    error: float
+
+
+def _weights(powers: Sequence[float]) -> list[float]:
+    weights = np.ones(1)
+    for power in powers:
+        weights = np.convolve(weights, [-1, 2**power]) / (2**power - 1)
+    return weights.tolist()
+
+
+def extrapolate(values: Sequence[Tensor], importance: Tensor) -> Extrapolation:
+    """The extrapolation that changed least with the last level. That change is taken as its error.
+
+    `values` has each level's results at some points. A change is the largest of the sums of its
+    absolute values that the rows of `importance` give.
+    """
+
+    def change(weights: list[float], back: int) -> float:
+        """NaN if there are too few levels."""
+        end = len(values) - back
+        if end <= len(weights):
+            return math.nan
+        steps = (values[k] - values[k - 1] for k in range(end - len(weights), end))
+        total = sum((w * step for w, step in zip(weights, steps, strict=True)), 0 * values[0])
+        return float((importance @ total.abs()).max())
+
+    best = Extrapolation(_weights(_POWERS[len(values) > 1]), math.inf)
+    for powers in _POWERS if len(values) > 2 else ():
+        weights = _weights(powers)
+        before = change(weights, 1)
+        before = change(_weights(powers[:-1]), 0) if math.isnan(before) else before
+        error = max(change(weights, 0), before / _FASTEST)
+        best = Extrapolation(weights, error) if error < best.error else best
+    return best

@@ -1,0 +1,141 @@
+"""The values that one lattice gave, and how several such levels become one table."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ... import ops
+from ...networks.swept.table import Table
+from ...problems.conditions.exercise import SAME_TIME
+from ...problems.equation import Equation
+from ..backward import backward, exercised
+from ..schedule import Schedule
+from .grid import Lattice
+from .spacing import interpolated
+from .step import Marching
+
+_TIMES, _FEWEST_TIMES = 32, 8  # evenly spaced ones that are kept, apart from those before a date
+_NUMBERS = 2**22  # in all kept slices, beyond which fewer times are kept
+# Work, in the units of `tuning.effort`: of one step's calls, and of one end by the dimension.
+_STEP_WORK, _END_WORK = 5e-4, (0.0, 2e-8, 2e-8, 3e-8)
+
+
+@dataclass
+class Level:
+    """Values at the lattice's nodes, at some times before the horizon. Without one, at t = 0."""
+
+    lattice: Lattice
+    times: list[float]
+    steps: list[int]  # how many each of them stands for
+    values: Tensor  # (times, *lattice.shape)
+    work: float
+
+
+def _is_kept(left: int, stride: int, digits: int) -> bool:
+    """v changes like √(date − t) before a kink, so kept times crowd there geometrically."""
+    return left % stride == 0 or left % 2 ** max(0, left.bit_length() - digits) == 0
+
+
+def march(equation: Equation, lattice: Lattice, schedule: Schedule) -> Level:
+    """One sweep. It ends early, with a NaN in its values, if they do not stay finite."""
+    marching, nodes = Marching(equation, lattice, len(schedule.dates)), len(lattice.x)
+    wanted = max(_FEWEST_TIMES, min(_TIMES, _NUMBERS // (2 * nodes)))
+    stride = 2 ** max(0, (len(schedule) // wanted).bit_length() - 1)
+    digits = (3 if wanted == _TIMES else 1) if len(schedule.dates) < _TIMES else 0
+    times, slices, knots = [], [], set(schedule.knots)
+    numbers = [len(schedule)]
+    for span, _ in backward(equation, marching, schedule):
+        if span.t in knots or _is_kept(span.left, stride, digits):
+            times.append(span.t)
+            numbers.append(span.number)
+            slices.append(marching.values.view(lattice.shape))
+            if not slices[-1].sum().isfinite():
+                break
+    work = _STEP_WORK * len(schedule) + _END_WORK[equation.dim] * marching.rows
+    steps = [later - number for later, number in itertools.pairwise(numbers)]
+    return Level(lattice, times[::-1], steps[::-1], torch.stack(slices[::-1]), work)
+
+
+def _taken(
+    equation: Equation, lattice: Lattice, times: Sequence[float], held: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The value if the payoff may be taken at these times, and where it is."""
+    x = equation.confine(lattice.x.to(equation.dtype))
+    pairs = [
+        exercised(equation, equation.full(len(x), t), x, values.reshape(-1, 1))
+        for t, values in zip(times, held, strict=True)
+    ]
+    values, taken = (torch.stack(part).view(held.shape) for part in zip(*pairs, strict=True))
+    return values, taken
+
+
+def _combined(
+    equation: Equation, levels: Sequence[Level], weights: Sequence[float], american: bool
+) -> tuple[Tensor, Tensor | None]:
+    """Σ weight·values on the last level's nodes and times, and where exercise is best there."""
+    last = levels[-1]
+    lattice, values, taken = last.lattice, last.values, None
+    if american:
+        values, taken = _taken(equation, lattice, last.times, values)
+    if len(levels) == 1:
+        return values, taken
+    shared = sorted(set.intersection(*(set(level.times) for level in levels)))
+    change = (weights[-1] - 1) * values[[last.times.index(t) for t in shared]]
+    for level, weight in zip(levels[:-1], weights, strict=False):
+        coarse = level.values[[level.times.index(t) for t in shared]]
+        coarse = level.lattice.resampled(coarse, lattice)
+        change += weight * (_taken(equation, lattice, shared, coarse)[0] if american else coarse)
+    known, wanted = values.new_tensor([*shared, equation.horizon]), values.new_tensor(last.times)
+    blend = interpolated(wanted, known, torch.eye(len(known)).to(known))[:-1]
+    return values + torch.tensordot(blend.T, change, 1), taken
+
+
+def _time_cells(pieces: list[list[float]], close: float) -> Tensor:
+    """The axis of time: in each piece, the cubic through the four nearest of its times."""
+    rows, first, total = [], 0, max(4, sum(map(len, pieces)))
+    for times in pieces:
+        for k, (left, right) in enumerate(itertools.pairwise(times)):
+            begin = max(0, min(k - 1, len(times) - 4))
+            u = (torch.tensor(times[begin : begin + 4], dtype=torch.float64) - left) / (right - left)
+            basis, index = u.new_zeros(4, 4), min(first + begin, total - 4)
+            shift = first + begin - index
+            basis[: len(u), shift : shift + len(u)] = torch.linalg.vander(u).inverse()
+            # A date that was rounded down still belongs to the piece that begins on it.
+            head = [left - close * (k == 0), left, 1 / (right - left), index]
+            rows.append(head + basis.flatten().tolist())
+        first += len(times)
+    return torch.tensor(rows, dtype=torch.float64).view(-1, ops.CELL_COLUMNS)
+
+
+def table_of(
+    equation: Equation, levels: Sequence[Level], weights: Sequence[float], schedule: Schedule | None
+) -> Table:
+    """Σ weight·level, for the last level's schedule."""
+    lattice, times = levels[-1].lattice, levels[-1].times
+    values, taken = _combined(equation, levels, weights, bool(schedule and schedule.american))
+    if schedule is None:
+        return Table().fill(lattice.coefficients(values[0]), lattice.cells, None)
+    horizon, x = equation.horizon, equation.confine(lattice.x.to(equation.dtype))
+    final = equation.terminal(x).double().view(1, *lattice.shape)
+    times, values = [*times, horizon], torch.cat([values, final])
+    bounds = [times.index(t) for t in sorted({0.0, horizon, *schedule.dates})]
+    pieces, slices = [], []
+    for first, last in itertools.pairwise(bounds):
+        end = values[last, None]
+        if schedule.american or times[last] in schedule.dates:
+            end = _taken(equation, lattice, [times[last]], end)[0]
+        pieces.append(times[first : last + 1])
+        slices += [values[first:last], end]
+
+    def coefficients(parts: list[Tensor]) -> Tensor:
+        padding = [parts[-1][-1:]] * (4 - sum(map(len, parts)))
+        return lattice.coefficients(torch.cat(parts + padding))
+
+    stopping = None if taken is None else coefficients([2.0 * taken.double() - 1, 2.0 * taken[-1:].double() - 1])
+    cells = [_time_cells(pieces, SAME_TIME * horizon).to(x.device), *lattice.cells]
+    table = Table().fill(coefficients(slices), cells, stopping)
+    table.hold(marks=values.new_tensor(schedule.marks))
+    return table

@@ -1,0 +1,64 @@
+"""Times on which a lattice's steps should land, beyond the problem's dates."""
+
+import torch
+from torch import Tensor
+
+from ...paths.guide import StandIn
+from ...problems.equation import Equation
+from .cloud import Cloud
+
+# With exercise at any time, the value at a start can be made in a moment, where the drift soon
+# carries paths away from the payoff. So steps shrink toward t = 0, by these shares of the horizon.
+_EARLY = [4.0**-k for k in range(2, 7)]
+_SCAN, _POINTS = 1024, 6  # times and places at which the problem's functions are compared
+_MOST_JUMPS = 64
+_ABRUPT = 8.0  # times the changes before and after it, from which a change is a jump
+
+
+def marks_of(equation: Equation, cloud: Cloud) -> list[float]:
+    american = equation.exercise is not None and equation.exercise.dates is None
+    early = [equation.horizon * share for share in _EARLY] if american else []
+    x = cloud.x[len(cloud.x) // 2, :: cloud.x.shape[1] // _POINTS].to(equation.dtype)
+    return _jumps(equation, x) + early
+
+
+def _functions(equation: Equation, times: Tensor, x: Tensor) -> Tensor:
+    """(times, ·): all of the problem's functions of t, at the points."""
+    t, y = times.to(x).repeat_interleave(len(x))[:, None], x.repeat(len(times), 1)
+    v = StandIn(equation).value(t[: len(x)], x).repeat(len(times), 1)
+    dynamics, source = equation.dynamics, equation.source
+    parts = [dynamics.drift(t, y, v), dynamics.diffusion.variances(t, y, v)]
+    parts.append(source(t, y, v, source.forcing(t, y)))
+    if source.needs_slope:
+        parts.append(source.of_slope(t, y, v, torch.ones_like(y)))
+    if equation.edge is not None:
+        parts.append(equation.edge.data_at(t, equation.edge.region.nearest(y)))
+    if equation.exercise is not None:
+        parts.append(equation.exercise.payoff(t, y))
+    columns = torch.cat([part.expand(len(t), -1) for part in parts if part is not None], 1)
+    return columns.view(len(times), -1).nan_to_num(0, 0, 0)
+
+
+def _jumps(equation: Equation, x: Tensor) -> list[float]:
+    """Where a function jumps in time. Steps that straddle a jump converge slowly and erratically."""
+    if not equation.reads_time:
+        return []
+    times = (torch.arange(_SCAN, dtype=torch.float64) + 0.5) * (equation.horizon / _SCAN)
+    values = _functions(equation, times, x)
+    unit = values.abs().amax(0).clamp(min=1e-30)
+    changes = (values.diff(dim=0) / unit).abs()
+    around = torch.nn.functional.pad(changes, (0, 0, 1, 1))
+    abrupt = changes > _ABRUPT * (around[:-2] + around[2:]) + 1e-4
+    sizes, columns = (changes * abrupt).max(1)
+    found = sizes.argsort(descending=True)[: min(_MOST_JUMPS, int(sizes.count_nonzero()))]
+    if not len(found):
+        return []
+    rows, columns = torch.arange(len(found)), columns[found]
+    low, high = times[found.cpu()], times[found.cpu() + 1]
+    before, after = values[found, columns], values[found + 1, columns]
+    for _ in range(12):  # Bisection, down to float32's precision.
+        middle = (low + high) / 2
+        value = _functions(equation, middle, x)[rows, columns]
+        passed = ((value - after).abs() < (value - before).abs()).cpu()
+        low, high = torch.where(passed, low, middle), torch.where(passed, middle, high)
+    return high.tolist()

@@ -1,0 +1,145 @@
+"""Ever finer lattices.
+
+From one level to the next the step halves, and the spacing falls by √2. The errors of both then
+halve together, so one extrapolation removes them, and one comparison tests them.
+"""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ...networks.swept.table import Table
+from ...paths.guide import StandIn
+from ..backward import Following, exercised, is_steered
+from ..outcome import Outcome, Task
+from ..schedule import Schedule
+from .cloud import Cloud, explore
+from .extrapolation import extrapolate
+from .grid import Lattice
+from .level import Level, march, table_of
+from .marks import marks_of
+from .spacing import Spacing, step_error
+from .stationary import settle
+
+_FIRST_NODES, _FIRST_STEPS = (0, 96, 26**2, 12**3), (0, 16, 8, 8)  # by the dimension
+_MOST_NODES, _MOST_STEPS = 2**19, 2**15
+# A step should not span the domain. Paths cross it `crowding` times.
+_PER_CROSSING, _MOST_FIRST_STEPS = 8, 256
+_FREE_NODES = 200  # So few cost less than a step's calls do.
+_LIFETIMES = 8  # for which paths are followed, where there is no horizon
+_NEGLIGIBLE = 2e-5  # the share of v̂'s size that interpolation may add, with no need for more nodes
+_NEARBY = 0.3  # of the way to where paths are after a quarter of the time
+
+
+class _Refinement:
+    def __init__(self, task: Task) -> None:
+        self.task, self.equation = task, task.equation
+        self.cloud = self._explore(StandIn(self.equation))
+        self.spacing, self.nodes = Spacing(self.cloud), float(_FIRST_NODES[self.equation.dim])
+        self.schedule: Schedule | None = None
+        if self.equation.timed:
+            steps = max(_FIRST_STEPS[self.equation.dim], math.ceil(self.cloud.stiffness))
+            steps = max(steps, min(_MOST_FIRST_STEPS, math.ceil(_PER_CROSSING * task.pilot.traits.crowding)))
+            marks = marks_of(self.equation, self.cloud)
+            self.schedule = Schedule.of(self.equation, steps, marks)
+        self.levels: list[Level] = []
+        self.work = 0.0  # since the last outcome
+
+    def _explore(self, guide: StandIn) -> Cloud:
+        task, traits = self.task, self.task.pilot.traits
+        duration = self.equation.horizon
+        if not self.equation.timed:
+            size = float(task.pilot.x.std((0, 1)).square().sum() or 1.0)
+            crossing = size / (traits.diffusion_size or 1.0) ** 2
+            duration = _LIFETIMES * (traits.exit_time if traits.exit_time < math.inf else crossing)
+        return explore(self.equation, guide, task.starts, duration, task.seed)
+
+    def _solve(self, lattice: Lattice, guess: Level | None) -> Level | None:
+        if self.schedule is None:
+            level = settle(self.equation, lattice, guess)
+        else:
+            level = march(self.equation, lattice, self.schedule)
+        self.work += level.work
+        return level if level.values.isfinite().all() else None
+
+    def _fitted(self, level: Level, nodes: float) -> tuple[Lattice, float]:
+        """A lattice that suits the level's values, and what interpolation on it adds to them."""
+        shares = level.values.new_tensor(level.times) / self.equation.horizon
+        x, region = level.lattice.x.to(self.equation.dtype), self.equation.region
+        inside = x[:, 0].isfinite() if region is None else ~region.outside(x)
+        demands = self.spacing.demands(level.lattice, shares, shares.new_tensor(level.steps), level.values, inside.view(level.lattice.shape))
+        lattice = self.spacing.fitted(demands, nodes)
+        steps = max(lattice.shape) ** 2 if self.schedule is None else len(self.schedule)
+        return lattice, steps * step_error(demands, lattice)
+
+    def _first_lattice(self) -> Lattice | None:
+        """From a trial sweep, which also shows where paths go if they follow the solution."""
+        level = self._solve(self.spacing.first(round(self.nodes)), None)
+        if level is not None and is_steered(self.equation):
+            table = table_of(self.equation, [level], [1.0], self.schedule)
+            self.cloud = self._explore(Following(self.equation, swept=table))
+            self.spacing = Spacing(self.cloud)
+            level = self._solve(self.spacing.first(round(self.nodes)), None)
+        return None if level is None else self._fitted(level, self.nodes)[0]
+
+    def _probes(self) -> Tensor:
+        """The starts, and points near them. At a few points, two levels can agree by chance."""
+        cloud = self.cloud.x[:, ::12]
+        nearby = cloud[0].lerp(cloud[len(cloud) // 4], _NEARBY).to(self.task.starts)
+        return torch.cat([self.task.starts, self.equation.confine(nearby)])
+
+    def _values(self, level: Level, x: Tensor) -> Tensor:
+        equation, exercise = self.equation, self.equation.exercise
+        values = level.lattice.spline(level.values[0]).value(x.double())
+        t = equation.full(len(x), 0.0)
+        if exercise is not None and exercise.offer(t, x).isfinite().any():
+            values = exercised(equation, t, x, values)[0]
+        return values[:, 0]
+
+    def _outcome(self) -> Outcome:
+        x, count = self._probes(), len(self.task.starts)
+        values = [self._values(level, x) for level in self.levels]
+        here, near = values[-1].abs().split([count, len(x) - count])
+        size, importance = float(here.mean()), values[-1].new_zeros(2, len(x))
+        importance[0, :count] = 1 / count
+        importance[1, count:] = min(1.0, size / (float(near.mean()) or 1.0)) / len(near)
+        weights, error = extrapolate(values, importance)
+        variation = float((values[-1][:count] - values[-1][:count].median()).abs().mean())
+        levels = self.levels[-len(weights) :]
+        schedule, scale = self.schedule, max(size, float(near.mean())) or 1.0
+
+        def build() -> Table:
+            table = table_of(self.equation, levels, weights, schedule)
+            table.hold(scale=self.equation.full(1, scale))
+            return table
+
+        work, self.work = self.work, 0.0
+        return Outcome(work, build, len(self.schedule or ()), error, size, variation)
+
+    def __iter__(self) -> Iterator[Outcome]:
+        growth = 2 ** (self.equation.dim / 2)
+        while self.nodes <= _MOST_NODES and len(self.schedule or ()) <= _MOST_STEPS:
+            last = self.levels[-1] if self.levels else None
+            if last is None:
+                lattice = self._first_lattice()
+            else:
+                size = float(self._values(last, self.task.starts).abs().mean())
+                lattice, added = self._fitted(last, self.nodes)
+                if not added < _NEGLIGIBLE * size or self.schedule is None or self.nodes < _FREE_NODES:
+                    self.nodes *= growth
+                    lattice = self._fitted(last, self.nodes)[0]
+            level = None if lattice is None else self._solve(lattice, last)
+            self.levels = [] if level is None else [*self.levels[-4:], level]
+            if level is None:
+                yield Outcome(self.work)
+                self.work, self.nodes = 0.0, self.nodes * growth
+            else:
+                yield self._outcome()
+            self.schedule = self.schedule and self.schedule.halved()
+
+
+def refined(task: Task) -> Iterator[Outcome]:
+    """An outcome for each level."""
+    yield from _Refinement(task)

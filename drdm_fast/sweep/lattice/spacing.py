@@ -1,0 +1,158 @@
+"""Puts the nodes of a lattice where they lower the error at the starting points most.
+
+A cubic spline errs by about δ⁴·|∂⁴v|/720 in a cell of width δ, and each step adds that. With m the
+mean of |∂⁴v| along an axis, weighted by the paths' density, the sum is least when δ ∝ m^(−1/5).
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .cloud import Cloud
+from .grid import LEAST_NODES, Lattice
+
+_BINS = 48  # of the paths' density along an axis
+_FLOOR = 1e-5  # the weight of a bin that no path reached
+_EVEN = 0.25  # the share of the nodes that follows the paths alone, whatever the solution is
+_GRADING = 0.2  # how much wider than its neighbour a cell may be
+_SLICES = 12  # times that are looked at
+
+
+def interpolated(x: Tensor, known: Tensor, values: Tensor) -> Tensor:
+    """Linearly along the last axis of `values`, and level beyond the points that are known."""
+    right = torch.searchsorted(known, x.contiguous()).clamp(1, len(known) - 1)
+    share = (x - known[right - 1]) / (known[right] - known[right - 1])
+    return values[..., right - 1].lerp(values[..., right], share.nan_to_num(0).clamp(0, 1))
+
+
+def _placed(points: Tensor, density: Tensor, count: int) -> Tensor:
+    """So many nodes, whose spacing follows 1/density between the points as far as grading allows."""
+    middles, gaps = (points[1:] + points[:-1]) / 2, points.diff()
+    for _ in range(3):
+        width = (density * gaps).sum() / (count - 1) / density
+        rise = _GRADING * middles
+        width = width.minimum((width - rise).cummin(0).values + rise)
+        width = width.minimum((width + rise).flip(0).cummin(0).values.flip(0) - rise)
+        density = 1 / width
+    total = torch.cat([gaps[:1] * 0, (density * gaps).cumsum(0)])
+    nodes = interpolated(torch.linspace(0, 1, count).to(total) * total[-1], total, points)
+    nodes[0], nodes[-1] = points[0], points[-1]
+    return nodes
+
+
+def _split(points: Tensor, parts: int) -> Tensor:
+    """With each gap cut into so many."""
+    shares = torch.arange(parts).to(points) / parts
+    return torch.cat([(points[:-1, None] + points.diff()[:, None] * shares).flatten(), points[-1:]])
+
+
+class Density(NamedTuple):
+    """Of the paths along one axis, at each of the cloud's times."""
+
+    edges: Tensor  # (bins + 1,)
+    values: Tensor  # (times, bins)
+
+    @staticmethod
+    def of(cloud: Cloud, axis: int) -> "Density":
+        x, low, high = cloud.x[..., axis], cloud.low[axis], cloud.high[axis]
+        # The bins are narrow where paths are many, however skewed their law is.
+        inner = x.flatten().clamp(low, high).sort().values[:: x.numel() // 32]
+        points = torch.cat([low[None], inner, high[None]])
+        ranks = torch.linspace(0, 1, len(points)).to(x)
+        scale = 0.6 * ranks + 0.4 * (points - low) / (high - low)
+        points = points + 1e-3 * (low + (high - low) * ranks - points)
+        edges = interpolated(torch.linspace(0, 1, 8 * _BINS + 1).to(x), scale, points)
+        edges[0], edges[-1] = low, high
+        ones = _placed(edges, 1 / edges.diff(), _BINS + 1)
+        index = torch.searchsorted(ones[1:-1], x.contiguous())
+        mass = x.new_zeros(len(x), _BINS).scatter_add_(1, index, cloud.weights.expand_as(x))
+        mass = mass / cloud.weights.sum()
+        for _ in range(2):
+            padded = torch.cat([mass[:, :1], mass, mass[:, -1:]], 1)
+            mass = (padded[:, :-2] + 2 * mass + padded[:, 2:]) / 4
+        return Density(ones, (mass + _FLOOR) / ones.diff())
+
+    def at(self, x: Tensor) -> Tensor:
+        """(times, len(x))."""
+        return interpolated(x, (self.edges[1:] + self.edges[:-1]) / 2, self.values.log()).exp()
+
+    def even(self, x: Tensor) -> Tensor:
+        """The density of nodes for a solution that is unknown, with a total of 1."""
+        middles = (self.edges[1:] + self.edges[:-1]) / 2
+        return interpolated(x, middles, 1 / self.edges.diff()) / _BINS
+
+
+class Demand(NamedTuple):
+    """What one axis asks for: a density of nodes between its points, with a total of `need`.
+
+    With n cells that follow it, one step errs by about need⁵/(720·n⁴).
+    """
+
+    points: Tensor
+    density: Tensor
+    need: float
+
+
+class Spacing:
+    def __init__(self, cloud: Cloud) -> None:
+        self.densities = [Density.of(cloud, axis) for axis in range(cloud.x.shape[2])]
+
+    def first(self, nodes: int) -> Lattice:
+        """Before anything is known of the solution."""
+        count = max(LEAST_NODES, round(nodes ** (1 / len(self.densities))))
+        return Lattice([_placed(each.edges, 1 / each.edges.diff(), count) for each in self.densities])
+
+    def demands(
+        self, lattice: Lattice, shares: Tensor, steps: Tensor, values: Tensor, inside: Tensor
+    ) -> list[Demand]:
+        """From the values at these shares of the horizon, each of which stands for so many steps.
+
+        `inside` says which nodes lie in the domain.
+        """
+        picked = torch.linspace(0, len(shares) - 1, min(len(shares), _SLICES)).round().long()
+        shares, values, before = shares[picked], values[picked], (steps.cumsum(0) - steps)[picked]
+        durations = torch.cat([before, steps.sum()[None]]).diff() / steps.sum()
+        count = len(self.densities[0].values)
+        place = shares * (count - 1)
+        nearest = torch.stack([place.floor(), place.ceil()], 1).long()
+        if len(shares) == 1:  # With no horizon, all the times of a path count alike.
+            nearest = torch.arange(count, device=shares.device)[None]
+        densities = [
+            density.at(axis.nodes)[nearest].view(len(shares), -1, len(axis)).mean(1)
+            for density, axis in zip(self.densities, lattice.axes, strict=True)
+        ]
+        found = []
+        for a, axis in enumerate(lattice.axes):
+            nodes, rate = axis.nodes, values.movedim(1 + a, -1)
+            for order in range(1, 5):
+                rate = rate.diff() * (order / (nodes[order:] - nodes[:-order]))
+            rate = rate.abs_() * inside.movedim(a, -1).unfold(-1, 5, 1).all(-1)
+            for b in (b for b in range(len(lattice.axes)) if b != a):
+                mass = densities[b] * lattice.axes[b].widths
+                rate = torch.einsum("tn...,tn->t...", rate, mass / mass.sum(1, keepdim=True))
+            weighted = durations @ (rate * densities[a][:, 2:-2])
+            # ∂⁴v passes through 0 between its peaks, where nodes are needed no less.
+            weighted = torch.nn.functional.max_pool1d(weighted[None], 3, 1, 1)[0].lerp(weighted, 0.5)
+            points = _split(nodes, 4)
+            density = interpolated((points[1:] + points[:-1]) / 2, nodes[2:-2], weighted**0.2)
+            found.append(Demand(points, density, float(density @ points.diff())))
+        return found
+
+    def fitted(self, demands: list[Demand], nodes: float) -> Lattice:
+        """With about so many nodes, shared among the axes so that each errs alike."""
+        most = max(demand.need for demand in demands) or 1.0
+        wishes = [max(demand.need / most, 0.2) ** 1.25 for demand in demands]
+        each = (nodes / math.prod(wishes)) ** (1 / len(wishes))
+        axes = []
+        for (points, density, need), wish, paths in zip(demands, wishes, self.densities, strict=True):
+            even = paths.even((points[1:] + points[:-1]) / 2)
+            mixed = even.lerp(density / need, 1 - _EVEN) if need > 1e-2 * most else even
+            axes.append(_placed(points, mixed, max(LEAST_NODES, round(each * wish))))
+        return Lattice(axes)
+
+
+def step_error(demands: list[Demand], lattice: Lattice) -> float:
+    """What interpolation on a lattice that follows the demands adds in one step, at most."""
+    return sum(d.need**5 / (720 * n**4) for d, n in zip(demands, lattice.shape, strict=True))

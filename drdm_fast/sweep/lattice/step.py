@@ -1,0 +1,244 @@
+"""The steps from a lattice's nodes, and the mean of a value over their ends.
+
+The arithmetic is in float64, so that rounding spoils neither tiny steps nor second derivatives. The
+problem's functions are called in the run's own type, and never outside the lattice or the domain.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...problems.equation import Equation
+from ..backward import Slice, Steering, is_steered, steering
+from ..schedule import Span
+from .grid import Lattice, Spline
+from .rules import Rule, fine_rule, small_rule
+
+_MOST_GROWTH = 3.0  # the logarithm of the factor by which a source may multiply v in one step
+_SPARSE_DATES = 32  # From so many dates on, each kink is too slight to need the fine rule.
+
+
+class Motion(NamedTuple):
+    """μ and σ at the nodes, with no more columns in σ than there are coordinates."""
+
+    drift: Tensor | None  # (n, d)
+    columns: Tensor  # (q, n, d)
+
+
+class Outside(NamedTuple):
+    """The ends that left the domain. v there is Σ weights·v(points inside) + of_data·data."""
+
+    rows: Tensor  # (m,)
+    weights: Tensor  # (points for each, m, 1)
+    feet: Tensor  # (m, d): the nearest points of the edge
+    of_data: Tensor  # (m, 1)
+    depth: Tensor  # (m, 1): how far outside they are
+    cells: Tensor  # (m, 1): the same in the lattice's spacing
+
+
+@dataclass
+class Ends:
+    """Where the steps from n nodes land for the k points of a rule, in (k, n) order.
+
+    The points that stand in for the ends outside the domain come after them.
+    """
+
+    x: Tensor
+    posed: Tensor  # the same in the run's type
+    weights: Tensor  # (1, k)
+    outside: Outside | None
+
+    def continued(self, values: Tensor, paid: Tensor | None) -> Tensor:
+        """(k, n): v at the ends, from its values at x, which it overwrites, and the edge's part."""
+        if self.outside is not None:
+            rows, weights = self.outside.rows, self.outside.weights
+            values, inside = values.split([len(values) - weights.numel(), weights.numel()])
+            ghosts = (inside.view(weights.shape) * weights).sum(0)
+            values[rows] = ghosts if paid is None else ghosts.add_(paid)
+        return values.view(self.weights.shape[1], -1)
+
+    def paid(self, equation: Equation, t: float) -> Tensor | None:
+        edge, outside = equation.edge, self.outside
+        if edge is None or outside is None or (not callable(edge.data) and not edge.data):
+            return None
+        return outside.of_data * edge.data_at(equation.full(len(outside.rows), t), outside.feet)
+
+
+class Stepping:
+    """Builds the ends of steps from one lattice's nodes."""
+
+    def __init__(self, equation: Equation, lattice: Lattice) -> None:
+        self.equation, self.lattice = equation, lattice
+        self.posed = equation.confine(lattice.x.to(equation.dtype))
+        self._units = torch.eye(equation.dynamics.diffusion.noise_dim).to(self.posed)[:, None]
+
+    def motion(self, t: Tensor, steer: Steering) -> Motion:
+        dynamics, x, v = self.equation.dynamics, self.posed, steer.v
+        drift, diffusion = dynamics.drift(t, x, v), dynamics.diffusion
+        if steer.push is not None:
+            drift = steer.push if drift is None else drift + steer.push
+        n, d = x.shape
+        units = self._units
+        if diffusion.diagonal:
+            columns = units * diffusion(t, x, v).expand(n, d)
+        else:
+            columns = torch.stack([diffusion.times(t, x, v, unit.repeat(n, 1)) for unit in units])
+        columns = columns.double()
+        if not (used := columns.flatten(1).any(1)).all():
+            columns = columns[used]
+        if len(columns) > d:
+            columns = _triangular(columns)
+        return Motion(None if drift is None else drift.double().expand(n, d), columns)
+
+    def ends(self, t: Tensor, steer: Steering, motion: Motion, h: Tensor | float, rule: Rule) -> Ends:
+        """By Euler's step, with Heun's correction of the drift."""
+        equation, lattice, (xi, weights) = self.equation, self.lattice, rule.beside(motion.columns)
+        centre = lattice.x if motion.drift is None else lattice.x + h * motion.drift
+        shocks = (xi @ motion.columns.flatten(1)).view(len(xi), *centre.shape)
+        y = shocks.mul_(h**0.5).add_(centre)
+        if equation.dynamics.drift_reads_point:
+            there = equation.confine(y.clamp(lattice.low, lattice.high).flatten(0, 1).to(t.dtype))
+            after = equation.dynamics.drift(t.repeat(len(y), 1), there, steer.v.repeat(len(y), 1))
+            before = equation.dynamics.drift(t, self.posed, steer.v)
+            assert after is not None and before is not None
+            y += (after.view(len(y), len(t), -1) - before) * (h / 2)
+        y, outside = self._ghosted(y.flatten(0, 1))
+        y = y.clamp_(lattice.low, lattice.high)
+        return Ends(y, equation.confine(y.to(t.dtype)), weights[None], outside)
+
+    def _ghosted(self, y: Tensor) -> tuple[Tensor, Outside | None]:
+        """The ends, followed by the points that give v at those outside the domain."""
+        edge = self.equation.edge
+        if edge is None:
+            return y, None
+        region, posed = edge.region, y.to(self.equation.dtype)
+        (rows,) = (region.distance(posed)[:, 0] < 0).nonzero().T
+        if not len(rows):
+            return y, None
+        feet = region.confine(posed[rows])
+        inward = feet.double() - y[rows]
+        # Points less than a cell apart would amplify the spline's own errors.
+        cells = (inward / self.lattice.spacing(feet.double())).norm(dim=1, keepdim=True)
+        depth, share = inward.norm(dim=1, keepdim=True), cells.clamp(1e-9, 1)
+        inward = inward / share
+        ghost = edge.ghost(share, inward.norm(dim=1, keepdim=True), self.equation.timed)
+        inside = torch.addcmul(feet, ghost.distances, inward).flatten(0, 1)
+        rounded = inside.to(feet.dtype)
+        inside += region.confine(rounded) - rounded
+        return torch.cat([y, inside]), Outside(rows, ghost.weights, feet, ghost.of_data, depth, cells)
+
+
+def _triangular(columns: Tensor) -> Tensor:
+    """d columns with the same σσᵀ, by a Cholesky factorisation that allows a singular one."""
+    rest, found = torch.einsum("qna,qnb->nab", columns, columns), []
+    floors = 1e-12 * rest.diagonal(dim1=1, dim2=2)
+    for a in range(columns.shape[2]):
+        pivot = rest[:, a, a, None]
+        column = torch.where(pivot > floors[:, a, None], rest[:, a] * pivot.rsqrt(), 0)
+        rest = rest - column[:, :, None] * column[:, None]
+        found.append(column)
+    return torch.stack(found)
+
+
+def _reacted(
+    equation: Equation, t: Tensor, x: Tensor, v: Tensor, h: float, rest: Tensor | None
+) -> Tensor:
+    """v after a time h of dv/ds = −f(t, x, v) − rest.
+
+    With z = −h·∂f/∂v from a secant, the change is −h·f·(eᶻ − 1)/z. That is of second order, exact
+    where f is linear in v, and stable however fast v decays.
+    """
+    source = equation.source
+    forcing = source.forcing(t, x)
+    forcing = rest if forcing is None else forcing if rest is None else forcing + rest
+    if not source.has_reaction:
+        return v if forcing is None else v.sub(forcing, alpha=h)
+    f = source(t, x, v.to(x.dtype), forcing)
+    explicit = v.sub(f, alpha=h)
+    if not source.reaction_reads_argument:
+        return explicit
+    z = ((source(t, x, explicit.to(x.dtype), forcing) - f) / f).clamp_(max=_MOST_GROWTH)
+    return v.addcmul(f, z.expm1().div_(z).nan_to_num_(1.0), value=-h)
+
+
+class Layer(NamedTuple):
+    """The nodes whose steps cross an edge that has values, and what mends their results.
+
+    An odd mirror image misses depth²·∂²v/∂n². On the edge itself, the data show how much that is.
+    Each node gets the share of it that its own mean of depth² has in the edge's.
+    """
+
+    nodes: Tensor  # (m,)
+    feet: Tensor  # (m, d)
+    shares: Tensor  # (m, 1)
+
+    @staticmethod
+    def of(stepping: Stepping, ends: Ends) -> "Layer | None":
+        edge, lattice, outside = stepping.equation.edge, stepping.lattice, ends.outside
+        if edge is None or not edge.stops or outside is None:
+            return None
+        squares = lattice.x.new_zeros(ends.weights.shape[1], len(lattice.x))
+        squares.view(-1, 1)[outside.rows] = outside.depth.square()
+        squares = (ends.weights @ squares).T
+        (nodes,) = squares[:, 0].nonzero().T
+        feet = edge.region.nearest(lattice.x[nodes].to(stepping.posed))
+        at_feet = lattice.spline(squares).value(feet.double())
+        return Layer(nodes, feet, squares[nodes] / at_feet.maximum(squares[nodes]))
+
+    def mend(self, equation: Equation, lattice: Lattice, t: float, values: Tensor) -> None:
+        assert equation.edge is not None
+        data = equation.edge.data_at(equation.full(len(self.feet), t), self.feet)
+        missing = data - lattice.spline(values).value(self.feet.double())
+        values.index_put_((self.nodes,), self.shares * missing, accumulate=True)
+
+
+class Marching(Stepping):
+    """Holds each time's values on the lattice.
+
+    Attributes:
+        values: (n, 1), at the nodes at the earliest time so far.
+        rows: how many ends have been evaluated, which measures the work.
+    """
+
+    def __init__(self, equation: Equation, lattice: Lattice, dates: int) -> None:
+        super().__init__(equation, lattice)
+        self._kinked = dates < _SPARSE_DATES
+        self._fixed = not is_steered(equation) and not equation.dynamics.reads_time
+        self._motion: Motion | None = None
+        self._known: dict[Callable[[int], Rule], tuple[float, Ends, Layer | None]] = {}
+        self.values, self.rows = lattice.x[:, :1], 0
+
+    def _steering(self, later: Slice, t: Tensor) -> Steering:
+        if not is_steered(self.equation):
+            return Steering(t)
+        v, slope = (part.to(t.dtype) for part in later.value_and_slope(self.posed.double()))
+        return steering(self.equation, t, self.posed, v, slope)
+
+    def _ends(self, t: Tensor, steer: Steering, span: Span, final: bool) -> tuple[Ends, Layer | None]:
+        rule = fine_rule if final or (span.left == 1 and self._kinked) else small_rule
+        if (known := self._known.get(rule)) and abs(known[0] - span.h) < 1e-6 * span.h:
+            return known[1:]
+        motion = self._motion or self.motion(t, steer)
+        ends = self.ends(t, steer, motion, span.h, rule(len(motion.columns)))
+        layer = Layer.of(self, ends)
+        if self._fixed:
+            self._motion, self._known[rule] = motion, (span.h, ends, layer)
+        return ends, layer
+
+    def earlier(self, later: Slice, span: Span) -> Spline:
+        equation, end = self.equation, span.t + span.h
+        t = equation.full(len(self.posed), span.t + span.h / 2)
+        steer = self._steering(later, t)
+        ends, layer = self._ends(t, steer, span, final=not self.rows)
+        values = later.value(ends.x if self.rows else ends.posed).double()
+        if span.exercise and equation.exercise is not None:
+            values = values.maximum(equation.exercise.payoff(equation.full(len(values), end), ends.posed))
+        mean = (ends.weights @ ends.continued(values, ends.paid(equation, end))).T
+        self.values = _reacted(equation, t, self.posed, mean, span.h, steer.rest)
+        if layer is not None:
+            layer.mend(equation, self.lattice, span.t, self.values)
+        self.rows += len(values)
+        return self.lattice.spline(self.values)

@@ -1,0 +1,1 @@
+"""Values fitted by least squares on paths, for more than three dimensions."""

@@ -1,0 +1,95 @@
+"""Samples of the value and its gradient at the beginning of a step, from the later slice.
+
+A sample is the random difference over ξ and −ξ, with the trapezoid rule for the source. To it is
+added what the later slice missed on the same path. So a sample is unbiased however poor the later
+fits are, and they serve only to remove its noise. Its gradient is taken through the step.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ... import ops
+from ...paths.stepper import Point, Stepper
+from ..backward import Slice, exercised, is_steered, steering
+from ..schedule import Span
+
+
+class Labels(NamedTuple):
+    values: Tensor  # (n, 1)
+    slopes: Tensor  # (n, d)
+
+
+def _tangent(value: Tensor, slope: Tensor, x: Tensor) -> Tensor:
+    """A function of x with this value and this gradient."""
+    return value + (slope * (x - x.detach())).sum(1, keepdim=True)
+
+
+def _point(stepper: Stepper, later: Slice, t: Tensor, x: Tensor) -> tuple[Point, Tensor | None]:
+    """Where the step begins, and the part of the source that comes from the gradient."""
+    equation = stepper.equation
+    if not is_steered(equation):
+        return Point(t, x), None
+    v, slope = later.value_and_slope(x.detach())
+    v = _tangent(v, slope, x)
+    steer = steering(equation, t + stepper.h / 2, x, v, slope)
+    return Point(t, x, v, v, torch.zeros_like(t), push=steer.push), steer.rest
+
+
+def _by_parts(stepper: Stepper, point: Point, key: ops.Key, values: Tensor) -> Tensor:
+    """∇E g from the (2, n, 1) values of g alone, for a g with jumps. It is exact for a diagonal σ,
+    and otherwise shows only the directions that matter."""
+    diffusion, x = stepper.equation.dynamics.diffusion, point.x.detach()
+    a, xi = point.t if point.a is None else point.a, ops.noise(x, diffusion.noise_dim, key)
+    along = diffusion.times(point.t, x, a, xi) / diffusion.variances(point.t, x, a)
+    return (values[0] - values[1]) / (2 * stepper.h**0.5) * along.nan_to_num(0, 0, 0)
+
+
+def label(
+    stepper: Stepper,
+    later: Slice,
+    span: Span,
+    x: Tensor,
+    key: ops.Key,
+    missed: Labels | None,
+    jumps: bool,
+) -> Labels:
+    """`missed` is the labels less the later slice at the paths' next points. `jumps` says that the
+    later slice's own gradient is no guide."""
+    stepper = dataclasses.replace(stepper, h=span.h, antithetic=True)
+    equation, source, h, n = stepper.equation, stepper.equation.source, span.h, len(x)
+    t, end = equation.full(n, span.t), equation.full(2 * n, span.t + h)
+    with torch.enable_grad():
+        x = x.detach().requires_grad_()
+        point, rest = _point(stepper, later, t, x)
+        ends = stepper.advance(point, key)
+        with ops.use_backend("reference"):  # The fused crossing has no gradient.
+            landing = stepper.land(point, ends, x.detach())
+        y = landing.x.flatten(0, 1)
+        held, slope = later.value_and_slope(y.detach())
+        v, onward = _tangent(held, slope * (not jumps), y), torch.ones_like(t)
+        if span.exercise:
+            v, taken = exercised(equation, end, y, v)
+            onward = onward * ~taken[:n]
+        forcing = source.forcing(end, y)
+        f = source(end, y, v, forcing)
+        if missed is not None and source.reads_argument:
+            with torch.no_grad():
+                bump = 1e-2 * (v.std() + v.abs().mean()) + 1e-30
+                onward = onward * (h * (f - source(end, y, v + bump, forcing))[:n] / bump).exp()
+        keep, paid, cut_short = (1.0, 0.0, 0.0) if landing.keep is None else landing[1:]
+        arrived, f = v.view(2, n, 1), f.view(2, n, 1)
+        mean, spent = (keep * arrived + paid).mean(0), (keep * f).mean(0) * (h / 2)
+        before = h * (keep / 2 + cut_short + 0 * f).mean(0)  # the time for which f is the start's
+        if rest is not None:
+            mean = mean - h * (keep + cut_short + 0 * f).mean(0) * rest
+        values = mean - spent - before * source(t, x, mean - 2 * spent, source.forcing(t, x))
+        if missed is not None:
+            onward = onward if landing.keep is None else onward * landing.keep[0].detach()
+            values = values + onward * _tangent(*missed, y[:n])
+        (slopes,) = torch.autograd.grad(values.sum(), x, materialize_grads=True)
+    if jumps:
+        slopes = slopes + _by_parts(stepper, point, key, (keep * arrived).detach())
+    return Labels(values.detach(), slopes.detach().nan_to_num_(0, 0, 0))

@@ -1,0 +1,134 @@
+"""Fits a curve for each coordinate, or a surface for each pair, to gradients.
+
+Each half of the paths gets a fit of its own. What the two agree on is signal, and their difference
+shows the noise, so that each part of the result is kept only as far as it earns its place.
+Gradients here are in the series' own variable y, in which every coordinate counts alike.
+"""
+
+import torch
+from torch import Tensor
+
+from ... import ops
+from ...paths.guide import slope_of
+
+_RIDGE = 1e-5  # of each function's own size, and of the first's
+_CLEAR = 4.0  # times its noise, from which one column's own part is kept whatever the others show
+_SURFACE_ROUNDS = 3
+_BLOCK = 2**17  # coordinates whose polynomials are held at a time
+
+
+def _agreed(first: Tensor, second: Tensor, over: int) -> Tensor:
+    """The share of the halves' mean that is signal."""
+    signal, total = (first * second).sum(over, True), ((first + second) / 2).square().sum(over, True)
+    return (signal / total).nan_to_num(0).clamp(0, 1)
+
+
+def _shrunk(halves: Tensor, gram: Tensor) -> Tensor:
+    """(columns, functions), from the (2, columns, functions) fits and their mean Gram matrix.
+
+    What all columns share is kept. Each column's own part is shrunk toward it, one orthonormal
+    function at a time, since those of high degree are mostly noise (James and Stein).
+    """
+    root = torch.linalg.cholesky(gram)
+    white = halves @ root
+    common = white.mean(1, keepdim=True)
+    first, second = own = white - common
+    noise, size = (first - second).square().sum(1, True) / 4, own.mean(0).square().sum(1, True)
+    share = _agreed(first, second, 0).maximum((1 - _CLEAR * noise / size).nan_to_num(0))
+    result = common.mean(0) + share * own.mean(0)
+    return torch.linalg.solve_triangular(root, result, upper=False, left=False)
+
+
+def _ridged(gram: Tensor) -> Tensor:
+    diagonal = gram.diagonal(dim1=-2, dim2=-1)
+    floor = diagonal.flatten(0, -2).mean(0)[0] + 1e-30
+    return gram + torch.diag_embed(_RIDGE * (diagonal + floor))
+
+
+def fit_curves(axis: ops.Axis, slopes: Tensor, weights: Tensor | None = None) -> Tensor:
+    """Coefficients such that weight·(each curve's slope) is near the (n, d) slopes in x."""
+    slopes, n = slopes / axis.inverse_scale, len(slopes)
+    weights = torch.ones_like(slopes[:, :1]) if weights is None else weights
+    halves = (slice(None, n // 2), slice(n // 2, None))
+    parts = [ops.curve_normals(axis._replace(x=axis.x[k]), slopes[k], weights[k]) for k in halves]
+    grams, rights = (torch.stack(each) for each in zip(*parts, strict=True))
+    grams, rights = _ridged(grams), rights[..., None]
+    # The ridge pulls toward the curve that all coordinates share, and not toward 0.
+    common = torch.linalg.solve(grams.sum((0, 1)), rights.sum((0, 1)))
+    fits = common + torch.cholesky_solve(rights - grams @ common, torch.linalg.cholesky(grams))
+    result = _shrunk(fits[..., 0], grams.mean((0, 1))).to(slopes.dtype)
+    return torch.nn.functional.pad(result, (1, 0))
+
+
+def curve_slopes(coefficients: Tensor, axis: ops.Axis) -> Tensor:
+    return slope_of(lambda x: ops.curve_sums(axis._replace(x=x), coefficients[:, None]), axis.x)[1]
+
+
+class _Surfaces:
+    """Products of two centred polynomials. They are nearly orthogonal to the curves, and to those
+    of other pairs, so that one shared Gram matrix solves for them all in a few rounds."""
+
+    def __init__(self, axis: ops.Axis, pairs: Tensor) -> None:
+        self.axis, self.pairs, self.terms = axis, pairs, ops.TERMS[2]
+        values, rates = self._basis(slice(None, max(256, _BLOCK // axis.x.shape[1])))
+        self.means = values.mean(1, keepdim=True)
+        flat = [part.flatten(1).double() for part in (values - self.means, rates)]
+        plain, steep = (part @ part.T / part.shape[1] for part in flat)
+        self.gram = _ridged((torch.kron(steep, plain) + torch.kron(plain, steep))[None])[0]
+
+    def _basis(self, rows: slice) -> tuple[Tensor, Tensor]:
+        values, rates = ops.chebyshev(self.axis._replace(x=self.axis.x[rows]), self.terms, True)
+        assert rates is not None
+        return values[1:], rates[1:] / self.axis.inverse_scale
+
+    def table(self, fit: Tensor) -> Tensor:
+        """For `ops.curve_sums`, from (pairs, functions)."""
+        inner = fit.unflatten(1, (self.terms - 1, -1)).to(self.means)
+        first, second = (self.means[:, 0, side].T for side in self.pairs.T)
+        inner = torch.cat([-first[:, None] @ inner, inner], 1)
+        return torch.cat([-inner @ second[:, :, None], inner], 2)
+
+    def slopes(self, fit: Tensor, rows: slice) -> Tensor:
+        axis, tables = self.axis, (self.pairs, self.table(fit))
+        flat = axis.x.new_zeros(axis.x.shape[1], 1, ops.TERMS[1])
+        found = slope_of(lambda x: ops.curve_sums(axis._replace(x=x), flat, *tables), axis.x[rows])
+        return found[1] / axis.inverse_scale
+
+    def step(self, misses: Tensor, first: int) -> Tensor:
+        """(pairs, functions), toward the misses at the rows from `first` on."""
+        (a, b), size = self.pairs.T, max(1, _BLOCK // misses.shape[1])
+        right = misses.new_zeros(len(a), self.terms - 1, self.terms - 1)
+        for number, block in enumerate(misses.split(size)):
+            begin = first + number * size
+            values, rates = self._basis(slice(begin, begin + len(block)))
+            values, rates = (
+                part.permute(2, 0, 1).contiguous() for part in (values - self.means, rates * block)
+            )
+            right += rates[a] @ values[b].mT + values[a] @ rates[b].mT
+        return torch.linalg.solve(self.gram, right.flatten(1).double(), left=False) / len(misses)
+
+
+def fit_surfaces(axis: ops.Axis, pairs: Tensor, slopes: Tensor) -> Tensor:
+    """For what the curves leave of the (n, d) slopes in x."""
+    surfaces, n, fits = _Surfaces(axis, pairs), len(slopes), []
+    for rows in slice(0, n // 2), slice(n // 2, n):
+        misses, fit = slopes[rows] / axis.inverse_scale, 0.0
+        for _ in range(_SURFACE_ROUNDS):
+            step = surfaces.step(misses, rows.start)
+            change = surfaces.slopes(step, rows)
+            length = ((change * misses).sum() / change.square().sum()).nan_to_num(0)
+            misses, fit = misses - length * change, fit + length * step
+        fits.append(fit)
+    return surfaces.table(_shrunk(torch.stack(fits), surfaces.gram))  # type: ignore[arg-type]
+
+
+def fit_form(u: Tensor, slopes: Tensor) -> Tensor:
+    """The symmetric A for which u·A, plus a constant, is near the slopes in u."""
+    fits = []
+    for points, targets in zip(u.chunk(2), slopes.chunk(2), strict=True):
+        points = points - points.mean(0)
+        gram = _ridged((points.T @ points).double()[None])[0]
+        fit = torch.linalg.solve(gram, (points.T @ targets).double())
+        fits.append((fit + fit.T) / 2)
+    first, second = (fit - fit.diag().diag() for fit in fits)  # The curves hold the diagonal.
+    return ((first + second) / 2 * _agreed(first.flatten(), second.flatten(), 0)).to(u.dtype)

@@ -1,0 +1,94 @@
+"""Finds, from the gradients at one time, the few functions of x on which the value depends."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...networks.swept.summaries import Summaries
+from ...paths.guide import slope_of
+from ...problems.domains import BallRegion
+from ...problems.equation import Equation
+from ...problems.traits import Traits
+from ...tuning.calibration import smoothed
+from ...tuning.directions import leading_directions
+from .series import curve_slopes, fit_curves, fit_form, fit_surfaces
+
+_DIRECTIONS, _DIRECTION_ROWS = 6, 512
+_EXPLAINED = 0.995  # of the gradients' square, from which no other summary is looked for
+
+
+def _scales(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Coordinates that are alike get one centre and scale, so that they can share a curve."""
+    mean, spread = x.mean(0), x.std(0)
+    center = smoothed(mean, spread / len(x) ** 0.5)
+    floor = 1e-4 * center.abs()
+    spread = torch.where(spread > floor, spread, torch.where(floor > 0, center.abs(), 1.0))
+    return center[None], smoothed(spread.log(), x.new_tensor(2 / len(x) ** 0.5)).neg().exp()[None]
+
+
+def _loadings(slopes: Tensor, along: Tensor) -> tuple[Tensor, float]:
+    """The multiple of each row of `along` that is nearest the slopes, and what all these explain."""
+    products = (slopes * along).sum(1, keepdim=True)
+    loadings = (products / along.square().sum(1, keepdim=True)).nan_to_num(0, 0, 0)
+    return loadings, float((loadings * products).sum())
+
+
+@dataclass
+class Summariser:
+    equation: Equation
+    traits: Traits
+    _index: Summaries | None = None  # the later time's, from which the next one starts
+
+    def _fit_terms(self, found: Summaries, x: Tensor, slopes: Tensor) -> Tensor:
+        """Returns the slopes that they leave."""
+        axis, rest = found.axis(x), slopes
+        if self.traits.dense:
+            u = (x - found.center) * found.inverse_scale
+            found.hold(form=fit_form(u, slopes / found.inverse_scale))
+            rest = slopes - u @ found.form * found.inverse_scale
+        found.hold(curves=fit_curves(axis, rest))
+        if self.traits.pairs is not None and not self.traits.dense:
+            rest = slopes - curve_slopes(found.curves, axis)
+            pairs = self.traits.pairs.T.contiguous()
+            found.hold(pairs=pairs, surfaces=fit_surfaces(axis, pairs, rest))
+            rest = slopes - slope_of(found.sums, x)[1]
+            found.hold(curves=found.curves + fit_curves(axis, rest))
+        return slopes - slope_of(found.sums, x)[1]
+
+    def _fit_index(self, found: Summaries, x: Tensor, slopes: Tensor) -> None:
+        """If v = G(Σ ψᵢ(xᵢ)), each gradient is a multiple of (ψᵢ′). Both are fitted by turns."""
+        axis, unit = found.axis(x), found.inverse_scale
+        scaled = slopes / unit
+        if self._index is None:
+            line = leading_directions(scaled[:_DIRECTION_ROWS], 1).sum(0).expand_as(x)
+            guesses = [line, (x - found.center) * unit]
+        else:
+            guesses = [curve_slopes(self._index.index, self._index.axis(x)) / unit]
+        loadings = max((_loadings(scaled, guess) for guess in guesses), key=lambda pair: pair[1])[0]
+        for turn in range(3 if self._index is None else 1):
+            if turn:
+                loadings = _loadings(scaled, curve_slopes(found.index, axis) / unit)[0]
+            size = loadings.square().mean().sqrt().clamp(min=1e-30)
+            found.hold(index=fit_curves(axis, slopes, loadings / size))
+        self._index = Summaries()
+        self._index.hold(center=found.center, inverse_scale=unit, index=found.index)
+
+    def __call__(self, x: Tensor, slopes: Tensor) -> Summaries:
+        found, region = Summaries().to(x), self.equation.region
+        center, inverse_scale = _scales(x)
+        found.hold(center=center, inverse_scale=inverse_scale)
+        size = (slopes / inverse_scale).square().mean().sqrt()
+        if size > 0:
+            slopes = slopes / size
+            rest = self._fit_terms(found, x, slopes) / inverse_scale
+            if rest.square().mean() > 1 - _EXPLAINED:
+                self._fit_index(found, x, slopes)
+                found.hold(directions=leading_directions(rest[:_DIRECTION_ROWS], _DIRECTIONS))
+        # One centre and scale for all, since an extreme compares coordinates as they are.
+        signs = self.traits.extremes if self.traits.differentiable else (1, -1)
+        extremes = [[float(x.mean()), sign / (float(x.std()) or 1.0)] for sign in signs]
+        found.hold(extremes=x.new_tensor(extremes).view(-1, 2))
+        if isinstance(region, BallRegion):
+            found.hold(middle=region.center.clone())
+        return found

@@ -1,0 +1,84 @@
+"""Tries the cheapest solver that suits a problem, judges its answer, and stops or hands on."""
+
+from pathlib import Path
+
+import torch
+
+from ..distributed import on_every_rank
+from ..errors import InputError, TrainingError
+from ..trust.doubts import doubts, is_good
+from ..trust.estimate import Assessment, Verdict
+from .loop import Trainer
+from .preparation import start_network
+from .stages import train
+from .sweeping import sweep
+
+
+def climb(trainer: Trainer, checkpoint: Path | None) -> Verdict:
+    """Leaves the answer in the trainer's model."""
+    if trainer.position.method == "sweep":
+        assessment = _from_a_sweep(trainer)
+    else:
+        assessment = train(trainer, checkpoint)
+    if assessment.correction is not None:
+        trainer.model.correction.copy_(torch.tensor(assessment.correction).nan_to_num(0, 0, 0))
+    tolerance = trainer.config.tolerance
+    return Verdict(
+        assessment,
+        doubts(assessment, trainer.equation.control_dim > 0),
+        is_good(assessment, tolerance) if tolerance else None,
+    )
+
+
+def _is_final(trainer: Trainer, swept: Assessment) -> bool:
+    config, estimate = trainer.config, swept.estimated_error
+    assert estimate is not None
+    out_of_time = 0 < config.max_seconds / 2 < trainer.position.seconds
+    if config.method == "sweep" or trainer.plan.obstacle or trainer.stopped or out_of_time:
+        return True
+    if not (config.effort or config.tolerance or config.max_seconds) or estimate.blank:
+        return True
+    if config.tolerance and estimate.lattice is None:  # No network could outdo a lattice.
+        return is_good(swept, config.tolerance)
+    return not doubts(swept, False)
+
+
+def _from_a_sweep(trainer: Trainer) -> Assessment:
+    position = trainer.position
+    trainer.save(None)
+    swept = sweep(trainer)
+    if swept is not None and _is_final(trainer, swept):
+        return swept
+    if swept is None and trainer.plan.obstacle:
+        raise on_every_rank(InputError(trainer.plan.obstacle))
+    if swept is None and trainer.config.method == "sweep":
+        raise on_every_rank(
+            TrainingError(
+                "the sweep did not stay finite. Check that the problem's functions are finite"
+                " wherever paths may go, or try another method"
+            )
+        )
+    result = "did not stay finite" if swept is None else f"has an error of {swept.error:.2e}"
+    trainer.progress.say(f"the sweep {result}; training a network")
+    model = None if swept is None else trainer.model
+    position.method, position.stage_began = trainer.plan.method, position.seconds
+    start_network(trainer)
+    try:
+        trained = train(trainer, None)
+    except TrainingError:
+        if swept is None:
+            raise
+        trained = Assessment()
+    if swept is None or model is None or trainer.stopped or _rank(trained) <= _rank(swept):
+        return trained
+    position.recoveries.append("a network did no better than the sweep, whose answer was kept")
+    trainer.progress.say(position.recoveries[-1])
+    trainer.model, position.method = model, "sweep"
+    return swept
+
+
+def _rank(assessment: Assessment) -> tuple[bool, float]:
+    """By the run's own estimates: the lower, the better."""
+    estimate = assessment.estimated_error
+    error = assessment.error if estimate is None else estimate.re1
+    return (bool(doubts(assessment, False)), error) if error >= 0 else (True, float("inf"))
