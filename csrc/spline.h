@@ -80,7 +80,8 @@ DRDM_INLINE void contract(const double* table, const int64_t* strides, const Fou
     DRDM_UNROLL
     for (int j = 0; j < 4; ++j) {
       Four part[kAxes];
-      contract<kAxes, kAxis + 1, kSlopes>(table + j * strides[kAxis], strides, weights, rates, part);
+      contract<kAxes, kAxis + 1, kSlopes>(table + j * strides[kAxis], strides, weights, rates,
+                                          part);
       const double weight = weights[kAxis][j];
       sum[0] = j ? sum[0] + part[0] * weight : part[0] * weight;
       if constexpr (kSlopes) {
@@ -146,7 +147,8 @@ DRDM_INLINE void solve_lines(const Bands& b, double* line, int64_t count, int64_
     double* here = line + i * step;
     const double *one = has_one ? here + step : here, *two = has_two ? one + step : one;
     for (int64_t k = 0; k < count; ++k) {
-      here[k * across] = (here[k * across] - far * two[k * across] - near * one[k * across]) * scale;
+      here[k * across] =
+          (here[k * across] - far * two[k * across] - near * one[k * across]) * scale;
     }
   }
 }

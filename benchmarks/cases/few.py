@@ -140,7 +140,8 @@ def double_barrier() -> Case:
     x = drawn(uniform(1, 299, 301))
     y = x.double() - 300
     images = (
-        (-1) ** k * (ndtr((2 * k + 1 - y) / 0.6) - ndtr((2 * k - 1 - y) / 0.6)) for k in range(-4, 5)
+        (-1) ** k * (ndtr((2 * k + 1 - y) / 0.6) - ndtr((2 * k - 1 - y) / 0.6))
+        for k in range(-4, 5)
     )
     return Case(problem, x, sum(images))
 

@@ -124,8 +124,8 @@ void run_rotate(const py::list& parts, bool back, float memory, int threads, uin
       [&](auto queue) { cuda_kernels::rotate(rotations.data(), count, back, memory, queue); });
 }
 
-void run_spline(py::handle x, py::handle table, const std::vector<int>& sizes, const py::list& cells,
-                py::handle out, bool slopes, int threads, uintptr_t stream) {
+void run_spline(py::handle x, py::handle table, const std::vector<int>& sizes,
+                const py::list& cells, py::handle out, bool slopes, int threads, uintptr_t stream) {
   const Placement at(x, "spline", "x");
   const Spline s = read_spline(at, x, table, sizes, cells, out, slopes);
   at.run(
@@ -148,8 +148,13 @@ void run_curves(py::handle x, py::handle center, py::handle scale, py::handle cu
   const int64_t rows = at.first.rows, cols = at.first.cols, sums = at.floats(values, "values").cols;
   const int64_t pairs = at.floats(columns, "columns").rows;
   at.first.require_shape(cols > 0 && (sums == 1 || sums == 2));
-  const Curves c{rows, cols, sums, pairs, at.dense(x, "x", rows, cols),
-                 at.dense(center, "center", 1, cols), at.dense(scale, "inverse_scale", 1, cols),
+  const Curves c{rows,
+                 cols,
+                 sums,
+                 pairs,
+                 at.dense(x, "x", rows, cols),
+                 at.dense(center, "center", 1, cols),
+                 at.dense(scale, "inverse_scale", 1, cols),
                  at.dense(curves, "curves", cols, sums * kCurveTerms),
                  at.dense(columns, "columns", pairs, 2),
                  at.dense(surfaces, "surfaces", pairs, kSurfaceTerms * kSurfaceTerms),
@@ -164,8 +169,12 @@ void run_curve_moments(py::handle x, py::handle center, py::handle scale, py::ha
                        py::handle weights, py::handle out, int threads, uintptr_t stream) {
   const Placement at(x, "curve_moments", "x");
   const int64_t rows = at.first.rows, cols = at.first.cols;
-  const Moments m{rows, cols, at.dense(x, "x", rows, cols), at.dense(center, "center", 1, cols),
-                  at.dense(scale, "inverse_scale", 1, cols), at.dense(slopes, "slopes", rows, cols),
+  const Moments m{rows,
+                  cols,
+                  at.dense(x, "x", rows, cols),
+                  at.dense(center, "center", 1, cols),
+                  at.dense(scale, "inverse_scale", 1, cols),
+                  at.dense(slopes, "slopes", rows, cols),
                   at.dense(weights, "weights", rows, 1),
                   at.dense(out, "out", (rows + kMomentRows - 1) / kMomentRows, cols * kMoments)};
   at.run(

@@ -25,10 +25,11 @@ struct InstructionSet {
 // Those that this processor can run, fastest first.
 inline std::vector<InstructionSet> usable_instruction_sets() {
   std::vector<InstructionSet> sets;
-#define DRDM_ADD(target) \
-  { \
-    using namespace target##_kernels; \
-    sets.push_back({#target, run_rows, project, project_backward, perceptron, perceptron_backward, rotate, spline, solve_bands, curves, curve_moments}); \
+#define DRDM_ADD(target)                                                                           \
+  {                                                                                                \
+    using namespace target##_kernels;                                                              \
+    sets.push_back({#target, run_rows, project, project_backward, perceptron, perceptron_backward, \
+                    rotate, spline, solve_bands, curves, curve_moments});                          \
   }
 #ifdef DRDM_X86
   if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) DRDM_ADD(avx512)

@@ -14,10 +14,10 @@
     void perceptron(const Perceptron& p, int threads);                               \
     void perceptron_backward(const Perceptron& p, int threads);                      \
     void rotate(const Rotation* r, int count, bool back, float memory, int threads); \
-    void spline(const Spline& s, int threads); \
-    void solve_bands(const Bands& b, int threads); \
-    void curves(const Curves& c, int threads); \
-    void curve_moments(const Moments& m, int threads); \
+    void spline(const Spline& s, int threads);                                       \
+    void solve_bands(const Bands& b, int threads);                                   \
+    void curves(const Curves& c, int threads);                                       \
+    void curve_moments(const Moments& m, int threads);                               \
   }
 DRDM_DECLARE_KERNELS(portable)
 DRDM_DECLARE_KERNELS(avx2)

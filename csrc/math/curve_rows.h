@@ -66,7 +66,8 @@ DRDM_INLINE void curve_rows(const Curves& c, const Rows& rows, int64_t row) {
     }
   }
   DRDM_UNROLL
-  for (int j = 0; !kSlopes && j < kSums; ++j) rows.write(c.values + row * kSums + j, kSums, sums[j]);
+  for (int j = 0; !kSlopes && j < kSums; ++j)
+    rows.write(c.values + row * kSums + j, kSums, sums[j]);
 }
 
 template <class V, class Rows>
@@ -80,11 +81,13 @@ DRDM_INLINE void any_curve_rows(const Curves& c, const Rows& rows, int64_t row) 
 
 // Adds these rows' part of one column's moments. Rows beyond the last are read as 0.
 template <class V, class Rows>
-DRDM_INLINE void add_moments(const Moments& m, const Rows& rows, int64_t row, int64_t col, V* sums) {
+DRDM_INLINE void add_moments(const Moments& m, const Rows& rows, int64_t row, int64_t col,
+                             V* sums) {
   const V y = (rows.read(m.x + row * m.cols + col, m.cols) - m.center[col]) * m.inverse_scale[col];
   const V shrink = (V{} + 1.f) / square_root(y * y + 1.f), twice = y * shrink * 2.f;
   const V weight = rows.read(m.weights + row, 1) * shrink * shrink * shrink;
-  const V square = weight * weight, right = weight * rows.read(m.slopes + row * m.cols + col, m.cols);
+  const V square = weight * weight,
+          right = weight * rows.read(m.slopes + row * m.cols + col, m.cols);
   V before{}, term = V{} + 1.f;
 #ifdef __CUDACC__
 #pragma unroll

@@ -49,8 +49,10 @@ def coefficient(sums: int = 0, **rules: Function) -> Callable[[Function], Functi
                 views = [x.view_as(x) for x in inputs]
                 wanted = [x for x, need in zip(views, needs, strict=True) if need]
                 out = reference(*views)
+                # Handing autograd a gradient makes it import SymPy, which takes most of a second.
+                out, given = (out, grad) if again else ((out * grad).sum(), None)
             grads = iter(
-                torch.autograd.grad(out, wanted, grad, create_graph=again, allow_unused=True)
+                torch.autograd.grad(out, wanted, given, create_graph=again, allow_unused=True)
             )
             return [next(grads) if need else None for need in needs]
 

@@ -33,7 +33,12 @@ def _call(name: str, *tensors: Tensor | None) -> None:
 
 
 def reference_curves(
-    x: Tensor, center: Tensor, inverse_scale: Tensor, curves: Tensor, pairs: Tensor, surfaces: Tensor
+    x: Tensor,
+    center: Tensor,
+    inverse_scale: Tensor,
+    curves: Tensor,
+    pairs: Tensor,
+    surfaces: Tensor,
 ) -> Tensor:
     basis = chebyshev(Axis(x, center, inverse_scale), TERMS[1])[0]
     sums = torch.einsum("knd,djk->nj", basis, curves)
@@ -109,7 +114,9 @@ def reference_moments(
     Uₖ is Chebyshev's polynomial of the second kind, s = y/√(1 + y²), and w = weight·ds/dy.
     """
     total, size = x.new_zeros(MOMENTS, x.shape[1]), max(1, _BLOCK // x.shape[1])
-    for rows, target, weight in zip(*(part.split(size) for part in (x, slopes, weights)), strict=True):
+    for rows, target, weight in zip(
+        *(part.split(size) for part in (x, slopes, weights)), strict=True
+    ):
         y = (rows - center) * inverse_scale
         shrink = (y.square() + 1).rsqrt()
         twice, w, sums = 2 * y * shrink, weight * shrink**3, []
@@ -138,7 +145,7 @@ _moments = register(
 
 @functools.cache
 def _products() -> Tensor:
-    """T′ᵢ₊₁·T′ⱼ₊₁ = (i + 1)(j + 1)·Uᵢ·Uⱼ, and Uᵢ·Uⱼ is the sum of every second U from |i − j| to i + j."""
+    """T′ᵢ₊₁·T′ⱼ₊₁ = (i + 1)(j + 1)·UᵢUⱼ, and UᵢUⱼ sums every second U from |i − j| to i + j."""
     k, i, j = torch.meshgrid(
         *(torch.arange(n, device="cpu") for n in (2 * _FUNCTIONS - 1, _FUNCTIONS, _FUNCTIONS)),
         indexing="ij",
@@ -150,7 +157,9 @@ def _products() -> Tensor:
 def curve_normals(axis: Axis, slopes: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
     """For each column, the Gram matrix and the right-hand side, in float64, of the least squares
     Σ (weight·Σₖ cₖ·dTₖ/dy − slope)² over the rows, for k from 1 on. `weights` is (n, 1)."""
-    moments = (_moments if _is_fused(slopes) else reference_moments)(*axis, slopes, weights).double()
+    moments = (_moments if _is_fused(slopes) else reference_moments)(
+        *axis, slopes, weights
+    ).double()
     squares, right = moments.split([2 * _FUNCTIONS - 1, _FUNCTIONS], 1)
     gram = (squares @ _products().to(moments.device)).view(-1, _FUNCTIONS, _FUNCTIONS)
     return gram, right * torch.arange(1, 1 + _FUNCTIONS, device=moments.device)

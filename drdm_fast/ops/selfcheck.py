@@ -156,8 +156,14 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
             for axes in range(1, 5)
             for slopes in (False, True)
         },
-        "curve_sums": (curved, [draw(rows + 16, some, grad=True), draw(some, 2, 12), draw(3, 8, 8)]),
-        "curve_sums, one": (curved, [draw(rows, some, grad=True), draw(some, 1, 12), draw(0, 8, 8)]),
+        "curve_sums": (
+            curved,
+            [draw(rows + 16, some, grad=True), draw(some, 2, 12), draw(3, 8, 8)],
+        ),
+        "curve_sums, one": (
+            curved,
+            [draw(rows, some, grad=True), draw(some, 1, 12), draw(0, 8, 8)],
+        ),
         "curve_normals": (normals, [*draw(2, rows + 270, narrow), draw(rows + 270, 1)]),
         "solve_bands": (banded, [draw(narrow, 7, 5), draw(7, 5)]),
     }

@@ -2,8 +2,8 @@
 
 An axis is a (k, 20) table of cells, in order. Each row holds: where the cell's points begin; the
 origin and the inverse width that take them to u in [0, 1]; the index of the first of the four
-functions that are not 0 there; and the 4 × 4 coefficients of uᵖ in those, by p and then by function.
-u is clamped, so a spline is constant beyond its ends.
+functions that are not 0 there; and the 4 × 4 coefficients of uᵖ in those, by p and then by
+function. u is clamped, so a spline is constant beyond its ends.
 """
 
 import math
@@ -23,8 +23,9 @@ _BLOCK = 2**21  # coefficients that the reference gathers at a time
 
 
 def spline_basis(cells: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    """At the (n,) points of one axis: the (n, 4) indices of its functions there, and their values."""
-    found = torch.searchsorted(cells[1:, 0].contiguous(), x.detach().contiguous(), right=True)
+    """At the (n,) points of one axis: the (n, 4) indices of its functions, and their values."""
+    # The product is a fresh, dense tensor even under vmap, where `contiguous` does nothing.
+    found = torch.searchsorted(cells[1:, 0].contiguous(), 1 * x.detach(), right=True)
     cell = cells[found]
     u = ((x - cell[:, 1]) * cell[:, 2]).clamp(0, 1)[:, None]
     constant, linear, square, cube = cell[:, 4:].split(4, 1)
@@ -104,7 +105,9 @@ def _reference_solve(data: Tensor, factors: Tensor) -> Tensor:
     upper = (1 / inverse).diag() + right[:-1].diag(1) + last[:-2].diag(2)
     lines = data.view(len(data), len(factors), -1).transpose(0, 1)
     solve = torch.linalg.solve_triangular
-    solved = solve(upper, solve(lower, lines.flatten(1), upper=False, unitriangular=True), upper=True)
+    solved = solve(
+        upper, solve(lower, lines.flatten(1), upper=False, unitriangular=True), upper=True
+    )
     return solved.reshape(lines.shape).transpose(0, 1).reshape(data.shape)
 
 

@@ -39,7 +39,11 @@ def knots(equation: Equation, begin: float, marks: Iterable[float]) -> list[floa
     between = [] if dates is None or dates.is_meta else dates.tolist()
     for mark in marks:
         between += [mark] * all(abs(mark - time) > close for time in between)
-    return [begin, *sorted(time for time in between if begin + close < time < horizon - close), horizon]
+    return [
+        begin,
+        *sorted(time for time in between if begin + close < time < horizon - close),
+        horizon,
+    ]
 
 
 def step_count(equation: Equation, steps: int, length: float) -> int:

@@ -12,6 +12,7 @@ from .adjoint import slope_errors
 from .grid import Grid
 from .residuals import Residuals, accumulated, residuals
 from .stepper import Stepper
+from .walk import Draws
 
 _MOST_GROWTH = 6.0  # the logarithm of γ's product over a whole path, at most, in training
 _MOST_LAPS = 256  # of a grid without a horizon
@@ -93,19 +94,22 @@ def weighted(
         yield leg._replace(r=root * leg.r), weight
 
 
-def _calmed(legs: Iterable[Residuals], stepper: Stepper, key: ops.Key) -> Iterator[Residuals]:
+def _calmed(
+    legs: Iterable[Residuals], stepper: Stepper, key: ops.Key, draws: Draws | None, alike: int
+) -> Iterator[Residuals]:
     """With the part of r that follows ξᵢ² − 1 taken out, which is most of its noise.
 
     Each half of the paths gets the coefficients that the other shows, so the mean stays as it is.
     """
     noise_dim = stepper.equation.dynamics.diffusion.noise_dim
     for leg in legs:
-        (steps, paths, _), half = leg.r.shape, leg.r.shape[1] // 4 * 2
-        if stepper.cubature or half < max(_FEWEST_TO_REGRESS, 4 * noise_dim):
+        (steps, paths, _), half = leg.r.shape, leg.r.shape[1] // (4 * alike) * 2 * alike
+        if stepper.cubature or half < alike * max(_FEWEST_TO_REGRESS, 4 * noise_dim):
             yield leg
             continue
         own = key._replace(paths=paths, first_step=key.first_step + leg.leg.first)
-        excess = ops.noise(leg.before.x, noise_dim, own).square_().sub_(1).view(steps, paths, -1)
+        xi = ops.noise(leg.before.x, noise_dim, own) if draws is None else draws(own, steps)
+        excess = xi.square_().sub_(1).view(steps, paths, -1)
         halves = list(
             zip(*(c.split([half, paths - half], 1) for c in (leg.r, excess)), strict=True)
         )
@@ -113,19 +117,28 @@ def _calmed(legs: Iterable[Residuals], stepper: Stepper, key: ops.Key) -> Iterat
         for (r, terms), (other_r, other_terms) in zip(halves, halves[::-1], strict=True):
             each = other_terms.mT @ (other_r - other_r.mean(1, keepdim=True)) / (2 * half)
             # Few paths can tell only what all coordinates share.
-            trusted = each.mean(1, keepdim=True).lerp(each, half / (half + 16 * noise_dim))
+            trusted = each.mean(1, keepdim=True).lerp(each, half / (half + 16 * noise_dim * alike))
             calm.append(r - terms @ trusted)
         yield leg._replace(r=torch.cat(calm, 1))
 
 
-def path_errors(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key) -> Tensor:
-    """(n, 1): for each point, one path's sample of v − v̂ there."""
+def path_errors(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key, alike: int = 1) -> Tensor:
+    """(n, 1): for each point, one path's sample of v − v̂ there.
+
+    With a horizon, each run of `alike` rows may share one path's noise.
+    """
+
+    def shared(own: ops.Key, steps: int) -> Tensor:
+        paths, noise_dim = len(x) // alike, stepper.equation.dynamics.diffusion.noise_dim
+        own = own._replace(paths=paths, first_path=own.first_path // alike)
+        return ops.noise(x.new_empty(steps * paths, 1), noise_dim, own).repeat_interleave(alike, 0)
+
+    draws = shared if alike > 1 else None
     total, share = x.new_zeros(len(x), 1), x.new_ones(len(x), 1)
     rows = torch.arange(len(x), device=x.device)
     for _ in range(_MOST_LAPS):
-        for leg, weight in weighted(
-            _calmed(residuals(stepper, grid, x, key, gains=True), stepper, key)
-        ):
+        legs = residuals(stepper, grid, x, key, gains=True, draws=draws)
+        for leg, weight in weighted(_calmed(legs, stepper, key, draws, alike)):
             total[rows] += share * (weight[:-1] * leg.r).sum(0)
             if grid.terminal and not weight[-1].max() > _SPENT / 10:
                 break

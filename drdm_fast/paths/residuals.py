@@ -11,7 +11,7 @@ from .. import ops
 from .cubature import mean_residual
 from .grid import Grid
 from .stepper import Point, Stepper
-from .walk import Leg, walk
+from .walk import Draws, Leg, walk
 
 _GAIN_EVERY = 4  # steps between measurements of ∂r/∂v through the dynamics, which cost two steps
 
@@ -47,12 +47,18 @@ class Residuals(NamedTuple):
 
 
 def residuals(
-    stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key, gains: bool, out: Tensor | None = None
+    stepper: Stepper,
+    grid: Grid,
+    x: Tensor,
+    key: ops.Key,
+    gains: bool,
+    out: Tensor | None = None,
+    draws: Draws | None = None,
 ) -> Iterator[Residuals]:
     equation, key, gain = stepper.equation, key._replace(paths=len(x)), None
     gains &= not equation.control_dim
     walker = replace(stepper, antithetic=False) if stepper.cubature else stepper
-    for leg, before, after in evaluated(stepper, walk(walker, grid, x, key, out)):
+    for leg, before, after in evaluated(stepper, walk(walker, grid, x, key, out, draws)):
         each, shape = stepper.with_step(leg.h), (len(leg), len(x), 1)
         if stepper.cubature:
             r = mean_residual(

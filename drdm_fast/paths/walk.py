@@ -4,7 +4,7 @@ A path's next point needs only what the dynamics read, so that alone is evaluate
 Everything else is evaluated for a leg of many steps at once.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +18,7 @@ from .stepper import Final, Point, Step, Stepper
 
 # Of one leg, at most. Longer legs save calls, and shorter ones keep their points in the cache.
 _LEG_ELEMENTS, _LEG_ROWS = 2**20, 2**15
+Draws = Callable[[ops.Key, int], Tensor]  # the (k·n, q) noise of k steps, from the key's step on
 
 
 @dataclass
@@ -52,12 +53,17 @@ def room(steps: int, paths: int, dim: int) -> int:
 
 
 def walk(
-    stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key, out: Tensor | None = None
+    stepper: Stepper,
+    grid: Grid,
+    x: Tensor,
+    key: ops.Key,
+    out: Tensor | None = None,
+    draws: Draws | None = None,
 ) -> Iterator[Leg]:
     """Paths from the points x. A path that stops at an edge begins again where it began.
 
     With `out`, the paths end up in out[: steps + 1]. A leg's mirror images lie just behind its
-    points, so the next leg overwrites them.
+    points, so the next leg overwrites them. `draws` may give the noise in the key's place.
     """
     (paths, dim), steps, branches = x.shape, len(grid), 1 + stepper.antithetic
     key, span, origin = key._replace(paths=paths), leg_steps(paths, dim), x
@@ -75,10 +81,8 @@ def walk(
         for j in range(k):
             point = points[-1]
             h = grid.lengths[first + j] if grid.pace is None else grid.pace(point)
-            stepper, noise = (
-                stepper.with_step(h),
-                key._replace(first_step=key.first_step + first + j),
-            )
+            stepper, own = stepper.with_step(h), key._replace(first_step=key.first_step + first + j)
+            noise = own if draws is None else draws(own, 1)
             if stepper.edge is None:
                 stepper.advance(point, noise, pairs[j])
             else:

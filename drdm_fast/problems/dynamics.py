@@ -98,8 +98,8 @@ class _Implicit(Diffusion):
         differentiable = torch.is_grad_enabled()
         with torch.enable_grad():  # σξ is linear in ξ, so its pullback is σᵀ.
             xi = x.new_zeros((len(x), self.noise_dim), requires_grad=True)
-            shock = self.times(t, x, a, xi)
-            return torch.autograd.grad(shock, xi, p, create_graph=differentiable)[0]
+            along = (self.times(t, x, a, xi) * p).sum()
+            return torch.autograd.grad(along, xi, create_graph=differentiable)[0]
 
     def variances(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
         axes = torch.eye(self.noise_dim, device=x.device, dtype=x.dtype)

@@ -73,6 +73,11 @@ def exercised(equation: Equation, t: Tensor, x: Tensor, held: Tensor) -> tuple[T
     return torch.where(taken, payoff, held), taken
 
 
+def tangent(value: Tensor, slope: Tensor, x: Tensor) -> Tensor:
+    """A function of x with this value and this gradient."""
+    return value + (slope * (x - x.detach())).sum(1, keepdim=True) if x.requires_grad else value
+
+
 class Steering(NamedTuple):
     """What a step takes from the later slice at its own starting points.
 
@@ -90,8 +95,23 @@ def is_steered(equation: Equation) -> bool:
     return equation.dynamics.reads_argument or equation.source.needs_slope
 
 
-def steering(equation: Equation, t: Tensor, x: Tensor, v: Tensor, slope: Tensor) -> Steering:
-    if not equation.source.needs_slope:
+def steering(equation: Equation, later: Slice, t: Tensor, x: Tensor, h: float) -> Steering:
+    """For steps of length h from the points x, where t is their middle.
+
+    The push is that of ∇v where the step ends, by one secant step toward that fixed point. With ∇v
+    at x, a long step would overshoot, and a sweep would blow up where v is steep.
+    """
+    dynamics, source, fixed = equation.dynamics, equation.source, x.detach()
+    v, slope = later.value_and_slope(fixed)
+    v = tangent(v, slope, x)
+    if not source.needs_slope:
         return Steering(v)
-    term, push = equation.source.with_push(t, x, v, slope)
+    with torch.no_grad():
+        push, drift = source.with_push(t, fixed, v, slope)[1], dynamics.drift(t, fixed, v)
+        speed = push if drift is None else drift + push
+        change = later.value_and_slope(equation.confine(fixed + h * speed))[1] - slope
+        turn = source.with_push(t, fixed, v, slope + change)[1] - push
+        rate = (turn * change).sum(1, keepdim=True) / (speed * change).sum(1, keepdim=True)
+        slope = slope + change.nan_to_num_(0, 0, 0) / (1 - rate.nan_to_num_(0, 0).clamp_(max=0))
+    term, push = source.with_push(t, x, v, slope)
     return Steering(v, push, term + (push * slope).sum(1, keepdim=True))

@@ -30,10 +30,10 @@ class Outcome:
 
     Attributes:
         build: makes the value. That takes time, and most passes are only a step toward the next.
-        steps: how many steps paths need in order to check it.
+        steps, fewest_steps: its time steps, and how few would still follow the dynamics.
         work: of this pass, in the units of `tuning.effort`.
-        error: the mean absolute error at the starts, by comparison with coarser passes; infinite if
-            they do not tell.
+        error: the mean absolute error at the starts, as far as the sweep itself can tell: by
+            comparison with coarser lattices, or between halves of the paths.
         size, variation: the mean of |v̂| at the starts, and of its distance from its median. The
             size is NaN if the pass did not stay finite.
     """
@@ -44,3 +44,8 @@ class Outcome:
     error: float = math.inf
     size: float = math.nan
     variation: float = 0.0
+    fewest_steps: int = 0
+
+    @property
+    def finite(self) -> bool:
+        return math.isfinite(self.size)

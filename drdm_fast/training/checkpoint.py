@@ -50,7 +50,8 @@ def write_checkpoint(
         state = part.state_dict() if isinstance(part, nn.Module) else part.state()
         tensors |= {f"{name}/{key}": value for key, value in state.items()}
     header = {
-        "position": dataclasses.asdict(position) | {"kept": position.kept and position.kept.entries()},
+        "position": dataclasses.asdict(position)
+        | {"kept": position.kept and position.kept.entries()},
         "settings": given(config),
         "fingerprint": fingerprint,
     }

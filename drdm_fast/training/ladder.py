@@ -8,10 +8,13 @@ from ..distributed import on_every_rank
 from ..errors import InputError, TrainingError
 from ..trust.doubts import doubts, is_good
 from ..trust.estimate import Assessment, Verdict
+from .handover import imitate
 from .loop import Trainer
 from .preparation import start_network
 from .stages import train
 from .sweeping import sweep
+
+_USEFUL = 0.1  # the error below which a network starts from the sweep's value
 
 
 def climb(trainer: Trainer, checkpoint: Path | None) -> Verdict:
@@ -63,6 +66,13 @@ def _from_a_sweep(trainer: Trainer) -> Assessment:
     model = None if swept is None else trainer.model
     position.method, position.stage_began = trainer.plan.method, position.seconds
     start_network(trainer)
+    if (
+        model is not None
+        and swept is not None
+        and swept.error < _USEFUL
+        and not trainer.model.anchored
+    ):
+        imitate(trainer, model)
     try:
         trained = train(trainer, None)
     except TrainingError:

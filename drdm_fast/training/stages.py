@@ -14,9 +14,9 @@ from ..distributed import on_every_rank
 from ..errors import TrainingError
 from ..methods import Method
 from ..problems.callbacks import NonFiniteError
-from ..trust.assessment import assess
+from ..trust.assessment import Allowance, assess
 from ..trust.doubts import STEEP_FRONT, is_good
-from ..trust.estimate import Assessment
+from ..trust.estimate import WORSE, Assessment
 from ..tuning.effort import BUDGET, next_stage
 from ..tuning.footprint import fits, fitting_paths
 from .checkpoint import restore
@@ -26,7 +26,6 @@ _MOST_EXTENSIONS = 4  # toward a tolerance, where `iterations` is given
 _TOLERANCE_EFFORT = 3  # A tolerance may take this many times the usual work.
 _SETTLED = 50  # iterations, from which a stage has gone as far as its learning rate allows
 _USELESS = 0.1  # an estimate above which a stage is not kept merely for disagreeing with the last
-_WORSE = 1.3  # the ratio of two estimates from which the later stage is not kept
 
 
 def train(trainer: Trainer, checkpoint: Path | None) -> Assessment:
@@ -73,7 +72,7 @@ def _weights(trainer: Trainer) -> dict[str, Tensor]:
 def _assess(trainer: Trainer, stage: Config) -> Assessment:
     simulator = trainer.simulator(stage)
     pairs = trainer.workload.affordable_pairs(stage, simulator.fine)
-    trust = assess(simulator, trainer.benchmark.x, trainer.position.extensions, pairs)
+    trust = assess(simulator, trainer.benchmark.x, trainer.position.extensions, Allowance(pairs))
     return trainer.world.agreed(trust)
 
 
@@ -107,7 +106,7 @@ def _keep_the_better(trainer: Trainer, trust: Assessment | None) -> bool:
     if trust is not None and (
         kept is None
         or trainer.stopped
-        or trust.error <= _WORSE * kept.error
+        or trust.error <= WORSE * kept.error
         or not math.isfinite(kept.error)
         or (disagreement and trust.error <= _USELESS)
     ):

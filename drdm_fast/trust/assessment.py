@@ -19,8 +19,16 @@ from .simulator import FINER, ErrorEstimate, Simulator, mean_and_stderr
 _CLEAR, _QUIET = 0.5, 0.7
 _POINTS = 16  # at which the error is sampled; four times as many with a cubature
 _LEAST_PAIRS = 4  # at a point, for a standard error
+_LEVEL = 2.5  # The correction's noise is brought so many times below the aim.
 _LINEAR = 0.03  # the remainder, as a share of v, up to which a nonlinear equation is corrected
 _UNEXTRAPOLATED = 0.1  # share of the time-step error that may survive its extrapolation
+
+
+class Allowance(NamedTuple):
+    """Pairs of paths that an assessment may take, which the simulator's ranks share."""
+
+    pairs: int  # for each of its checks
+    for_level: int = 0  # for the correction, if it needs more to reach the goal
 
 
 class Sampled(NamedTuple):
@@ -48,32 +56,36 @@ def _size_beyond_noise(error: Tensor, stderr: Tensor) -> float:
 
 
 def _sample(
-    simulator: Simulator, x: Tensor, shift: Tensor, bias: float, aim: float, most: int, key: ops.Key
+    simulator: Simulator, x: Tensor, centred: bool, aim: float, most: int, key: ops.Key
 ) -> Sampled:
-    """Until the error beyond `shift` is clear of the noise, or plainly below `aim`.
+    """Until the error is clear of the noise, or plainly below `aim`. If `centred`, the mean over
+    the points is left out, since the correction measures that."""
 
-    `bias` is what the time step adds to the mean error, as far as that is known.
-    """
+    def draw(pairs: int, done: int, rough: bool = False) -> Tensor:
+        own = key._replace(iteration=key.iteration + done)
+        if centred:
+            return simulator.contrasts(x, pairs, own, rough)
+        return simulator.samples(0.0, x, pairs, own, rough)
+
     limit, samples = max(_LEAST_PAIRS, most // len(x)), x[:, :0]
     # A round of less than a chunk would cost as many calls as a whole one.
     pairs = max(_LEAST_PAIRS, min(simulator.chunk() // (2 * len(x)), limit // 2))
     while pairs:
-        own = key._replace(iteration=key.iteration + samples.shape[1])
-        samples = torch.cat([samples, simulator.samples(0.0, x, pairs, own) - shift[:, None]], 1)
+        samples = torch.cat([samples, draw(pairs, samples.shape[1])], 1)
         (error, stderr), done = mean_and_stderr(samples), samples.shape[1]
-        error = error + bias / FINER
         wanted = max(_QUIET * aim, _CLEAR * _size_beyond_noise(error, stderr))
         needed = done * (float(stderr.mean()) / wanted) ** 2 if wanted else limit
         pairs = int(min(1.1 * needed, 4 * done, limit)) - done if needed > done else 0
         pairs = simulator.world.agreed(pairs * (pairs > done / 16))
+    # v̂ was fitted with longer steps. If it agrees with these paths, their step does not matter.
     if not simulator.world.agreed(_size_beyond_noise(error, stderr) > aim / 2):
         return Sampled(error, stderr, done, rarity(samples))
-    rough, noise = mean_and_stderr(simulator.samples(0.0, x, done, key, rough=True) - shift[:, None])
-    change = (samples.mean(1) - rough) * (FINER / (FINER - 1)) - bias
+    rough, noise = mean_and_stderr(draw(done, 0, rough=True))
+    bias = (error - rough) * (FINER / (FINER - 1))
     # Extrapolating adds noise, so it is done only as far as a bias shows.
     noise = noise.hypot(stderr) * (FINER / (FINER - 1)) * math.sqrt(1 + 3 * math.sqrt(2 / len(x)))
-    shown = _size_beyond_noise(change, noise)
-    error = error + change * (shown / (float(change.abs().mean()) or 1.0) / FINER)
+    shown = _size_beyond_noise(bias, noise)
+    error = error + bias * (shown / (float(bias.abs().mean()) or 1.0) / FINER)
     return Sampled(error, stderr, done, rarity(samples), shown)
 
 
@@ -90,7 +102,7 @@ def _aim(simulator: Simulator, values: Tensor) -> tuple[float, float, float]:
     size, variation = float(values.abs().mean()), float((values - values.median()).abs().mean())
     variation *= variation > 1e-5 * size
     aim = config.tolerance * size or min(GOAL * size, VARIATION_GOAL * variation or math.inf)
-    return size, variation, aim / (size if config.logarithmic else 1)
+    return size, variation, aim / ((size or 1.0) if config.logarithmic else 1)
 
 
 def _saving_elsewhere(simulator: Simulator, x: Tensor, key: ops.Key) -> float:
@@ -118,28 +130,36 @@ def _shift(simulator: Simulator, x: Tensor, coefficients: list[float] | None) ->
 
 
 def _measure(
-    simulator: Simulator, starts: Tensor, size: float, aim: float, most: int, key: ops.Key
+    simulator: Simulator, starts: Tensor, size: float, aim: float, allowed: Allowance, key: ops.Key
 ) -> _Findings:
-    equation, config, traits = simulator.equation, simulator.config, simulator.traits
-    # The noise of a mean over points grows with their number, so noisy paths get few.
-    x = spaced(starts, min(_POINTS * (1 + 3 * config.cubature), most // _LEAST_PAIRS))
-    most = int(most / traits.lasting)
+    equation, config = simulator.equation, simulator.config
+    x = spaced(starts, min(_POINTS * (1 + 3 * config.cubature), allowed.pairs // _LEAST_PAIRS))
+    most = int(allowed.pairs / simulator.traits.lasting)
     hidden = simulator.world.on_leader(
         lambda: remainder(simulator, x, key._replace(first_path=2**29))
     )
     correction, coefficients, gaps = Correction(), None, None
     # Where v moves the paths, a large remainder means that the linear estimate is no guide.
     nonlinear = equation.dynamics.reads_argument and not equation.control_dim
-    if config.correction and not (nonlinear and abs(hidden) > _LINEAR * size):
-        own = key._replace(purpose=ops.Purpose.CORRECTION)
-        correction = fit_correction(simulator, starts, aim / 2.5, most, own)
+    corrects = config.correction and not (nonlinear and abs(hidden) > _LINEAR * size)
+    centred, sampled = corrects and equation.timed, Sampled(0 * x[:, 0], 0 * x[:, 0], 0, 0.0)
+    if len(starts) > 1 or not corrects:
+        sampled = _sample(simulator, x, centred, aim, most, key)
+    if corrects:
+        # The level need not be known much better than the rest of the error is.
+        rest = max(_size_beyond_noise(*sampled[:2]) * centred, abs(hidden) / 2)
+        precision = simulator.world.agreed(max(aim, rest) / _LEVEL)
+        own, utmost = key._replace(purpose=ops.Purpose.CORRECTION), max(most, allowed.for_level)
+        correction = fit_correction(simulator, starts, precision, most, utmost, own)
         coefficients = [correction.constant + hidden, correction.slope]
-    if coefficients and len(starts) == 1:  # Its error is now the noise of the correction.
-        zero = 0 * x[0, :1]
-        sampled = Sampled(zero, correction.stderr + zero, correction.pairs, correction.rarity)
+    shift = _shift(simulator, x, coefficients)
+    if not sampled.pairs:  # At a single point, the error is now the noise of the correction.
+        noise = sampled.stderr + correction.stderr
+        sampled = Sampled(sampled.error, noise, correction.pairs, correction.rarity)
+    elif centred:
+        sampled = sampled._replace(error=sampled.error - shift + shift.mean())
     else:
-        shift = _shift(simulator, x, coefficients)
-        sampled = _sample(simulator, x, shift - hidden, correction.time_step, aim, most, key)
+        sampled = sampled._replace(error=sampled.error - shift + hidden)
     if equation.exercise is not None:
         gaps = gap_samples(simulator, 0.0, x, max(4, min(most // 8, 1024) // len(x)), key).mean(1)
     return _Findings(x, hidden, correction, coefficients, sampled, gaps)
@@ -157,9 +177,12 @@ def _assessment(
     blank, size = not size and not stderr.any(), size or 1.0
     unit = size if simulator.config.logarithmic else 1.0
     # Nothing far below the noise is claimed, and what was added to v̂ is not taken as exact.
-    floor = float(stderr.mean()) * (1.5 if len(x) == 1 else 0.5)
+    floor = max(
+        float(stderr.mean()) * (1.5 if len(x) == 1 else 0.5), 1.5 * correction.stderr * unit
+    )
     surviving = _UNEXTRAPOLATED * abs(correction.time_step)
-    absolute = max(_size_beyond_noise(error, stderr), floor, (abs(hidden) / 2 + surviving) * unit)
+    unsure = abs(hidden) / (1 if simulator.model.blueprint.swept else 2) + surviving
+    absolute = max(_size_beyond_noise(error, stderr), floor, unsure * unit)
     gap = None
     if gaps is not None:
         upper = _seen(simulator, x, shift + sampled.error + gaps)[1].error - moved
@@ -192,17 +215,14 @@ def _assessment(
 
 
 @torch.no_grad()
-def assess(simulator: Simulator, starts: Tensor, stage: int, pairs: int) -> Assessment:
-    """The error at t = 0, once the assessment's own correction is applied.
-
-    Each check takes about so many `pairs` of paths, which the simulator's ranks share.
-    """
+def assess(simulator: Simulator, starts: Tensor, stage: int, allowed: Allowance) -> Assessment:
+    """The error at t = 0, once the assessment's own correction is applied."""
     config, model, result = simulator.config, simulator.model, Assessment()
     if not simulator.traits.indefinite:
         key = ops.Key(config.seed, ops.Purpose.ESTIMATE, stage << 24)
         values = _seen(simulator, starts)[0]
         size, variation, aim = simulator.world.agreed(_aim(simulator, values))
-        found = _measure(simulator, starts, size, aim, pairs, key)
+        found = _measure(simulator, starts, size, aim, allowed, key)
         result = _assessment(simulator, starts, found, variation, key)
     if model.anchored:
         result.relative_residual = relative_residual(model, simulator.equation, config)

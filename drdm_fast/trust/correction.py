@@ -16,9 +16,7 @@ from .simulator import FINER, Simulator
 
 _FIRST = 256  # pairs before the noise is judged, or fewer where they are costly
 _CLEAR = 4.0  # times its variance, by which the square of a slope or of a bias must stand out
-# The noise is taken down to this share of what is needed, while that takes at most this share of
-# the paths that are allowed.
-_EASY_NOISE, _EASY_PATHS = 0.25, 0.125
+_EASY_NOISE = 0.25  # of the noise that is asked for: the aim, where the usual paths can reach it
 
 
 class Correction(NamedTuple):
@@ -42,7 +40,7 @@ def rarity(samples: Tensor) -> float:
 
 @torch.no_grad()
 def fit_correction(
-    simulator: Simulator, starts: Tensor, precision: float, most: int, key: ops.Key
+    simulator: Simulator, starts: Tensor, precision: float, usual: int, most: int, key: ops.Key
 ) -> Correction:
     """Pairs are added until their mean's standard error is `precision`, or there are `most`."""
     held = simulator.model.value(simulator.equation.full(len(starts), 0.0), starts)[:, 0].double()
@@ -52,11 +50,11 @@ def fit_correction(
         own = key._replace(iteration=key.iteration + first)
         return simulator.samples(0.0, starts, 1, own, rough, rows)[:, 0].double()
 
-    errors, wanted = held[:0], min(max(_FIRST, most // 64), most)
+    errors, wanted = held[:0], min(_FIRST, usual)
     while len(errors) < wanted:
         errors = torch.cat([errors, draw(len(errors), wanted)])
         needed = float(errors.var()) / precision**2 if precision else most
-        needed = max(needed, min(needed / _EASY_NOISE**2, _EASY_PATHS * most))
+        needed = needed / _EASY_NOISE**2 if needed / _EASY_NOISE**2 <= usual else needed
         wanted = min(most, 8 * len(errors), int(1.1 * needed)) if needed > len(errors) else 0
         wanted = simulator.world.agreed(wanted)
     count, values = len(errors), held[torch.arange(len(errors), device=held.device) % len(held)]

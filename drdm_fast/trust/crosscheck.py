@@ -12,18 +12,43 @@ from .. import ops
 from .assessment import spaced
 from .bounds import gap_samples
 from .correction import rarity
-from .estimate import Estimate
+from .estimate import GOAL, Estimate
 from .simulator import Simulator, mean_and_stderr
 
-_POINTS, _PAIRS, _GAP_PATHS = 16, 96, 16  # the last two over all points
-_NOISE, _BIAS = 4.0, 1.5  # multiples of the standard error and of the paths' bias that are allowed
+_POINTS, _PAIRS, _GAP_PATHS = 16, 128, 16  # the last two over all points
+# Standard errors beyond which a difference is suspect, and proven; and times the paths' bias.
+_SUSPECT, _PROVEN, _BIAS = 1.5, 4.0, 1.5
+_ROUNDS, _MORE = 3, 6  # While a difference is suspect, the paths are multiplied.
 
 
-def _unexplained(error: Tensor, stderr: Tensor, bias: Tensor) -> float:
-    """At each point, or in the mean over them, which has less noise."""
-    each = (error.abs() - _NOISE * stderr - _BIAS * bias.abs()).clamp(min=0).mean()
-    shared = error.mean().abs() - _NOISE * stderr.norm() / len(error) - _BIAS * bias.abs().mean()
-    return float(each.fmax(shared).nan_to_num(0, 0, 0))
+def _unexplained(errors: Tensor, biases: Tensor, noise: float) -> float:
+    """From (points, pairs) samples: at each point, or in their mean, which has less noise."""
+
+    def beyond(errors: Tensor, biases: Tensor) -> Tensor:
+        (error, stderr), (bias, unsure) = mean_and_stderr(errors), mean_and_stderr(biases)
+        bias = (bias.abs() - unsure * (noise < _PROVEN)).clamp(min=0)
+        return (error.abs() - noise * stderr - _BIAS * bias).clamp(min=0).mean()
+
+    pooled = beyond(errors.mean(0, keepdim=True), biases.mean(0, keepdim=True))
+    return float(beyond(errors, biases).fmax(pooled).nan_to_num(0, 0, 0))
+
+
+def _samples(simulator: Simulator, x: Tensor, enough: float, key: ops.Key) -> tuple[Tensor, Tensor]:
+    """Of the error and of the paths' bias, until an error above `enough` is proven or unlikely."""
+    # Where the payoff is taken or the edge gives the value, the model's own does not count.
+    one = torch.ones_like(x[:, 0])
+    counts = simulator.outward(0.0, x, 0 * one, enough * one)[1].stderr[:, None] / enough
+    errors, biases, pairs = x[:, :0], x[:, :0], _PAIRS // len(x)
+    for turn in range(_ROUNDS):
+        more = simulator.extrapolated(0.0, x, pairs, key._replace(iteration=key.iteration + turn))
+        errors, biases = (
+            torch.cat([a, b * counts], 1) for a, b in zip((errors, biases), more, strict=True)
+        )
+        suspect, proven = (_unexplained(errors, biases, k) for k in (_SUSPECT, _PROVEN))
+        if simulator.world.agreed(suspect < enough or proven > suspect / 2):
+            break
+        pairs *= _MORE
+    return errors, biases
 
 
 @torch.no_grad()
@@ -37,12 +62,11 @@ def crosscheck(simulator: Simulator, starts: Tensor, change: float, turn: int) -
     change *= unit if simulator.config.logarithmic else 1
     estimate = Estimate(change / unit, lattice=change / unit, blank=not size)
     if not simulator.traits.indefinite:
-        key, pairs = ops.Key(simulator.config.seed, ops.Purpose.ESTIMATE, turn << 24), _PAIRS
-        samples, biases = simulator.extrapolated(0.0, x, max(8, pairs // len(x)), key)
-        error, stderr = simulator.outward(0.0, x, *mean_and_stderr(samples))[1]
-        bias = biases.mean(1) * (unit if simulator.config.logarithmic else 1)
-        estimate.re1 = max(estimate.re1, _unexplained(error, stderr, bias) / unit)
-        estimate.stderr, estimate.rarity = float(stderr.mean()) / unit, rarity(samples)
+        key = ops.Key(simulator.config.seed, ops.Purpose.ESTIMATE, turn << 24)
+        samples, biases = _samples(simulator, x, GOAL * unit, key)
+        estimate.re1 = max(estimate.re1, _unexplained(samples, biases, _PROVEN) / unit)
+        estimate.stderr = float(mean_and_stderr(samples)[1].mean()) / unit
+        estimate.rarity = rarity(samples)
         estimate.points, estimate.paths = len(x), 2 * samples.shape[1]
         estimate.blank &= not samples.any()
         if equation.exercise is not None:

@@ -8,6 +8,7 @@ from typing import Any
 # A run with no `tolerance` ends once its error is below these shares of v̂'s size and of its
 # variation. The promise is 1% and 10%, and more work would cost more than all before it.
 GOAL, VARIATION_GOAL = 0.004, 0.035
+WORSE = 1.3  # the ratio of two estimates from which the later result is not kept
 
 
 @dataclass
@@ -51,6 +52,8 @@ class Estimate:
         error = self.re1 + (self.disagreement or 0)
         if tolerance:
             return error / tolerance
+        # The upper bound errs to first order in v̂'s error, and the rule only to second.
+        error -= (self.gap or 0) / 2
         # At several points, noise raises the estimate, and more training would not lower it.
         error -= self.stderr / 2 * (self.points > 1)
         return max(error / GOAL, (self.of_variation or 0) / VARIATION_GOAL)

@@ -52,6 +52,7 @@ class Simulator:
     config: Config  # of the last stage
     traits: Traits
     world: World = field(default_factory=World)  # the ranks that share the paths
+    steps_taken: int = 0  # by all its samples' paths, which measures their work
 
     @property
     def stepper(self) -> Stepper:
@@ -104,6 +105,25 @@ class Simulator:
         )
         return max(_LEAST_ROWS, min(_ROWS, rows) // 2 * 2)
 
+    def _errors(
+        self, t: float, x: Tensor, owners: Tensor, key: ops.Key, rough: bool, alike: int
+    ) -> Tensor:
+        """A sample for each of `owners`, which are rows of x."""
+        grid, stepper = self.grid(t, 1 if rough else self.fine), self.stepper
+        key = key._replace(mirror=True, first_step=2**23 * rough)
+        size = max(1, self.chunk() // (2 * alike)) * 2 * alike
+        if not len(grid):
+            return x.new_zeros(len(owners))
+
+        self.steps_taken += len(grid) * len(owners)
+
+        def errors(first: int) -> Tensor:
+            own = key._replace(first_path=first)
+            return path_errors(stepper, grid, x[owners[first : first + size]], own, alike)
+
+        found = self.world.shared("estimating the error", range(0, len(owners), size), errors)
+        return found.to(x.device)
+
     @torch.no_grad()
     def samples(
         self,
@@ -114,24 +134,22 @@ class Simulator:
         rough: bool = False,
         rows: Tensor | None = None,
     ) -> Tensor:
-        """(points, pairs) independent samples of the network's error, each from mirrored paths.
+        """(points, pairs) independent samples of the model's error, each from mirrored paths.
 
         Their steps are shorter than the fit's, unless they are `rough`. `rows` may pick the points
         from x, with repeats.
         """
-        grid, stepper, size = self.grid(t, 1 if rough else self.fine), self.stepper, self.chunk()
-        key = key._replace(first_step=2**23) if rough else key
         rows = torch.arange(len(x), device=x.device) if rows is None else rows
-        if not len(grid):
-            return x.new_zeros(len(rows), pairs)
-        owners = rows.repeat_interleave(2 * pairs)
+        found = self._errors(t, x, rows.repeat_interleave(2 * pairs), key, rough, 1)
+        return found.view(len(rows), pairs, 2).mean(2)
 
-        def errors(first: int) -> Tensor:
-            own = key._replace(first_path=first, mirror=True)
-            return path_errors(stepper, grid, x[owners[first : first + size]], own)
-
-        found = self.world.shared("estimating the error", range(0, len(owners), size), errors)
-        return found.to(x.device).view(len(rows), pairs, 2).mean(2)
+    @torch.no_grad()
+    def contrasts(self, x: Tensor, pairs: int, key: ops.Key, rough: bool = False) -> Tensor:
+        """The same at t = 0, less their mean over the points. All points get the same noise, so
+        that most of it cancels where they are near each other."""
+        owners = torch.arange(len(x), device=x.device).repeat(2 * pairs)
+        found = self._errors(0.0, x, owners, key, rough, len(x)).view(pairs, 2, -1).mean(1).T
+        return found - found.mean(0)
 
     def extrapolated(self, t: float, x: Tensor, pairs: int, key: ops.Key) -> tuple[Tensor, Tensor]:
         """Samples with the leading error of the time step removed, and samples of that error."""

@@ -66,7 +66,7 @@ def choose_method(config: Config, equation: Equation, traits: Traits) -> str:
         return config.method
     if config.preset == "paper" or config.sampling == "plain":
         return "weak"
-    if equation.timed or anchor_obstacle(equation):
+    if equation.timed or _anchor_obstacle(equation):
         return "tangent"
     if config.time_steps is not None:  # The strong form takes one step from each point.
         return "strong" if config.time_steps == 1 else "tangent"
@@ -78,7 +78,7 @@ def choose_method(config: Config, equation: Equation, traits: Traits) -> str:
     return "strong" if asked or cheap or traits.indefinite else "tangent"
 
 
-def anchor_obstacle(equation: Equation) -> str:
+def _anchor_obstacle(equation: Equation) -> str:
     """Why the weak and strong forms cannot take it. They need a v̂ whose form meets the data."""
     edge = equation.edge
     if equation.exercise is not None:
@@ -172,8 +172,10 @@ def resolve(
 
 def network_obstacle(config: Config, equation: Equation, traits: Traits, method: str) -> str:
     """Why a network cannot be trained by this method, or "" if it can."""
-    if method != "tangent" and (obstacle := anchor_obstacle(equation)):
-        return f"the {method} form cannot take {obstacle}: use method 'tangent' with the 'fast' preset"
+    if method != "tangent" and (obstacle := _anchor_obstacle(equation)):
+        return (
+            f"the {method} form cannot take {obstacle}: use method 'tangent' with the 'fast' preset"
+        )
     if equation.timed:
         return ""
     if traits.exit_time == math.inf and (method == "tangent" or config.time_steps is None):

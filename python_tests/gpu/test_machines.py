@@ -33,12 +33,11 @@ def stiff(dim):
 @pytest.mark.slow
 def test_more_devices_never_give_less_training_or_shorter_checks():
     problem, found = drdm.problems.get("qlp2b", 4096), []
-    estimate = {"re1": 0.02, "stderr": 0.0, "points": 9}
     for machine in CPU, gpus(1), gpus(8):
         made = plan(problem, machine=machine)
         workload = Workload(made.equation, made.method, machine)
         left = 140 - workload.stage_work(made.config)
-        later = next_stage(workload, made.config, estimate, False, left)
+        later = next_stage(workload, made.config, 5.0, 0.0, False, left)
         pairs = workload.affordable_pairs(made.config, 4)
         found.append((later["iterations"], later["iterations"] * later["paths"], pairs))
     cpu, one, eight = found
@@ -58,11 +57,8 @@ def test_later_stages_and_recoveries_are_fitted_to_the_memory():
     made = plan(stiff(8), machine=gpus(1))
     memory = 1.2 * sum(footprint(made.equation, made.config, made.method, gpus(1)).values())
     machine = gpus(1, memory)
-    workload, estimate = (
-        Workload(made.equation, made.method, machine),
-        {"re1": 1, "stderr": 0, "points": 9},
-    )
-    later = next_stage(workload, made.config, estimate, True, 1e4)
+    workload = Workload(made.equation, made.method, machine)
+    later = next_stage(workload, made.config, 250.0, 0.0, True, 1e4)
     trainer = type(
         "Trainer", (), {"equation": made.equation, "stage": made.config, "machine": machine}
     )

@@ -17,7 +17,9 @@ pytestmark = pytest.mark.slow
 
 
 def solved(case, **settings):
-    solution = drdm.solve(case.problem, progress=False, **{"effort": 0} | settings)
+    """By a network, in one stage."""
+    settings = {"effort": 0, "sweep_first": False} | settings
+    solution = drdm.solve(case.problem, progress=False, **settings)
     return case.errors(solution), solution
 
 
@@ -98,7 +100,7 @@ def test_effort_follows_the_problem_and_iterations_are_obeyed():
     problem = heat(start=0.0)
     with warnings.catch_warnings():
         warnings.simplefilter("error", drdm.AccuracyWarning)
-        easy = drdm.solve(problem, progress=False)
+        easy = drdm.solve(problem, sweep_first=False, progress=False)
     assert easy.summary["iterations"] == easy.config.iterations
     assert easy.value(0.0, torch.zeros(3)).item() == pytest.approx(3, rel=4e-3)
     hard = solved(prices.decayed_heat(), effort=0.06)[1]
@@ -140,11 +142,11 @@ def test_the_estimate_is_finer_than_the_last_stage():
 def test_one_wild_path_corrects_nothing(monkeypatch):
     simulator = tiny(heat())._simulator
 
-    def errors(t, x, pairs, key, rows):
+    def errors(t, x, pairs, key, rough, rows):
         samples = torch.ones(len(rows), 1)
         samples[0] = 1e6
-        return samples, 0 * samples
+        return samples
 
-    monkeypatch.setattr(simulator, "extrapolated", errors)
-    found = fit_correction(simulator, torch.ones(1, 3), 0.0, 256, ops.Key())
+    monkeypatch.setattr(simulator, "samples", errors)
+    found = fit_correction(simulator, torch.ones(1, 3), 0.0, 256, 256, ops.Key())
     assert found.constant == 0 and found.rarity > 0.9

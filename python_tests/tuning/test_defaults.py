@@ -106,12 +106,14 @@ def test_each_gpu_gets_a_batch_of_its_own():
     assert presets._batch(16, 10**5, torch.device("cpu"), 8) == 8 * 16
 
 
-def test_a_payoff_that_is_sometimes_zero_takes_no_logarithm():
-    assert not plan(heat(terminal=lambda x: (x[:, 0] + 3).relu())).config.logarithmic
+def test_only_a_value_that_few_paths_carry_takes_the_logarithm():
+    def logarithmic(terminal):
+        return plan(heat(dim=4, start=drdm.Box(-2, 2), terminal=terminal)).config.logarithmic
+
+    assert not logarithmic(lambda x: (x[:, 0] + 3).relu())
+    assert not logarithmic(lambda x: torch.nn.functional.softplus(8 * x[:, 0]))
     for rate in 3, 40:  # The second underflows on some paths, even in float64.
-        assert plan(
-            heat(terminal=lambda x, r=rate: (-r * x.square().sum(1)).exp())
-        ).config.logarithmic
+        assert logarithmic(lambda x, r=rate: (-r * x.square().sum(1)).exp())
 
 
 def test_a_source_that_hands_x_to_numpy_trains_without_gradient_labels():

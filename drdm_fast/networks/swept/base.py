@@ -14,7 +14,7 @@ class Stored(nn.Module):
             self.register_buffer(name, tensor)
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
-        for name, buffer in list(self.named_buffers(recurse=False)):
+        for name, buffer in list(self.named_buffers(recurse=False, remove_duplicate=False)):
             if prefix + name in state:
                 self.hold(**{name: torch.empty_like(state[prefix + name], device=buffer.device)})
         super()._load_from_state_dict(state, prefix, *rest)

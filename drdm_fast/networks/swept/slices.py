@@ -88,7 +88,11 @@ class Slices(Swept):
                 places = (part.tolist() for part in self._place(times))
                 return torch.cat([*map(self._at_one_time, *places, x.split(counts.tolist()))])
         (before, share), total = self._place(t), 0 * x[:, :1]
-        found = range(len(self.fits) - 1) if traced else torch.func.debug_unwrap(before).unique().tolist()
+        found = (
+            range(len(self.fits) - 1)
+            if traced
+            else torch.func.debug_unwrap(before).unique().tolist()
+        )
         for number in sorted({*found, *(number + 1 for number in found)}):
             weight = (before == number) * (1 - share) + (before == number - 1) * share
             if plain:

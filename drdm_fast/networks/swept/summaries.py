@@ -13,8 +13,9 @@ class Summaries(Stored):
     """Functions of x, or of u = (x − center)·inverse_scale. Those with an empty buffer are absent.
 
     Attributes:
-        curves, pairs, surfaces, form: make one summary together. It is a curve for each coordinate,
-            plus a surface for each of the (k, 2) pairs of coordinates, plus uᵀ·form·u/2.
+        curves, pairs, surfaces, line, form: together, the first summary. It is a curve for each
+            coordinate, plus a surface for each of the (k, 2) pairs of coordinates, plus
+            line·u + uᵀ·form·u/2. A form with one row is a diagonal.
         index: another sum of curves, of which v may be a nonlinear function.
         directions: (k, d), linear summaries of u.
         extremes: (k, 2), the centre and the inverse scale for each set of soft maxima of x.
@@ -26,6 +27,7 @@ class Summaries(Stored):
     curves: Tensor
     pairs: Tensor
     surfaces: Tensor
+    line: Tensor
     form: Tensor
     index: Tensor
     directions: Tensor
@@ -34,8 +36,7 @@ class Summaries(Stored):
 
     def __init__(self) -> None:
         super().__init__()
-        names = "center inverse_scale curves pairs surfaces form index directions extremes middle"
-        self.hold(**{name: torch.zeros(0) for name in names.split()})
+        self.hold(**{name: torch.zeros(0) for name in Summaries.__annotations__})
 
     def axis(self, x: Tensor) -> ops.Axis:
         return ops.Axis(x, self.center, self.inverse_scale / REACH)
@@ -48,7 +49,10 @@ class Summaries(Stored):
         if not len(self.form):
             return sums
         u = (x - self.center) * self.inverse_scale
-        square = (u @ self.form * u).sum(1, keepdim=True) / 2
+        half = torch.add(
+            self.line, u * self.form if len(self.form) == 1 else u @ self.form, alpha=0.5
+        )
+        square = (half * u).sum(1, keepdim=True)
         return torch.cat([sums[:, :1] + square, sums[:, 1:]], 1)
 
     @property

@@ -51,7 +51,7 @@ def explore(equation: Equation, guide: Guide, starts: Tensor, duration: float, s
             break
         steps = min(_MOST_STEPS, steps * 2 ** math.ceil(math.log2(min(over, 16))))
     weights = torch.where(torch.arange(_PATHS, device=x.device) % 3 == 0, 1.0, _OUTLYING)
-    low, high = _extent(equation, guide, torch.cat([points.flatten(0, 1), starts]))
+    low, high = _extent(equation, torch.cat([points.flatten(0, 1), starts]))
     return Cloud(points.double(), weights.double(), low, high, bending * steps)
 
 
@@ -94,7 +94,7 @@ def _walk(
     return torch.stack(kept), float(bending), float(torch.cat(swells).median())
 
 
-def _is_defined(equation: Equation, guide: Guide, x: Tensor) -> Tensor:
+def _is_defined(equation: Equation, x: Tensor) -> Tensor:
     """(n,): where the problem's functions are finite."""
     x, t = equation.confine(x), equation.full(len(x), equation.horizon / 2 * equation.timed)
     v = StandIn(equation).value(t, x)
@@ -106,14 +106,14 @@ def _is_defined(equation: Equation, guide: Guide, x: Tensor) -> Tensor:
     return total.isfinite().all(1)
 
 
-def _extent(equation: Equation, guide: Guide, x: Tensor) -> tuple[Tensor, Tensor]:
+def _extent(equation: Equation, x: Tensor) -> tuple[Tensor, Tensor]:
     """The paths' range with a margin, as far as the domain and the problem's functions allow."""
-    defined = _is_defined(equation, guide, x)
+    defined = _is_defined(equation, x)
     x = x[defined] if defined.any() else x
     ends = torch.stack([x.amin(0), x.amax(0)])
     if isinstance(equation.start, Everywhere):
-        region = equation.start.region
-        box = torch.cat([region.center - region.half_width, region.center + region.half_width])
+        middle, half = equation.start.region.center, equation.start.region.half_width
+        box = torch.cat([middle - half, middle + half])
         ends = torch.stack([ends[0].minimum(box[0]), ends[1].maximum(box[1])])
     size, rounding = ends.abs().amax(0), 1e3 * torch.finfo(x.dtype).eps
     width = ends[1] - ends[0]
@@ -129,7 +129,7 @@ def _extent(equation: Equation, guide: Guide, x: Tensor) -> tuple[Tensor, Tensor
                 moved = some.clone()
                 moved[:, a] = trial
                 try:
-                    if _is_defined(equation, guide, moved).all():
+                    if _is_defined(equation, moved).all():
                         ends[side, a] = trial
                         break
                 except InputError:  # A function may refuse points that no path reaches.

@@ -112,5 +112,5 @@ class Spline:
         return ops.spline(x, self.coefficients, self.cells)
 
     def value_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        found = ops.spline(x, self.coefficients, self.cells, slopes=True)
+        found = ops.spline(x.double(), self.coefficients, self.cells, slopes=True).to(x.dtype)
         return found[:, :1], found[:, 1:]

@@ -99,7 +99,9 @@ def _time_cells(pieces: list[list[float]], close: float) -> Tensor:
     for times in pieces:
         for k, (left, right) in enumerate(itertools.pairwise(times)):
             begin = max(0, min(k - 1, len(times) - 4))
-            u = (torch.tensor(times[begin : begin + 4], dtype=torch.float64) - left) / (right - left)
+            u = (torch.tensor(times[begin : begin + 4], dtype=torch.float64) - left) / (
+                right - left
+            )
             basis, index = u.new_zeros(4, 4), min(first + begin, total - 4)
             shift = first + begin - index
             basis[: len(u), shift : shift + len(u)] = torch.linalg.vander(u).inverse()
@@ -134,7 +136,11 @@ def table_of(
         padding = [parts[-1][-1:]] * (4 - sum(map(len, parts)))
         return lattice.coefficients(torch.cat(parts + padding))
 
-    stopping = None if taken is None else coefficients([2.0 * taken.double() - 1, 2.0 * taken[-1:].double() - 1])
+    stopping = (
+        None
+        if taken is None
+        else coefficients([2.0 * taken.double() - 1, 2.0 * taken[-1:].double() - 1])
+    )
     cells = [_time_cells(pieces, SAME_TIME * horizon).to(x.device), *lattice.cells]
     table = Table().fill(coefficients(slices), cells, stopping)
     table.hold(marks=values.new_tensor(schedule.marks))

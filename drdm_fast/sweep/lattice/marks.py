@@ -40,7 +40,7 @@ def _functions(equation: Equation, times: Tensor, x: Tensor) -> Tensor:
 
 
 def _jumps(equation: Equation, x: Tensor) -> list[float]:
-    """Where a function jumps in time. Steps that straddle a jump converge slowly and erratically."""
+    """Where a function jumps in time. Steps across a jump converge slowly and erratically."""
     if not equation.reads_time:
         return []
     times = (torch.arange(_SCAN, dtype=torch.float64) + 0.5) * (equation.horizon / _SCAN)

@@ -28,8 +28,11 @@ _MOST_NODES, _MOST_STEPS = 2**19, 2**15
 # A step should not span the domain. Paths cross it `crowding` times.
 _PER_CROSSING, _MOST_FIRST_STEPS = 8, 256
 _FREE_NODES = 200  # So few cost less than a step's calls do.
+_PER_TURN = 4  # steps of a path, for the time in which the drift changes by its own size
 _LIFETIMES = 8  # for which paths are followed, where there is no horizon
 _NEGLIGIBLE = 2e-5  # the share of v̂'s size that interpolation may add, with no need for more nodes
+_ROUGHLY = 0.2  # of v̂'s size
+_BEYOND, _SMALL_PART = 0.1, 0.3  # of the lattice's width
 _NEARBY = 0.3  # of the way to where paths are after a quarter of the time
 
 
@@ -41,10 +44,13 @@ class _Refinement:
         self.schedule: Schedule | None = None
         if self.equation.timed:
             steps = max(_FIRST_STEPS[self.equation.dim], math.ceil(self.cloud.stiffness))
-            steps = max(steps, min(_MOST_FIRST_STEPS, math.ceil(_PER_CROSSING * task.pilot.traits.crowding)))
+            steps = max(
+                steps, min(_MOST_FIRST_STEPS, math.ceil(_PER_CROSSING * task.pilot.traits.crowding))
+            )
             marks = marks_of(self.equation, self.cloud)
             self.schedule = Schedule.of(self.equation, steps, marks)
         self.levels: list[Level] = []
+        self._followed = not is_steered(self.equation)
         self.work = 0.0  # since the last outcome
 
     def _explore(self, guide: StandIn) -> Cloud:
@@ -69,20 +75,38 @@ class _Refinement:
         shares = level.values.new_tensor(level.times) / self.equation.horizon
         x, region = level.lattice.x.to(self.equation.dtype), self.equation.region
         inside = x[:, 0].isfinite() if region is None else ~region.outside(x)
-        demands = self.spacing.demands(level.lattice, shares, shares.new_tensor(level.steps), level.values, inside.view(level.lattice.shape))
+        demands = self.spacing.demands(
+            level.lattice,
+            shares,
+            shares.new_tensor(level.steps),
+            level.values,
+            inside.view(level.lattice.shape),
+        )
         lattice = self.spacing.fitted(demands, nodes)
         steps = max(lattice.shape) ** 2 if self.schedule is None else len(self.schedule)
         return lattice, steps * step_error(demands, lattice)
 
     def _first_lattice(self) -> Lattice | None:
-        """From a trial sweep, which also shows where paths go if they follow the solution."""
+        """From a trial sweep on a lattice that follows the paths alone."""
         level = self._solve(self.spacing.first(round(self.nodes)), None)
-        if level is not None and is_steered(self.equation):
-            table = table_of(self.equation, [level], [1.0], self.schedule)
-            self.cloud = self._explore(Following(self.equation, swept=table))
-            self.spacing = Spacing(self.cloud)
-            level = self._solve(self.spacing.first(round(self.nodes)), None)
         return None if level is None else self._fitted(level, self.nodes)[0]
+
+    def _moved(self) -> bool:
+        """Where the solution steers the paths, follow it once two levels roughly agree. If paths
+        then leave the lattice, or keep to a small part of it, it is laid out anew."""
+        if self._followed or len(self.levels) < 2:
+            return False
+        before, now = (self._values(level, self._probes()) for level in self.levels[-2:])
+        if not (now - before).abs().mean() <= _ROUGHLY * now.abs().mean():
+            return False
+        table, old = table_of(self.equation, self.levels[-1:], [1.0], self.schedule), self.cloud
+        new, self._followed = self._explore(Following(self.equation, swept=table)), True
+        width = old.high - old.low
+        beyond = torch.maximum(old.low - new.low, new.high - old.high) / width
+        if beyond.max() < _BEYOND and ((new.high - new.low) / width).min() > _SMALL_PART:
+            return False
+        self.cloud, self.spacing, self._followed = new, Spacing(new), bool(beyond.max() < _BEYOND)
+        return True
 
     def _probes(self) -> Tensor:
         """The starts, and points near them. At a few points, two levels can agree by chance."""
@@ -115,11 +139,11 @@ class _Refinement:
             table.hold(scale=self.equation.full(1, scale))
             return table
 
-        work, self.work = self.work, 0.0
-        return Outcome(work, build, len(self.schedule or ()), error, size, variation)
+        work, self.work, fewest = self.work, 0.0, math.ceil(_PER_TURN * self.cloud.stiffness)
+        return Outcome(work, build, len(self.schedule or ()), error, size, variation, fewest)
 
     def __iter__(self) -> Iterator[Outcome]:
-        growth = 2 ** (self.equation.dim / 2)
+        growth, earlier = 2 ** (self.equation.dim / 2), self.schedule
         while self.nodes <= _MOST_NODES and len(self.schedule or ()) <= _MOST_STEPS:
             last = self.levels[-1] if self.levels else None
             if last is None:
@@ -127,17 +151,26 @@ class _Refinement:
             else:
                 size = float(self._values(last, self.task.starts).abs().mean())
                 lattice, added = self._fitted(last, self.nodes)
-                if not added < _NEGLIGIBLE * size or self.schedule is None or self.nodes < _FREE_NODES:
+                if (
+                    not added < _NEGLIGIBLE * size
+                    or self.schedule is None
+                    or self.nodes < _FREE_NODES
+                ):
                     self.nodes *= growth
                     lattice = self._fitted(last, self.nodes)[0]
             level = None if lattice is None else self._solve(lattice, last)
             self.levels = [] if level is None else [*self.levels[-4:], level]
+            if self._moved():
+                self.levels, self.nodes = [], self.nodes / growth
+                yield Outcome(self.work)
+                self.work, self.schedule = 0.0, earlier
+                continue
             if level is None:
                 yield Outcome(self.work)
                 self.work, self.nodes = 0.0, self.nodes * growth
             else:
                 yield self._outcome()
-            self.schedule = self.schedule and self.schedule.halved()
+            earlier, self.schedule = self.schedule, self.schedule and self.schedule.halved()
 
 
 def refined(task: Task) -> Iterator[Outcome]:

@@ -46,8 +46,8 @@ def small_rule(q: int) -> Rule:
     corners: list[tuple[float, ...]] = [point[k:] + point[:k] for point in flat for k in range(3)]
     if q == 2:
         corners = [(math.cos(k * math.pi / 3), math.sin(k * math.pi / 3)) for k in range(6)]
-    weights = [2 / (size + 2)] + [size / (size + 2) / len(corners)] * len(corners)
-    xi, weights = _rule([(0.0,) * size, *corners], weights)
+    shares = [2 / (size + 2)] + [size / (size + 2) / len(corners)] * len(corners)
+    xi, weights = _rule([(0.0,) * size, *corners], shares)
     angles = xi.new_tensor(_TURN)[:size, :size]
     turned = xi @ torch.linalg.matrix_exp(angles - angles.T) * (math.sqrt(size + 2) / xi[1].norm())
     return Rule(turned[:, :q], weights)

@@ -28,7 +28,7 @@ def interpolated(x: Tensor, known: Tensor, values: Tensor) -> Tensor:
 
 
 def _placed(points: Tensor, density: Tensor, count: int) -> Tensor:
-    """So many nodes, whose spacing follows 1/density between the points as far as grading allows."""
+    """So many nodes, whose spacing follows 1/density between the points, within the grading."""
     middles, gaps = (points[1:] + points[:-1]) / 2, points.diff()
     for _ in range(3):
         width = (density * gaps).sum() / (count - 1) / density
@@ -102,7 +102,9 @@ class Spacing:
     def first(self, nodes: int) -> Lattice:
         """Before anything is known of the solution."""
         count = max(LEAST_NODES, round(nodes ** (1 / len(self.densities))))
-        return Lattice([_placed(each.edges, 1 / each.edges.diff(), count) for each in self.densities])
+        return Lattice(
+            [_placed(each.edges, 1 / each.edges.diff(), count) for each in self.densities]
+        )
 
     def demands(
         self, lattice: Lattice, shares: Tensor, steps: Tensor, values: Tensor, inside: Tensor
@@ -134,7 +136,9 @@ class Spacing:
                 rate = torch.einsum("tn...,tn->t...", rate, mass / mass.sum(1, keepdim=True))
             weighted = durations @ (rate * densities[a][:, 2:-2])
             # ∂⁴v passes through 0 between its peaks, where nodes are needed no less.
-            weighted = torch.nn.functional.max_pool1d(weighted[None], 3, 1, 1)[0].lerp(weighted, 0.5)
+            weighted = torch.nn.functional.max_pool1d(weighted[None], 3, 1, 1)[0].lerp(
+                weighted, 0.5
+            )
             points = _split(nodes, 4)
             density = interpolated((points[1:] + points[:-1]) / 2, nodes[2:-2], weighted**0.2)
             found.append(Demand(points, density, float(density @ points.diff())))
@@ -146,7 +150,9 @@ class Spacing:
         wishes = [max(demand.need / most, 0.2) ** 1.25 for demand in demands]
         each = (nodes / math.prod(wishes)) ** (1 / len(wishes))
         axes = []
-        for (points, density, need), wish, paths in zip(demands, wishes, self.densities, strict=True):
+        for (points, density, need), wish, paths in zip(
+            demands, wishes, self.densities, strict=True
+        ):
             even = paths.even((points[1:] + points[:-1]) / 2)
             mixed = even.lerp(density / need, 1 - _EVEN) if need > 1e-2 * most else even
             axes.append(_placed(points, mixed, max(LEAST_NODES, round(each * wish))))

@@ -141,14 +141,18 @@ class _Residual:
         inside = self.ends.x[self.count :].view(len(outside.weights), -1, x.shape[2])[:, near]
         ghosts = _interpolation(lattice, inside, outside.weights[:, near, 0] * shares[near])
         owners = (outside.rows[near] % n).cpu().numpy()
-        gather = sparse.csr_array((np.ones(len(owners)), (owners, np.arange(len(owners)))), (n, len(owners)))
+        gather = sparse.csr_array(
+            (np.ones(len(owners)), (owners, np.arange(len(owners)))), (n, len(owners))
+        )
         return _interpolation(lattice, x, weights) + gather @ ghosts
 
 
 def settle(equation: Equation, lattice: Lattice, guess: Level | None) -> Level:
     """From a coarser level's values, or from 0. The result is NaN if no solution is found."""
     stepping, work = Stepping(equation, lattice), _NODE_WORK[equation.dim] * len(lattice.x)
-    values = lattice.x[:, 0] * 0 if guess is None else guess.lattice.resampled(guess.values, lattice)
+    values = (
+        lattice.x[:, 0] * 0 if guess is None else guess.lattice.resampled(guess.values, lattice)
+    )
     spline = lattice.spline(values)
     residual, solve, last, total = None, None, torch.inf, 0.0
     for _ in range(_MOST_ITERATIONS):
@@ -165,8 +169,14 @@ def settle(equation: Equation, lattice: Lattice, guess: Level | None) -> Level:
             if not equation.source.reads_argument or residual(trial).norm() < right.norm():
                 break
             step = step / 2
-        spline, change, total = trial, float(step.norm() / trial.coefficients.norm()), total + work / 8
+        spline, change, total = (
+            trial,
+            float(step.norm() / trial.coefficients.norm()),
+            total + work / 8,
+        )
         if not change > _SETTLED:
-            return Level(lattice, [0.0], [1], spline.value(lattice.x).view(1, *lattice.shape), total)
+            return Level(
+                lattice, [0.0], [1], spline.value(lattice.x).view(1, *lattice.shape), total
+            )
         solve, last = solve if change < _SLOW * last else None, change
     return Level(lattice, [0.0], [1], (lattice.x[:, 0] * torch.nan).view(1, *lattice.shape), total)

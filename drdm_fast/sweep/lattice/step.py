@@ -93,7 +93,9 @@ class Stepping:
             columns = _triangular(columns)
         return Motion(None if drift is None else drift.double().expand(n, d), columns)
 
-    def ends(self, t: Tensor, steer: Steering, motion: Motion, h: Tensor | float, rule: Rule) -> Ends:
+    def ends(
+        self, t: Tensor, steer: Steering, motion: Motion, h: Tensor | float, rule: Rule
+    ) -> Ends:
         """By Euler's step, with Heun's correction of the drift."""
         equation, lattice, (xi, weights) = self.equation, self.lattice, rule.beside(motion.columns)
         centre = lattice.x if motion.drift is None else lattice.x + h * motion.drift
@@ -128,7 +130,9 @@ class Stepping:
         inside = torch.addcmul(feet, ghost.distances, inward).flatten(0, 1)
         rounded = inside.to(feet.dtype)
         inside += region.confine(rounded) - rounded
-        return torch.cat([y, inside]), Outside(rows, ghost.weights, feet, ghost.of_data, depth, cells)
+        return torch.cat([y, inside]), Outside(
+            rows, ghost.weights, feet, ghost.of_data, depth, cells
+        )
 
 
 def _triangular(columns: Tensor) -> Tensor:
@@ -206,18 +210,15 @@ class Marching(Stepping):
     def __init__(self, equation: Equation, lattice: Lattice, dates: int) -> None:
         super().__init__(equation, lattice)
         self._kinked = dates < _SPARSE_DATES
-        self._fixed = not is_steered(equation) and not equation.dynamics.reads_time
+        self._steered = is_steered(equation)
+        self._fixed = not self._steered and not equation.dynamics.reads_time
         self._motion: Motion | None = None
         self._known: dict[Callable[[int], Rule], tuple[float, Ends, Layer | None]] = {}
         self.values, self.rows = lattice.x[:, :1], 0
 
-    def _steering(self, later: Slice, t: Tensor) -> Steering:
-        if not is_steered(self.equation):
-            return Steering(t)
-        v, slope = (part.to(t.dtype) for part in later.value_and_slope(self.posed.double()))
-        return steering(self.equation, t, self.posed, v, slope)
-
-    def _ends(self, t: Tensor, steer: Steering, span: Span, final: bool) -> tuple[Ends, Layer | None]:
+    def _ends(
+        self, t: Tensor, steer: Steering, span: Span, final: bool
+    ) -> tuple[Ends, Layer | None]:
         rule = fine_rule if final or (span.left == 1 and self._kinked) else small_rule
         if (known := self._known.get(rule)) and abs(known[0] - span.h) < 1e-6 * span.h:
             return known[1:]
@@ -231,11 +232,13 @@ class Marching(Stepping):
     def earlier(self, later: Slice, span: Span) -> Spline:
         equation, end = self.equation, span.t + span.h
         t = equation.full(len(self.posed), span.t + span.h / 2)
-        steer = self._steering(later, t)
+        steer = steering(equation, later, t, self.posed, span.h) if self._steered else Steering(t)
         ends, layer = self._ends(t, steer, span, final=not self.rows)
         values = later.value(ends.x if self.rows else ends.posed).double()
         if span.exercise and equation.exercise is not None:
-            values = values.maximum(equation.exercise.payoff(equation.full(len(values), end), ends.posed))
+            values = values.maximum(
+                equation.exercise.payoff(equation.full(len(values), end), ends.posed)
+            )
         mean = (ends.weights @ ends.continued(values, ends.paid(equation, end))).T
         self.values = _reacted(equation, t, self.posed, mean, span.h, steer.rest)
         if layer is not None:

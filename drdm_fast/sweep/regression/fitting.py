@@ -17,7 +17,7 @@ from .summaries import Summariser
 from .units import fit_units
 
 _BLOCK = 2**17  # coordinates that are labelled at a time, so that they stay in the cache
-_CHOOSING = 3072  # paths that choose the units at a later time, which only removes noise
+_CHOOSING = 2048  # paths that choose the units at a later time, which only removes noise
 _SPARSE_DATES = 16  # From so many dates on, v is taken to be continuous across them.
 
 
@@ -106,6 +106,8 @@ class Fitting:
         found, x = Slices().to(self.paths.starts), self.paths.starts
         values = fits[0].value(x)
         found.fits = nn.ModuleList(fits)
-        found.hold(times=x.new_tensor(times, dtype=torch.float64), marks=x.new_tensor(self.schedule.marks))
+        found.hold(
+            times=x.new_tensor(times, dtype=torch.float64), marks=x.new_tensor(self.schedule.marks)
+        )
         found.hold(scale=(values.std() + 0.1 * values.abs().mean() + 1e-30).view(1, 1))
         return found

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ... import ops
 from ...paths.stepper import Point, Stepper
-from ..backward import Slice, exercised, is_steered, steering
+from ..backward import Slice, exercised, is_steered, steering, tangent
 from ..schedule import Span
 
 
@@ -22,20 +22,13 @@ class Labels(NamedTuple):
     slopes: Tensor  # (n, d)
 
 
-def _tangent(value: Tensor, slope: Tensor, x: Tensor) -> Tensor:
-    """A function of x with this value and this gradient."""
-    return value + (slope * (x - x.detach())).sum(1, keepdim=True)
-
-
 def _point(stepper: Stepper, later: Slice, t: Tensor, x: Tensor) -> tuple[Point, Tensor | None]:
     """Where the step begins, and the part of the source that comes from the gradient."""
     equation = stepper.equation
     if not is_steered(equation):
         return Point(t, x), None
-    v, slope = later.value_and_slope(x.detach())
-    v = _tangent(v, slope, x)
-    steer = steering(equation, t + stepper.h / 2, x, v, slope)
-    return Point(t, x, v, v, torch.zeros_like(t), push=steer.push), steer.rest
+    v, push, rest = steering(equation, later, t + stepper.h / 2, x, float(stepper.h))
+    return Point(t, x, v, v, torch.zeros_like(t), push=push), rest
 
 
 def _by_parts(stepper: Stepper, point: Point, key: ops.Key, values: Tensor) -> Tensor:
@@ -69,7 +62,7 @@ def label(
             landing = stepper.land(point, ends, x.detach())
         y = landing.x.flatten(0, 1)
         held, slope = later.value_and_slope(y.detach())
-        v, onward = _tangent(held, slope * (not jumps), y), torch.ones_like(t)
+        v, onward = tangent(held, slope * (not jumps), y), torch.ones_like(t)
         if span.exercise:
             v, taken = exercised(equation, end, y, v)
             onward = onward * ~taken[:n]
@@ -79,16 +72,19 @@ def label(
             with torch.no_grad():
                 bump = 1e-2 * (v.std() + v.abs().mean()) + 1e-30
                 onward = onward * (h * (f - source(end, y, v + bump, forcing))[:n] / bump).exp()
-        keep, paid, cut_short = (1.0, 0.0, 0.0) if landing.keep is None else landing[1:]
+        if point.push is not None:
+            pushed = (point.push.repeat(2, 1) * slope).sum(1, keepdim=True)
+            f = f + source.of_slope(end, y, v, slope) + pushed
+        one = t.new_ones(2, 1, 1)
+        defaults = zip(landing[1:], (one, 0 * one, 0 * one), strict=True)
+        keep, paid, cut_short = (usual if part is None else part for part, usual in defaults)
         arrived, f = v.view(2, n, 1), f.view(2, n, 1)
         mean, spent = (keep * arrived + paid).mean(0), (keep * f).mean(0) * (h / 2)
-        before = h * (keep / 2 + cut_short + 0 * f).mean(0)  # the time for which f is the start's
-        if rest is not None:
-            mean = mean - h * (keep + cut_short + 0 * f).mean(0) * rest
-        values = mean - spent - before * source(t, x, mean - 2 * spent, source.forcing(t, x))
+        first = source(t, x, mean - 2 * spent, source.forcing(t, x))
+        first = first if rest is None else first + rest
+        values = mean - spent - h * (keep / 2 + cut_short).mean(0) * first
         if missed is not None:
-            onward = onward if landing.keep is None else onward * landing.keep[0].detach()
-            values = values + onward * _tangent(*missed, y[:n])
+            values = values + onward * keep[0].detach() * tangent(*missed, y[:n])
         (slopes,) = torch.autograd.grad(values.sum(), x, materialize_grads=True)
     if jumps:
         slopes = slopes + _by_parts(stepper, point, key, (keep * arrived).detach())

@@ -13,14 +13,16 @@ from ...paths.guide import slope_of
 
 _RIDGE = 1e-5  # of each function's own size, and of the first's
 _CLEAR = 4.0  # times its noise, from which one column's own part is kept whatever the others show
+_CHANCE = 1.5  # about as many standard errors
 _SURFACE_ROUNDS = 3
 _BLOCK = 2**17  # coordinates whose polynomials are held at a time
 
 
 def _agreed(first: Tensor, second: Tensor, over: int) -> Tensor:
-    """The share of the halves' mean that is signal."""
-    signal, total = (first * second).sum(over, True), ((first + second) / 2).square().sum(over, True)
-    return (signal / total).nan_to_num(0).clamp(0, 1)
+    """The share of the halves' mean that is signal, beyond what chance would give."""
+    products, total = first * second, ((first + second) / 2).square().sum(over, True)
+    chance = _CHANCE * ((first - second) / 2).pow(4).sum(over, True).sqrt()
+    return ((products.sum(over, True) - chance) / total).nan_to_num(0).clamp(0, 1)
 
 
 def _shrunk(halves: Tensor, gram: Tensor) -> Tensor:
@@ -29,7 +31,7 @@ def _shrunk(halves: Tensor, gram: Tensor) -> Tensor:
     What all columns share is kept. Each column's own part is shrunk toward it, one orthonormal
     function at a time, since those of high degree are mostly noise (James and Stein).
     """
-    root = torch.linalg.cholesky(gram)
+    root = torch.linalg.cholesky(gram + _RIDGE * gram.trace() * torch.eye(len(gram)).to(gram) / 16)
     white = halves @ root
     common = white.mean(1, keepdim=True)
     first, second = own = white - common
@@ -55,7 +57,7 @@ def fit_curves(axis: ops.Axis, slopes: Tensor, weights: Tensor | None = None) ->
     grams, rights = _ridged(grams), rights[..., None]
     # The ridge pulls toward the curve that all coordinates share, and not toward 0.
     common = torch.linalg.solve(grams.sum((0, 1)), rights.sum((0, 1)))
-    fits = common + torch.cholesky_solve(rights - grams @ common, torch.linalg.cholesky(grams))
+    fits = common + torch.linalg.solve(grams, rights - grams @ common)
     result = _shrunk(fits[..., 0], grams.mean((0, 1))).to(slopes.dtype)
     return torch.nn.functional.pad(result, (1, 0))
 
@@ -112,23 +114,31 @@ def fit_surfaces(axis: ops.Axis, pairs: Tensor, slopes: Tensor) -> Tensor:
     """For what the curves leave of the (n, d) slopes in x."""
     surfaces, n, fits = _Surfaces(axis, pairs), len(slopes), []
     for rows in slice(0, n // 2), slice(n // 2, n):
-        misses, fit = slopes[rows] / axis.inverse_scale, 0.0
+        misses, fit = slopes[rows] / axis.inverse_scale, surfaces.gram.new_zeros(())
         for _ in range(_SURFACE_ROUNDS):
             step = surfaces.step(misses, rows.start)
             change = surfaces.slopes(step, rows)
             length = ((change * misses).sum() / change.square().sum()).nan_to_num(0)
             misses, fit = misses - length * change, fit + length * step
         fits.append(fit)
-    return surfaces.table(_shrunk(torch.stack(fits), surfaces.gram))  # type: ignore[arg-type]
+    return surfaces.table(_shrunk(torch.stack(fits), surfaces.gram))
 
 
-def fit_form(u: Tensor, slopes: Tensor) -> Tensor:
-    """The symmetric A for which u·A, plus a constant, is near the slopes in u."""
-    fits = []
+def fit_form(u: Tensor, slopes: Tensor, dense: bool) -> tuple[Tensor, Tensor]:
+    """The row b and the symmetric A, or its diagonal as a row, for which b + u·A is near the
+    slopes in u."""
+    fits, mean = [], u.mean(0, keepdim=True)
     for points, targets in zip(u.chunk(2), slopes.chunk(2), strict=True):
         points = points - points.mean(0)
-        gram = _ridged((points.T @ points).double()[None])[0]
-        fit = torch.linalg.solve(gram, (points.T @ targets).double())
-        fits.append((fit + fit.T) / 2)
-    first, second = (fit - fit.diag().diag() for fit in fits)  # The curves hold the diagonal.
-    return ((first + second) / 2 * _agreed(first.flatten(), second.flatten(), 0)).to(u.dtype)
+        if dense:
+            gram = _ridged((points.T @ points).double()[None])[0]
+            fit = torch.linalg.solve(gram, (points.T @ targets).double()).to(u.dtype)
+            fits.append((fit + fit.T) / 2)
+        else:
+            fits.append(((points * targets).sum(0) / points.square().sum(0)).nan_to_num(0, 0, 0))
+    form = (fits[0] + fits[1]) / 2
+    if not dense:
+        return slopes.mean(0, keepdim=True) - mean * form, form[None]
+    first, second = (fit - fit.diag().diag() for fit in fits)
+    form -= (first + second) / 2 * (1 - _agreed(first.flatten(), second.flatten(), 0))
+    return slopes.mean(0, keepdim=True) - mean @ form, form

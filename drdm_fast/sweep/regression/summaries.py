@@ -15,6 +15,7 @@ from ...tuning.directions import leading_directions
 from .series import curve_slopes, fit_curves, fit_form, fit_surfaces
 
 _DIRECTIONS, _DIRECTION_ROWS = 6, 512
+_QUADRATIC = 0.1  # of the gradients' variance, that a quadratic may leave and be kept
 _EXPLAINED = 0.995  # of the gradients' square, from which no other summary is looked for
 
 
@@ -28,7 +29,7 @@ def _scales(x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _loadings(slopes: Tensor, along: Tensor) -> tuple[Tensor, float]:
-    """The multiple of each row of `along` that is nearest the slopes, and what all these explain."""
+    """The multiple of each row of `along` that is nearest the slopes, and what they explain."""
     products = (slopes * along).sum(1, keepdim=True)
     loadings = (products / along.square().sum(1, keepdim=True)).nan_to_num(0, 0, 0)
     return loadings, float((loadings * products).sum())
@@ -42,14 +43,17 @@ class Summariser:
 
     def _fit_terms(self, found: Summaries, x: Tensor, slopes: Tensor) -> Tensor:
         """Returns the slopes that they leave."""
-        axis, rest = found.axis(x), slopes
-        if self.traits.dense:
-            u = (x - found.center) * found.inverse_scale
-            found.hold(form=fit_form(u, slopes / found.inverse_scale))
-            rest = slopes - u @ found.form * found.inverse_scale
+        axis, unit = found.axis(x), found.inverse_scale
+        u, scaled = (x - found.center) * unit, slopes / unit
+        line, form = fit_form(u, scaled, self.traits.dense)
+        rest = scaled - line - (u @ form if len(form) > 1 else u * form)
+        # Curves level off beyond the paths. A v that is nearly quadratic should go on growing.
+        if len(form) > 1 or rest.square().mean() < _QUADRATIC * (scaled - line).square().mean():
+            found.hold(line=line, form=form)
+        rest = rest * unit if len(found.form) else slopes
         found.hold(curves=fit_curves(axis, rest))
         if self.traits.pairs is not None and not self.traits.dense:
-            rest = slopes - curve_slopes(found.curves, axis)
+            rest = rest - curve_slopes(found.curves, axis)
             pairs = self.traits.pairs.T.contiguous()
             found.hold(pairs=pairs, surfaces=fit_surfaces(axis, pairs, rest))
             rest = slopes - slope_of(found.sums, x)[1]

@@ -20,6 +20,8 @@ _CANDIDATES, _MOST_CHOSEN = 192, 48
 _SHARPNESS = 0.7, 6.0  # the least and the most, in standard deviations of a summary
 _NUDGE = 0.02  # in standard deviations of x: the difference that stands in for a derivative
 _INDEPENDENT = 2e-5  # the share of a unit's square that those before it must leave unexplained
+_NOTHING = 1e-6  # of a constant's squared error
+_TAME = 1e-6  # of each term's own square, which counts as error
 _HELD_OUT = 4  # One path in so many.
 
 
@@ -34,16 +36,18 @@ def _candidates(z: Tensor, key: ops.Key) -> tuple[Tensor, Tensor]:
     weight[leading, columns] = 1.0 - 2.0 * (columns % 4 > 1)
     low, high = map(math.log, _SHARPNESS)
     sharpness = (low + (high - low) * torch.rand(_CANDIDATES, generator=generator)).exp()
-    weight, some = weight.to(z), z[:2048]
+    weight, some = weight.to(z), z[:512]
     projected = some @ weight
     scale = sharpness.to(z) / projected.std(0).clamp(min=1e-2)
     # Nearer the tails than paths mostly are, but with enough of them on either side.
     shares = 0.5 + 0.495 * torch.cos(math.pi * torch.rand(_CANDIDATES, generator=generator))
-    knots = projected[:512].sort(0).values[(shares * min(512, len(z))).long(), columns]
+    knots = projected[:200].T.sort().values[columns, (shares * min(200, len(z))).long()]
     return weight * scale, -knots * scale
 
 
-def _derivatives(summaries: Summaries, x: Tensor, gain: Tensor, key: ops.Key) -> tuple[Tensor, Tensor]:
+def _derivatives(
+    summaries: Summaries, x: Tensor, gain: Tensor, key: ops.Key
+) -> tuple[Tensor, Tensor]:
     """A random direction at each point along which the summaries change, and their rates there."""
     mix = ops.noise(x, gain.shape[1], key) * gain
     steepest = slope_of(lambda y: summaries(y) * mix, x)[1] / summaries.inverse_scale
@@ -72,10 +76,18 @@ def _chosen(gram: np.ndarray, held_out: np.ndarray) -> list[int]:
         basis[j] = -overlaps[:j, column] @ basis[:j] / root
         basis[j, column] += 1 / root
         overlaps[j] = (gram[column] - overlaps[:j, column] @ overlaps[:j]) / root
-        left, products = left - overlaps[j, :size] ** 2, products - overlaps[j, -1] * overlaps[j, :size]
+        left, products = (
+            left - overlaps[j, :size] ** 2,
+            products - overlaps[j, -1] * overlaps[j, :size],
+        )
         residual = residual - overlaps[j, -1] * basis[j]
-        errors.append(residual @ held_out @ residual)
-    return order[: 1 + int(np.nanargmin(errors))]
+        # Large terms that cancel on the paths would not do so beyond them.
+        errors.append(
+            abs(residual @ held_out @ residual) + _TAME * residual**2 @ held_out.diagonal()
+        )
+    # A unit that gains next to nothing on the paths can still do harm beyond them.
+    enough = np.nanmin(errors) + _NOTHING * errors[0]
+    return order[: 1 + int(np.argmax(np.array(errors) <= enough))]
 
 
 def _solved(gram: Tensor) -> tuple[Tensor, float]:
@@ -118,7 +130,9 @@ def fit_units(
             for (one, linear, target), bent in zip(kinds, units, strict=True)
         )
         exact = len(bias) <= _MOST_CHOSEN
-        return torch.stack([(a.T @ a).double() for a in (a.double() if exact else a for a in designs)])
+        return torch.stack(
+            [(a.T @ a).double() for a in (a.double() if exact else a for a in designs)]
+        )
 
     rows = min(rows, len(x))
     cut = rows // _HELD_OUT
@@ -128,13 +142,17 @@ def fit_units(
     for _ in range(2):
         rough = (balance * choosing).sum(0)
         rough = _solved(rough + 1e-4 * rough.diag().diag())[0]
-        balance = choosing.new_tensor([1 / _left_over(each, rough) for each in choosing])[:, None, None]
+        balance = choosing.new_tensor([1 / _left_over(each, rough) for each in choosing])[
+            :, None, None
+        ]
     order = _chosen(*((balance * part).sum(0).cpu().numpy() for part in (choosing, held_out)))
     linear, bent = [c - 1 for c in order if 0 < c <= k], [c - 1 - k for c in order if c > k]
     weight, bias = weight[:, bent], bias[bent]
     columns = [0, *(1 + c for c in linear), *range(1 + k, 2 + k + len(bent))]
     gram = (balance * grams(slice(None), weight, bias)).sum(0)[columns][:, columns]
-    level, slants, heights = (_solved(gram)[0] * unit).to(x.dtype).split([1, len(linear), len(bent)])
+    level, slants, heights = (
+        (_solved(gram)[0] * unit).to(x.dtype).split([1, len(linear), len(bent)])
+    )
     through = z.new_zeros(k, 1)
     through[linear, 0] = slants
     kept = summaries.keep(weight.any(1) | through.any(1))

@@ -1,0 +1,65 @@
+"""When to stop refining a lattice, and the test of it by paths."""
+
+import dataclasses
+import math
+
+from ...sweep.lattice.refinement import refined
+from ...sweep.outcome import Outcome
+from ...trust.crosscheck import crosscheck
+from ...trust.estimate import GOAL, Assessment
+from ...trust.residual import relative_residual
+from .passes import Sweeping
+
+# The aim, as shares of v̂'s size and of its variation. With a `tolerance`, it is half of that.
+_AIM, _VARIATION_AIM = 5e-4, 5e-3
+_LEAST_VARIATION = 1e-3  # of v̂'s size: a smaller one asks for no more digits
+# The work that effort = 1 allows: toward that aim, and while the goal of any run is not yet met.
+_WORK, _MOST_WORK = 12.0, 50.0
+_LEAST_LEVELS = 3  # for an estimate
+_MOST_BLANK = 5  # levels that give exactly 0, after which a finer one is not expected to differ
+# Paths take this share of the lattice's steps: in the test, and later in `refine` and `bounds`.
+_TEST_STEPS, _LATER_STEPS = 1 / 32, 1 / 4
+_LEAST_STEPS, _MOST_TEST_STEPS = 16, 64
+
+
+class OnLattice(Sweeping):
+    def _judged(self, outcome: Outcome) -> Assessment:
+        self.install()
+        trainer, model, equation = self.trainer, self.trainer.model, self.trainer.equation
+        least = max(_LEAST_STEPS, outcome.fewest_steps)
+        test, later = (max(least, int(outcome.steps * k)) for k in (_TEST_STEPS, _LATER_STEPS))
+        stage = dataclasses.replace(self.config, **self.checking(min(test, _MOST_TEST_STEPS)))
+        turn = trainer.position.iteration
+        estimate = crosscheck(trainer.simulator(stage), trainer.benchmark.x, outcome.error, turn)
+        found = Assessment(estimate, last_stage=self.checking(later))
+        if trainer.plan.method == "strong":  # Programs expect it of such a problem.
+            found.relative_residual = relative_residual(model, equation, stage)
+        return self.world.agreed(found)
+
+    def _aim(self, outcome: Outcome) -> float:
+        size = self.size(outcome)
+        if self.config.tolerance:
+            return self.config.tolerance / 2 * size
+        variation = max(outcome.variation, _LEAST_VARIATION * size)
+        return min(_AIM * size, _VARIATION_AIM * variation if outcome.variation else math.inf)
+
+    def run(self) -> Assessment | None:
+        passes, judged, blanks, count = refined(self.task()), None, 0, 0
+        growth = 2 ** (1 + self.trainer.equation.dim / 2)  # of the work, from level to level
+        while not self.trainer.stopped and (told := self.take(passes)) is not None:
+            error, count = math.inf, count + 1
+            if told.finite:
+                error, judged = told.error / (self.size(told) or 1.0), None
+                blanks += not told.size
+                self.report(error)
+                if told.error <= self._aim(told) and (told.size or blanks >= _MOST_BLANK):
+                    judged = self._judged(told)
+                    error = judged.error
+                    if not error > max(GOAL, self.config.tolerance):
+                        break
+            left = self.left(_WORK if error <= GOAL else _MOST_WORK)
+            if count >= _LEAST_LEVELS and growth * told.work > left:
+                break
+        if judged is None and self.outcome is not None:
+            judged = self._judged(self.outcome)
+        return judged

@@ -1,0 +1,100 @@
+"""How many paths and steps each pass of least squares gets, from what the one before showed."""
+
+import dataclasses
+import math
+
+from ...networks.model import Model
+from ...sweep.outcome import Outcome
+from ...sweep.regression.passes import Passes, step_work
+from ...trust.assessment import Allowance, assess
+from ...trust.doubts import is_good
+from ...trust.estimate import GOAL, VARIATION_GOAL, WORSE, Assessment, Estimate
+from ..loop import Trainer
+from .passes import Sweeping
+
+_WORK = 80.0  # that effort = 1 allows
+_LEAST_CHECKING, _LEAST_PAIRS = 1.0, 64  # A check may take this work, and that of its pass.
+_NOISY = 0.9  # of the goal: noise in a fit from which it is not worth checking
+_STALLED = 0.8  # An error that falls no further than this from pass to pass is not due to noise.
+_BIASED = 0.3  # the share of the error from which the time step is its cause
+_FAR_OFF = 16  # times the goal, from which steps are quartered and not halved
+_MOST_GROWTH, _LEAST_GROWTH = 12, 1.5  # of the paths, and of the work, from pass to pass
+
+
+class OnPaths(Sweeping):
+    def __init__(self, trainer: Trainer) -> None:
+        super().__init__(trainer)
+        self.passes = Passes(self.task())
+        self.best: tuple[Assessment, Model] | None = None
+
+    def _judged(self, outcome: Outcome) -> Assessment:
+        self.install()
+        trainer, changes = self.trainer, self.checking(outcome.steps)
+        simulator = trainer.simulator(dataclasses.replace(self.config, **changes))
+        step = step_work(trainer.equation) / trainer.machine.speed
+        pair = 2 * len(simulator.grid(0.0, simulator.fine)) * step
+        usual = max(_LEAST_PAIRS, int((outcome.work + _LEAST_CHECKING) / pair))
+        allowed = Allowance(usual, int(self.left(_WORK) / 2 / pair))
+        found = assess(simulator, trainer.benchmark.x, trainer.position.iteration, allowed)
+        found = self.world.agreed(dataclasses.replace(found, last_stage=changes))
+        trainer.position.work += simulator.steps_taken * step
+        if self.best is None or trainer.stopped or not found.error > WORSE * self.best[0].error:
+            self.best = found, trainer.model
+        return found
+
+    def _noise(self, outcome: Outcome) -> float:
+        """What the paths' noise leaves in the fit, as a multiple of the goal."""
+        size = self.size(outcome)
+        aim = min(GOAL * size, VARIATION_GOAL * outcome.variation or math.inf)
+        aim = self.config.tolerance * size or aim
+        return outcome.error / aim if aim else 0.0
+
+    def _grown(self, factor: float, finer: int = 1) -> bool:
+        """Plan a pass with so many times the paths and the steps, or as near as the work allows."""
+        passes, before = self.passes, self.passes.work
+        passes.steps *= finer
+        passes.paths = math.ceil(passes.paths * min(max(factor, 2 / finer), _MOST_GROWTH))
+        while passes.work >= _LEAST_GROWTH * before:
+            # Its check needs some work too.
+            if passes.fits and 1.5 * passes.work <= self.left(_WORK):
+                return True
+            if not passes.thinned():
+                break
+        return False
+
+    def _planned(self, estimate: Estimate, noise: float) -> bool:
+        """Noise falls like the root of the paths, so twice its square leaves some room."""
+        over = estimate.excess(self.config.tolerance)
+        bias = max(estimate.time_step, estimate.gap or 0, estimate.second_order)
+        if bias < _BIASED * estimate.re1 and not 0 < noise < over / 8:
+            return self._grown(2 * over**2)
+        return self._grown(2 * noise**2 or 2, 2 if over < _FAR_OFF else 4)
+
+    def run(self) -> Assessment | None:
+        trainer, noise = self.trainer, math.inf
+        while not trainer.stopped and (told := self.take(self.passes)) is not None:
+            if not told.finite:
+                if self._grown(1, 2):
+                    continue
+                break
+            # Fresh paths cost more than a pass, so one that is plainly too noisy is not checked.
+            noise, before = self._noise(told), noise
+            if _NOISY < noise < _STALLED * before and self._grown(2 * noise**2):
+                self.report(told.error / self.size(told))
+                if trainer.stopped:
+                    self._judged(told)
+                continue
+            before = math.inf if self.best is None else self.best[0].error
+            found = self._judged(told)
+            assert found.estimated_error is not None
+            self.report(found.error)
+            if is_good(found, self.config.tolerance) or found.error > _STALLED * before:
+                break
+            if not self._planned(found.estimated_error, noise):
+                break
+        if self.best is None and self.outcome is not None:
+            self._judged(self.outcome)
+        if self.best is None:
+            return None
+        assessment, trainer.model = self.best
+        return assessment

@@ -1,0 +1,107 @@
+"""What every kind of sweep does with a pass: its model, its row of history, and its work."""
+
+import dataclasses
+import math
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+
+from ...networks.swept import Swept
+from ...paths.cubature import MOST_NOISE_DIM
+from ...paths.grid import TIMELESS_STEPS, timeless_step
+from ...solution import Solution
+from ...sweep.outcome import Outcome, Task
+from ...trust.reference import current_errors
+from ...tuning.setup import swept_model
+from ..loop import Trainer, TrainingState
+
+_QUIET_SECONDS = 2.0  # A sweep that ends sooner is not worth a line.
+_TOLERANCE_EFFORT = 5  # A tolerance may take this many times the usual work.
+
+
+class Sweeping:
+    """Rank 0 sweeps, and all ranks share the paths that check the result."""
+
+    def __init__(self, trainer: Trainer) -> None:
+        self.trainer, self.config, self.world = trainer, trainer.config, trainer.world
+        self.began = time.perf_counter() - trainer.position.seconds
+        self.outcome: Outcome | None = None  # the last one; on other ranks, without its value
+        self.installed = False
+
+    def task(self) -> Task:
+        trainer, plan = self.trainer, self.trainer.plan
+        return Task(plan.equation, plan.pilot, trainer.benchmark.x, self.config.seed)
+
+    def size(self, outcome: Outcome) -> float:
+        """What an error of the pass is relative to."""
+        return 1.0 if self.config.logarithmic else outcome.size
+
+    def take(self, passes: Iterator[Outcome]) -> Outcome | None:
+        """The next pass. If it failed, `outcome` stays as it was."""
+        own: list[Outcome | None] = [None]
+
+        def advance() -> Outcome | None:
+            own[0] = found = next(passes, None)
+            return found and dataclasses.replace(found, build=None)
+
+        with torch.no_grad():
+            told = self.world.on_leader(advance)
+        if told is not None:
+            self.trainer.position.work += told.work
+        if told is not None and told.finite:
+            self.outcome, self.installed = own[0] or told, False
+        return told
+
+    def install(self) -> None:
+        """Make the last pass the trainer's model."""
+        if self.installed:
+            return
+        outcome, alone = self.outcome, self.world.size == 1
+
+        def build() -> Swept:
+            assert outcome is not None and outcome.build is not None
+            return outcome.build() if alone else outcome.build().cpu()
+
+        with torch.no_grad():
+            value = self.world.on_leader(build)
+        self.trainer.model, self.installed = swept_model(self.trainer.plan, value), True
+
+    def report(self, error: float) -> None:
+        """A row of the history, with the estimated relative error as its loss, and the callback."""
+        trainer, position, loss = self.trainer, self.trainer.position, error if error < 1 else 1.0
+        position.iteration += 1
+        row = {"iteration": position.iteration, "seconds": 0.0, "loss": loss, "learning_rate": 0.0}
+        if trainer.benchmark.exact is not None:
+            self.install()
+            row |= current_errors(trainer.value, trainer.posed, trainer.benchmark)
+        row["seconds"] = position.seconds = self.world.agreed(time.perf_counter() - self.began)
+        position.history.append(row)
+        if position.seconds > _QUIET_SECONDS and loss < 1:
+            trainer.progress.say(f"pass {position.iteration} of the sweep: an error of {loss:.1e}")
+        if trainer.callback is not None:
+            self.install()
+            live = Solution(trainer.model, trainer.posed, self.config, position.history, {})
+            state = TrainingState(position.iteration, trainer.posed.full(1, loss)[0, 0], live)
+            trainer.stopped = any(self.world.gather(trainer.callback(state) is True))
+
+    def left(self, allowed: float) -> float:
+        """The work that remains, if effort = 1 allows so much, and that fits in `max_seconds`."""
+        config, position = self.config, self.trainer.position
+        effort = max(config.effort, 1) * _TOLERANCE_EFFORT if config.tolerance else config.effort
+        left = allowed * effort - position.work
+        if config.max_seconds:
+            pace = position.work / max(position.seconds, 1e-3)
+            left = min(left if effort else math.inf, pace * (config.max_seconds - position.seconds))
+        return left
+
+    def checking(self, steps: int) -> dict[str, Any]:
+        """The settings of the paths that check the value, and later refine or bound it."""
+        equation, traits = self.trainer.equation, self.trainer.traits
+        few = equation.dynamics.diffusion.noise_dim <= MOST_NOISE_DIM
+        changes = {"cubature": few and traits.diffusion_size > 0, "gradient_weight": 0.0}
+        if equation.timed:
+            return changes | {"time_steps": max(steps, math.ceil(traits.stiffness))}
+        step = {} if traits.indefinite else {"step_size": timeless_step(traits)}
+        return changes | step | {"time_steps": TIMELESS_STEPS}

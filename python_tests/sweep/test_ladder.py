@@ -1,0 +1,161 @@
+"""Which solver runs, when it hands on, and what a program sees of a sweep."""
+
+import dataclasses
+import math
+
+import pytest
+import torch
+from harness import plan
+from support import heat, steering
+
+import drdm_fast as drdm
+from drdm_fast.sweep.lattice import refinement
+from drdm_fast.training import ladder
+
+QUIET = {"progress": False}
+X = torch.tensor([[-0.5], [0.25]])
+
+
+def line(**changes):
+    return heat(**{"dim": 1, "start": drdm.Box(-1, 1)} | changes)
+
+
+@pytest.mark.parametrize(
+    ("settings", "swept"),
+    [
+        ({}, True),
+        ({"tolerance": 0.01, "effort": 2, "seed": 3, "max_seconds": 9, "dtype": "float64"}, True),
+        ({"method": "sweep"}, True),
+        ({"method": "tangent"}, False),
+        ({"sweep_first": False}, False),
+        ({"iterations": 5}, False),
+        ({"time_steps": 5}, False),
+        ({"width": 8}, False),
+        ({"preset": "paper"}, False),
+    ],
+)
+def test_a_networks_setting_selects_a_network(settings, swept):
+    assert plan(line(), **settings).config.sweep_first == swept
+
+
+@pytest.mark.parametrize(
+    ("problem", "settings", "cause"),
+    [
+        (line, {"iterations": 5}, "iterations is for a network"),
+        (line, {"network": torch.nn.Linear(2, 1)}, "network is for a network"),
+        (steering, {}, "cannot take a control"),
+        (lambda: drdm.problems.get("sine-gordon", 5), {}, "elliptic problem in more than 3"),
+    ],
+)
+def test_a_sweep_by_name_refuses_what_it_cannot_serve(problem, settings, cause):
+    with pytest.raises(drdm.InputError, match=cause):
+        drdm.solve(problem(), method="sweep", **settings)
+
+
+def test_a_swept_runs_config_repeats_it_and_iterations_still_train():
+    first = drdm.solve(line(), **QUIET)
+    assert torch.equal(drdm.solve(line(), first.config).value(0.0, X), first.value(0.0, X))
+    summary = drdm.solve(line(), first.config, iterations=2).summary
+    assert (summary["method"], summary["iterations"]) == ("tangent", 2)
+
+
+def test_the_summary_and_the_history_have_a_networks_keys():
+    problem = line(exact=lambda t, x: x.square() + 1 - t)
+    swept, trained = drdm.solve(problem, **QUIET), drdm.solve(problem, iterations=2, **QUIET)
+    assert swept.summary.keys() == trained.summary.keys()
+    assert swept.summary["estimated_error"].keys() >= trained.summary["estimated_error"].keys()
+    assert [row.keys() for row in swept.history] == [trained.history[0].keys()] * len(swept.history)
+    assert swept.history[-1]["re1"] == swept.summary["errors"]["re1"] < 1e-4
+
+
+@pytest.mark.parametrize("dim", [1, 4])
+def test_a_callback_sees_each_pass_and_can_stop(dim):
+    seen = []
+
+    def watch(state):
+        seen.append((state.iteration, state.solution.value(0.0, torch.zeros(dim)).item()))
+        return True
+
+    summary = drdm.solve(line(dim=dim), callback=watch, **QUIET).summary
+    assert seen == [(1, pytest.approx(dim, rel=0.05))]
+    assert (summary["method"], summary["iterations"]) == ("sweep", 1)
+    assert bool(summary["doubts"]) == (dim == 1)  # One lattice cannot tell its own error.
+
+
+def test_an_interrupted_sweep_resumes_to_the_same_values(tmp_path):
+    def interrupt(state):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        drdm.solve(line(), out=tmp_path, callback=interrupt, **QUIET)
+    with pytest.raises(drdm.InputError, match="differs in its diffusion"):
+        drdm.solve(line(diffusion=2.0), out=tmp_path, resume=True)
+    resumed = drdm.solve(line(), out=tmp_path, resume=True)
+    assert torch.equal(resumed.value(0.0, X), drdm.solve(line(), **QUIET).value(0.0, X))
+
+
+@pytest.fixture
+def cramped(monkeypatch):
+    """Every lattice ends too soon, so that all of them agree on a wrong answer."""
+    explore = refinement.explore
+
+    def narrow(*arguments):
+        cloud = explore(*arguments)
+        return dataclasses.replace(cloud, low=cloud.low * 0 - 1.5, high=cloud.high * 0 + 1.5)
+
+    monkeypatch.setattr(refinement, "explore", narrow)
+    monkeypatch.setattr(refinement, "_MOST_STEPS", 256)
+
+
+def test_paths_catch_what_finer_lattices_agree_on(cramped):
+    with pytest.warns(drdm.AccuracyWarning, match="fresh paths do not"):
+        solution = drdm.solve(line(), method="sweep", **QUIET)
+    error = 1 - solution.value(0.0, X).mean() / (X.square() + 1).mean()
+    assert solution.summary["method"] == "sweep"
+    assert solution.summary["estimated_error"]["re1"] > error / 3 > 0.05
+
+
+@pytest.mark.slow
+def test_a_doubted_sweep_hands_on_and_the_run_resumes(cramped, tmp_path):
+    def interrupt(state):
+        if state.iteration == 20:
+            raise KeyboardInterrupt
+
+    short = QUIET | {"effort": 0.02}
+    whole = drdm.solve(line(), **short)
+    assert whole.summary["method"] == "tangent"
+    torch.testing.assert_close(whole.value(0.0, X), X[:, 0] ** 2 + 1, rtol=0.05, atol=0)
+    with pytest.raises(KeyboardInterrupt):
+        drdm.solve(line(), out=tmp_path, callback=interrupt, checkpoint_seconds=0, **short)
+    resumed = drdm.solve(line(), out=tmp_path, resume=True, checkpoint_seconds=60)
+    assert torch.equal(resumed.value(0.0, X), whole.value(0.0, X))
+
+
+@pytest.mark.slow
+def test_a_network_starts_from_the_sweep_and_is_dropped_if_it_does_worse(monkeypatch):
+    found = []
+
+    def untrained(trainer, checkpoint):
+        found.append(trainer.model.value(0 * X, X).detach())
+        raise drdm.TrainingError("diverged")
+
+    monkeypatch.setattr(ladder, "_is_final", lambda *_: False)
+    monkeypatch.setattr(ladder, "train", untrained)
+    summary = drdm.solve(line(), **QUIET).summary
+    torch.testing.assert_close(found[0], X.square() + 1, rtol=0.05, atol=0)
+    assert summary["method"] == "sweep" and "no better" in summary["recoveries"][0]
+
+
+def test_a_value_that_no_lattice_sees_is_doubted():
+    with pytest.warns(drdm.AccuracyWarning, match="exactly 0"):
+        drdm.solve(line(terminal=lambda x: (x - 30).relu()), **QUIET)
+
+
+@pytest.mark.slow
+def test_an_equation_without_a_solution_is_not_answered():
+    """v″ + 5eᵛ = 0 has none: the factor may be 3.51 at most."""
+    problem = drdm.EllipticProblem(
+        dim=1, diffusion=math.sqrt(2), domain=drdm.Box(0, 1), source=lambda x, v: -5 * v.exp()
+    )
+    with pytest.raises(drdm.TrainingError, match="did not stay finite"):
+        drdm.solve(problem, method="sweep", effort=0.002, **QUIET)
