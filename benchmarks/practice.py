@@ -30,13 +30,18 @@ def solve(name: str, seed: int, device: str) -> dict[str, Any]:
     except drdm.TrainingError as error:
         return {"failed": str(error), "seconds": time.perf_counter() - began}
     summary = solution.summary
-    row = {"seconds": time.perf_counter() - began, "work": summary["work"], **case.errors(solution)}
+    row = {
+        "seconds": time.perf_counter() - began,
+        "work": summary["work"],
+        "method": summary["method"],
+        **case.errors(solution),
+    }
     row |= {"estimate": summary.get("estimated_error", {}).get("re1"), "doubts": summary["doubts"]}
     middle = int((case.x[:, 0] - case.x[:, 0].mean()).abs().argmin())
     x, exact = case.x[middle, None], case.values[middle].item()
     if name in REFINED:
         began = time.perf_counter()
-        found = solution.refine(0.0, x, REFINED[name], seed=seed)
+        found = solution.refine(0.0, x, REFINED[name], max_seconds=20, seed=seed)
         row["refined"] = [exact, *(part.item() for part in found), time.perf_counter() - began]
     if name in GROUPS["exercise"]:
         row["bounds"] = [exact, *(part.item() for part in solution.bounds(0.0, x, seed=seed))]
@@ -50,17 +55,18 @@ def is_right(row: dict[str, Any]) -> bool:
 def cells(key: str, row: dict[str, Any]) -> list[str]:
     _, name, seed = key.split("/")
     if "failed" in row:
-        return [f"`{name}`", seed, "failed", "", "", "", "", f"{row['seconds']:.0f}"]
+        return [f"`{name}`", seed, "", "failed", "", "", "", "", f"{row['seconds']:.0f}"]
     others = (f"{k} {row[k]:.1%}" for k in ("gradient", "gamma", "control") if k in row)
     return [
         f"`{name}`",
         seed,
+        row["method"],
         scientific(row["re1"]),
         scientific(row["estimate"]) if row["estimate"] else "",
         f"{row['of_constant']:.3f}" if "of_constant" in row else "",
         ", ".join(others),
         "yes" if row["doubts"] else "",
-        f"{row['seconds']:.0f}",
+        f"{row['seconds']:.{row['seconds'] < 10:d}f}",
     ]
 
 
@@ -74,7 +80,7 @@ def tally(rows: list[dict[str, Any]]) -> list[Any]:
         len(right),
         f"{next(told)} of {len(wrong)}",
         next(told),
-        f"{statistics.median(row['seconds'] for row in rows):.0f}",
+        f"{statistics.median(row['seconds'] for row in rows):.1f}",
     ]
 
 
@@ -87,9 +93,7 @@ def main() -> None:
         for name in cases
     }
     results, totals = study.measure_untimed(jobs), []
-    header = (
-        "problem; seed; RE₁; its estimate; error ÷ best constant's; relative L₂; doubts; seconds"
-    )
+    header = "problem; seed; method; RE₁; its estimate; error ÷ best constant's; relative L₂; doubts; seconds"
     for group in GROUPS:
         rows = {key: row for key, row in sorted(results.items()) if key.startswith(group)}
         study.table(group, header.split("; "), (cells(*item) for item in rows.items()))

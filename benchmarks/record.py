@@ -27,10 +27,11 @@ RESULTS, DOCS = ROOT / "benchmarks/results", ROOT / "docs"
 def environment(device: str) -> dict[str, Any]:
     info = Path("/proc/cpuinfo")
     text = info.read_text() if info.exists() else ""
-    found = dict(re.findall(r"^(model name|model|cpu MHz)\s*: (.*)$", text, re.MULTILINE))
+    found = dict(re.findall(r"^(model name|model|cpu family)\s*: (.*)$", text, re.MULTILINE))
     return {
         "processor": found.get("model name", platform.processor()),
         "processor_model": found.get("model"),
+        "processor_family": found.get("cpu family"),
         "instruction_set": ops.instruction_set(),
         "cores": os.cpu_count(),
         "threads": torch.get_num_threads(),
@@ -44,6 +45,7 @@ def environment(device: str) -> dict[str, Any]:
 def _machine_name(machine: dict[str, Any]) -> str:
     """A virtual machine may give several generations one name, so the model number is added."""
     model = f", model {machine['processor_model']}" if machine["processor_model"] else ""
+    model = f", family {family}{model}" if (family := machine.get("processor_family")) else model
     return machine["gpu"] or f"{machine['processor']}{model} ({machine['instruction_set']})"
 
 

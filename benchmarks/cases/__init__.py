@@ -1,6 +1,6 @@
 """Problems as practitioners pose them, each with an answer that does not come from the solver."""
 
-from . import controls, coordinates, edges, exercise, few, fronts, prices, reported, unseen
+from . import controls, coordinates, edges, exercise, few, fronts, many, prices, reported, unseen
 from .base import Case
 
 EVERYDAY = coordinates.CASES | prices.CASES | fronts.CASES | controls.CASES
@@ -9,6 +9,7 @@ GROUPS = {
     "larger": coordinates.LARGER | controls.LARGER,
     "unseen": unseen.CASES,
     "few": few.CASES,
+    "many": many.CASES,
     "reported": reported.CASES,
     "edges": edges.CASES,
     "exercise": exercise.CASES,

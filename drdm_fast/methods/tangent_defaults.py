@@ -7,7 +7,7 @@ from ..networks.features import FAMILIES
 from ..paths.grid import TIMELESS_STEPS, timeless_step
 from ..paths.starts import HEAT
 from ..problems.equation import Equation
-from ..problems.traits import Traits
+from ..problems.traits import STIFF, Traits
 from .base import HUGE, SMALL, time_stepping
 
 _DESCENTS = 8
@@ -15,7 +15,7 @@ _DESCENTS = 8
 
 def tangent_defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
     d, dynamics = equation.dim, equation.dynamics
-    harder = traits.steering_matters or traits.stiffness > 8  # A stiff drift makes v steep.
+    harder = traits.steering_matters or traits.stiffness > STIFF
     few = traits.few_dimensions
     feedback = traits.steering_matters and traits.feedback is not None
     settings: dict[str, Any] = {

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 MOST_DENSE = 512  # dimensions in which a full matrix of couplings or gains is affordable
+STIFF = 8.0  # the stiffness from which a drift makes v steep
 
 
 @dataclass
@@ -30,6 +31,7 @@ class Traits:
     feedback: Tensor | None = None  # (1 or d, m): the best u is ∇v times this
 
     few_dimensions: bool = False  # of x and of the noise, so that a cubature is affordable
+    thin_starts: bool = False  # they vary, but in far fewer directions than x has
     differentiable: bool = False  # paths carry the gradients of the data faithfully
     wants_slopes: bool = False  # and v depends on enough coordinates for them to pay
     pairs: Tensor | None = (

@@ -19,7 +19,8 @@ from .simulator import FINER, ErrorEstimate, Simulator, mean_and_stderr
 _CLEAR, _QUIET = 0.5, 0.7
 _POINTS = 16  # at which the error is sampled; four times as many with a cubature
 _LEAST_PAIRS = 4  # at a point, for a standard error
-_LEVEL = 2.5  # The correction's noise is brought so many times below the aim.
+# The correction's noise is brought so many times below the aim, or further below any other error.
+_LEVEL, _REST = 2.5, 4.0
 _LINEAR = 0.03  # the remainder, as a share of v, up to which a nonlinear equation is corrected
 _UNEXTRAPOLATED = 0.1  # share of the time-step error that may survive its extrapolation
 
@@ -146,9 +147,8 @@ def _measure(
     if len(starts) > 1 or not corrects:
         sampled = _sample(simulator, x, centred, aim, most, key)
     if corrects:
-        # The level need not be known much better than the rest of the error is.
         rest = max(_size_beyond_noise(*sampled[:2]) * centred, abs(hidden) / 2)
-        precision = simulator.world.agreed(max(aim, rest) / _LEVEL)
+        precision = simulator.world.agreed(max(aim, rest / _REST) / _LEVEL)
         own, utmost = key._replace(purpose=ops.Purpose.CORRECTION), max(most, allowed.for_level)
         correction = fit_correction(simulator, starts, precision, most, utmost, own)
         coefficients = [correction.constant + hidden, correction.slope]

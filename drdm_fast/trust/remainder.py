@@ -32,8 +32,7 @@ def _two_samples(simulator: Simulator, point: Point, branches: int, key: ops.Key
     equation, x = simulator.equation, point.x.repeat_interleave(2 * branches, 0)
     grid, key = simulator.grid(float(point.t[0]), 1), key._replace(mirror=True)
     steered = equation.control_dim or equation.source.needs_slope
-    stops = equation.edge is not None or equation.exercise is not None
-    if steered and simulator.traits.differentiable and not stops:
+    if steered and simulator.traits.differentiable:
         labels = label_paths(plain(simulator.stepper), grid, x, key, gains=True)
         assert labels.slope_errors is not None
         errors = labels.errors[0], labels.slope_errors[0]

@@ -28,7 +28,7 @@ from ..problems.equation import Equation
 from ..problems.traits import Traits
 from .lifetime import measure_lifetime
 from .steering import linear_feedback, rms, search_control
-from .structure import read_structure
+from .structure import read_gradients, read_structure
 
 _STEPS = 32
 # Steering that saves less than this share of the cost's spread gets a cheaper, rougher scheme.
@@ -136,6 +136,18 @@ def study(pilot: Pilot) -> Pilot:
     pilot = _widened(pilot)
     read_structure(traits, equation, pilot.x, pilot.slopes, point)
     return pilot
+
+
+def with_gradients(pilot: Pilot) -> Pilot:
+    """With the traits of the data's gradients, also where a network would have no use for them."""
+    if pilot.traits.differentiable:
+        return pilot
+    traits, point = (
+        dataclasses.replace(pilot.traits),
+        _stepper(pilot.guide).point(pilot.t[-2], pilot.x[-2]),
+    )
+    read_gradients(traits, pilot.guide.equation, pilot.x[-1], point)
+    return dataclasses.replace(pilot, traits=traits)
 
 
 def _widened(pilot: Pilot) -> Pilot:

@@ -12,7 +12,7 @@ from ..networks.features import FAMILIES, family_names
 from ..paths.cubature import MOST_NOISE_DIM
 from ..problems.domains import BallRegion
 from ..problems.equation import Equation
-from ..problems.traits import Traits
+from ..problems.traits import STIFF, Traits
 from .fast import fast_preset
 from .footprint import RANK_PATHS, batch_unit, fitting_paths
 from .machine import Machine
@@ -38,7 +38,15 @@ LATTICE_DIMENSIONS = 3  # Beyond them, a sweep fits features on paths.
 _GPU_STEP = 2**23  # coordinates in one step on one GPU, which should outlast launching its kernels
 
 
-def sweeps(config: Config, equation: Equation, own_network: bool) -> bool:
+def _suits_a_sweep(equation: Equation, traits: Traits) -> bool:
+    """Least squares fits where an earlier guess sent its paths, which is no guide if v itself
+    moves them. And a steep v along a curve of starts is what a narrow network holds best."""
+    steep_on_a_curve = traits.thin_starts and traits.stiffness > STIFF
+    suits_paths = not equation.dynamics.reads_argument and not steep_on_a_curve
+    return equation.dim <= LATTICE_DIMENSIONS or suits_paths
+
+
+def sweeps(config: Config, equation: Equation, traits: Traits, own_network: bool) -> bool:
     """Whether the run begins with a sweep."""
     theirs = [k for k, x in given(config).items() if k not in GENERAL and x != BASICS.get(k)]
     theirs = [] if config.sweep_first else theirs
@@ -50,8 +58,7 @@ def sweeps(config: Config, equation: Equation, own_network: bool) -> bool:
         obstacle = f"an elliptic problem in more than {LATTICE_DIMENSIONS} dimensions"
     if config.method != "sweep":
         wanted = config.method == "auto" and config.sweep_first is not False
-        # Least squares cannot tell beforehand where paths go if the value itself moves them.
-        suits = equation.dim <= LATTICE_DIMENSIONS or not equation.dynamics.reads_argument
+        suits = _suits_a_sweep(equation, traits)
         return wanted and (suits or bool(config.sweep_first)) and not theirs and not obstacle
     if obstacle:
         raise InputError(f"method 'sweep' cannot take {obstacle}: use 'auto' or 'tangent'")

@@ -53,7 +53,7 @@ def make_plan(pilot: Pilot, config: Config, machine: Machine, own_network: bool 
     if not equation.timed and method != "tangent":
         pilot = anchored(pilot, config.preset == "fast" and config.rank != 0 and not own_network)
     obstacle = network_obstacle(config, equation, traits, method)
-    swept = sweeps(config, equation, own_network)
+    swept = sweeps(config, equation, traits, own_network)
     config = Config(**vars(config) | {"logarithmic": logarithmic, "sweep_first": swept})
     config = resolve(config, equation, traits, machine, own_network)
     return Plan(equation, pilot, config, method, obstacle)

@@ -27,32 +27,41 @@ def read_structure(
     traits: Traits, equation: Equation, x: Tensor, slopes: Tensor, point: Point
 ) -> None:
     """x is the pilot's (times, paths, d) points, and `point` is its last step."""
-    d, dynamics, source = equation.dim, equation.dynamics, equation.source
+    directions, d = _cloud_dimension(x[0]), equation.dim
+    traits.extremes = _extremes(x[-1], slopes)
+    traits.thin_starts = 0 < directions < min(_WIDE_CLOUD, d / 2)
+    if equation.edge is not None or equation.exercise is not None:
+        return  # Their paths end at times that depend on the start, which a network's slopes miss.
+    if d <= SMALL or traits.steering_matters or directions > _WIDE_CLOUD:
+        read_gradients(traits, equation, x[-1], point)
+        many = not traits.few_dimensions or traits.feedback is not None
+        traits.wants_slopes = traits.differentiable and many
+
+
+def read_gradients(traits: Traits, equation: Equation, x: Tensor, point: Point) -> None:
+    """Whether the data have gradients at the points x, and which coordinates they couple."""
+    dynamics, source, region = equation.dynamics, equation.source, equation.region
 
     def at(function: Callable[[Tensor, Tensor, Tensor], Tensor | None]) -> Field:
         def field(y: Tensor) -> Tensor:
-            result = function(point.t[:1].expand(len(y), 1), y, point.a[:1].expand(len(y), -1))
+            t, a = point.t[:1].expand(len(y), 1), point.a[:1].expand(len(y), -1)
+            result = function(t, equation.confine(y), a)
             return 0 * y[:, :1] if result is None else result.expand(len(y), -1)
 
         return field
 
-    traits.extremes = _extremes(x[-1], slopes)
-    # Their paths end at times that depend on the start, and a network's slopes would miss that.
-    stops = equation.edge is not None or equation.exercise is not None
-    pays = d <= SMALL or traits.steering_matters or _cloud_dimension(x[0]) > _WIDE_CLOUD
-    xi = ops.noise(x[0, :1], dynamics.diffusion.noise_dim, _KEY)
-    data: list[Field] = [
-        equation.terminal,
+    xi = ops.noise(x[:1], dynamics.diffusion.noise_dim, _KEY)
+    data = [
+        at(lambda t, y, a: equation.terminal(y)),
         at(lambda t, y, a: source(t, y, a, source.forcing(t, y))),
     ]
     drift = at(dynamics.drift)
     shock = at(lambda t, y, a: dynamics.diffusion.times(t, y, a, xi.expand(len(y), -1)))
-    traits.differentiable = all(_is_continuous(f, x[-1]) for f in (*data, drift, shock))
-    many = not traits.few_dimensions or traits.feedback is not None
-    traits.wants_slopes = traits.differentiable and many and pays and not stops
-    if traits.differentiable and pays and d > 1 and not traits.extremes:
+    traits.differentiable = all(_is_continuous(f, x) for f in (*data, drift, shock))
+    straight = region is None or region.flat  # A curved edge would itself couple them.
+    if traits.differentiable and straight and equation.dim > 1 and not traits.extremes:
         gradients: list[Field] = [lambda y, f=f: slope_of(f, y)[1] for f in data]  # type: ignore[misc]
-        _read_couplings(traits, [*gradients, drift], x[-1], not dynamics.diffusion.diagonal)
+        _read_couplings(traits, [*gradients, drift], x, not dynamics.diffusion.diagonal)
 
 
 def _cloud_dimension(x: Tensor) -> float:

@@ -7,6 +7,7 @@ import drdm_fast as drdm
 from drdm_fast import ops
 from drdm_fast.ops.selfcheck import cases, deviation
 from drdm_fast.training import stages
+from drdm_fast.trust.estimate import Assessment
 
 OPS = ("noise", "euler_step", "perturb", "sine_product")
 
@@ -29,7 +30,7 @@ def test_draws_the_native_noise(seed):
 
 def test_training_tracks_the_reference(monkeypatch):
     monkeypatch.setattr(
-        stages, "_assess", lambda *_: {"relative_residual": 0.0}
+        stages, "_assess", lambda *_: Assessment(relative_residual=0.0)
     )  # minutes, in the interpreter
     problem = drdm.problems.get("qlp2a", dim=6)
     settings = {"method": "weak", "iterations": 6, "paths": 8, "time_steps": 3, "pool_size": 16}

@@ -38,6 +38,11 @@ def test_a_networks_setting_selects_a_network(settings, swept):
     assert plan(line(), **settings).config.sweep_first == swept
 
 
+@pytest.mark.parametrize("name", drdm.problems.names())
+def test_the_papers_problems_keep_their_networks(name):
+    assert not plan(drdm.problems.get(name, 20)).config.sweep_first
+
+
 @pytest.mark.parametrize(
     ("problem", "settings", "cause"),
     [

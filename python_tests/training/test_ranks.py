@@ -51,6 +51,11 @@ def test_ranks_share_the_checks_and_the_reference_and_find_what_one_rank_does(jo
     assert first["estimate"] == pytest.approx(first["estimate_alone"], rel=1e-4)
 
 
+def test_every_rank_gets_the_swept_solution(jobs):
+    first, second = jobs["sweeps"]
+    assert first == second == [["sweep", pytest.approx(1.25 * d, rel=0.01)] for d in (1, 4)]
+
+
 def test_a_tensor_that_is_not_contiguous_can_be_summed(jobs):
     assert jobs["transposed"] == ([[0, 4], [2, 6]],) * 2
 

@@ -13,6 +13,7 @@ import torch.distributed as dist
 from support import heat, tiny
 from training.strictness import strict_collectives
 
+import drdm_fast as drdm
 from drdm_fast import ops
 from drdm_fast.catalogue.monte_carlo import MonteCarloExact
 from drdm_fast.distributed import World, joined, require_own_gpu
@@ -66,6 +67,12 @@ def slow_checkpoints():
     return writes.call_count
 
 
+def swept(dim):
+    problem = heat(dim=dim, start=drdm.Box(-1, 1))
+    solution = drdm.solve(problem, device="cpu", progress=False, callback=lambda _: False)
+    return solution.summary["method"], solution.value(0.0, torch.ones(dim) / 2).item()
+
+
 def outcome(job):
     try:
         return job()
@@ -84,6 +91,7 @@ with joined(torch.device("cpu"), 60) as world:
     jobs = {
         "shared_checks": shared_checks,
         "transposed": lambda: world.sum(torch.arange(4.0).view(2, 2).T).tolist(),
+        "sweeps": lambda: [swept(dim) for dim in (1, 4)],
         "slow_leader": slow_leader,
         "failing_leader": lambda: world.on_leader(lambda: 1 / 0),
         **{f"another {k}": lambda p=p: tiny(p, device="cpu") and None for k, p in others.items()},

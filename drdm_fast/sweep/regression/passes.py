@@ -1,11 +1,12 @@
 """Passes of least squares, each with as many paths and steps as the one before showed to need."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from ...networks.swept import Slices
 from ...paths.guide import StandIn
 from ...problems.equation import Equation
+from ...tuning.pilot import with_gradients
 from ..backward import Following, is_steered
 from ..outcome import Outcome, Task
 from ..schedule import Schedule
@@ -68,6 +69,8 @@ class Passes:
     def __next__(self) -> Outcome:
         equation, schedule = self.task.equation, Schedule.of(self.task.equation, self.steps)
         guide = StandIn(equation) if self._last is None else Following(equation, swept=self._last)
+        if not self._turn:
+            self.task = replace(self.task, pilot=with_gradients(self.task.pilot))
         self._turn += 1
         try:
             fitting = Fitting(self.task, guide, schedule, self.paths, self._turn)
