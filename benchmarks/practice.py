@@ -93,14 +93,15 @@ def main() -> None:
         for name in cases
     }
     results, totals = study.measure_untimed(jobs), []
-    header = "problem; seed; method; RE₁; its estimate; error ÷ best constant's; relative L₂; doubts; seconds"
+    header = "problem; seed; method; RE₁; its estimate; error ÷ best constant's; relative L₂"
+    header += "; doubts; seconds"
     for group in GROUPS:
         rows = {key: row for key, row in sorted(results.items()) if key.startswith(group)}
         study.table(group, header.split("; "), (cells(*item) for item in rows.items()))
-        if rows and group != "larger":
-            solved = len({key.split("/")[1] for key in rows})
-            totals.append([group, f"{solved} of {len(GROUPS[group])}", *tally([*rows.values()])])
-    header = "problems; measured; runs; right; wrong and said so; right but doubted; median seconds"
+        # A tally of only some of a group's problems would leave out the slow and the hard ones.
+        if group != "larger" and len({key.split("/")[1] for key in rows}) == len(GROUPS[group]):
+            totals.append([group, *tally([*rows.values()])])
+    header = "problems; runs; right; wrong and said so; right but doubted; median seconds"
     study.table("tally", header.split("; "), totals)
     for name, titles, digits in (
         (

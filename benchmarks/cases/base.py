@@ -57,13 +57,14 @@ def drawn(draw: Draw, count: int = 200, seed: int = 11) -> Tensor:
     return draw(count, torch.Generator().manual_seed(seed))
 
 
-def assets(growth: float, volatility: Any, rate: float) -> dict[str, Any]:
-    """Independent geometric Brownian motions, and discounting."""
+def assets(growth: float, volatility: Any, rate: float, **others: Any) -> dict[str, Any]:
+    """Independent geometric Brownian motions, and discounting, unless `others` replace them."""
 
     return {
         "drift": lambda t, x, v: growth * x,
         "diffusion": drdm.Diagonal(lambda t, x, v: volatility * x),
         "source": lambda t, x, v: rate * v,
+        **others,
     }
 
 

@@ -29,7 +29,7 @@ def default_risk(dim: int) -> Case:
         intensity = (0.2 - 0.0072 * (v - 25)).clamp(0.02, 0.2)
         return (0.02 + intensity / 3) * v
 
-    market = assets(0.00125, 0.15, 0.0) | {"source": loss}
+    market = assets(0.00125, 0.15, 0.0, source=loss)
     problem = drdm.ParabolicProblem(
         dim=dim, horizon=1 / 3, terminal=lambda x: x.amin(1), start=30.0, **market
     )
@@ -127,7 +127,7 @@ def outside_barrier() -> Case:
         terminal=lambda x: (x[:, 0] - 90).relu(),
         domain=drdm.Box([-math.inf, 95], math.inf),
         start=100.0,
-        **assets(0.08, 0.2, 0.08) | {"diffusion": correlated(2, 0.5, 0.2)},
+        **assets(0.08, 0.2, 0.08, diffusion=correlated(2, 0.5, 0.2)),
     )
     return Case(problem, torch.full((1, 2), 100.0), 6.6609)
 
@@ -155,7 +155,7 @@ def spread_of_eleven() -> Case:
         horizon=91 / 365,
         terminal=lambda x: (12 * x[:, 0] - x.sum(1) - 10).relu(),
         start=10.0,
-        **assets(0.05, 0.3, 0.05) | {"diffusion": correlated(11, 0.4, 0.3)},
+        **assets(0.05, 0.3, 0.05, diffusion=correlated(11, 0.4, 0.3)),
     )
     return Case(problem, torch.full((1, 11), 10.0), 5.368907)
 

@@ -11,7 +11,7 @@ from ..paths.starts import HEAT, scattered
 from .bounds import gap_samples
 from .correction import Correction, fit_correction, rarity
 from .estimate import GOAL, VARIATION_GOAL, Assessment, Cost, Estimate
-from .remainder import front_steepness, remainder
+from .remainder import MOST_STARTS, front_steepness, remainder
 from .residual import relative_residual
 from .simulator import FINER, ErrorEstimate, Simulator, mean_and_stderr
 
@@ -137,7 +137,7 @@ def _measure(
     x = spaced(starts, min(_POINTS * (1 + 3 * config.cubature), allowed.pairs // _LEAST_PAIRS))
     most = int(allowed.pairs / simulator.traits.lasting)
     hidden = simulator.world.on_leader(
-        lambda: remainder(simulator, x, key._replace(first_path=2**29))
+        lambda: remainder(simulator, spaced(starts, MOST_STARTS), key._replace(first_path=2**29))
     )
     correction, coefficients, gaps = Correction(), None, None
     # Where v moves the paths, a large remainder means that the linear estimate is no guide.

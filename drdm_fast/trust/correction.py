@@ -58,18 +58,29 @@ def fit_correction(
         wanted = min(most, 8 * len(errors), int(1.1 * needed)) if needed > len(errors) else 0
         wanted = simulator.world.agreed(wanted)
     count, values = len(errors), held[torch.arange(len(errors), device=held.device) % len(held)]
-    centred, variance = values - values.mean(), errors.var() / count
-    terms = centred * (errors - errors.mean()) / centred.square().mean()
+    centred, bias = values - values.mean(), 0.0
     spread = float(centred.std()) > 1e-5 * float(values.abs().mean())
-    slope = _shrunk(terms.mean(), _CLEAR * terms.var() / count) if spread else 0.0
-    # A mean that is due to one path is just its own standard error, and even a small share of such
-    # a path can be huge. The mean must then stand further clear of the noise.
-    mean, bias = _shrunk(errors.mean(), (_CLEAR if rarity(errors) > RARE else 1) * variance), 0.0
+
+    def line(errors: Tensor) -> tuple[float, float, float]:
+        """Their mean and slope in v̂, each as far as it stands out, and the mean's variance."""
+        terms = centred * (errors - errors.mean()) / centred.square().mean()
+        slope = _shrunk(terms.mean(), _CLEAR * terms.var() / count) if spread else 0.0
+        # A mean that is due to one path is just its own standard error, and even a small share of
+        # such a path can be huge. The mean must then stand further clear of the noise.
+        variance, margin = (
+            (errors - slope * centred).var() / count,
+            _CLEAR if rarity(errors) > RARE else 1,
+        )
+        return _shrunk(errors.mean(), margin * variance), slope, float(variance)
+
+    mean, slope, variance = line(errors)
     # v̂ was fitted with longer steps. If it agrees with these paths, their step does not matter.
-    if simulator.world.agreed(abs(mean) > (FINER - 1) * float(variance) ** 0.5):
+    size = abs(mean) + abs(slope) * float(centred.abs().mean())
+    if simulator.world.agreed(size > (FINER - 1) * variance**0.5):
         rough = draw(0, count, rough=True)
-        change = _shrunk(errors.mean() - rough.mean(), variance + rough.var() / count)
-        mean, bias = mean + change / (FINER - 1), change * FINER / (FINER - 1)
-        variance = (FINER**2 * variance + rough.var() / count) / (FINER - 1) ** 2
+        change, tilt, _ = line(errors - rough)
+        mean, slope = mean + change / (FINER - 1), slope + tilt / (FINER - 1)
+        variance = (FINER**2 * variance + line(rough)[2]) / (FINER - 1) ** 2
+        bias = change * FINER / (FINER - 1)
     constant = mean - slope * float(values.mean())
-    return Correction(constant, slope, float(variance) ** 0.5, bias, rarity(errors), count)
+    return Correction(constant, slope, variance**0.5, bias, rarity(errors), count)

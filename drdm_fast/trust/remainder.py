@@ -20,6 +20,7 @@ from ..tuning.steering import hamiltonian
 from .simulator import Simulator
 
 _ELEMENTS = 2**15  # coordinates in one step of the branching paths
+MOST_STARTS = 64  # from which paths set out
 _BRANCHES = 8  # paths behind each sample of a point's errors
 _TIMES = 4
 _PROBES = 32  # steps from a point, where the control scales their noise
@@ -100,7 +101,7 @@ def remainder(simulator: Simulator, x: Tensor, key: ops.Key) -> float:
     if not equation.timed or not (reads or equation.source.needs_slope):
         return 0.0
     branches = _BRANCHES if equation.dim <= 512 else 2
-    rows = max(2, min(64, _ELEMENTS // (branches * equation.dim)))
+    rows = max(2, min(MOST_STARTS, _ELEMENTS // (branches * equation.dim)))
     starts = x[(torch.arange(rows, device=x.device) * len(x)) // rows]
     grid, total = simulator.grid(0.0, 1), torch.zeros_like(starts[:, :1])
     marks = [int((k + 0.5) * len(grid) / _TIMES) for k in range(_TIMES)]

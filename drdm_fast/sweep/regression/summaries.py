@@ -35,6 +35,16 @@ def _loadings(slopes: Tensor, along: Tensor) -> tuple[Tensor, float]:
     return loadings, float((loadings * products).sum())
 
 
+def _directions(slopes: Tensor, rest: Tensor) -> Tensor:
+    """Those of the gradients, if a few hold nearly all of them. Otherwise those of their rest."""
+    rows = max(_DIRECTION_ROWS, len(slopes) * (slopes.shape[1] <= _DIRECTION_ROWS))
+    found = leading_directions(slopes[:rows], _DIRECTIONS)
+    held = (slopes[:rows] @ found.T).square().sum(0).cumsum(0) / slopes[:rows].square().sum()
+    if held[-1] > _EXPLAINED:
+        return found[: 1 + int((held <= _EXPLAINED).sum())]
+    return leading_directions(rest[:rows], _DIRECTIONS)
+
+
 @dataclass
 class Summariser:
     equation: Equation
@@ -88,7 +98,7 @@ class Summariser:
             rest = self._fit_terms(found, x, slopes) / inverse_scale
             if rest.square().mean() > 1 - _EXPLAINED:
                 self._fit_index(found, x, slopes)
-                found.hold(directions=leading_directions(rest[:_DIRECTION_ROWS], _DIRECTIONS))
+                found.hold(directions=_directions(slopes / inverse_scale, rest))
         # One centre and scale for all, since an extreme compares coordinates as they are.
         signs = self.traits.extremes if self.traits.differentiable else (1, -1)
         extremes = [[float(x.mean()), sign / (float(x.std()) or 1.0)] for sign in signs]
