@@ -61,7 +61,7 @@ def _from_a_sweep(trainer: Trainer) -> Assessment:
                 " wherever paths may go, or try another method"
             )
         )
-    result = "did not stay finite" if swept is None else f"has an error of {swept.error:.2e}"
+    result = "gave no answer" if swept is None else f"has an error of {swept.error:.2e}"
     trainer.progress.say(f"the sweep {result}; training a network")
     model = None if swept is None else trainer.model
     position.method, position.stage_began = trainer.plan.method, position.seconds

@@ -151,6 +151,14 @@ def test_a_network_starts_from_the_sweep_and_is_dropped_if_it_does_worse(monkeyp
     assert summary["method"] == "sweep" and "no better" in summary["recoveries"][0]
 
 
+def test_a_function_that_refuses_a_sweep_gets_a_network():
+    problem = line(dim=4, source=lambda t, x: torch.from_numpy(x.numpy()[:, 0].copy()))
+    summary = drdm.solve(problem, callback=lambda _: True, **QUIET).summary
+    assert summary["method"] == "tangent" and "source, called with" in summary["recoveries"][0]
+    with pytest.raises(drdm.InputError, match="source, called with"):
+        drdm.solve(problem, method="sweep", **QUIET)
+
+
 def test_a_value_that_no_lattice_sees_is_doubted():
     with pytest.warns(drdm.AccuracyWarning, match="exactly 0"):
         drdm.solve(line(terminal=lambda x: (x - 30).relu()), **QUIET)

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from ...errors import InputError
 from ...networks.swept import Swept
 from ...paths.cubature import MOST_NOISE_DIM
 from ...paths.grid import TIMELESS_STEPS, timeless_step
@@ -39,15 +40,23 @@ class Sweeping:
         return 1.0 if self.config.logarithmic else outcome.size
 
     def take(self, passes: Iterator[Outcome]) -> Outcome | None:
-        """The next pass. If it failed, `outcome` stays as it was."""
+        """The next pass, or None after the last. If it failed, `outcome` stays as it was."""
         own: list[Outcome | None] = [None]
 
         def advance() -> Outcome | None:
             own[0] = found = next(passes, None)
             return found and dataclasses.replace(found, build=None)
 
-        with torch.no_grad():
-            told = self.world.on_leader(advance)
+        try:
+            with torch.no_grad():
+                told = self.world.on_leader(advance)
+        except InputError as error:
+            # A sweep takes functions further out than a network does, and differentiates them.
+            if self.config.method == "sweep":
+                raise
+            self.trainer.position.recoveries.append(f"the sweep ended early: {error}")
+            self.trainer.progress.say(self.trainer.position.recoveries[-1])
+            return None
         if told is not None:
             self.trainer.position.work += told.work
         if told is not None and told.finite:
