@@ -42,7 +42,7 @@ def two_factors(dim: int = 50) -> Case:
 
 def linear_flow(dim: int = 16, sigma: float = 0.5) -> Case:
     """A dense linear drift, with a quadratic terminal function."""
-    a, start = drawn(normal(dim, dim**-0.5), dim) - torch.eye(dim) / 2, normal(dim)
+    a, start = drawn(normal(dim, dim**-0.5), dim, seed=3) - torch.eye(dim) / 2, normal(dim)
     problem = drdm.ParabolicProblem(
         dim=dim,
         horizon=1.0,
@@ -58,7 +58,7 @@ def linear_flow(dim: int = 16, sigma: float = 0.5) -> Case:
 
 def three_waves(dim: int = 24) -> Case:
     """v depends on three directions at once."""
-    waves, start = drawn(normal(dim, dim**-0.5), 3), normal(dim)
+    waves, start = drawn(normal(dim, dim**-0.5), 3, seed=3), normal(dim)
     problem = drdm.ParabolicProblem(
         dim=dim,
         horizon=1.0,
