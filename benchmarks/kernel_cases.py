@@ -11,9 +11,12 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from drdm_fast import ops
+from drdm_fast.ops.curves import reference_curves
 from drdm_fast.ops.native import launch
 from drdm_fast.ops.project import reference_project
 from drdm_fast.ops.sine_product import reference_sine_product
+from drdm_fast.ops.spline import reference_spline
+from drdm_fast.sweep.lattice.grid import Lattice
 
 ELEMENTS, TESTS, H = 5_000_000, 600, 0.01
 # Vector instructions for each element, counted from csrc/math.
@@ -88,6 +91,23 @@ def _perceptron(rows: int, sizes: list[int], activation: str, device: str) -> Ca
     return Case(fused, plain, inputs, 0, products / ELEMENTS, backward=True)
 
 
+def _spline(axes: int, nodes: int, device: str) -> Case:
+    """As in a step of a lattice: a few points near each node, in the nodes' order."""
+    lattice = Lattice(
+        [torch.linspace(-2, 2, nodes, dtype=torch.float64, device=device).sinh()] * axes
+    )
+    x = lattice.x.repeat(3**axes, 1)
+    x += torch.randn_like(x) * (4 / nodes)
+    products = len(x) * (4**axes + 12 * axes) * 2  # A float64 counts twice.
+    return Case(
+        lambda y, table: ops.spline(y, table, lattice.cells),
+        lambda y, table: reference_spline(y, table, lattice.cells),
+        [x, torch.randn(lattice.shape).to(x)],
+        2 * len(x) * (axes + 1) / ELEMENTS,
+        products / ELEMENTS,
+    )
+
+
 def cases(dim: int, device: str) -> dict[str, Case]:
     rows, key = ELEMENTS // dim, ops.Key()
 
@@ -140,6 +160,15 @@ def cases(dim: int, device: str) -> dict[str, Case]:
             1,
             19,
         ),
+        "curve_sums": Case(
+            lambda a, b, c, d: ops.curve_sums(ops.Axis(a, b, c), d),
+            lambda a, b, c, d: reference_curves(a, b, c, d, x[:0], x[:0]),
+            [x, row, draw(1, dim), draw(dim, 2, ops.TERMS[1])],
+            1,
+            3 * ops.TERMS[1] + 6,
+        ),
+        "spline, 2 axes": _spline(2, 128, device),
+        "spline, 3 axes": _spline(3, 20, device),
         "adam_direction": Case(ops.adam_direction, _adam, [*moments, constants], 6, 8),
         "adam_step": Case(
             ops.adam_step,

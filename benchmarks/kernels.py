@@ -15,7 +15,7 @@ from .record import Study, ratio
 from .timing import SQUARE_FLOP, race, square_product
 
 DIMS = 10**3, 10**4, 10**5
-_FLAT = "sine stage", "adam", "perceptron"  # Their shapes do not depend on d.
+_FLAT = "sine stage", "adam", "perceptron", "spline"  # Their shapes do not depend on d.
 _TRITON = "step", "perturbation", "sine_product"
 
 

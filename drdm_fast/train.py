@@ -20,10 +20,10 @@ from .config import SPECS, Config, overridden
 from .errors import InputError
 from .problems.validation import require_count
 from .solution import Solution
+from .solution.lines import trust_lines
 from .storage import run_folder
 from .storage.config_file import UNNAMED, Identity, read_config
 from .training.solve import is_leader, run
-from .trust.lines import trust_lines
 
 _COMMON = "tolerance", "effort", "max_seconds", "seed", "device", "method"
 

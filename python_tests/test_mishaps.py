@@ -15,7 +15,7 @@ from support import ROOT, heat, tiny
 
 import drdm_fast as drdm
 from benchmarks.api_page import page as api_page
-from drdm_fast.trust.lines import trust_lines
+from drdm_fast.solution.lines import trust_lines
 
 X = torch.randn(5, 3, generator=torch.Generator().manual_seed(0))
 

@@ -1,6 +1,18 @@
 """Problems as practitioners pose them, each with an answer that does not come from the solver."""
 
-from . import controls, coordinates, edges, exercise, few, fronts, many, prices, reported, unseen
+from . import (
+    assorted,
+    controls,
+    coordinates,
+    edges,
+    exercise,
+    few,
+    fronts,
+    many,
+    prices,
+    reported,
+    unseen,
+)
 from .base import Case
 
 EVERYDAY = coordinates.CASES | prices.CASES | fronts.CASES | controls.CASES
@@ -8,6 +20,7 @@ GROUPS = {
     "everyday": EVERYDAY,
     "larger": coordinates.LARGER | controls.LARGER,
     "unseen": unseen.CASES,
+    "assorted": assorted.CASES,
     "few": few.CASES,
     "many": many.CASES,
     "reported": reported.CASES,

@@ -9,12 +9,12 @@ from torch.special import ndtr
 
 import drdm_fast as drdm
 
+from .assorted import digital_on_a_mean, fisher_front, square_root_bond, worst_of_put
 from .base import Builders, Case, assets, black_scholes, drawn, normal, uniform
 from .coordinates import chain, separable
 from .edges import committor, cube, cube_exit, nonlinear_ball, on_radii, poisson_sines, windy_ball
 from .fronts import burgers
 from .prices import fokker_planck
-from .unseen import digital_on_a_mean, fisher_front, square_root_bond, worst_of_put
 
 
 def scaled_call(unit: float, volatility: float, horizon: float) -> Case:

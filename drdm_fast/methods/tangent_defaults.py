@@ -7,7 +7,7 @@ from ..networks.features import FAMILIES
 from ..paths.grid import TIMELESS_STEPS, timeless_step
 from ..paths.starts import HEAT
 from ..problems.equation import Equation
-from ..problems.traits import STIFF, Traits
+from ..problems.traits import ROUGH, STIFF, Traits
 from .base import HUGE, SMALL, time_stepping
 
 _DESCENTS = 8
@@ -43,12 +43,10 @@ def tangent_defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
     if traits.wants_slopes and (feedback or not equation.control_dim):
         settings["rank"] = min(d, 32 if d <= 512 else 12)  # The terms see every coordinate.
     if few:  # Its labels have little noise, so the network need not be held back.
-        settings |= {"weight_decay": 0.01, "sine_share": 0.5 * (traits.roughness >= 4)}
-    if traits.rare:  # Each minibatch should hold a few of the paths that matter.
-        settings["paths"] *= 4
-    if traits.metastable or traits.rare:
+        settings |= {"weight_decay": 0.01, "sine_share": 0.5 * (traits.roughness >= ROUGH)}
+    if traits.metastable:
         settings["scatter"] = HEAT
-    elif few and equation.timed and equation.start.points is not None:
+    elif few and equation.control_dim and equation.start.points is not None:
         settings["scatter"] = 1.0
     if not equation.timed:
         # Paths are cut off, so the edge's data need many iterations to spread inward.
@@ -62,6 +60,4 @@ def tangent_defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
         settings |= {"paths": 64, "iterations": 40}
     if equation.exercise is not None and equation.exercise.dates is None:
         least = 100  # Exercise at the steps alone loses value in proportion to h.
-    if few and dynamics.diffusion.reads_argument and not equation.control_dim:
-        least = 80  # Through v, the diffusion depends on x.
     return settings | time_stepping(equation, traits, least, max(least, 80))

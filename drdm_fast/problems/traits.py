@@ -1,7 +1,7 @@
 """What is known of a problem before training. Defaults follow from this and from nothing else.
 
-A trait stays the same when x, t or v is shifted or rescaled, unless it names its unit. The two
-about v's size, `spans_orders` and `may_decay`, depend on where v is zero.
+A trait stays the same when x, t or v is shifted or rescaled, unless it names its unit. Only
+`spans_orders` depends on where v is zero.
 """
 
 import math
@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 MOST_DENSE = 512  # dimensions in which a full matrix of couplings or gains is affordable
+ROUGH = 4.0  # the roughness from which g has detail that needs sines
 STIFF = 8.0  # the stiffness from which a drift makes v steep
 
 
@@ -39,9 +40,7 @@ class Traits:
     )
     dense: bool = False  # the data are quadratic, and couple coordinates
     extremes: tuple[int, ...] = ()  # 1 if g follows the largest coordinate, −1 the smallest
-    rare: bool = False  # a few of the pilot's paths carry all of v's variation, or none does
     spans_orders: bool = False  # v is positive, and better learned through its logarithm
-    may_decay: bool = False  # v at the start may be far smaller than g
 
     exit_time: float = 0.0  # without a horizon: how long a path lasts on average, in t
     indefinite: bool = False  # errors grow faster than paths leave, so paths cannot solve it

@@ -16,7 +16,7 @@ from ..networks.model import Model
 from ..problems.definitions import Problem
 from ..problems.equation import Equation
 from ..storage import run_folder
-from ..tuning.fingerprint import differences
+from ..storage.fingerprint import differences
 from ..tuning.pilot import run_pilot
 from .solution import Solution
 

@@ -22,7 +22,6 @@ from ..progress import showing_tasks
 from ..storage import run_folder
 from ..storage.config_file import Identity
 from ..trust.bounds import Bounds, bounds
-from ..trust.lines import trust_lines
 from ..trust.refine import Refinement, refine
 from ..trust.simulator import ErrorEstimate, Simulator, default_pairs, mean_and_stderr
 from ..tuning.footprint import threads_for
@@ -30,6 +29,7 @@ from ..tuning.pilot import run_pilot
 from ..tuning.setup import studied
 from .arguments import checked_arguments, is_transformed
 from .function import ValueFunction, ValueModule
+from .lines import trust_lines
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

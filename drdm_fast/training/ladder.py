@@ -6,7 +6,7 @@ import torch
 
 from ..distributed import on_every_rank
 from ..errors import InputError, TrainingError
-from ..trust.doubts import doubts, is_good
+from ..trust.doubts import blind_spots, doubts, is_good
 from ..trust.estimate import Assessment, Verdict
 from .handover import imitate
 from .loop import Trainer
@@ -43,7 +43,8 @@ def _is_final(trainer: Trainer, swept: Assessment) -> bool:
         return True
     if config.tolerance and estimate.lattice is None:  # No network could outdo a lattice.
         return is_good(swept, config.tolerance)
-    return not doubts(swept, False)
+    # The same noise would hide a network's error too.
+    return not doubts(swept, False) or (estimate.is_noise and not blind_spots(estimate))
 
 
 def _from_a_sweep(trainer: Trainer) -> Assessment:

@@ -23,12 +23,12 @@ from ..progress import Progress
 from ..solution import Solution
 from ..solution.function import ValueFunction
 from ..storage import run_folder
-from ..trust.reference import Benchmark, current_errors
 from ..trust.simulator import Simulator
 from ..tuning.effort import Workload
 from ..tuning.machine import Machine
 from ..tuning.setup import Plan
 from .checkpoint import Position, write_checkpoint
+from .reference import Benchmark, current_errors
 from .signals import deferred_signals, interruption
 
 _VOTE_SECONDS = 2.0

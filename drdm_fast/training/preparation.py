@@ -18,14 +18,14 @@ from ..problems.equation import Equation
 from ..progress import Progress
 from ..storage import run_folder
 from ..storage.config_file import Identity
-from ..trust.reference import benchmark_of
-from ..tuning.fingerprint import differences, differing_parts, fingerprint, moments
+from ..storage.fingerprint import differences, differing_parts, fingerprint, moments
 from ..tuning.footprint import fitting_paths, require_room, require_room_for_pilot
 from ..tuning.machine import Machine
 from ..tuning.pilot import Pilot, pilot_starts, run_pilot
 from ..tuning.setup import Plan, make_plan, new_model
 from .checkpoint import Position, checkpoint_in, read_position, require_same_problem
 from .loop import Trainer
+from .reference import benchmark_of
 
 _OWN_TO_A_RANK = "device", "progress", "checkpoint_seconds"
 T = TypeVar("T")

@@ -9,8 +9,10 @@ from ..storage import FORMAT_VERSION
 from ..storage.config_file import Identity
 from ..storage.run_folder import without_nan
 from ..trust.estimate import Verdict
-from ..trust.reference import final_errors, fresh_paths, profiles
 from .loop import Trainer
+from .reference import final_errors, fresh_paths, profiles
+
+_REACH_STEPS = 64  # of the paths that show where a swept value can be trusted
 
 
 def build_summary(trainer: Trainer, identity: Identity, verdict: Verdict) -> dict[str, Any]:
@@ -21,6 +23,11 @@ def build_summary(trainer: Trainer, identity: Identity, verdict: Verdict) -> dic
     errors = final_errors(simulator, trainer.value, equation, benchmark)
     if not trainer.model.anchored and not trainer.traits.indefinite:
         count = max(4, min(256, 2**20 // equation.dim))
+        if trainer.model.blueprint.swept:  # A fine lattice has far more steps than this needs.
+            steps = min(
+                simulator.config.time_steps, _REACH_STEPS + int(4 * trainer.traits.stiffness)
+            )
+            simulator.config = dataclasses.replace(simulator.config, time_steps=steps)
         trainer.model.reach.record(fresh_paths(simulator, benchmark.x, count)[1])
     summary = {
         "format_version": FORMAT_VERSION,

@@ -17,9 +17,9 @@ from ..errors import AccuracyWarning, InputError, TrainingError
 from ..problems.definitions import Problem
 from ..progress import Progress, showing_tasks
 from ..solution import Solution, read_solution
+from ..solution.lines import trust_lines
 from ..storage import run_folder
 from ..storage.config_file import Identity, read_config
-from ..trust.lines import trust_lines
 from ..tuning.footprint import threads_for
 from ..tuning.presets import BASICS
 from .allocator import reusing_memory

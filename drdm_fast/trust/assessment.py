@@ -10,7 +10,7 @@ from .. import ops
 from ..paths.starts import HEAT, scattered
 from .bounds import gap_samples
 from .correction import Correction, fit_correction, rarity
-from .estimate import GOAL, VARIATION_GOAL, Assessment, Cost, Estimate
+from .estimate import FLAT, FLOOR, GOAL, VARIATION_GOAL, Assessment, Cost, Estimate
 from .remainder import MOST_STARTS, front_steepness, remainder
 from .residual import relative_residual
 from .simulator import FINER, ErrorEstimate, Simulator, mean_and_stderr
@@ -29,7 +29,7 @@ class Allowance(NamedTuple):
     """Pairs of paths that an assessment may take, which the simulator's ranks share."""
 
     pairs: int  # for each of its checks
-    for_level: int = 0  # for the correction, if it needs more to reach the goal
+    utmost: int = 0  # for one whose noise would otherwise hide whether the goal is met
 
 
 class Sampled(NamedTuple):
@@ -57,7 +57,7 @@ def _size_beyond_noise(error: Tensor, stderr: Tensor) -> float:
 
 
 def _sample(
-    simulator: Simulator, x: Tensor, centred: bool, aim: float, most: int, key: ops.Key
+    simulator: Simulator, x: Tensor, centred: bool, aim: float, allowed: Allowance, key: ops.Key
 ) -> Sampled:
     """Until the error is clear of the noise, or plainly below `aim`. If `centred`, the mean over
     the points is left out, since the correction measures that."""
@@ -68,7 +68,7 @@ def _sample(
             return simulator.contrasts(x, pairs, own, rough)
         return simulator.samples(0.0, x, pairs, own, rough)
 
-    limit, samples = max(_LEAST_PAIRS, most // len(x)), x[:, :0]
+    (limit, utmost), samples = (max(_LEAST_PAIRS, n // len(x)) for n in allowed), x[:, :0]
     # A round of less than a chunk would cost as many calls as a whole one.
     pairs = max(_LEAST_PAIRS, min(simulator.chunk() // (2 * len(x)), limit // 2))
     while pairs:
@@ -76,6 +76,7 @@ def _sample(
         (error, stderr), done = mean_and_stderr(samples), samples.shape[1]
         wanted = max(_QUIET * aim, _CLEAR * _size_beyond_noise(error, stderr))
         needed = done * (float(stderr.mean()) / wanted) ** 2 if wanted else limit
+        limit = max(limit, min(utmost, int(needed * _QUIET**2)))
         pairs = int(min(1.1 * needed, 4 * done, limit)) - done if needed > done else 0
         pairs = simulator.world.agreed(pairs * (pairs > done / 16))
     # v̂ was fitted with longer steps. If it agrees with these paths, their step does not matter.
@@ -101,7 +102,7 @@ def _aim(simulator: Simulator, values: Tensor) -> tuple[float, float, float]:
     """The size of v̂, its variation, and the error to aim at in the network's units."""
     config = simulator.config
     size, variation = float(values.abs().mean()), float((values - values.median()).abs().mean())
-    variation *= variation > 1e-5 * size
+    variation *= variation > FLAT * size
     aim = config.tolerance * size or min(GOAL * size, VARIATION_GOAL * variation or math.inf)
     return size, variation, aim / ((size or 1.0) if config.logarithmic else 1)
 
@@ -136,6 +137,7 @@ def _measure(
     equation, config = simulator.equation, simulator.config
     x = spaced(starts, min(_POINTS * (1 + 3 * config.cubature), allowed.pairs // _LEAST_PAIRS))
     most = int(allowed.pairs / simulator.traits.lasting)
+    utmost = max(most, allowed.utmost)
     hidden = simulator.world.on_leader(
         lambda: remainder(simulator, spaced(starts, MOST_STARTS), key._replace(first_path=2**29))
     )
@@ -145,11 +147,11 @@ def _measure(
     corrects = config.correction and not (nonlinear and abs(hidden) > _LINEAR * size)
     centred, sampled = corrects and equation.timed, Sampled(0 * x[:, 0], 0 * x[:, 0], 0, 0.0)
     if len(starts) > 1 or not corrects:
-        sampled = _sample(simulator, x, centred, aim, most, key)
+        sampled = _sample(simulator, x, centred, aim, Allowance(most, utmost // 2), key)
     if corrects:
         rest = max(_size_beyond_noise(*sampled[:2]) * centred, abs(hidden) / 2)
         precision = simulator.world.agreed(max(aim, rest / _REST) / _LEVEL)
-        own, utmost = key._replace(purpose=ops.Purpose.CORRECTION), max(most, allowed.for_level)
+        own = key._replace(purpose=ops.Purpose.CORRECTION)
         correction = fit_correction(simulator, starts, precision, most, utmost, own)
         coefficients = [correction.constant + hidden, correction.slope]
     shift = _shift(simulator, x, coefficients)
@@ -178,7 +180,7 @@ def _assessment(
     unit = size if simulator.config.logarithmic else 1.0
     # Nothing far below the noise is claimed, and what was added to v̂ is not taken as exact.
     floor = max(
-        float(stderr.mean()) * (1.5 if len(x) == 1 else 0.5), 1.5 * correction.stderr * unit
+        float(stderr.mean()) * (FLOOR if len(x) == 1 else _CLEAR), FLOOR * correction.stderr * unit
     )
     surviving = _UNEXTRAPOLATED * abs(correction.time_step)
     unsure = abs(hidden) / (1 if simulator.model.blueprint.swept else 2) + surviving

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .. import ops
 from .doubts import RARE
+from .estimate import FLAT
 from .simulator import FINER, Simulator
 
 _FIRST = 256  # pairs before the noise is judged, or fewer where they are costly
@@ -59,7 +60,7 @@ def fit_correction(
         wanted = simulator.world.agreed(wanted)
     count, values = len(errors), held[torch.arange(len(errors), device=held.device) % len(held)]
     centred, bias = values - values.mean(), 0.0
-    spread = float(centred.std()) > 1e-5 * float(values.abs().mean())
+    spread = float(centred.std()) > FLAT * float(values.abs().mean())
 
     def line(errors: Tensor) -> tuple[float, float, float]:
         """Their mean and slope in v̂, each as far as it stands out, and the mean's variance."""

@@ -12,7 +12,7 @@ from .. import ops
 from .assessment import spaced
 from .bounds import gap_samples
 from .correction import rarity
-from .estimate import GOAL, Estimate
+from .estimate import FLAT, GOAL, Estimate
 from .simulator import Simulator, mean_and_stderr
 
 _POINTS, _PAIRS, _GAP_PATHS = 16, 128, 16  # the last two over all points
@@ -72,6 +72,6 @@ def crosscheck(simulator: Simulator, starts: Tensor, change: float, turn: int) -
         if equation.exercise is not None:
             gaps = gap_samples(simulator, 0.0, x, -(-_GAP_PATHS // len(x)), key)
             estimate.gap = float(gaps.mean()) / unit
-    if variation > 1e-5 * size:
+    if variation > FLAT * size:
         estimate.of_variation = estimate.re1 * unit / variation
     return estimate

@@ -8,6 +8,8 @@ from typing import Any
 # A run with no `tolerance` ends once its error is below these shares of v̂'s size and of its
 # variation. The promise is 1% and 10%, and more work would cost more than all before it.
 GOAL, VARIATION_GOAL = 0.004, 0.035
+FLOOR = 1.5  # standard errors of a single mean, below which no error is claimed
+FLAT = 1e-5  # of v̂'s size: a smaller variation is rounding
 WORSE = 1.3  # the ratio of two estimates from which the later result is not kept
 
 
@@ -46,6 +48,11 @@ class Estimate:
     beaten: bool | None = None
     disagreement: float | None = None
     lattice: float | None = None
+
+    @property
+    def is_noise(self) -> bool:
+        """Whether the paths showed no error beyond their own noise."""
+        return self.lattice is None and 0.99 * self.re1 <= FLOOR * self.stderr
 
     def excess(self, tolerance: float) -> float:
         """The error as a multiple of the goal."""

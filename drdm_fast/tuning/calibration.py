@@ -18,6 +18,10 @@ from .directions import leading_directions
 from .pilot import Pilot
 from .steering import rms
 
+_LEADING = 0.3  # the spread of an input, from which it may need steep weights
+_QUADRATIC = 0.7  # the share of g's slopes that a diagonal quadratic must explain to be used
+_DISTINCT = 6.0  # standard errors, beyond which a coordinate differs from the others
+
 
 @torch.no_grad()
 def calibrate(model: Model, equation: Equation, pilot: Pilot, config: Config) -> None:
@@ -106,7 +110,7 @@ def _fit_encoder(network: Network, pilot: Pilot, config: Config, aimless: bool) 
     # Time and the leading features may need steep weights. The rest start small and are held so.
     encoder.spread.copy_(features.std(0) * encoder.gain)
     lead = network.trunk.inputs - len(spread)
-    leading = torch.cat([spread.new_ones(lead), encoder.spread]) > 0.3
+    leading = torch.cat([spread.new_ones(lead), encoder.spread]) > _LEADING
     if known is not None:
         # A batch tells about as many directions as it has points. Weights this much larger
         # turn that much more slowly, so the optimiser's noise does not undo what the pilot found.
@@ -131,14 +135,14 @@ def _curvature(encoder: Encoder, pilot: Pilot) -> Tensor:
     )
     y, slopes = y - y.mean(0), slopes - slopes.mean(0)
     curvature = ((y * slopes).sum(0) / y.square().sum(0)).nan_to_num(0, 0, 0)
-    explains = rms(curvature * y) > 0.7 * rms(slopes)
+    explains = rms(curvature * y) > _QUADRATIC * rms(slopes)
     return curvature / rms(curvature) if explains else torch.ones_like(curvature)
 
 
 def smoothed(estimates: Tensor, noise: Tensor) -> Tensor:
     """One value for all coordinates, unless they differ by more than sampling explains."""
     common = estimates.mean()
-    differ = (estimates - common).abs() > 6 * noise
+    differ = (estimates - common).abs() > _DISTINCT * noise
     return estimates if differ.any() else common.expand_as(estimates)
 
 

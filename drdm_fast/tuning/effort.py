@@ -19,10 +19,11 @@ from .machine import Machine
 
 BUDGET = 140.0  # what effort = 1 allows
 _LEAST_GROWTH, _MOST_GROWTH = 2.5, 6.0  # of the work, from one stage to the next
-_MOST_STEPS, _MOST_BATCH = (
-    1024,
-    2**25,
-)  # time steps, and coordinates in one CPU rank's batch of paths
+_MOST_STEPS, _MOST_BATCH = 1024, 2**25  # time steps, and coordinates in one CPU rank's batch
+_FEWEST, _FEWEST_COSTLY = 150, 600  # iterations that more paths must leave: for free, or at a cost
+_BIASED = 0.3  # the share of the error from which the time step is a cause
+_HALVED, _QUARTERED = 0.5, 3.0  # the time step's error over the goal, from which steps are cut so
+_SLOWER = 0.7  # the learning rate of a stage, over that of the one before
 _CHECKING, _CHECKING_FLOOR = 0.15, 1.0  # for one check: a share of training's work, and some more
 
 
@@ -98,7 +99,7 @@ class Workload:
             if (
                 size * (1 + 7 * bool(stage.gradient_weight)) > _MOST_BATCH * self.machine.speed
                 or not fits(self.equation, wider, self.method, self.machine, COMFORTABLE)
-                or iterations(wider) < (150 if arithmetic < calls else 600)
+                or iterations(wider) < (_FEWEST if arithmetic < calls else _FEWEST_COSTLY)
             ):
                 return dataclasses.replace(stage, iterations=max(1, iterations(stage)))
             stage = wider
@@ -114,13 +115,13 @@ def next_stage(
     equation, last = workload.equation, workload.stage_work(stage)
     over = over if math.isfinite(over) else math.inf
     work = last * min(max(min(over, 100) ** 1.5, _LEAST_GROWTH), _MOST_GROWTH)
-    if left < 2.5 * work:  # What would remain could not improve on this stage.
+    if left < _LEAST_GROWTH * work:  # What would remain could not improve on this stage.
         work = left
     if work < last:
         return None
-    changes: dict[str, Any] = {"learning_rate": 0.7 * stage.learning_rate}
-    if steep or over == math.inf or (bias > 0.3 and bias * over > 0.5):
-        finer = 4 if steep or bias * over > 3 else 2
+    changes: dict[str, Any] = {"learning_rate": _SLOWER * stage.learning_rate}
+    if steep or over == math.inf or (bias > _BIASED and bias * over > _HALVED):
+        finer = 4 if steep or bias * over > _QUARTERED else 2
         changes["time_steps"] = max(stage.time_steps, min(finer * stage.time_steps, _MOST_STEPS))
         if not equation.timed:
             changes["step_size"] = stage.step_size / finer

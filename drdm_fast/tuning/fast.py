@@ -4,16 +4,18 @@ from typing import Any
 
 from ..methods import METHODS
 from ..problems.equation import Equation
-from ..problems.traits import Traits
+from ..problems.traits import ROUGH, Traits
 from .directions import FULL_RANK
 from .paper import PLAIN
+
+_FILLED = 32  # dimensions whose space the pilot's paths still fill
 
 
 def fast_preset(equation: Equation, traits: Traits, method: str) -> dict[str, Any]:
     d = equation.dim
     # Sines resolve fine detail but roughen the gradient. Only in few dimensions do the pilot's
     # paths fill enough space to show that there is no such detail.
-    smooth = d <= 32 and traits.roughness < 4
+    smooth = d <= _FILLED and traits.roughness < ROUGH
     settings = PLAIN | {
         "antithetic": True,
         "pool_size": 0,  # Fresh paths cost little more than kept ones, and cannot be overfitted.

@@ -33,9 +33,11 @@ from .structure import read_gradients, read_structure
 _STEPS = 32
 # Steering that saves less than this share of the cost's spread gets a cheaper, rougher scheme.
 _WORTHWHILE_SAVING = 0.02
-_RARE = 0.03  # share of the paths that carry v's variation, below which starts are scattered
+_BUMP = 0.01  # of v's spread: the difference that gives the source's derivative in v
 _E_FOLDS = 10  # of decay, after which a path counts as ended
 _METASTABLE = 4.0  # stiffness from which paths settle in the drift's wells
+_NONLINEAR = 0.05  # the change of a drift's rate from place to place, as a share of it
+_POSITIVE = 0.9  # the share of the paths on which g must not underflow, for log v
 _FEW_CARRY = 0.1  # the share of the paths that in effect carry g's mean, at most, for log v
 _WIDE_LOGARITHM = 3.0  # the spread of log g from which a few rare paths decide v
 
@@ -126,12 +128,6 @@ def study(pilot: Pilot) -> Pilot:
         )
         traits.steering_matters = equation.horizon * rms(bend) / 2 > _WORTHWHILE_SAVING * spread  # type: ignore[arg-type]
     else:
-        start = pilot.values[0].mean()
-        traits.may_decay = bool(start.abs() < rms(g) / 2) and equation.dim <= 256
-        squares = (pilot.values[0] - pilot.values[0].median()).double().square()
-        few_paths = squares.sqrt().mean() ** 2 < _RARE * squares.mean() or not squares.any()
-        plain = equation.edge is None and not equation.dynamics.reads_argument
-        traits.rare = bool(few_paths and plain and traits.diffusion_size and equation.dim <= 256)
         traits.spans_orders = _spans_orders(equation, point, pilot.x[-1], g)
     pilot = _widened(pilot)
     read_structure(traits, equation, pilot.x, pilot.slopes, point)
@@ -151,20 +147,16 @@ def with_gradients(pilot: Pilot) -> Pilot:
 
 
 def _widened(pilot: Pilot) -> Pilot:
-    """From scattered starts, for rare events, or if those show that a stiff drift is not linear."""
+    """From scattered starts, if those show that a stiff drift, which is steered, is not linear."""
     equation, traits, stepper = pilot.guide.equation, pilot.traits, _stepper(pilot.guide)
     additive = not traits.diffusion_varies and not equation.dynamics.diffusion.reads_argument
-    if not (
-        traits.rare or (traits.steering_matters and additive and traits.stiffness > _METASTABLE)
-    ):
+    if not (traits.steering_matters and additive and traits.stiffness > _METASTABLE):
         return pilot
     grid = time_grid(equation, 3 * _steps(pilot))
     x = scattered(stepper, grid.head(len(grid)), pilot.x[0], pilot.key, HEAT)
-    if traits.rare:
-        return _walked(pilot, pilot.guide, x)
     t, key = pilot.t[0], pilot.key
     here, there = (_drift_rates(equation, stepper.point(t, y), key, 6) for y in (pilot.x[0], x))
-    if not (there - here).abs().mean() > 0.05 * here.mean():
+    if not (there - here).abs().mean() > _NONLINEAR * here.mean():
         return pilot
     traits.metastable = True
     traits.stiffness = max(traits.stiffness, float(there.quantile(0.95)))
@@ -175,7 +167,7 @@ def _read_decay(traits: Traits, equation: Equation, point: Point, x: Tensor, spr
     """How fast the edge and the source's dependence on v act."""
     traits.crowding, discount = _crowding(equation, point, x), 0.0
     if equation.source.reads_argument and not equation.control_dim:
-        bump = 0.01 * (spread or 1.0)
+        bump = _BUMP * (spread or 1.0)
         here, there = (
             equation.source(point.t, point.x, v, None) for v in (point.v, point.v + bump)
         )
@@ -290,7 +282,7 @@ def _spans_orders(equation: Equation, point: Point, x: Tensor, g: Tensor) -> boo
     logs = logarithm.log_terminal(equation, x)
     floors = [math.log(torch.finfo(kind).tiny) for kind in (torch.float64, x.dtype)]
     positive = logs[(logs > floors[0] + 1) & ((logs - floors[1]).abs() > 1e-3)]
-    if len(positive) < 0.9 * len(logs) or not float(positive.std()) > _WIDE_LOGARITHM:
+    if len(positive) < _POSITIVE * len(logs) or not float(positive.std()) > _WIDE_LOGARITHM:
         return False
     if len(positive) < len(logs) and positive.min() > floors[1] / 2:  # true zeros, not underflow
         return False

@@ -20,6 +20,11 @@ _PIECES = 16  # of a segment along which a gradient is integrated
 _JUMPY = 0.05  # share of a function's change that its gradient may leave unexplained
 _MOST_PARTNERS = 4  # of a coordinate, for pairs to be worth their cost
 _STRONG = 0.1  # share of a coordinate's strongest coupling from which another one counts
+_FOLLOWED = 0.1  # of g's largest derivative on a path, from which g follows a coordinate there
+_MOST_FOLLOWED, _FOLLOWED_SHARE = 4, 0.6  # coordinates on a path, and their share of all
+_AT_THE_END = 0.4  # share of the paths on which the followed coordinate is among the extreme ones
+_AFFINE = 0.01  # how nearly a field must change alike at two points
+_FAINT = 1e-3  # of the largest change of a field's entry, below which a change is rounding
 _WIDE_CLOUD = 12  # effective dimension of the starts, beyond what the encoder's features hold
 
 
@@ -102,14 +107,14 @@ def _extremes(x: Tensor, slopes: Tensor) -> tuple[int, ...]:
     if x.shape[1] == 1 or len(x) < 4:
         return ()
     size = size / size.amax(1, keepdim=True)
-    if (size > 0.1).sum(1).float().mean() > min(4, 0.6 * x.shape[1]):
+    if (size > _FOLLOWED).sum(1).float().mean() > min(_MOST_FOLLOWED, _FOLLOWED_SHARE * x.shape[1]):
         return ()
     leader = x.gather(1, size.argmax(1, keepdim=True))
     if len(size.argmax(1).unique()) == 1:
         return ()
     ranks = {sign: (sign * x > sign * leader).sum(1) for sign in (1, -1)}
     near = max(1, min(3, x.shape[1] // 3))
-    return tuple(sign for sign, rank in ranks.items() if (rank < near).float().mean() > 0.4)
+    return tuple(sign for sign, rank in ranks.items() if (rank < near).float().mean() > _AT_THE_END)
 
 
 def _read_couplings(traits: Traits, fields: list[Field], x: Tensor, mixing: bool) -> None:
@@ -129,9 +134,9 @@ def _read_couplings(traits: Traits, fields: list[Field], x: Tensor, mixing: bool
             noise = 64 * torch.finfo(x.dtype).eps * values.abs().amax(0)
             changes.append(change * (change.abs() > noise) * step[moved, None].sign())
         first, second, third = changes
-        affine &= bool((first - second).norm() <= 0.01 * first.norm())
+        affine &= bool((first - second).norm() <= _AFFINE * first.norm())
         size = torch.stack([first, second, third]).abs().amax(0)
-        across = size * (steps == 0) * (size > 1e-3 * size.amax(0))
+        across = size * (steps == 0) * (size > _FAINT * size.amax(0))
         strong = across > _STRONG * across.amax(1, keepdim=True)
         mixing |= bool(strong.any())
         coupled |= strong & (strong.sum() <= _MOST_PARTNERS * len(moved))

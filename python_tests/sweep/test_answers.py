@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import heat
 
 import drdm_fast as drdm
-from benchmarks.cases import CASES, coordinates, few, unseen
+from benchmarks.cases import CASES, assorted, coordinates, few
 from benchmarks.cases.base import black_scholes
 
 pytestmark = pytest.mark.slow
@@ -79,11 +79,12 @@ def test_more_noises_than_coordinates():
     ("case", "limit"),
     [
         (lambda: coordinates.separable(30), 1e-2),
-        (lambda: unseen.second_neighbours(8), 5e-3),
-        (lambda: unseen.fisher_front(6), 5e-3),
-        (lambda: unseen.worst_of_put(5), 5e-3),
+        (lambda: assorted.second_neighbours(8), 5e-3),
+        (lambda: assorted.fisher_front(6), 5e-3),
+        (lambda: assorted.worst_of_put(5), 5e-3),
         (lambda: few.geometric_basket(6, region=True), 5e-3),
         (lambda: few.cole_hopf(6, 1.0), 5e-3),
+        (CASES["three_waves_d24"], 5e-3),
         (CASES["insulated_cube_d30"], 5e-3),
         (CASES["bermudan_d10"], 5e-3),
         (CASES["default_risk_d100"], 1e-3),

@@ -10,6 +10,7 @@ from scipy.interpolate import CubicSpline
 from support import heat
 
 from drdm_fast import ops
+from drdm_fast.networks.swept.summaries import Summaries
 from drdm_fast.paths.guide import StandIn
 from drdm_fast.paths.stepper import Stepper
 from drdm_fast.problems.equation import Equation
@@ -17,7 +18,10 @@ from drdm_fast.sweep.lattice.extrapolation import extrapolate
 from drdm_fast.sweep.lattice.grid import Lattice
 from drdm_fast.sweep.lattice.rules import fine_rule, product_rule, small_rule
 from drdm_fast.sweep.regression import paths as paths_module
+from drdm_fast.sweep.regression.bends import Bends
+from drdm_fast.sweep.regression.design import Design
 from drdm_fast.sweep.regression.series import curve_slopes, fit_curves
+from drdm_fast.sweep.regression.units import Effort, fit_units
 from drdm_fast.sweep.schedule import Schedule
 
 GENERATOR = torch.Generator()
@@ -110,3 +114,49 @@ def test_curves_share_what_is_alike_and_keep_what_is_not():
     misses = (curve_slopes(fit_curves(axis, slopes + noise), axis) - slopes).square().mean(0).sqrt()
     # A curve of its own for each coordinate would be off by √(11/1024) = 0.1.
     assert misses.median() < 0.05 and misses[7] < 0.25
+
+
+def test_a_design_is_linearised_as_autograd_would():
+    z, rates = torch.randn(2, 20, 3, generator=GENERATOR).double()
+    targets, weight = torch.randn(2, 20, 1, generator=GENERATOR).double(), z[:3, :2].clone()
+    design, coefficients = Design(z, rates, targets, (1.0, 4.0)), z[5:10, 0]
+
+    def fitted(numbers):
+        def value(y):
+            inner = y @ numbers[5:].view(3, 2)
+            return y @ numbers[:3] + inner * inner.sigmoid() @ numbers[3:5]
+
+        values, slopes = torch.func.jvp(value, (z,), (rates,))
+        return torch.cat([values, 2 * slopes])
+
+    numbers = torch.cat([coefficients, weight.flatten()])
+    misses = torch.cat([targets[0], 2 * targets[1]]) - fitted(numbers)[:, None]
+    rows = torch.cat([torch.func.jacrev(fitted)(numbers), misses], 1)
+    torch.testing.assert_close(design.linearised(weight, coefficients), rows.T @ rows)
+
+
+def fitted_waves(rounds):
+    """Three waves that run across the axes, with the axes as the summaries."""
+    x, waves = torch.randn(2048, 3, generator=GENERATOR), torch.eye(3) - 0.6
+    summaries, phases = Summaries(), x @ waves
+    summaries.hold(center=0 * x[:1], inverse_scale=1 + 0 * x[:1], directions=torch.eye(3))
+    labels = phases.cos().sum(1, True), -phases.sin() @ waves
+    fit = fit_units(summaries, x, *labels, None, Effort(2048, rounds), ops.Key())
+    fresh = torch.randn(512, 3, generator=GENERATOR)
+    return fit, (fit.value(fresh) - (fresh @ waves).cos().sum(1, True)).abs().mean()
+
+
+def test_units_turn_toward_what_random_ones_miss():
+    assert fitted_waves(8)[1] < fitted_waves(0)[1] / 3
+
+
+def test_bends_take_noise_away_and_leave_the_mean():
+    mixing, h, n = torch.randn(3, 5, generator=GENERATOR) / 2, 0.1, 2**16
+    equation = Equation(heat(dim=3, diffusion=mixing), torch.device("cpu"), torch.float32)
+    fit, x = fitted_waves(8)[0], torch.full((n, 3), 0.3)
+    shocks = h**0.5 * ops.noise(x, 5, ops.Key()) @ mixing.T
+    plain = (fit.value(x + shocks) + fit.value(x - shocks)) / 2
+    bends = Bends.of(fit, Stepper(equation, StandIn(equation), h), 0.0, x)
+    noise = bends.noise(x, ops.Key())
+    assert noise.mean().abs() < 4 * noise.std() / n**0.5
+    assert (plain - noise).std() < plain.std() / 5

@@ -54,8 +54,6 @@ def test_defaults_do_not_depend_on_units(kind, length, time, size, origin, level
         moved(kind, length, time, size, origin * length, level * size),
     )
     first, second = (values_of(plan(problem, dtype="float64").config) for problem in problems)
-    for config in first, second:  # This one family is about v's distance from 0.
-        config["features"] = config["features"].removesuffix(",growth")
     assert first == second
 
 

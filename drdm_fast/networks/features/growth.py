@@ -20,7 +20,7 @@ class Growth(Family):
 
     @staticmethod
     def suits(equation: Equation, traits: Traits) -> bool:
-        return equation.timed and traits.may_decay
+        return False  # A sweep holds such values without it.
 
     def forward(self, t: Tensor) -> Tensor:
         return ((t / self.sizes.horizon - 1) * self.rate).exp()

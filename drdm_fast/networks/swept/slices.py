@@ -30,8 +30,15 @@ class Fit(Stored):
         names = "mean", "gain", "level", "linear", "weight", "bias", "heights"
         self.hold(**{name: torch.zeros(0) for name in names})
 
+    def _standardised(self, x: Tensor) -> Tensor:
+        return (self.summaries(x) - self.mean) * self.gain
+
+    def inner(self, x: Tensor) -> Tensor:
+        """The units' arguments."""
+        return torch.addmm(self.bias, self._standardised(x), self.weight)
+
     def value(self, x: Tensor) -> Tensor:
-        z = (self.summaries(x) - self.mean) * self.gain
+        z = self._standardised(x)
         units = nn.functional.silu(torch.addmm(self.bias, z, self.weight))
         return torch.addmm(torch.addmm(self.level, z, self.linear), units, self.heights)
 

@@ -15,6 +15,7 @@ from ... import ops
 from ...paths.stepper import Point, Stepper
 from ..backward import Slice, exercised, is_steered, steering, tangent
 from ..schedule import Span
+from .bends import Bends
 
 
 class Labels(NamedTuple):
@@ -40,17 +41,23 @@ def _by_parts(stepper: Stepper, point: Point, key: ops.Key, values: Tensor) -> T
     return (values[0] - values[1]) / (2 * stepper.h**0.5) * along.nan_to_num(0, 0, 0)
 
 
+class Aids(NamedTuple):
+    """What the later time gives a label, besides its slice.
+
+    Attributes:
+        missed: the labels less the later slice, at the paths' next points.
+        jumps: the later slice's own gradient is no guide.
+    """
+
+    missed: Labels | None
+    bends: Bends | None
+    jumps: bool
+
+
 def label(
-    stepper: Stepper,
-    later: Slice,
-    span: Span,
-    x: Tensor,
-    key: ops.Key,
-    missed: Labels | None,
-    jumps: bool,
+    stepper: Stepper, later: Slice, span: Span, x: Tensor, key: ops.Key, aids: Aids
 ) -> Labels:
-    """`missed` is the labels less the later slice at the paths' next points. `jumps` says that the
-    later slice's own gradient is no guide."""
+    missed, bends, jumps = aids
     stepper = dataclasses.replace(stepper, h=span.h, antithetic=True)
     equation, source, h, n = stepper.equation, stepper.equation.source, span.h, len(x)
     t, end = equation.full(n, span.t), equation.full(2 * n, span.t + h)
@@ -83,6 +90,8 @@ def label(
         first = source(t, x, mean - 2 * spent, source.forcing(t, x))
         first = first if rest is None else first + rest
         values = mean - spent - h * (keep / 2 + cut_short).mean(0) * first
+        if bends is not None:
+            values = values - bends.noise(x, key)
         if missed is not None:
             values = values + onward * keep[0].detach() * tangent(*missed, y[:n])
         (slopes,) = torch.autograd.grad(values.sum(), x, materialize_grads=True)

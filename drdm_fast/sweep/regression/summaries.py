@@ -14,7 +14,8 @@ from ...tuning.calibration import smoothed
 from ...tuning.directions import leading_directions
 from .series import curve_slopes, fit_curves, fit_form, fit_surfaces
 
-_DIRECTIONS, _DIRECTION_ROWS = 6, 512
+_DIRECTIONS, _MOST_DIRECTIONS = 6, 12  # the second, if they then hold nearly all of the gradients
+_DIRECTION_ROWS = 512  # gradients that choose them, at least
 _QUADRATIC = 0.1  # of the gradients' variance, that a quadratic may leave and be kept
 _EXPLAINED = 0.995  # of the gradients' square, from which no other summary is looked for
 
@@ -38,11 +39,12 @@ def _loadings(slopes: Tensor, along: Tensor) -> tuple[Tensor, float]:
 def _directions(slopes: Tensor, rest: Tensor) -> Tensor:
     """Those of the gradients, if a few hold nearly all of them. Otherwise those of their rest."""
     rows = max(_DIRECTION_ROWS, len(slopes) * (slopes.shape[1] <= _DIRECTION_ROWS))
-    found = leading_directions(slopes[:rows], _DIRECTIONS)
+    found = leading_directions(slopes[:rows], _MOST_DIRECTIONS)
     held = (slopes[:rows] @ found.T).square().sum(0).cumsum(0) / slopes[:rows].square().sum()
     if held[-1] > _EXPLAINED:
         return found[: 1 + int((held <= _EXPLAINED).sum())]
-    return leading_directions(rest[:rows], _DIRECTIONS)
+    # Fewer gradients than coordinates show little but their own noise.
+    return leading_directions(rest[:rows], _DIRECTIONS) if len(rest) > rest.shape[1] else found[:1]
 
 
 @dataclass
@@ -80,7 +82,7 @@ class Summariser:
         else:
             guesses = [curve_slopes(self._index.index, self._index.axis(x)) / unit]
         loadings = max((_loadings(scaled, guess) for guess in guesses), key=lambda pair: pair[1])[0]
-        for turn in range(3 if self._index is None else 1):
+        for turn in range(3 if self._index is None else 2):
             if turn:
                 loadings = _loadings(scaled, curve_slopes(found.index, axis) / unit)[0]
             size = loadings.square().mean().sqrt().clamp(min=1e-30)

@@ -1,20 +1,24 @@
-"""Fits one time's value as a function of its summaries, from random units that earn their place.
+"""Fits one time's value as a function of its summaries, from units that earn their place.
 
-Units join one by one, each time the one that lowers the error most (orthogonal least squares). The
-paths that were held out say when to stop.
+The candidates are random units and those of the later time. They join one by one, each time the
+one that lowers the error most (orthogonal least squares), and are then turned and moved to lower it
+further. Paths that were held out say when to stop.
 """
 
 import math
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize, silu
+from torch.nn.functional import normalize, pad
 
 from ... import ops
 from ...networks.swept.slices import Fit
 from ...networks.swept.summaries import Summaries
 from ...paths.guide import slope_of
+from .design import Design, left_over, solved
 
 _CANDIDATES, _MOST_CHOSEN = 192, 48
 _SHARPNESS = 0.7, 6.0  # the least and the most, in standard deviations of a summary
@@ -22,11 +26,22 @@ _NUDGE = 0.02  # in standard deviations of x: the difference that stands in for 
 _INDEPENDENT = 2e-5  # the share of a unit's square that those before it must leave unexplained
 _NOTHING = 1e-6  # of a constant's squared error
 _TAME = 1e-6  # of each term's own square, which counts as error
+_TURNING = 2**13  # paths that turn the units, at most
+_IMITATING = 512  # paths on which the later units are matched
 _HELD_OUT = 4  # One path in so many.
+_PRICE = 3.0  # of a unit, in held-out paths' squared errors, since the best of many gains by chance
+_DAMPING = 1e-2  # at first, as a share of the normal equations' diagonal
 
 
-def _candidates(z: Tensor, key: ops.Key) -> tuple[Tensor, Tensor]:
-    """Weights and biases. Half of the units see one summary, and each bends where a path is."""
+class Effort(NamedTuple):
+    """The paths that choose the units, and the most rounds of turning them."""
+
+    rows: int
+    rounds: int
+
+
+def _candidates(z: Tensor, key: ops.Key) -> Tensor:
+    """Biases above weights. Half of the units see one summary, and each bends where a path is."""
     generator, k = key.generator(), z.shape[1]
     columns = torch.arange(_CANDIDATES)
     weight = torch.randn(k, _CANDIDATES, generator=generator)
@@ -42,7 +57,7 @@ def _candidates(z: Tensor, key: ops.Key) -> tuple[Tensor, Tensor]:
     # Nearer the tails than paths mostly are, but with enough of them on either side.
     shares = 0.5 + 0.495 * torch.cos(math.pi * torch.rand(_CANDIDATES, generator=generator))
     knots = projected[:200].T.sort().values[columns, (shares * min(200, len(z))).long()]
-    return weight * scale, -knots * scale
+    return torch.cat([-knots[None], weight]) * scale
 
 
 def _derivatives(
@@ -56,9 +71,10 @@ def _derivatives(
     return direction, change * gain / (2 * _NUDGE)
 
 
-def _chosen(gram: np.ndarray, held_out: np.ndarray) -> list[int]:
+def _chosen(gram: np.ndarray, held_out: np.ndarray, price: float) -> list[int]:
     """Columns of a design whose first is the constant and whose last the target, from its Gram
-    matrices on the paths that choose and on those that are held out."""
+    matrices on the paths that choose and on those that are held out. Each column adds `price` to
+    the error."""
     size = len(gram) - 1
     left, products = gram.diagonal()[:size].copy(), gram[-1, :size].copy()
     floors = _INDEPENDENT * left + 1e-300
@@ -83,79 +99,107 @@ def _chosen(gram: np.ndarray, held_out: np.ndarray) -> list[int]:
         residual = residual - overlaps[j, -1] * basis[j]
         # Large terms that cancel on the paths would not do so beyond them.
         errors.append(
-            abs(residual @ held_out @ residual) + _TAME * residual**2 @ held_out.diagonal()
+            abs(residual @ held_out @ residual)
+            + _TAME * residual**2 @ held_out.diagonal()
+            + price * j
         )
     # A unit that gains next to nothing on the paths can still do harm beyond them.
     enough = np.nanmin(errors) + _NOTHING * errors[0]
     return order[: 1 + int(np.argmax(np.array(errors) <= enough))]
 
 
-def _solved(gram: Tensor) -> tuple[Tensor, float]:
-    """The coefficients for the last column, from all the others, and the square that is left."""
-    matrix, right = gram[:-1, :-1], gram[:-1, -1]
-    ridge = 1e-7 * matrix.diagonal() + 1e-30
-    coefficients = torch.linalg.solve(matrix + ridge.diag(), right)
-    return coefficients, float(gram[-1, -1] - coefficients @ right)
+def _balanced(design: Design, grams: Tensor) -> Design:
+    """Values and slopes each get the inverse of their own noise."""
+    design = replace(design, weights=tuple(1 / max(float(each[-1, -1]), 1e-30) for each in grams))
+    for _ in range(2):
+        rough = solved(design.combined(grams), 1e-4)[0]
+        design = replace(design, weights=tuple(1 / left_over(each, rough) for each in grams))
+    return design
 
 
-def _left_over(gram: Tensor, coefficients: Tensor) -> float:
-    residual = torch.cat([-coefficients, coefficients.new_ones(1)])
-    return max(float(residual @ gram @ residual), 1e-6 * float(gram[-1, -1]), 1e-30)
+def _turned(choosing: Design, held_out: Design, weight: Tensor, rounds: int) -> Tensor:
+    """By Levenberg and Marquardt's method, while that gains more than fitting noise would."""
+
+    def tried(weight: Tensor) -> tuple[float, float, Tensor, Tensor]:
+        coefficients, left = solved(choosing.gram(weight), _TAME)
+        return left_over(held_out.gram(weight), coefficients), left, weight, coefficients
+
+    (error, left, weight, coefficients), damping = tried(weight), _DAMPING
+    by_chance = 2 * weight.numel() / choosing.targets.numel()  # Akaike's share of the error
+    for _ in range(rounds):
+        gram, count = choosing.linearised(weight, coefficients), len(coefficients)
+        sizes, right, trials = gram.diagonal()[:-1], gram[:-1, -1], []
+        for share in damping / 10, damping, damping * 10:
+            # With the mean, a unit whose height is small does not jump far.
+            held_back = share * (sizes[count:] + sizes[count:].mean() / 10)
+            penalty = torch.cat([_TAME * sizes[:count], held_back]) + 1e-30
+            step = torch.linalg.solve(gram[:-1, :-1] + penalty.diag(), right)
+            if step @ right > by_chance * left:
+                trials.append((tried(weight + step[count:].view_as(weight).to(weight)), share))
+        if not trials:
+            break
+        found, damping = min(trials, key=lambda trial: trial[0][0])
+        if not (found[0] < error and found[1] < (1 - by_chance) * left):
+            break
+        error, left, weight, coefficients = found
+    return weight
+
+
+def _solution(design: Design, weight: Tensor, effort: Effort) -> tuple[Tensor, Tensor]:
+    """The units that are kept of the candidates, and the coefficients of z and of those units."""
+    size, rows = len(weight), min(effort.rows, len(design.z))
+    parts = slice(rows // _HELD_OUT, rows), slice(rows // _HELD_OUT)
+    grams = [design[part].grams(weight, exact=False) for part in parts]
+    design = _balanced(design, grams[0])
+    choosing, held_out = (design.combined(each).cpu().numpy() for each in grams)
+    order = _chosen(choosing, held_out, _PRICE / rows)
+    linear, weight = (
+        [c for c in order if c < size],
+        weight[:, [c - size for c in order if c >= size]],
+    )
+    if weight.numel():
+        first, second = (design[part][:_TURNING] for part in parts)
+        chosen, weight = weight, _turned(first, second, weight, effort.rounds)
+        linear = linear if weight is chosen else list(range(size))
+    found = weight.new_zeros(size + weight.shape[1])
+    columns = [*linear, *range(size, len(found) + 1)]
+    found[columns[:-1]] = solved(design.gram(weight)[columns][:, columns])[0].to(found)
+    return weight, found
+
+
+def _imitations(z: Tensor, arguments: Tensor) -> Tensor:
+    """The units of z whose arguments come nearest to these."""
+    some = z[: len(arguments)].double()
+    gram = some.T @ some + _TAME * len(some) * torch.eye(z.shape[1]).to(some)
+    return torch.linalg.solve(gram, some.T @ arguments.double()).to(z)
 
 
 def fit_units(
-    summaries: Summaries, x: Tensor, values: Tensor, slopes: Tensor | None, rows: int, key: ops.Key
+    summaries: Summaries,
+    x: Tensor,
+    values: Tensor,
+    slopes: Tensor | None,
+    later: Fit | None,
+    effort: Effort,
+    key: ops.Key,
 ) -> Fit:
-    """To the values and, if there are any, the slopes. So many `rows` choose the units."""
+    """To the values and, if there are any, the slopes."""
     z, fit = summaries(x), Fit(summaries)
-    mean, spread = z.mean(0, keepdim=True), z.std(0, keepdim=True)
+    mean = z.mean(0, keepdim=True)
+    spread = (z - mean).square().mean(0, keepdim=True).sqrt()
     gain = torch.where(spread > 1e-6 * mean.abs() + 1e-20, 1 / spread, 0)
     z, k, offset = (z - mean) * gain, z.shape[1], values.mean()
-    unit = float(values.std()) or 1.0
-    weight, bias = _candidates(z, key) if k else (z.new_zeros(0, 0), z.new_zeros(0))
-    # The design's columns are 1, the summaries, the units and the target.
-    kinds = [(1 + 0 * values, z, (values - offset) / unit)]
+    unit, rates, targets = float(values.std()) or 1.0, None, [values - offset]
     if slopes is not None and k:
         direction, rates = _derivatives(summaries, x, gain, key)
-        kinds.append((0 * values, rates, (slopes * direction).sum(1, keepdim=True) / unit))
-
-    def grams(part: slice, weight: Tensor, bias: Tensor) -> Tensor:
-        """Of the values, and of the slopes."""
-        inner = torch.addmm(bias, z[part], weight)
-        units = [silu(inner)]
-        if len(kinds) > 1:
-            units.append(torch.ops.aten.silu_backward(kinds[1][1][part] @ weight, inner))
-        designs = (
-            torch.cat([one[part], linear[part], bent, target[part]], 1)
-            for (one, linear, target), bent in zip(kinds, units, strict=True)
-        )
-        exact = len(bias) <= _MOST_CHOSEN
-        return torch.stack(
-            [(a.T @ a).double() for a in (a.double() if exact else a for a in designs)]
-        )
-
-    rows = min(rows, len(x))
-    cut = rows // _HELD_OUT
-    held_out, choosing = (grams(part, weight, bias) for part in (slice(cut), slice(cut, rows)))
-    # Values and slopes each get the inverse of their own noise.
-    balance = choosing.new_ones(len(kinds), 1, 1) / choosing[:, -1:, -1:].clamp(min=1e-30)
-    for _ in range(2):
-        rough = (balance * choosing).sum(0)
-        rough = _solved(rough + 1e-4 * rough.diag().diag())[0]
-        balance = choosing.new_tensor([1 / _left_over(each, rough) for each in choosing])[
-            :, None, None
-        ]
-    order = _chosen(*((balance * part).sum(0).cpu().numpy() for part in (choosing, held_out)))
-    linear, bent = [c - 1 for c in order if 0 < c <= k], [c - 1 - k for c in order if c > k]
-    weight, bias = weight[:, bent], bias[bent]
-    columns = [0, *(1 + c for c in linear), *range(1 + k, 2 + k + len(bent))]
-    gram = (balance * grams(slice(None), weight, bias)).sum(0)[columns][:, columns]
-    level, slants, heights = (
-        (_solved(gram)[0] * unit).to(x.dtype).split([1, len(linear), len(bent)])
-    )
-    through = z.new_zeros(k, 1)
-    through[linear, 0] = slants
-    kept = summaries.keep(weight.any(1) | through.any(1))
-    fit.hold(mean=mean[:, kept], gain=gain[:, kept], level=level + offset, linear=through[kept])
-    fit.hold(weight=weight[kept], bias=bias, heights=heights[:, None])
+        rates, targets = pad(rates, (1, 0)), [*targets, (slopes * direction).sum(1, keepdim=True)]
+    design = Design(pad(z, (1, 0), value=1.0), rates, torch.stack(targets) / unit)
+    weight = _candidates(z, key) if k else z.new_zeros(1, 0)
+    if later is not None and k and len(later.bias):
+        weight = torch.cat([_imitations(design.z, later.inner(x[:_IMITATING])), weight], 1)
+    weight, found = _solution(design, weight, effort)
+    level, through, heights = (unit * found[:, None]).split([1, k, weight.shape[1]])
+    kept = summaries.keep(weight[1:].any(1) | through.any(1))
+    fit.hold(mean=mean[:, kept], gain=gain[:, kept], level=level[0] + offset, linear=through[kept])
+    fit.hold(weight=weight[1:][kept], bias=weight[0], heights=heights)
     return fit

@@ -14,6 +14,7 @@ from .passes import Sweeping
 
 _WORK = 80.0  # that effort = 1 allows
 _LEAST_CHECKING, _LEAST_PAIRS = 1.0, 64  # A check may take this work, and that of its pass.
+_SMALL = 8.0  # the work of a pass that is not worth a check to see whether it is needed
 _NOISY = 0.9  # of the goal: noise in a fit from which it is not worth checking
 _STALLED = 0.8  # An error that falls no further than this from pass to pass is not due to noise.
 _BIASED = 0.3  # the share of the error from which the time step is its cause
@@ -77,9 +78,10 @@ class OnPaths(Sweeping):
                 if self._grown(1, 2):
                     continue
                 break
-            # Fresh paths cost more than a pass, so one that is plainly too noisy is not checked.
+            # A check costs as much as a small pass, so one that is plainly too noisy gets none.
             noise, before = self._noise(told), noise
-            if _NOISY < noise < _STALLED * before and self._grown(2 * noise**2):
+            small = told.work * min(2 * noise**2, _MOST_GROWTH) < _SMALL
+            if small and _NOISY < noise < _STALLED * before and self._grown(2 * noise**2):
                 self.report(told.error / self.size(told))
                 if trainer.stopped:
                     self._judged(told)

@@ -14,9 +14,9 @@ from ...paths.cubature import MOST_NOISE_DIM
 from ...paths.grid import TIMELESS_STEPS, timeless_step
 from ...solution import Solution
 from ...sweep.outcome import Outcome, Task
-from ...trust.reference import current_errors
 from ...tuning.setup import swept_model
 from ..loop import Trainer, TrainingState
+from ..reference import current_errors
 
 _QUIET_SECONDS = 2.0  # A sweep that ends sooner is not worth a line.
 _TOLERANCE_EFFORT = 5  # A tolerance may take this many times the usual work.

@@ -9,8 +9,8 @@ from torch import Tensor
 from .. import ops
 from ..paths.guide import StandIn
 from ..problems.equation import Equation
-from .pilot import Pilot
-from .steering import rms
+from ..tuning.pilot import Pilot
+from ..tuning.steering import rms
 
 _TOLERANCE = 1e-4  # of a part's size; back ends and processors differ by less
 _ELEMENTS = 2**20

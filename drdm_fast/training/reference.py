@@ -18,7 +18,7 @@ from ..paths.walk import marked, walk
 from ..problems.definitions import Problem
 from ..problems.domains import ShellRegion
 from ..problems.equation import Equation
-from .simulator import Simulator
+from ..trust.simulator import Simulator
 
 _KEY = ops.Key(purpose=ops.Purpose.TEST)  # The test points are the same for every seed.
 _CHUNK = 2**23

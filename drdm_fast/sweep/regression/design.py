@@ -1,0 +1,84 @@
+"""The least-squares problem of one time: units silu(z·W) of the summaries z, against the labels.
+
+The first column of z is the constant 1, so the first row of W holds the units' biases.
+"""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import silu
+
+_RIDGE = 1e-7  # of each column's own square
+
+
+def solved(gram: Tensor, ridge: float = _RIDGE) -> tuple[Tensor, float]:
+    """The coefficients for the last column, from all the others, and the square that is left."""
+    matrix, right = gram[:-1, :-1], gram[:-1, -1]
+    coefficients = torch.linalg.solve(matrix + (ridge * matrix.diagonal() + 1e-30).diag(), right)
+    return coefficients, left_over(gram, coefficients)
+
+
+def left_over(gram: Tensor, coefficients: Tensor) -> float:
+    """The square of the last column's residual, down to what rounding allows."""
+    residual = torch.cat([-coefficients, coefficients.new_ones(1)])
+    return max(float(residual @ gram @ residual), 1e-7 * float(gram[-1, -1]), 1e-30)
+
+
+@dataclass(frozen=True)
+class Design:
+    """Each point gives an equation for its value and, if there are `rates`, one for a derivative.
+
+    Attributes:
+        z: (n, 1 + k).
+        rates: z's derivative along one direction at each point.
+        targets: (1 or 2, n, 1), the value and that derivative.
+        weights: of the squared errors of the two kinds.
+    """
+
+    z: Tensor
+    rates: Tensor | None
+    targets: Tensor
+    weights: tuple[float, ...] = ()
+
+    def __getitem__(self, rows: slice) -> "Design":
+        rates = None if self.rates is None else self.rates[rows]
+        return replace(self, z=self.z[rows], rates=rates, targets=self.targets[:, rows])
+
+    def columns(self, weight: Tensor) -> list[Tensor]:
+        """For each kind of equation: z, the units and the target, side by side."""
+        inner = self.z @ weight
+        kinds = [(self.z, silu(inner))]
+        if self.rates is not None:
+            kinds.append((self.rates, torch.ops.aten.silu_backward(self.rates @ weight, inner)))
+        return [torch.cat([*kind, y], 1) for kind, y in zip(kinds, self.targets, strict=True)]
+
+    def grams(self, weight: Tensor, exact: bool = True) -> Tensor:
+        """Of each kind's columns, in float64. Unless `exact`, the products are in z's type."""
+        each = (a.double() if exact else a for a in self.columns(weight))
+        return torch.stack([(a.T @ a).double() for a in each])
+
+    def combined(self, grams: Tensor) -> Tensor:
+        return (grams * grams.new_tensor(self.weights)[:, None, None]).sum(0)
+
+    def gram(self, weight: Tensor) -> Tensor:
+        return self.combined(self.grams(weight))
+
+    def linearised(self, weight: Tensor, coefficients: Tensor) -> Tensor:
+        """The Gram matrix of the fit's derivatives in its coefficients and in W, and of its
+        residual, which is the last column."""
+        z, heights = self.z, coefficients[len(weight) :].to(self.z)
+        inner = z @ weight
+        share = inner.sigmoid()
+        first = heights * share * (1 + inner * (1 - share))
+        turns = [z[:, :, None] * first[:, None]]
+        if self.rates is not None:
+            second = heights * share * (1 - share) * (2 + inner * (1 - 2 * share))
+            bent = z[:, :, None] * (second * (self.rates @ weight))[:, None]
+            turns.append(bent.addcmul_(self.rates[:, :, None], first[:, None]))
+        grams = []
+        for columns, turn in zip(self.columns(weight), turns, strict=True):
+            residual = columns[:, -1:] - columns[:, :-1] @ coefficients[:, None].to(z)
+            rows = torch.cat([columns[:, :-1], turn.flatten(1), residual], 1)
+            grams.append((rows.T @ rows).double())
+        return self.combined(torch.stack(grams))
