@@ -18,6 +18,7 @@ from .simulator import FINER, Simulator
 _FIRST = 256  # pairs before the noise is judged, or fewer where they are costly
 _CLEAR = 4.0  # times its variance, by which the square of a slope or of a bias must stand out
 _EASY_NOISE = 0.25  # of the noise that is asked for: the aim, where the usual paths can reach it
+_EXTRAPOLATED = 1.5  # about the factor by which extrapolating in the step raises the noise
 
 
 class Correction(NamedTuple):
@@ -39,6 +40,27 @@ def rarity(samples: Tensor) -> float:
     return float(deviations.max() / deviations.sum().clamp(min=1e-300))
 
 
+def _cycled(held: Tensor, count: int) -> Tensor:
+    return held[torch.arange(count, device=held.device) % len(held)]
+
+
+def _line(errors: Tensor, held: Tensor) -> tuple[float, float, float]:
+    """The errors' mean and slope in v̂, each as far as it stands out, and the mean's variance.
+
+    They come in turn from points where v̂ is `held`.
+    """
+    count, values = len(errors), _cycled(held, len(errors))
+    centred, slope = values - values.mean(), 0.0
+    if float(centred.std()) > FLAT * float(values.abs().mean()):
+        terms = centred * (errors - errors.mean()) / centred.square().mean()
+        slope = _shrunk(terms.mean(), _CLEAR * terms.var() / count)
+    # A mean that is due to one path is just its own standard error, and even a small share of
+    # such a path can be huge. The mean must then stand further clear of the noise.
+    variance = (errors - slope * centred).var() / count
+    margin = _CLEAR if rarity(errors) > RARE else 1
+    return _shrunk(errors.mean(), margin * variance), slope, float(variance)
+
+
 @torch.no_grad()
 def fit_correction(
     simulator: Simulator, starts: Tensor, precision: float, usual: int, most: int, key: ops.Key
@@ -51,37 +73,29 @@ def fit_correction(
         own = key._replace(iteration=key.iteration + first)
         return simulator.samples(0.0, starts, 1, own, rough, rows)[:, 0].double()
 
-    errors, wanted = held[:0], min(_FIRST, usual)
-    while len(errors) < wanted:
-        errors = torch.cat([errors, draw(len(errors), wanted)])
-        needed = float(errors.var()) / precision**2 if precision else most
-        needed = needed / _EASY_NOISE**2 if needed / _EASY_NOISE**2 <= usual else needed
-        wanted = min(most, 8 * len(errors), int(1.1 * needed)) if needed > len(errors) else 0
-        wanted = simulator.world.agreed(wanted)
-    count, values = len(errors), held[torch.arange(len(errors), device=held.device) % len(held)]
-    centred, bias = values - values.mean(), 0.0
-    spread = float(centred.std()) > FLAT * float(values.abs().mean())
+    def extended(errors: Tensor, precision: float, most: int) -> Tensor:
+        while True:
+            needed = float(errors.var()) / precision**2 if precision else most
+            needed = needed / _EASY_NOISE**2 if needed / _EASY_NOISE**2 <= usual else needed
+            wanted = min(most, 8 * len(errors), int(1.1 * needed)) if needed > len(errors) else 0
+            if (wanted := simulator.world.agreed(wanted)) <= len(errors):
+                return errors
+            errors = torch.cat([errors, draw(len(errors), wanted)])
 
-    def line(errors: Tensor) -> tuple[float, float, float]:
-        """Their mean and slope in v̂, each as far as it stands out, and the mean's variance."""
-        terms = centred * (errors - errors.mean()) / centred.square().mean()
-        slope = _shrunk(terms.mean(), _CLEAR * terms.var() / count) if spread else 0.0
-        # A mean that is due to one path is just its own standard error, and even a small share of
-        # such a path can be huge. The mean must then stand further clear of the noise.
-        variance, margin = (
-            (errors - slope * centred).var() / count,
-            _CLEAR if rarity(errors) > RARE else 1,
-        )
-        return _shrunk(errors.mean(), margin * variance), slope, float(variance)
-
-    mean, slope, variance = line(errors)
+    errors, bias = extended(draw(0, min(_FIRST, usual)), precision, most), 0.0
+    mean, slope, variance = _line(errors, held)
     # v̂ was fitted with longer steps. If it agrees with these paths, their step does not matter.
-    size = abs(mean) + abs(slope) * float(centred.abs().mean())
+    size = abs(mean) + abs(slope) * float((held - held.mean()).abs().mean())
     if simulator.world.agreed(size > (FINER - 1) * variance**0.5):
-        rough = draw(0, count, rough=True)
-        change, tilt, _ = line(errors - rough)
+        # Extrapolating raises the noise, which more paths make up for where they are cheap.
+        errors = extended(errors, precision / _EXTRAPOLATED, min(most, 2 * usual))
+        rough = draw(0, len(errors), rough=True)
+        (mean, slope, variance), (change, tilt, _) = (
+            _line(errors, held),
+            _line(errors - rough, held),
+        )
         mean, slope = mean + change / (FINER - 1), slope + tilt / (FINER - 1)
-        variance = (FINER**2 * variance + line(rough)[2]) / (FINER - 1) ** 2
+        variance = (FINER**2 * variance + _line(rough, held)[2]) / (FINER - 1) ** 2
         bias = change * FINER / (FINER - 1)
-    constant = mean - slope * float(values.mean())
-    return Correction(constant, slope, variance**0.5, bias, rarity(errors), count)
+    constant = mean - slope * float(_cycled(held, len(errors)).mean())
+    return Correction(constant, slope, variance**0.5, bias, rarity(errors), len(errors))
