@@ -77,7 +77,7 @@ class Config:
     control_corrector: bool = _setting(bool, "let the corrector and the trapezoid take a new control at the step's end")
     second_order: bool = _setting(bool, "take Platen's step, for a diagonal diffusion whose entries read their own coordinate")
     cubature: bool = _setting(bool, "tangent: average each difference by a rule that is nearly exact, for up to 4 noise dimensions")
-    scatter: float = _setting(float, "tangent: move half of the starts along paths with this multiple of the diffusion; 0 is off")
+    scatter: float = _setting(float, "tangent: move half of the starts by this multiple of the noise of a sixteenth of the horizon; 0 is off")
     sampling: str = _setting(str, "where paths go: with the equation, or as Brownian motion", "dynamics", "plain")
     pool_size: int = _setting(int, "weak, strong: paths kept (M); 0 draws a fresh batch each time")
     refresh: float = _setting(float, "weak, strong: share of the pool redrawn after each pass", positive=True, high=1)
@@ -112,6 +112,7 @@ class Config:
     features: str = _setting(str, "more features, with commas between: curves, pairs, dense, maximum, minimum, edge, dates, growth; or none")
     logarithmic: bool = _setting(bool, "learn log v, for a positive v that spans orders of magnitude")
     slope_feedback: bool = _setting(bool, "take the control from the value's gradient, where that is exact")
+    fitted_control: bool = _setting(bool, "fit the control to the best one against the value, in place of a control network")
     activation: str = _setting(str, "the hidden layers' activation", "silu", "relu", "tanh")
     sine_share: float = _setting(float, "share of the first layer's units whose activation is sin", high=1)
     layer_norm: bool = _setting(bool, "LayerNorm before each activation")
@@ -172,6 +173,7 @@ SINCE_FORMAT_2: dict[str, Any] = {
     "along_paths": False,
     "shared_starts": False,
     "sweep_first": False,
+    "fitted_control": False,
 }
 
 

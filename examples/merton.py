@@ -1,6 +1,6 @@
 """Merton's portfolio: the control, a share of wealth, sets the diffusion as well as the drift.
 
-Maximising E[2√X] is minimising E[−2√X]. The best share is 1.25, or the bound if that is lower.
+It maximises E[2√X]. The best share is 1.25, or the bound if that is lower.
 """
 
 import torch
@@ -18,11 +18,12 @@ def problem(most: float = 3.0) -> drdm.ControlProblem:
         horizon=1.0,
         control_dim=1,
         control_bounds=(0.0, most),
+        maximize=True,
         drift=lambda t, x, u: (RATE + PREMIUM * u) * x,
         diffusion=drdm.Diagonal(lambda t, x, u: VOLATILITY * u * x),
-        terminal=lambda x: -2 * x.clamp(min=1e-6).sqrt(),
+        terminal=lambda x: 2 * x.clamp(min=1e-6).sqrt(),
         start=lambda n, generator: 0.5 + torch.rand(n, 1, generator=generator),
-        exact=lambda t, x: -2 * x.sqrt() * torch.exp(growth * (1 - t)),
+        exact=lambda t, x: 2 * x.sqrt() * torch.exp(growth * (1 - t)),
     )
 
 

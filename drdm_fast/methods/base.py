@@ -106,19 +106,15 @@ class Method(abc.ABC):
 
     def step_control(self, raw: Tensor, grad: Tensor, factor: float) -> None:
         """Descend, given the gradient in the copy that `trial_control` made of `raw`."""
+        grad = grad if self.equation.sense > 0 else -grad
         if self.model.bounded:  # Beyond a bound, only a push back inside counts.
             low, high = self.equation.bounds
             grad = grad * ~(((raw < low) & (grad > 0)) | ((raw > high) & (grad < 0)))
         self.optimizers["control"].accumulate(raw, grad)
         self.optimizers["control"].step(factor)
 
-    def improve_control(
-        self, x: Tensor, iteration: int, inner: int, factor: float, limit: float = 0.0
-    ) -> None:
-        """Descend on the mean residual at the (steps, paths, d) points x, with the value fixed.
-
-        With a `limit`, the control moves by at most that share of its scale.
-        """
+    def improve_control(self, x: Tensor, iteration: int, inner: int, factor: float) -> None:
+        """Descend on the mean residual at the (steps, paths, d) points x, with the value fixed."""
         if not self.steers_at(iteration, inner):
             return
         key = self.shard.key(ops.Purpose.CONTROL, iteration, inner * self.shard.steps)
@@ -138,11 +134,4 @@ class Method(abc.ABC):
             )
         loss = residual.mean() / (self.residual_unit() * self.world.size)
         (grad,) = torch.autograd.grad(loss, u, materialize_grads=True)
-        flat, network = self.optimizers["control"].flat, self.model.control_network
-        before = flat.clone() if limit else flat
         self.step_control(raw, grad, factor)
-        if limit:
-            with torch.no_grad():
-                change = ((network(batch.t, batch.x) - raw) / network.scale).square().mean()
-                share = limit * (self.world.sum(change) / self.world.size).rsqrt()
-                torch.lerp(before, flat, share.nan_to_num(0).clamp(max=1), out=flat)

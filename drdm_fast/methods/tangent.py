@@ -10,7 +10,6 @@ from ..config import Config
 from ..distributed import World
 from ..networks.model import Model
 from ..paths.labels import Labels, label_paths
-from ..paths.starts import scattered
 from ..paths.walk import room
 from ..problems.equation import Equation
 from ..problems.traits import Traits
@@ -21,9 +20,7 @@ from .terms import fit_terms
 _TERMS_RATE = 0.7  # share of the least-squares step that the terms take at first
 _NUDGE = 0.05  # in standard deviations of x: the difference that stands in for a derivative
 _CONTROL_WAITS = 16  # iterations before the control has its full rate
-# Of the control's scale, for each descent step. v̂ can judge only controls near the one it knows.
-_CONTROL_STRIDE = 0.01
-_NEARBY = 8  # Without heat, scattered starts walk at most one in so many of the steps.
+_NEARBY = 1 / 16  # of the horizon: the time whose noise `scatter` multiplies
 
 
 class Tangent(Method):
@@ -70,8 +67,10 @@ class Tangent(Method):
         start, key = shard.start(iteration), shard.key(ops.Purpose.PATHS, iteration)
         start = self.equation.start.layered(start, shard.key(ops.Purpose.START, iteration))
         if config.scatter:
-            steps = shard.steps if config.scatter > 1 else -(-shard.steps // _NEARBY)
-            start = scattered(stepper, shard.grid.head(steps), start, key, config.scatter)
+            h = config.scatter**2 * _NEARBY * len(shard.grid) * shard.grid.lengths[0]
+            moved = stepper.shaken(start, h, shard.key(ops.Purpose.SCATTER, iteration))
+            numbers = shard.first + torch.arange(shard.paths, device=start.device)[:, None]
+            start = torch.where(numbers // 2 % 2 == 1, moved, start)
         return label_paths(
             stepper, shard.grid, start, key, config.linearise, config.trace_decay, self.x
         )
@@ -106,9 +105,7 @@ class Tangent(Method):
         for inner in range(config.descent_steps):
             self._descend(*(batch[inner % parts] for batch in batches))
             self.optimizers["value"].step(factor)
-            self.improve_control(
-                x[:-1], iteration, inner, factor * readiness, _CONTROL_STRIDE * config.control_every
-            )
+            self.improve_control(x[:-1], iteration, inner, factor * readiness)
         return self.world.sum(loss)
 
     @torch.no_grad()

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
+from ..control.outlook import too_large
 from ..networks.features import FAMILIES
 from ..paths.grid import TIMELESS_STEPS, timeless_step
-from ..paths.starts import HEAT
 from ..problems.equation import Equation
 from ..problems.traits import ROUGH, STIFF, Traits
 from .base import HUGE, SMALL, time_stepping
@@ -18,6 +18,8 @@ def tangent_defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
     harder = traits.steering_matters or traits.stiffness > STIFF
     few = traits.few_dimensions
     feedback = traits.steering_matters and traits.feedback is not None
+    steers = traits.steering_matters and equation.control_dim > 0
+    fitted = steers and not feedback and not too_large(equation)
     settings: dict[str, Any] = {
         "iterations": 360 if harder else 200,
         "paths": 256 if d <= SMALL else 128 if d <= 2048 else 32 if d <= 2**15 else 16,
@@ -32,6 +34,7 @@ def tangent_defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
         "features": ",".join(k for k, f in FAMILIES.items() if f.suits(equation, traits)) or "none",
         "gradient_weight": float(traits.wants_slopes),
         "slope_feedback": feedback,
+        "fitted_control": fitted,
         "cubature": few and traits.diffusion_size > 0 and not traits.wants_slopes,
         "effort": 1.0,
         "correction": True,
@@ -40,14 +43,10 @@ def tangent_defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
         settings |= {"iterations": 144, "paths": 8, "rank": 4, "minibatches": 4}
     if d <= SMALL or traits.wants_slopes:  # A short first stage, which an easy problem ends with.
         settings |= {"iterations": 60, "paths": min(settings["paths"], 128)}
-    if traits.wants_slopes and (feedback or not equation.control_dim):
+    if traits.wants_slopes and (feedback or fitted or not equation.control_dim):
         settings["rank"] = min(d, 32 if d <= 512 else 12)  # The terms see every coordinate.
     if few:  # Its labels have little noise, so the network need not be held back.
         settings |= {"weight_decay": 0.01, "sine_share": 0.5 * (traits.roughness >= ROUGH)}
-    if traits.metastable:
-        settings["scatter"] = HEAT
-    elif few and equation.control_dim and equation.start.points is not None:
-        settings["scatter"] = 1.0
     if not equation.timed:
         # Paths are cut off, so the edge's data need many iterations to spread inward.
         settings["iterations"] = 250

@@ -26,6 +26,7 @@ class Blueprint:
     pairs: int = 0
     diagonal_feedback: bool = False
     swept: str = ""  # the name of what holds the value, if that is not a network
+    policy: str = ""  # the same for the control
 
     @staticmethod
     def problem_fields(equation: Equation) -> dict[str, str | float]:

@@ -14,6 +14,7 @@ from ..problems.equation import Equation
 from .blueprint import Blueprint
 from .control import ControlNetwork, SlopeFeedback
 from .layers import Perceptron
+from .policies import POLICIES, Feedback, Policy
 from .reach import Reach
 from .slopes import Field, with_slope
 from .swept import SWEPT
@@ -29,7 +30,7 @@ class Model(nn.Module):
     boundary_value: Tensor
     exercise_dates: Tensor
     correction: Tensor
-    control_network: ControlNetwork | SlopeFeedback
+    control_network: ControlNetwork | SlopeFeedback | Policy
 
     def __init__(self, blueprint: Blueprint, config: Config, own: nn.Module | None = None) -> None:
         super().__init__()
@@ -41,7 +42,10 @@ class Model(nn.Module):
             if blueprint.swept
             else ValueNetwork(blueprint, config, generator, own)
         )
-        if self.follows_slope:
+        if blueprint.policy:
+            self.control_network = POLICIES[blueprint.policy]()
+            self.follows_slope = isinstance(self.control_network, Feedback)
+        elif self.follows_slope:
             self.control_network = SlopeFeedback(blueprint)
         elif blueprint.control_dim:
             self.control_network = ControlNetwork(blueprint, config, generator)
@@ -119,6 +123,9 @@ class Model(nn.Module):
         network = self.control_network
         if isinstance(network, SlopeFeedback):
             u = network(self.value_and_slope(t, x)[1] if slope is None else slope(t, x))
+        elif isinstance(network, Feedback):
+            both = self.value_and_slope(t, x) if slope is None else (self.value(t, x), slope(t, x))
+            u = network.control(t, x, *both)
         else:
             u = network(t, x)
         return u.clamp(*network.bounds) if self.bounded else u

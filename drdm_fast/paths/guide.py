@@ -53,7 +53,6 @@ class StandIn:
 
     equation: Equation
     anchored: bool = False
-    level: Tensor | None = None  # (1, m): a constant control in place of 0
     follows_slope = False
 
     def value(self, t: Tensor, x: Tensor) -> Tensor:
@@ -68,8 +67,11 @@ class StandIn:
         return slope_of(lambda y: self.value(t, y), x)
 
     def control(self, t: Tensor, x: Tensor, slope: Callable[..., Tensor] | None = None) -> Tensor:
-        u = x.new_zeros(len(x), self.equation.control_dim)
-        return (u if self.level is None else u + self.level).clamp_(*self.equation.bounds)
+        return self.equation.resting.repeat(len(x), 1)
+
+    def argument(self, t: Tensor, x: Tensor) -> Tensor:
+        """What the drift, the diffusion and the source take after t and x."""
+        return self.control(t, x) if self.equation.control_dim else self.value(t, x)
 
     def unit(self, t: Tensor) -> Tensor:
         return torch.ones_like(t)

@@ -58,6 +58,8 @@ class Stepper:
     edge: Edge | None = None  # None also where the network's form meets the data by itself
     second_order: bool = False
     cubature: bool = False  # of the residuals along a walk
+    # A step holds its control, but its residual is that of one which is renewed all the time.
+    renewed: bool = False
 
     @staticmethod
     def of(equation: Equation, guide: Guide, config: Config) -> "Stepper":
@@ -158,6 +160,16 @@ class Stepper:
             return ends
         return moved(ends, self._drift_at(point, t, ends, a) - drift, h / 2, out)
 
+    def shaken(self, x: Tensor, h: float, key: ops.Key) -> Tensor:
+        """Starting points, moved by the noise of a time h alone.
+
+        A fit at one point would say nothing of v's derivatives there.
+        """
+        equation, diffusion = self.equation, self.equation.dynamics.diffusion
+        t, _, _, a, *_ = self.steer(equation.full(len(x), 0.0), x)
+        shock = diffusion.times(t, x, t if a is None else a, ops.noise(x, diffusion.noise_dim, key))
+        return equation.confine(x + h**0.5 * shock)
+
     def _platen(
         self, t: Tensor, x: Tensor, a: Tensor, drift: Tensor | None, noise: Noise
     ) -> tuple[Tensor, Tensor]:
@@ -243,7 +255,7 @@ class Stepper:
             v = torch.where(equation.exercise.taken(offers, v), offers, v)
         f = point.f
         if self.trapezoid:
-            held = point.a if equation.control_dim and not self.feedback else None
+            held = point.a if equation.control_dim and not (self.feedback or self.renewed) else None
             if end is None or held is not None or equation.exercise is not None:
                 # x is held fixed: the source's derivative in x would change the gradient by O(h).
                 end = self.point(t, ends[0].detach(), v[0], held, end and end.forcing)
@@ -251,6 +263,9 @@ class Stepper:
             if point.push is not None and not (self.feedback and self.corrector):
                 # The path moved with the push of the step's start, so that one multiplies ∇v̂.
                 later = later + ((point.push - end.push) * end.slope).sum(1, True)  # type: ignore[operator]
+            if self.renewed and equation.dynamics.has_drift:
+                old, new = (equation.dynamics.drift(t, end.x, u) for u in (point.a, end.a))
+                later = later + ((old - new) * self.guide.value_and_slope(t, end.x)[1]).sum(1, True)  # type: ignore[operator]
             f = (f + later) / 2
         if landing.keep is not None and landing.paid is not None and landing.cut_short is not None:
             change = landing.keep[0] * (f - point.f)

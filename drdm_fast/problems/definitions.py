@@ -176,19 +176,23 @@ class ControlProblem(EvolutionProblem):
 
     The arguments are those of `ParabolicProblem`, with u (n, control_dim) in v's place in every
     callback. `control_bounds` is (low, high): numbers or (control_dim,) vectors, possibly infinite.
-    With a `domain`, `boundary` is the cost of leaving it.
+    With a `domain`, `boundary` is the cost of leaving it. With `maximize`, that, `running_cost` and
+    `terminal` are rewards, and the value is their largest mean.
     """
 
     kind = "control"
     control_dim: int
     running_cost: Any = None
     control_bounds: Any = None
+    maximize: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_count("control_dim", self.control_dim)
         self.control_dim = int(self.control_dim)
         _require_function_or_number("running_cost", self.running_cost)
+        if self.maximize not in (True, False):
+            raise InputError(f"maximize must be True or False, not {self.maximize!r}")
         self._bounds()
 
     def _bounds(self) -> Tensor:

@@ -1,7 +1,5 @@
 """The drift μ and the diffusion σ, as functions of (t, x, a). `a` is the value or the control."""
 
-import copy
-import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +19,18 @@ Shock = tuple[Tensor, ops.Key | None]
 
 def _at(coefficient: Coefficient, *arguments: Tensor) -> Tensor:
     return coefficient if isinstance(coefficient, Tensor) else coefficient(*arguments)
+
+
+def _triangular(rows: Tensor) -> Tensor:
+    """From σ's (d, n, q) rows, the columns of a Cholesky factor of σσᵀ, which may be singular."""
+    rest, found = torch.einsum("anq,bnq->nab", rows, rows), []
+    floors = 1e-12 * rest.diagonal(dim1=1, dim2=2)
+    for a in range(len(rows)):
+        positive = rest[:, a, a, None] > floors[:, a, None]
+        column = rest[:, a] * torch.where(positive, rest[:, a, a, None], 1).rsqrt() * positive
+        rest = rest - column[:, :, None] * column[:, None]
+        found.append(column)
+    return torch.stack(found)
 
 
 @dataclass
@@ -49,6 +59,20 @@ class Diffusion:
     def variances(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
         """The diagonal of σσᵀ."""
         return self(t, x, a).square()
+
+    def columns(self, t: Tensor, x: Tensor, a: Tensor, dtype: torch.dtype) -> Tensor:
+        """(k, n, d): σ's columns, or d with the same σσᵀ if it has more. None of them is all 0."""
+        (n, d), q = x.shape, self.noise_dim
+        units = torch.eye(min(q, d)).to(x)
+        if self.diagonal:
+            found = units[:, None] * self(t, x, a).expand(n, d)
+        else:
+            many = (part.repeat(len(units), 1) for part in (t, x, a))
+            product = self.times if q <= d else self.transposed
+            found = product(*many, units.repeat_interleave(n, 0)).view(len(units), n, -1)  # type: ignore[call-arg]
+            found = found if q <= d else _triangular(found.double())
+        used = found.flatten(1).any(1) | a.requires_grad  # A column of 0 may still have a slope.
+        return found.to(dtype) if used.all() else found[used].to(dtype)
 
     def shock(self, t: Tensor, x: Tensor, a: Tensor, noise: ops.Key | Tensor) -> Shock:
         """The `diffusion` and `key` of ops.perturb: a diagonal and the key, or σξ and None."""
@@ -131,17 +155,6 @@ class Dynamics:
     @property
     def drift_reads_point(self) -> bool:
         return isinstance(self._drift, Callback) and "x" not in self._drift.unread
-
-    def heated(self, factor: float) -> "Dynamics":
-        """With factor·σ."""
-        dynamics, sigma = copy.copy(self), self.diffusion.sigma
-        dynamics.diffusion = dataclasses.replace(
-            self.diffusion,
-            sigma=factor * sigma
-            if isinstance(sigma, Tensor)
-            else dataclasses.replace(sigma, fn=lambda *arguments: factor * sigma.fn(*arguments)),
-        )
-        return dynamics
 
     def brownian(self, level: float) -> "Dynamics":
         """No drift, and σ = level·I."""

@@ -25,7 +25,10 @@ class Equation:
     """
     Attributes:
         timed: there is a horizon and a terminal function. Otherwise t is 0 and `horizon` is 1.
-        control_dim: 0 without a control. With one, `bounds` is (2, control_dim).
+        control_dim: 0 without a control. With one, `bounds` is (2, control_dim), and `bounded`
+            says whether any of them is finite.
+        sense: 1 if the control minimises v, and −1 if it maximises it.
+        resting: (1, control_dim), the nearest thing to no control at which the cost is defined.
         region, edge: a domain and what holds on its edge, or neither.
     """
 
@@ -37,8 +40,12 @@ class Equation:
         self.problem, self.dim, self.device, self.dtype = problem, problem.dim, device, dtype
         like = torch.empty(1, self.dim, device=device, dtype=dtype)
         self.timed, self.horizon, self.control_dim = isinstance(problem, EvolutionProblem), 1.0, 0
+        self.sense = 1
         if isinstance(problem, ControlProblem):
             self.control_dim, self.bounds = problem.control_dim, problem._bounds().to(like)
+            self.bounded = bool(problem._bounds().isfinite().any())
+            self.resting = like.new_zeros(1, self.control_dim).clamp(*self.bounds)
+            self.sense = -1 if problem.maximize else 1
         binder = self._binder = Binder(like, self.timed, self.control_dim)
         self.exact = None if problem.exact is None else binder.data("exact", problem.exact, "tx")
         if isinstance(problem, EvolutionProblem):

@@ -36,6 +36,11 @@ class Source:
         return any("t" not in callback.unread for callback in parts)
 
     @property
+    def reads_point(self) -> bool:
+        parts = filter(None, [*self.callbacks, self._forcing])
+        return any("x" not in callback.unread for callback in parts)
+
+    @property
     def has_reaction(self) -> bool:
         """Whether there is a part of f beside the forcing and the gradient source."""
         return self._reaction is not None

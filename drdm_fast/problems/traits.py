@@ -27,8 +27,8 @@ class Traits:
     diffusion_size: float = 1.0  # the root mean square of σξ's coordinates, in x per √t
     roughness: float = 0.0  # of g at the paths' ends: 1 if it is linear, about 2 if quadratic
     steering_matters: bool = False  # a control, or the push of a gradient source, changes v much
-    known_cost: float = math.inf  # the mean cost of a constant control, at most; in v
-    metastable: bool = False  # a stiff nonlinear drift may hold a control in one of its wells
+    steering_leads: bool = False  # a control changes v by more than the spread of the paths' costs
+    known_cost: float = math.inf  # the mean cost of the pilot's own control, at most; in v
     feedback: Tensor | None = None  # (1 or d, m): the best u is ∇v times this
 
     few_dimensions: bool = False  # of x and of the noise, so that a cubature is affordable

@@ -48,6 +48,8 @@ def fingerprint(equation: Equation, pilot: Pilot) -> dict[str, Any]:
     }
     if equation.control_dim:
         parts["control_bounds"] = equation.bounds.atan()
+    if equation.sense < 0:
+        parts["maximize"] = torch.ones(1)
     if equation.edge is not None:
         parts["domain"] = equation.edge.region.distance(x)
         name = "boundary" if equation.edge.stops else "flux"

@@ -1,12 +1,13 @@
 """The backward loop, and the parts of a step that do not depend on how values are held."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
+from ..networks.policies import ControlTable
 from ..networks.swept import Swept
 from ..paths.guide import StandIn, slope_of
 from ..problems.equation import Equation
@@ -49,6 +50,11 @@ class Following(StandIn):
     """Steers paths by what an earlier pass found."""
 
     swept: Swept = field(kw_only=True)
+    table: ControlTable | None = None
+
+    def control(self, t: Tensor, x: Tensor, slope: Callable[..., Tensor] | None = None) -> Tensor:
+        assert self.table is not None
+        return self.table(t, x)
 
     def value(self, t: Tensor, x: Tensor) -> Tensor:
         return self.swept(t, x)
@@ -92,7 +98,8 @@ class Steering(NamedTuple):
 
 def is_steered(equation: Equation) -> bool:
     """Whether the steps depend on the solution."""
-    return equation.dynamics.reads_argument or equation.source.needs_slope
+    reads = equation.dynamics.reads_argument or equation.source.needs_slope
+    return reads or equation.control_dim > 0
 
 
 def steering(equation: Equation, later: Slice, t: Tensor, x: Tensor, h: float) -> Steering:

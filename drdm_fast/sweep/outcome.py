@@ -3,9 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
+from ..networks.policies import Policy
 from ..networks.swept.base import Swept
 from ..problems.equation import Equation
 from ..tuning.pilot import Pilot
@@ -24,6 +26,14 @@ class Task:
     seed: int
 
 
+class Found(NamedTuple):
+    value: Swept
+    control: Policy | None = None
+
+    def cpu(self) -> "Found":
+        return Found(self.value.cpu(), None if self.control is None else self.control.cpu())
+
+
 @dataclass(frozen=True)
 class Outcome:
     """One pass from the horizon to t = 0, together with what the passes before it showed.
@@ -36,15 +46,18 @@ class Outcome:
             comparison with coarser lattices, or between halves of the paths.
         size, variation: the mean of |v̂| at the starts, and of its distance from its median. The
             size is NaN if the pass did not stay finite.
+        strayed: the control that it found leads away from the paths on which it was found.
     """
 
     work: float
-    build: Callable[[], Swept] | None = None
+    build: Callable[[], Found] | None = None
     steps: int = 0
     error: float = math.inf
     size: float = math.nan
     variation: float = 0.0
     fewest_steps: int = 0
+    strayed: bool = False
+    stiffness: float = 0.0  # h times the fastest rate at which a control draws paths together
 
     @property
     def finite(self) -> bool:

@@ -8,6 +8,7 @@ from .. import ops
 from ..distributed import World
 from ..methods.optimizer import Optimizer
 from ..networks.model import Model
+from ..networks.policies import Feedback
 from ..paths.batch import Shard
 from ..paths.stepper import Stepper
 from ..paths.walk import walk
@@ -44,3 +45,5 @@ def imitate(trainer: Trainer, swept: Model) -> None:
             optimizer.step(rate_factor(config, batch * _DESCENTS + descent, _BATCHES * _DESCENTS))
     for tensor in trainer.model.state_dict().values():
         tensor.copy_(trainer.world.broadcast(tensor))
+    if config.fitted_control and isinstance(swept.control_network, Feedback):
+        trainer.model.control_network.load_state_dict(swept.control_network.state_dict())

@@ -13,10 +13,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..config import Config
 from ..distributed import World, on_every_rank
 from ..methods import METHODS, Method
+from ..methods.refitting import Refitting, is_due
 from ..networks.model import Model
+from ..networks.policies import Feedback
 from ..problems.equation import Equation
 from ..problems.traits import Traits
 from ..progress import Progress
@@ -119,6 +122,8 @@ class Trainer:
         with deferred_signals(self.folder is not None) as signals:
             while position.done < position.length and not self.stopped:
                 factor = rate_factor(method.config, position.done, position.length)
+                if method.config.fitted_control:
+                    self._renew_control(method)
                 losses.append(method.iterate(position.iteration, factor))
                 position.done += 1
                 position.iteration += 1
@@ -150,6 +155,25 @@ class Trainer:
         self.progress.close()
         if signal := max(self.world.gather(max(signals, default=0))):
             raise on_every_rank(interruption(signal))
+
+    def _renew_control(self, method: Method) -> None:
+        control, position = self.model.control_network, self.position
+        assert isinstance(control, Feedback)
+        if len(control.fits) and not is_due(position.done, position.iteration):
+            return
+        key = ops.Key(self.config.seed, ops.Purpose.CONTROL, position.iteration)
+        refitting = Refitting(self.equation, self.model, method.config, key)
+
+        def fitted() -> dict[str, Tensor] | None:
+            found = (
+                refitting.improved()
+                if len(control.fits)
+                else refitting.first(self.traits.stiffness)
+            )
+            return None if found is None else found.cpu().state_dict()
+
+        if (state := self.world.on_leader(fitted)) is not None:
+            control.load_state_dict(state)
 
     def _is_logging_step(self) -> bool:
         position = self.position

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..paths.starts import HEAT, scattered
 from .bounds import gap_samples
+from .branches import MOST_STARTS, Remainder
 from .correction import Correction, fit_correction, rarity
 from .estimate import FLAT, FLOOR, GOAL, VARIATION_GOAL, Assessment, Cost, Estimate
-from .remainder import MOST_STARTS, front_steepness, remainder
+from .remainder import front_steepness, remainder
 from .residual import relative_residual
 from .simulator import FINER, ErrorEstimate, Simulator, mean_and_stderr
 
@@ -76,6 +76,7 @@ def _sample(
         (error, stderr), done = mean_and_stderr(samples), samples.shape[1]
         wanted = max(_QUIET * aim, _CLEAR * _size_beyond_noise(error, stderr))
         needed = done * (float(stderr.mean()) / wanted) ** 2 if wanted else limit
+        needed = needed if math.isfinite(needed) else 0  # More paths would be no more finite.
         limit = max(limit, min(utmost, int(needed * _QUIET**2)))
         pairs = int(min(1.1 * needed, 4 * done, limit)) - done if needed > done else 0
         pairs = simulator.world.agreed(pairs * (pairs > done / 16))
@@ -107,19 +108,11 @@ def _aim(simulator: Simulator, values: Tensor) -> tuple[float, float, float]:
     return size, variation, aim / ((size or 1.0) if config.logarithmic else 1)
 
 
-def _saving_elsewhere(simulator: Simulator, x: Tensor, key: ops.Key) -> float:
-    """Only a control that is optimal everywhere is the best."""
-    grid, many = simulator.grid(0.0, 1), x.repeat(-(-256 // len(x)), 1)
-    others = scattered(simulator.stepper, grid.head(len(grid)), many, key, HEAT)
-    others = others[(others != many).any(1)]
-    return abs(remainder(simulator, others, key)) if len(others) else 0.0
-
-
 class _Findings(NamedTuple):
     """What the paths from the points x showed, in the network's units."""
 
     x: Tensor
-    hidden: float  # the remainder
+    hidden: Remainder
     correction: Correction
     coefficients: list[float] | None  # of the correction, if there is one
     sampled: Sampled
@@ -138,9 +131,9 @@ def _measure(
     x = spaced(starts, min(_POINTS * (1 + 3 * config.cubature), allowed.pairs // _LEAST_PAIRS))
     most = int(allowed.pairs / simulator.traits.lasting)
     utmost = max(most, allowed.utmost)
-    hidden = simulator.world.on_leader(
-        lambda: remainder(simulator, spaced(starts, MOST_STARTS), key._replace(first_path=2**29))
-    )
+    some, own = spaced(starts, MOST_STARTS), key._replace(first_path=2**29)
+    left_out = simulator.world.on_leader(lambda: remainder(simulator, some, own, aim))
+    hidden = left_out.shown
     correction, coefficients, gaps = Correction(), None, None
     # Where v moves the paths, a large remainder means that the linear estimate is no guide.
     nonlinear = equation.dynamics.reads_argument and not equation.control_dim
@@ -164,13 +157,13 @@ def _measure(
         sampled = sampled._replace(error=sampled.error - shift + hidden)
     if equation.exercise is not None:
         gaps = gap_samples(simulator, 0.0, x, max(4, min(most // 8, 1024) // len(x)), key).mean(1)
-    return _Findings(x, hidden, correction, coefficients, sampled, gaps)
+    return _Findings(x, left_out, correction, coefficients, sampled, gaps)
 
 
 def _assessment(
     simulator: Simulator, starts: Tensor, found: _Findings, variation: float, key: ops.Key
 ) -> Assessment:
-    x, hidden, correction, coefficients, sampled, gaps = found
+    x, (hidden, its_size), correction, coefficients, sampled, gaps = found
     shift = _shift(simulator, x, coefficients)
     moved = _seen(simulator, x, shift)[1].error
     value, (error, stderr) = _seen(simulator, x, shift + sampled.error, sampled.stderr)
@@ -183,7 +176,7 @@ def _assessment(
         float(stderr.mean()) * (FLOOR if len(x) == 1 else _CLEAR), FLOOR * correction.stderr * unit
     )
     surviving = _UNEXTRAPOLATED * abs(correction.time_step)
-    unsure = abs(hidden) / (1 if simulator.model.blueprint.swept else 2) + surviving
+    unsure = its_size / (1 if simulator.model.blueprint.swept else 2) + surviving
     absolute = max(_size_beyond_noise(error, stderr), floor, unsure * unit)
     gap = None
     if gaps is not None:
@@ -195,7 +188,7 @@ def _assessment(
         stderr=float(stderr.mean()) / size,
         points=len(x),
         paths=2 * sampled.pairs,
-        second_order=abs(hidden) * unit / size,
+        second_order=its_size * unit / size,
         time_step=max(sampled.time_step, surviving) * unit / size,
         rarity=sampled.rarity,
         front=front_steepness(simulator, starts),
@@ -210,9 +203,8 @@ def _assessment(
         # v̂ + error is the simulated cost, with v̂ as a control variate.
         cost = float((value + error).mean()) - hidden
         result.control_cost = Cost(cost, float(stderr.norm()) / len(x))
-        if simulator.traits.metastable:
-            estimate.elsewhere = _saving_elsewhere(simulator, x, key) / size
-        estimate.beaten = float(values.mean() + error.mean()) > simulator.traits.known_cost
+        cost = simulator.equation.sense * float(values.mean() + error.mean())
+        estimate.beaten = cost > simulator.traits.known_cost
     return result
 
 

@@ -12,7 +12,8 @@ from .. import ops
 from .assessment import spaced
 from .bounds import gap_samples
 from .correction import rarity
-from .estimate import FLAT, GOAL, Estimate
+from .estimate import FLAT, GOAL, Assessment, Cost, Estimate
+from .regret import regret
 from .simulator import Simulator, mean_and_stderr
 
 _POINTS, _PAIRS, _GAP_PATHS = 16, 128, 16  # the last two over all points
@@ -52,7 +53,7 @@ def _samples(simulator: Simulator, x: Tensor, enough: float, key: ops.Key) -> tu
 
 
 @torch.no_grad()
-def crosscheck(simulator: Simulator, starts: Tensor, change: float, turn: int) -> Estimate:
+def crosscheck(simulator: Simulator, starts: Tensor, change: float, turn: int) -> Assessment:
     """`change` is the lattices' own estimate of the mean absolute error at the starts."""
     equation, x = simulator.equation, spaced(starts, _POINTS)
     zero = 0 * starts[:, 0]
@@ -61,6 +62,7 @@ def crosscheck(simulator: Simulator, starts: Tensor, change: float, turn: int) -
     unit = size or 1.0
     change *= unit if simulator.config.logarithmic else 1
     estimate = Estimate(change / unit, lattice=change / unit, blank=not size)
+    found = Assessment(estimate)
     if not simulator.traits.indefinite:
         key = ops.Key(simulator.config.seed, ops.Purpose.ESTIMATE, turn << 24)
         samples, biases = _samples(simulator, x, GOAL * unit, key)
@@ -72,6 +74,11 @@ def crosscheck(simulator: Simulator, starts: Tensor, change: float, turn: int) -
         if equation.exercise is not None:
             gaps = gap_samples(simulator, 0.0, x, -(-_GAP_PATHS // len(x)), key)
             estimate.gap = float(gaps.mean()) / unit
+        if equation.control_dim:
+            lost = simulator.world.on_leader(lambda: regret(simulator, starts, key)).size
+            estimate.second_order, estimate.re1 = lost / unit, max(estimate.re1, lost / unit)
+            error, stderr = mean_and_stderr(samples.mean(0, keepdim=True))
+            found.control_cost = Cost(float(values.mean() + error), float(stderr))
     if variation > FLAT * size:
         estimate.of_variation = estimate.re1 * unit / variation
-    return estimate
+    return found

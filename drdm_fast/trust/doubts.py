@@ -37,13 +37,8 @@ def blind_spots(estimate: Estimate) -> list[str]:
         )
     if estimate.beaten:
         found.append(
-            "A constant control costs less than the learned one, which is stuck in a local minimum."
+            "A simple control costs less than the learned one, which is stuck in a local minimum."
             " Narrow control_bounds, or lower learning_rate."
-        )
-    if (estimate.elsewhere or 0) > _LIMIT:
-        found.append(
-            "The control is not optimal in places that its own paths avoid, so it may be missing a"
-            f" cheaper route over a barrier. {_TRAIN_ON}."
         )
     if estimate.disagreement and estimate.disagreement > _LIMIT / 2:
         found.append(
@@ -58,13 +53,13 @@ def _cause(estimate: Estimate, control: bool) -> str:
     half = estimate.re1 / 2
     if estimate.lattice is not None and estimate.lattice > half:
         return "Finer lattices still change it. Raise effort."
+    if estimate.second_order > half and control:
+        return f"The control is not yet optimal. {_TRAIN_ON}."
     if estimate.lattice is not None:
         return (
             "Finer lattices agree, but fresh paths do not, so the lattice may miss a narrow feature"
             " or end too soon. Check the points that matter with solution.refine."
         )
-    if estimate.second_order > half and control:
-        return f"The control is not yet optimal. {_TRAIN_ON}."
     if estimate.second_order > half:
         return f"The errors of v or its gradient are large enough to feed back. {_TRAIN_ON}."
     if estimate.time_step > half:
@@ -95,7 +90,7 @@ def doubts(assessment: Assessment, control: bool) -> list[str]:
         ]
     found = []
     # The noise of paths is no part of a lattice's error.
-    most = estimate.re1 + estimate.stderr * (estimate.lattice is None)
+    most = estimate.re1 + (estimate.stderr if estimate.lattice is None else 0.0)
     if estimate.re1 > _LIMIT or most > _PROMISE:
         found.append(f"The value may be {_percent(most)} off. {_cause(estimate, control)}")
     elif estimate.of_variation and estimate.of_variation > _VARIATION_LIMIT:

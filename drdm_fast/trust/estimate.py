@@ -27,8 +27,7 @@ class Estimate:
         blank: v̂ and every path gave exactly 0.
         of_variation: the error as a share of v̂'s variation over the starts.
         gap: with early exercise, from the value of following the rule to an upper bound.
-        elsewhere: what a better control would save away from its own paths.
-        beaten: a constant control costs less.
+        beaten: the pilot's own control costs less.
         disagreement: how much more two stages differ than their estimates allow.
         lattice: how much the result changed with the last, finer lattice.
     """
@@ -44,7 +43,6 @@ class Estimate:
     blank: bool = False
     of_variation: float | None = None
     gap: float | None = None
-    elsewhere: float | None = None
     beaten: bool | None = None
     disagreement: float | None = None
     lattice: float | None = None
@@ -113,6 +111,9 @@ class Assessment:
 
     @staticmethod
     def of(entries: dict[str, Any]) -> "Assessment":
+        if estimate := entries.get("estimated_error"):  # Format 2 may hold one more figure.
+            known = {name: x for name, x in estimate.items() if name != "elsewhere"}
+            entries = entries | {"estimated_error": known}
         records = {"estimated_error": Estimate, "control_cost": Cost}
         return Assessment(
             **{k: records[k](**x) if k in records else x for k, x in entries.items()}  # type: ignore[arg-type]

@@ -6,41 +6,19 @@ samples of those errors, at points along fresh paths, give it without the bias t
 noisy sample would have.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
 from .. import ops
-from ..paths.guide import slope_of
-from ..paths.labels import label_paths, path_errors, plain, weighted
-from ..paths.residuals import residuals
 from ..paths.stepper import Point, Stepper, moved
-from ..tuning.steering import hamiltonian
+from .branches import Remainder, beyond_noise, branch_errors, stops
+from .regret import regret
 from .simulator import Simulator
 
-_ELEMENTS = 2**15  # coordinates in one step of the branching paths
-MOST_STARTS = 64  # from which paths set out
-_BRANCHES = 8  # paths behind each sample of a point's errors
 _TIMES = 4
-_PROBES = 32  # steps from a point, where the control scales their noise
-_DESCENTS, _LADDER = 3, (2, 0.5, 2**-3, 2**-5, 2**-7)  # on the Hamiltonian; in the control's size
+_QUIET = 0.7  # of the aim: noise that more paths need not lower
 
 Errors = tuple[Tensor, Tensor]  # of v̂ and of ∇v̂
-
-
-def _two_samples(simulator: Simulator, point: Point, branches: int, key: ops.Key) -> list[Errors]:
-    equation, x = simulator.equation, point.x.repeat_interleave(2 * branches, 0)
-    grid, key = simulator.grid(float(point.t[0]), 1), key._replace(mirror=True)
-    steered = equation.control_dim or equation.source.needs_slope
-    if steered and simulator.traits.differentiable:
-        labels = label_paths(plain(simulator.stepper), grid, x, key, gains=True)
-        assert labels.slope_errors is not None
-        errors = labels.errors[0], labels.slope_errors[0]
-    else:
-        errors = path_errors(simulator.stepper, grid, x, key), torch.zeros_like(x)
-    values, slopes = (e.view(len(point.x), 2, branches, -1).mean(2).unbind(1) for e in errors)
-    return list(zip(values, slopes, strict=True))
 
 
 def _curvature(stepper: Stepper, point: Point, samples: list[Errors], key: ops.Key) -> Tensor:
@@ -62,64 +40,23 @@ def _curvature(stepper: Stepper, point: Point, samples: list[Errors], key: ops.K
     ) / 2
 
 
-def _saving(stepper: Stepper, point: Point, samples: list[Errors], key: ops.Key) -> Tensor:
-    """Minus what one step could save. One sample finds a better control, the other judges it."""
-    equation, zero = stepper.equation, torch.zeros_like(point.t)
-
-    slope = stepper.guide.value_and_slope(point.t, point.x)[1]
-    probes = _PROBES if equation.dynamics.diffusion.reads_argument else 1
-
-    def cost(u: Tensor, sample: int) -> Tensor:
-        if probes == 1:
-            return stepper.h * hamiltonian(equation, point.t, point.x, slope + samples[sample][1])(
-                u
-            )
-        trial = stepper.point(point.t, point.x, zero, u, zero).map(lambda c: c.repeat(probes, 1))
-        ends = stepper.advance(trial, key._replace(first_step=sample))
-        shift = ((ends.mean(0) - trial.x) * samples[sample][1].repeat(probes, 1)).sum(1, True)
-        costs = stepper.arrive(trial, stepper.land(trial, ends), False) + shift
-        return costs.view(probes, -1, 1).mean(0)
-
-    u, size = point.a, point.a.norm(dim=1, keepdim=True).mean().clamp(min=1e-3)
-    with ops.fixed_weights():
-        for _ in range(_DESCENTS):
-            least, rate = slope_of(lambda control: cost(control, 0), u)
-            origin, direction = u, torch.nn.functional.normalize(rate, eps=1e-30)
-            for length in _LADDER:
-                trial = (origin - length * size * direction).clamp(*equation.bounds)
-                found = cost(trial, 0)
-                u, least = torch.where(found < least, trial, u), found.fmin(least)
-        rate = slope_of(lambda control: cost(control, 1), point.a)[1]
-    return ((u - point.a) * rate).sum(1, keepdim=True) / 2
-
-
 @torch.no_grad()
-def remainder(simulator: Simulator, x: Tensor, key: ops.Key) -> float:
-    """Its mean over paths from the starting points x, in the units of the network's output."""
+def remainder(simulator: Simulator, x: Tensor, key: ops.Key, aim: float) -> Remainder:
+    """Its mean over paths from the starting points x. It and `aim` are in the model's units."""
     equation = simulator.equation
     reads = equation.source.reads_argument or equation.dynamics.reads_argument
     if not equation.timed or not (reads or equation.source.needs_slope):
-        return 0.0
-    branches = _BRANCHES if equation.dim <= 512 else 2
-    rows = max(2, min(MOST_STARTS, _ELEMENTS // (branches * equation.dim)))
-    starts = x[(torch.arange(rows, device=x.device) * len(x)) // rows]
-    grid, total = simulator.grid(0.0, 1), torch.zeros_like(starts[:, :1])
-    marks = [int((k + 0.5) * len(grid) / _TIMES) for k in range(_TIMES)]
+        return Remainder()
+    if equation.control_dim:
+        return regret(simulator, x, key, aim * _QUIET)
     # A short Euler step, so that only the start of a step matters.
-    local = Stepper(equation, simulator.model, 0.0, antithetic=True, edge=equation.edge)
-    for leg, weight in weighted(residuals(simulator.stepper, grid, starts, key, gains=True)):
-        for n in (mark for mark in marks if 0 <= mark - leg.leg.first < len(leg.leg)):
-            j = n - leg.leg.first
-            point = leg.before.map(lambda column: column[j * rows :][:rows])  # noqa: B023
-            own = key._replace(purpose=ops.Purpose.REMAINDER, iteration=key.iteration + n)
-            h = grid.lengths[n] / 4
-            samples = _two_samples(simulator, point, branches, own)
-            step = (_saving if equation.control_dim else _curvature)(
-                local.with_step(h), point, samples, own._replace(first_path=2**30)
-            )
-            total += weight[j] * step * (equation.horizon / h / _TIMES)
-    mean, noise = float(total.mean()), float(total.std()) / rows**0.5
-    return math.copysign(math.sqrt(max(mean**2 - noise**2, 0)), mean)
+    local, parts = Stepper(equation, simulator.model, 0.0, antithetic=True, edge=equation.edge), []
+    for point, weight, h, own in stops(simulator, x, _TIMES, key):
+        samples = list(zip(*branch_errors(simulator, point, own), strict=True))
+        step = _curvature(local.with_step(h / 4), point, samples, own._replace(first_path=2**30))
+        parts.append(weight * step * (4 * equation.horizon / h))
+    shown = beyond_noise(torch.stack(parts).mean(0))
+    return Remainder(shown, abs(shown))
 
 
 @torch.no_grad()

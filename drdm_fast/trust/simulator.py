@@ -57,8 +57,12 @@ class Simulator:
     @property
     def stepper(self) -> Stepper:
         stepper, traits = Stepper.of(self.equation, self.model, self.config), self.traits
+        fitted = bool(self.model.blueprint.policy)
+        renewed = fitted and not self.equation.dynamics.diffusion.reads_argument
         return dataclasses.replace(
             stepper,
+            feedback=stepper.feedback and not fitted,
+            renewed=renewed,
             antithetic=True,
             trapezoid=True,
             midpoint=True,
@@ -70,13 +74,13 @@ class Simulator:
     def order(self) -> int:
         """Of the time-step error."""
         equation, stepper, traits = self.equation, self.stepper, self.traits
-        exercise = equation.exercise
+        exercise, steered = equation.exercise, equation.control_dim or equation.source.needs_slope
         first = (
             equation.edge is not None
             or (exercise is not None and exercise.dates is None)
             or (traits.diffusion_varies and not stepper.second_order)
             or (traits.drift_varies and not stepper.corrector)
-            or ((equation.control_dim or equation.source.needs_slope) and not stepper.feedback)
+            or (steered and not (stepper.feedback or stepper.renewed))
             or equation.dynamics.diffusion.reads_argument
             or (equation.dynamics.reads_argument and not equation.control_dim)
         )

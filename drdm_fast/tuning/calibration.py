@@ -12,6 +12,7 @@ from ..networks.encoder import Encoder
 from ..networks.features import Family, Sample
 from ..networks.layers import Perceptron
 from ..networks.model import Model
+from ..networks.policies import Feedback
 from ..networks.value import Network
 from ..problems.equation import Equation
 from .directions import leading_directions
@@ -35,7 +36,11 @@ def calibrate(model: Model, equation: Equation, pilot: Pilot, config: Config) ->
         family.fit(sample)
     if config.scaling:
         _fit_output(model, pilot)
-    if equation.control_dim:
+    if config.fitted_control:
+        assert isinstance(model.control_network, Feedback)
+        model.control_network.hold(bounds=equation.bounds.clone(), resting=equation.resting.clone())
+    elif equation.control_dim:
+        assert isinstance(model.control_network, ControlNetwork | SlopeFeedback)
         _fit_control(model.control_network, equation, pilot, config)
 
 
@@ -64,8 +69,7 @@ def _fit_control(
     if config.scaling:
         low, high = equation.bounds
         margin = ((high - low) / 4).clamp(max=pilot.control_scale / 4)
-        level = pilot.guide.control(pilot.t[0], pilot.x[0])[:1]
-        network.offset.copy_(level.clamp(low + margin, high - margin))
+        network.offset.copy_(equation.resting.clamp(low + margin, high - margin))
         network.scale.fill_(pilot.control_scale)
 
 

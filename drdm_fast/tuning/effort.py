@@ -30,17 +30,18 @@ _CHECKING, _CHECKING_FLOOR = 0.15, 1.0  # for one check: a share of training's w
 def _costs(equation: Equation, config: Config, method: str) -> tuple[float, float, float]:
     """The work of one iteration's calls, and of one step of one path in training and in a check."""
     d, families, few = equation.dim, family_names(config.features), config.cubature
-    by_slope = config.slope_feedback or equation.source.needs_slope
+    follows = config.slope_feedback or config.fitted_control
+    by_slope = follows or equation.source.needs_slope
     steered, twice = by_slope or equation.control_dim > 0, 1 + config.control_corrector
     labelled, edged = bool(config.gradient_weight), equation.edge is not None
     # In milliseconds:
     call = 0.4 + 0.15 * len(families) + 0.7 * any(f in families for f in ("maximum", "minimum"))
-    step = 0.35 + 0.25 * config.second_order + 0.3 * (config.scatter > 1) + 0.9 * edged
+    step = 0.35 + 0.25 * config.second_order + 0.9 * edged
     step += call * ((steered or equation.dynamics.reads_argument) * twice + labelled * by_slope)
     step += 0.7 * labelled * (equation.dynamics.reads_point or equation.dynamics.reads_argument)
     fixed = step * config.time_steps + config.descent_steps * (3 + 2.5 * labelled) + 15 * labelled
     fixed += 4 * (method == "weak")  # the test network
-    if equation.control_dim and not config.slope_feedback:
+    if equation.control_dim and not follows:
         fixed += 8 * config.descent_steps / config.control_every
     # In microseconds, for one visit of the network to one point:
     each = {"curves": 0.003, "pairs": 0.03, "dense": 4e-5 * d, "edge": 0.02, "maximum": 0.003}

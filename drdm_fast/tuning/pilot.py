@@ -13,13 +13,14 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from ..control.greedy import first_guide
+from ..control.outlook import too_large
 from ..errors import InputError
 from ..methods.base import HUGE
 from ..paths.cubature import MOST_NOISE_DIM
 from ..paths.grid import time_grid
 from ..paths.guide import StandIn, slope_of
 from ..paths.residuals import accumulated, evaluated
-from ..paths.starts import HEAT, scattered
 from ..paths.stepper import Point, Stepper
 from ..paths.walk import marked, walk
 from ..problems import logarithm
@@ -27,16 +28,15 @@ from ..problems.callbacks import NonFiniteError
 from ..problems.equation import Equation
 from ..problems.traits import Traits
 from .lifetime import measure_lifetime
-from .steering import linear_feedback, rms, search_control
+from .steering import linear_feedback, reach_of_control, rms
 from .structure import read_gradients, read_structure
 
 _STEPS = 32
+_DECADES = 12  # over which a control is moved toward a bound on which its cost is undefined
 # Steering that saves less than this share of the cost's spread gets a cheaper, rougher scheme.
 _WORTHWHILE_SAVING = 0.02
 _BUMP = 0.01  # of v's spread: the difference that gives the source's derivative in v
 _E_FOLDS = 10  # of decay, after which a path counts as ended
-_METASTABLE = 4.0  # stiffness from which paths settle in the drift's wells
-_NONLINEAR = 0.05  # the change of a drift's rate from place to place, as a share of it
 _POSITIVE = 0.9  # the share of the paths on which g must not underflow, for log v
 _FEW_CARRY = 0.1  # the share of the paths that in effect carry g's mean, at most, for log v
 _WIDE_LOGARITHM = 3.0  # the spread of log g from which a few rare paths decide v
@@ -77,6 +77,24 @@ def run_pilot(equation: Equation, seed: int, starts: Tensor | None = None) -> Pi
     `starts` may give what `pilot_starts` drew earlier, or on another rank.
     """
     x = pilot_starts(equation, seed) if starts is None else starts
+    try:
+        return _pilot(equation, seed, x)
+    except InputError as error:
+        if not equation.control_dim or not isinstance(error.__cause__, NonFiniteError):
+            raise
+        # A cost such as −log u is undefined on its bound, and too large a u may ruin the state.
+        (low, high), resting = equation.bounds, equation.resting
+        room = ((high - low) / 2).clamp(max=1)
+        inward = room * ((resting <= low).to(room) - (resting >= high).to(room))
+        for power in range(_DECADES * bool(inward.any())):
+            equation.resting = resting + inward * 0.1**power
+            with contextlib.suppress(InputError):
+                return _pilot(equation, seed, x)
+        equation.resting = resting
+        raise
+
+
+def _pilot(equation: Equation, seed: int, x: Tensor) -> Pilot:
     paths, guide = len(x), StandIn(equation)
     key = ops.Key(seed, ops.Purpose.PILOT, 1, paths=paths)
     with _checked(equation):
@@ -129,7 +147,6 @@ def study(pilot: Pilot) -> Pilot:
         traits.steering_matters = equation.horizon * rms(bend) / 2 > _WORTHWHILE_SAVING * spread  # type: ignore[arg-type]
     else:
         traits.spans_orders = _spans_orders(equation, point, pilot.x[-1], g)
-    pilot = _widened(pilot)
     read_structure(traits, equation, pilot.x, pilot.slopes, point)
     return pilot
 
@@ -144,23 +161,6 @@ def with_gradients(pilot: Pilot) -> Pilot:
     )
     read_gradients(traits, pilot.guide.equation, pilot.x[-1], point)
     return dataclasses.replace(pilot, traits=traits)
-
-
-def _widened(pilot: Pilot) -> Pilot:
-    """From scattered starts, if those show that a stiff drift, which is steered, is not linear."""
-    equation, traits, stepper = pilot.guide.equation, pilot.traits, _stepper(pilot.guide)
-    additive = not traits.diffusion_varies and not equation.dynamics.diffusion.reads_argument
-    if not (traits.steering_matters and additive and traits.stiffness > _METASTABLE):
-        return pilot
-    grid = time_grid(equation, 3 * _steps(pilot))
-    x = scattered(stepper, grid.head(len(grid)), pilot.x[0], pilot.key, HEAT)
-    t, key = pilot.t[0], pilot.key
-    here, there = (_drift_rates(equation, stepper.point(t, y), key, 6) for y in (pilot.x[0], x))
-    if not (there - here).abs().mean() > _NONLINEAR * here.mean():
-        return pilot
-    traits.metastable = True
-    traits.stiffness = max(traits.stiffness, float(there.quantile(0.95)))
-    return _walked(pilot, pilot.guide, x)
 
 
 def _read_decay(traits: Traits, equation: Equation, point: Point, x: Tensor, spread: float) -> None:
@@ -226,54 +226,25 @@ def _walked(pilot: Pilot, guide: StandIn, x: Tensor) -> Pilot:
 
 
 def _study_control(pilot: Pilot, spread: float) -> Pilot:
+    """With paths under the best control against g, where those cost less."""
     equation, traits = pilot.guide.equation, pilot.traits
-    scale, saving, descent = search_control(pilot.guide, pilot.x[-1], pilot.slopes)
-    traits.steering_matters = saving * equation.horizon > _WORTHWHILE_SAVING * spread
+    scale, saving = reach_of_control(equation, pilot.x[-1])
+    traits.steering_matters = saving > _WORTHWHILE_SAVING * spread
+    traits.steering_leads = saving > spread
     if traits.steering_matters:
         points = (c[1:].flatten(0, 1)[:: len(c) - 1] for c in (pilot.t, pilot.x))
         traits.feedback = linear_feedback(equation, *points, pilot.slopes, scale)  # type: ignore[call-arg, arg-type]
-    if traits.steering_matters and traits.feedback is None and descent.any():
-        better = _best_constant_control(pilot, descent / rms(descent))
-        if better is not pilot:
-            assert better.guide.level is not None
-            distance = rms(better.guide.level - pilot.guide.control(pilot.t[0], pilot.x[0]))
-            pilot, (scale, saving, _) = (
-                better,
-                search_control(better.guide, better.x[-1], better.slopes),
-            )
-            scale = min(max(scale, distance / 4), distance)
-    costs = pilot.values[0]
+    if traits.steering_matters and not too_large(equation):
+        guide = first_guide(equation, pilot.x[-1], traits.stiffness)
+        steered = dataclasses.replace(_walked(pilot, guide, pilot.x[0]), guide=pilot.guide)
+        if equation.sense * (steered.values[0] - pilot.values[0]).mean() < 0:
+            pilot = steered
+    costs = equation.sense * pilot.values[0]
     # With room for the pilot's noise and for its rough steps.
     traits.known_cost = float(
         costs.mean() + 0.05 * costs.mean().abs() + 6 * costs.std() / len(costs) ** 0.5
     )
-    return dataclasses.replace(pilot, control_scale=scale, control_saving=saving * equation.horizon)
-
-
-def _best_constant_control(pilot: Pilot, direction: Tensor) -> Pilot:
-    """Along one direction, by the simulated cost. Descent from a far worse control can get lost."""
-    equation, x = pilot.guide.equation, pilot.x[0]
-    origin, best, last = pilot.guide.control(x, x)[:1], pilot, None
-
-    def saving(trial: Pilot, other: Pilot) -> float:
-        """Beyond twice its standard error."""
-        change = (other.values[0] - trial.values[0]).double()
-        return float(change.mean() - 2 * change.std() / len(change) ** 0.5)
-
-    def attempt(power: float) -> Pilot:
-        level = (origin + 2.0**power * direction).clamp(*equation.bounds)
-        return _walked(pilot, StandIn(equation, level=level), x)
-
-    for power in range(-8, 13, 2):
-        trial = attempt(power)
-        if saving(trial, best) > 0:
-            best, last = trial, power
-        elif not saving(best, trial) <= 0:
-            break
-    for offset in -1, 1, -0.5, 0.5:
-        if last is not None and saving(trial := attempt(last + offset), best) > 0:
-            best = trial
-    return best
+    return dataclasses.replace(pilot, control_scale=scale, control_saving=saving)
 
 
 def _spans_orders(equation: Equation, point: Point, x: Tensor, g: Tensor) -> bool:
@@ -293,20 +264,17 @@ def _spans_orders(equation: Equation, point: Point, x: Tensor, g: Tensor) -> boo
     return not source(point.t, point.x, zero, source.forcing(point.t, point.x)).any()
 
 
-def _drift_rates(equation: Equation, point: Point, key: ops.Key, rounds: int = 1) -> Tensor:
-    """T times the drift's rate of change along the noise. More `rounds` find the fastest rate."""
+def _drift_rates(equation: Equation, point: Point, key: ops.Key) -> Tensor:
+    """T times the drift's rate of change along the noise."""
     dynamics, (t, x, _, a, *_) = equation.dynamics, point
     diffusion, noise_key = dynamics.diffusion.shock(t, x, a, key)
     nearby = ops.perturb(x, None, diffusion, 1e-3 * equation.horizon, noise_key)[0]
-    here, rates = dynamics.drift(t, x, a), 0 * x[:, :1]
-    for _ in range(rounds * (here is not None)):
-        nearby = equation.confine(nearby)
-        change = (dynamics.drift(t, nearby, a) - here).expand_as(x)  # type: ignore[operator]
-        rates = (
-            change.norm(dim=1, keepdim=True) / (nearby - x).norm(dim=1, keepdim=True)
-        ).nan_to_num(0, 0, 0)
-        nearby = x + (change / rates).nan_to_num(0, 0, 0)
-    return equation.horizon * rates
+    if (here := dynamics.drift(t, x, a)) is None:
+        return 0 * x[:, :1]
+    nearby = equation.confine(nearby)
+    change = (dynamics.drift(t, nearby, a) - here).expand_as(x)  # type: ignore[operator]
+    rates = change.norm(dim=1, keepdim=True) / (nearby - x).norm(dim=1, keepdim=True)
+    return equation.horizon * rates.nan_to_num(0, 0, 0)
 
 
 def _compare_coefficients(traits: Traits, equation: Equation, point: Point, key: ops.Key) -> None:

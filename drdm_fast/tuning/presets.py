@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from ..config import GENERAL, Config, given
+from ..control.outlook import too_large
 from ..errors import InputError
 from ..networks.features import FAMILIES, family_names
 from ..paths.cubature import MOST_NOISE_DIM
@@ -40,9 +41,14 @@ _GPU_STEP = 2**23  # coordinates in one step on one GPU, which should outlast la
 
 def _suits_a_sweep(equation: Equation, traits: Traits) -> bool:
     """Least squares fits where an earlier guess sent its paths, which is no guide if v itself
-    moves them. And a steep v along a curve of starts is what a narrow network holds best."""
-    steep_on_a_curve = traits.thin_starts and traits.stiffness > STIFF
-    suits_paths = not equation.dynamics.reads_argument and not steep_on_a_curve
+    moves them. And a steep v along a curve of starts is what a narrow network holds best, as is one
+    whose control is mild and needs no minimiser."""
+    mild = not traits.steering_matters or (
+        traits.feedback is not None and not traits.steering_leads
+    )
+    narrow = mild if equation.control_dim else traits.stiffness > STIFF
+    moved_by_value = equation.dynamics.reads_argument and not equation.control_dim
+    suits_paths = not moved_by_value and not (traits.thin_starts and narrow)
     return equation.dim <= LATTICE_DIMENSIONS or suits_paths
 
 
@@ -51,10 +57,8 @@ def sweeps(config: Config, equation: Equation, traits: Traits, own_network: bool
     theirs = [k for k, x in given(config).items() if k not in GENERAL and x != BASICS.get(k)]
     theirs = [] if config.sweep_first else theirs
     theirs += ["the paper preset"] * (config.preset == "paper") + ["network"] * own_network
-    obstacle = ""
-    if equation.control_dim:
-        obstacle = "a control"
-    elif equation.dim > LATTICE_DIMENSIONS and not equation.timed:
+    obstacle = too_large(equation) if equation.control_dim else ""
+    if equation.dim > LATTICE_DIMENSIONS and not equation.timed:
         obstacle = f"an elliptic problem in more than {LATTICE_DIMENSIONS} dimensions"
     if config.method != "sweep":
         wanted = config.method == "auto" and config.sweep_first is not False
@@ -141,6 +145,10 @@ def resolve(
     if own_network:
         settings["learning_rate"] = min(settings["learning_rate"], 3e-3)
         settings["features"] = "none"
+    if any(name in chosen for name in ("control_every", "control_subset", "slope_feedback")):
+        settings["fitted_control"] = False
+    if config.fitted_control:
+        settings["slope_feedback"] = False
     if "iterations" in chosen or (config.max_seconds and not config.tolerance):
         settings |= {"effort": 0.0, "correction": False}
     if config.max_seconds and not config.tolerance:
@@ -161,6 +169,8 @@ def resolve(
         settings["gradient_weight"] = 0.0
     if "paths" in chosen:
         settings["minibatches"] = math.gcd(settings["minibatches"], max(1, config.paths // ranks))
+    if chosen.get("time_steps", 3) < 3:  # A fitted control is stored at two times or more.
+        settings["fitted_control"] = False
     resolved = Config(**settings | chosen)
     unit = batch_unit(resolved, method, ranks)
     if "paths" not in chosen:
@@ -234,6 +244,14 @@ def _check(config: Config, equation: Equation, traits: Traits, method: str) -> N
         " alone": config.second_order and not traits.diffusion_separable,
         "slope_feedback needs a drift that is linear in u, a cost that is quadratic in u, and a"
         " diffusion without u": config.slope_feedback and traits.feedback is None,
+        "fitted_control needs a control problem of a size that a sweep could take, at least three"
+        " time_steps, and no slope_feedback": config.fitted_control
+        and (
+            not equation.control_dim
+            or too_large(equation)
+            or config.slope_feedback
+            or config.time_steps < 3
+        ),
     }
     for message, found in conflicts.items():
         if found:

@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..networks.blueprint import Blueprint
 from ..networks.features import family_names
 from ..networks.model import Model
+from ..networks.policies import Feedback, Policy
 from ..networks.reach import MARKS
 from ..networks.swept import Swept
 from ..problems import logarithm
@@ -59,12 +60,15 @@ def make_plan(pilot: Pilot, config: Config, machine: Machine, own_network: bool 
     return Plan(equation, pilot, config, method, obstacle)
 
 
-def swept_model(plan: Plan, value: Swept) -> Model:
+def swept_model(plan: Plan, value: Swept, control: Policy | None) -> Model:
     equation, pilot = plan.equation, plan.pilot
     fields: dict[str, Any] = Blueprint.problem_fields(equation)
-    model = Model(Blueprint(**fields, by_paths=not equation.timed, swept=value.name), plan.config)
+    fields |= {"swept": value.name, "policy": "" if control is None else control.name}
+    model = Model(Blueprint(**fields, by_paths=not equation.timed), plan.config)
     model.to(equation.device, equation.dtype)
     model.value_network = value.to(equation.device)
+    if control is not None:
+        model.control_network = control.to(equation.device)
     model.attach(equation)
     model.copy_conditions(equation)
     model.reach.record(pilot.x if len(pilot.x) == MARKS else pilot.x[:1].expand(MARKS, -1, -1))
@@ -80,6 +84,7 @@ def new_model(plan: Plan, network: nn.Module | None = None) -> Model:
         own_network=network is not None,
         by_paths=not equation.timed and plan.method == "tangent",
         pairs=traits.pairs.shape[1] if paired and traits.pairs is not None else 0,
+        policy=Feedback.name if config.fitted_control else "",
         diagonal_feedback=traits.feedback is not None
         and len(traits.feedback) == 1
         and equation.dim == equation.control_dim,

@@ -1,4 +1,4 @@
-"""What the pilot shows about a control: its size, its worth, and its form."""
+"""What the pilot shows about a control: its size, its worth, and whether it is linear in ∇v."""
 
 import math
 from collections.abc import Callable
@@ -7,7 +7,10 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..paths.guide import StandIn, slope_of
+from ..control.greedy import terminal_of
+from ..control.minimiser import Minimiser
+from ..control.outlook import Outlook, too_large
+from ..paths.guide import slope_of
 from ..problems.equation import Equation
 from ..problems.traits import MOST_DENSE
 
@@ -25,33 +28,27 @@ def hamiltonian(
 
     def function(u: Tensor) -> Tensor:
         drift, f = equation.dynamics.drift(t, x, u), equation.source(t, x, u, None)
-        return -f if drift is None else (drift * slope).sum(1, keepdim=True) - f
+        total = -f if drift is None else (drift * slope).sum(1, keepdim=True) - f
+        return equation.sense * total
 
     return function
 
 
-def rough_slope(equation: Equation, t: Tensor, x: Tensor, u: Tensor, end_slope: Tensor) -> Tensor:
-    """∇v from g's and half a horizon of the running cost's."""
-    running = slope_of(lambda y: equation.source(t, y, u, None), x)[1]
-    return end_slope - equation.horizon / 2 * running
-
-
-def search_control(guide: StandIn, x: Tensor, slope: Tensor) -> tuple[float, float, Tensor]:
-    """By a line search: a good control's distance, its saving per unit time, the mean descent."""
-    equation = guide.equation
-    t = equation.full(len(x), equation.horizon / 2)
-    u = guide.control(t, x)
-    cost = hamiltonian(equation, t, x, rough_slope(equation, t, x, u, slope))
-    base, direction = slope_of(cost, u)
-    width, unit = float((equation.bounds[1] - equation.bounds[0]).mean()), rms(direction)
-    rounding, descent = 4 * torch.finfo(x.dtype).eps * rms(base), -direction.mean(0, keepdim=True)
-    scales, costs = [2.0**k for k in range(-20, 13)] if unit else [], []
-    for scale in scales:
-        control = (u - direction * (scale / unit)).clamp(*equation.bounds)
-        costs.append(float((cost(control) - base).double().mean()))
-        if costs[-1] > 0.99 * min(costs) + rounding:
-            return min(scales[costs.index(min(costs))], width / 2), max(0.0, -min(costs)), descent
-    return width / 2 if width < math.inf else 1.0, math.inf, descent
+def reach_of_control(equation: Equation, x: Tensor) -> tuple[float, float]:
+    """From the points x, for one step across the horizon: the size of the best control, and what
+    it saves over the resting one. The saving is infinite if it is unknown."""
+    width = float((equation.bounds[1] - equation.bounds[0]).mean())
+    unknown = width / 2 if 0 < width < math.inf else 1.0
+    if equation.dynamics.diffusion.reads_argument and too_large(equation):
+        return unknown, math.inf
+    t, resting = equation.full(len(x), 0.0), equation.resting.expand(len(x), -1)
+    outlook = Outlook(equation, terminal_of(equation, x), t, x, equation.horizon)
+    best = Minimiser()(outlook, resting)
+    size = rms(best - resting)
+    if not 0 < size < math.inf:
+        return unknown, math.inf
+    saving = float((outlook(resting) - outlook(best)).double().mean())
+    return min(size, width / 2), saving if saving >= 0 else math.inf
 
 
 def linear_feedback(

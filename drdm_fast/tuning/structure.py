@@ -71,7 +71,8 @@ def read_gradients(traits: Traits, equation: Equation, x: Tensor, point: Point) 
 
 def _cloud_dimension(x: Tensor) -> float:
     """The participation ratio of the points' covariance."""
-    y = x - x.mean(0)
+    y = x - x[:1]  # exactly 0 where they all agree, which their mean may not be
+    y = y - y.mean(0)
     y = (y / y.square().mean(0).sqrt()).nan_to_num(0, 0, 0).double()
     gram = y @ y.T
     return float(gram.trace() ** 2 / gram.square().sum().clamp(min=1e-300))

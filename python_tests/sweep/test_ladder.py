@@ -6,7 +6,7 @@ import math
 import pytest
 import torch
 from harness import plan
-from support import heat, steering
+from support import heat
 
 import drdm_fast as drdm
 from drdm_fast.sweep.lattice import refinement
@@ -40,7 +40,7 @@ def test_a_networks_setting_selects_a_network(settings, swept):
 
 @pytest.mark.parametrize("name", drdm.problems.names())
 def test_the_papers_problems_keep_their_networks(name):
-    assert not plan(drdm.problems.get(name, 20)).config.sweep_first
+    assert not plan(drdm.problems.get(name, 100 if name == "hjb2" else 20)).config.sweep_first
 
 
 @pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def test_the_papers_problems_keep_their_networks(name):
     [
         (line, {"iterations": 5}, "iterations is for a network"),
         (line, {"network": torch.nn.Linear(2, 1)}, "network is for a network"),
-        (steering, {}, "cannot take a control"),
+        (lambda: drdm.problems.get("hjb1a", 600), {}, "cannot take a control problem with more"),
         (lambda: drdm.problems.get("sine-gordon", 5), {}, "elliptic problem in more than 3"),
     ],
 )

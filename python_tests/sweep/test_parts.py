@@ -99,9 +99,9 @@ def test_a_schedule_lands_on_dates_and_keeps_its_times_when_halved():
 def test_paths_that_are_walked_again_are_the_same(monkeypatch):
     equation = Equation(heat(drift=lambda t, x: x.sin()), torch.device("cpu"), torch.float32)
     arguments = Stepper(equation, StandIn(equation), 0.0), Schedule.of(equation, 16).spans, 8
-    stored = paths_module.Paths(*arguments, ops.Key())
+    stored = paths_module.Paths(*arguments, ops.Key(), None)
     monkeypatch.setattr(paths_module, "_STORED", 0)
-    sparse = paths_module.Paths(*arguments, ops.Key())
+    sparse = paths_module.Paths(*arguments, ops.Key(), None)
     for number in reversed(range(17)):
         assert torch.equal(sparse.at(number), stored.at(number))
         assert len(sparse._points) <= 8

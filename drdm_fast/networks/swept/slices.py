@@ -5,17 +5,36 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ...problems.conditions.exercise import SAME_TIME
 from ..slopes import with_slope
 from .base import Stored, Swept
 from .summaries import Summaries
+from .timeline import Timeline
 
-_MOST_RUNS = 8  # of rows with one time, for each fit, up to which the runs are taken one by one
+_E_FOLDS = 20.0  # above its level, at which an exponential fit stops growing
+
+
+def charted(x: Tensor, logs: Tensor) -> Tensor:
+    """log x in the coordinates where logs[0] is not 0, continued by its tangent below logs[1]."""
+    if not len(logs):
+        return x
+    above = x.maximum(logs[1])
+    return torch.where(logs[0] != 0, above.log() + (x - above) / logs[1], x)
 
 
 class Fit(Stored):
-    """level + z·linear + silu(z·weight + bias)·heights, for the standardised summaries z of x."""
+    """level + z·linear + silu(z·weight + bias)·heights, for the standardised summaries z of x.
 
+    Attributes:
+        logs: (2, d), if the summaries are of log x in some coordinates: see `charted`.
+        sign: if there is one, the value is that times the exponential of the above.
+        limits, guard: (2, k), the lowest and the highest z that had enough paths; and 1 or −1
+            for a control that lowers or raises the fit, with the fit's usual level.
+    """
+
+    logs: Tensor
+    sign: Tensor
+    limits: Tensor
+    guard: Tensor
     mean: Tensor
     gain: Tensor
     level: Tensor
@@ -27,20 +46,27 @@ class Fit(Stored):
     def __init__(self, summaries: Summaries | None = None) -> None:
         super().__init__()
         self.summaries = summaries or Summaries()
-        names = "mean", "gain", "level", "linear", "weight", "bias", "heights"
-        self.hold(**{name: torch.zeros(0) for name in names})
+        self.hold(**{name: torch.zeros(0) for name in Fit.__annotations__})
 
-    def _standardised(self, x: Tensor) -> Tensor:
-        return (self.summaries(x) - self.mean) * self.gain
+    def standardised(self, y: Tensor) -> Tensor:
+        return (self.summaries(y) - self.mean) * self.gain
 
-    def inner(self, x: Tensor) -> Tensor:
+    def inner(self, y: Tensor) -> Tensor:
         """The units' arguments."""
-        return torch.addmm(self.bias, self._standardised(x), self.weight)
+        return torch.addmm(self.bias, self.standardised(y), self.weight)
 
-    def value(self, x: Tensor) -> Tensor:
-        z = self._standardised(x)
+    def _of(self, z: Tensor) -> Tensor:
         units = nn.functional.silu(torch.addmm(self.bias, z, self.weight))
         return torch.addmm(torch.addmm(self.level, z, self.linear), units, self.heights)
+
+    def value(self, x: Tensor) -> Tensor:
+        found = self._of(z := self.standardised(charted(x, self.logs)))
+        if len(self.limits):
+            # A unit that is bent to the last few paths may turn the wrong way beyond them. A
+            # control would go there for the gain, so a poor value at the limits may only get worse.
+            (sense, usual), held = self.guard, self._of(z.clamp(*self.limits))
+            found = torch.where(sense * held > (sense * found).maximum(sense * usual), held, found)
+        return self.sign * found.minimum(self.level + _E_FOLDS).exp() if len(self.sign) else found
 
     def value_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return _with_slope(self.value, x)
@@ -53,61 +79,8 @@ def _with_slope(function: Any, x: Tensor) -> tuple[Tensor, Tensor]:
         return value.detach(), torch.autograd.grad(value.sum(), x)[0]
 
 
-class Slices(Swept):
-    """Linear in time between its fits.
-
-    Attributes:
-        times: of the fits, in order. A date at which v jumps is there twice: before it, and after.
-    """
-
-    name = "features"
-    times: Tensor
-    fits: Any
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.hold(times=torch.zeros(0))
-        self.fits = nn.ModuleList()
-
-    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
-        count = len(state.get(f"{prefix}times", ()))
-        self.fits = nn.ModuleList(Fit() for _ in range(count)).to(self.times.device)
-        super()._load_from_state_dict(state, prefix, *rest)
-
-    def _place(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        """The fit before each time, and the share of the way to the next."""
-        times, late = self.times.to(t.dtype), t.detach() + SAME_TIME * self.times[-1]
-        before = torch.searchsorted(times[1:-1].contiguous(), late.to(t.dtype), right=True)
-        return before, (t - times[before]) / (times[before + 1] - times[before])
-
-    def _at_one_time(self, before: int, share: float, x: Tensor) -> Tensor:
-        if not SAME_TIME < share < 1 - SAME_TIME:
-            return self.fits[before + (share > 0.5)].value(x)
-        return self.fits[before].value(x).lerp(self.fits[before + 1].value(x), share)
-
-    def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        # A trace cannot depend on the times, and under torch.func their rows cannot be picked out.
-        traced = torch.compiler.is_compiling() or torch.jit.is_tracing() or t.is_meta
-        plain = not traced and all(torch.func.debug_unwrap(y) is y for y in (t, x))
-        if plain and not t.requires_grad:
-            times, counts = t[:, 0].unique_consecutive(return_counts=True)
-            if 0 < len(times) <= _MOST_RUNS * len(self.fits):
-                places = (part.tolist() for part in self._place(times))
-                return torch.cat([*map(self._at_one_time, *places, x.split(counts.tolist()))])
-        (before, share), total = self._place(t), 0 * x[:, :1]
-        found = (
-            range(len(self.fits) - 1)
-            if traced
-            else torch.func.debug_unwrap(before).unique().tolist()
-        )
-        for number in sorted({*found, *(number + 1 for number in found)}):
-            weight = (before == number) * (1 - share) + (before == number - 1) * share
-            if plain:
-                (rows,) = ((before == number) | (before == number - 1))[:, 0].nonzero().T
-                total = total.index_add(0, rows, weight[rows] * self.fits[number].value(x[rows]))
-            else:
-                total = total + weight * self.fits[number].value(x)
-        return total
+class Slices(Timeline, Swept):
+    name, kind = "features", Fit
 
     def value_and_slope(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         if torch.is_grad_enabled():

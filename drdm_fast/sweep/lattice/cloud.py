@@ -20,6 +20,7 @@ _PATHS, _HEAT, _PULL = 768, 2.0, 4.0
 _TIMES, _MOST_STEPS = 16, 1024
 _BENDING = 0.25  # the share of a step by which the drift or the noise may change over it
 _MARGIN = 0.08  # of the paths' range, on each side
+_RECKLESS = 0.02  # the share of the paths, on each side, that a control in the diffusion may lose
 _OUTLYING = 0.01  # the weight of a path that is not plain
 
 
@@ -40,10 +41,13 @@ class Cloud:
     stiffness: float
 
 
-def explore(equation: Equation, guide: Guide, starts: Tensor, duration: float, seed: int) -> Cloud:
-    """Paths that the guide steers, from the (k, d) starts, over so much time."""
+def explore(
+    equation: Equation, guide: Guide, starts: Tensor, duration: float, seed: int, least: int = 0
+) -> Cloud:
+    """Paths that the guide steers from the (k, d) starts, in at `least` so many steps."""
     x = starts[torch.arange(_PATHS, device=starts.device) // 3 * len(starts) * 3 // _PATHS]
-    key, steps = ops.Key(seed, ops.Purpose.SWEEP, paths=_PATHS), _TIMES
+    key = ops.Key(seed, ops.Purpose.SWEEP, paths=_PATHS)
+    steps = min(_MOST_STEPS, _TIMES * max(1, -(-least // _TIMES)))
     while True:
         points, bending, swelling = _walk(equation, guide, x, duration / steps, steps, key)
         over = max(bending / _BENDING, (swelling / _BENDING) ** 2)
@@ -51,7 +55,12 @@ def explore(equation: Equation, guide: Guide, starts: Tensor, duration: float, s
             break
         steps = min(_MOST_STEPS, steps * 2 ** math.ceil(math.log2(min(over, 16))))
     weights = torch.where(torch.arange(_PATHS, device=x.device) % 3 == 0, 1.0, _OUTLYING)
-    low, high = _extent(equation, torch.cat([points.flatten(0, 1), starts]))
+    reached = points.flatten(0, 1)
+    if equation.control_dim and equation.dynamics.diffusion.reads_argument:
+        # Such a control answers more noise with more risk, which compounds on a few paths.
+        low, high = points.amin(0).quantile(_RECKLESS, 0), points.amax(0).quantile(1 - _RECKLESS, 0)
+        reached = reached.clamp(low, high)
+    low, high = _extent(equation, torch.cat([reached, starts]))
     return Cloud(points.double(), weights.double(), low, high, bending * steps)
 
 
@@ -97,10 +106,10 @@ def _walk(
 def _is_defined(equation: Equation, x: Tensor) -> Tensor:
     """(n,): where the problem's functions are finite."""
     x, t = equation.confine(x), equation.full(len(x), equation.horizon / 2 * equation.timed)
-    v = StandIn(equation).value(t, x)
+    v, a = StandIn(equation).value(t, x), StandIn(equation).argument(t, x)
     dynamics, source = equation.dynamics, equation.source
-    drift, spread = dynamics.drift(t, x, v), dynamics.diffusion.variances(t, x, v)
-    total = v + spread + source(t, x, v, source.forcing(t, x)) + (0 if drift is None else drift)
+    drift, spread = dynamics.drift(t, x, a), dynamics.diffusion.variances(t, x, a)
+    total = v + spread + source(t, x, a, source.forcing(t, x)) + (0 if drift is None else drift)
     if equation.exercise is not None:
         total = total + equation.exercise.payoff(t, x)
     return total.isfinite().all(1)

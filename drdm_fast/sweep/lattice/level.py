@@ -13,6 +13,7 @@ from ...problems.conditions.exercise import SAME_TIME
 from ...problems.equation import Equation
 from ..backward import backward, exercised
 from ..schedule import Schedule
+from .controlled import Controlled
 from .grid import Lattice
 from .spacing import interpolated
 from .step import Marching
@@ -21,6 +22,7 @@ _TIMES, _FEWEST_TIMES = 32, 8  # evenly spaced ones that are kept, apart from th
 _NUMBERS = 2**22  # in all kept slices, beyond which fewer times are kept
 # Work, in the units of `tuning.effort`: of one step's calls, and of one end by the dimension.
 _STEP_WORK, _END_WORK = 5e-4, (0.0, 2e-8, 2e-8, 3e-8)
+_CONTROL_WORK = 5  # times as much, with a control
 
 
 @dataclass
@@ -32,6 +34,7 @@ class Level:
     steps: list[int]  # how many each of them stands for
     values: Tensor  # (times, *lattice.shape)
     work: float
+    controls: Tensor | None = None  # (times, nodes, m), each held over the step from its time
 
 
 def _is_kept(left: int, stride: int, digits: int) -> bool:
@@ -41,22 +44,27 @@ def _is_kept(left: int, stride: int, digits: int) -> bool:
 
 def march(equation: Equation, lattice: Lattice, schedule: Schedule) -> Level:
     """One sweep. It ends early, with a NaN in its values, if they do not stay finite."""
-    marching, nodes = Marching(equation, lattice, len(schedule.dates)), len(lattice.x)
+    kind = Controlled if equation.control_dim else Marching
+    marching, nodes = kind(equation, lattice, len(schedule.dates)), len(lattice.x)
     wanted = max(_FEWEST_TIMES, min(_TIMES, _NUMBERS // (2 * nodes)))
     stride = 2 ** max(0, (len(schedule) // wanted).bit_length() - 1)
     digits = (3 if wanted == _TIMES else 1) if len(schedule.dates) < _TIMES else 0
     times, slices, knots = [], [], set(schedule.knots)
-    numbers = [len(schedule)]
+    numbers, controls = [len(schedule)], []
     for span, _ in backward(equation, marching, schedule):
         if span.t in knots or _is_kept(span.left, stride, digits):
             times.append(span.t)
             numbers.append(span.number)
             slices.append(marching.values.view(lattice.shape))
+            controls += [marching.controls] if isinstance(marching, Controlled) else []
             if not slices[-1].sum().isfinite():
                 break
     work = _STEP_WORK * len(schedule) + _END_WORK[equation.dim] * marching.rows
     steps = [later - number for later, number in itertools.pairwise(numbers)]
-    return Level(lattice, times[::-1], steps[::-1], torch.stack(slices[::-1]), work)
+    level = Level(lattice, times[::-1], steps[::-1], torch.stack(slices[::-1]), work)
+    if controls:
+        level.controls, level.work = torch.stack(controls[::-1]), _CONTROL_WORK * work
+    return level
 
 
 def _taken(

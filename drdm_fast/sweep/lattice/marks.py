@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ...control.greedy import closing_marks
 from ...paths.guide import StandIn
 from ...problems.equation import Equation
 from .cloud import Cloud
@@ -15,17 +16,21 @@ _MOST_JUMPS = 64
 _ABRUPT = 8.0  # times the changes before and after it, from which a change is a jump
 
 
-def marks_of(equation: Equation, cloud: Cloud) -> list[float]:
+def marks_of(equation: Equation, cloud: Cloud, steps: int) -> list[float]:
     american = equation.exercise is not None and equation.exercise.dates is None
     early = [equation.horizon * share for share in _EARLY] if american else []
     x = cloud.x[len(cloud.x) // 2, :: cloud.x.shape[1] // _POINTS].to(equation.dtype)
-    return _jumps(equation, x) + early
+    ends = cloud.x[-len(cloud.x) // 4, ::12].to(x)
+    late = (
+        closing_marks(equation, ends, equation.horizon / steps, 0.5) if equation.control_dim else []
+    )
+    return _jumps(equation, x) + early + late
 
 
 def _functions(equation: Equation, times: Tensor, x: Tensor) -> Tensor:
     """(times, ·): all of the problem's functions of t, at the points."""
     t, y = times.to(x).repeat_interleave(len(x))[:, None], x.repeat(len(times), 1)
-    v = StandIn(equation).value(t[: len(x)], x).repeat(len(times), 1)
+    v = StandIn(equation).argument(t[: len(x)], x).repeat(len(times), 1)
     dynamics, source = equation.dynamics, equation.source
     parts = [dynamics.drift(t, y, v), dynamics.diffusion.variances(t, y, v)]
     parts.append(source(t, y, v, source.forcing(t, y)))

@@ -10,12 +10,13 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ...networks.swept.table import Table
+from ...control.greedy import first_guide
 from ...paths.guide import StandIn
 from ..backward import Following, exercised, is_steered
-from ..outcome import Outcome, Task
+from ..outcome import Found, Outcome, Task
 from ..schedule import Schedule
 from .cloud import Cloud, explore
+from .controlled import best_control, control_table
 from .extrapolation import extrapolate
 from .grid import Lattice
 from .level import Level, march, table_of
@@ -39,7 +40,12 @@ _NEARBY = 0.3  # of the way to where paths are after a quarter of the time
 class _Refinement:
     def __init__(self, task: Task) -> None:
         self.task, self.equation = task, task.equation
-        self.cloud = self._explore(StandIn(self.equation))
+        guide, least = StandIn(self.equation), 0
+        if self.equation.control_dim:
+            stiffness = task.pilot.traits.stiffness
+            guide = first_guide(self.equation, task.pilot.x[-1], stiffness)
+            least = math.ceil(_PER_TURN * stiffness)
+        self.cloud = self._explore(guide, least)
         self.spacing, self.nodes = Spacing(self.cloud), float(_FIRST_NODES[self.equation.dim])
         self.schedule: Schedule | None = None
         if self.equation.timed:
@@ -47,20 +53,20 @@ class _Refinement:
             steps = max(
                 steps, min(_MOST_FIRST_STEPS, math.ceil(_PER_CROSSING * task.pilot.traits.crowding))
             )
-            marks = marks_of(self.equation, self.cloud)
+            marks = marks_of(self.equation, self.cloud, steps)
             self.schedule = Schedule.of(self.equation, steps, marks)
         self.levels: list[Level] = []
-        self._followed = not is_steered(self.equation)
+        self._followed, self._moves = not is_steered(self.equation), 0
         self.work = 0.0  # since the last outcome
 
-    def _explore(self, guide: StandIn) -> Cloud:
+    def _explore(self, guide: StandIn, least: int = 0) -> Cloud:
         task, traits = self.task, self.task.pilot.traits
         duration = self.equation.horizon
         if not self.equation.timed:
             size = float(task.pilot.x.std((0, 1)).square().sum() or 1.0)
             crossing = size / (traits.diffusion_size or 1.0) ** 2
             duration = _LIFETIMES * (traits.exit_time if traits.exit_time < math.inf else crossing)
-        return explore(self.equation, guide, task.starts, duration, task.seed)
+        return explore(self.equation, guide, task.starts, duration, task.seed, least)
 
     def _solve(self, lattice: Lattice, guess: Level | None) -> Level | None:
         if self.schedule is None:
@@ -100,12 +106,22 @@ class _Refinement:
         if not (now - before).abs().mean() <= _ROUGHLY * now.abs().mean():
             return False
         table, old = table_of(self.equation, self.levels[-1:], [1.0], self.schedule), self.cloud
-        new, self._followed = self._explore(Following(self.equation, swept=table)), True
+        guide, last, least = Following(self.equation, swept=table), self.levels[-1], 0
+        if last.controls is not None:  # With longer steps than its own, a control would overshoot.
+            guide.table = control_table(self.equation, last.lattice, last.times, last.controls)
+            least = len(self.schedule or ())
+        new, self._followed = self._explore(guide, least), True
         width = old.high - old.low
         beyond = torch.maximum(old.low - new.low, new.high - old.high) / width
+        if self.equation.control_dim and self._moves:
+            # Outlying paths follow the control beyond any lattice, where it is only a guess.
+            plain = new.x[:, ::3].flatten(0, 1)
+            beyond = _BEYOND + torch.maximum(old.low - plain, plain - old.high).amax(0) / width
+            beyond = beyond.minimum(torch.maximum(old.low - new.low, new.high - old.high) / width)
         if beyond.max() < _BEYOND and ((new.high - new.low) / width).min() > _SMALL_PART:
             return False
         self.cloud, self.spacing, self._followed = new, Spacing(new), bool(beyond.max() < _BEYOND)
+        self._moves += 1
         return True
 
     def _probes(self) -> Tensor:
@@ -134,10 +150,16 @@ class _Refinement:
         levels = self.levels[-len(weights) :]
         schedule, scale = self.schedule, max(size, float(near.mean())) or 1.0
 
-        def build() -> Table:
-            table = table_of(self.equation, levels, weights, schedule)
-            table.hold(scale=self.equation.full(1, scale))
-            return table
+        def build() -> Found:
+            equation, last = self.equation, levels[-1]
+            table = table_of(equation, levels, weights, schedule)
+            table.hold(scale=equation.full(1, min(scale, 1e30)))
+            if last.controls is None or schedule is None:
+                return Found(table)
+            h = min(span.h for span in schedule.spans)
+            return Found(
+                table, best_control(equation, last.lattice, table, last.times, last.controls, h)
+            )
 
         work, self.work, fewest = self.work, 0.0, math.ceil(_PER_TURN * self.cloud.stiffness)
         return Outcome(work, build, len(self.schedule or ()), error, size, variation, fewest)

@@ -50,6 +50,7 @@ class Ends:
     posed: Tensor  # the same in the run's type
     weights: Tensor  # (1, k)
     outside: Outside | None
+    excess: Tensor | None = None  # with a control: from x to the ends, where the lattice cuts them
 
     def continued(self, values: Tensor, paid: Tensor | None) -> Tensor:
         """(k, n): v at the ends, from its values at x, which it overwrites, and the edge's part."""
@@ -73,7 +74,6 @@ class Stepping:
     def __init__(self, equation: Equation, lattice: Lattice) -> None:
         self.equation, self.lattice = equation, lattice
         self.posed = equation.confine(lattice.x.to(equation.dtype))
-        self._units = torch.eye(equation.dynamics.diffusion.noise_dim).to(self.posed)[:, None]
 
     def motion(self, t: Tensor, steer: Steering) -> Motion:
         dynamics, x, v = self.equation.dynamics, self.posed, steer.v
@@ -81,16 +81,7 @@ class Stepping:
         if steer.push is not None:
             drift = steer.push if drift is None else drift + steer.push
         n, d = x.shape
-        units = self._units
-        if diffusion.diagonal:
-            columns = units * diffusion(t, x, v).expand(n, d)
-        else:
-            columns = torch.stack([diffusion.times(t, x, v, unit.repeat(n, 1)) for unit in units])
-        columns = columns.double()
-        if not (used := columns.flatten(1).any(1)).all():
-            columns = columns[used]
-        if len(columns) > d:
-            columns = _triangular(columns)
+        columns = diffusion.columns(t, x, v, torch.float64)
         return Motion(None if drift is None else drift.double().expand(n, d), columns)
 
     def ends(
@@ -101,15 +92,16 @@ class Stepping:
         centre = lattice.x if motion.drift is None else lattice.x + h * motion.drift
         shocks = (xi @ motion.columns.flatten(1)).view(len(xi), *centre.shape)
         y = shocks.mul_(h**0.5).add_(centre)
-        if equation.dynamics.drift_reads_point:
+        if equation.dynamics.drift_reads_point and motion.drift is not None:
             there = equation.confine(y.clamp(lattice.low, lattice.high).flatten(0, 1).to(t.dtype))
             after = equation.dynamics.drift(t.repeat(len(y), 1), there, steer.v.repeat(len(y), 1))
             before = equation.dynamics.drift(t, self.posed, steer.v)
             assert after is not None and before is not None
             y += (after.view(len(y), len(t), -1) - before) * (h / 2)
         y, outside = self._ghosted(y.flatten(0, 1))
-        y = y.clamp_(lattice.low, lattice.high)
-        return Ends(y, equation.confine(y.to(t.dtype)), weights[None], outside)
+        x = y.clamp(lattice.low, lattice.high)
+        excess = y.sub_(x) if equation.control_dim else None
+        return Ends(x, equation.confine(x.to(t.dtype)), weights[None], outside, excess)
 
     def _ghosted(self, y: Tensor) -> tuple[Tensor, Outside | None]:
         """The ends, followed by the points that give v at those outside the domain."""
@@ -133,18 +125,6 @@ class Stepping:
         return torch.cat([y, inside]), Outside(
             rows, ghost.weights, feet, ghost.of_data, depth, cells
         )
-
-
-def _triangular(columns: Tensor) -> Tensor:
-    """d columns with the same σσᵀ, by a Cholesky factorisation that allows a singular one."""
-    rest, found = torch.einsum("qna,qnb->nab", columns, columns), []
-    floors = 1e-12 * rest.diagonal(dim1=1, dim2=2)
-    for a in range(columns.shape[2]):
-        pivot = rest[:, a, a, None]
-        column = torch.where(pivot > floors[:, a, None], rest[:, a] * pivot.rsqrt(), 0)
-        rest = rest - column[:, :, None] * column[:, None]
-        found.append(column)
-    return torch.stack(found)
 
 
 def _reacted(

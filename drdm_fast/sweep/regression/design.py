@@ -12,6 +12,11 @@ from torch.nn.functional import silu
 _RIDGE = 1e-7  # of each column's own square
 
 
+def outermost(columns: Tensor, rank: int) -> Tensor:
+    """(2, k): in each column, the entries of this rank from below and from above."""
+    return torch.stack([columns.topk(rank, 0, largest=side).values[-1] for side in (False, True)])
+
+
 def solved(gram: Tensor, ridge: float = _RIDGE) -> tuple[Tensor, float]:
     """The coefficients for the last column, from all the others, and the square that is left."""
     matrix, right = gram[:-1, :-1], gram[:-1, -1]

@@ -6,12 +6,14 @@ from torch import Tensor, nn
 from ... import ops
 from ...errors import TrainingError
 from ...networks.swept.slices import Fit, Slices
-from ...paths.guide import Guide, slope_of
-from ...paths.stepper import Stepper
+from ...paths.guide import slope_of
 from ..backward import Slice, Terminal, backward, exercised, is_steered
 from ..outcome import Task
 from ..schedule import Schedule, Span
 from .bends import Bends
+from .chart import Chart, best_kind
+from .controls import Controls
+from .design import outermost
 from .labels import Aids, Labels, label
 from .paths import Paths
 from .summaries import Summariser
@@ -19,7 +21,10 @@ from .units import Effort, fit_units
 
 _BLOCK = 2**17  # coordinates that are labelled at a time, so that they stay in the cache
 _FIRST, _LATER = Effort(2**18, 8), Effort(2048, 2)  # A fit after t = 0 mainly removes noise.
+_STEERING = Effort(8192, 4)  # With a control it also steers.
 _PROBES = 16  # pairs of last steps from each point, since those onto a jump hold most of the noise
+_RECHART = 3  # fits, after which the logarithms are chosen anew
+_OUTERMOST = 8  # paths at each end of a summary, which are too few to trust its units
 _SPARSE_DATES = 16  # From so many dates on, v is taken to be continuous across them.
 
 
@@ -30,36 +35,56 @@ class NotFinite(TrainingError):
 class Fitting:
     """Holds each time's values as a fit on paths that the guide has steered."""
 
-    def __init__(self, task: Task, guide: Guide, schedule: Schedule, count: int, turn: int) -> None:
+    def __init__(self, task: Task, schedule: Schedule, paths: Paths) -> None:
         self.equation, self.traits, self.schedule = task.equation, task.pilot.traits, schedule
         equation, traits = self.equation, self.traits
-        self.stepper = Stepper(
-            equation,
-            guide,
-            0.0,
-            midpoint=True,
-            corrector=traits.drift_varies,
-            second_order=traits.diffusion_separable,
-            edge=equation.edge,
+        self.paths, self.stepper, self.key = paths, paths.stepper, paths.key
+        self.controls = (
+            Controls(equation, schedule, paths.extent().spread) if equation.control_dim else None
         )
-        self.key = ops.Key(task.seed, ops.Purpose.SWEEP, 2 + turn)
-        self.paths = Paths(self.stepper, schedule.spans, count, self.key)
         self.summariser = Summariser(equation, traits)
         self._missed: Labels | None = None
         self._latest: Fit | None = None  # of the value at the end of the next step
+        self._fits, self._kind = 0, (False, False)  # so far, and the logarithms that they take
         self._compares_halves = len(task.starts) > 1
         self.halves: list[Fit] = []  # at t = 0, each from half of the paths
 
     def _fit(self, x: Tensor, labels: Labels, number: int) -> Fit:
+        if self.controls and 2 * int((finite := labels.values[:, 0].isfinite()).sum()) > len(x):
+            # A poor control may lead some paths to where the costs are undefined.
+            x, labels = x[finite], Labels(*(column[finite] for column in labels))
         if not labels.values.sum().isfinite():
             raise NotFinite("the labels were not finite")
-        key, effort = self.key._replace(first_step=2**22 + number), _LATER if number else _FIRST
-        slopes = labels.slopes if self.traits.differentiable else None
+        key, later = (
+            self.key._replace(first_step=2**22 + number),
+            _STEERING if self.controls else _LATER,
+        )
+        effort = later if number else _FIRST
         try:
-            summaries = self.summariser(x, labels.slopes)
-            return fit_units(summaries, x, labels.values, slopes, self._latest, effort, key)
+            if self.controls:
+                return self._guarded_fit(x, labels, effort, key)
+            return self._plain_fit(x, labels, 0, effort, key)
         except torch.linalg.LinAlgError as error:
             raise NotFinite(str(error)) from error
+
+    def _plain_fit(
+        self, x: Tensor, labels: Labels, sense: int, effort: Effort, key: ops.Key
+    ) -> Fit:
+        summaries, known = self.summariser(x, labels.slopes, sense), self.traits.differentiable
+        slopes = labels.slopes if known else None
+        return fit_units(summaries, x, labels.values, slopes, self._latest, effort, key)
+
+    def _guarded_fit(self, x: Tensor, labels: Labels, effort: Effort, key: ops.Key) -> Fit:
+        """For a control, which follows the fit's derivatives and exploits its faults."""
+        if self._fits < _RECHART or self._fits % _RECHART == 0:
+            self._kind = best_kind(self.summariser, x, labels)
+        chart, self._fits = Chart.of(x, labels.values, *self._kind), self._fits + 1
+        (y, labels), sense = chart(x, labels), self.equation.sense * int(chart.sign.prod())
+        chart.give_to(fit := self._plain_fit(y, labels, sense, effort, key))
+        if len(fit.bias):
+            guard = y.new_tensor([sense, float(labels.values.median())])
+            fit.hold(limits=outermost(fit.standardised(y), _OUTERMOST), guard=guard)
+        return fit
 
     def _labels(self, later: Slice, span: Span, x: Tensor) -> Labels:
         size, key, parts = max(16, _BLOCK // x.shape[1]), self.paths.noise(span), []
@@ -76,9 +101,21 @@ class Fitting:
             parts.append([sum(c) / len(c) if jumps else c[0] for c in zip(*found, strict=True)])
         return Labels(*map(torch.cat, zip(*parts, strict=True)))
 
+    def _controlled(self, controls: Controls, later: Slice, span: Span) -> tuple[Tensor, Labels]:
+        ends, x, fit = self.paths.at(span.number + 1), self.paths.mixed(span.number), self._latest
+        assert fit is not None
+        if not self.traits.differentiable and isinstance(later, Terminal):
+            later = fit  # A jump has no slope, but the fit to it does.
+        bends, key = None, self.paths.noise(span)._replace(first_path=2**29)
+        if not (any(self._kind) or self.equation.dynamics.diffusion.reads_argument):
+            bends = Bends.of(fit, self.stepper.with_step(span.h), span.t, x)
+        return controls.labels(later, span, x, ends, key, bends)
+
     def earlier(self, later: Slice, span: Span) -> Fit:
-        x = self.paths.at(span.number)
-        labels = self._labels(later, span, x)
+        if self.controls is None:
+            labels = self._labels(later, span, x := self.paths.at(span.number))
+        else:
+            x, labels = self._controlled(self.controls, later, span)
         fit = self._fit(x, labels, span.number)
         if not span.number:
             halves = slice(len(x) // 2), slice(len(x) // 2, None)

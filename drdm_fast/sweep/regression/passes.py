@@ -1,20 +1,32 @@
 """Passes of least squares, each with as many paths and steps as the one before showed to need."""
 
+import functools
 import math
 from dataclasses import dataclass, field, replace
 
-from ...networks.swept import Slices
+from torch import Tensor
+
+from ... import ops
+from ...control.fitting import fit_feedback, rows_for
+from ...control.greedy import closing_marks, first_guide
+from ...control.pace import stiffness_per_step
+from ...networks.policies import Feedback
 from ...paths.guide import StandIn
+from ...paths.stepper import Stepper
 from ...problems.equation import Equation
 from ...tuning.pilot import with_gradients
 from ..backward import Following, is_steered
-from ..outcome import Outcome, Task
+from ..outcome import Found, Outcome, Task
 from ..schedule import Schedule
 from .fitting import Fitting, NotFinite
+from .paths import Extent, Paths
 
 _FIRST_PATHS, _LEAST_PATHS = 2048, 256
 _FIRST_COORDINATES, _MOST_COORDINATES = 2**19, 2**25  # of the paths at one time
 _FIRST_STEPS, _AMERICAN_STEPS, _MOST_FIRST_STEPS = 8, 24, 256
+_CONTROL_STEPS, _PER_COORDINATE = 16, 6  # With a control: the fewest steps, and paths.
+_SCOUTS, _MOST_STRAYING = 128, 6  # paths that show where a control leads; passes that follow it
+_CLOSING = 0.5**0.5  # the ratio of the steps just before the horizon, where a control needs them
 _PER_CROSSING = 2  # steps for each time that the noise would carry a path across the domain
 # Work, in the units of `tuning.effort`: of one time's calls, of a path there, and of a coordinate.
 _TIME_WORK, _PATH_WORK, _COORDINATE_WORK = 0.05, 1e-5, 3e-7
@@ -23,7 +35,8 @@ _CHECK_WORK = 2e-6, 7e-8  # the last two, for a step of a path that checks the r
 
 def step_work(equation: Equation) -> float:
     """Of one step of one path that checks a fit."""
-    return (_CHECK_WORK[0] + _CHECK_WORK[1] * equation.dim) * (1 + is_steered(equation))
+    visits = 1 + is_steered(equation) + 3 * bool(equation.control_dim)
+    return (_CHECK_WORK[0] + _CHECK_WORK[1] * equation.dim) * visits
 
 
 @dataclass
@@ -31,7 +44,9 @@ class Passes:
     task: Task
     paths: int = field(init=False)
     steps: int = field(init=False)
-    _last: Slices | None = None
+    _guide: StandIn = field(init=False)  # steers the next pass's paths
+    _marks: list[float] = field(default_factory=list)
+    _known: Extent | None = None
     _turn: int = 0
 
     def __post_init__(self) -> None:
@@ -45,6 +60,47 @@ class Passes:
         needed = max(2 * traits.stiffness, _PER_CROSSING * traits.crowding)
         least = _AMERICAN_STEPS if american else _FIRST_STEPS
         self.steps = max(least, min(_MOST_FIRST_STEPS, math.ceil(needed)))
+        self._guide = StandIn(equation)
+        if equation.control_dim:
+            self.steps = max(self.steps, _CONTROL_STEPS)
+            self.paths = max(self.paths, _PER_COORDINATE * equation.dim)
+
+    @property
+    def fewest_paths(self) -> int:
+        """For a control, which is fitted on the same paths."""
+        return rows_for(self.task.equation) // 2
+
+    @property
+    def schedule(self) -> Schedule:
+        return Schedule.of(self.task.equation, self.steps, self._marks)
+
+    def _paths(self, schedule: Schedule, count: int) -> Paths:
+        equation, traits = self.task.equation, self.task.pilot.traits
+        stepper = Stepper(
+            equation,
+            self._guide,
+            0.0,
+            midpoint=True,
+            corrector=traits.drift_varies or bool(equation.control_dim),
+            second_order=traits.diffusion_separable,
+            edge=equation.edge,
+        )
+        key = ops.Key(self.task.seed, ops.Purpose.SWEEP, 2 + self._turn)
+        return Paths(stepper, schedule.spans, count, key, self._known)
+
+    def _scout(self) -> None:
+        """Before the first pass with a control: its guide, its times, and where paths go."""
+        equation, pilot = self.task.equation, self.task.pilot
+        self._guide = first_guide(equation, pilot.x[-1], pilot.traits.stiffness)
+        schedule, key = (
+            self.schedule,
+            ops.Key(self.task.seed, ops.Purpose.SWEEP, paths=len(pilot.x[0])),
+        )
+        resting = Stepper(equation, StandIn(equation), 0.0)
+        self._known = Extent.of(resting.shaken(pilot.x[0], equation.horizon, key))
+        scouts = self._paths(schedule, _SCOUTS)
+        self._known, x = scouts.extent(), scouts.at(len(schedule) * 3 // 4)
+        self._marks = closing_marks(equation, x, equation.horizon / self.steps, _CLOSING)
 
     @property
     def fits(self) -> bool:
@@ -61,25 +117,58 @@ class Passes:
         """Of the next pass."""
         each = _PATH_WORK + _COORDINATE_WORK * self.task.equation.dim
         each *= 1 + is_steered(self.task.equation) / 2
-        return len(Schedule.of(self.task.equation, self.steps)) * (_TIME_WORK + self.paths * each)
+        each *= 1 + bool(self.task.equation.control_dim)
+        return len(self.schedule) * (_TIME_WORK + self.paths * each)
 
     def __iter__(self) -> "Passes":
         return self
 
     def __next__(self) -> Outcome:
-        equation, schedule = self.task.equation, Schedule.of(self.task.equation, self.steps)
-        guide = StandIn(equation) if self._last is None else Following(equation, swept=self._last)
+        equation = self.task.equation
         if not self._turn:
             self.task = replace(self.task, pilot=with_gradients(self.task.pilot))
-        self._turn += 1
+        if not self._turn and equation.control_dim:
+            self._scout()
+        self._turn, schedule = self._turn + 1, self.schedule
         try:
-            fitting = Fitting(self.task, guide, schedule, self.paths, self._turn)
-            found = self._last = fitting.run()
+            fitting = Fitting(self.task, schedule, self._paths(schedule, self.paths))
+            found = fitting.run()
         except NotFinite:
             return Outcome(self.work)
+        controls, key, strayed, stiffness = fitting.controls, fitting.key, False, 0.0
+        self._guide = Following(equation, swept=found)
+        if controls is not None:
+            self._guide = controls.guide(found, self.task.pilot.x[-1])
+            scouts = self._paths(schedule, _SCOUTS)
+            self._known = scouts.extent()
+            strayed = self._turn <= _MOST_STRAYING and controls.strayed(scouts)
+
+        @functools.cache
+        def build() -> Found:
+            if controls is None:
+                return Found(found)
+            return Found(found, fit_feedback(equation, found.value_and_slope, controls.visits, key))
+
+        if controls is not None and not strayed:
+            feedback = build().control
+            assert isinstance(feedback, Feedback)
+
+            def control(t: Tensor, x: Tensor) -> Tensor:
+                return feedback.control(t, x, *found.value_and_slope(t, x)).clamp(*feedback.bounds)
+
+            stiffness = stiffness_per_step(equation, control, controls.visits, key)
         values, *halves = (fit.value(self.task.starts) for fit in (found.fits[0], *fitting.halves))
         difference = halves[0] - halves[1] if halves else 0 * values
         # The closing correction mends the level.
         noise = float((difference - difference.mean()).abs().mean()) / 2
         size, variation = (float(v.abs().mean()) for v in (values, values - values.median()))
-        return Outcome(self.work, lambda: found, self.steps, noise, size, variation)
+        return Outcome(
+            self.work,
+            build,
+            self.steps,
+            noise,
+            size,
+            variation,
+            strayed=strayed,
+            stiffness=stiffness,
+        )

@@ -1,6 +1,7 @@
 """Paths that are walked forward once, and then visited backward with little memory."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +16,31 @@ _STORED = 2**24  # coordinates, up to which every time's points are kept
 # of the noise, with a logarithm of up to this size, so that they also cover where it was wrong.
 _HEAT = 0.7
 _NEARBY = 1 / 16  # of the horizon: noise for so long scatters starts that were given as points
+# A control may draw paths together, or there may be no noise. So they also get noise of their own,
+# which over the horizon is this share of their spread.
+_JITTER, _SOME = 0.15, 256  # and the paths that measure that spread
+_MIXED, _SHIFT = 4, 0.3  # One path in so many is shifted in time, by up to this share of the steps.
+_GOLDEN = 0.6180339887  # Its multiples spread evenly over [0, 1).
+_FAR = 5.0  # times the size of each coordinate on earlier paths, in the root mean square
+
+
+class Extent(NamedTuple):
+    """The mean and the spread of each coordinate, over paths and times."""
+
+    mean: Tensor
+    spread: Tensor
+
+    @staticmethod
+    def of(x: Tensor) -> "Extent":
+        return Extent(x.double().mean(0).to(x), x.double().std(0).to(x))
+
+    def is_far(self, x: Tensor) -> Tensor:
+        """(n, 1). A poor control may let paths run away, and a fit to those would serve no other.
+
+        Such a path begins again, which does no harm, since a label with a control spans one step.
+        """
+        sizes = ((x - self.mean) / (self.spread + self.mean.abs())).nan_to_num(0, 0, 0)
+        return sizes.square().mean(1, keepdim=True) > _FAR**2
 
 
 class Paths:
@@ -23,18 +49,30 @@ class Paths:
     The noise is a function of its key, so the second walk is the same as the first.
     """
 
-    def __init__(self, stepper: Stepper, spans: list[Span], count: int, key: ops.Key) -> None:
+    def __init__(
+        self, stepper: Stepper, spans: list[Span], count: int, key: ops.Key, known: Extent | None
+    ) -> None:
+        """With a control, `known` is where earlier paths went."""
         self.stepper, self.spans, self.key = stepper, spans, key._replace(paths=count)
+        self._known = known
         self.starts = x = self._starts(count)
         self._heat = None
         if is_steered(stepper.equation):
+            # A control in the diffusion answers more noise with more risk, which compounds.
+            gambles = (
+                stepper.equation.control_dim and stepper.equation.dynamics.diffusion.reads_argument
+            )
             self._heat = (
-                _HEAT * ops.noise(x, 1, self.key._replace(first_step=2**23 + 1)).tanh()
+                (_HEAT / 3 if gambles else _HEAT)
+                * ops.noise(x, 1, self.key._replace(first_step=2**23 + 1)).tanh()
             ).exp()
         small = len(spans) * x.numel() <= _STORED
         self._stride = 1 if small else math.ceil(len(spans) ** 0.5)
         self._points = {0: x}
+        self._shifted = x.new_empty(len(spans) * (known is not None), *x[::_MIXED].shape)
         for span in spans:
+            if known is not None:
+                self._shifted[span.number] = x[::_MIXED]
             x = self._next(span, x)
             if (span.number + 1) % self._stride == 0 or span is spans[-1]:
                 self._points[span.number + 1] = x
@@ -44,15 +82,32 @@ class Paths:
         x = equation.start.draw(count, count, key)
         if equation.start.points is None:
             return x
-        # A fit at one point alone would say nothing of v's derivatives there.
-        point, diffusion = (
-            self.stepper.steer(equation.full(count, 0.0), x),
-            equation.dynamics.diffusion,
-        )
-        xi = ops.noise(x, diffusion.noise_dim, key)
-        shock = diffusion.times(point.t, x, point.t if point.a is None else point.a, xi)
         h = min(_NEARBY * equation.horizon, self.spans[0].h)
-        return equation.confine(x + h**0.5 * shock)
+        return self._jittered(self.stepper.shaken(x, h, key), equation.horizon / 4, key)
+
+    def _jittered(self, x: Tensor, h: float, key: ops.Key) -> Tensor:
+        """No coordinate changes its sign by it, since prices and rates must keep theirs."""
+        if self._known is None:
+            return x
+        equation, key = self.stepper.equation, key._replace(first_path=2**30)
+        size = _JITTER * (h / equation.horizon) ** 0.5 * self._known.spread
+        y = torch.addcmul(x, size, ops.noise(x, x.shape[1], key))
+        return equation.confine(torch.where(x * y < 0, x, y))
+
+    def extent(self) -> Extent:
+        return Extent.of(torch.cat([x[:_SOME] for x in self._points.values()]))
+
+    def mixed(self, number: int) -> Tensor:
+        """Those of `at`, where some paths run early or late.
+
+        A better control may take paths to the same places sooner or later than this one.
+        """
+        x, (times, count, _) = self.at(number), self._shifted.shape
+        rows = torch.arange(count, device=x.device)
+        shifts = ((rows * _GOLDEN % 1 - 0.5) * (2 * _SHIFT * times)).round().long()
+        return x.index_copy(
+            0, rows * _MIXED, self._shifted[(number + shifts).clamp(0, times - 1), rows]
+        )
 
     def noise(self, span: Span) -> ops.Key:
         return self.key._replace(first_step=span.number)
@@ -65,6 +120,9 @@ class Paths:
             noise = ops.noise(x, stepper.equation.dynamics.diffusion.noise_dim, self.noise(span))
             noise *= self._heat
         y = stepper.land(point, stepper.advance(point, noise), self.starts).x[0]
+        y = self._jittered(y, span.h, self.noise(span))
+        if self._known is not None:
+            y = torch.where(self._known.is_far(y), self.starts, y)
         return torch.where(y.sum(1, keepdim=True).isfinite(), y, x)
 
     def at(self, number: int) -> Tensor:

@@ -12,6 +12,7 @@ from ... import ops
 from ...paths.guide import slope_of
 
 _RIDGE = 1e-5  # of each function's own size, and of the first's
+_FORM_RIDGE = 1e-8  # of the mean variance, which paths that run away along one direction dominate
 _CLEAR = 4.0  # times its noise, from which one column's own part is kept whatever the others show
 _CHANCE = 1.5  # about as many standard errors
 _SURFACE_ROUNDS = 3
@@ -131,9 +132,12 @@ def fit_form(u: Tensor, slopes: Tensor, dense: bool) -> tuple[Tensor, Tensor]:
     for points, targets in zip(u.chunk(2), slopes.chunk(2), strict=True):
         points = points - points.mean(0)
         if dense:
-            gram = _ridged((points.T @ points).double()[None])[0]
-            fit = torch.linalg.solve(gram, (points.T @ targets).double()).to(u.dtype)
-            fits.append((fit + fit.T) / 2)
+            # Among symmetric matrices, the normal equations are Lyapunov's.
+            points, targets = points.double(), targets.double()
+            (sizes, axes), right = torch.linalg.eigh(points.T @ points), points.T @ targets
+            sizes = sizes.relu() + _FORM_RIDGE * sizes.mean() + 1e-30
+            fit = axes.T @ (right + right.T) @ axes / (sizes + sizes[:, None])
+            fits.append((axes @ fit @ axes.T).to(u.dtype))
         else:
             fits.append(((points * targets).sum(0) / points.square().sum(0)).nan_to_num(0, 0, 0))
     form = (fits[0] + fits[1]) / 2

@@ -4,26 +4,40 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
-from ...networks.swept.summaries import Summaries
+from ...networks.swept.summaries import REACH, Summaries
 from ...paths.guide import slope_of
 from ...problems.domains import BallRegion
 from ...problems.equation import Equation
 from ...problems.traits import Traits
 from ...tuning.calibration import smoothed
 from ...tuning.directions import leading_directions
+from .design import outermost
 from .series import curve_slopes, fit_curves, fit_form, fit_surfaces
 
 _DIRECTIONS, _MOST_DIRECTIONS = 6, 12  # the second, if they then hold nearly all of the gradients
 _DIRECTION_ROWS = 512  # gradients that choose them, at least
+_OUTERMOST = 4  # paths at each end of a curve, which are too few to show its shape
+# More curves are tried from this share of the gradients' square, and kept if they leave so little.
+_DETAILED, _BETTER = 1e-3, 0.9
+# Their scale, in mean distances of the misses from their centre, and in spreads of x at least.
+_WIDTH, _NARROWEST = 1.5, 0.05
+_HOPEFUL = 1.5  # of a coordinate's spread: the length of a line that improves on the ends
+_EXACT = 1e-7  # of the gradients' square, that a quadratic may leave and need no curves
 _QUADRATIC = 0.1  # of the gradients' variance, that a quadratic may leave and be kept
 _EXPLAINED = 0.995  # of the gradients' square, from which no other summary is looked for
 
 
-def _scales(x: Tensor) -> tuple[Tensor, Tensor]:
-    """Coordinates that are alike get one centre and scale, so that they can share a curve."""
+def _scales(x: Tensor, tight: bool) -> tuple[Tensor, Tensor]:
+    """Coordinates that are alike get one centre and scale, so that they can share a curve.
+
+    A `tight` scale lets a curve do all its turning on the paths, if these have no long tails.
+    """
     mean, spread = x.mean(0), x.std(0)
     center = smoothed(mean, spread / len(x) ** 0.5)
+    if tight:
+        spread = spread.minimum((x - center).abs().amax(0) / REACH)
     floor = 1e-4 * center.abs()
     spread = torch.where(spread > floor, spread, torch.where(floor > 0, center.abs(), 1.0))
     return center[None], smoothed(spread.log(), x.new_tensor(2 / len(x) ** 0.5)).neg().exp()[None]
@@ -47,6 +61,37 @@ def _directions(slopes: Tensor, rest: Tensor) -> Tensor:
     return leading_directions(rest[:rows], _DIRECTIONS) if len(rest) > rest.shape[1] else found[:1]
 
 
+def _fit_details(found: Summaries, x: Tensor, rest: Tensor) -> Tensor:
+    """Where the slopes that the terms leave are largest. Returns what is left then."""
+    weights = normalize(rest.square(), 1, 0, 1e-30)
+    center = (weights * x).sum(0, keepdim=True)
+    spread = (weights * (x - center).abs()).sum(0, keepdim=True) * _WIDTH
+    found.hold(focus=torch.cat([center, 1 / spread.maximum(_NARROWEST / found.inverse_scale)]))
+    axes, left, tables = (found.fine_axis(x), found.axis(x)), rest, [0 * found.curves, found.curves]
+    for k in 0, 1, 0:  # The two kinds of curve overlap, so they are fitted by turns.
+        change = fit_curves(axes[k], left)
+        tables[k], left = tables[k] + change, left - curve_slopes(change, axes[k])
+    if not (left / found.inverse_scale).norm() < _BETTER * (rest / found.inverse_scale).norm():
+        return rest
+    found.hold(details=tables[0], curves=tables[1])
+    return left
+
+
+def _straighten(found: Summaries, x: Tensor, sense: int) -> None:
+    """Continue the curves as straight lines, since a control follows their slopes far out too.
+
+    A line along which v gets better soon ends, or the control would chase a gain that no path saw.
+    """
+    ends = outermost(x, _OUTERMOST)
+    slopes = curve_slopes(found.curves, found.axis(ends))
+    if len(found.details):
+        slopes = slopes + curve_slopes(found.details, found.fine_axis(ends))
+    outward = x.new_tensor([[-1.0], [1.0]])
+    lengths = torch.where(sense * outward * slopes < 0, _HOPEFUL / found.inverse_scale, torch.inf)
+    both = [slopes, curve_slopes(found.index, found.axis(ends))] if len(found.index) else [slopes]
+    found.hold(ends=ends, end_slopes=torch.stack(both, 2), lengths=outward * lengths)
+
+
 @dataclass
 class Summariser:
     equation: Equation
@@ -57,14 +102,25 @@ class Summariser:
         """Returns the slopes that they leave."""
         axis, unit = found.axis(x), found.inverse_scale
         u, scaled = (x - found.center) * unit, slopes / unit
-        line, form = fit_form(u, scaled, self.traits.dense)
-        rest = scaled - line - (u @ form if len(form) > 1 else u * form)
+
+        def fitted(dense: bool) -> tuple[Tensor, Tensor, Tensor]:
+            line, form = fit_form(u, scaled, dense)
+            return line, form, scaled - line - (u @ form if dense else u * form)
+
+        line, form, rest = fitted(self.traits.dense)
+        if self.equation.control_dim and not self.traits.dense:
+            # A control can couple coordinates that the data do not.
+            full = fitted(True)
+            if full[2].norm() < _BETTER * rest.norm():
+                line, form, rest = full
         # Curves level off beyond the paths. A v that is nearly quadratic should go on growing.
-        if len(form) > 1 or rest.square().mean() < _QUADRATIC * (scaled - line).square().mean():
+        if self.traits.dense or rest.square().mean() < _QUADRATIC * (scaled - line).square().mean():
             found.hold(line=line, form=form)
+            if self.equation.control_dim and rest.square().mean() < _EXACT:
+                return rest * unit  # A control evaluates the fit so often that the saving matters.
         rest = rest * unit if len(found.form) else slopes
         found.hold(curves=fit_curves(axis, rest))
-        if self.traits.pairs is not None and not self.traits.dense:
+        if self.traits.pairs is not None and len(found.form) <= 1:
             rest = rest - curve_slopes(found.curves, axis)
             pairs = self.traits.pairs.T.contiguous()
             found.hold(pairs=pairs, surfaces=fit_surfaces(axis, pairs, rest))
@@ -90,17 +146,33 @@ class Summariser:
         self._index = Summaries()
         self._index.hold(center=found.center, inverse_scale=unit, index=found.index)
 
-    def __call__(self, x: Tensor, slopes: Tensor) -> Summaries:
-        found, region = Summaries().to(x), self.equation.region
-        center, inverse_scale = _scales(x)
-        found.hold(center=center, inverse_scale=inverse_scale)
+    def _begun(self, x: Tensor) -> Summaries:
+        found, scales = Summaries().to(x), _scales(x, bool(self.equation.control_dim))
+        found.hold(center=scales[0], inverse_scale=scales[1])
+        return found
+
+    def rest(self, x: Tensor, slopes: Tensor) -> Tensor:
+        """What a sum of terms leaves of the gradients."""
+        found = self._begun(x)
+        size = (slopes / found.inverse_scale).square().mean().sqrt()
+        return self._fit_terms(found, x, slopes / size) * size if 0 < size < torch.inf else slopes
+
+    def __call__(self, x: Tensor, slopes: Tensor, sense: int) -> Summaries:
+        """`sense` is 1 if a control would lower the function that has these slopes, −1 if it would
+        raise it, and 0 without a control."""
+        found, region = self._begun(x), self.equation.region
+        inverse_scale = found.inverse_scale
         size = (slopes / inverse_scale).square().mean().sqrt()
         if size > 0:
             slopes = slopes / size
             rest = self._fit_terms(found, x, slopes) / inverse_scale
+            if sense and rest.square().mean() > _DETAILED:
+                rest = _fit_details(found, x, rest * inverse_scale) / inverse_scale
             if rest.square().mean() > 1 - _EXPLAINED:
                 self._fit_index(found, x, slopes)
                 found.hold(directions=_directions(slopes / inverse_scale, rest))
+            if sense and len(found.curves):
+                _straighten(found, x, sense)
         # One centre and scale for all, since an extreme compares coordinates as they are.
         signs = self.traits.extremes if self.traits.differentiable else (1, -1)
         extremes = [[float(x.mean()), sign / (float(x.std()) or 1.0)] for sign in signs]

@@ -15,6 +15,7 @@ _AIM, _VARIATION_AIM = 5e-4, 5e-3
 _LEAST_VARIATION = 1e-3  # of v̂'s size: a smaller one asks for no more digits
 # The work that effort = 1 allows: toward that aim, and while the goal of any run is not yet met.
 _WORK, _MOST_WORK = 12.0, 50.0
+_STALLED = 0.7  # of the error at the last test, above which it has not fallen
 _LEAST_LEVELS = 3  # for an estimate
 _MOST_BLANK = 5  # levels that give exactly 0, after which a finer one is not expected to differ
 # Paths take this share of the lattice's steps: in the test, and later in `refine` and `bounds`.
@@ -30,8 +31,8 @@ class OnLattice(Sweeping):
         test, later = (max(least, int(outcome.steps * k)) for k in (_TEST_STEPS, _LATER_STEPS))
         stage = dataclasses.replace(self.config, **self.checking(min(test, _MOST_TEST_STEPS)))
         turn = trainer.position.iteration
-        estimate = crosscheck(trainer.simulator(stage), trainer.benchmark.x, outcome.error, turn)
-        found = Assessment(estimate, last_stage=self.checking(later))
+        found = crosscheck(trainer.simulator(stage), trainer.benchmark.x, outcome.error, turn)
+        found.last_stage = self.checking(later)
         if trainer.plan.method == "strong":  # Programs expect it of such a problem.
             found.relative_residual = relative_residual(model, equation, stage)
         return self.world.agreed(found)
@@ -45,6 +46,7 @@ class OnLattice(Sweeping):
 
     def run(self) -> Assessment | None:
         passes, judged, blanks, count = refined(self.task()), None, 0, 0
+        judged_error = math.inf
         growth = 2 ** (1 + self.trainer.equation.dim / 2)  # of the work, from level to level
         while not self.trainer.stopped and (told := self.take(passes)) is not None:
             error, count = math.inf, count + 1
@@ -54,8 +56,11 @@ class OnLattice(Sweeping):
                 self.report(error)
                 if told.error <= self._aim(told) and (told.size or blanks >= _MOST_BLANK):
                     judged = self._judged(told)
-                    error = judged.error
-                    if not error > max(GOAL, self.config.tolerance):
+                    error, before = judged.error, judged_error
+                    judged_error = error
+                    # What paths hold against a control, a finer lattice seldom mends.
+                    stalled = self.trainer.equation.control_dim and error > _STALLED * before
+                    if stalled or not error > max(GOAL, self.config.tolerance):
                         break
             left = self.left(_WORK if error <= GOAL else _MOST_WORK)
             if count >= _LEAST_LEVELS and growth * told.work > left:

@@ -16,10 +16,18 @@ _WORK = 80.0  # that effort = 1 allows
 _LEAST_CHECKING, _LEAST_PAIRS = 1.0, 64  # A check may take this work, and that of its pass.
 _SMALL = 8.0  # the work of a pass that is not worth a check to see whether it is needed
 _NOISY = 0.9  # of the goal: noise in a fit from which it is not worth checking
+_QUIET = 0.01  # of the goal: noise so small that half of the paths would do
 _STALLED = 0.8  # An error that falls no further than this from pass to pass is not due to noise.
 _BIASED = 0.3  # the share of the error from which the time step is its cause
+# A control errs by about a tenth of the square of `Outcome.stiffness`. This much is aimed at, with
+# at most so many times the steps, and so many in all.
+_GENTLE, _MOST_FINER, _MOST_STEPS = 0.4, 8, 256
 _FAR_OFF = 16  # times the goal, from which steps are quartered and not halved
 _MOST_GROWTH, _LEAST_GROWTH = 12, 1.5  # of the paths, and of the work, from pass to pass
+
+
+def _is_worse(found: Assessment, best: Assessment) -> bool:
+    return math.isfinite(best.error) and not found.error <= WORSE * best.error
 
 
 class OnPaths(Sweeping):
@@ -39,7 +47,7 @@ class OnPaths(Sweeping):
         found = assess(simulator, trainer.benchmark.x, trainer.position.iteration, allowed)
         found = self.world.agreed(dataclasses.replace(found, last_stage=changes))
         trainer.position.work += simulator.steps_taken * step
-        if self.best is None or trainer.stopped or not found.error > WORSE * self.best[0].error:
+        if self.best is None or trainer.stopped or not _is_worse(found, self.best[0]):
             self.best = found, trainer.model
         return found
 
@@ -71,6 +79,18 @@ class OnPaths(Sweeping):
             return self._grown(2 * over**2)
         return self._grown(2 * noise**2 or 2, 2 if over < _FAR_OFF else 4)
 
+    def _shortened(self, outcome: Outcome) -> bool:
+        """Plan the steps that a control needs. A correction would mend only the value."""
+        finer = min(
+            math.ceil(outcome.stiffness / _GENTLE), _MOST_FINER, _MOST_STEPS // self.passes.steps
+        )
+        if finer < 2 or 1.5 * finer * outcome.work > self.left(_WORK):
+            return False
+        self.passes.steps *= finer
+        if 0 < self._noise(outcome) < _QUIET:
+            self.passes.paths = max(self.passes.paths // 2, self.passes.fewest_paths)
+        return True
+
     def run(self) -> Assessment | None:
         trainer, noise = self.trainer, math.inf
         while not trainer.stopped and (told := self.take(self.passes)) is not None:
@@ -78,6 +98,9 @@ class OnPaths(Sweeping):
                 if self._grown(1, 2):
                     continue
                 break
+            if (told.strayed and 2 * told.work < self.left(_WORK)) or self._shortened(told):
+                self.report(math.inf)
+                continue
             # A check costs as much as a small pass, so one that is plainly too noisy gets none.
             noise, before = self._noise(told), noise
             small = told.work * min(2 * noise**2, _MOST_GROWTH) < _SMALL
@@ -90,11 +113,17 @@ class OnPaths(Sweeping):
             found = self._judged(told)
             assert found.estimated_error is not None
             self.report(found.error)
-            if is_good(found, self.config.tolerance) or found.error > _STALLED * before:
+            if not math.isfinite(found.error):
+                if self._grown(1, 2):
+                    continue
+                break
+            if is_good(found, self.config.tolerance):
+                break
+            if found.error > _STALLED * before:
                 break
             if not self._planned(found.estimated_error, noise):
                 break
-        if self.best is None and self.outcome is not None:
+        if self.outcome is not None and (self.best is None or self.outcome.strayed):
             self._judged(self.outcome)
         if self.best is None:
             return None

@@ -9,11 +9,10 @@ from typing import Any
 import torch
 
 from ...errors import InputError
-from ...networks.swept import Swept
 from ...paths.cubature import MOST_NOISE_DIM
 from ...paths.grid import TIMELESS_STEPS, timeless_step
 from ...solution import Solution
-from ...sweep.outcome import Outcome, Task
+from ...sweep.outcome import Found, Outcome, Task
 from ...tuning.setup import swept_model
 from ..loop import Trainer, TrainingState
 from ..reference import current_errors
@@ -69,13 +68,13 @@ class Sweeping:
             return
         outcome, alone = self.outcome, self.world.size == 1
 
-        def build() -> Swept:
+        def build() -> Found:
             assert outcome is not None and outcome.build is not None
             return outcome.build() if alone else outcome.build().cpu()
 
         with torch.no_grad():
-            value = self.world.on_leader(build)
-        self.trainer.model, self.installed = swept_model(self.trainer.plan, value), True
+            found = self.world.on_leader(build)
+        self.trainer.model, self.installed = swept_model(self.trainer.plan, *found), True
 
     def report(self, error: float) -> None:
         """A row of the history, with the estimated relative error as its loss, and the callback."""
@@ -110,6 +109,8 @@ class Sweeping:
         equation, traits = self.trainer.equation, self.trainer.traits
         few = equation.dynamics.diffusion.noise_dim <= MOST_NOISE_DIM
         changes = {"cubature": few and traits.diffusion_size > 0, "gradient_weight": 0.0}
+        if equation.control_dim:
+            changes["corrector"] = True
         if equation.timed:
             return changes | {"time_steps": max(steps, math.ceil(traits.stiffness))}
         step = {} if traits.indefinite else {"step_size": timeless_step(traits)}

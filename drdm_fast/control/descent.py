@@ -1,0 +1,121 @@
+"""Projected quasi-Newton steps on an outlook, for each point by itself."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .metric import Metric, value_and_rate
+from .outlook import Outlook
+
+FIRST_ROUNDS, ROUNDS = 20, 6  # from a guess, and from the answer to a similar outlook
+_CHANGE = 16.0  # the factor by which a step's length may change in one round
+_WARY = 2.0  # by which it may grow, once a step has gone to where Q is undefined
+_ENOUGH = 5e-5  # of v's scale: a saving up to the horizon that is not worth another round
+_DOUBT = 100.0  # times what a step promises, that one of the right length might give
+_STRAGGLERS = 0.03  # the share of the points that need not settle, after two rounds
+_UNTRIED = 0.1  # of a control: how far the last step, which is not tried, may move it
+_LEAST_SPREAD = 1e-3  # of v's size, as which its spread counts at least
+_WORTH_PICKING = 2**12  # numbers, from which the rows that are still moving are taken apart
+
+
+class Descent(NamedTuple):
+    """Where n points have got to."""
+
+    u: Tensor  # (n, m)
+    lengths: Tensor  # (n, m): of the next step, for each unit of the gradient
+    value: Tensor  # (n, 1)
+    rate: Tensor  # (n, m): the gradient in u
+    enough: Tensor  # (n, 1): a fall of the value that is not worth another round
+    going: Tensor  # (n, 1): where such a fall is still expected
+    spent: Tensor  # (n, 1): the rounds in which it was
+
+    def at(self, rows: Tensor) -> "Descent":
+        return Descent._make(part[rows] for part in self)
+
+    def updated(self, rows: Tensor, other: "Descent") -> "Descent":
+        return Descent._make(a.index_put((rows,), b) for a, b in zip(self, other, strict=True))
+
+
+def scale_of(value: Tensor, share: float) -> tuple[Tensor, Tensor]:
+    """The median of an outlook's values at many points, and the spread of v that they show."""
+    finite = value[:: 1 + len(value) // 1024].nan_to_num(torch.nan, torch.nan)
+    middle = finite.nanmedian().nan_to_num(0)
+    spread = (finite - middle).abs().nanmedian().nan_to_num(0)
+    return middle, share * spread.maximum(_LEAST_SPREAD * middle.abs())
+
+
+def begun(outlook: Outlook, u: Tensor, lengths: Tensor, value: Tensor, rate: Tensor) -> Descent:
+    middle, spread = scale_of(value, outlook.share)
+    enough = _ENOUGH * (spread + outlook.share * (value - middle).abs().nan_to_num(0, 0, 0))
+    return Descent(
+        u, lengths.expand_as(u), value, rate, enough, value.isfinite(), torch.zeros_like(value)
+    )
+
+
+def _finite(rate: Tensor, lengths: Tensor, metric: Metric) -> Tensor:
+    """An infinite slope, as that of a root at 0, asks for a step of the control's own size."""
+    if rate.sum().isfinite():
+        return rate
+    return torch.where(rate.isinf(), rate.sign() * metric.sizes / lengths, rate.nan_to_num(0))
+
+
+def _stretch(metric: Metric, lengths: Tensor, step: Tensor, change: Tensor) -> Tensor:
+    """The curvature that the lengths assumed along a step, over that which its secant shows."""
+    unit, found = step * lengths.rsqrt(), step * change
+    if metric.coupling is not None:
+        assumed, found = (unit * (unit @ metric.coupling)).sum(1, True), found.sum(1, True)
+    elif metric.mixing:  # A control that hardly moved shows only the others' effect on it.
+        pair = unit.square(), found
+        assumed, found = (x.add(x.mean(1, True), alpha=metric.mixing) for x in pair)
+    else:
+        assumed = unit.square()
+    return (assumed / found.clamp(min=0)).abs_().nan_to_num_(1.0).clamp_(1 / _CHANGE, _CHANGE)
+
+
+def descend(outlook: Outlook, metric: Metric, state: Descent, rounds: int) -> Descent:
+    """Each round tries one step at every point, and keeps it where Q falls."""
+    (low, high), (u, lengths, value, rate, enough, going, spent) = outlook.equation.bounds, state
+    bounded, rate = outlook.equation.bounded, _finite(rate, lengths, metric)
+    rounding = 8 * torch.finfo(value.dtype).eps * value.abs().nan_to_num(0, 0, 0) + enough / 10
+    # After a step that proved far too short, or before any, the lengths may promise too little.
+    doubt = torch.where(going, _DOUBT, 1.0) if rounds > ROUNDS else 1.0
+    growth = torch.full_like(u[:, :1], _CHANGE)
+    for turn in range(rounds + 1):
+        free = torch.where(rate > 0, u > low, u < high) if bounded else 1
+        slope = rate * free if bounded else rate
+        if metric.inverse is None:
+            step = lengths * slope
+        else:
+            step = ((lengths.sqrt() * slope) @ metric.inverse) * lengths.sqrt() * free
+        hope = (step * slope).sum(1, keepdim=True)
+        going = hope * doubt > 2 * enough
+        count = int(going.sum())
+        if count <= _STRAGGLERS * len(u) * (turn >= 2 and rounds <= ROUNDS) or turn == rounds:
+            limit = _UNTRIED * u.abs() * ~going
+            u = (u - step.clamp(-limit, limit)).clamp_(low, high)
+            break
+        if turn and 2 * count < len(u) and u.numel() + outlook.x.numel() > _WORTH_PICKING:
+            limit, (rows,) = _UNTRIED * u.abs() * ~going, going[:, 0].nonzero().T
+            u = (u - step.clamp(-limit, limit)).clamp_(low, high)
+            state = Descent(u, lengths, value, rate, enough, going, spent)
+            return state.updated(
+                rows, descend(outlook[rows], metric, state.at(rows), rounds - turn)
+            )
+        spent = spent + going
+        trial = (u - step).clamp_(low, high)
+        found, steeper = value_and_rate(outlook, trial)
+        step, steeper, gain = trial - u, _finite(steeper, lengths, metric), value - found
+        # Where rounding hides the change of Q, the mean of its two gradients still tells it.
+        falling = (step * (rate + steeper)).sum(1, keepdim=True) <= 0
+        better = torch.where(gain.abs() < rounding, falling, gain > 0)
+        stretch = _stretch(metric, lengths, step, (steeper - rate) * free)
+        stretch = torch.where(better, stretch, stretch.clamp(max=0.5))
+        stretch = stretch.masked_fill(found.isinf(), 1 / _CHANGE)
+        doubt = torch.where(better & (stretch.amax(1, keepdim=True) >= _CHANGE), _DOUBT, 1.0)
+        growth = growth.masked_fill(found.isinf(), _WARY)
+        lengths = (lengths * stretch.minimum(growth)).clamp_(1e-30, 1e30)
+        u, value, rate = (
+            torch.where(better, *pair) for pair in ((trial, u), (found, value), (steeper, rate))
+        )
+    return Descent(u, lengths, value, rate, enough, going, spent)

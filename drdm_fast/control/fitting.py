@@ -1,0 +1,105 @@
+"""Fits a stored control to the minimiser's answers, so that it can be used without the problem."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..networks.policies.feedback import Feedback, Gains, inputs_of
+from ..problems.equation import Equation
+from .gains import fit_gains
+from .metric import value_and_rate
+from .minimiser import Minimiser
+from .outlook import Later, Outlook
+
+_INSTANT = 1 / 128  # of a time step: how far ahead the minimiser looks for the control at one time
+_STENCIL = 0.25  # of a time step: the noise that spans the differences for v's curvature
+# Of ∇v̂'s spread. Where ∇v̂ is linear in x, this shows which of the two the control follows.
+_TILT = 0.05
+_WILD = 10.0  # times the range of most controls: a distance from them that is not believed
+_ROWS, _ROWS_PER_COORDINATE = 2048, 6
+
+
+def instant(
+    equation: Equation, value: Later, t: Tensor, x: Tensor, h: float, box: Tensor | None
+) -> Outlook:
+    """For the control at the times t themselves, where v̂ was found with steps of h."""
+    if equation.dynamics.diffusion.reads_argument:
+        return Outlook(equation, value, t, x, _INSTANT * h, box, stencil=_STENCIL * h)
+    return Outlook(equation, None, t, x, _INSTANT * h, stencil=h, tilt=value(t, x)[1].to(t.dtype))
+
+
+class Visit(NamedTuple):
+    """Where paths were at one time, with a guess of the best controls there."""
+
+    t: float
+    h: float  # of the steps at that time
+    x: Tensor
+    u: Tensor
+    box: Tensor | None
+
+
+def rows_for(equation: Equation) -> int:
+    """The points that a visit should have."""
+    return max(_ROWS, _ROWS_PER_COORDINATE * equation.dim)
+
+
+def _inner_bounds(equation: Equation, visits: Sequence[Visit]) -> Tensor:
+    """The control's bounds, or halfway from its values to one on which its cost is undefined."""
+    u, bounds = torch.cat([visit.u for visit in visits]), equation.bounds.clone()
+    t, x = equation.full(1, visits[0].t), visits[0].x[:1]
+    for bound, nearest in zip(bounds, (u.amin(0), u.amax(0)), strict=True):
+        trials = torch.where(bound.isfinite().diag(), bound, u[:1])
+        costs = equation.source(t.expand(len(trials), -1), x.expand(len(trials), -1), trials, None)
+        bound.copy_(
+            torch.where(costs[:, 0].isfinite() | bound.isinf(), bound, (bound + nearest) / 2)
+        )
+    return bounds
+
+
+def _feedback(equation: Equation, visits: Sequence[Visit], fits: list[Gains]) -> Feedback:
+    found = Feedback().to(equation.device)
+    found.fits.extend(fits)
+    found.hold(times=visits[0].x.new_tensor([visit.t for visit in visits], dtype=torch.float64))
+    found.hold(bounds=_inner_bounds(equation, visits))
+    return found
+
+
+def _plausible(u: Tensor) -> Tensor:
+    """(n,). Where a fit's slope or curvature has the wrong sign, the minimiser may run away."""
+    low, middle, high = u.nan_to_num(0, 0, 0).quantile(u.new_tensor([0.02, 0.5, 0.98]), 0)
+    limit = torch.where(high > low, _WILD * (high - low), torch.inf)
+    return ((u - middle).abs() <= limit).all(1)
+
+
+@torch.no_grad()
+def fit_feedback(
+    equation: Equation, value: Later, visits: Sequence[Visit], key: ops.Key
+) -> Feedback:
+    """From visits at two or more times, in order. `value` gives v̂ and ∇v̂ at times and points."""
+    minimiser, fits, seen = Minimiser(), [], []
+    for number, (time, h, x, u, box) in enumerate(visits):
+        t, own = equation.full(len(x), time), key._replace(first_step=number, paths=len(x))
+        outlook, (v, slope) = instant(equation, value, t, x, h, box), value(t, x)
+        if outlook.tilt is not None:  # v̂ itself serves only to stand for its curvature.
+            v, slope = 0 * v, slope + _TILT * slope.std(0) * ops.noise(x, x.shape[1], own)
+            outlook = replace(outlook, tilt=slope)
+        u = minimiser(outlook, u)
+        rate = value_and_rate(outlook, u)[1] if equation.bounded else 0 * u
+        rows = kept if 2 * int((kept := _plausible(u)).sum()) > len(u) else slice(None)
+        inputs = inputs_of(x, v, slope)[rows]
+        fits.append(fit_gains(inputs, u[rows], rate[rows], equation.bounds, key))
+        seen.append(Visit(time, h, x, u, box))
+    return _feedback(equation, seen, fits)
+
+
+def guessed_feedback(equation: Equation, visits: Sequence[Visit], key: ops.Key) -> Feedback:
+    """The visits' own controls, as functions of x alone."""
+    fits = [
+        fit_gains(inputs_of(x, 0 * x[:, :1], 0 * x), u, 0 * u, equation.bounds, key)
+        for _, _, x, u, _ in visits
+    ]
+    return _feedback(equation, visits, fits)

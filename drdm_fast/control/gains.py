@@ -1,0 +1,154 @@
+"""Fits one time's best controls as a function of x, v̂ and ∇v̂.
+
+A control at a bound says little by itself, but Q's gradient r there says how firmly it is held. For
+any length L > 0, clipping u − L·r gives u again. With the right L that is a smooth function of the
+inputs, even for a switch. So u and r are both fitted, and L is chosen afterwards.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .. import ops
+from ..networks.policies.feedback import Gains
+
+_RIDGE, _UNIT_RIDGE = 1e-8, 1e-6  # for each point, on standardised inputs
+_CLOSE = 6e-3  # of a control's spread: a mean miss that needs no further fitting
+_OUTLYING, _ROUNDS = 3.0, 4  # times the mean miss, beyond which a point's weight falls, in rounds
+_DECADES, _TRIALS = (-2, 4), 25  # of the lengths that are tried, beside u's spread over r's
+_INPUTS, _LEAST_INPUTS, _MOST_INPUTS = 24, 2, 10  # of the nonlinear part: in all, and for a control
+_UNITS, _FEWEST_UNITS, _MOST_UNITS = 40, 5, 13  # along single inputs: in all, and along each
+_BLOCK = 2**22  # features that are held at a time
+
+
+class Answers(NamedTuple):
+    """The minimiser's, each (m, n, 1) and standardised."""
+
+    u: Tensor
+    rate: Tensor  # r where u is at a bound, and 0 elsewhere
+    low: Tensor  # (m, 1, 1)
+    high: Tensor
+
+    def misses(self, fit: Tensor) -> Tensor:
+        """Passing beyond a bound that u touches is none."""
+        beyond = ((self.u <= self.low) & (fit < self.u)) | ((self.u >= self.high) & (fit > self.u))
+        return (self.u - fit) * ~beyond
+
+    def errors(self, fit: Tensor) -> Tensor:
+        """(m, 1, 1): the mean miss after clipping."""
+        return (fit.clamp(self.low, self.high) - self.u).abs().mean(1, keepdim=True)
+
+    def is_close(self, fit: Tensor) -> Tensor:
+        """(m, 1, 1). The few points where the minimiser went astray do not count."""
+        misses = (fit.clamp(self.low, self.high) - self.u).abs()
+        return ~(misses.clamp(max=10 * _CLOSE).mean(1, keepdim=True) > _CLOSE)
+
+    def lengths(self, fit: Tensor, fitted_rate: Tensor) -> Tensor:
+        """(m, 1, 1): the L for which fit − L·fitted_rate, once clipped, is nearest to u."""
+        if not self.rate.any():
+            return 0 * fit[:, :1]
+        trials = nn.functional.pad(torch.logspace(*_DECADES, _TRIALS), (1, 0)).to(fit)
+        errors = torch.stack([self.errors(fit - length * fitted_rate) for length in trials])
+        best = trials[errors.argmin(0)]
+        # For a quadratic cost one length is exactly right, and least squares finds it.
+        miss, other = self.u - fit, self.rate - fitted_rate
+        exact = ((miss * other).sum(1, True) / other.square().sum(1, True)).nan_to_num(0, 0, 0)
+        return torch.where(self.errors(fit - exact * fitted_rate) < errors.amin(0), exact, best)
+
+
+def _standardised(columns: Tensor) -> tuple[Tensor, Tensor]:
+    """Their means, and their inverse spreads, which are 0 where there is only rounding."""
+    mean, spread = columns.mean(0, keepdim=True), columns.double().std(0, keepdim=True).to(columns)
+    return mean, torch.where(spread > 1e-5 * mean.abs() + 1e-30, 1 / spread, 0)
+
+
+def _weights(misses: Tensor, over: int) -> Tensor:
+    """Huber's, so that a few points where the minimiser went astray do not bend the fit."""
+    usual = misses.abs().sum(over, True) / misses.count_nonzero(over).unsqueeze(over).clamp(min=1)
+    return (_OUTLYING * usual / misses.abs()).nan_to_num(1, 1).clamp(max=1)
+
+
+def _linear(z: Tensor, answers: Answers) -> Tensor:
+    """(1 + inputs, m). All controls share one Gram matrix."""
+    z = nn.functional.pad(z, (1, 0), value=1.0).double()
+    inverse = torch.linalg.solve(z.T @ z + _RIDGE * len(z) * torch.eye(z.shape[1]).to(z), z.T)
+    u, rate = (part[..., 0].T.double() for part in answers[:2])
+    if answers.rate.any():
+        fits = ((z @ (inverse @ part)).T[..., None].to(answers.u) for part in (u, rate))
+        u = u - answers.lengths(*fits).flatten() * rate
+    found = inverse @ u
+    for _ in range(_ROUNDS):
+        misses = u - z @ found
+        if (weights := _weights(misses, 0)).min() == 1 or misses.abs().max() < _CLOSE:
+            break
+        found += inverse @ (misses * weights)
+    return found.to(answers.u)
+
+
+def _chosen_inputs(z: Tensor, index: Tensor, misses: Tensor, count: int) -> Tensor:
+    """(m, count): those that the index follows, or whose squares or products its misses follow."""
+    unit, index = nn.functional.normalize, index - index.mean(0)
+    pairs = (index, z), (misses - misses.mean(0), z.square() - 1), (misses * index, z)
+    scores = sum((unit(a, dim=0).T @ unit(b, dim=0)).square() for a, b in pairs)
+    return torch.as_tensor(scores).topk(count, 1).indices
+
+
+def _units(count: int, like: Tensor, key: ops.Key) -> tuple[Tensor, Tensor]:
+    """Weights and biases: units along the linear part, along each other input, and across them."""
+    each = max(_FEWEST_UNITS, min(_MOST_UNITS, _UNITS // (1 + count)))
+    sizes = torch.tensor([_MOST_UNITS] + [each] * count)
+    sharpness = sizes.repeat_interleave(sizes) / 2  # A unit turns between its neighbours' knots.
+    along = torch.eye(1 + count).repeat_interleave(sizes, 1) * sharpness
+    knots = torch.cat([torch.linspace(-2, 2, size) for size in sizes.tolist()]) * sharpness
+    across = torch.randn(2 + count, 2 * count, generator=key.generator())
+    weight = torch.cat([along, 1.5 * nn.functional.normalize(across[1:], dim=0)], 1)
+    return weight.to(like), torch.cat([knots, 1.5 * across[0]]).to(like)
+
+
+def _solved(features: Tensor, weights: Tensor, targets: Tensor) -> Tensor:
+    weighted = (features * weights).mT
+    gram = (weighted @ features).double()
+    floor = _UNIT_RIDGE * (gram.diagonal(dim1=1, dim2=2) + features.shape[1] / 100)
+    return torch.linalg.solve(gram + floor.diag_embed(), (weighted @ targets).double()).to(targets)
+
+
+def _heights(features: Tensor, answers: Answers) -> Tensor:
+    """(m, features), from (m, n, features). Where the first fit is not close, later ones heed only
+    the points that it misses or that lie within the bounds."""
+    both = _solved(features, torch.ones_like(answers.u), torch.cat(answers[:2], 2))
+    heights = both[..., :1] - answers.lengths(*(features @ both).chunk(2, 2)) * both[..., 1:]
+    best, free = heights, (answers.u > answers.low) & (answers.u < answers.high)
+    for _ in range(_ROUNDS):
+        if (close := answers.is_close(features @ best)).all():
+            break
+        misses = answers.misses(features @ heights)
+        heights = _solved(features, _weights(misses, 1) * ((misses != 0) | free), answers.u)
+        better = answers.errors(features @ heights) < answers.errors(features @ best)
+        best = torch.where(better & ~close, heights, best)
+    return best[..., 0]
+
+
+def fit_gains(inputs: Tensor, u: Tensor, rate: Tensor, bounds: Tensor, key: ops.Key) -> Gains:
+    """From (n, m) controls, and Q's gradient at them."""
+    found, (mean, scale), (level, unit) = Gains(), _standardised(inputs), _standardised(u)
+    rate = rate.nan_to_num(0, 0, 0) * ((u <= bounds[0]) | (u >= bounds[1])) * (unit > 0)
+    parts = (u - level) * unit, rate * _standardised(rate)[1]
+    limits = torch.where(unit > 0, (bounds - level) * unit, 0).chunk(2)
+    z, answers = (inputs - mean) * scale, Answers(*(p.T[..., None] for p in (*parts, *limits)))
+    linear = _linear(z, answers)
+    found.hold(mean=mean, scale=scale, level=level, spread=torch.where(unit > 0, 1 / unit, 0))
+    found.hold(constant=linear[:1].clone(), linear=linear[1:].clone())
+    index = found.index(z)
+    if answers.is_close(index.T[..., None]).all():
+        return found
+    count = min(z.shape[1], _MOST_INPUTS, max(_LEAST_INPUTS, _INPUTS // u.shape[1]))
+    weight, bias = _units(count, u, key)
+    chosen = _chosen_inputs(z, index, answers.misses(index.T[..., None])[..., 0].T, count)
+    found.hold(inputs=chosen, weight=weight, bias=bias)
+    found.hold(index_scales=torch.cat(_standardised(index)))
+    size = max(1, _BLOCK // (len(z) * (count**2 + len(bias))))
+    blocks = zip(*(p.split(size) for p in (found.local(z).transpose(0, 1), *answers)), strict=True)
+    heights = [_heights(found.features(local), Answers(*some)) for local, *some in blocks]
+    found.hold(heights=torch.cat(heights))
+    return found

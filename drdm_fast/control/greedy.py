@@ -1,0 +1,111 @@
+"""Steering paths by the minimiser itself, before there is a stored control."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..paths.guide import StandIn, allows_slope, slope_of
+from ..problems.equation import Equation
+from .minimiser import Minimiser
+from .outlook import Later, Outlook
+
+_NUDGE = 1e-2  # of the points' spread: the difference that gives the slope of a g in NumPy
+_TURNING = 0.2  # the change of a control from which a step before the horizon is too long
+# A control in the diffusion stays within the range of all but the tails, and so much of it beyond.
+_TAIL, _ROOM = 0.05, 0.5
+_CLOSEST = 2**-14  # of the horizon: how near to it a step may begin
+
+
+def terminal_of(equation: Equation, x: Tensor) -> Later:
+    """g and its gradient, at points such as x."""
+    if allows_slope(equation.terminal, x) and equation.terminal.convert is None:
+        return lambda t, y: slope_of(equation.terminal, y)
+    nudges = (_NUDGE * (x.std(0) + _NUDGE * x.abs().mean(0)).nan_to_num(0) + 1e-30).diag()
+
+    def by_differences(t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        changes = [
+            equation.terminal(equation.confine(y + nudge))
+            - equation.terminal(equation.confine(y - nudge))
+            for nudge in nudges
+        ]
+        return equation.terminal(y), torch.cat(changes, 1) / (2 * nudges.diagonal())
+
+    return by_differences
+
+
+class Ahead(NamedTuple):
+    """What a control is chosen against: the value after a time h, which is known in a box."""
+
+    h: float
+    later: Later
+    box: Tensor | None = None
+
+
+@dataclass
+class Greedy(StandIn):
+    """Takes the best control against `ahead(t)`, for paths that all have the same time.
+
+    It keeps each control for `patience` of the time that it looked ahead.
+    """
+
+    ahead: Callable[[float], Ahead] = field(kw_only=True)
+    patience: float = 0.0
+    _minimiser: Minimiser = field(default_factory=Minimiser)
+    _last: tuple[float, float, Tensor] | None = None  # from when and until when it is kept
+
+    def control(self, t: Tensor, x: Tensor, slope: Callable[..., Tensor] | None = None) -> Tensor:
+        now, u = float(t[0]), super().control(t, x)
+        if self._last is not None and len(self._last[2]) == len(x):
+            since, until, u = self._last
+            if since < now < until or now >= self.equation.horizon:
+                return u
+        h, later, box = self.ahead(now)
+        gambles = self.equation.dynamics.diffusion.reads_argument
+        # Heun's step has a term in u², which would outrun any noise if no box stopped it.
+        stencil = h * (gambles and box is None)
+        u = self._minimiser(Outlook(self.equation, later, t, x, h, box, stencil), u)
+        if gambles:
+            # Where the value ahead is flat or bends the wrong way, a few paths would gamble all.
+            low, high = u.nan_to_num(0).quantile(u.new_tensor([_TAIL, 1 - _TAIL]), 0)
+            u = u.clamp(low - _ROOM * (high - low), high + _ROOM * (high - low))
+        self._last = now, now + self.patience * h, u
+        return u
+
+
+def first_guide(equation: Equation, x: Tensor, stiffness: float) -> Greedy:
+    """Before any value is known: the best control against g, as if the horizon were nearer.
+
+    It looks as far ahead as one step can follow the drift. x are points at which g may be called.
+    """
+    later, longest = terminal_of(equation, x), equation.horizon / max(1.0, stiffness)
+
+    def ahead(t: float) -> Ahead:
+        return Ahead(max(min(longest, equation.horizon - t), _CLOSEST * longest), later)
+
+    return Greedy(equation, ahead=ahead, patience=0.25 if stiffness < 4 else 0.75)
+
+
+def closing_marks(equation: Equation, x: Tensor, h: float, ratio: float) -> list[float]:
+    """Times that crowd toward the horizon, each nearer by the ratio, where steps of h would not do.
+
+    Under a steep g the best control changes like 1/(T − t), until its own cost takes over. That
+    shows at the points x, as a last control that depends on the length of the last step.
+    """
+    later, minimiser, horizon = terminal_of(equation, x), Minimiser(), equation.horizon
+    u, size, gap = equation.resting.expand(len(x), -1), 0 * equation.resting[0], h
+    while gap > _CLOSEST * horizon:
+        outlook = Outlook(equation, later, equation.full(len(x), horizon - gap), x, gap)
+        u, longer = minimiser(outlook, u), u
+        size = size.maximum(u.abs().mean(0))
+        changes = (u - longer).abs().mean(0) / size
+        if gap < h and not changes.nan_to_num(0, 0, 0).mean() > _TURNING:
+            break
+        gap /= 2
+    marks: list[float] = []
+    left = h / (1 - ratio) * ratio
+    while gap < h / 2 and left > gap:
+        marks, left = [*marks, horizon - left], left * ratio
+    return marks

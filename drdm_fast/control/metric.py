@@ -1,0 +1,86 @@
+"""The shape of an outlook in u that its points share: each control's size, and their coupling."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..problems.traits import MOST_DENSE
+from .outlook import Outlook
+
+_ROWS = 5  # points at which the curvature is measured
+_ENERGY = 1e-2  # of v's scale: what a probe's move should cost, if it were kept up to the horizon
+_ROUNDS, _STRIDE = 8, 100.0  # of changing the probes' lengths, and by how much at most in one
+_SEPARATE = 0.3  # the coupling up to which each control may take steps of its own length
+_FLATTEST = 1e-4  # the least curvature along any direction, beside that along the axes
+
+
+def value_and_rate(outlook: Outlook, u: Tensor) -> tuple[Tensor, Tensor]:
+    """Q, which is infinite where it is undefined, and its gradient in u."""
+    with torch.enable_grad():
+        u = u.detach().requires_grad_()
+        value = outlook(u)
+        rate = torch.zeros_like(u)
+        if value.requires_grad:
+            (rate,) = torch.autograd.grad(value.sum(), u, materialize_grads=True)
+    return value.detach().nan_to_num(torch.inf, torch.inf, torch.inf), rate
+
+
+class Metric(NamedTuple):
+    """The Hessian in u is about `coupling` scaled by 1/√lengths on both sides.
+
+    Attributes:
+        sizes: (1, m), for each control a change that matters.
+        lengths: (1, m), the inverse curvature along each control.
+        coupling, inverse: (m, m) with a unit diagonal, and its inverse; None if it is slight.
+        mixing: the largest sum of one control's couplings with the others.
+        blind: some control had no effect at all, so that its size is a guess.
+    """
+
+    sizes: Tensor
+    lengths: Tensor
+    coupling: Tensor | None
+    inverse: Tensor | None
+    mixing: float
+    blind: bool
+
+    @staticmethod
+    def of(outlook: Outlook, u: Tensor, scale: float) -> "Metric":
+        """By differences of the gradient near u, whose lengths adapt to any units."""
+        (low, high), m, energy = outlook.equation.bounds, u.shape[1], _ENERGY * scale
+        rows = ((torch.arange(_ROWS, device=u.device) + 0.5) * (len(u) / _ROWS)).long()
+        # Beyond some hundred controls, they are all moved at once and taken to be separate.
+        moves = torch.eye(m).to(u) if m <= MOST_DENSE else u.new_ones(1, m)
+        origin, many = u[rows][:, None], outlook[rows.repeat_interleave(len(moves))]
+        rate = value_and_rate(outlook[rows], u[rows])[1].nan_to_num(0, 0, 0)[:, None]
+        inward, half = torch.where(high - origin < origin - low, -1, 1), (high - low) / 2
+        guess = origin.abs().amax((0, 1))
+        guess = sizes = torch.where(guess > 0, guess, half.nan_to_num(posinf=1.0)).minimum(half)
+        for turn in range(_ROUNDS):
+            value, steeper = value_and_rate(many, (origin + inward * sizes * moves).flatten(0, 1))
+            change = steeper.masked_fill(value.isinf(), torch.nan).view(_ROWS, -1, m) - rate
+            change = change * sizes * (inward.mT if len(moves) == m else inward)
+            change = change.double().nan_to_num(torch.inf, torch.inf, torch.inf)
+            bends = change.diagonal(dim1=1, dim2=2) if len(moves) == m else change[:, 0]
+            bends = bends.abs().median(0).values
+            factor = (energy / bends).sqrt().clamp(1 / _STRIDE, _STRIDE).to(u)
+            wanted = (sizes * factor).minimum(half)
+            if turn == _ROUNDS - 1 or (wanted / sizes).log().abs().max() < 1:
+                break
+            sizes = wanted
+        # Where Q is linear in a control, one step should be able to cross its whole range.
+        slopes = rate.abs().amax((0, 1)).double()
+        bends = bends.maximum(slopes * sizes * (sizes / half) / 2)
+        known = (bends > 0) & bends.isfinite()
+        sizes, bends = torch.where(known, sizes, guess), torch.where(known, bends, energy)
+        lengths, blind = (sizes.double().square() / bends).to(u)[None], not bool(known.all())
+        if len(moves) == 1:
+            return Metric(sizes[None], lengths, None, None, 0.0, blind)
+        coupling = (change.median(0).values / bends.outer(bends).sqrt()).nan_to_num(0, 0, 0)
+        coupling = ((coupling + coupling.T) / 2).clamp(-1, 1).fill_diagonal_(1)
+        if (mixing := float(coupling.abs().sum(1).max()) - 1) < _SEPARATE:
+            return Metric(sizes[None], lengths, None, None, mixing, blind)
+        heights, axes = torch.linalg.eigh(coupling)
+        heights = heights.abs().clamp(min=_FLATTEST)
+        coupling, inverse = ((axes * each @ axes.T).to(u) for each in (heights, 1 / heights))
+        return Metric(sizes[None], lengths, coupling, inverse, mixing, blind)

@@ -1,0 +1,102 @@
+"""The best control at many points, for any form of problem."""
+
+import torch
+from torch import Tensor
+
+from .descent import FIRST_ROUNDS, ROUNDS, Descent, begun, descend, scale_of
+from .metric import Metric, value_and_rate
+from .outlook import Outlook
+
+_USUAL = 2.0  # the rounds that a point may need on average before the metric is doubted
+_FEW = 4  # controls, up to which other local minima are looked for
+_STARTS, _SCOUTS = 8, 128  # from which they are, and at how many points first
+_LONGEST_WAIT = 64  # calls between two such searches, once the waits have doubled
+_CLEARLY = 30.0  # times the saving at which a descent ends: a gain that shows another minimum
+_DECADES = 2.5  # from the metric's sizes up, over which the starts of an unbounded control range
+# Multiples of these fill a cube of up to four dimensions evenly.
+_IRRATIONAL = 0.6180339887, 0.4142135624, 0.7320508076, 0.6457513111
+
+
+def _best_of_neighbours(outlook: Outlook, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """For each point, its own control or one from the rows beside it, with Q and its gradient.
+
+    So a minimum that one point has found spreads to the others for which it is better.
+    """
+    rows, choices = (
+        torch.arange(len(u), device=u.device),
+        torch.cat([u, u.roll(1, 0), u.roll(-1, 0)]),
+    )
+    value, rate = value_and_rate(outlook[rows.repeat(3)], choices)
+    best = value.view(3, -1).argmin(0) * len(u) + rows
+    return choices[best], value[best], rate[best]
+
+
+class Minimiser:
+    """Serves a series of similar outlooks, such as those of one sweep's steps.
+
+    It remembers the metric, each point's step lengths, and whether it has met several minima.
+
+    Attributes:
+        unsettled: (n, 1), where the last call ran out of rounds.
+    """
+
+    def __init__(self) -> None:
+        self._metric: Metric | None = None
+        self._lengths: Tensor | None = None
+        self._calls, self._doubted, self.several = 0, False, False
+        self._measure_at, self._patience, self._search_at, self._wait = 0, 1, 0, 2
+        self.unsettled = torch.zeros(0)
+
+    @torch.no_grad()
+    def __call__(self, outlook: Outlook, u: Tensor) -> Tensor:
+        """The (n, m) best controls, from a guess of them."""
+        if self.several:
+            u, value, rate = _best_of_neighbours(outlook, u)
+        else:
+            value, rate = value_and_rate(outlook, u)
+        if value.isinf().any():
+            u = torch.where(value.isinf(), outlook.equation.resting, u)
+            value, rate = value_and_rate(outlook, u)
+        if self._metric is None or (self._doubted and self._calls >= self._measure_at):
+            scale = float(scale_of(value, outlook.share)[1]) or 1.0
+            self._metric, self._lengths = Metric.of(outlook, u, scale), None
+            self._measure_at, self._patience = self._calls + self._patience, 2 * self._patience
+        metric, lengths, rounds = self._metric, self._lengths, ROUNDS
+        if lengths is None or len(lengths) != len(u):
+            lengths, rounds = metric.lengths, FIRST_ROUNDS
+        state = descend(outlook, metric, begun(outlook, u, lengths, value, rate), rounds)
+        if u.shape[1] <= _FEW and self._calls >= self._search_at:
+            state, found = self._searched(outlook, metric, state)
+            self.several, self._wait = self.several or found, min(2 * self._wait, _LONGEST_WAIT)
+            self._search_at = self._calls + self._wait
+        self._doubted = metric.blind or float(state.spent.mean()) > _USUAL
+        self._patience, self.unsettled = self._patience if self._doubted else 1, state.going
+        self._lengths, self._calls = state.lengths, self._calls + 1
+        return state.u
+
+    def _starts(self, outlook: Outlook, metric: Metric) -> Tensor:
+        """(starts, m), new ones at every call: all over finite bounds, and on them."""
+        (low, high), resting = outlook.equation.bounds, outlook.equation.resting
+        numbers = torch.arange(_STARTS, dtype=torch.float64) + _STARTS * self._calls + 1
+        shares = (numbers[:, None] * numbers.new_tensor(_IRRATIONAL[: len(low)]) % 1).to(low)
+        signed = 2 * shares - 1
+        far = resting + metric.sizes * signed.sign() * 10 ** (_DECADES * signed.abs())
+        within = low + (high - low) * (0.5 + 0.7 * signed)
+        return torch.where(within.isfinite(), within, far).clamp(low, high)
+
+    def _searched(self, outlook: Outlook, metric: Metric, state: Descent) -> tuple[Descent, bool]:
+        """The best of descents from several starts, and whether any point gained by it."""
+        starts, n = self._starts(outlook, metric), len(state.u)
+        everyone = torch.arange(n, device=starts.device)
+        scouts = everyone[self._calls % -(-n // _SCOUTS) :: -(-n // _SCOUTS)]
+        for rows in [scouts, everyone] if n > _SCOUTS else [everyone]:
+            many, u = outlook[rows.repeat(_STARTS)], starts.repeat_interleave(len(rows), 0)
+            tried = begun(many, u, metric.lengths, *value_and_rate(many, u))
+            tried, own = descend(many, metric, tried, ROUNDS), state.at(rows)
+            best = tried.value.view(_STARTS, -1).argmin(0) * len(rows) + everyone[: len(rows)]
+            rounding = 16 * torch.finfo(own.value.dtype).eps * tried.value[best].abs()
+            gains = (own.value - tried.value[best] > _CLEARLY * own.enough + rounding)[:, 0]
+            if not gains.any():
+                return state, False
+            state = state.updated(rows[gains], tried.at(best[gains]))
+        return state, True

@@ -1,0 +1,176 @@
+"""What a control is chosen by: the cost of holding it for one step, plus the value after that."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..problems.equation import Equation
+from ..problems.traits import MOST_DENSE
+
+# v and ∇v at the ends of steps, from the (n, 1) times at which the steps begin and those ends.
+Later = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+
+# How far beyond a box, as a share of its width, the value's rise is twice the linear one. The
+# second keeps a control in the diffusion from gambling on what lies beyond.
+_DOUBLING, _STRICTLY = 0.25, 1e-3
+_MOST_COLUMNS = 64  # of a σ that reads u, since v is evaluated twice for each
+
+
+def too_large(equation: Equation) -> str:
+    """Why the best control cannot be found at thousands of points and stored, or "" if it can."""
+    if max(equation.dim, equation.control_dim) > MOST_DENSE:
+        return f"a control problem with more than {MOST_DENSE} coordinates or controls"
+    diffusion = equation.dynamics.diffusion
+    if diffusion.reads_argument and min(equation.dim, diffusion.noise_dim) > _MOST_COLUMNS:
+        return f"a control in a diffusion with more than {_MOST_COLUMNS} independent noises"
+    return ""
+
+
+def beyond(slope: Tensor, excess: Tensor, box: Tensor, sense: int, strict: bool = False) -> Tensor:
+    """(n, 1): how v is taken to change from the box in which it is known to points outside it.
+
+    It follows its slope and bends toward the worse, so that no control gains by going far out.
+    """
+    rise, width = slope * excess, (box[1] - box[0]).clamp(min=1e-30)
+    bend = rise.abs() / _DOUBLING
+    bend = bend + (sense * rise).relu() / _STRICTLY if strict else bend
+    return torch.addcmul(rise, bend, excess.abs() / width, value=sense).sum(1, keepdim=True)
+
+
+class Move(NamedTuple):
+    """A step without noise. Taking it is worth paid + keep·v(y)."""
+
+    y: Tensor
+    paid: Tensor
+    keep: Tensor | None = None
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """Q(u) = h·cost + E v(x + μh + σ√h ξ) at n points, times T/h, and negated for a maximum.
+
+    The step is implicit: u meets v's slope where it arrives. So the best u cannot overshoot,
+    however cheap the control is. Noise that u does not scale is left out: a sweep adds half of it
+    before this step and half after, which is of second order in h (Strang's splitting).
+
+    Attributes:
+        t, x: where the steps begin. x may be in float64 when the run is not.
+        later: None if v counts by the `tilt` alone. Q is then T times the Hamiltonian.
+        box: (2, d), the corners of the box in which `later` can be trusted.
+        stencil: for a step that stands for an instant, the time whose noise spans the differences
+            that give v's curvature.
+        tilt: (n, d), added to v's gradient.
+        price: (n, m), added to Q's gradient in u.
+    """
+
+    equation: Equation
+    later: Later | None
+    t: Tensor
+    x: Tensor
+    h: float
+    box: Tensor | None = None
+    stencil: float = 0.0
+    tilt: Tensor | None = None
+    price: Tensor | None = None
+
+    @property
+    def share(self) -> float:
+        """Of Q, that is of the size of v."""
+        return 1.0 if self.later is None else self.h / self.equation.horizon
+
+    def __getitem__(self, rows: Tensor) -> "Outlook":
+        tilt, price = (None if part is None else part[rows] for part in (self.tilt, self.price))
+        return replace(self, t=self.t[rows], x=self.x[rows], tilt=tilt, price=price)
+
+    def priced(self, price: Tensor) -> "Outlook":
+        return replace(self, price=price)
+
+    def _inside(self, y: Tensor) -> Tensor:
+        """The nearest points at which the problem's functions may be called."""
+        y = y if self.box is None else y.clamp(self.box[0], self.box[1])
+        return self.equation.confine(y.to(self.equation.dtype))
+
+    def _reflected(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor | float]:
+        """A step into a reflecting edge slides along it, and pays the flux for what it loses."""
+        edge = self.equation.edge
+        if edge is None or edge.stops:
+            return y, 0.0
+        posed = y.to(t.dtype)
+        denied = posed - edge.region.confine(posed)
+        if not callable(edge.data) and not edge.data:
+            return y - denied, 0.0
+        return y - denied, (denied.norm(dim=1, keepdim=True)[None] * edge.at(t, posed[None]))[0]
+
+    def moved(self, u: Tensor) -> Move:
+        """By Heun's step with the trapezoid rule, or for an instant by Euler's."""
+        equation, t, y, h = self.equation, self.t, self.x, self.h
+        dynamics, source, x, middle = equation.dynamics, equation.source, y.to(t.dtype), t + h / 2
+        if (drift := dynamics.drift(middle, x, u)) is not None:
+            y = y.add(drift, alpha=h)
+            if dynamics.drift_reads_point and not self.stencil:
+                y = y.add(dynamics.drift(middle, self._inside(y), u) - drift, alpha=h / 2)  # type: ignore[operator]
+        if self.stencil or not source.reads_point:
+            paid = -h * source(middle, x, u, None)
+        else:
+            paid = (source(t, x, u, None) + source(t + h, self._inside(y), u, None)) * (-h / 2)
+        if self.tilt is not None and drift is not None:
+            paid = paid + h * (self.tilt * drift).sum(1, keepdim=True)
+        if (
+            (edge := equation.edge) is None
+            or self.later is None
+            or dynamics.diffusion.reads_argument
+        ):
+            return Move(y, paid)
+        if not edge.stops or self.stencil:
+            y, flux = self._reflected(t, y)
+            return Move(y, paid + flux)
+        before, after = (edge.region.distance(z.to(t.dtype)) for z in (x, y))
+        keep = after >= 0
+        share = torch.where(keep, 1, before.relu() / torch.where(keep, 1, before.relu() - after))
+        y = self.x.lerp(y, share.to(y.dtype))
+        data = (0 * t + edge.at(t + share * h, y.to(t.dtype)[None])).view_as(t)
+        return Move(y, share * paid + ~keep * data, keep)
+
+    def _value(self, t: Tensor, y: Tensor, tame: bool) -> Tensor:
+        """v at any points, as a function with the right gradient."""
+        equation, edge, box = self.equation, self.equation.edge, self.box
+        with torch.no_grad():
+            z = y.nan_to_num(0, 0, 0)
+            z = z if box is None else z.clamp(box[0], box[1])
+            z = z if edge is None or not edge.stops else equation.confine(z.to(t.dtype)).to(z.dtype)
+            assert self.later is not None
+            value, slope = self.later(t, z)
+        if box is None:
+            return value + (slope * (y - z)).sum(1, keepdim=True)
+        strict = equation.dynamics.diffusion.reads_argument and edge is None and not tame
+        change = beyond(slope, y - z, box, equation.sense, strict)
+        if tame:
+            change = change * ((equation.sense * change >= 0) | ((y - z) == 0).all(1, keepdim=True))
+        return value + change
+
+    def _mean(self, centre: Tensor, u: Tensor, tame: bool) -> Tensor:
+        """E v, by Gauss and Hermite's three points along each of σ's columns."""
+        t, stencil, diffusion = self.t, self.stencil or self.h, self.equation.dynamics.diffusion
+        moves = diffusion.columns(t + self.h / 2, self.x.to(t.dtype), u, centre.dtype)
+        moves, t = (3 * stencil) ** 0.5 * moves, t.repeat(1 + 2 * len(moves), 1)
+        ends = torch.cat([centre[None], centre + moves, centre - moves])
+        y, flux = self._reflected(t, ends.flatten(0, 1))
+        values = (self._value(t, y, tame) + flux).view(len(ends), -1, 1)
+        return values[0] + (values[1:] - values[0]).sum(0) * (self.h / (6 * stencil))
+
+    def value(self, u: Tensor, tame: bool = False) -> Tensor:
+        """h·cost + E v. If it is `tame`, v is never better beyond the box than at its side."""
+        y, paid, keep = self.moved(u)
+        if self.later is None:
+            return paid
+        if self.equation.dynamics.diffusion.reads_argument:
+            return paid + self._mean(y, u, tame)
+        value = self._value(self.t, y, tame)
+        return paid + (value if keep is None else keep * value)
+
+    def __call__(self, u: Tensor) -> Tensor:
+        value = self.value(u) * (self.equation.sense * self.equation.horizon / self.h)
+        return value if self.price is None else value + (self.price * u).sum(1, keepdim=True)

@@ -1,0 +1,163 @@
+"""A lattice's steps under the best control, and the table of that control."""
+
+import torch
+from torch import Tensor
+
+from ...control.fitting import instant
+from ...control.greedy import terminal_of
+from ...control.minimiser import Minimiser
+from ...control.outlook import Later, Outlook, beyond
+from ...networks.policies import ControlTable
+from ...networks.swept import Table
+from ...problems.equation import Equation
+from ..backward import Slice, Steering, Terminal
+from ..schedule import Span
+from .grid import Lattice, Spline
+from .rules import fine_rule, small_rule
+from .step import Ends, Layer, Marching, Motion
+
+_ROWS = 2**17  # points at which the control is found at a time
+
+
+class Controlled(Marching):
+    """Noise that u does not scale comes in two halves, before and after the control's move.
+
+    Attributes:
+        controls: (n, m), held over the step from the nodes at the earliest time so far.
+    """
+
+    def __init__(self, equation: Equation, lattice: Lattice, dates: int) -> None:
+        super().__init__(equation, lattice, dates)
+        self.controls = equation.resting.expand(len(self.posed), -1)
+        self._minimiser, self._box = Minimiser(), torch.stack([lattice.low, lattice.high])
+        self._x = lattice.x if equation.region is None else self.posed.double()
+        self._before: list[Tensor] = []  # the controls of the two steps after that one
+        self._last: tuple[tuple[float, bool], Ends, Layer | None] | None = None
+
+    def _lengths(self, motion: Motion, h: float) -> Tensor | float:
+        """h, or less where the drift would overshoot an edge with values by more than the noise."""
+        edge, x = self.equation.edge, self.lattice.x.to(self.posed)
+        if edge is None or not edge.stops or motion.drift is None:
+            return h
+        end = x + h * motion.drift.to(x)
+        before, after = edge.region.distance(x), edge.region.distance(end)
+        noise = h**0.5 * (motion.columns * edge.region.normal(end)).sum(2, True).norm(dim=0)
+        stopped = (before >= 0) & (after < -noise)
+        return h * torch.where(stopped, (before + noise) / (before - after), 1)
+
+    def _noise(self, t: float, h: float, final: bool) -> tuple[Ends, Layer | None]:
+        """The ends of steps without drift, and the layer of nodes where they cross the edge."""
+        diffusion = self.equation.dynamics.diffusion
+        steady = isinstance(diffusion.sigma, Tensor) or diffusion.sigma.unread >= {"t", "u"}
+        if self._last is None or self._last[0] != (h, final) or not steady:
+            times, steer = self.equation.full(len(self.posed), t), Steering(self.controls)
+            motion = Motion(None, diffusion.columns(times, self.posed, steer.v, torch.float64))
+            rule = (fine_rule if final else small_rule)(len(motion.columns))
+            ends = self.ends(times, steer, motion, h, rule)
+            self._last = (h, final), ends, Layer.of(self, ends)
+        return self._last[1:]
+
+    def _ahead(self, later: Slice) -> Later:
+        if isinstance(later, Terminal):
+            return terminal_of(self.equation, self.posed)
+        return lambda t, y: later.value_and_slope(y)
+
+    def _mean(self, later: Slice, ends: Ends, t: float) -> Tensor:
+        """Of v at the ends. A control would seek a cost that stayed level beyond the lattice."""
+        assert ends.excess is not None
+        x, sense = ends.posed if isinstance(later, Terminal) else ends.x, self.equation.sense
+        values, (rows,) = later.value(x).double(), ends.excess.any(1).nonzero().T
+        if len(rows):
+            slope = self._ahead(later)(self.equation.full(len(rows), t), x[rows])[1]
+            change = beyond(slope, ends.excess[rows], self._box, sense)
+            values.index_add_(0, rows, (sense * change).nan_to_num(0, 0, 0).relu(), alpha=sense)
+        self.rows += len(values)
+        return (ends.weights @ ends.continued(values, ends.paid(self.equation, t))).T
+
+    def _held(self, values: Tensor, layer: Layer | None, t: float) -> Spline:
+        if layer is not None:
+            layer.mend(self.equation, self.lattice, t, values)
+        self.values = values
+        return self.lattice.spline(values)
+
+    def _outlook(self, later: Slice, span: Span) -> Outlook:
+        x = self.posed if isinstance(later, Terminal) else self._x
+        t, box = self.equation.full(len(x), span.t), self._box.to(x)
+        outlook = Outlook(self.equation, self._ahead(later), t, x, span.h, box)
+        guess = last = self.controls
+        if len(self._before) > 1 and not self._minimiser.several:
+            # The gentler of its last two changes, and none where it jumped or turned.
+            changes = last - self._before[1], self._before[1] - self._before[0]
+            trend = torch.stack([*changes, 0 * last]).median(0).values
+            guess = (last + trend).clamp(*self.equation.bounds)
+        self.controls, self._before = self._minimiser(outlook, guess), [*self._before[-1:], last]
+        return outlook
+
+    def _split(self, later: Slice, span: Span) -> Spline:
+        t, h = span.t, span.h
+        ends, layer = self._noise(t + 0.75 * h, h / 2, isinstance(later, Terminal))
+        if noisy := ends.weights.numel() > 1:
+            later = self._held(self._mean(later, ends, t + h), layer, t + h / 2)
+        later = self._held(
+            self._outlook(later, span).value(self.controls, tame=True).double(), None, t
+        )
+        self.rows += len(self.values)
+        if not noisy:
+            return later
+        ends, layer = self._noise(t + 0.25 * h, h / 2, False)
+        return self._held(self._mean(later, ends, t + h / 2), layer, t)
+
+    def earlier(self, later: Slice, span: Span) -> Spline:
+        equation, edge = self.equation, self.equation.edge
+        if not equation.dynamics.diffusion.reads_argument:
+            return self._split(later, span)
+        t, u = self._outlook(later, span).t + span.h / 2, self.controls
+        motion, rule = (
+            self.motion(t, Steering(u)),
+            fine_rule if isinstance(later, Terminal) else small_rule,
+        )
+        h = self._lengths(motion, span.h)
+        ends = self.ends(t, Steering(u), motion, h, rule(len(motion.columns)))
+        values = self._mean(later, ends, span.t + span.h) - h * equation.source(
+            t, self.posed, u, None
+        )
+        # No control can keep a path on the edge from stopping, so the layer is that of the noise.
+        layer = self._noise(span.t, span.h, False)[1] if edge is not None and edge.stops else None
+        return self._held(values, layer, span.t)
+
+
+def control_table(
+    equation: Equation,
+    lattice: Lattice,
+    times: list[float],
+    controls: Tensor,
+    several: bool = False,
+) -> ControlTable:
+    """From the (times, nodes, m) controls. With `several` minima, those between two may be poor."""
+    table, nodes = ControlTable(), [axis.nodes for axis in lattice.axes]
+    table.hold(
+        nodes=torch.cat([nodes[0].new_tensor(times), *nodes]), bounds=equation.bounds.clone()
+    )
+    table.hold(values=controls.view(len(times), *lattice.shape, -1))
+    if several:
+        some = controls.flatten(0, 1)[:: 1 + controls[..., 0].numel() // 2**16]
+        table.hold(jumps=(some.quantile(0.9, 0) - some.quantile(0.1, 0)) / 2)
+    return table
+
+
+def best_control(
+    equation: Equation, lattice: Lattice, value: Table, times: list[float], held: Tensor, h: float
+) -> ControlTable:
+    """At the times themselves, from the (times, nodes, m) controls that were held for a step."""
+    x, box = (
+        equation.confine(lattice.x.to(equation.dtype)),
+        torch.stack([lattice.low, lattice.high]),
+    )
+    count, found, minimiser = max(1, _ROWS // len(x)), [], Minimiser()
+    for some, guess in zip(x.new_tensor(times).split(count), held.split(count), strict=True):
+        t, points = some.repeat_interleave(len(x))[:, None], x.double().repeat(len(some), 1)
+        outlook = instant(equation, value.value_and_slope, t, points, h, box)
+        found.append(minimiser(outlook, guess.flatten(0, 1)))
+    return control_table(
+        equation, lattice, times, torch.cat(found).view_as(held), minimiser.several
+    )

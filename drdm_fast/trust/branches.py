@@ -1,0 +1,79 @@
+"""Points along fresh paths, and samples of v̂'s errors there from paths that branch off."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..paths.labels import label_paths, path_errors, plain, weighted
+from ..paths.residuals import residuals
+from ..paths.stepper import Point
+from .simulator import Simulator
+
+_ELEMENTS = 2**15  # coordinates in one step of the branching paths
+MOST_STARTS = 64  # from which paths set out
+
+
+def _branches(dim: int) -> int:
+    """The paths behind each sample of a point's errors."""
+    return 8 if dim <= 512 else 2
+
+
+class Remainder(NamedTuple):
+    """The part of v − v̂ that is of second order in v̂'s errors."""
+
+    shown: float = 0.0  # beyond the noise
+    size: float = 0.0  # that it may have
+
+
+class Stop(NamedTuple):
+    """The paths at one time."""
+
+    point: Point
+    weight: Tensor  # (n, 1): of an error here in the value at the path's start
+    h: float  # of the step from here
+    key: ops.Key  # for paths that branch off
+
+
+def stops(simulator: Simulator, x: Tensor, count: int, key: ops.Key) -> Iterator[Stop]:
+    """At so many evenly spaced times, on paths from some of the starting points x."""
+    dim, grid = simulator.equation.dim, simulator.grid(0.0, 1)
+    rows = max(2, min(MOST_STARTS, _ELEMENTS // (_branches(dim) * dim)))
+    starts = x[(torch.arange(rows, device=x.device) * len(x)) // rows]
+    times = (torch.arange(count).to(x) + 0.501) * (simulator.equation.horizon / count)
+    marks = (torch.searchsorted(grid.times.flatten(), times) - 1).tolist()
+    for leg, weight in weighted(residuals(simulator.stepper, grid, starts, key, gains=True)):
+        for n in (mark for mark in marks if 0 <= mark - leg.leg.first < len(leg.leg)):
+            j = n - leg.leg.first
+            point = leg.before.map(lambda column: column[j * rows :][:rows])  # noqa: B023
+            own = key._replace(purpose=ops.Purpose.REMAINDER, iteration=key.iteration + n)
+            yield Stop(point, weight[j], grid.lengths[n], own)
+
+
+def branch_errors(simulator: Simulator, point: Point, key: ops.Key) -> tuple[Tensor, Tensor]:
+    """Two independent samples each of the errors of v̂ and of ∇v̂: (2, n, 1) and (2, n, d)."""
+    equation, branches = simulator.equation, _branches(simulator.equation.dim)
+    x = point.x.repeat_interleave(2 * branches, 0)
+    grid, key = simulator.grid(float(point.t[0]), 1), key._replace(mirror=True)
+    steered = equation.control_dim or equation.source.needs_slope
+    if steered and simulator.traits.differentiable:
+        stepper = plain(simulator.stepper)
+        if stepper.renewed:  # Slopes are carried back through the steps that were really taken.
+            stepper = dataclasses.replace(stepper, renewed=False, feedback=True)
+        labels = label_paths(stepper, grid, x, key, gains=True)
+        assert labels.slope_errors is not None
+        errors = labels.errors[0], labels.slope_errors[0]
+    else:
+        errors = path_errors(simulator.stepper, grid, x, key), torch.zeros_like(x)
+    values, slopes = (e.view(len(point.x), 2, branches, -1).mean(2).transpose(0, 1) for e in errors)
+    return values, slopes
+
+
+def beyond_noise(samples: Tensor) -> float:
+    """Their mean, less the share of its square that their noise explains."""
+    mean, noise = float(samples.mean()), float(samples.std()) / len(samples) ** 0.5
+    return math.copysign(math.sqrt(max(mean**2 - noise**2, 0)), mean)

@@ -1,0 +1,103 @@
+"""What one more improvement of a control would save, along the control's own paths.
+
+The minimiser finds the best control against v̂, which shows how well the stored control follows v̂.
+Against the true cost of the stored control it would find another. Two independent samples of the
+difference between the gradients of those two give that part, without the bias of a squared sample.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..control.fitting import instant
+from ..control.metric import value_and_rate
+from ..control.minimiser import Minimiser
+from ..paths.guide import slope_of
+from ..paths.stepper import Point
+from .branches import Remainder, Stop, beyond_noise, branch_errors, stops
+from .simulator import Simulator
+
+_TIMES, _UNBRANCHED_TIMES = 4, 8
+_MOST_BATCHES, _CLEAR = 4, 3.0  # of paths; and the standard errors from which no more are needed
+
+
+def _prices(simulator: Simulator, stop: Stop) -> Tensor:
+    """(2, n, m): two samples of the error of Q's gradient in u, which the error of ∇v̂ causes."""
+    equation, (t, x, _, u, *_) = simulator.equation, stop.point
+    dynamics, key = equation.dynamics, stop.key
+
+    def slope_errors(y: Tensor) -> Tensor:
+        return branch_errors(simulator, Point(t, y), key)[1]
+
+    if dynamics.diffusion.reads_argument:
+        # The same paths from both ends of a mirrored step show the error of the curvature too.
+        xi = ops.noise(x, 2 * dynamics.diffusion.noise_dim, key._replace(first_path=2**30))
+        noises, root = xi.chunk(2, 1), stop.h**0.5
+        shocks = [root * dynamics.diffusion.times(t, x, u, xi) for xi in noises]
+        up, down = (
+            torch.stack(
+                [slope_errors(equation.confine(x + sign * s))[k] for k, s in enumerate(shocks)]
+            )
+            for sign in (1, -1)
+        )
+        errors, bends = (up + down) / 2, (up - down) / (2 * root)
+    else:
+        errors = slope_errors(x)
+
+    def effect(k: int, control: Tensor) -> Tensor:
+        drift = dynamics.drift(t, x, control)
+        total = 0 * errors[k] if drift is None else errors[k] * drift
+        if dynamics.diffusion.reads_argument:
+            total = total + bends[k] * dynamics.diffusion.times(t, x, control, noises[k])
+        return equation.sense * equation.horizon * total.sum(1, keepdim=True)
+
+    return torch.stack([slope_of(lambda control: effect(k, control), u)[1] for k in (0, 1)])  # noqa: B023
+
+
+def _savings(simulator: Simulator, starts: Tensor, key: ops.Key, branched: bool) -> Tensor:
+    """(paths, 1)."""
+    equation = simulator.equation
+    found = list(stops(simulator, starts, _TIMES if branched else _UNBRANCHED_TIMES, key))
+    columns = zip(*((stop.point.t, stop.point.x, stop.point.a) for stop in found), strict=True)
+    t, x, own = map(torch.cat, columns)
+    h, box = min(stop.h for stop in found), None
+    if equation.dynamics.diffusion.reads_argument:  # as far as one of the paths' own steps goes
+        reach = 2 * (h * equation.dynamics.diffusion.variances(t, x, own)).sqrt()
+        box = torch.stack([(x - reach).amin(0), (x + reach).amax(0)])
+    with ops.fixed_weights():
+        outlook, minimiser = (
+            instant(equation, simulator.model.value_and_slope, t, x, h, box),
+            Minimiser(),
+        )
+        best = minimiser(outlook, own)
+        # Q itself is lost in rounding over so short a step, so its gradient is integrated.
+        rates = [value_and_rate(outlook, best.lerp(own, share))[1] for share in (0.211, 0.789)]
+        saving = ((own - best) * (rates[0] + rates[1]) / 2).sum(1, keepdim=True).clamp(min=0)
+        if branched:
+            first, second = torch.cat([_prices(simulator, stop) for stop in found], 1)
+            better = minimiser(outlook.priced(first), best)
+            change = (own - best) * (first + second) + (best - better) * second
+            saving = saving + change.sum(1, keepdim=True) / 2
+    weights = torch.stack([stop.weight for stop in found])
+    return (weights * saving.nan_to_num(0, 0, 0).view_as(weights)).mean(0)
+
+
+@torch.no_grad()
+def regret(
+    simulator: Simulator, starts: Tensor, key: ops.Key, enough: float = math.inf
+) -> Remainder:
+    """Its mean over paths from the starts, with a noise below `enough` if a few batches allow.
+
+    Without `enough`, v̂ is taken to be right.
+    """
+    branched, paths = enough < math.inf and simulator.traits.differentiable, starts[:0, :1]
+    for batch in range(_MOST_BATCHES):
+        own = key._replace(iteration=key.iteration + (batch << 16))
+        paths = torch.cat([paths, _savings(simulator, starts.roll(batch, 0), own, branched)])
+        shown, noise = max(beyond_noise(paths), 0.0), float(paths.std()) / len(paths) ** 0.5
+        if not noise > max(enough, shown / _CLEAR):
+            break
+    # It is never negative, so where noise hides it, it is likelier of the noise's size than 0.
+    return Remainder(-simulator.equation.sense * shown, max(shown, noise))
