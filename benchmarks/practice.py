@@ -96,7 +96,7 @@ def main() -> None:
     header = "problem; seed; method; RE₁; its estimate; error ÷ best constant's; relative L₂"
     header += "; doubts; seconds"
     for group in GROUPS:
-        rows = {key: row for key, row in sorted(results.items()) if key.startswith(group)}
+        rows = {key: row for key, row in sorted(results.items()) if key.startswith(f"{group}/")}
         study.table(group, header.split("; "), (cells(*item) for item in rows.items()))
         # A tally of only some of a group's problems would leave out the slow and the hard ones.
         if group != "larger" and len({key.split("/")[1] for key in rows}) == len(GROUPS[group]):

@@ -9,9 +9,12 @@ from . import (
     few,
     fronts,
     many,
+    planning,
     prices,
     reported,
+    steering,
     unseen,
+    unseen_controls,
 )
 from .base import Case
 
@@ -24,6 +27,8 @@ GROUPS = {
     "few": few.CASES,
     "many": many.CASES,
     "reported": reported.CASES,
+    "steering": steering.CASES | planning.CASES,
+    "unseen_controls": unseen_controls.CASES,
     "edges": edges.CASES,
     "exercise": exercise.CASES,
 }

@@ -1,0 +1,104 @@
+"""The minimiser and the stored control, against minima that are known in closed form."""
+
+import math
+
+import pytest
+import torch
+
+import drdm_fast as drdm
+from drdm_fast import ops
+from drdm_fast.control.gains import fit_gains
+from drdm_fast.control.minimiser import Minimiser
+from drdm_fast.control.outlook import Outlook
+from drdm_fast.problems.equation import Equation
+
+
+def randn(*shape, seed=0):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed))
+
+
+def equation_of(dim, controls, **parts):
+    usual = {"drift": lambda t, x, u: u, "diffusion": 0.0, "terminal": lambda x: x.sum(1)}
+    problem = drdm.ControlProblem(
+        dim=dim, horizon=1.0, control_dim=controls, start=0.0, **usual | parts
+    )
+    return Equation(problem, torch.device("cpu"), torch.float32)
+
+
+def best(equation, slopes, later=None, h=0.01):
+    """Against a linear value with these slopes, or at these points against `later`."""
+    t, guess = equation.full(len(slopes), 0.0), equation.resting.expand(len(slopes), -1)
+    outlook = Outlook(equation, later, t, slopes, h, tilt=None if later else slopes)
+    return Minimiser()(outlook, guess)
+
+
+def assert_near(found, expected, share=0.02):
+    assert ((found - expected).norm(dim=0) < share * expected.norm(dim=0)).all()
+
+
+@pytest.mark.parametrize("controls", [3, 200])
+def test_cross_terms_and_units_that_differ(controls):
+    numbers, units = torch.arange(controls), torch.logspace(-6, 6, controls)
+    r, b = 0.9 ** (numbers - numbers[:, None]).abs(), randn(5, controls, seed=1)
+    equation = equation_of(
+        5,
+        controls,
+        drift=lambda t, x, u: (u / units) @ b.T,
+        running_cost=lambda t, x, u: ((u / units) @ r * (u / units)).sum(1) / 2,
+    )
+    p = randn(64, 5)
+    assert_near(best(equation, p) / units, -p @ b @ r.inverse())
+
+
+@pytest.mark.parametrize(
+    ("cost", "bounds", "answer"),
+    [
+        (lambda u: 0 * u, (-1.0, 2.0), lambda p: 0.5 - 1.5 * p.sign()),
+        (lambda u: u**4 / 4, None, lambda p: -p.sign() * p.abs() ** (1 / 3)),
+        (lambda u: u.square() / 2, (0.0, math.inf), lambda p: (-p).relu()),
+        (lambda u: u.exp() - 5 * u, None, lambda p: (5 - p).log()),
+    ],
+)
+def test_costs_and_bounds(cost, bounds, answer):
+    equation = equation_of(6, 6, control_bounds=bounds, running_cost=lambda t, x, u: cost(u).sum(1))
+    p = randn(256, 6)
+    assert_near(best(equation, p), answer(p), 0.03)
+
+
+def test_a_cost_that_is_undefined_on_its_bound():
+    cost = lambda t, x, u: -u.log().sum(1)  # noqa: E731
+    equation, p = equation_of(2, 2, control_bounds=(0, math.inf), running_cost=cost), randn(99, 2)
+    equation.resting = equation.resting + 1  # as the pilot moves it
+    assert_near(best(equation, p.exp()) * p.exp(), torch.ones_like(p))
+
+
+def test_the_better_of_two_local_minima_is_found():
+    def cost(u):
+        return (u.square() - 1).square()
+
+    equation = equation_of(1, 1, running_cost=lambda t, x, u: cost(u))
+    equation.resting, p, trials = equation.resting + 1, randn(300, 1), torch.linspace(-2, 2, 4001)
+    expected = trials[(cost(trials) + p * trials).argmin(1, keepdim=True)]
+    assert ((best(equation, p) - expected).abs() < 0.02)[p.abs() > 0.02].all()
+
+
+def test_a_control_in_the_diffusion():
+    """E (x + 0.1·u·h + 0.5·u·√h·ξ)² is least at u = −0.1·x/(0.25 + 0.01·h)."""
+    equation = equation_of(1, 1, drift=lambda t, x, u: 0.1 * u, diffusion=lambda t, x, u: 0.5 * u)
+    x = randn(50, 1)
+    assert_near(best(equation, x, lambda t, y: (y.square(), 2 * y), 0.1), -0.1 * x / 0.251)
+
+
+def test_a_cheap_control_does_not_overshoot():
+    equation = equation_of(3, 3, running_cost=lambda t, x, u: 1e-6 * u.square().sum(1))
+    x = randn(50, 3)
+    assert_near(best(equation, x, lambda t, y: (y.square().sum(1, True), 2 * y), 0.25), -4 * x)
+
+
+def test_a_stored_switch_holds_far_from_the_points_that_it_was_fitted_on():
+    inputs, bounds = randn(400, 40), torch.tensor([[0.0] * 10, [3.0] * 10])
+    rate = inputs[:, :10] - 0.5
+    gains = fit_gains(inputs, 3.0 * (rate < 0), rate, bounds, ops.Key())
+    others = randn(400, 40, seed=1) * torch.tensor([1.0] * 10 + [10.0] * 30)
+    wrong = gains.value(others).clamp(0, 3) != 3.0 * (others[:, :10] < 0.5)
+    assert wrong.float().mean() < 0.03
