@@ -126,6 +126,11 @@ def test_format_2_still_opens_and_resumes(name, tmp_path):
     arguments = (x,) if name == "elliptic" else (0.0, x)
     folder = shutil.copytree(stored / name, tmp_path / name)
     assert drdm.load(folder).value(*arguments).item() == pytest.approx(expected, abs=1e-5)
+    if control := json.loads((stored / "expected.json").read_text()).get(f"{name} u"):
+        assert drdm.load(folder).control(0.0, x)[0].tolist() == pytest.approx(control, abs=1e-5)
     (folder / "summary.json").unlink()
     resumed = drdm.solve(PROBLEMS[name], out=folder, resume=True)
-    assert resumed.value(*arguments).item() == pytest.approx(expected, abs=0.02)
+    if control:  # Its closing correction is measured anew, with what a better control would save.
+        assert resumed.control(0.0, x)[0].tolist() == pytest.approx(control, abs=1e-5)
+    else:
+        assert resumed.value(*arguments).item() == pytest.approx(expected, abs=0.02)
