@@ -43,7 +43,7 @@ class Model(nn.Module):
             else ValueNetwork(blueprint, config, generator, own)
         )
         if blueprint.policy:
-            self.control_network = POLICIES[blueprint.policy]()
+            self.control_network = POLICIES[blueprint.policy](blueprint.control_dim)
             self.follows_slope = isinstance(self.control_network, Feedback)
         elif self.follows_slope:
             self.control_network = SlopeFeedback(blueprint)

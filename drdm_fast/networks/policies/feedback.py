@@ -76,9 +76,9 @@ class Feedback(Timeline):
     bounds: Tensor
     resting: Tensor
 
-    def __init__(self) -> None:
+    def __init__(self, controls: int = 0) -> None:
         super().__init__()
-        self.hold(bounds=torch.zeros(0), resting=torch.zeros(0))
+        self.hold(bounds=torch.zeros(2, controls), resting=torch.zeros(1, controls))
 
     @property
     def width(self) -> int:

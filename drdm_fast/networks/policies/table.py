@@ -21,9 +21,10 @@ class ControlTable(Stored):
     bounds: Tensor
     jumps: Tensor
 
-    def __init__(self) -> None:
+    def __init__(self, controls: int = 0) -> None:
         super().__init__()
         self.hold(**{name: torch.zeros(0) for name in ControlTable.__annotations__})
+        self.hold(bounds=torch.zeros(2, controls))
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         sizes, shares = self.values.shape[:-1], []
