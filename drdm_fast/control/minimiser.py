@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ..spreading import IRRATIONAL
 from .descent import FIRST_ROUNDS, ROUNDS, Descent, begun, descend, scale_of
 from .metric import Metric, value_and_rate
 from .outlook import Outlook
@@ -13,8 +14,6 @@ _STARTS, _SCOUTS = 8, 128  # from which they are, and at how many points first
 _LONGEST_WAIT = 64  # calls between two such searches, once the waits have doubled
 _CLEARLY = 30.0  # times the saving at which a descent ends: a gain that shows another minimum
 _DECADES = 2.5  # from the metric's sizes up, over which the starts of an unbounded control range
-# Multiples of these fill a cube of up to four dimensions evenly.
-_IRRATIONAL = 0.6180339887, 0.4142135624, 0.7320508076, 0.6457513111
 
 
 def _best_of_neighbours(outlook: Outlook, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -78,7 +77,7 @@ class Minimiser:
         """(starts, m), new ones at every call: all over finite bounds, and on them."""
         (low, high), resting = outlook.equation.bounds, outlook.equation.resting
         numbers = torch.arange(_STARTS, dtype=torch.float64) + _STARTS * self._calls + 1
-        shares = (numbers[:, None] * numbers.new_tensor(_IRRATIONAL[: len(low)]) % 1).to(low)
+        shares = (numbers[:, None] * numbers.new_tensor(IRRATIONAL[: len(low)]) % 1).to(low)
         signed = 2 * shares - 1
         far = resting + metric.sizes * signed.sign() * 10 ** (_DECADES * signed.abs())
         within = low + (high - low) * (0.5 + 0.7 * signed)

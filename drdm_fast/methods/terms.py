@@ -6,15 +6,15 @@ from torch import Tensor
 from ..distributed import World
 from ..networks.features.base import ridge_solve
 from ..networks.value import LEVEL_TERMS, ValueNetwork
+from ..spreading import GOLDEN
 
-_GOLDEN = 0.6180339887  # Its multiples spread evenly over [0, 1).
 _TIMES = 6  # of each path. Its labels at neighbouring times are nearly the same.
 _LONGEST = 1.5  # step along a direction, which is 1 if its Gram matrix is exact
 
 
 def _some_times(count: int, iteration: int) -> list[int]:
     """The first, and a changing selection that is spread over the others."""
-    phase = iteration * _GOLDEN % 1
+    phase = iteration * GOLDEN % 1
     later = (1 + int((k + phase) * (count - 1) / (_TIMES - 1)) for k in range(_TIMES - 1))
     return sorted({0, *later})
 

@@ -36,6 +36,7 @@ BASICS: dict[str, Any] = {
     "progress": True,
 }
 LATTICE_DIMENSIONS = 3  # Beyond them, a sweep fits features on paths.
+_FITTED_STEPS = 3  # at least, since a fitted control is stored at two times or more
 _GPU_STEP = 2**23  # coordinates in one step on one GPU, which should outlast launching its kernels
 
 
@@ -169,7 +170,7 @@ def resolve(
         settings["gradient_weight"] = 0.0
     if "paths" in chosen:
         settings["minibatches"] = math.gcd(settings["minibatches"], max(1, config.paths // ranks))
-    if chosen.get("time_steps", 3) < 3:  # A fitted control is stored at two times or more.
+    if chosen.get("time_steps", math.inf) < _FITTED_STEPS:
         settings["fitted_control"] = False
     resolved = Config(**settings | chosen)
     unit = batch_unit(resolved, method, ranks)
@@ -250,7 +251,7 @@ def _check(config: Config, equation: Equation, traits: Traits, method: str) -> N
             not equation.control_dim
             or too_large(equation)
             or config.slope_feedback
-            or config.time_steps < 3
+            or config.time_steps < _FITTED_STEPS
         ),
     }
     for message, found in conflicts.items():

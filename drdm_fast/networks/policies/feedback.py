@@ -36,10 +36,6 @@ class Gains(Stored):
     bias: Tensor
     heights: Tensor
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.hold(**{name: torch.zeros(0) for name in Gains.__annotations__})
-
     def index(self, z: Tensor) -> Tensor:
         return torch.addmm(self.constant, z, self.linear)
 

@@ -23,7 +23,6 @@ class ControlTable(Stored):
 
     def __init__(self, controls: int = 0) -> None:
         super().__init__()
-        self.hold(**{name: torch.zeros(0) for name in ControlTable.__annotations__})
         self.hold(bounds=torch.zeros(2, controls))
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """What a backward sweep leaves in a model, in the value network's place."""
 
+import inspect
 from typing import Any, ClassVar
 
 import torch
@@ -7,7 +8,15 @@ from torch import Tensor, nn
 
 
 class Stored(nn.Module):
-    """A module whose buffers take their shapes and types from the state that is loaded into it."""
+    """A module whose buffers take their shapes and types from the state that is loaded into it.
+
+    Each attribute that its class annotates as a Tensor begins as an empty buffer.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        kinds = inspect.get_annotations(type(self))
+        self.hold(**{name: torch.zeros(0) for name, kind in kinds.items() if kind is Tensor})
 
     def hold(self, **tensors: Tensor) -> None:
         for name, tensor in tensors.items():

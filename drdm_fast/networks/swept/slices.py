@@ -46,7 +46,6 @@ class Fit(Stored):
     def __init__(self, summaries: Summaries | None = None) -> None:
         super().__init__()
         self.summaries = summaries or Summaries()
-        self.hold(**{name: torch.zeros(0) for name in Fit.__annotations__})
 
     def standardised(self, y: Tensor) -> Tensor:
         return (self.summaries(y) - self.mean) * self.gain

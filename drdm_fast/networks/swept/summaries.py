@@ -45,10 +45,6 @@ class Summaries(Stored):
     extremes: Tensor
     middle: Tensor
 
-    def __init__(self) -> None:
-        super().__init__()
-        self.hold(**{name: torch.zeros(0) for name in Summaries.__annotations__})
-
     def axis(self, x: Tensor) -> ops.Axis:
         return ops.Axis(x, self.center, self.inverse_scale / REACH)
 

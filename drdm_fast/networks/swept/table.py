@@ -27,8 +27,7 @@ class Table(Swept):
 
     def __init__(self) -> None:
         super().__init__()
-        empty = torch.zeros(0)
-        self.hold(coefficients=empty, cells=empty, counts=empty.long(), stopping=empty)
+        self.hold(counts=self.counts.long())
         self._counts: list[int] = []
         self.register_load_state_dict_post_hook(Table._read_counts)
 

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...spreading import IRRATIONAL
+
 _FINE_POINTS = {1: 128, 2: 64, 3: 32}
 _TURN = [[0, 0.2, 0.45], [0, 0, 0.3], [0, 0, 0]]  # radians, in each plane
 
@@ -60,7 +62,7 @@ def fine_rule(q: int) -> Rule:
         return product_rule(0)
     count = _FINE_POINTS[q]
     # Evenly spread in the unit cube: steps of 1/count, and multiples of two irrational numbers.
-    steps = torch.tensor([1 / count, 0.6180339887, 0.4142135624][:q], dtype=torch.float64)
+    steps = torch.tensor([1 / count, *IRRATIONAL][:q], dtype=torch.float64)
     half = torch.special.ndtri((torch.arange(count // 2)[:, None] + 0.5) * steps % 1)
     xi = torch.cat([half, -half])
     xi = xi @ torch.linalg.inv(torch.linalg.cholesky(xi.T @ xi / count)).T

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ... import ops
 from ...paths.stepper import Stepper
+from ...spreading import GOLDEN
 from ..backward import is_steered
 from ..schedule import Span
 
@@ -20,7 +21,6 @@ _NEARBY = 1 / 16  # of the horizon: noise for so long scatters starts that were 
 # which over the horizon is this share of their spread.
 _JITTER, _SOME = 0.15, 256  # and the paths that measure that spread
 _MIXED, _SHIFT = 4, 0.3  # One path in so many is shifted in time, by up to this share of the steps.
-_GOLDEN = 0.6180339887  # Its multiples spread evenly over [0, 1).
 _FAR = 5.0  # times the size of each coordinate on earlier paths, in the root mean square
 
 
@@ -104,7 +104,7 @@ class Paths:
         """
         x, (times, count, _) = self.at(number), self._shifted.shape
         rows = torch.arange(count, device=x.device)
-        shifts = ((rows * _GOLDEN % 1 - 0.5) * (2 * _SHIFT * times)).round().long()
+        shifts = ((rows * GOLDEN % 1 - 0.5) * (2 * _SHIFT * times)).round().long()
         return x.index_copy(
             0, rows * _MIXED, self._shifted[(number + shifts).clamp(0, times - 1), rows]
         )

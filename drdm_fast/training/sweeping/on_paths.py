@@ -35,9 +35,11 @@ class OnPaths(Sweeping):
         super().__init__(trainer)
         self.passes = Passes(self.task())
         self.best: tuple[Assessment, Model] | None = None
+        self.last_judged: Outcome | None = None
 
     def _judged(self, outcome: Outcome) -> Assessment:
         self.install()
+        self.last_judged = self.outcome
         trainer, changes = self.trainer, self.checking(outcome.steps)
         simulator = trainer.simulator(dataclasses.replace(self.config, **changes))
         step = step_work(trainer.equation) / trainer.machine.speed
@@ -123,7 +125,7 @@ class OnPaths(Sweeping):
                 break
             if not self._planned(found.estimated_error, noise):
                 break
-        if self.outcome is not None and (self.best is None or self.outcome.strayed):
+        if self.outcome is not None and self.outcome is not self.last_judged:
             self._judged(self.outcome)
         if self.best is None:
             return None
