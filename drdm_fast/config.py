@@ -23,6 +23,8 @@ class Spec:
     def check(self, name: str, value: Any) -> Any:
         """The value as a plain Python one."""
         if self.type is str:
+            if name == "features" and isinstance(value, list | tuple):
+                value = ",".join(map(str, value)) or "none"
             text = str(value).removeprefix("torch.")
             if self.choices and text.lower() not in self.choices:
                 raise unknown(name, text, self.choices)

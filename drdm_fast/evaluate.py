@@ -60,7 +60,7 @@ def _evaluate(argv: Sequence[str] | None) -> int:
     if arguments.problem:
         wanted = Identity(arguments.problem, summary["dim"], summary["param"])
         solution = load(arguments.folder, find_problem(wanted)[0])
-    x, times, carried = read_table(arguments.points, summary["dim"])
+    x, times, carried, description = read_table(arguments.points, summary["dim"])
     if times is not None and (arguments.time is not None or summary["kind"] == "elliptic"):
         other = "an elliptic solution has no time" if arguments.time is None else "so does --time"
         raise InputError(f"{arguments.points} has a column that gives the time, and {other}")
@@ -85,6 +85,7 @@ def _evaluate(argv: Sequence[str] | None) -> int:
         writer.writerow(
             [_inert(cells[row]) for _, cells in carried] + [digits % x for x in numbers]
         )
+    print(description, file=sys.stderr)
     if out is None:
         sys.stdout.write(text.getvalue())
     else:

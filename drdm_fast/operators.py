@@ -14,7 +14,7 @@ from torch import Tensor
 from . import ops
 from .config import Config
 from .errors import InputError
-from .problems.callbacks import Callback, Inspection
+from .problems.callbacks import Callback
 from .problems.definitions import Function, ParabolicProblem
 from .problems.equation import Equation
 from .problems.validation import as_tensor, require_count, require_positive
@@ -48,7 +48,7 @@ class _Draws:
                 f" not {tuple(self.x.shape)} and ({len(t)},)"
             )
         self.t, self.h, self.samples = t.expand(len(self.x), 1), h, samples
-        self.v = Callback("fn", fn, ("t", "x"), ((), (1,)), Inspection())
+        self.v = Callback.of("fn", fn, "tx")
         self.key = ops.Key(
             law.seed, paths=len(self.x), jump=law.jump * (law.noise == "three-point")
         )

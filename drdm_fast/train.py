@@ -21,8 +21,8 @@ from .errors import InputError
 from .problems.validation import require_count
 from .solution import Solution
 from .solution.lines import trust_lines
-from .storage import run_folder
-from .storage.config_file import UNNAMED, Identity, read_config
+from .storage import guard
+from .storage.config_file import UNNAMED, Identity, is_stored_config, read_config
 from .training.solve import is_leader, run
 
 _COMMON = "tolerance", "effort", "max_seconds", "seed", "device", "method"
@@ -90,6 +90,24 @@ def _identity(arguments: argparse.Namespace, base: Identity) -> Identity:
     )
 
 
+def _stored_identity(folder: Path, named: str | None) -> Identity | None:
+    """The problem of the run that is being resumed. With a `named` one, there need be none yet."""
+    begun = [folder, *guard.repeated_runs(folder).values()]
+    paths = [run / guard.CONFIG for run in begun if is_stored_config(run / guard.CONFIG)]
+    if not paths and named is None:
+        raise InputError(
+            f"cannot resume: {folder} is not a run folder. Name a problem to begin a run there"
+        )
+    if not paths:
+        return None
+    identity = read_config(paths[0])[0]
+    if is_file(identity.problem) and named is None:
+        raise InputError(
+            f"a folder never causes code to run: name {identity.problem} on the command line"
+        )
+    return identity
+
+
 def _new_folder(identity: Identity) -> Path:
     name = re.sub(r".*/|\.py", "", identity.problem or UNNAMED).replace(":", "-")
     candidates = (Path("runs", f"{name}-d{identity.dim}-{k}") for k in itertools.count(1))
@@ -130,12 +148,8 @@ def _train(argv: Sequence[str] | None) -> int:
     require_count("repeat", count)
     if resume and out is None:
         raise InputError("--resume needs --out, the folder of the run")
-    if resume and base.problem is None and Path(out, run_folder.CONFIG).exists():
-        base = read_config(Path(out, run_folder.CONFIG))[0]
-        if is_file(base.problem) and arguments.problem is None:
-            raise InputError(
-                f"a folder never causes code to run: name {base.problem} on the command line"
-            )
+    if resume and base.problem is None:
+        base = _stored_identity(Path(out), arguments.problem) or base
     problem, identity = find_problem(_identity(arguments, base))
     folder, solutions = Path(out) if out else _new_folder(identity), []
 

@@ -40,10 +40,14 @@ def canonical_name(name: str) -> str:
     raise unknown("problem", name, _BUILDERS)
 
 
+def builder(name: str) -> Callable[..., Problem]:
+    return _BUILDERS[canonical_name(name)][0]
+
+
 def describe(name: str) -> tuple[str, dict[str, Any]]:
     """A line about the problem, and its parameters with their defaults."""
-    builder, description = _BUILDERS[name]
-    parameters = inspect.signature(builder).parameters.values()
+    build, description = _BUILDERS[name]
+    parameters = inspect.signature(build).parameters.values()
     return description, {p.name: p.default for p in parameters if p.name != "dim"}
 
 
@@ -56,4 +60,4 @@ def get(name: str, /, dim: int = 100, **parameters: Any) -> Problem:
     known = describe(name)[1]
     for parameter in parameters.keys() - known.keys():
         raise unknown(f"parameter of {name}", parameter, known)
-    return _BUILDERS[name][0](dim=int(dim), **parameters)
+    return builder(name)(dim=int(dim), **parameters)

@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from .. import problems
+from ..catalogue import builder
 from ..errors import InputError, unknown
 from ..problems.definitions import Problem
 from ..problems.validation import require_count
 from ..storage.config_file import UNNAMED, Identity
+from .parameters import read_parameters
 
 
 def is_file(name: str | None) -> bool:
@@ -29,7 +31,9 @@ def find_problem(wanted: Identity) -> tuple[Problem, Identity]:
             "these settings are for a problem defined in Python: name it as FILE.py:NAME"
         )
     if not is_file(name):
-        problem = problems.get(name, wanted.dim or 100, **wanted.param)
+        problem = problems.get(
+            name, wanted.dim or 100, **read_parameters(builder(name), wanted.param)
+        )
         return problem, Identity.of(problem)
     file, _, attribute = name.rpartition(":")
     if not file.endswith(".py"):
@@ -62,7 +66,9 @@ def _from_file(path: Path, attribute: str, wanted: Identity) -> Problem:
     found: Any = getattr(module, attribute)
     if callable(found):
         takes_dim = wanted.dim is not None and "dim" in inspect.signature(found).parameters
-        found = found(**wanted.param, **({"dim": wanted.dim} if takes_dim else {}))
+        found = found(
+            **read_parameters(found, wanted.param), **({"dim": wanted.dim} if takes_dim else {})
+        )
     elif wanted.param:
         raise InputError(f"{attribute} is not a function, so it takes no --param")
     if not isinstance(found, Problem):

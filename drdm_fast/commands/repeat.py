@@ -6,9 +6,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ..config import Config
+from ..config import Config, overridden
 from ..solution import Solution
-from ..storage import run_folder
+from ..storage import guard, run_folder
+from ..storage.config_file import read_config
 from ..training.solve import is_leader
 
 
@@ -20,13 +21,19 @@ def repeat(
     resume: bool,
 ) -> list[str]:
     """Run each seed in a folder of its own, and return the lines that sum them up."""
-    seeds = range(config.seed or 0, (config.seed or 0) + count)
-    folders = [folder / f"seed-{seed}" for seed in seeds]
-    if is_leader() and (not resume or (folder / run_folder.CONFIG).exists()):
-        for target in folder, *folders:
-            run_folder.require_vacant(target)
+    begun = guard.repeated_runs(folder) if resume else {}
+    first = min(begun, default=0) if config.seed is None else config.seed
+    seeds = range(first, first + count)
+    folders = [guard.seed_folder(folder, seed) for seed in seeds]
+    if is_leader():
+        guard.admit_repeats(folder, seeds, resume)
+    # Seeds that had not begun take the settings of one that had.
+    later = config
+    for path in list(begun.values())[:1]:
+        later = overridden(read_config(path / guard.CONFIG)[1], config)
     runs = [
-        run_one(dataclasses.replace(config, seed=s), f) for s, f in zip(seeds, folders, strict=True)
+        run_one(dataclasses.replace(config if seed in begun else later, seed=seed), target)
+        for seed, target in zip(seeds, folders, strict=True)
     ]
     summaries = [solution.summary for solution in runs]
     figures = [_figures(summary) for summary in summaries]
@@ -37,7 +44,6 @@ def repeat(
     if is_leader():
         from ..storage.plots import write_plots  # Importing matplotlib takes a second.
 
-        write_plots(folder, [solution.history for solution in runs], summaries)
         shared = {
             name: summaries[0][name]
             for name in ("format_version", "problem", "dim", "method", "backend")
@@ -45,6 +51,7 @@ def repeat(
         run_folder.write_summary(
             folder, shared | {"runs": [f.name for f in folders], "mean": mean, "std": deviation}
         )
+        write_plots(folder, [solution.history for solution in runs], summaries)
     return [
         f"{name}: mean {mean[name]:.3g}, std {deviation[name]:.2g} over {count} seeds"
         for name in mean

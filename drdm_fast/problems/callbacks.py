@@ -1,18 +1,22 @@
 """Calls a user's function and checks what comes back."""
 
-import inspect
-import numbers
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import InputError, TrainingError
+from .independence import dependent_row
 from .reading import reads
+from .results import SCALAR, Results, Shapes
+from .signatures import Call, read_signature
+
+# A function may change its arguments in place, so it is given copies. For an x of more numbers than
+# this, that would cost time: it then gets them only in its first calls, or if it has changed one.
+_ALWAYS_COPIED, _WATCHED_CALLS = 2**14, 4
 
 
 class NonFiniteError(TrainingError):
@@ -31,65 +35,114 @@ class Inspection:
     active: bool = False
     found: NonFiniteError | None = None  # kept for later, so that the ranks stay in step
     surveying: bool = False  # callbacks find out which arguments they read
+    probing: bool = False  # and whether their rows are independent
 
 
 @dataclass
 class Callback:
-    """`fn` with a checked result. `shapes` lists what may follow n, with -1 for any size."""
+    """`fn` with protected arguments and a checked result.
 
-    name: str
-    fn: Callable[..., Tensor]
+    Attributes:
+        parameters: the names of the arguments that the solver passes, in their order.
+        call: those that `fn` is given.
+        convert: what a `fn` that turned out to use NumPy needs done to its arguments.
+        unread: those of t, x, v and u that a survey showed it to ignore.
+    """
+
+    fn: Callable[..., Any]
     parameters: tuple[str, ...]
-    shapes: tuple[tuple[int, ...], ...]
-    inspection: Inspection
-    omitted: tuple[str, ...] = ()  # parameters that fn is not given
-    numpy_allowed: bool = False  # fn is data, whose gradient the solver can do without
-    convert: Callable[[Tensor], Any] | None = None  # for a fn that turned out to use NumPy
-    unread: frozenset[str] = frozenset()  # those of t, x, v and u that a survey showed it to ignore
+    call: Call
+    results: Results
+    inspection: Inspection = field(default_factory=Inspection)
+    convert: Callable[[Tensor], Any] | None = None
+    unread: frozenset[str] = frozenset()
+
+    def __post_init__(self) -> None:
+        self.name = self.results.name
+        self._places = [self.parameters.index(name) for name in self.call.names]
+        self._x = self.parameters.index("x")
+        self._calls, self._overwrites, self._may_round = 0, False, True
+
+    @staticmethod
+    def of(name: str, fn: Callable[..., Any], parameters: Sequence[str]) -> "Callback":
+        """A scalar function that is no part of an equation."""
+        call = read_signature(name, fn, parameters)
+        return Callback(fn, tuple(parameters), call, Results(name, SCALAR))
 
     @property
     def reads_argument(self) -> bool:
         return not self.unread & {"v", "u"}
 
     def __call__(self, *arguments: Tensor) -> Tensor:
-        x, names = arguments[self.parameters.index("x")], self.parameters
-        if self.omitted:
-            arguments = tuple(
-                a for a, n in zip(arguments, names, strict=True) if n not in self.omitted
+        result, inspection = self._evaluate(*arguments), self.inspection
+        if inspection.active and inspection.found is None:
+            self._inspect(result, {self.parameters[k]: arguments[k] for k in self._places})
+        if inspection.surveying and not self.results.arrays:
+            self.unread = frozenset(
+                name
+                for k, name in enumerate(self.parameters)
+                if name in ("t", "x", "v", "u")
+                and (k not in self._places or not reads(self._unprotected, arguments, k))
             )
-            names = tuple(name for name in names if name not in self.omitted)
+        if inspection.probing and dependent_row(self._evaluate, arguments) is not None:
+            raise InputError(self._mixes_rows())
+        return result
+
+    def _evaluate(self, *arguments: Tensor) -> Tensor:
+        x, given = arguments[self._x], [arguments[k] for k in self._places]
         try:
-            result = self._call(arguments)
+            result = self._call(given, x.numel())
+            if x.dtype is torch.float64 and self._may_round:
+                self._require_precision(result, given)
         except (InputError, TrainingError, MemoryError, torch.OutOfMemoryError):
             raise
         except Exception as error:
-            given = zip(names, arguments, strict=True)
-            call = ", ".join(f"{name} {tuple(value.shape)}" for name, value in given)
-            raise InputError(
-                f"{self.name}, called with {call}, raised {type(error).__name__}: {error}"
-            ) from error
-        result = self.checked(result, x.shape[0], x.dtype, x.device)
-        if self.inspection.active and self.inspection.found is None:
-            self._inspect(result, dict(zip(names, arguments, strict=True)))
-        if self.inspection.surveying and not self.numpy_allowed:
-            self.unread = frozenset(
-                name
-                for name in {"t", "x", "v", "u"}.intersection(self.parameters)
-                if name not in names or not reads(self.fn, arguments, names.index(name))
-            )
+            raise InputError(self._raised(error, given)) from error
+        return self.results.read(result, x.shape[0], x.dtype, x.device)
+
+    def _unprotected(self, *arguments: Tensor) -> Tensor:
+        x, result = arguments[self._x], self._apply([arguments[k] for k in self._places])
+        return self.results.read(result, x.shape[0], x.dtype, x.device)
+
+    def _apply(self, given: Sequence[Any]) -> object:
+        if not self.call.keywords:
+            return self.fn(*given)
+        count = len(self.call.positional)
+        return self.fn(*given[:count], **dict(zip(self.call.keywords, given[count:], strict=True)))
+
+    def _protected(self, given: list[Tensor], size: int) -> object:
+        """`size` is x's, and is no int while torch.export traces."""
+        self._calls += 1
+        if type(size) is not int or torch.is_inference_mode_enabled():
+            return self._apply([each.clone() for each in given])
+        watched = self._calls <= _WATCHED_CALLS
+        copied = watched or self._overwrites or size <= _ALWAYS_COPIED
+        copied = copied or any(each.is_inference() for each in given)
+        passed = [each.clone() for each in given] if copied else given
+        versions = [each._version for each in passed]
+        result = self._apply(passed)
+        if versions != [each._version for each in passed]:
+            self._overwrites = True
+            if not copied:
+                raise InputError(
+                    f"{self.name} changed an argument in place, which it had not done before, and"
+                    " so spoiled the paths. Begin it with x = x.clone()"
+                )
+        # A change through x.numpy() leaves the version as it was.
+        self._overwrites |= self.results.arrays and not isinstance(result, Tensor)
         return result
 
-    def _call(self, arguments: tuple[Tensor, ...]) -> object:
+    def _call(self, given: list[Tensor], size: int) -> object:
         if self.convert is not None:
-            return self.fn(*map(self.convert, arguments))
+            return self._apply([self.convert(each.clone()) for each in given])
         try:
-            return self.fn(*arguments)
+            return self._protected(given, size)
         except (RuntimeError, TypeError, AttributeError) as error:
-            if not self.numpy_allowed or not arguments[0].is_cpu:
+            if not self.results.arrays or not all(each.is_cpu for each in given):
                 raise
             for convert in Tensor.detach, lambda x: x.detach().numpy():
                 try:
-                    result = self.fn(*map(convert, arguments))
+                    result = self._apply([convert(each.clone()) for each in given])
                 except Exception:  # The first error is the one to report.
                     continue
                 self.convert = convert
@@ -103,46 +156,39 @@ class Callback:
                 return result
             raise error
 
-    def checked(
-        self, result: object, rows: int, dtype: torch.dtype, device: torch.device
-    ) -> Tensor:
-        if (
-            type(result) is Tensor
-            and result.dtype is dtype
-            and (shape := result.shape)[1:] in self.shapes
-            and len(shape) > 1
-            and shape[0] == rows
-            and result.device == device
-        ):
-            return result
-        if isinstance(result, np.ndarray) and self.numpy_allowed:
-            result = torch.tensor(result, device=device)
-        number = isinstance(result, numbers.Real) and not isinstance(result, bool)
-        if number and ((1,) in self.shapes):
-            return torch.full((rows, 1), float(result), dtype=dtype, device=device)  # type: ignore[arg-type]
-        if not isinstance(result, Tensor):
-            raise InputError(f"{self.name} must return a torch.Tensor, not {type(result).__name__}")
-        tail = tuple(result.shape[1:])
-        fits = tail in self.shapes or (*tail[:-1], -1) in self.shapes
-        if result.shape[:1] != (rows,) or not fits:
-            raise InputError(self._wrong_shape(tuple(result.shape), rows))
-        if result.device != device:
-            raise InputError(f"{self.name} returned a tensor on {result.device}, not on {device}")
-        if result.dtype != dtype:
-            if result.is_complex() or (dtype == torch.float64 and result.is_floating_point()):
-                raise InputError(f"{self.name} returned {result.dtype} in a {dtype} run")
-            result = result.to(dtype)
-        return result if tail else result[:, None]
+    def _require_precision(self, result: object, given: list[Tensor]) -> None:
+        """Refuse float32 that was computed from float64 arguments. A mask or a constant is fine."""
+        if not isinstance(result, Tensor) or result.dtype is torch.float64 or self.convert:
+            return
+        with torch.enable_grad():
+            tracked = self._apply([each.detach().requires_grad_().clone() for each in given])
+        if isinstance(tracked, Tensor) and tracked.requires_grad:
+            raise InputError(f"{self.name} returned {result.dtype} in a {torch.float64} run")
+        self._may_round = False
 
-    def _wrong_shape(self, shape: tuple[int, ...], rows: int) -> str:
-        allowed = " or ".join(str((rows, *tail)).replace("-1", "q") for tail in self.shapes)
-        message = f"{self.name} returned shape {shape} for {rows} points; expected {allowed}"
-        if shape == (rows, rows):
+    def _raised(self, error: Exception, given: list[Tensor]) -> str:
+        named = zip(self.call.names, given, strict=True)
+        call = ", ".join(f"{name} {tuple(value.shape)}" for name, value in named)
+        message = f"{self.name}, called with {call}, raised {type(error).__name__}: {error}"
+        for name in self.call.defaulted[:1] if "NoneType" in message else ():
             message += (
-                ". An (n,) term was probably combined with an (n, 1) one: t and v are (n, 1),"
-                " so reduce with keepdim=True"
+                f". Its parameter {name} kept its default, since it is not named"
+                f" {' or '.join(self.parameters)}"
             )
         return message
+
+    def _mixes_rows(self) -> str:
+        shared = self.results.shared
+        found = (
+            f"{self.name} gives a result for one point that depends on the other points of the call"
+            if shared is None
+            else f"{self.name} returned shape {shared}, one result for all points, but it differs"
+            " from point to point"
+        )
+        return (
+            f"{found}. Each row has its own t and x: reduce over dim=1, take a coordinate as"
+            " x[:, 0], and branch with torch.where, not with `if`"
+        )
 
     def _inspect(self, result: Tensor, arguments: dict[str, Tensor]) -> None:
         if result.detach().sum().isfinite():
@@ -179,45 +225,16 @@ class Binder:
     inspection: Inspection = field(default_factory=Inspection)
 
     def bind(
-        self, name: str, fn: Any, parameters: Sequence[str], shapes: Any = ((), (1,))
+        self, name: str, fn: Any, parameters: Sequence[str], shapes: Shapes = SCALAR
     ) -> Callback:
         argument = "u" if self.control_dim else "v"
         names = tuple(argument if each == "a" else each for each in parameters)
-        omitted: tuple[str, ...] = () if self.timed else ("t",)
-        function: Callable[..., Any] = fn if callable(fn) else lambda *_: float(fn)
-        if argument in names and _leaves_out(
-            name, function, [n for n in names if n not in omitted]
-        ):
-            omitted += (argument,)
-        return Callback(name, function, names, shapes, self.inspection, omitted)
+        function: Callable[..., Any] = fn if callable(fn) else lambda x: float(fn)
+        call = read_signature(name, function, [n for n in names if self.timed or n != "t"])
+        return Callback(function, names, call, Results(name, shapes), self.inspection)
 
     def data(self, name: str, fn: Any, parameters: Sequence[str]) -> Callback:
+        """A function whose gradient the solver can do without, so that it may use NumPy."""
         callback = self.bind(name, fn, parameters)
-        callback.numpy_allowed = True
+        callback.results.arrays = True
         return callback
-
-
-def _leaves_out(name: str, fn: Callable[..., Any], offered: list[str]) -> bool:
-    """Whether fn takes one argument fewer than it is offered, which is then v or u."""
-    try:
-        signature = inspect.signature(fn)
-    except (TypeError, ValueError):
-        return False
-
-    def takes(count: int) -> bool:
-        try:
-            signature.bind(*range(count))
-        except TypeError:
-            return False
-        return True
-
-    if takes(len(offered)) or not takes(len(offered) - 1):
-        return False
-    kept = [each for each in offered if each not in "vu"]
-    for theirs, ours in zip(signature.parameters, kept, strict=False):
-        if theirs != ours and theirs in (*offered, "t"):
-            raise InputError(
-                f"{name} takes ({', '.join(signature.parameters)}), but would be given"
-                f" ({', '.join(kept)}). Write it as a function of ({', '.join(offered)})"
-            )
-    return True

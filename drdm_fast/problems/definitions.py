@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from ..errors import InputError
+from .bounds import read_bounds
 from .conditions import Flux
 from .conditions.exercise import SAME_TIME
 from .diffusion import Diagonal, Matrix, Product
@@ -14,7 +15,6 @@ from .domains import Shape
 from .starts import check_start
 from .validation import (
     constant,
-    interval,
     require_callable,
     require_count,
     require_positive,
@@ -66,6 +66,13 @@ class Problem:
     domain: Shape | None = None
     boundary: Any = None
     _catalogue: Catalogue | None = field(default=None, init=False, repr=False)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A built-in problem that is changed is built in no longer."""
+        changed = name in self.__dataclass_fields__ and value is not getattr(self, name, value)
+        super().__setattr__(name, value)
+        if changed and name != "_catalogue":
+            self._catalogue = None
 
     def __post_init__(self) -> None:
         require_count("dim", self.dim)
@@ -193,17 +200,7 @@ class ControlProblem(EvolutionProblem):
         _require_function_or_number("running_cost", self.running_cost)
         if self.maximize not in (True, False):
             raise InputError(f"maximize must be True or False, not {self.maximize!r}")
-        self._bounds()
-
-    def _bounds(self) -> Tensor:
-        bounds = (
-            (-float("inf"), float("inf")) if self.control_bounds is None else self.control_bounds
-        )
-        try:
-            low, high = bounds
-        except (TypeError, ValueError) as error:
-            raise InputError("control_bounds must be a pair (low, high)") from error
-        return interval("control_bounds", low, high, self.control_dim, infinite=True)
+        read_bounds(self.control_bounds, self.control_dim, warn=True)
 
 
 @dataclass(kw_only=True, eq=False)

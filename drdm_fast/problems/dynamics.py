@@ -11,6 +11,7 @@ from .. import ops
 from .callbacks import Binder, Callback
 from .diffusion import Diagonal, Matrix, Product
 from .domains.base import Spread
+from .results import vector_shapes
 from .validation import constant, row_vector
 
 Coefficient = Callback | Tensor
@@ -165,7 +166,7 @@ class Dynamics:
 
     def _field(self, name: str, value: Any) -> Coefficient:
         if callable(value):
-            return self._binder.bind(name, value, "txa", ((self._dim,), (1,)))
+            return self._binder.bind(name, value, "txa", vector_shapes(self._dim))
         return row_vector(name, value, self._dim).to(self._binder.like)
 
     def _explicit(self, form: Any, points: Callable[[], Tensor]) -> Diagonal | Matrix | Product:
@@ -173,7 +174,7 @@ class Dynamics:
             return form
         if not callable(form):
             return Matrix(form) if constant("diffusion", form).ndim == 2 else Diagonal(form)
-        x, shapes = points(), ((self._dim,), (1,), (self._dim, -1))
+        x, shapes = points(), (*vector_shapes(self._dim), (self._dim, -1))
         t = x.new_zeros(len(x), 1)
         a = x.new_zeros(len(x), self._binder.control_dim or 1)
         sigma = self._binder.bind("diffusion", form, "txa", shapes)(t, x, a)
@@ -184,7 +185,8 @@ class Dynamics:
         if isinstance(form, Diagonal):
             return Diffusion(self._field("diffusion", form.fn), dim)
         if isinstance(form, Product):
-            return _Implicit(bind("diffusion", form.fn, [*"txa", "xi"], ((dim,),)), form.noise_dim)
+            shapes = vector_shapes(1) if dim == 1 else ((dim,),)
+            return _Implicit(bind("diffusion", form.fn, [*"txa", "xi"], shapes), form.noise_dim)
         if callable(form.a):
             return _Dense(bind("diffusion", form.a, "txa", ((dim, -1),)), 0)
         matrix = constant("diffusion", form.a).to(self._binder.like)

@@ -12,10 +12,11 @@ from torch import Tensor
 
 from .. import ops
 from ..errors import InputError
+from .bounds import read_bounds
 from .callbacks import Binder, Callback
 from .conditions import Dirichlet, Edge, Exercise, Flux, Reflection
 from .definitions import ControlProblem, EvolutionProblem, ParabolicProblem, Problem
-from .domains import Region
+from .domains import DomainRegion, Region
 from .dynamics import Dynamics
 from .source import Source
 from .starts import Everywhere, Start, bind_start
@@ -42,8 +43,9 @@ class Equation:
         self.timed, self.horizon, self.control_dim = isinstance(problem, EvolutionProblem), 1.0, 0
         self.sense = 1
         if isinstance(problem, ControlProblem):
-            self.control_dim, self.bounds = problem.control_dim, problem._bounds().to(like)
-            self.bounded = bool(problem._bounds().isfinite().any())
+            bounds = read_bounds(problem.control_bounds, problem.control_dim)
+            self.control_dim, self.bounds = problem.control_dim, bounds.to(like)
+            self.bounded = bool(bounds.isfinite().any())
             self.resting = like.new_zeros(1, self.control_dim).clamp(*self.bounds)
             self.sense = -1 if problem.maximize else 1
         binder = self._binder = Binder(like, self.timed, self.control_dim)
@@ -56,6 +58,8 @@ class Equation:
         self.edge: Edge | None = None
         if problem.domain is not None:
             self.region = problem.domain._region(self.dim).to(like)
+            if isinstance(self.region, DomainRegion):
+                self.region.function.inspection = binder.inspection
             self.edge = self._edge(self.region, problem.boundary)
         catalogue = problem._catalogue
         start = (paper_start and catalogue and catalogue.paper_start) or problem.start
@@ -111,14 +115,21 @@ class Equation:
     def full(self, rows: int, value: float) -> Tensor:
         return torch.full((rows, 1), value, device=self.device, dtype=self.dtype)
 
-    @contextlib.contextmanager
-    def surveyed(self) -> Iterator[None]:
+    def surveyed(self) -> contextlib.AbstractContextManager[None]:
         """Have the callbacks that are called inside find out which arguments they read."""
-        self._binder.inspection.surveying = True
+        return self._switched_on("surveying")
+
+    def probed(self) -> contextlib.AbstractContextManager[None]:
+        """Have those that are called inside raise InputError if they mix their rows."""
+        return self._switched_on("probing")
+
+    @contextlib.contextmanager
+    def _switched_on(self, flag: str) -> Iterator[None]:
+        setattr(self._binder.inspection, flag, True)
         try:
             yield
         finally:
-            self._binder.inspection.surveying = False
+            setattr(self._binder.inspection, flag, False)
 
     @contextlib.contextmanager
     def inspected(self) -> Iterator[None]:

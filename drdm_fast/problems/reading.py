@@ -38,11 +38,11 @@ def reads(function: Callable[..., Tensor], arguments: Sequence[Tensor], position
 
     Comparing results alone would miss a dependence that happens to vanish at the values tried.
     """
-    given = list(arguments)
-    given[position] = given[position].clone()
+    given = [each.clone() for each in arguments]
     with _Watch(given[position]) as watch:
         result = function(*given)
     if watch.touched:
         return True
-    given[position] = torch.full_like(given[position], torch.nan)
-    return not torch.as_tensor(result).equal(torch.as_tensor(function(*given)))
+    given = [each.clone() for each in arguments]
+    given[position].fill_(torch.nan)
+    return not result.equal(function(*given))

@@ -1,19 +1,25 @@
 """Where paths begin: at given points, at drawn ones, or all over a domain."""
 
 import contextlib
+import random
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from .. import ops
 from ..errors import InputError
-from .callbacks import Callback, Inspection
+from .callbacks import Inspection
 from .domains import Region, Shape
+from .results import Results, vector_shapes
+from .signatures import read_signature
 from .validation import constant
+
+_FEW = 16  # points that show whether two draws are the same
 
 
 class Start:
@@ -27,6 +33,10 @@ class Start:
     def layered(self, x: Tensor, key: ops.Key) -> Tensor:
         """Drawn points as starts of paths that must cover the whole of a domain."""
         return x
+
+    def follows_generator(self) -> bool:
+        """Whether its points depend on nothing but the generator that it is given."""
+        return True
 
 
 @dataclass
@@ -52,29 +62,60 @@ class Everywhere(Start):
         return self.region.layered(x, key) if self.by_default else x
 
 
-@dataclass
 class _Drawn(Start):
-    function: Callable[[int, torch.Generator], Tensor]
-    like: Tensor  # (1, d)
-    inspection: Inspection
+    """The global generators are seeded for each draw, and then put back."""
 
-    def draw(self, rows: int, total: int, key: ops.Key) -> Tensor:
-        device, dtype = self.like.device, self.like.dtype
+    def __init__(self, function: Callable[..., Any], like: Tensor, inspection: Inspection) -> None:
+        self.function, self.like, self.inspection = function, like, inspection
+        self.call = read_signature("start", function, ("n", "generator"))
+        shapes = vector_shapes(1) if like.shape[1] == 1 else (tuple(like.shape[1:]),)
+        self.results = Results("start", shapes, constants=False, arrays=True)
+
+    def _drawn(self, total: int, generator: torch.Generator) -> Any:
+        given = {"n": total, "generator": generator}
+        # Factories that name no device or type follow the run's.
+        place = contextlib.nullcontext() if self.like.is_cpu else self.like.device
         try:
-            # Factories that name no device or type follow the run's.
-            with contextlib.nullcontext() if self.like.is_cpu else device, _default_dtype(dtype):
-                points = self.function(total, key.generator(device))
+            with place, _default_dtype(self.like.dtype):
+                return self.function(
+                    *(given[name] for name in self.call.positional),
+                    **{name: given[name] for name in self.call.keywords},
+                )
         except Exception as error:
             raise InputError(
                 f"start(n, generator) raised {type(error).__name__}: {error}"
             ) from error
+
+    def draw(self, rows: int, total: int, key: ops.Key) -> Tensor:
+        device, dtype = self.like.device, self.like.dtype
+        generator = key.generator(device)
+        # A function that draws from both kinds of generator must not get the same numbers twice.
+        with _seeded(generator.initial_seed() + ("generator" in self.call.names), device):
+            points = self._drawn(total, generator)
         if isinstance(points, Tensor):
             points = points.detach().to(device, dtype)
-        check = Callback("start", self.function, (), (self.like.shape[1:],), self.inspection)
-        points = check.checked(points, total, dtype, device)
+        points = self.results.read(points, total, dtype, device)
         if self.inspection.active and not points.isfinite().all():
             raise InputError("start returned a non-finite point")
         return points[key.first_path :][:rows]
+
+    def follows_generator(self) -> bool:
+        def drawn(seed: int) -> Tensor:
+            with _seeded(seed, self.like.device):
+                return torch.as_tensor(self._drawn(_FEW, ops.Key().generator(self.like.device)))
+
+        return drawn(0).equal(drawn(1))
+
+
+class _Sampled(_Drawn):
+    """A torch distribution, of numbers or of points."""
+
+    def __init__(self, law: Distribution, like: Tensor, inspection: Inspection) -> None:
+        more = () if law.batch_shape + law.event_shape else like.shape[1:]
+        super().__init__(lambda n: law.sample((n, *more)), like, inspection)
+
+    def follows_generator(self) -> bool:
+        return True
 
 
 def check_start(start: Any, dim: int) -> None:
@@ -86,6 +127,7 @@ def check_start(start: Any, dim: int) -> None:
             raise InputError(f"start must draw numbers or ({dim},) vectors, not shape {shape}")
     elif not callable(start):
         shape = tuple(constant("start", start).shape)
+        shape += (1,) * (dim == 1 and len(shape) == 1)
         if shape and (len(shape) > 2 or shape[-1] != dim or 0 in shape):
             raise InputError(f"start must be ({dim},) or (k, {dim}), or a number, not {shape}")
 
@@ -95,20 +137,28 @@ def bind_start(start: Any, like: Tensor, inspection: Inspection) -> Start:
     if isinstance(start, Shape):
         return Everywhere(start._region(dim).to(like))
     if isinstance(start, Distribution):
-        return _Drawn(lambda n, generator: _sample(start, n, dim, generator), like, inspection)
+        return _Sampled(start, like, inspection)
     if callable(start):
         return _Drawn(start, like, inspection)
     points = constant("start", start).to(like)
     return _Points(points.reshape(-1, dim) if points.ndim else points.repeat(1, dim))
 
 
-def _sample(law: Distribution, rows: int, dim: int, generator: torch.Generator) -> Tensor:
-    """A distribution knows only the global generators, so they are seeded and then put back."""
-    gpus = [generator.device.index or 0] if generator.device.type == "cuda" else []
-    with torch.random.fork_rng(gpus):
-        for each in torch.default_generator, *(torch.cuda.default_generators[k] for k in gpus):
-            each.manual_seed(generator.initial_seed())
-        return law.sample((rows,) if law.batch_shape + law.event_shape else (rows, dim))
+@contextlib.contextmanager
+def _seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed the global generators of PyTorch, NumPy and Python for a while."""
+    gpus = [device.index or 0] if device.type == "cuda" else []
+    of_numpy, of_python = np.random.get_state(), random.getstate()
+    try:
+        with torch.random.fork_rng(gpus):
+            for each in torch.default_generator, *(torch.cuda.default_generators[k] for k in gpus):
+                each.manual_seed(seed)
+            np.random.seed(divmod(seed, 2**32))
+            random.seed(seed)
+            yield
+    finally:
+        np.random.set_state(of_numpy)
+        random.setstate(of_python)
 
 
 @contextlib.contextmanager

@@ -33,6 +33,8 @@ def checked_arguments(model: Model, t: Any, x: Any) -> tuple[Tensor, Tensor]:
         x = x.reshape(-1, blueprint.dim)
     if x.ndim != 2 or x.shape[1] != blueprint.dim:
         raise InputError(f"x must have shape (n, {blueprint.dim}), not {tuple(x.shape)}")
+    if len(x) == 1 and t.ndim and t.shape[1:] in ((), (1,)):
+        x = x.expand(len(t), -1)
     if t.shape not in ((), (1,), (1, 1), (len(x),), (len(x), 1)):
         raise InputError(f"t must be a number or have shape ({len(x)},), not {tuple(t.shape)}")
     for time in (

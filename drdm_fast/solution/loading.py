@@ -77,7 +77,8 @@ def read_solution(
                     f" {getattr(blueprint, name)!r}"
                 )
         model.attach(equation)
-        if given:
+        # Formats 1 and 2 kept a built-in problem's name even if the user had changed it.
+        if given or summary["format_version"] < 3:
             stored = run_folder.stored_fingerprint(folder, summary)
             changed = differences(stored, equation, run_pilot(equation, config.seed))
     return Solution(model.freeze(), equation, config, history, summary), changed

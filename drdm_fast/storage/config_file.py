@@ -1,5 +1,6 @@
 """TOML files of settings, which may also name the problem."""
 
+import re
 import tomllib
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -30,6 +31,11 @@ class Identity:
             return Identity(UNNAMED, problem.dim)
         return Identity(catalogue.name, problem.dim, catalogue.parameters)
 
+    @property
+    def short_name(self) -> str | None:
+        """Without a file's folder, which may move."""
+        return self.problem and re.split(r"[/\\]", self.problem)[-1]
+
 
 UNNAMED = "custom"  # a problem that was handed to solve() as an object
 
@@ -37,6 +43,11 @@ UNNAMED = "custom"  # a problem that was handed to solve() as an object
 def config_text(identity: Identity, config: Config) -> str:
     table = {"format_version": FORMAT_VERSION, "problem": identity.problem, "dim": identity.dim}
     return tomli_w.dumps({**table, **given(config), "param": identity.param})
+
+
+def is_stored_config(path: Path) -> bool:
+    """Whether a run wrote it. A user's own settings have no format version."""
+    return path.is_file() and b"format_version" in read_bytes(path).replace(b"\0", b"")
 
 
 def read_config(path: Path) -> tuple[Identity, Config, dict[str, Any]]:

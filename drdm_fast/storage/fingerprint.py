@@ -6,10 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import ops
-from ..paths.guide import StandIn
 from ..problems.equation import Equation
 from ..tuning.pilot import Pilot
+from ..tuning.samples import sampled_parts
 from ..tuning.steering import rms
 
 _TOLERANCE = 1e-4  # of a part's size; back ends and processors differ by less
@@ -26,42 +25,21 @@ def moments(x: Tensor | float | None) -> list[float]:
 
 @torch.no_grad()
 def fingerprint(equation: Equation, pilot: Pilot) -> dict[str, Any]:
-    """Every callback is called on the pilot's paths, with arguments away from any special value."""
+    """Every callback is called on the pilot's paths."""
     every = 1 + pilot.x.numel() // _ELEMENTS
     t, x = (c.flatten(0, 1)[::every] for c in (pilot.t, pilot.x))
-    key, guide = ops.Key(purpose=ops.Purpose.PILOT, iteration=3), StandIn(equation)
-    dynamics, source = equation.dynamics, equation.source
-    if equation.control_dim:
-        a = guide.control(t, x)
-        a = (a + ops.noise(x, a.shape[1], key)).clamp(*equation.bounds)
-    else:
-        a = guide.value(t, x) + ops.noise(x, 1, key)
-    xi = ops.noise(x, dynamics.diffusion.noise_dim, key._replace(first_step=1))
-    drift = dynamics.drift(t, x, a)
-    parts = {
-        "start": pilot.x[0],
-        "drift": torch.zeros_like(x) + (0 if drift is None else drift),
-        "diffusion": dynamics.diffusion.times(t, x, a, xi),
-        "source or running cost": source(t, x, a, source.forcing(t, x)),
-        "gradient_source": source.of_slope(t, x, a, x.cos()) if source.needs_slope else None,
-        "terminal": equation.terminal(x) if equation.timed else None,
+    parts = {"start": pilot.x[0], **sampled_parts(equation, t, x)}
+    return {
+        "device": equation.device.type,
+        "seeded": True,  # the global generators, for a start that draws from them
+        "parts": {name: moments(part) for name, part in parts.items()},
     }
-    if equation.control_dim:
-        parts["control_bounds"] = equation.bounds.atan()
-    if equation.sense < 0:
-        parts["maximize"] = torch.ones(1)
-    if equation.edge is not None:
-        parts["domain"] = equation.edge.region.distance(x)
-        name = "boundary" if equation.edge.stops else "flux"
-        parts[name] = torch.zeros_like(t) + equation.edge.at(t, x[None])
-    if equation.exercise is not None:
-        parts["exercise"] = equation.exercise.payoff(t, x)
-        parts["exercise_times"] = equation.exercise.dates
-    return {"device": equation.device.type, "parts": {k: moments(x) for k, x in parts.items()}}
 
 
 def differences(stored: Any, equation: Equation, pilot: Pilot) -> list[str]:
     """The parts that differ. Starts are drawn by the device, so another kind cannot tell."""
+    if stored and "seeded" not in stored and not equation.start.follows_generator():
+        return []  # Formats 1 and 2 drew such a start from whatever state the generators had.
     if isinstance(stored, list):
         return [] if _same_as_format_1(stored, equation, pilot) else ["functions or start"]
     if not stored or stored["device"] != equation.device.type:

@@ -10,7 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from .files import write_atomically
-from .run_folder import SOLUTION_PLOT, TRAINING_PLOT, History
+from .guard import SOLUTION_PLOT, TRAINING_PLOT
+from .run_folder import History
 
 _LABELS = {"re1": "RE$_1$", "re_inf": r"RE$_\infty$", "rel_l2": "relative $L_2$"}
 _AXES = {"start": "starting point, in order of value", "diagonal": "position on the diagonal"}
@@ -111,7 +112,9 @@ def _training(histories: list[History], summary: dict[str, Any]) -> Figure:
     figure, all_axes = panels(2)
     for axes, clock in zip(all_axes, ("iteration", "seconds"), strict=True):
         axes.set(xlabel=clock, yscale="log")
-        for name in ["loss", *([main, "re_inf"] if "errors" in summary else [])]:
+        for name in "loss", main, "re_inf":
+            if not all(history and {name, clock} <= history[0].keys() for history in histories):
+                continue
             runs = [[abs(row[name]) or np.nan for row in history] for history in histories]
             _band(axes, [row[clock] for row in rows], runs, _LABELS.get(name, "|loss|"))
         if summary.get("constant_errors", {}).get(main):

@@ -1,7 +1,7 @@
 """Reads points from .npy, or from CSV as spreadsheets and people save it."""
 
-import csv
 import io
+import math
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -9,27 +9,31 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from .columns import find_layout
 from .files import decode, read_bytes
+from .tables.cells import decimal_mark, is_number, number
+from .tables.columns import Layout, find_layout
+from .tables.outline import Outline, outline
+from .tables.records import SEPARATORS, Record
 
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
-_COMMENT = re.compile(r"\s*#(?![A-Z/0]+[!?]|N/?[AV]\b|#+\s*[,;\t])")  # not #DIV/0!, #N/A or ####
-_SPACES = str.maketrans({"\u2212": "-", "\xa0": " ", "\u202f": " ", "\u200b": None, "\ufeff": None})
+_TOTAL = re.compile(r"(grand )?(total|sum)", re.IGNORECASE)
+_LISTED = 6  # names of columns in a table's description
 
 
 class Table(NamedTuple):
     points: np.ndarray  # (n, dim), float64
     times: np.ndarray | None = None
     carried: tuple[tuple[str, list[str]], ...] = ()  # other columns, by name
+    description: str = ""  # how the file was read, in a line
 
 
 def read_table(path: Path, dim: int) -> Table:
     data = read_bytes(path)
-    if data.startswith(b"PK"):
+    if data.startswith(b"PK\x03\x04"):
         raise InputError(f"{path} is a workbook or an archive: save the points as CSV or .npy")
     if data.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
-        return Table(_read_npy(data, path, dim))
-    return _read_table(decode(data, path), path, dim)
+        points = _read_npy(data, path, dim)
+        return Table(points, description=f"read {len(points)} row(s) of {path}: a NumPy array")
+    return _read_text(decode(data, path), str(path), dim)
 
 
 def _read_npy(data: bytes, path: Path, dim: int) -> np.ndarray:
@@ -47,115 +51,79 @@ def _read_npy(data: bytes, path: Path, dim: int) -> np.ndarray:
     return points.astype(np.float64)
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
-    if delimiter == " " or '"' not in line:
-        parts = line.split(None if delimiter == " " else delimiter)
-    else:
-        try:
-            parts = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        except csv.Error:  # A long line under the wrong delimiter exceeds the limit on one cell.
-            parts = [line]
-    cells = [part.strip() for part in parts]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+def _names(found: Outline) -> list[str]:
+    names = found.header.cells if found.header else []
+    # R heads every column but its quoted row names.
+    labelled = all(row.text.startswith('"') for row in found.rows)
+    shorter = 0 < len(names) == max(len(row.cells) for row in found.rows) - 1
+    return [""] * (labelled and shorter) + names
 
 
-def _number(cell: str) -> float | None:
-    try:
-        return float(cell.replace(",", "."))
-    except ValueError:
-        return None
+def _require_width(found: Outline, names: list[str], dim: int, where: str) -> None:
+    """Rows may end early only where cells are marked off, and never go on past the header."""
+    width = len(names) or max(dim, len(found.rows[0].cells))
+    for row in found.rows:
+        short = len(row.cells) < (width if found.separator == " " else min(width, dim))
+        marked = found.separator != " " and row.text.endswith(found.separator or "\n")
+        if (short and not marked) or (len(row.cells) > width and (names or width == dim)):
+            expected = f"the header has {width}" if names else f"the solution has dim = {dim}"
+            raise InputError(f"{where}, line {row.line}: {len(row.cells)} columns, but {expected}")
 
 
-def _delimiter(lines: list[str]) -> str:
-    """The first candidate that splits a late line into numbers, which a title cannot sway."""
-    for line in lines[:-4:-1]:
-        for delimiter in "\t;|, ":
-            cells = _cells(line, delimiter)
-            splits = len(cells) > 1 or line.rstrip(" ").endswith(delimiter) or line.startswith('"')
-            if splits and sum(_number(cell) is not None for cell in cells) * 2 > len(cells):
-                return delimiter
-    return next((delimiter for delimiter in "\t;|" if delimiter in lines[-1]), ",")
+def _cell(row: Record, column: int) -> str:
+    return row.cells[column] if column < len(row.cells) else ""
 
 
-def _read_table(text: str, path: Path, dim: int) -> Table:
-    numbered = enumerate(text.translate(_SPACES).split("\n"), 1)
-    lines = {n: line for n, line in numbered if line.strip(' \t,;|"') and not _COMMENT.match(line)}
-    if not lines:
-        raise InputError(f"{path} holds no points")
-    delimiter = _delimiter(list(lines.values()))
-    if (
-        dim == 1
-        and delimiter == ","
-        and re.fullmatch(r"[^,\d][^,]*", next(iter(lines.values())).lstrip("+-. "))
-    ):
-        delimiter = ";"  # One column with a name: a comma can only be a decimal one.
-    rows = {n: _cells(line, delimiter) for n, line in lines.items()}
-    header, where = [], str(path)
-    for n, cells in list(rows.items()):  # titles and the header
-        numbers = sum(_number(cell) is not None for cell in cells)
-        indexed = not cells[0] and cells[1:] == [str(k) for k in range(len(cells) - 1)]  # by pandas
-        indexed &= len(cells) > dim
-        if numbers and (len(cells) >= dim or numbers * 2 > len(cells)) and not indexed:
-            break
-        if len(cells) == dim and re.match(r"[-+]?[.,]?\d", cells[0]):
-            break  # a mistyped number, not a name
-        header, where = rows.pop(n), f"{path}, line {n}"
-    if not rows:
-        raise InputError(f"{path} holds no points: no line up to line {max(lines)} has numbers")
-    layout = find_layout(
-        header, [*rows.values()], dim, where, lambda cell: _number(cell) is not None
+def _value(row: Record, column: int, where: str) -> float:
+    cell = _cell(row, column)
+    if is_number(cell) and math.isfinite(value := number(cell)):
+        return value
+    cause = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty"
+    raise InputError(f"{where}, line {row.line}, column {column + 1}: {cause}")
+
+
+def _description(found: Outline, names: list[str], layout: Layout, mark: str, where: str) -> str:
+    def listed(columns: list[int]) -> str:
+        shown = [names[k] if k < len(names) and names[k] else str(k + 1) for k in columns]
+        return ", ".join(shown if len(shown) <= _LISTED else [*shown[:3], "...", shown[-1]])
+
+    parts = [
+        f"separated by {SEPARATORS[found.separator]}" if found.separator else "no separator",
+        "decimal commas" * (mark == ","),
+        f"x from column(s) {listed(layout.coordinates)}",
+        "" if layout.time is None else f"t from column {listed([layout.time])}",
+        f"carried: {listed([*layout.carried])}" * bool(layout.carried),
+        f"{len(found.comments)} comment(s) among the rows" * bool(found.comments),
+        f"{found.empty} empty row(s) at the end left out" * bool(found.empty),
+    ]
+    return f"read {len(found.rows)} row(s) of {where}: {'; '.join(filter(None, parts))}"
+
+
+def _read_text(text: str, where: str, dim: int) -> Table:
+    found = outline(text, dim, where)
+    names, rows = _names(found), found.rows
+    _require_width(found, names, dim, where)
+    line = f"{where}, line {(found.header or rows[0]).line}"
+    layout = find_layout(names, [row.cells for row in rows], dim, line)
+    columns = layout.coordinates + ([] if layout.time is None else [layout.time])
+    for comment in found.comments if 0 in layout.carried else ():
+        if all(is_number(_cell(comment, k)) for k in columns):
+            raise InputError(
+                f"{where}, line {comment.line}: this could be a comment, or a row whose label"
+                " begins with #. Delete it, or put the label in quotes"
+            )
+    values = np.array([[_value(row, k, where) for k in columns] for row in rows])
+    summed = any(_TOTAL.match(_cell(rows[-1], k)) for k in layout.carried)
+    if summed and len(rows) > 1 and np.allclose(values[-1, :dim], values[:-1, :dim].sum(0), 1e-3):
+        raise InputError(f"{where}, line {rows[-1].line}: this is a row of sums. Delete it")
+    cells = ((row.line, row.cells[k]) for row in rows for k in columns)
+    mark = decimal_mark(cells, found.separator, where)
+    carried = tuple(
+        (
+            (names[k] or "index") if k < len(names) else f"column_{k + 1}",
+            [_cell(row, k) for row in rows],
+        )
+        for k in layout.carried
     )
-    timed = layout is not None and layout.time is not None
-    carried: list[tuple[str, list[str]]] = []
-    columns = list(range(max(map(len, rows.values()))))
-    if layout is not None:
-        columns = layout.coordinates + ([] if layout.time is None else [layout.time])
-        padded = {
-            n: cells + [""] * (len(header) + len(columns) + len(layout.carried))
-            for n, cells in rows.items()
-        }
-        for k in layout.carried:
-            name = header[k] if k < len(header) else f"column_{k + 1}"
-            carried.append((name or "index", [cells[k] for cells in padded.values()]))
-        rows = {n: [cells[k] for k in columns] for n, cells in padded.items()}
-    values = np.array(
-        [_row(cells, columns, dim + timed, f"{path}, line {n}") for n, cells in rows.items()]
-    )
-    _refuse_ambiguity(rows, values, delimiter, path, has_header=len(rows) < len(lines))
-    return Table(values[:, :dim], values[:, dim] if timed else None, tuple(carried))
-
-
-def _row(cells: list[str], columns: list[int], dim: int, where: str) -> list[float | None]:
-    values = [_number(cell) for cell in cells]
-    for column, cell, value in zip(columns, cells, values, strict=False):
-        if value is None or not abs(value) < float("inf"):
-            cause = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty"
-            raise InputError(f"{where}, column {column + 1}: {cause}")
-    if len(values) != dim:
-        raise InputError(
-            f"{where}: {len(values)} columns, but the solution has dim = {dim}. If some are not"
-            " coordinates, name those that are x1, x2, ..."
-        )
-    return values
-
-
-def _refuse_ambiguity(
-    rows: dict[int, list[str]], points: np.ndarray, delimiter: str, path: Path, has_header: bool
-) -> None:
-    first, cells = next(iter(rows.items()))
-    counting = len(cells) > 1 and cells == [str(k) for k in range(len(cells))]
-    if counting and not has_header and (points % 1).any():
-        raise InputError(
-            f"{path}, line {first}: 0, 1, ... could be column numbers or a point."
-            " Delete the line, or write the point as 0.0, 1.0, ..."
-        )
-    commas = [(n, cell) for n, cells in rows.items() for cell in cells if "," in cell]
-    dots = any("." in cell for cells in rows.values() for cell in cells)
-    grouped = delimiter != ";" and all(_THOUSANDS.fullmatch(cell) for _, cell in commas)
-    if commas and (dots or grouped):
-        raise InputError(
-            f"{path}, line {commas[0][0]}: the comma in {commas[0][1]!r} could mark decimals or"
-            " thousands. Save the file with one decimal mark and no thousands separators"
-        )
+    times = None if layout.time is None else values[:, dim]
+    return Table(values[:, :dim], times, carried, _description(found, names, layout, mark, where))

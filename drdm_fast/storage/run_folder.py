@@ -3,8 +3,10 @@
 import csv
 import dataclasses
 import io
+import itertools
 import json
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -16,29 +18,17 @@ from ..networks.blueprint import Blueprint
 from ..networks.model import Model
 from .config_file import Identity, config_text
 from .files import decode, read_bytes, write_atomically
+from .guard import CHECKPOINT, CONFIG, METRICS, MODEL, SUMMARY, admit, repeated_runs
+from .tables.cells import is_number, number
+from .tables.records import find_separator, split
 from .tensors import digest, read_header, read_tensors, require_known_format, write_tensors
 
-CONFIG, METRICS, SUMMARY = "config.toml", "metrics.csv", "summary.json"
-MODEL, CHECKPOINT = "model.safetensors", "checkpoint.safetensors"
-SOLUTION_PLOT, TRAINING_PLOT = "solution.png", "training.png"
-
+_LEAST_COLUMNS = 4  # of metrics.csv
 History = list[dict[str, float]]
 
 
-def require_vacant(folder: Path) -> None:
-    names = CONFIG, METRICS, SUMMARY, MODEL, CHECKPOINT, SOLUTION_PLOT, TRAINING_PLOT
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file, not a folder")
-    for name in names:
-        if (folder / name).exists():
-            raise InputError(
-                f"{folder} already holds a run ({name} exists). Choose another folder, or continue"
-                " that run with --resume"
-            )
-
-
 def create(folder: Path, identity: Identity, config: Config) -> None:
-    require_vacant(folder)
+    admit(folder, resume=False)
     try:
         folder.mkdir(parents=True, exist_ok=True)
         write_atomically(folder / CONFIG, config_text(identity, config))
@@ -85,7 +75,7 @@ def read_result(
     folder: Path,
 ) -> tuple[Blueprint, Config, dict[str, Tensor], History, dict[str, Any]]:
     if not (folder / SUMMARY).is_file():
-        unfinished = (folder / CONFIG).is_file()
+        unfinished = (folder / CONFIG).is_file() or bool(repeated_runs(folder))
         cause = "is unfinished: continue it with --resume" if unfinished else "is not a run folder"
         raise InputError(f"{folder} has no {SUMMARY}, so it {cause}")
     try:
@@ -121,16 +111,23 @@ def stored_fingerprint(folder: Path, summary: dict[str, Any] | None = None) -> A
 
 
 def _read_history(path: Path, rows: int) -> History:
+    """The model does not need it, so it may be gone, or saved again by a spreadsheet."""
+    if not path.exists():
+        warnings.warn(f"{path} is missing, so the history is empty", RuntimeWarning, stacklevel=2)
+        return []
     text = decode(read_bytes(path), path)
-    try:
-        history = [
-            {name: int(cell) if name == "iteration" else float(cell) for name, cell in row.items()}
-            for row in csv.DictReader(io.StringIO(text))
-        ]
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{path} is truncated or corrupt ({error})") from error
-    if len(history) != rows:
+    records = [r for r in split(text, find_separator(text, _LEAST_COLUMNS), str(path)) if r.cells]
+    records = list(itertools.dropwhile(lambda record: "iteration" not in record.cells, records))
+    names = records[0].cells if records else []
+    table = [dict(zip(names, record.cells, strict=False)) for record in records[1:]]
+    table = [row for row in table if is_number(row.get("iteration", ""))]  # and no row of sums
+    if len(table) != rows or (len(table) > 1 and len(table[-1]) < min(map(len, table[:-1]))):
         raise InputError(
-            f"{path} is truncated or from another run: {len(history)} rows, not {rows}"
+            f"{path} is truncated or from another run: it does not have {rows} whole rows. Delete"
+            " it to load the run without its history"
         )
-    return history
+    names = [name for name in names if name and all(is_number(row.get(name, "")) for row in table)]
+    return [
+        {name: number(row[name]) for name in names} | {"iteration": round(number(row["iteration"]))}
+        for row in table
+    ]

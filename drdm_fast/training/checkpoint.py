@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from ..config import INCIDENTAL, Config, given
 from ..errors import InputError
 from ..methods import Method
-from ..storage.run_folder import CHECKPOINT, History
+from ..storage.guard import CHECKPOINT
+from ..storage.run_folder import History
 from ..storage.tensors import read_header, read_tensors, section, write_tensors
 from ..trust.estimate import Assessment
 
@@ -70,8 +71,10 @@ def require_same(stored: dict[str, Any], wanted: dict[str, Any], where: Path) ->
 
 def require_same_problem(changed: list[str], folder: Path) -> None:
     if changed:
+        hint = ". A start must draw from the generator that it is given, or from a global one"
         raise InputError(
             f"cannot resume: {folder} does not match the problem, which differs in its {changed[0]}"
+            + hint * (changed[0] == "start")
         )
 
 

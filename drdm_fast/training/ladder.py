@@ -1,5 +1,6 @@
 """Tries the cheapest solver that suits a problem, judges its answer, and stops or hands on."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import torch
@@ -17,10 +18,16 @@ from .sweeping import sweep
 _USEFUL = 0.1  # the error below which a network starts from the sweep's value
 
 
-def climb(trainer: Trainer, checkpoint: Path | None) -> Verdict:
-    """Leaves the answer in the trainer's model."""
+Rescue = Callable[[Assessment | None], bool]
+
+
+def climb(trainer: Trainer, checkpoint: Path | None, rescue: Rescue | None = None) -> Verdict:
+    """Leaves the answer in the trainer's model.
+
+    `rescue` is given a sweep's result that will not do. If it returns True, no network follows.
+    """
     if trainer.position.method == "sweep":
-        assessment = _from_a_sweep(trainer)
+        assessment = _from_a_sweep(trainer, rescue)
     else:
         assessment = train(trainer, checkpoint)
     if assessment.correction is not None:
@@ -47,12 +54,14 @@ def _is_final(trainer: Trainer, swept: Assessment) -> bool:
     return not doubts(swept, False) or (estimate.is_noise and not blind_spots(estimate))
 
 
-def _from_a_sweep(trainer: Trainer) -> Assessment:
+def _from_a_sweep(trainer: Trainer, rescue: Rescue | None) -> Assessment:
     position = trainer.position
     trainer.save(None)
     swept = sweep(trainer)
     if swept is not None and _is_final(trainer, swept):
         return swept
+    if rescue is not None and rescue(swept):
+        return Assessment()
     if swept is None and trainer.plan.obstacle:
         raise on_every_rank(InputError(trainer.plan.obstacle))
     if swept is None and trainer.config.method == "sweep":

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,7 +26,7 @@ from ..problems.traits import Traits
 from ..progress import Progress
 from ..solution import Solution
 from ..solution.function import ValueFunction
-from ..storage import run_folder
+from ..storage import guard, run_folder
 from ..trust.simulator import Simulator
 from ..tuning.effort import Workload
 from ..tuning.machine import Machine
@@ -108,6 +109,14 @@ class Trainer:
         """One whose paths the ranks share, so that all of them must use it together."""
         return Simulator(self.equation, self.model, stage, self.traits, self.world)
 
+    def asks_to_stop(self, state: TrainingState) -> bool:
+        """Call the callback. Only a True stops: Python's, NumPy's or a tensor's."""
+        answer = None if self.callback is None else self.callback(state)
+        if isinstance(answer, Tensor | np.ndarray | np.generic) and math.prod(answer.shape) == 1:
+            boolean = answer.dtype is torch.bool or str(answer.dtype) == "bool"
+            return boolean and bool(answer)
+        return answer is True
+
     def new_method(self) -> Method:
         return METHODS[self.position.method](self.equation, self.model, self.stage, self.world)
 
@@ -128,9 +137,7 @@ class Trainer:
                 position.done += 1
                 position.iteration += 1
                 if self.callback is not None:
-                    stop |= (
-                        self.callback(TrainingState(position.iteration, losses[-1], live)) is True
-                    )
+                    stop |= self.asks_to_stop(TrainingState(position.iteration, losses[-1], live))
                 logging = self._is_logging_step() or (stop and alone)
                 if not (logging or alone or position.done % every == 0):
                     continue
@@ -244,7 +251,7 @@ class Trainer:
     def _write(self, method: Method | None, folder: Path) -> None:
         try:
             write_checkpoint(
-                folder / run_folder.CHECKPOINT,
+                folder / guard.CHECKPOINT,
                 method,
                 self.position,
                 self.config,

@@ -22,6 +22,7 @@ from ..storage.fingerprint import differences, differing_parts, fingerprint, mom
 from ..tuning.footprint import fitting_paths, require_room, require_room_for_pilot
 from ..tuning.machine import Machine
 from ..tuning.pilot import Pilot, pilot_starts, run_pilot
+from ..tuning.samples import require_independent_rows
 from ..tuning.setup import Plan, make_plan, new_model
 from .checkpoint import Position, checkpoint_in, read_position, require_same_problem
 from .loop import Trainer
@@ -51,13 +52,14 @@ def prepare(
     # A stored batch suited the ranks that chose it, and is fitted to the present ones below.
     chooser = dataclasses.replace(machine, ranks=1) if resumed else machine
     plan = world.own(lambda: make_plan(pilot, config, chooser, network is not None))
+    world.own(lambda: require_independent_rows(equation, plan.pilot))
     own = {name: getattr(config, name) for name in _OWN_TO_A_RANK}
     plan.config = dataclasses.replace(world.agreed(plan.config), **own)
     position = Position("sweep" if plan.config.sweep_first else plan.method, plan.config.iterations)
     if resumed and folder is not None and (path := checkpoint_in(folder)):
         position = world.own(lambda: read_position(path, plan.config))
-        stored = run_folder.stored_fingerprint(folder)
-        world.own(lambda: require_same_problem(differences(stored, equation, pilot), folder))
+        theirs = run_folder.stored_fingerprint(folder)
+        world.own(lambda: require_same_problem(differences(theirs, equation, pilot), folder))
     progress = Progress(config.progress and world.rank == 0)
     if resumed and position.method != "sweep":
         _fit_stored_batch(plan, position, machine, progress)
@@ -66,7 +68,10 @@ def prepare(
     if position.method != "sweep":
         start_network(trainer, network)
     if folder is not None and not resumed:
-        world.on_leader(lambda: run_folder.create(folder, identity, plan.config))
+        # A logarithm that the solver chose may be undone, also when resuming or repeating.
+        chosen = config.logarithmic if plan.config.logarithmic else False
+        stored = Config(**vars(plan.config) | {"logarithmic": chosen})
+        world.on_leader(lambda: run_folder.create(folder, identity, stored))
     return trainer
 
 

@@ -18,16 +18,17 @@ from ..problems.definitions import Problem
 from ..progress import Progress, showing_tasks
 from ..solution import Solution, read_solution
 from ..solution.lines import trust_lines
-from ..storage import run_folder
-from ..storage.config_file import Identity, read_config
+from ..storage import guard
+from ..storage.config_file import UNNAMED, Identity, is_stored_config, read_config
 from ..tuning.footprint import threads_for
 from ..tuning.presets import BASICS
 from .allocator import reusing_memory
 from .checkpoint import checkpoint_in, require_same, require_same_problem
 from .ladder import climb
-from .loop import TrainingState
+from .loop import Trainer, TrainingState
 from .preparation import prepare
 from .report import build_summary
+from .undoing import Undoing
 
 Callback = Callable[[TrainingState], object]
 
@@ -92,12 +93,13 @@ def run(
 ) -> Solution:
     if resume and folder is None:
         raise InputError("resume needs the folder of the run: give out as well")
-    resumed = resume and folder is not None and (folder / run_folder.CONFIG).exists()
+    resumed = resume and folder is not None and is_stored_config(folder / guard.CONFIG)
+    state = guard.admit(folder, resume) if resumed and folder is not None else None
     if resumed and folder is not None:
         chosen = _stored_settings(folder, identity, chosen)
     config = Config(**(BASICS | given(chosen)))
     device, dtype = choose_device(config.device), getattr(torch, config.dtype)
-    if resumed and folder is not None and (folder / run_folder.SUMMARY).exists():
+    if state is guard.State.FINISHED and folder is not None:
         solution, changed = read_solution(folder, problem, network, str(device))
         require_same_problem(changed, folder)
         return solution
@@ -109,12 +111,22 @@ def run(
         showing_tasks(config.progress and is_leader()),
     ):
         if folder is not None and not resumed:
-            world.on_leader(lambda: run_folder.require_vacant(folder))
+            world.on_leader(lambda: guard.admit(folder, resume=False))
         with ops.use_backend(ops.select_backend(config.backend, device, dtype)), reusing_memory():
             trainer = prepare(problem, identity, config, world, device, folder, resumed, network)
             trainer.callback = callback
+
+            def prepare_plain(seconds: float) -> Trainer:
+                plain = dataclasses.replace(config, logarithmic=False, max_seconds=seconds)
+                other = prepare(problem, identity, plain, world, device, None, False, network)
+                other.callback = callback
+                return other
+
             with threads_for(trainer.posed, trainer.config):
-                verdict = climb(trainer, checkpoint_in(folder) if resumed else None)
+                chose_log = trainer.config.logarithmic and config.logarithmic is None
+                undoing = Undoing(trainer, prepare_plain if chose_log else None)
+                verdict = climb(trainer, checkpoint_in(folder) if resumed else None, undoing.helps)
+                trainer, verdict = undoing.better(verdict)
                 trainer.model.freeze()
                 summary = world.agreed(build_summary(trainer, identity, verdict))
         for tensor in trainer.model.reach.buffers():
@@ -139,11 +151,16 @@ def _write(solution: Solution, folder: Path) -> None:
 
 
 def _stored_settings(folder: Path, identity: Identity, chosen: Config) -> Config:
-    path = folder / run_folder.CONFIG
+    path = folder / guard.CONFIG
     stored_identity, stored, _ = read_config(path)
+    # A problem without a name is known by its fingerprint alone.
+    unnamed = identity.problem == UNNAMED and checkpoint_in(folder) is not None
+    name = {} if unnamed else {"problem": identity.short_name}
     require_same(
-        vars(stored_identity) | stored_identity.param | given(stored),
-        {"problem": identity.problem, "dim": identity.dim} | identity.param | given(chosen),
+        {"problem": stored_identity.short_name, "dim": stored_identity.dim}
+        | stored_identity.param
+        | given(stored),
+        name | {"dim": identity.dim} | identity.param | given(chosen),
         path,
     )
     if stored.device and int(os.environ.get("WORLD_SIZE", 1)) > 1:  # "cuda:0" suited one rank.

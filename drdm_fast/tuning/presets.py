@@ -139,7 +139,8 @@ def resolve(
         settings = paper_preset(equation, method)
     else:
         settings = fast_preset(equation, traits, method)
-        settings["shared_probes"] = _can_share_probes(equation) and not config.trapezoid
+        trapezoid = chosen.get("trapezoid", settings["trapezoid"])
+        settings["shared_probes"] = _can_share_probes(equation) and not trapezoid
         settings["paths"] = _batch(settings["paths"], equation.dim, machine.device, ranks)
     if config.sweep_first:
         settings["effort"] = 1.0

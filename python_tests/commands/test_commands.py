@@ -179,7 +179,12 @@ def test_evaluate_carries_notes_and_takes_times(tmp_path, capsys):
     (tmp_path / "p.csv").write_text("note,x3,x2,x1,t\n=1+1,3,2,1,0\nplain,0,0,1,0.5\n")
     capsys.readouterr()
     assert evaluate.main(["run", "--points=p.csv"]) == 0
-    rows = [line.split(",") for line in capsys.readouterr().out.splitlines()]
+    printed = capsys.readouterr()
+    assert printed.err == (
+        "read 2 row(s) of p.csv: separated by commas; x from column(s) x1, x2, x3;"
+        " t from column t; carried: note\n"
+    )
+    rows = [line.split(",") for line in printed.out.splitlines()]
     assert [row[0] for row in rows] == ["note", "'=1+1", "plain"]
     expected = drdm.load("run").value([0, 0.5], [[1, 2, 3], [1, 0, 0]])
     assert [float(row[1]) for row in rows[1:]] == pytest.approx(expected.tolist())

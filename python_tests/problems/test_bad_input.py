@@ -29,7 +29,7 @@ def poisson(**changes):
         (lambda: heat(terminal=lambda x: x), "terminal returned shape"),
         (lambda: heat(terminal=lambda x: x.sum(1).tolist()), "terminal must return a torch.Tensor"),
         (lambda: heat(source=lambda x, v: v), r"source takes \(x, v\), but would"),
-        (lambda: heat(source=lambda v: v), "source, called with t .* raised TypeError"),
+        (lambda: heat(source=lambda v: v), r"source takes \(v\), which does not fit"),
         (lambda: heat(drift=lambda t, x, v: x[:, :2]), "drift returned shape"),
         (lambda: heat(drift=lambda t, x, v: x[0]), "drift returned shape"),
         (lambda: heat(diffusion=drdm.Matrix(lambda t, x, v: x)), "diffusion returned shape"),

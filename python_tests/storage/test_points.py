@@ -1,3 +1,5 @@
+import csv
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -128,3 +130,130 @@ def test_other_columns(tmp_path, content, times, carried):
     table = read_table(tmp_path / "p.csv", 3)
     assert table.points.tolist() == POINTS and dict(table.carried) == carried
     assert (None if table.times is None else table.times.tolist()) == times
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "# x2,x1\n2,1\n4,3\n",
+        "# x2,x1\n2.0e+00 1.0e+00\n4.0e+00 3.0e+00\n",
+        "#x2 x1\n# made on Monday\n2 1\n4 3\n",
+        "% x2\tx1\n2\t1\n4\t3\n",
+        '"x2" "x1"\n2 1\n4 3\n',
+        '"x2" "x1"\n"1" 2 1\n"2" 4 3\n',
+        '"","V2","V1"\n"1",2,1\n"2",4,3\n',
+        '"b","a"\n"1",1,2\n"2",3,4\n',
+        "Points, by desk\nX_2 (m);x 1 [m]\n2;1\n4;3\n",
+        ",1,0\n0,2,1\n1,4,3\n",
+        "spot,vol,x1,x2\n9,9,1,2\n9,9,3,4\n",
+        "S2,price,S1\n2,9,1\n4,9,3\n",
+        "id,spot,vol\n7,1,2\n8,3,4\n",
+        "spot,T\n1,2\n3,4\n",
+        "id,x1,x2\n#1,1,2\n#2,3,4\n",
+        "#a,1,2\n#b,3,4\n",
+        "x1,x2\n1,2\n# 5,6\n#a remark\n\n3,4\n",
+        'x1,x2,note\n1,2,"one\n5,6,two"\n3,4,"a; 1; 2"\n',
+        'x1,x2,note\n1,2,5" wide\n3,4,a; 1; 2\n',
+        "1,0 2,0\n3,0 4,0\n",
+    ],
+)
+def test_names_are_honoured_and_each_row_is_kept(tmp_path, content):
+    assert read(tmp_path, content, 2) == [[1, 2], [3, 4]]
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("t,x1\n0,1\n", "line 1: 1 columns .* t is the time"),
+        ("Time (years);spot\n0;1\n", "is the time"),
+        ("x1,x3\n1,2\n", "x3 would be taken as coordinate 2"),
+        ("s2,s3\n1,2\n", "s2 would be taken as coordinate 1"),
+        ("vol,x1\n1,2\n", "x1 would be taken as coordinate 2"),
+        ("y,x\n1,2\n", "y stands before x"),
+        ("x1,x1\n1,2\n", "two columns are named x1"),
+        ("x1,x2,x3\n1,2,3\n", "3 columns could be"),
+        ("# x1 x2 x3\n1 2\n", "line 2: 2 columns, but the header has 3"),
+        ("x2,x1\n1,2,3\n", "line 2: 3 columns, but the header has 2"),
+        ("spot,vol,w1,w2\n1,2,3,4\n", r"4 columns could be coordinates \(spot, vol"),
+        ("spot,vol,weight\n1,20%,3\n", "3 columns could be"),
+        (",spot\n0,1\n", "1 columns could be"),
+        ("NA,NA\n1,2\n", "line 1, column 1: 'NA'"),
+        ("a,b\nnull,null\n1,2\n", "line 2, column 1"),
+        ("x1,x2\nlow,high\n1,2\n", "line 2, column 1: 'low'"),
+        ("a,b\n,\n1,2\n", "line 2: the row is empty"),
+        ("1,2\n,\n3,4\n", "line 2: the row is empty"),
+        (",\n3,4\n", "line 1: the row is empty"),
+        ("0,1\n1.0,2.0\n", "line 1: .* column numbers"),
+        ("0,1\n90,100\n", "line 1: .* column numbers"),
+        ("a,b\nabout 1.5,about 2.5\n3,4\n", "line 2, column 1"),
+        ("id,a,b\nA,1,2\nB,3,4\nTotal,4,6\n", "line 4: this is a row of sums"),
+        ("1,2\n#3,4\n", "line 2, column 1"),
+        ("id,x1,x2\na,1,2\n# 2,3,4\n", "line 3: this could be a comment"),
+        ('x1,x2,note\n1,2,"open\n3,4,b\n', "line 2: a quote is not closed"),
+        ("a;b\n1.250;2\n950;3\n", "line 2: the point in '1.250'"),
+    ],
+)
+def test_what_is_ambiguous_is_refused(tmp_path, content, cause):
+    with pytest.raises(drdm.InputError, match=cause):
+        read(tmp_path, content, 2)
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ('"","x"\n"1",90\n"2",95\n', [90, 95]),
+        ('"x"\n"1",90\n"2",95\n', [90, 95]),
+        (",0\n0,90\n1,95\n", [90, 95]),
+        ("Spots for Monday\nname,spot\nA,90\nB,95\n", [90, 95]),
+        ("t,x\n0,90\n1,95\n", [90, 95]),
+        ("x\n\n90\n\n95\n\n", [90, 95]),
+        ("0\n1\n2\n", [0, 1, 2]),
+        ("0\n0.5\n2\n", [0, 0.5, 2]),
+        ('x\n950\n"1,250"\n975\n', "line 3: the comma"),
+        ("x\n950\n1,250\n", "line 3: the comma"),
+        ("950\n1,250\n", "line 2: 2 columns"),
+        ("x\n1,90\n2,95\n3,99\n", "line 2: the comma .* row's number"),
+        ("0\n90.0\n95.0\n", "line 1: .* column numbers"),
+        ("0\n90\n95\n", "line 1: .* column numbers"),
+        ("x\n90\n\n95\n", "line 3: the row is empty"),
+        ('x\n90\n""\n', "line 3: the row is empty"),
+        ("x\nNA\n90\n", "line 2, column 1"),
+    ],
+)
+def test_one_coordinate(tmp_path, content, expected):
+    if isinstance(expected, str):
+        with pytest.raises(drdm.InputError, match=expected):
+            read(tmp_path, content, 1)
+    else:
+        assert read(tmp_path, content, 1) == [[x] for x in expected]
+
+
+@settings(max_examples=300, derandomize=True, deadline=None, database=None)
+@given(
+    data=st.data(),
+    dim=st.integers(1, 4),
+    count=st.integers(1, 5),
+    marks=st.sampled_from([",.", ";.", ";,", "\t.", "\t,", "|.", " ."]),
+    quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+    timed=st.booleans(),
+)
+def test_named_columns_read_back_in_any_order(
+    tmp_path_factory, data, dim, count, marks, quoting, timed
+):
+    def column(cells):
+        return data.draw(st.lists(cells, min_size=count, max_size=count))
+
+    numbers = {f"x{k + 1}": column(st.floats(-1e9, 1e9)) for k in range(dim)}
+    numbers |= {"t": column(st.floats(0, 1))} if timed else {}
+    notes = column(st.text('ab1 ,;"\n|', max_size=8).map(lambda text: f"n{text}e"))
+    columns = {
+        name: [f"{x:.17e}".replace(".", marks[1]) for x in xs] for name, xs in numbers.items()
+    } | {"note": notes}
+    order, path = data.draw(st.permutations(list(columns))), tmp_path_factory.getbasetemp() / "p"
+    with path.open("w", newline="") as file:
+        writer = csv.writer(file, delimiter=marks[0], quoting=quoting)
+        writer.writerows([order, *zip(*(columns[name] for name in order), strict=True)])
+    table = read_table(path, dim)
+    assert table.points.T.tolist() == [numbers[f"x{k + 1}"] for k in range(dim)]
+    assert (table.times.tolist() if timed else table.times) == numbers.get("t")
+    assert [len(cells) for _, cells in table.carried] == [count]

@@ -164,3 +164,14 @@ def test_the_weak_form_is_the_last_resort(monkeypatch):
     with pytest.warns(RuntimeWarning, match="diverged"):
         summary = tiny(heat(), iterations=12).summary
     assert summary["method"] == "weak" and len(summary["recoveries"]) == 2
+
+
+@pytest.mark.slow
+def test_a_logarithm_that_does_harm_is_undone(tmp_path):
+    """A smooth digital spans orders of magnitude, but its logarithm has a kink."""
+    problem = heat(dim=4, start=drdm.Box(-2, 2), terminal=lambda x: (20 * (x[:, 0] - 2)).sigmoid())
+    settings = {"iterations": 50, "correction": True, "progress": False}
+    solution = drdm.solve(problem, out=tmp_path, **settings)
+    assert "log v gave a doubtful answer" in solution.summary["recoveries"][-1]
+    assert not solution.config.logarithmic
+    assert drdm.load(tmp_path).value(0.0, [2.0, 0, 0, 0]).item() == pytest.approx(0.5, rel=0.15)

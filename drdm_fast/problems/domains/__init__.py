@@ -11,4 +11,4 @@ REGIONS: dict[str, type[Region]] = {
     region.name: region for region in (BallRegion, BoxRegion, ShellRegion, DomainRegion)
 }
 
-__all__ = ["REGIONS", "Ball", "Box", "Domain", "Region", "Shape", "Shell"]
+__all__ = ["REGIONS", "Ball", "Box", "Domain", "DomainRegion", "Region", "Shape", "Shell"]

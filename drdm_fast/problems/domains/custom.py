@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...errors import InputError
-from ..callbacks import Callback, Inspection
+from ..callbacks import Callback
 from ..validation import require_callable
 from .base import Region, Shape
 
@@ -25,7 +25,7 @@ class Domain(Shape):
 
     def _region(self, dim: int) -> Region:
         region = DomainRegion(dim)
-        region.function = Callback("distance", self.distance, ("x",), ((), (1,)), Inspection())
+        region.function = Callback.of("distance", self.distance, "x")
         return region
 
 

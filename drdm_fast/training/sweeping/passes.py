@@ -92,7 +92,7 @@ class Sweeping:
             self.install()
             live = Solution(trainer.model, trainer.posed, self.config, position.history, {})
             state = TrainingState(position.iteration, trainer.posed.full(1, loss)[0, 0], live)
-            trainer.stopped = any(self.world.gather(trainer.callback(state) is True))
+            trainer.stopped = any(self.world.gather(trainer.asks_to_stop(state)))
 
     def left(self, allowed: float) -> float:
         """The work that remains, if effort = 1 allows so much, and that fits in `max_seconds`."""
