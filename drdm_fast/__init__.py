@@ -8,10 +8,18 @@ from . import problems
 from .config import Config
 from .errors import AccuracyWarning, InputError, TrainingError
 from .operators import random_difference, random_gradient, random_gradient_square
-from .problems.conditions import Flux
-from .problems.definitions import ControlProblem, EllipticProblem, ParabolicProblem, SplitSource
+from .problems.conditions import Faces, Flux, Periodic, Robin
+from .problems.definitions import (
+    ControlProblem,
+    EllipticProblem,
+    InitialValueProblem,
+    ParabolicProblem,
+    SplitSource,
+)
 from .problems.diffusion import Diagonal, Matrix, Product
 from .problems.domains import Ball, Box, Domain, Shell
+from .problems.events import Event
+from .problems.jumps import Jumps
 from .solution import Solution, load
 from .training.loop import TrainingState
 from .training.solve import solve
@@ -32,12 +40,18 @@ __all__ = [
     "Domain",
     "EllipticProblem",
     "ErrorEstimate",
+    "Event",
+    "Faces",
     "Flux",
+    "InitialValueProblem",
     "InputError",
+    "Jumps",
     "Matrix",
     "ParabolicProblem",
+    "Periodic",
     "Product",
     "Refinement",
+    "Robin",
     "Shell",
     "Solution",
     "SplitSource",

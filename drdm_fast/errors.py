@@ -8,6 +8,17 @@ class InputError(ValueError):
     """A problem, setting, point or file is invalid. The commands exit with status 2."""
 
 
+class NoFiniteAnswer(InputError):
+    """The value over an infinite horizon grows without end."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(
+            message
+            or "this problem has no finite answer: the further its paths are followed, the more its"
+            " value grows. The discount must outweigh the growth of what is paid"
+        )
+
+
 class TrainingError(RuntimeError):
     """Training started and could not finish. The commands exit with status 1."""
 

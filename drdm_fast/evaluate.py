@@ -27,7 +27,8 @@ def _parser() -> Parser:
         "--time",
         type=float,
         metavar="T",
-        help="the time, unless a column t gives each row its own (default: 0)",
+        help="the time, unless a column t gives each row its own (default: 0; for an initial-value"
+        " problem, its horizon)",
     )
     add("--gradient", action="store_true", help="add the columns gradient_1, gradient_2, ...")
     add("--control", action="store_true", help="add the columns control_1, control_2, ...")
@@ -64,7 +65,9 @@ def _evaluate(argv: Sequence[str] | None) -> int:
     if times is not None and (arguments.time is not None or summary["kind"] == "elliptic"):
         other = "an elliptic solution has no time" if arguments.time is None else "so does --time"
         raise InputError(f"{arguments.points} has a column that gives the time, and {other}")
-    t = arguments.time if summary["kind"] == "elliptic" else arguments.time or 0.0
+    t = arguments.time
+    if t is None and summary["kind"] != "elliptic":
+        t = summary.get("time", 0.0)
     t = t if times is None else times
     names, blocks = ["value"], [solution.value(t, x)[:, None]]
     for name in "gradient", "control":

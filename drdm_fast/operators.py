@@ -101,7 +101,7 @@ def random_difference(
         horizon=h,
         drift=drift,
         diffusion=diffusion,
-        terminal=fn,
+        terminal=0.0,
         start=points[0],
     )
     equation, here = Equation(problem, points.device, points.dtype), draws.v(draws.t, points)

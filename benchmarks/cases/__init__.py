@@ -2,6 +2,7 @@
 
 from . import (
     assorted,
+    combined,
     controls,
     coordinates,
     edges,
@@ -9,6 +10,7 @@ from . import (
     few,
     fronts,
     many,
+    parts,
     planning,
     prices,
     reported,
@@ -29,6 +31,8 @@ GROUPS = {
     "reported": reported.CASES,
     "steering": steering.CASES | planning.CASES,
     "unseen_controls": unseen_controls.CASES,
+    "parts": parts.CASES,
+    "combined": combined.CASES,
     "edges": edges.CASES,
     "exercise": exercise.CASES,
 }

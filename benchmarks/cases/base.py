@@ -17,7 +17,7 @@ Draw = Callable[[int, torch.Generator], Tensor]
 class Case:
     problem: Any
     x: Tensor
-    exact: Any  # v(0, x)
+    exact: Any  # v at x, at t = 0 or at the horizon of an initial-value problem
     others: dict[str, Tensor] = field(default_factory=dict)  # "gradient", "gamma" or "control"
 
     @property
@@ -27,7 +27,10 @@ class Case:
     def errors(self, solution: Any) -> dict[str, float]:
         """RE₁; on a region, the error over the best constant's; relative L₂ for the others."""
         x, exact = self.x.float(), self.values
-        time = () if self.problem.kind == "elliptic" else (0.0,)
+        forward = self.problem.kind == "initial-value"
+        time = (
+            () if self.problem.kind == "elliptic" else (self.problem.horizon if forward else 0.0,)
+        )
         miss = (solution.value(*time, x) - exact).abs().sum()
         errors = {"re1": float(miss / exact.abs().sum())}
         if len(x) > 1:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..problems.discount import mean_weight
 from ..problems.equation import Equation
 from ..problems.traits import MOST_DENSE
 
@@ -90,21 +91,30 @@ class Outlook:
 
     def _inside(self, y: Tensor) -> Tensor:
         """The nearest points at which the problem's functions may be called."""
+        y = self.equation.wrapped(y)
         y = y if self.box is None else y.clamp(self.box[0], self.box[1])
         return self.equation.confine(y.to(self.equation.dtype))
 
-    def _reflected(self, t: Tensor, y: Tensor) -> tuple[Tensor, Tensor | float]:
-        """A step into a reflecting edge slides along it, and pays the flux for what it loses."""
+    def _reflected(self, t: Tensor, y: Tensor) -> Move:
+        """A step into an edge that does not only stop it slides along that, and pays its data."""
         edge = self.equation.edge
         if edge is None or edge.stops:
-            return y, 0.0
+            return Move(y, 0 * t)
         posed = y.to(t.dtype)
-        denied = posed - edge.region.confine(posed)
-        if not callable(edge.data) and not edge.data:
-            return y - denied, 0.0
-        return y - denied, (denied.norm(dim=1, keepdim=True)[None] * edge.at(t, posed[None]))[0]
+        inside, keep, paid, *_ = edge.overshoot(t, posed)
+        assert paid is not None
+        return Move(y - (posed - inside), paid, keep if edge.absorbs else None)
 
     def moved(self, u: Tensor) -> Move:
+        """With the discount, which an instant does without."""
+        y, paid, keep = self._undiscounted(u)
+        if (discount := self.equation.discount) is None or self.stencil:
+            return Move(y, paid, keep)
+        ends = self._inside(y)[None] if discount.reads_point else y[None]
+        z = discount.over(self.t, self.x.to(self.t.dtype), self.h, ends)[0].to(y.dtype)
+        return Move(y, paid * mean_weight(z), (-z).exp() * (1 if keep is None else keep))
+
+    def _undiscounted(self, u: Tensor) -> Move:
         """By Heun's step with the trapezoid rule, or for an instant by Euler's."""
         equation, t, y, h = self.equation, self.t, self.x, self.h
         dynamics, source, x, middle = equation.dynamics, equation.source, y.to(t.dtype), t + h / 2
@@ -125,8 +135,8 @@ class Outlook:
         ):
             return Move(y, paid)
         if not edge.stops or self.stencil:
-            y, flux = self._reflected(t, y)
-            return Move(y, paid + flux)
+            y, flux, kept = self._reflected(t, y)
+            return Move(y, paid + flux, kept)
         before, after = (edge.region.distance(z.to(t.dtype)) for z in (x, y))
         keep = after >= 0
         share = torch.where(keep, 1, before.relu() / torch.where(keep, 1, before.relu() - after))
@@ -157,8 +167,9 @@ class Outlook:
         moves = diffusion.columns(t + self.h / 2, self.x.to(t.dtype), u, centre.dtype)
         moves, t = (3 * stencil) ** 0.5 * moves, t.repeat(1 + 2 * len(moves), 1)
         ends = torch.cat([centre[None], centre + moves, centre - moves])
-        y, flux = self._reflected(t, ends.flatten(0, 1))
-        values = (self._value(t, y, tame) + flux).view(len(ends), -1, 1)
+        y, flux, keep = self._reflected(t, ends.flatten(0, 1))
+        values = self._value(t, y, tame)
+        values = (flux + (values if keep is None else keep * values)).view(len(ends), -1, 1)
         return values[0] + (values[1:] - values[0]).sum(0) * (self.h / (6 * stencil))
 
     def value(self, u: Tensor, tame: bool = False) -> Tensor:
@@ -166,9 +177,8 @@ class Outlook:
         y, paid, keep = self.moved(u)
         if self.later is None:
             return paid
-        if self.equation.dynamics.diffusion.reads_argument:
-            return paid + self._mean(y, u, tame)
-        value = self._value(self.t, y, tame)
+        gambles = self.equation.dynamics.diffusion.reads_argument
+        value = self._mean(y, u, tame) if gambles else self._value(self.t, y, tame)
         return paid + (value if keep is None else keep * value)
 
     def __call__(self, u: Tensor) -> Tensor:

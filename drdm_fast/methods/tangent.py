@@ -39,9 +39,8 @@ class Tangent(Method):
         shard, times = self.shard, self.shard.times
         size = shard.paths, equation.dim
         # Slopes need the mirror images too, so then each leg has a buffer of its own.
-        self.x = (
-            None if config.gradient_weight else times.new_empty(room(shard.steps, *size), *size)
-        )
+        length = room(shard.steps, *size, self.stepper.branches)
+        self.x = None if config.gradient_weight else times.new_empty(length, *size)
         weights = torch.exp(config.time_weight * (times / equation.horizon - 1))
         weights[0] += config.start_weight * weights.sum(0)
         self.weights = weights / weights.sum() * config.minibatches / world.size

@@ -51,6 +51,7 @@ def tangent_defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
         # Paths are cut off, so the edge's data need many iterations to spread inward.
         settings["iterations"] = 250
         scheme = {"trapezoid": True, "corrector": traits.drift_varies, "sine_share": 0.0}
+        scheme["second_order"] = equation.lasting and traits.diffusion_separable
         step = timeless_step(traits) if traits.exit_time < math.inf else 1.0
         return settings | scheme | {"time_steps": TIMELESS_STEPS, "step_size": step}
     # A step should span about a third of the domain at most.

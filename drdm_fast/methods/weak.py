@@ -99,7 +99,9 @@ class Weak(PooledMethod):
     def buffer(self) -> Tensor:
         """Room for a walk with its mirror images."""
         size = self.shard.paths, self.equation.dim
-        return self.shard.times.new_empty(room(self.shard.steps, *size), *size)
+        return self.shard.times.new_empty(
+            room(self.shard.steps, *size, self.stepper.branches), *size
+        )
 
 
 class _AtPoints:

@@ -1,9 +1,14 @@
 """With a Config, all that is needed to rebuild a model without its problem."""
 
 from dataclasses import dataclass
+from typing import TypeVar
+
+from torch import Tensor
 
 from ..problems.equation import Equation
 from .features import Sizes
+
+T = TypeVar("T", float, Tensor)
 
 
 @dataclass(frozen=True)
@@ -27,6 +32,8 @@ class Blueprint:
     diagonal_feedback: bool = False
     swept: str = ""  # the name of what holds the value, if that is not a network
     policy: str = ""  # the same for the control
+    lasting: bool = False  # the horizon is infinite, and `horizon` is 1
+    events: int = 0  # dates before the horizon on which events do something
 
     @staticmethod
     def problem_fields(equation: Equation) -> dict[str, str | float]:
@@ -34,7 +41,9 @@ class Blueprint:
         return {
             "kind": equation.problem.kind,
             "dim": equation.dim,
-            "horizon": equation.horizon,
+            "lasting": equation.lasting,
+            "horizon": equation.horizon if equation.timed else 1.0,
+            "events": len(equation.event_times),
             "control_dim": equation.control_dim,
             "domain": "" if edge is None else edge.region.name,
             "boundary_function": edge is not None and callable(edge.data),
@@ -45,7 +54,21 @@ class Blueprint:
 
     @property
     def timed(self) -> bool:
+        return self.kind != "elliptic" and not self.lasting
+
+    @property
+    def takes_time(self) -> bool:
+        """Whether the user gives a t, which an infinite horizon ignores."""
         return self.kind != "elliptic"
+
+    @property
+    def forward(self) -> bool:
+        """Whether the user's time is horizon − t."""
+        return self.kind == "initial-value"
+
+    def users_time(self, t: T) -> T:
+        """The user's time for the solver's, and the other way round."""
+        return self.horizon - t if self.forward else t
 
     @property
     def anchored(self) -> bool:
@@ -53,4 +76,6 @@ class Blueprint:
 
     @property
     def sizes(self) -> Sizes:
-        return Sizes(self.dim, self.horizon, self.timed, self.domain, self.pairs, self.dates)
+        return Sizes(
+            self.dim, self.horizon, self.timed, self.domain, self.pairs, self.dates + self.events
+        )

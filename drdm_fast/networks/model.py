@@ -29,6 +29,7 @@ class Model(nn.Module):
 
     boundary_value: Tensor
     exercise_dates: Tensor
+    event_times: Tensor
     correction: Tensor
     control_network: ControlNetwork | SlopeFeedback | Policy
 
@@ -54,6 +55,8 @@ class Model(nn.Module):
             self.register_buffer("boundary_value", torch.zeros(1, 1))
         if blueprint.exercise:
             self.register_buffer("exercise_dates", torch.zeros(blueprint.dates))
+        if blueprint.events:
+            self.register_buffer("event_times", torch.zeros(blueprint.events))
         self.corrected = config.correction
         if config.correction:
             self.register_buffer("correction", torch.zeros(2))
@@ -80,6 +83,8 @@ class Model(nn.Module):
             self.boundary_value.fill_(0.0 if callable(equation.edge.data) else equation.edge.data)
         if equation.exercise is not None and equation.exercise.dates is not None:
             self.exercise_dates.copy_(equation.exercise.dates)
+        if self.blueprint.events:
+            self.event_times.copy_(self.event_times.new_tensor(equation.event_times))
 
     def attach(self, equation: Equation) -> None:
         """Take those of the problem's functions that the value is made of."""

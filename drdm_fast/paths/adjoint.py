@@ -42,6 +42,8 @@ def _source_slopes(stepper: Stepper, point: Point, slope: Tensor) -> Tensor:
     def f(x: Tensor) -> Tensor:
         a = point.a if equation.control_dim else _following(point.v, slope, x, point.x)
         value = source(point.t, x, a, source.forcing(point.t, x))
+        if equation.discount is not None and equation.discount.reads_point:
+            value = value + equation.discount.rate(point.t, x) * point.v
         return value + source.of_slope(point.t, x, a, slope) if source.needs_slope else value
 
     return slope_of(f, point.x)[1]
@@ -87,6 +89,12 @@ def slope_errors(
     h = torch.cat([leg.leg.t[:, :1].diff(dim=0) for leg in legs])
     late = h / 2 if stepper.trapezoid else 0 * h
     at_ends /= len(at_ends)
+    if equation.discount is not None:
+        keeps = (each.leg.landing.keep.unflatten(1, (-1, paths)) for each in legs)  # type: ignore[union-attr]
+        keep = torch.cat(list(keeps), 1)
+        at_ends *= keep
+        early, late = h - late, late * keep[0]
+        h = early + late
     at_ends[0].addcmul_(rates[1:], late, value=-1)
     errors = torch.zeros_like(slopes)
     errors[:-1] = torch.addcmul(slopes[:-1], rates[:-1], h - late).neg_()

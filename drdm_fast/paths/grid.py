@@ -3,13 +3,14 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from ..problems.conditions.exercise import SAME_TIME
 from ..problems.equation import Equation
+from ..problems.events import Date
 from ..problems.traits import Traits
 from .stepper import Point
 
@@ -24,6 +25,7 @@ class Grid:
     lengths: list[float]
     terminal: bool  # the last step reaches the horizon
     pace: Callable[[Point], Tensor] | None = None  # h at each point, in place of `lengths`
+    dates: dict[int, Date] = field(default_factory=dict)  # by the step that ends on them
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -37,6 +39,9 @@ def knots(equation: Equation, begin: float, marks: Iterable[float]) -> list[floa
     horizon, close = equation.horizon, SAME_TIME * equation.horizon
     dates = None if equation.exercise is None else equation.exercise.dates
     between = [] if dates is None or dates.is_meta else dates.tolist()
+    if equation.events is not None:
+        between = [time for time in between if equation.events.on(time) is None]
+        between += equation.events.times
     for mark in marks:
         between += [mark] * all(abs(mark - time) > close for time in between)
     return [
@@ -59,18 +64,20 @@ def time_grid(
     refinement: int = 1,
     marks: Iterable[float] = (),
 ) -> Grid:
-    """From `begin` on, in steps of at most T/steps that meet every exercise date and mark.
+    """From `begin` on, in steps of at most T/steps that meet every date and mark.
 
     Each of them is then cut into `refinement` equal ones.
     """
-    times, lengths = [begin], []
+    times, lengths, dates = [begin], [], {}
     for first, last in itertools.pairwise(knots(equation, begin, marks)):
         count = refinement * step_count(equation, steps, last - first)
         length = (last - first) / max(count, 1)
         times += [first + k * length for k in range(1, count + 1)]
         lengths += [length] * count
+        if date := equation.date_on(last):
+            dates[len(lengths) - 1] = date
     placed = torch.tensor(times, dtype=equation.dtype).to(equation.device)
-    return Grid(placed.view(-1, 1, 1), lengths, True)
+    return Grid(placed.view(-1, 1, 1), lengths, True, dates=dates)
 
 
 def timeless_step(traits: Traits) -> float:
@@ -81,7 +88,9 @@ def timeless_step(traits: Traits) -> float:
 def timeless_grid(equation: Equation, steps: int, h: float) -> Grid:
     """Steps of at most h, and shorter ones where the noise or the drift could reach the edge."""
     region, dynamics = equation.region, equation.dynamics
-    assert region is not None
+    times = equation.full(steps + 1, 0.0)[..., None]
+    if region is None:
+        return Grid(times, [h] * steps, False)
 
     def pace(point: Point) -> Tensor:
         t, x, a = point.t, point.x, point.t if point.a is None else point.a
@@ -93,4 +102,4 @@ def timeless_grid(equation: Equation, steps: int, h: float) -> Grid:
             room = room.minimum(gaps.amin(1, keepdim=True) / (speed + 1e-30))
         return room.clamp(_SHORTEST * h, h)
 
-    return Grid(equation.full(steps + 1, 0.0)[..., None], [h] * steps, False, pace)
+    return Grid(times, [h] * steps, False, pace)

@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
+from ..problems.conditions import Landing
 from ..problems.equation import Equation
+from ..problems.events import Date
 
 
 class Guide(Protocol):
@@ -75,3 +77,51 @@ class StandIn:
 
     def unit(self, t: Tensor) -> Tensor:
         return torch.ones_like(t)
+
+
+def through(
+    equation: Equation, date: Date, held: Callable[[Tensor], Tensor], x: Tensor
+) -> tuple[Tensor, Landing]:
+    """v just before a date's events, given the value of holding on after them, and the passage.
+
+    A payoff that may be taken at any time may also be taken just after them.
+    """
+    y, keep, paid, *_ = date.passed(x)
+    assert keep is not None and paid is not None
+    after, exercise = held(y), equation.exercise
+    if exercise is not None and exercise.dates is None:
+        payoff = exercise.payoff(equation.full(len(y), date.t), y.to(equation.dtype))
+        taken = exercise.taken(payoff, after)
+        keep, paid = keep * ~taken, paid + keep * taken * payoff
+    return paid + keep * after, Landing(y, keep, paid)
+
+
+@dataclass
+class JustBefore:
+    """A guide as it is seen just before the events of a date, whatever time it is asked for."""
+
+    equation: Equation
+    guide: Guide
+    date: Date
+    anchored: bool = False
+    follows_slope: bool = False
+
+    def _held(self, x: Tensor) -> Tensor:
+        return self.guide.value(self.equation.full(len(x), self.date.t), x)
+
+    def passage(self, x: Tensor) -> Landing:
+        if self.equation.exercise is None:
+            return self.date.passed(x)
+        return through(self.equation, self.date, self._held, x)[1]
+
+    def value(self, t: Tensor, x: Tensor) -> Tensor:
+        return through(self.equation, self.date, self._held, x)[0]
+
+    def value_and_slope(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        return slope_of(lambda y: self.value(t, y), x)
+
+    def control(self, t: Tensor, x: Tensor, slope: Callable[..., Tensor] | None = None) -> Tensor:
+        return self.guide.control(t, x, slope)
+
+    def unit(self, t: Tensor) -> Tensor:
+        return self.guide.unit(t)

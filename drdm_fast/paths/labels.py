@@ -16,6 +16,9 @@ from .walk import Draws
 
 _MOST_GROWTH = 6.0  # the logarithm of γ's product over a whole path, at most, in training
 _MOST_LAPS = 256  # of a grid without a horizon
+LASTING_LAPS = 4  # with an infinite horizon
+_SLOWEST = 1e-6  # the least share of the weight that such a lap is taken to use up
+_MOST_GROWING = 8  # times as long as the discount alone would take, for which such a path may count
 _FEWEST_TO_REGRESS = 128  # paths in each half
 _LEFT_OUT = 0.02  # of the weight of all paths, and so about that share of the error
 _SPENT = 1e-3  # the weight below which such a path is not followed further
@@ -86,8 +89,8 @@ def weighted(
     weight = None
     for leg in legs:
         root = torch.ones_like(leg.r) if leg.log_gain is None else (leg.log_gain / 2).exp()
-        keep = leg.leg.landing.keep
-        carry = leg.carry if stopping else None if keep is None else keep[0].view(root.shape)
+        keep = None if stopping else leg.leg.onward
+        carry = leg.carry if stopping else None if keep is None else keep.view(root.shape)
         onward = root.square() if carry is None else root.square() * carry
         first = torch.ones_like(root[:1]) if weight is None else weight[-1:]
         weight = torch.cat([first, onward]).cumprod(0)
@@ -122,6 +125,28 @@ def _calmed(
         yield leg._replace(r=torch.cat(calm, 1))
 
 
+def _lasting_errors(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key) -> Tensor:
+    """With an infinite horizon. What is still to come is measured by the weighted size of v̂, which
+    may grow nearly as fast as the weights fall. Beyond the last lap, each would repeat the one
+    before, smaller by the same ratio."""
+    total, share = x.new_zeros(len(x), 1), x.new_ones(len(x), 1)
+    first = left = stepper.guide.value(total, x).abs().sum()
+    for _ in range(LASTING_LAPS):
+        lap, before, earlier = 0 * total, left, share.sum()
+        for leg, weight in weighted(
+            _calmed(residuals(stepper, grid, x, key, True), stepper, key, None, 1)
+        ):
+            lap += share * (weight[:-1] * leg.r).sum(0)
+        total, share, x = total + lap, share * weight[-1], leg.leg.x[-1]
+        left = (share * leg.after.v[-len(x) :]).abs().sum()
+        if not (left > _LEFT_OUT * first or share.mean() > _LEFT_OUT):
+            break
+        key = key._replace(first_step=key.first_step + len(grid))
+    fading = (share.sum() / earlier).nan_to_num(0)
+    ratio = (left / before).nan_to_num(0).clamp(min=fading).minimum(fading ** (1 / _MOST_GROWING))
+    return total + lap * ratio / (1 - ratio).clamp(min=_SLOWEST)
+
+
 def path_errors(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key, alike: int = 1) -> Tensor:
     """(n, 1): for each point, one path's sample of v − v̂ there.
 
@@ -133,6 +158,8 @@ def path_errors(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key, alike: in
         own = own._replace(paths=paths, first_path=own.first_path // alike)
         return ops.noise(x.new_empty(steps * paths, 1), noise_dim, own).repeat_interleave(alike, 0)
 
+    if stepper.equation.lasting:
+        return _lasting_errors(stepper, grid, x, key)
     draws = shared if alike > 1 else None
     total, share = x.new_zeros(len(x), 1), x.new_ones(len(x), 1)
     rows = torch.arange(len(x), device=x.device)

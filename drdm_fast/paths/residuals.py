@@ -28,7 +28,9 @@ def evaluated(stepper: Stepper, legs: Iterable[Leg]) -> Iterator[tuple[Leg, Poin
     for leg in legs:
         paths = leg.x.shape[1]
         before = first = last or stepper.complete(leg.points[0])
-        last = after = stepper.complete(_joined(leg.t[1:], leg.x[1:], leg.points[1:]), leg.final)
+        ends = _joined(leg.t[1:], leg.x[1:], leg.points[1:])
+        after = stepper.toward(leg.date).complete(ends, leg.final)
+        last = after if leg.date is None else None
         if len(leg) > 1:
             middle, last = after.map(lambda c: c[:-paths]), after.map(lambda c: c[-paths:])  # noqa: B023
             before = _joined(leg.t[:-1], leg.x[:-1], [first, middle])
@@ -43,7 +45,7 @@ class Residuals(NamedTuple):
     after: Point
     r: Tensor
     log_gain: Tensor | None  # log γ = ∂r/∂v, where it was asked for and is not 0
-    carry: Tensor | None  # the chance that the path goes on, where an edge or exercise can end it
+    carry: Tensor | None  # the weight with which the path goes on, where that need not be 1
 
 
 def residuals(
@@ -59,7 +61,7 @@ def residuals(
     gains &= not equation.control_dim
     walker = replace(stepper, antithetic=False) if stepper.cubature else stepper
     for leg, before, after in evaluated(stepper, walk(walker, grid, x, key, out, draws)):
-        each, shape = stepper.with_step(leg.h), (len(leg), len(x), 1)
+        each, shape = stepper.toward(leg.date).with_step(leg.h), (len(leg), len(x), 1)
         if stepper.cubature:
             r = mean_residual(
                 each, before, key._replace(first_step=key.first_step + leg.first), leg.final
@@ -70,7 +72,7 @@ def residuals(
             gain = _sparse_gains(each, leg, before, key, gain)
         elif gains and equation.source.reads_argument:
             gain = each.sensitivity(before, key).view(shape)
-        carry = None if leg.landing.keep is None else leg.landing.keep[0]
+        carry = leg.onward
         if equation.exercise is not None:
             taken = equation.exercise.taken(equation.exercise.offer(after.t, after.x), after.v)
             held = (~taken).to(r.dtype)

@@ -10,8 +10,11 @@ from torch import Tensor
 from .. import ops
 from ..config import Config
 from ..problems.conditions import Edge, Landing
+from ..problems.conditions.exercise import NUDGE
 from ..problems.equation import Equation
-from .guide import Guide
+from ..problems.events import Date
+from .guide import Guide, JustBefore
+from .leaps import with_jumps
 
 Step = float | Tensor  # h, or one for each point
 Noise = ops.Key | Tensor  # where to draw ξ, or ξ itself
@@ -60,6 +63,7 @@ class Stepper:
     cubature: bool = False  # of the residuals along a walk
     # A step holds its control, but its residual is that of one which is renewed all the time.
     renewed: bool = False
+    early: float = 0.0  # The step's end counts as so much sooner, to lie before a date.
 
     @staticmethod
     def of(equation: Equation, guide: Guide, config: Config) -> "Stepper":
@@ -86,7 +90,25 @@ class Stepper:
         )
 
     def later(self, t: Tensor) -> Tensor:
-        return t + self.h if self.equation.timed else t
+        return t + (self.h - self.early) if self.equation.timed else t
+
+    def toward(self, date: Date | None) -> "Stepper":
+        """For a step that ends on the date. Its control is held, since the next one differs."""
+        if date is None:
+            return self
+        guide, early = JustBefore(self.equation, self.guide, date), NUDGE * self.equation.horizon
+        return replace(self, guide=guide, early=early, feedback=False, renewed=False)
+
+    @property
+    def branches(self) -> int:
+        """Of a landing."""
+        return (1 + self.antithetic) * (1 + (self.equation.jumps is not None))
+
+    @property
+    def lands(self) -> bool:
+        """Whether anything happens to the ends that `advance` gives."""
+        equation = self.equation
+        return self.edge is not None or equation.discount is not None or equation.jumps is not None
 
     def point(
         self,
@@ -215,12 +237,19 @@ class Stepper:
         drift = drift.unflatten(0, (branches, -1))
         return drift if push is None else drift + push
 
-    def land(self, point: Point, ends: Tensor, refuge: Tensor | None = None) -> Landing:
-        if self.edge is None:
-            return Landing(ends)
-        t, x = point.t, point.x
-        spread = self.equation.dynamics.diffusion.spread(t, x, t if point.a is None else point.a)
-        return self.edge.land(t, x, self.h, ends, spread, x if refuge is None else refuge)
+    def land(
+        self, point: Point, ends: Tensor, key: ops.Key, refuge: Tensor | None = None
+    ) -> Landing:
+        """What the edge, the discount and the jumps do to a step. `key` is that of its noise."""
+        equation, (t, x, _, a, *_), landing = self.equation, point, Landing(ends)
+        if self.edge is not None:
+            spread = equation.dynamics.diffusion.spread(t, x, t if a is None else a)
+            landing = self.edge.land(t, x, self.h, ends, spread, x if refuge is None else refuge)
+        if equation.discount is not None:
+            landing = equation.discount.applied(t, x, self.h, landing, equation.confine(ends))
+        if equation.jumps is not None:
+            landing = with_jumps(equation.jumps, t, self.h, equation.horizon, landing, key)
+        return landing
 
     def values(self, t: Tensor, ends: Tensor, final: Final) -> Tensor:
         """v̂ at the (branches, n, d) end points, with g where they are at the terminal time."""
@@ -234,9 +263,10 @@ class Stepper:
         g = self.equation.terminal(ends[:, -tail:].flatten(0, 1)).view(branches, tail, 1)
         return torch.cat([v[:, :-tail], torch.where(final, g, v[:, -tail:])], 1)
 
-    def step(self, point: Point, noise: Noise, final: Final) -> Tensor:
-        """r = h·R."""
-        return self.arrive(point, self.land(point, self.advance(point, noise)), final)
+    def step(self, point: Point, key: ops.Key, final: Final, xi: Tensor | None = None) -> Tensor:
+        """r = h·R. `xi` may take the place of the key's noise."""
+        ends = self.advance(point, key if xi is None else xi)
+        return self.arrive(point, self.land(point, ends, key), final)
 
     def arrive(
         self, point: Point, landing: Landing, final: Final, end: Point | None = None
@@ -268,7 +298,7 @@ class Stepper:
                 later = later + ((old - new) * self.guide.value_and_slope(t, end.x)[1]).sum(1, True)  # type: ignore[operator]
             f = (f + later) / 2
         if landing.keep is not None and landing.paid is not None and landing.cut_short is not None:
-            change = landing.keep[0] * (f - point.f)
+            change = landing.onward * (f - point.f)
             f = torch.addcmul(change, point.f, (landing.keep + landing.cut_short).mean(0))
             v = torch.addcmul(landing.paid, landing.keep, v)
         return moved(v.mean(0) - point.v, f, -self.h)

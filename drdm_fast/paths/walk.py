@@ -4,6 +4,7 @@ A path's next point needs only what the dynamics read, so that alone is evaluate
 Everything else is evaluated for a leg of many steps at once.
 """
 
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,10 @@ from torch import Tensor
 
 from .. import ops
 from ..problems.conditions import Landing
+from ..problems.conditions.exercise import NUDGE
+from ..problems.events import Date
 from .grid import Grid
+from .guide import JustBefore
 from .stepper import Final, Point, Step, Stepper
 
 # Of one leg, at most. Longer legs save calls, and shorter ones keep their points in the cache.
@@ -33,9 +37,27 @@ class Leg:
     landing: Landing  # (branches, k·n, ·), whose first branch is x[1:]
     points: list[Point]  # as steered at each of the k + 1 times
     final: Final
+    # A step that ends on a date is a leg of its own. Its last points lie just before the events.
+    date: Date | None = None
+    passage: Landing | None = None  # through those events
 
     def __len__(self) -> int:
         return len(self.points) - 1
+
+    def gain(self, f: Tensor) -> Tensor:
+        """(k·n, 1): roughly what its steps collect, given the source where they begin."""
+        gain, paid, onward = -f * self.h, self.landing.paid, self.landing.onward
+        if paid is not None:
+            gain = gain + paid.mean(0)
+        if self.passage is not None and self.passage.paid is not None:
+            gain = gain + self.passage.paid * (1 if onward is None else onward)
+        return gain
+
+    @property
+    def onward(self) -> Tensor | None:
+        """(k·n, 1): the weight with which a path goes on, if it passes up any exercise."""
+        landed, passed = self.landing.onward, self.passage and self.passage.keep
+        return landed if passed is None else passed if landed is None else landed * passed
 
 
 def marked(leg: Leg, marks: Iterable[int]) -> list[Point]:
@@ -47,9 +69,17 @@ def leg_steps(paths: int, dim: int) -> int:
     return max(1, min(_LEG_ELEMENTS // (paths * dim), _LEG_ROWS // paths))
 
 
-def room(steps: int, paths: int, dim: int) -> int:
-    """The length of the buffer that a walk with mirror images needs."""
-    return 1 + steps + min(steps, leg_steps(paths, dim))
+def room(steps: int, paths: int, dim: int, branches: int) -> int:
+    """The length of the buffer that a walk needs."""
+    return 1 + steps + max(1, branches - 1) * min(steps, leg_steps(paths, dim))
+
+
+def _legs(grid: Grid, longest: int) -> Iterator[tuple[int, int]]:
+    """The first step and the length of each."""
+    cuts = {0, len(grid), *grid.dates, *(step + 1 for step in grid.dates)}
+    for begin, end in itertools.pairwise(sorted(cuts)):
+        for first in range(begin, end, longest):
+            yield first, min(longest, end - first)
 
 
 def walk(
@@ -65,14 +95,23 @@ def walk(
     With `out`, the paths end up in out[: steps + 1]. A leg's mirror images lie just behind its
     points, so the next leg overwrites them. `draws` may give the noise in the key's place.
     """
-    (paths, dim), steps, branches = x.shape, len(grid), 1 + stepper.antithetic
-    key, span, origin = key._replace(paths=paths), leg_steps(paths, dim), x
-    point = None
-    for first in range(0, steps, span):
-        k = min(span, steps - first)
+    (paths, dim), steps, branches = x.shape, len(grid), stepper.branches
+    key, origin, usual, point = key._replace(paths=paths), x, stepper, None
+    nudge = NUDGE * stepper.equation.horizon
+    for first, k in _legs(grid, leg_steps(paths, dim)):
         size, last = 1 + branches * k, grid.terminal and first + k == steps
         buffer = x.new_empty(size, paths, dim) if out is None else out[first : first + size]
-        t = grid.times[first : first + k + 1].expand(-1, paths, 1).contiguous()
+        t = (
+            grid.times[first : first + k + 1]
+            .expand(-1, paths, 1)
+            .clone(memory_format=torch.contiguous_format)
+        )
+        date = grid.dates.get(first)
+        stepper = usual.toward(date)
+        if date is not None:
+            t[-1] -= nudge
+        if first - 1 in grid.dates:
+            t[0] += nudge
         slots, times = buffer.unbind(), t.unbind()
         pairs = buffer[1:].view(branches, k, paths, dim).unbind(1)
         if out is None or point is None:
@@ -83,19 +122,24 @@ def walk(
             h = grid.lengths[first + j] if grid.pace is None else grid.pace(point)
             stepper, own = stepper.with_step(h), key._replace(first_step=key.first_step + first + j)
             noise = own if draws is None else draws(own, 1)
-            if stepper.edge is None:
-                stepper.advance(point, noise, pairs[j])
-            else:
-                landings.append(stepper.land(point, stepper.advance(point, noise), origin))
+            if stepper.lands:
+                landings.append(stepper.land(point, stepper.advance(point, noise), own, origin))
                 pairs[j].copy_(landings[-1].x)
+            else:
+                stepper.advance(point, noise, pairs[j])
             lengths.append(h)
             point = stepper.steer(times[j + 1], slots[j + 1], last and j == k - 1)
             points.append(point)
         ends = buffer[1:].view(branches, k * paths, dim)
-        extras = [torch.cat(parts, 1) for parts in zip(*(e[1:] for e in landings), strict=True)]
+        columns = zip(*(landing[1:] for landing in landings), strict=True)
+        extras = [None if parts[0] is None else torch.cat(parts, 1) for parts in columns]
         final = last and (k == 1 or torch.ones_like(times[0], dtype=torch.bool))
-        h = _step_column(lengths, t)
-        yield Leg(first, t, buffer[: k + 1], h, lengths, Landing(ends, *extras), points, final)
+        h = _step_column(lengths, grid.times[first : first + k + 1].expand_as(t))
+        leg = Leg(first, t, buffer[: k + 1], h, lengths, Landing(ends, *extras), points, final)
+        if isinstance(stepper.guide, JustBefore):
+            leg.date, leg.passage, point = date, stepper.guide.passage(slots[1].clone()), None
+            x = leg.passage.x
+        yield leg
 
 
 def _step_column(lengths: list[Any], t: Tensor) -> Step:

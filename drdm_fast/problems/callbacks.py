@@ -47,6 +47,7 @@ class Callback:
         call: those that `fn` is given.
         convert: what a `fn` that turned out to use NumPy needs done to its arguments.
         unread: those of t, x, v and u that a survey showed it to ignore.
+        reversal: if `fn`'s time runs the other way, the horizon.
     """
 
     fn: Callable[..., Any]
@@ -56,6 +57,7 @@ class Callback:
     inspection: Inspection = field(default_factory=Inspection)
     convert: Callable[[Tensor], Any] | None = None
     unread: frozenset[str] = frozenset()
+    reversal: float | None = None
 
     def __post_init__(self) -> None:
         self.name = self.results.name
@@ -74,6 +76,8 @@ class Callback:
         return not self.unread & {"v", "u"}
 
     def __call__(self, *arguments: Tensor) -> Tensor:
+        if self.reversal is not None:
+            arguments = ((self.reversal - arguments[0]).clamp(min=0), *arguments[1:])
         result, inspection = self._evaluate(*arguments), self.inspection
         if inspection.active and inspection.found is None:
             self._inspect(result, {self.parameters[k]: arguments[k] for k in self._places})
@@ -222,6 +226,7 @@ class Binder:
     like: Tensor  # (1, d), of the run's type and device
     timed: bool  # An elliptic problem's callbacks are not given t.
     control_dim: int
+    reversal: float | None = None  # the horizon, if the user's time runs forward
     inspection: Inspection = field(default_factory=Inspection)
 
     def bind(
@@ -231,7 +236,9 @@ class Binder:
         names = tuple(argument if each == "a" else each for each in parameters)
         function: Callable[..., Any] = fn if callable(fn) else lambda x: float(fn)
         call = read_signature(name, function, [n for n in names if self.timed or n != "t"])
-        return Callback(function, names, call, Results(name, shapes), self.inspection)
+        reversal = self.reversal if "t" in call.names else None
+        results = Results(name, shapes)
+        return Callback(function, names, call, results, self.inspection, reversal=reversal)
 
     def data(self, name: str, fn: Any, parameters: Sequence[str]) -> Callback:
         """A function whose gradient the solver can do without, so that it may use NumPy."""

@@ -1,5 +1,6 @@
-"""What a user writes down: three kinds of problem, with D = ∂t + μ·∇ + ½Tr(σσᵀ∇²)."""
+"""What a user writes down: four kinds of problem, with D = ∂t + μ·∇ + ½Tr(σσᵀ∇²)."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
@@ -8,15 +9,18 @@ from torch import Tensor
 
 from ..errors import InputError
 from .bounds import read_bounds
-from .conditions import Flux
+from .conditions.binding import conditions_of
 from .conditions.exercise import SAME_TIME
 from .diffusion import Diagonal, Matrix, Product
 from .domains import Shape
+from .events import listed_events
+from .jumps import Jumps
 from .starts import check_start
 from .validation import (
     constant,
     require_callable,
     require_count,
+    require_function_or_number,
     require_positive,
     row_vector,
 )
@@ -50,11 +54,6 @@ class Catalogue:
     paper_start: Function | None = None
 
 
-def _require_function_or_number(name: str, value: Any) -> None:
-    if value is not None and not callable(value):
-        row_vector(name, value, 1)
-
-
 @dataclass(kw_only=True, eq=False)
 class Problem:
     kind: ClassVar[str]
@@ -85,6 +84,10 @@ class Problem:
         if self.start is not None:
             check_start(self.start, self.dim)
 
+    def _require_start(self) -> None:
+        if self.start is None:
+            raise InputError("start must be given: it says where the answer is wanted")
+
     def _check_domain(self) -> None:
         if self.domain is None and self.boundary is not None:
             raise InputError("boundary needs a domain, such as domain=drdm.Box(low, high)")
@@ -92,9 +95,7 @@ class Problem:
             if not isinstance(self.domain, Shape):
                 given = type(self.domain).__name__
                 raise InputError(f"domain must be a Ball, Box, Shell or Domain, not {given}")
-            self.domain._region(self.dim)
-        if not isinstance(self.boundary, Flux):
-            _require_function_or_number("boundary", self.boundary)
+            conditions_of(self.boundary, self.domain._region(self.dim), self.dim)
 
     def _check_diffusion(self) -> None:
         form = self.diffusion
@@ -119,14 +120,26 @@ class Problem:
 @dataclass(kw_only=True, eq=False)
 class EvolutionProblem(Problem):
     horizon: float
-    terminal: Function
+    terminal: Any = None
+    discount: Any = None
+    events: Any = None
+    jumps: Jumps | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_positive("horizon", self.horizon)
-        require_callable("terminal", self.terminal)
-        if self.start is None:
-            raise InputError("start must be given: it says where the answer is wanted")
+        if self.horizon != math.inf:
+            require_positive("horizon", self.horizon)
+            if self.terminal is None:
+                raise InputError("terminal must be given, as a function or a number")
+        elif self.terminal is not None or self.events:
+            name = "events" if self.terminal is None else "terminal"
+            raise InputError(f"a problem with horizon=math.inf has no {name}: leave it out")
+        require_function_or_number("terminal", self.terminal)
+        require_function_or_number("discount", self.discount)
+        listed_events(self.events, self.horizon)
+        if not isinstance(self.jumps, Jumps | None):
+            raise InputError(f"jumps must be a drdm.Jumps, not {type(self.jumps).__name__}")
+        self._require_start()
 
 
 @dataclass(kw_only=True, eq=False)
@@ -137,17 +150,21 @@ class ParabolicProblem(EvolutionProblem):
 
     Args:
         dim: d, the dimension of x.
-        horizon: T.
+        horizon: T, or math.inf for a problem that does not depend on t and has no terminal.
         drift: μ. None, a number, a (d,) vector, or fn(t, x, v) giving (n, d) or (n, 1).
         diffusion: σ. A number, a (d,) diagonal, a (d, q) matrix, a function that gives (n, 1),
             (n, d) or (n, d, q), or one of `Diagonal`, `Matrix` and `Product`.
         source: f. None, a number or fn(t, x, v).
         gradient_source: fn(t, x, v, z) with z of shape (n, q), optional.
-        terminal: g.
+        terminal: g, a number or fn(x).
+        discount: a rate r at which v is discounted, as a number or fn(t, x). It adds r·v to f.
+        events: a list of `Event`s: payments, moves and early ends at given times.
+        jumps: `Jumps` of the state at random times.
         start: where the answer is wanted. A number, a point, a (k, d) set, a `Box` or `Ball`, a
             torch distribution, or fn(n, generator).
         domain: where the equation holds, if not everywhere.
-        boundary: v on the domain's edge, as a number or fn(t, x), or a `Flux`. None is 0.
+        boundary: v on the domain's edge, as a number or fn(t, x); or a `Flux`, a `Robin`,
+            `Periodic` or `Faces`. None is 0.
         exercise: fn(t, x), a payoff that may be taken early. v is at least that.
         exercise_times: the dates on which it may be taken. None is any time.
         exact: fn(t, x), optional. It is used to report errors and never to train.
@@ -161,7 +178,7 @@ class ParabolicProblem(EvolutionProblem):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _require_function_or_number("source", self.source)
+        require_function_or_number("source", self.source)
         require_callable("gradient_source", self.gradient_source, optional=True)
         require_callable("exercise", self.exercise, optional=self.exercise_times is None)
         self._dates()
@@ -169,6 +186,8 @@ class ParabolicProblem(EvolutionProblem):
     def _dates(self) -> Tensor | None:
         if self.exercise_times is None:
             return None
+        if self.horizon == math.inf:
+            raise InputError("with horizon=math.inf, exercise is at any time: omit exercise_times")
         dates = constant("exercise_times", self.exercise_times).flatten().unique()
         if not len(dates):
             raise InputError("exercise_times is empty. Leave it out for exercise at any time")
@@ -197,7 +216,7 @@ class ControlProblem(EvolutionProblem):
         super().__post_init__()
         require_count("control_dim", self.control_dim)
         self.control_dim = int(self.control_dim)
-        _require_function_or_number("running_cost", self.running_cost)
+        require_function_or_number("running_cost", self.running_cost)
         if self.maximize not in (True, False):
             raise InputError(f"maximize must be True or False, not {self.maximize!r}")
         read_bounds(self.control_bounds, self.control_dim, warn=True)
@@ -207,8 +226,8 @@ class ControlProblem(EvolutionProblem):
 class EllipticProblem(Problem):
     """μ·∇v + ½Tr(σσᵀ∇²v) = source(x, v) in the domain, with v = boundary(x) on its edge.
 
-    Callbacks take no t. `boundary` is None (zero), a number, fn(x) or a `Flux`. `start` is where
-    the answer is wanted, by default all over the domain.
+    Callbacks take no t. `boundary` is None (zero), a number, fn(x), or a `Flux`, a `Robin`,
+    `Periodic` or `Faces`. `start` is where the answer is wanted, by default all over the domain.
     """
 
     kind = "elliptic"
@@ -216,10 +235,34 @@ class EllipticProblem(Problem):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _require_function_or_number("source", self.source)
+        require_function_or_number("source", self.source)
         if self.domain is None:
             raise InputError("an elliptic problem needs a domain: a Ball, Box, Shell or Domain")
         if self.start is None and not self.domain._region(self.dim).bounded:
             raise InputError(
                 "this domain cannot be sampled: give start, where the answer is wanted"
             )
+
+
+@dataclass(kw_only=True, eq=False)
+class InitialValueProblem(Problem):
+    """∂t v = μ·∇v + ½Tr(σσᵀ∇²v) + reaction(t, x, v), with v(0, x) = initial(x).
+
+    Time runs forward in its callbacks and in its solution. `start` is where the answer is wanted at
+    the horizon. `initial` and `reaction` may be numbers. The other arguments are those of
+    `ParabolicProblem`. For a diffusivity D, as in ∂t v = D·Δv, give diffusion = √(2D).
+    """
+
+    kind = "initial-value"
+    horizon: float
+    initial: Any
+    reaction: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.horizon == math.inf:
+            raise InputError("horizon must be finite. For the steady state, use an EllipticProblem")
+        require_positive("horizon", self.horizon)
+        require_function_or_number("initial", self.initial, optional=False)
+        require_function_or_number("reaction", self.reaction)
+        self._require_start()

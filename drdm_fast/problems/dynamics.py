@@ -11,7 +11,7 @@ from .. import ops
 from .callbacks import Binder, Callback
 from .diffusion import Diagonal, Matrix, Product
 from .domains.base import Spread
-from .results import vector_shapes
+from .results import state_shapes, vector_shapes
 from .validation import constant, row_vector
 
 Coefficient = Callback | Tensor
@@ -185,7 +185,7 @@ class Dynamics:
         if isinstance(form, Diagonal):
             return Diffusion(self._field("diffusion", form.fn), dim)
         if isinstance(form, Product):
-            shapes = vector_shapes(1) if dim == 1 else ((dim,),)
+            shapes = state_shapes(dim)
             return _Implicit(bind("diffusion", form.fn, [*"txa", "xi"], shapes), form.noise_dim)
         if callable(form.a):
             return _Dense(bind("diffusion", form.a, "txa", ((dim, -1),)), 0)

@@ -4,8 +4,9 @@ The kind of a problem is looked at here, once. Later code asks only for parts.
 """
 
 import contextlib
+import functools
+import math
 from collections.abc import Iterator
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,79 +15,146 @@ from .. import ops
 from ..errors import InputError
 from .bounds import read_bounds
 from .callbacks import Binder, Callback
-from .conditions import Dirichlet, Edge, Exercise, Flux, Reflection
-from .definitions import ControlProblem, EvolutionProblem, ParabolicProblem, Problem
+from .conditions import Edge, Exercise
+from .conditions.binding import bind_edge
+from .definitions import (
+    ControlProblem,
+    EllipticProblem,
+    EvolutionProblem,
+    InitialValueProblem,
+    ParabolicProblem,
+    Problem,
+)
+from .discount import Discount
 from .domains import DomainRegion, Region
 from .dynamics import Dynamics
+from .events import Calendar, Closing, Date, listed_events
+from .jumps import Jumping
 from .source import Source
-from .starts import Everywhere, Start, bind_start
+from .starts import Everywhere, Moved, Start, bind_start
 
 
 class Equation:
-    """
+    """Its time runs toward the terminal function, also where the user's runs away from it.
+
     Attributes:
-        timed: there is a horizon and a terminal function. Otherwise t is 0 and `horizon` is 1.
+        timed: there is a horizon and a terminal function. Otherwise t is 0, and `horizon` is 1
+            unless the equation is `lasting`.
+        lasting: its horizon is infinite. `terminal` is then 0, and the pilot sets `horizon` to the
+            mean time for which a path counts.
+        forward: the user's time is horizon − t.
         control_dim: 0 without a control. With one, `bounds` is (2, control_dim), and `bounded`
             says whether any of them is finite.
         sense: 1 if the control minimises v, and −1 if it maximises it.
         resting: (1, control_dim), the nearest thing to no control at which the cost is defined.
         region, edge: a domain and what holds on its edge, or neither.
+        terminal: v just before any events at the horizon.
+        asked, start: where the answer is wanted, and those points after any events at t = 0.
     """
 
-    terminal: Callback
+    terminal: Callback | Closing
 
     def __init__(
         self, problem: Problem, device: torch.device, dtype: torch.dtype, paper_start: bool = False
     ) -> None:
         self.problem, self.dim, self.device, self.dtype = problem, problem.dim, device, dtype
         like = torch.empty(1, self.dim, device=device, dtype=dtype)
-        self.timed, self.horizon, self.control_dim = isinstance(problem, EvolutionProblem), 1.0, 0
-        self.sense = 1
+        horizon = float(getattr(problem, "horizon", math.nan))
+        self.timed, self.lasting = math.isfinite(horizon), horizon == math.inf
+        self.horizon = horizon if self.timed else 1.0
+        self.forward = isinstance(problem, InitialValueProblem)
+        self.control_dim, self.sense = 0, 1
         if isinstance(problem, ControlProblem):
             bounds = read_bounds(problem.control_bounds, problem.control_dim)
             self.control_dim, self.bounds = problem.control_dim, bounds.to(like)
             self.bounded = bool(bounds.isfinite().any())
             self.resting = like.new_zeros(1, self.control_dim).clamp(*self.bounds)
             self.sense = -1 if problem.maximize else 1
-        binder = self._binder = Binder(like, self.timed, self.control_dim)
+        takes_time, reversal = not isinstance(problem, EllipticProblem), self.forward and horizon
+        binder = self._binder = Binder(like, takes_time, self.control_dim, reversal or None)
         self.exact = None if problem.exact is None else binder.data("exact", problem.exact, "tx")
-        if isinstance(problem, EvolutionProblem):
-            self.horizon = float(problem.horizon)
-            self.terminal = binder.data("terminal", problem.terminal, "x")
 
         self.region: Region | None = None
         self.edge: Edge | None = None
         if problem.domain is not None:
-            self.region = problem.domain._region(self.dim).to(like)
+            self.edge = bind_edge(problem.domain._region(self.dim), problem.boundary, binder)
+            self.region = self.edge.region
             if isinstance(self.region, DomainRegion):
                 self.region.function.inspection = binder.inspection
-            self.edge = self._edge(self.region, problem.boundary)
+        self._bind_parts(problem, binder)
+        self._bind_start(problem, paper_start)
+
+        self.dynamics = Dynamics(problem.drift, problem.diffusion, binder, self._few_points)
+        name = "running_cost" if self.control_dim else "reaction" if self.forward else "source"
+        gradient, sign = getattr(problem, "gradient_source", None), 1 if name == "source" else -1
+        diffusion = self.dynamics.diffusion
+        self.source = Source(name, getattr(problem, name), gradient, sign, diffusion, binder)
+
+    def _bind_parts(self, problem: Problem, binder: Binder) -> None:
+        self.exercise: Exercise | None = None
+        self.discount: Discount | None = None
+        self.jumps: Jumping | None = None
+        self.events: Calendar | None = None
+        if isinstance(problem, InitialValueProblem):
+            self.terminal = binder.data("initial", problem.initial, "x")
+        if not isinstance(problem, EvolutionProblem):
+            return
+        terminal = binder.data("terminal", 0.0 if self.lasting else problem.terminal, "x")
+        self.terminal, rate = terminal, problem.discount
+        if callable(rate) or rate:
+            self.discount = Discount(
+                binder.bind("discount", rate, "tx") if callable(rate) else float(rate)
+            )
+        if problem.jumps is not None:
+            self.jumps = Jumping(problem.jumps, self.edge, binder)
+        if events := listed_events(problem.events, self.horizon):
+            self.events = Calendar(events, self.horizon, self.region, binder)
+            if last := self.events.on(self.horizon):
+                self.terminal = Closing(last, terminal)
+        if isinstance(problem, ParabolicProblem) and problem.exercise is not None:
+            dates, payoff = problem._dates(), binder.data("exercise", problem.exercise, "tx")
+            dates = None if dates is None else dates.to(binder.like)
+            self.exercise = Exercise(payoff, dates, self.horizon)
+
+    def _bind_start(self, problem: Problem, paper_start: bool) -> None:
         catalogue = problem._catalogue
         start = (paper_start and catalogue and catalogue.paper_start) or problem.start
         if start is None:
             assert self.region is not None
-            self.start: Start = Everywhere(self.region, by_default=True)
+            self.asked: Start = Everywhere(self.region, by_default=True)
         else:
-            self.start = bind_start(start, like, binder.inspection)
+            self.asked = bind_start(start, self._binder.like, self._binder.inspection)
+        self.start = self.asked
+        if self.events is not None and self.events.on(0.0):
+            self.start = Moved(self.asked, functools.partial(self.opened, 0.0))
 
-        self.dynamics = Dynamics(problem.drift, problem.diffusion, binder, self._few_points)
-        name, sign = ("running_cost", -1) if self.control_dim else ("source", 1)
-        gradient = getattr(problem, "gradient_source", None)
-        diffusion = self.dynamics.diffusion
-        self.source = Source(name, getattr(problem, name), gradient, sign, diffusion, binder)
+    @property
+    def extras(self) -> list[str]:
+        """The names of its parts that only a walk or a sweep can serve."""
+        parts = {"events": self.events, "jumps": self.jumps, "discount": self.discount}
+        found = [name for name, part in parts.items() if part is not None]
+        return found + ["an infinite horizon"] * self.lasting
 
-        self.exercise: Exercise | None = None
-        if isinstance(problem, ParabolicProblem) and problem.exercise is not None:
-            dates, payoff = problem._dates(), binder.data("exercise", problem.exercise, "tx")
-            self.exercise = Exercise(
-                payoff, None if dates is None else dates.to(like), self.horizon
-            )
+    @property
+    def interrupted(self) -> bool:
+        """Whether anything but its drift and its noise can move or end a path on its way."""
+        dated = self.events is not None and bool(self.events.inner)
+        return dated or any(part is not None for part in (self.edge, self.exercise, self.jumps))
 
-    def _edge(self, region: Region, boundary: Any) -> Edge:
-        flux = isinstance(boundary, Flux)
-        data = boundary.derivative if flux else 0.0 if boundary is None else boundary
-        data = self._binder.data("boundary", data, "tx") if callable(data) else float(data)
-        return Reflection(region, data) if flux else Dirichlet(region, data)
+    @property
+    def event_times(self) -> list[float]:
+        """Before the horizon, those on which events do something."""
+        dates = [] if self.events is None else self.events.dates
+        return [date.t for date in dates if date.t < self.horizon and not date.is_idle]
+
+    def date_on(self, t: float) -> Date | None:
+        """The events at a time before the horizon."""
+        date = None if self.events is None else self.events.on(t)
+        return date if date is not None and date.t < self.horizon else None
+
+    def opened(self, t: float, x: Tensor) -> Tensor:
+        """Where paths that set out from x at the time t go on from, after any events then."""
+        return x if (date := self.date_on(t)) is None else date.passed(x).x
 
     def _few_points(self) -> Tensor:
         rows = self.dim + 1 if self.dim < 5 else 2  # n ≠ d tells a batch from a matrix
@@ -96,7 +164,8 @@ class Equation:
     def reads_time(self) -> bool:
         """Whether any of its functions may depend on t."""
         data = self.exercise is not None or (self.edge is not None and callable(self.edge.data))
-        return self.timed and (data or self.dynamics.reads_time or self.source.reads_time)
+        parts = filter(None, (self.dynamics, self.source, self.discount, self.jumps))
+        return self.timed and (data or any(part.reads_time for part in parts))  # type: ignore[attr-defined]
 
     def require_inside(self, x: Tensor) -> None:
         if self.region is None or not (outside := self.region.outside(x)).any():
@@ -111,6 +180,9 @@ class Equation:
     def confine(self, x: Tensor) -> Tensor:
         """The nearest points at which callbacks may be called."""
         return x if self.region is None else self.region.confine(x)
+
+    def wrapped(self, x: Tensor) -> Tensor:
+        return x if self.region is None else self.region.wrapped(x)
 
     def full(self, rows: int, value: float) -> Tensor:
         return torch.full((rows, 1), value, device=self.device, dtype=self.dtype)

@@ -17,10 +17,13 @@ _LOWEST = -80.0  # of w where v is formed, above float32's underflow
 
 
 def obstacle(equation: Equation) -> str:
-    plain = not (equation.control_dim or equation.edge or equation.exercise)
+    plain = not (equation.control_dim or equation.edge or equation.exercise or equation.extras)
+    plain &= not equation.forward
     if equation.timed and plain and not equation.source.needs_slope:
         return ""
-    return "a parabolic problem with no domain, exercise or gradient_source"
+    return (
+        "a parabolic problem with no domain, exercise, gradient_source, events, jumps or discount"
+    )
 
 
 def log_terminal(equation: Equation, x: Tensor) -> Tensor:

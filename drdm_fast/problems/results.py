@@ -88,6 +88,11 @@ class Results:
         return message
 
 
+def state_shapes(dim: int) -> Shapes:
+    """Of a function that gives a point."""
+    return ((1,), ()) if dim == 1 else ((dim,),)
+
+
 def vector_shapes(dim: int) -> Shapes:
     """Of a function that gives a number for each coordinate, or one for all of them."""
     return ((1,), ()) if dim == 1 else ((dim,), (1,))

@@ -15,7 +15,7 @@ from .. import ops
 from ..errors import InputError
 from .callbacks import Inspection
 from .domains import Region, Shape
-from .results import Results, vector_shapes
+from .results import Results, state_shapes
 from .signatures import read_signature
 from .validation import constant
 
@@ -68,8 +68,7 @@ class _Drawn(Start):
     def __init__(self, function: Callable[..., Any], like: Tensor, inspection: Inspection) -> None:
         self.function, self.like, self.inspection = function, like, inspection
         self.call = read_signature("start", function, ("n", "generator"))
-        shapes = vector_shapes(1) if like.shape[1] == 1 else (tuple(like.shape[1:]),)
-        self.results = Results("start", shapes, constants=False, arrays=True)
+        self.results = Results("start", state_shapes(like.shape[1]), constants=False, arrays=True)
 
     def _drawn(self, total: int, generator: torch.Generator) -> Any:
         given = {"n": total, "generator": generator}
@@ -116,6 +115,20 @@ class _Sampled(_Drawn):
 
     def follows_generator(self) -> bool:
         return True
+
+
+class Moved(Start):
+    """Another start's points, after a function of them."""
+
+    def __init__(self, start: Start, move: Callable[[Tensor], Tensor]) -> None:
+        self.start, self.move = start, move
+        self.points = None if start.points is None else move(start.points)
+
+    def draw(self, rows: int, total: int, key: ops.Key) -> Tensor:
+        return self.move(self.start.draw(rows, total, key))
+
+    def follows_generator(self) -> bool:
+        return self.start.follows_generator()
 
 
 def check_start(start: Any, dim: int) -> None:

@@ -30,6 +30,17 @@ def require_callable(name: str, value: Any, optional: bool = False) -> None:
         raise InputError(f"{name} must be a function, not {type(value).__name__}")
 
 
+def require_function_or_number(
+    name: str, value: Any, optional: bool = True, least: float = -math.inf, most: float = math.inf
+) -> None:
+    if callable(value) or (optional and value is None):
+        return
+    number = float(row_vector(name, value, 1))
+    if not least <= number <= most:
+        limits = "not be negative" if most == math.inf else f"be a chance from {least} to {most}"
+        raise InputError(f"{name} must {limits}, but is {number:g}")
+
+
 def as_tensor(name: str, value: Any, dtype: torch.dtype = torch.float64) -> Tensor:
     """A number, list, array or tensor as a real tensor. A tensor keeps its device and graph."""
     try:

@@ -20,14 +20,14 @@ def is_transformed(*tensors: Tensor) -> bool:
 
 
 def checked_arguments(model: Model, t: Any, x: Any) -> tuple[Tensor, Tensor]:
-    """(n, 1) times on the model's device, and (n, d) points where they are."""
+    """(n, 1) times as the solver counts them, on the model's device; and (n, d) points."""
     blueprint, like = model.blueprint, model.value_network.scale
-    if not blueprint.timed:
+    if not blueprint.takes_time:
         if (t is None) == (x is None):
             raise InputError("an elliptic solution takes x alone, with no t")
         t, x = 0.0, t if x is None else x
     elif t is None or x is None:
-        raise InputError(f"a {blueprint.kind} solution takes both t and x")
+        raise InputError("this solution takes both t and x")
     x, t = as_tensor("x", x, like.dtype), as_tensor("t", t, like.dtype).to(like.device)
     if x.ndim <= 1 and blueprint.dim in (1, x.numel()):
         x = x.reshape(-1, blueprint.dim)
@@ -37,6 +37,8 @@ def checked_arguments(model: Model, t: Any, x: Any) -> tuple[Tensor, Tensor]:
         x = x.expand(len(t), -1)
     if t.shape not in ((), (1,), (1, 1), (len(x),), (len(x), 1)):
         raise InputError(f"t must be a number or have shape ({len(x)},), not {tuple(t.shape)}")
+    if blueprint.lasting:
+        t = 0 * t.nan_to_num(0, 0, 0)
     for time in (
         concrete(t).flatten().tolist() if not _in_range(concrete(t), blueprint.horizon) else ()
     ):
@@ -45,6 +47,7 @@ def checked_arguments(model: Model, t: Any, x: Any) -> tuple[Tensor, Tensor]:
     if not is_transformed(x):
         for row in (~x.detach().sum(1).isfinite()).nonzero()[:1]:
             raise InputError(f"point {int(row) + 1} of x is not finite")
+    t = blueprint.users_time(t).clamp(min=0) if blueprint.forward else t
     return t.reshape(-1, 1).expand(len(x), 1), x
 
 

@@ -1,11 +1,14 @@
 """The value as the user means it, made from the network and the problem's own data."""
 
+import functools
+
 import torch
 from torch import Tensor, nn
 
 from .. import ops
 from ..errors import InputError
 from ..networks.model import Model
+from ..paths.guide import through
 from ..problems.conditions.exercise import SAME_TIME
 from ..problems.domains import Region
 from ..problems.equation import Equation
@@ -26,15 +29,23 @@ class ValueFunction:
 
     def held(self, t: Tensor, x: Tensor) -> Tensor:
         """What the network gives. With early exercise, it is the value of holding on."""
-        value = self.model.value(t, x)
+        value = self.model.value(t, self.wrapped(x))
         value = value + self.model.shift(t, value)
         return value.exp() if self.logarithmic else value
 
     def continued(self, t: Tensor, x: Tensor) -> Tensor:
-        """The same, with the data where they give the value exactly."""
-        value, model, blueprint = self.held(t, x), self.model, self.model.blueprint
+        """The same before any events at t, and with the data where they give the value exactly."""
+        x, model, blueprint = self.wrapped(x), self.model, self.model.blueprint
+        value = self.held(t, x)
+        for time in self._event_times(t):
+            equation = self.problem_for("the value at the time of an event")
+            date, due = equation.date_on(time), (t - time).abs() <= SAME_TIME * blueprint.horizon
+            assert date is not None
+            before = through(equation, date, functools.partial(self.held, 0 * t + time), x)[0]
+            value = torch.where(due, before, value)
         if blueprint.timed and (concrete(t) >= blueprint.horizon).any():
-            terminal = self.problem_for("the value at t = horizon").terminal
+            purpose = f"the value at t = {'0' if blueprint.forward else 'horizon'}"
+            terminal = self.problem_for(purpose).terminal
             value = torch.where(t >= blueprint.horizon, terminal(x), value)
         region = self.region
         if region is None or model.anchored or blueprint.flux or is_transformed(t, x):
@@ -45,6 +56,17 @@ class ValueFunction:
         # The data fix the value on the edge, and the network still gives its derivatives.
         data = model.lift(t[rows], region.confine(x[rows].detach())).expand(len(rows), 1)
         return value.index_put((rows,), data.detach() + (value[rows] - value[rows].detach()))
+
+    def _event_times(self, t: Tensor) -> list[float]:
+        """Those that are among the times."""
+        if not self.model.blueprint.events:
+            return []
+        times = self.model.event_times
+        gaps = (concrete(t).unique()[:, None] - times).abs()
+        return times[(gaps <= SAME_TIME * self.model.blueprint.horizon).any(0)].tolist()
+
+    def wrapped(self, x: Tensor) -> Tensor:
+        return self.model.region.wrapped(x) if self.model.blueprint.domain else x
 
     @property
     def region(self) -> Region | None:
@@ -65,7 +87,7 @@ class ValueFunction:
                 return None
         exercise = self.problem_for("the value at a time of exercise").exercise
         assert exercise is not None
-        return exercise.offer(t, x)
+        return exercise.offer(t, self.wrapped(x))
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
         value, offer = self.continued(t, x), self.offer(t, x)
@@ -78,7 +100,7 @@ class ValueFunction:
         def slope(t: Tensor, x: Tensor) -> Tensor:
             return torch.func.grad(lambda y: self.model.value_network(t, y).sum())(x)
 
-        return self.model.control(t, x, slope)
+        return self.model.control(t, self.wrapped(x), slope)
 
 
 class ValueModule(nn.Module):
@@ -93,6 +115,7 @@ class ValueModule(nn.Module):
     def forward(self, t: Tensor, x: Tensor | None = None) -> Tensor:
         t, x = (torch.zeros_like(t[:, :1]), t) if x is None else (t, x)
         t = torch.zeros_like(x[:, :1]) + (t.reshape(-1, 1) if isinstance(t, Tensor) else t)
+        t = 0 * t if self.model.blueprint.lasting else self.model.blueprint.users_time(t)
         with ops.use_backend("reference"):
             value, offer = self._function.held(t, x), self._function.offer(t, x)
         return (value if offer is None else value.maximum(offer))[:, 0]

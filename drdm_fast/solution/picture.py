@@ -53,7 +53,7 @@ class _View:
         return torch.func.grad(lambda y: value(y).sum())(x) if slope else value(x)[:, 0]
 
     def at_start(self, x: Tensor) -> tuple:
-        return (0.0, x) if self.blueprint.timed else (x,)
+        return (self.blueprint.users_time(0.0), x) if self.blueprint.takes_time else (x,)
 
     def line(self, index: int) -> tuple[Tensor, Tensor, str]:
         """Positions, their points inside the domain, and the axis's label."""
@@ -94,7 +94,9 @@ def picture(solution: "Solution") -> Figure:
 def _value(axes: Axes, view: _View, index: int) -> None:
     s, x, label = view.line(index)
     equation, timed = view.solution._function.equation, view.blueprint.timed
-    axes.set(xlabel=label, title="value at t = 0" if timed else "value")
+    axes.set(
+        xlabel=label, title=f"value at t = {view.blueprint.users_time(0.0):g}" if timed else "value"
+    )
     with contextlib.suppress(InputError):  # It may need a problem that was not given.
         value, steps = view.solution.value(*view.at_start(x)), s.diff(prepend=s[:1]).abs()
         hole = steps > 1.5 * steps.median()  # in the domain, which the line must not bridge
@@ -120,7 +122,7 @@ def _error(axes: Axes, view: _View) -> None:
 
 
 def _paths(axes: Axes, view: _View) -> None:
-    t = torch.linspace(0, view.blueprint.horizon, len(view.mean))
+    t = view.blueprint.users_time(torch.linspace(0, view.blueprint.horizon, len(view.mean)))
     for axis in view.directions[0].abs().argsort(descending=True)[:2].tolist():
         mean, spread = view.mean[:, axis].cpu(), 2 * view.spread[:, axis].cpu()
         axes.plot(t, mean, label=f"x{axis + 1}")
@@ -133,7 +135,7 @@ def _control(axes: Axes, view: _View) -> None:
     u = view.solution.control(0.0, x).cpu()
     for index in (u.amax(0) - u.amin(0)).argsort(descending=True)[:3].tolist():
         axes.plot(s.cpu(), u[:, index], label=f"u{index + 1}")
-    axes.set(xlabel=label, title="control at t = 0")
+    axes.set(xlabel=label, title="control at t = 0" if view.blueprint.timed else "control")
 
 
 def _exercise(axes: Axes, view: _View) -> None:

@@ -147,7 +147,8 @@ class Solution:
     def module(self) -> nn.Module:
         """A copy of v̂ as an nn.Module of (t, x), or of x, for torch.export and for other models.
 
-        It checks nothing. At the horizon and on the edge it gives the network's value.
+        It checks nothing. At the horizon and on the edge it gives the network's value, and at the
+        time of an event the value just after it.
         """
         model = copy.deepcopy(
             self._model, {id(self._model.boundary): self._model.boundary}
@@ -174,7 +175,7 @@ class Solution:
     def __repr__(self) -> str:
         blueprint, summary = self._model.blueprint, self.summary
         title = f"Solution of a {blueprint.kind} problem in {blueprint.dim} dimension(s)"
-        title = title.replace("a elliptic", "an elliptic")
+        title = title.replace("a elliptic", "an elliptic").replace("a initial", "an initial")
         if "seconds" not in summary:
             return f"{title}, still in training"
         run = "{method} method, {iterations} iterations, {seconds:.1f} s".format(**summary)
@@ -248,6 +249,7 @@ class Solution:
         key = ops.Key(SPECS["seed"].check("seed", seed), ops.Purpose.ESTIMATE)
         with self._simulating(purpose) as simulator:
             times, points = t[:, 0].detach(), x.detach().to(t.device, copy=True)
+            points = self._function.wrapped(points)
             self._require_inside(points)
             results = points.new_empty(count, len(points))
             for time in times.unique():
@@ -263,7 +265,8 @@ class Solution:
     def _warn_if_far(self, t: Tensor, x: Tensor, first: int) -> None:
         if self._warned or self._model.anchored:
             return
-        for row in self._model.reach.far(t / self._model.blueprint.horizon, x).nonzero()[:1]:
+        x, horizon = self._function.wrapped(x), self._model.blueprint.horizon
+        for row in self._model.reach.far(t / horizon, x).nonzero()[:1]:
             self._warned = True
             warnings.warn(
                 f"point {first + int(row) + 1} of x is far from where the training paths went, so"

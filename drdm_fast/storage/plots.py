@@ -81,6 +81,7 @@ def write_plots(
 
 def _solution(summaries: list[dict[str, Any]]) -> Figure:
     profiles, along = summaries[0]["profiles"], summaries[0].get("errors_along_paths")
+    time = summaries[0].get("time", 0.0)
     figure, all_axes = panels(len(profiles) + bool(along))
     for axes, (name, profile) in zip(all_axes, profiles.items(), strict=False):
         _band(axes, profile["s"], [s["profiles"][name]["value"] for s in summaries], "solution")
@@ -94,7 +95,7 @@ def _solution(summaries: list[dict[str, Any]]) -> Figure:
             )
         axes.set(
             xlabel=_AXES.get(name, f"s on the curve {name}"),
-            ylabel="v(x)" if name == "diagonal" else "v(0, x)",
+            ylabel="v(x)" if name == "diagonal" else f"v({time:g}, x)",
         )
     if along:
         all_axes[-1].set(xlabel="t", ylabel="error along paths", yscale="log")
@@ -102,7 +103,7 @@ def _solution(summaries: list[dict[str, Any]]) -> Figure:
             runs = [
                 [row[error] for row in (s["errors"], *s["errors_along_paths"])] for s in summaries
             ]
-            _band(all_axes[-1], [0, *(row["t"] for row in along)], runs, _LABELS[error], "o-")
+            _band(all_axes[-1], [time, *(row["t"] for row in along)], runs, _LABELS[error], "o-")
     return figure
 
 

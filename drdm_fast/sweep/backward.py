@@ -9,8 +9,10 @@ from torch import Tensor
 
 from ..networks.policies import ControlTable
 from ..networks.swept import Swept
-from ..paths.guide import StandIn, slope_of
+from ..paths.guide import StandIn, slope_of, through
+from ..problems.conditions import Landing
 from ..problems.equation import Equation
+from ..problems.events import Date
 from .schedule import Schedule, Span
 
 
@@ -33,16 +35,46 @@ class Holder(Protocol[S]):
 
 
 @dataclass
-class Terminal:
-    """The slice at the horizon."""
+class Given:
+    """A slice that calls the problem's own functions, and so may have kinks and jumps."""
 
     equation: Equation
+
+
+class Terminal(Given):
+    """The slice at the horizon."""
 
     def value(self, x: Tensor) -> Tensor:
         return self.equation.terminal(x.to(self.equation.dtype)).to(x.dtype)
 
     def value_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return slope_of(self.value, x)
+
+
+@dataclass
+class BeforeEvents(Given):
+    """The slice just before a date, from the one just after it."""
+
+    date: Date
+    after: Slice
+
+    def value(self, x: Tensor) -> Tensor:
+        return through(self.equation, self.date, self.after.value, x)[0]
+
+    def _held(self, y: Tensor) -> Tensor:
+        return tangent(*self.after.value_and_slope(y.detach()), y)
+
+    def passed(self, x: Tensor) -> tuple[Tensor, Landing]:
+        """Its value and the passage through the events, both with their gradients in x."""
+        return through(self.equation, self.date, self._held, x)
+
+    def value_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return slope_of(lambda y: self.passed(y)[0], x)
+
+
+def at_end(equation: Equation, later: Slice, span: Span) -> Slice:
+    """The slice at which a step arrives, given the one with which the next step begins."""
+    return later if span.date is None else BeforeEvents(equation, span.date, later)
 
 
 @dataclass
@@ -67,7 +99,7 @@ def backward(equation: Equation, holder: Holder[S], schedule: Schedule) -> Itera
     """Each step from the last to the first, with the slice at its beginning."""
     later: Slice = Terminal(equation)
     for span in reversed(schedule.spans):
-        later = earlier = holder.earlier(later, span)
+        later = earlier = holder.earlier(at_end(equation, later, span), span)
         yield span, earlier
 
 

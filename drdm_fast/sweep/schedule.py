@@ -2,12 +2,12 @@
 
 import itertools
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from ..paths.grid import knots, step_count
-from ..problems.conditions.exercise import SAME_TIME
 from ..problems.equation import Equation
+from ..problems.events import Date
 
 
 class Span(NamedTuple):
@@ -18,6 +18,7 @@ class Span(NamedTuple):
     h: float
     left: int  # steps from t to the next date or the horizon, itself included
     exercise: bool  # whether the payoff may be taken at its end
+    date: Date | None = None  # events at its end, which come after that
 
 
 @dataclass(frozen=True)
@@ -29,31 +30,43 @@ class Schedule:
         counts: the steps from each knot to the next.
         dates: those of the knots at which the value may jump or gain a kink.
         american: the payoff may be taken at any time.
+        exercises, events: those of the dates on which the payoff may be taken, and with events.
     """
 
     knots: tuple[float, ...]
     counts: tuple[int, ...]
     dates: frozenset[float]
     american: bool
+    exercises: frozenset[float] = frozenset()
+    events: dict[float, Date] = field(default_factory=dict)
 
     @staticmethod
     def of(equation: Equation, steps: int, marks: Iterable[float] = ()) -> "Schedule":
-        """In steps of at most T/steps, which meet the dates of exercise and the `marks`."""
-        horizon, exercise = equation.horizon, equation.exercise
-        close, american = SAME_TIME * horizon, exercise is not None and exercise.dates is None
+        """In steps of at most T/steps, which meet the dates and the `marks`."""
+        exercise = equation.exercise
+        american = exercise is not None and exercise.dates is None
         given = [] if exercise is None or exercise.dates is None else exercise.dates.tolist()
-        dates = {horizon if date >= horizon - close else date for date in given if date > close}
         times = knots(equation, 0.0, marks)
+        exercises = frozenset(min(times, key=lambda t: abs(t - date)) for date in given) - {0.0}
+        inner = [] if equation.events is None else equation.events.inner
+        events = {date.t: date for date in inner if not date.is_idle}
         lengths = (last - first for first, last in itertools.pairwise(times))
         counts = (max(1, step_count(equation, steps, length)) for length in lengths)
-        return Schedule(tuple(times), tuple(counts), frozenset(dates), american)
+        dates = exercises | events.keys()
+        return Schedule(tuple(times), tuple(counts), frozenset(dates), american, exercises, events)
 
     def __len__(self) -> int:
         return sum(self.counts)
 
     def halved(self) -> "Schedule":
         """With each step cut in two."""
-        return Schedule(self.knots, tuple(2 * n for n in self.counts), self.dates, self.american)
+        return replace(self, counts=tuple(2 * n for n in self.counts))
+
+    @property
+    def shortest(self) -> float:
+        """Of its steps."""
+        pieces = zip(itertools.pairwise(self.knots), self.counts, strict=True)
+        return min((last - first) / count for (first, last), count in pieces)
 
     @property
     def marks(self) -> list[float]:
@@ -69,6 +82,7 @@ class Schedule:
             left *= not dated
             for k in reversed(range(count)):
                 number, left = number - 1, left + 1
-                exercise = self.american or (dated and k == count - 1)
-                spans.append(Span(number, first + (last - first) * (k / count), h, left, exercise))
+                exercise = self.american or (last in self.exercises and k == count - 1)
+                t, date = first + (last - first) * (k / count), self.events.get(last)
+                spans.append(Span(number, t, h, left, exercise, date if k == count - 1 else None))
         return spans[::-1]

@@ -62,9 +62,9 @@ def _from_a_sweep(trainer: Trainer, rescue: Rescue | None) -> Assessment:
         return swept
     if rescue is not None and rescue(swept):
         return Assessment()
-    if swept is None and trainer.plan.obstacle:
+    if swept is None and trainer.plan.obstacle and not trainer.equation.lasting:
         raise on_every_rank(InputError(trainer.plan.obstacle))
-    if swept is None and trainer.config.method == "sweep":
+    if swept is None and (trainer.config.method == "sweep" or trainer.plan.obstacle):
         raise on_every_rank(
             TrainingError(
                 "the sweep did not stay finite. Check that the problem's functions are finite"

@@ -69,7 +69,7 @@ def benchmark_of(equation: Equation, world: World) -> Benchmark:
         elif equation.exact is not None:
             benchmark.exact = _by_rows(world, equation.exact, t, x)
             if not benchmark.exact.isfinite().all():
-                raise InputError("exact returned a non-finite value at t = 0")
+                raise InputError("exact returned a non-finite value at the start")
         cache[place] = benchmark
     return cache[place]
 
@@ -81,9 +81,9 @@ def _points(equation: Equation) -> Benchmark:
         s = torch.linspace(-1, 1, each, device=equation.device, dtype=equation.dtype)
         x = torch.cat([curve(s) for curve in catalogue.curves.values()])
         return Benchmark(x, dict.fromkeys(catalogue.curves, s))
-    fixed = equation.start.points
+    fixed = equation.asked.points
     if fixed is None:
-        starts = equation.start.layered(equation.start.draw(count, count, _KEY), _KEY)
+        starts = equation.asked.layered(equation.asked.draw(count, count, _KEY), _KEY)
         return Benchmark(starts, {})
     return Benchmark(fixed[:: -(-len(fixed) // count)], {})
 
@@ -154,7 +154,8 @@ def _along_paths(
     for t, x in zip(times[1:-1], world.broadcast(points[1:-1]), strict=True):
         if x.isfinite().all():
             exact = _by_rows(world, equation.exact, t, x)
-            rows.append({"t": float(t[0]), **relative_errors(value(t, x), exact)})
+            time = simulator.model.blueprint.users_time(float(t[0]))
+            rows.append({"t": time, **relative_errors(value(t, x), exact)})
     return rows
 
 
@@ -167,7 +168,7 @@ def fresh_paths(simulator: Simulator, starts: Tensor, count: int) -> tuple[Tenso
     marks = [len(grid) * quarter // 4 for quarter in range(5)]
     x = starts[((torch.arange(count) + 0.5) * len(starts) / count).long()]
     stepper = dataclasses.replace(simulator.stepper, antithetic=False)
-    legs = walk(stepper, grid, x, _KEY._replace(iteration=1))
+    legs = walk(stepper, grid, equation.opened(0.0, x), _KEY._replace(iteration=1))
     points = [x, *(point.x.clone() for leg in legs for point in marked(leg, marks))]
     return grid.times[marks].expand(-1, count, 1), torch.stack(points)
 

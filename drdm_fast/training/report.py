@@ -28,13 +28,17 @@ def build_summary(trainer: Trainer, identity: Identity, verdict: Verdict) -> dic
                 simulator.config.time_steps, _REACH_STEPS + int(4 * trainer.traits.stiffness)
             )
             simulator.config = dataclasses.replace(simulator.config, time_steps=steps)
-        trainer.model.reach.record(fresh_paths(simulator, benchmark.x, count)[1])
+        points = fresh_paths(simulator, benchmark.x, count)[1]
+        if equation.lasting:  # All times count alike.
+            points = points.flatten(0, 1).expand(len(points), -1, -1)
+        trainer.model.reach.record(points)
     summary = {
         "format_version": FORMAT_VERSION,
         "problem": identity.problem,
         "dim": identity.dim,
         "param": identity.param,
         "kind": equation.problem.kind,
+        **({"time": equation.horizon} if equation.forward else {}),  # at which the start lies
         "method": position.method,
         "backend": backend,
         "instruction_set": ops.instruction_set()

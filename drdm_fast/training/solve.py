@@ -61,7 +61,7 @@ def solve(
         TrainingError: if training diverges or a callback returns a non-finite value.
     """
     expected: dict[str, tuple[Any, Any, str]] = {
-        "problem": (problem, Problem, "a ParabolicProblem, ControlProblem or EllipticProblem"),
+        "problem": (problem, Problem, "a ParabolicProblem or another of drdm's problems"),
         "config": (config, Config | None, "a Config"),
         "network": (network, nn.Module | None, "a torch.nn.Module"),
         "callback": (callback, Callable | None, "a function"),

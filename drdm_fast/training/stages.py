@@ -186,7 +186,7 @@ def _recovery(trainer: Trainer, iteration: int) -> dict[str, Any]:
     """The settings to start again with, or TrainingError if there is nothing left to try."""
     position, equation, stage = trainer.position, trainer.equation, trainer.stage
     failure = f"the {position.method} method diverged at iteration {iteration + 1}"
-    needs_paths = equation.edge is not None or equation.exercise is not None
+    needs_paths = equation.interrupted or equation.lasting
     last_resort = position.method != "tangent" or (needs_paths and position.recoveries)
     if trainer.config.method != "auto" or last_resort:
         advice = "Try a lower learning_rate, more time_steps, or another method"

@@ -121,7 +121,7 @@ class _Findings(NamedTuple):
 
 def _shift(simulator: Simulator, x: Tensor, coefficients: list[float] | None) -> Tensor:
     model, t = simulator.model, simulator.equation.full(len(x), 0.0)
-    return (0 * t + model.shift(t, model.value(t, x), coefficients or (0.0, 0.0)))[:, 0]
+    return (0 * t + model.shift(t, simulator.held(0.0, x), coefficients or (0.0, 0.0)))[:, 0]
 
 
 def _measure(

@@ -35,8 +35,8 @@ def _path_gaps(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key) -> Tensor:
     assert exercise is not None
     totals, shortfalls, stops, level = [], [], [], torch.zeros_like(x[None, :, :1])
     for leg, weight in weighted(residuals(stepper, grid, x, key, gains=True), stopping=False):
-        r, each = leg.r, stepper.with_step(leg.leg.h)
-        if not stepper.cubature:
+        r, each = leg.r, stepper.toward(leg.leg.date).with_step(leg.leg.h)
+        if not stepper.cubature or stepper.equation.jumps is not None:
             keys = (
                 key._replace(
                     purpose=ops.Purpose.BOUNDS + 1 + k, first_step=leg.leg.first, paths=len(x)
@@ -50,12 +50,18 @@ def _path_gaps(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key) -> Tensor:
             (offer - leg.after.v).view(r.shape),
             exercise.taken(offer, leg.after.v).view(r.shape),
         )
-        forgone = weight[1:] * torch.where(taken, excess, 0)  # by a path that holds on here
+        reached = weight[1:]
+        if leg.leg.date is not None:  # The payoff is offered before the events.
+            landed, gain = leg.leg.landing.onward, leg.log_gain
+            reached = (
+                weight[:1] * (1 if landed is None else landed) * (1 if gain is None else gain.exp())
+            )
+        forgone = reached * torch.where(taken, excess, 0)  # by a path that holds on here
         level = level[-1:] + (weight[:-1] * r - forgone).cumsum(0)
         useless = offer.isinf() | ((offer == 0) & (not exercise.worthless_counts))
         totals.append(level + forgone)
         shortfalls.append(
-            torch.where(useless.view(r.shape), -torch.inf, weight[1:] * excess - forgone)
+            torch.where(useless.view(r.shape), -torch.inf, reached * excess - forgone)
         )
         stops.append(taken)
     total, shortfall, stop = map(torch.cat, (totals, shortfalls, stops))
@@ -74,6 +80,7 @@ def gap_samples(simulator: Simulator, t: float, x: Tensor, paths: int, key: ops.
     )  # the lower bound's dates
     if not len(grid):
         return x.new_zeros(len(x), paths)
+    x = simulator.equation.opened(t, x)
     starts, key = x.repeat_interleave(paths, 0), key._replace(purpose=ops.Purpose.BOUNDS)
 
     def gaps(first: int) -> Tensor:

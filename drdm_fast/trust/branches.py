@@ -43,9 +43,11 @@ def stops(simulator: Simulator, x: Tensor, count: int, key: ops.Key) -> Iterator
     """At so many evenly spaced times, on paths from some of the starting points x."""
     dim, grid = simulator.equation.dim, simulator.grid(0.0, 1)
     rows = max(2, min(MOST_STARTS, _ELEMENTS // (_branches(dim) * dim)))
-    starts = x[(torch.arange(rows, device=x.device) * len(x)) // rows]
+    starts = simulator.equation.opened(0.0, x[torch.arange(rows, device=x.device) * len(x) // rows])
     times = (torch.arange(count).to(x) + 0.501) * (simulator.equation.horizon / count)
     marks = (torch.searchsorted(grid.times.flatten(), times) - 1).tolist()
+    if simulator.equation.lasting:  # The paths settle into their usual places long before they end.
+        marks = [(2 * k + 1) * len(grid) // (2 * count) for k in range(count)]
     for leg, weight in weighted(residuals(simulator.stepper, grid, starts, key, gains=True)):
         for n in (mark for mark in marks if 0 <= mark - leg.leg.first < len(leg.leg)):
             j = n - leg.leg.first
@@ -60,7 +62,7 @@ def branch_errors(simulator: Simulator, point: Point, key: ops.Key) -> tuple[Ten
     x = point.x.repeat_interleave(2 * branches, 0)
     grid, key = simulator.grid(float(point.t[0]), 1), key._replace(mirror=True)
     steered = equation.control_dim or equation.source.needs_slope
-    if steered and simulator.traits.differentiable:
+    if steered and simulator.traits.differentiable and not equation.interrupted:
         stepper = plain(simulator.stepper)
         if stepper.renewed:  # Slopes are carried back through the steps that were really taken.
             stepper = dataclasses.replace(stepper, renewed=False, feedback=True)

@@ -66,7 +66,7 @@ def fit_correction(
     simulator: Simulator, starts: Tensor, precision: float, usual: int, most: int, key: ops.Key
 ) -> Correction:
     """Pairs are added until their mean's standard error is `precision`, or there are `most`."""
-    held = simulator.model.value(simulator.equation.full(len(starts), 0.0), starts)[:, 0].double()
+    held = simulator.held(0.0, starts)[:, 0].double()
 
     def draw(first: int, last: int, rough: bool = False) -> Tensor:
         rows = torch.arange(first, last, device=starts.device) % len(starts)

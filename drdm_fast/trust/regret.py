@@ -81,6 +81,7 @@ def _savings(simulator: Simulator, starts: Tensor, key: ops.Key, branched: bool)
             change = (own - best) * (first + second) + (best - better) * second
             saving = saving + change.sum(1, keepdim=True) / 2
     weights = torch.stack([stop.weight for stop in found])
+    weights = weights / weights.mean() if equation.lasting else weights
     return (weights * saving.nan_to_num(0, 0, 0).view_as(weights)).mean(0)
 
 

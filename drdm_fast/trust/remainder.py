@@ -45,10 +45,12 @@ def remainder(simulator: Simulator, x: Tensor, key: ops.Key, aim: float) -> Rema
     """Its mean over paths from the starting points x. It and `aim` are in the model's units."""
     equation = simulator.equation
     reads = equation.source.reads_argument or equation.dynamics.reads_argument
-    if not equation.timed or not (reads or equation.source.needs_slope):
+    if not (reads or equation.source.needs_slope):
         return Remainder()
     if equation.control_dim:
         return regret(simulator, x, key, aim * _QUIET)
+    if not equation.timed:
+        return Remainder()
     # A short Euler step, so that only the start of a step matters.
     local, parts = Stepper(equation, simulator.model, 0.0, antithetic=True, edge=equation.edge), []
     for point, weight, h, own in stops(simulator, x, _TIMES, key):

@@ -18,6 +18,7 @@ from ..distributed import World
 from ..errors import InputError
 from ..networks.model import Model
 from ..paths.grid import TIMELESS_STEPS, Grid, time_grid, timeless_grid, timeless_step
+from ..paths.guide import through
 from ..paths.labels import path_errors
 from ..paths.stepper import Stepper
 from ..problems.equation import Equation
@@ -77,6 +78,7 @@ class Simulator:
         exercise, steered = equation.exercise, equation.control_dim or equation.source.needs_slope
         first = (
             equation.edge is not None
+            or equation.jumps is not None
             or (exercise is not None and exercise.dates is None)
             or (traits.diffusion_varies and not stepper.second_order)
             or (traits.drift_varies and not stepper.corrector)
@@ -115,7 +117,7 @@ class Simulator:
         """A sample for each of `owners`, which are rows of x."""
         grid, stepper = self.grid(t, 1 if rough else self.fine), self.stepper
         key = key._replace(mirror=True, first_step=2**23 * rough)
-        size = max(1, self.chunk() // (2 * alike)) * 2 * alike
+        size, x = max(1, self.chunk() // (2 * alike)) * 2 * alike, self.equation.opened(t, x)
         if not len(grid):
             return x.new_zeros(len(owners))
 
@@ -161,6 +163,10 @@ class Simulator:
         bias = (fine - rough) * (FINER / (FINER - 1))
         return rough + bias, bias
 
+    def held(self, t: float, x: Tensor) -> Tensor:
+        """What the model gives where paths from x go on, after any events at the time t."""
+        return self.model.value(self.equation.full(len(x), t), self.equation.opened(t, x))
+
     @torch.no_grad()
     def outward(
         self, t: float, x: Tensor, error: Tensor, stderr: Tensor
@@ -168,9 +174,14 @@ class Simulator:
         """v̂ and its error, given the error of what the network holds: log v, or holding on."""
         equation, times = self.equation, self.equation.full(len(x), t)
         final = equation.timed and not len(self.grid(t, 1))
-        bare = equation.terminal(x) if final else self.model.value(times, x)
+        bare = equation.terminal(x) if final else self.held(t, x)
         shift = 0 * bare + self.model.shift(times, bare)
         held, error = (bare + shift)[:, 0], error - shift[:, 0]
+        if date := equation.date_on(t):
+            before, passage = through(equation, date, lambda _: bare + shift, x)
+            assert passage.keep is not None
+            held, keep = before[:, 0], passage.keep[:, 0]
+            error, stderr = error * keep, stderr * keep
         if self.config.logarithmic:
             value = held.exp()
             return value, ErrorEstimate(value * error.expm1(), value * error.exp() * stderr)

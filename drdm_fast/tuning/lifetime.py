@@ -9,16 +9,23 @@ from torch import Tensor
 from .. import ops
 from ..errors import InputError
 from ..paths.grid import timeless_grid
+from ..paths.guide import StandIn
 from ..paths.residuals import residuals
 from ..paths.stepper import Stepper
 from ..paths.walk import marked
+from ..problems.equation import Equation
 
 _STEPS, _TRIES = 32, 16
 _LEFT = 0.3  # share of the paths' weight that may remain after the steps
 _NONE_LEFT = 0.005  # share that must have left after the longest steps that the drift allows
+_NONE_DISCOUNTED = 1e-5  # the same, where it is lost to a discount and so has no noise
 _FEWEST = 4.0  # steps that a path should last on average
 # Growth of errors over a mean lifetime, as a logarithm. From ½ on their variance is infinite.
 _INDEFINITE = 0.4
+_ENDLESS = (
+    "with horizon=math.inf, nothing ends the paths or lowers their weight fast enough, so the value"
+    " may not be finite. Give a positive discount, or an edge that paths reach"
+)
 
 
 class Lifetime(NamedTuple):
@@ -28,23 +35,42 @@ class Lifetime(NamedTuple):
     values: Tensor  # (paths, 1): what each path collected
 
 
+def _first_step(equation: Equation, t: Tensor, x: Tensor) -> float:
+    """A fraction of the time to reach the edge, or of the discount's own time."""
+    h, region = math.inf, equation.region
+    if region is not None:
+        a = StandIn(equation).argument(t, x)
+        speed = equation.dynamics.diffusion.variances(t, x, a).expand_as(x).sum(1).mean()
+        size = min(float(region.distance(x).mean()), region.period)
+        h = (size or float(x.abs().mean()) or 1.0) ** 2 / (float(speed) or 1.0) / 4
+    if equation.discount is not None and (rate := float(equation.discount.rate(t, x).mean())) > 0:
+        h = min(h, 1 / (8 * rate))
+    return h if h < math.inf else 1.0
+
+
+def require_lifetime(life: Lifetime) -> float:
+    """Of a problem with an infinite horizon."""
+    if life.indefinite:
+        raise InputError(_ENDLESS)
+    return life.mean
+
+
 def measure_lifetime(stepper: Stepper, x: Tensor, lipschitz: float, key: ops.Key) -> Lifetime:
     """Walk with longer or shorter steps until paths end after a fair number of them.
 
     `lipschitz` is the drift's constant, which limits the step.
     """
     equation, t = stepper.equation, stepper.equation.full(len(x), 0.0)
-    assert equation.edge is not None
-    region = equation.edge.region
-    if not equation.edge.stops and not equation.source.reads_argument:
+    edge, reads_value = equation.edge, equation.source.reads_argument and not equation.control_dim
+    decays = reads_value or equation.discount is not None
+    if not decays and not (edge is not None and edge.absorbs):
+        if equation.lasting:
+            raise InputError(_ENDLESS)
         raise InputError(
             "with flux data alone and a source that does not depend on v, any constant can be added"
             " to a solution. Give values on the edge, or a source such as c·v − f with c > 0"
         )
-    a = stepper.guide.value(t, x)
-    speed = equation.dynamics.diffusion.variances(t, x, a).expand_as(x).sum(1).mean()
-    size = float(region.distance(x).mean()) or float(x.abs().mean()) or 1.0
-    h = size**2 / (float(speed) or 1.0) / 4
+    h = _first_step(equation, t, x)
     longest = 1 / lipschitz if lipschitz else math.inf
     h = min(h, longest)
     for _ in range(_TRIES):
@@ -52,15 +78,15 @@ def measure_lifetime(stepper: Stepper, x: Tensor, lipschitz: float, key: ops.Key
         time = growth = values = 0 * t
         for leg in residuals(stepper, timeless_grid(equation, _STEPS, h), x, key, gains=True):
             gain = 0 * leg.r if leg.log_gain is None else leg.log_gain
-            assert leg.carry is not None and leg.leg.landing.paid is not None
-            weight = torch.cat([weight[-1:], leg.carry * gain.clamp(max=0).exp()]).cumprod(0)
+            onward, ones = leg.leg.onward, torch.ones_like(gain)  # The payoff is not taken.
+            carry = ones if onward is None else onward.view_as(gain)
+            weight = torch.cat([weight[-1:], carry * gain.clamp(max=0).exp()]).cumprod(0)
+            length = (leg.leg.h * ones.flatten(0, 1)).view_as(gain)
             mean = (weight[:-1] + weight[1:]) / 2
-            time = time + (mean * leg.leg.h.view(gain.shape)).sum(0)  # type: ignore[union-attr]
+            time = time + (mean * length).sum(0)
             growth = growth + (mean * gain.clamp(min=0)).sum(0)
-            cost, paid = leg.before.f * leg.leg.h, leg.leg.landing.paid[0]
-            values = values + (
-                weight[:-1] * paid.view(gain.shape) - mean * cost.view(gain.shape)
-            ).sum(0)
+            cost, paid = leg.before.f.view_as(gain) * length, leg.leg.gain(0 * leg.before.f)
+            values = values + (weight[:-1] * paid.view_as(gain) - mean * cost).sum(0)
             kept += [
                 point.x.clone() for point in marked(leg.leg, range(0, _STEPS + 1, _STEPS // 4))
             ]
@@ -71,7 +97,7 @@ def measure_lifetime(stepper: Stepper, x: Tensor, lipschitz: float, key: ops.Key
             return Lifetime(lifetime, True, torch.stack(kept), values)
         if lasting and h == longest:
             lost = -math.log(float(weight[-1].mean()))
-            if lost < _NONE_LEFT:
+            if lost < (_NONE_DISCOUNTED if equation.lasting and decays else _NONE_LEFT):
                 break
             return Lifetime(
                 lifetime / -math.expm1(-lost),

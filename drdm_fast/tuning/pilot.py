@@ -27,7 +27,7 @@ from ..problems import logarithm
 from ..problems.callbacks import NonFiniteError
 from ..problems.equation import Equation
 from ..problems.traits import Traits
-from .lifetime import measure_lifetime
+from .lifetime import measure_lifetime, require_lifetime
 from .steering import linear_feedback, reach_of_control, rms
 from .structure import read_gradients, read_structure
 
@@ -36,6 +36,7 @@ _DECADES = 12  # over which a control is moved toward a bound on which its cost 
 # Steering that saves less than this share of the cost's spread gets a cheaper, rougher scheme.
 _WORTHWHILE_SAVING = 0.02
 _BUMP = 0.01  # of v's spread: the difference that gives the source's derivative in v
+_NOISE_STEPS = 16  # for the time in which the noise changes the diffusion by its own size
 _E_FOLDS = 10  # of decay, after which a path counts as ended
 _POSITIVE = 0.9  # the share of the paths on which g must not underflow, for log v
 _FEW_CARRY = 0.1  # the share of the paths that in effect carry g's mean, at most, for log v
@@ -103,6 +104,11 @@ def _pilot(equation: Equation, seed: int, x: Tensor) -> Pilot:
             point = _stepper(guide).point(equation.full(paths, 0.0), x)
             equation.dynamics.drift(point.t, x, point.a)
             equation.dynamics.diffusion.shock(point.t, x, point.a, key)
+            if equation.discount is not None:
+                equation.discount.rate(point.t, x)
+            if equation.jumps is not None:
+                equation.jumps.rate(point.t, x)
+                equation.jumps.move(point.t, x, ops.noise(x, equation.jumps.noise_dim, key))
         pilot = Pilot(point.t[None], x[None], point.f, torch.zeros_like(x), Traits(), guide, key)
         pilot.traits.stiffness = float(_drift_rates(equation, point, key).max())
         if equation.timed:
@@ -125,9 +131,19 @@ def study(pilot: Pilot) -> Pilot:
     if not equation.timed:
         with _checked(equation):
             x = equation.start.layered(pilot.x[0], pilot.key)
-            life = measure_lifetime(_stepper(pilot.guide), x, traits.stiffness, pilot.key)
+            stepper = _stepper(pilot.guide)
+            if (
+                equation.lasting
+            ):  # Its steps could otherwise be long enough to turn a price negative.
+                stepper.second_order = traits.diffusion_separable
+                traits.stiffness = max(
+                    traits.stiffness, _NOISE_STEPS * _noise_rate(equation, point, pilot.key)
+                )
+            life = measure_lifetime(stepper, x, traits.stiffness, pilot.key)
         traits.exit_time, traits.indefinite = life.mean, life.indefinite
         traits.stiffness *= life.mean if life.mean < math.inf else 0
+        if equation.lasting:
+            equation.horizon = require_lifetime(life)
         return dataclasses.replace(pilot, t=0 * life.x[..., :1], x=life.x, values=life.values[None])
     g, spread = (
         equation.terminal(pilot.x[-1]),
@@ -176,6 +192,8 @@ def _read_decay(traits: Traits, equation: Equation, point: Point, x: Tensor, spr
             max(traits.stiffness, float(rates.abs().median())),
             float(rates.min()),
         )
+    if equation.discount is not None:
+        discount += equation.horizon * float(equation.discount.rate(point.t, point.x).min())
     leaving = traits.crowding * (equation.edge is not None and equation.edge.stops)
     traits.lasting = _E_FOLDS / max(_E_FOLDS, leaving + discount)
 
@@ -186,7 +204,7 @@ def _crowding(equation: Equation, point: Point, x: Tensor) -> float:
         return 0.0
     variances = equation.dynamics.diffusion.variances(point.t, point.x, point.a).expand_as(point.x)
     speed = float(variances.mean()) * (1 if region.flat else equation.dim)
-    depth = float(region.distance(x).max())
+    depth = min(float(region.distance(x).max()), region.period)
     return equation.horizon * speed / depth**2 if depth > 0 else 0.0
 
 
@@ -196,6 +214,8 @@ def _can_lose(pilot: Pilot) -> bool:
     gains = [equation.terminal(x), -equation.source(t, x, 0 * t, equation.source.forcing(t, x))]
     if equation.edge is not None:
         gains.append(0 * t + equation.edge.at(t, x[None]))
+    for time, action in equation.events.samples() if equation.events else ():
+        gains += [] if action.pays is None else [action.pays(0 * t + time, x)]
     return any(bool((gain < 0).any()) for gain in gains)
 
 
@@ -213,9 +233,9 @@ def _walked(pilot: Pilot, guide: StandIn, x: Tensor) -> Pilot:
     marks = [len(grid) * quarter // 4 for quarter in range(5)]
     kept, gains, keeps = [x], [], []
     for leg, before, _ in evaluated(stepper, walk(stepper, grid, x, pilot.key)):
-        gain, (_, keep, paid, _) = -before.f * leg.h, leg.landing
-        gains.append((gain if paid is None else gain + paid[0]).view(len(leg), -1, 1))
-        keeps.append(torch.ones_like(gains[-1]) if keep is None else keep[0].view(len(leg), -1, 1))
+        gain, keep = leg.gain(before.f), leg.onward
+        gains.append(gain.view(len(leg), -1, 1))
+        keeps.append(torch.ones_like(gains[-1]) if keep is None else keep.view(len(leg), -1, 1))
         kept += [point.x.clone() for point in marked(leg, marks)]
     g, slopes = slope_of(equation.terminal, kept[-1])
     values = accumulated(torch.cat([*gains, g[None]]), torch.cat([*keeps, 0 * g[None]]))
@@ -275,6 +295,16 @@ def _drift_rates(equation: Equation, point: Point, key: ops.Key) -> Tensor:
     change = (dynamics.drift(t, nearby, a) - here).expand_as(x)  # type: ignore[operator]
     rates = change.norm(dim=1, keepdim=True) / (nearby - x).norm(dim=1, keepdim=True)
     return equation.horizon * rates.nan_to_num(0, 0, 0)
+
+
+def _noise_rate(equation: Equation, point: Point, key: ops.Key) -> float:
+    """The square of the diffusion's rate of change along the noise, such as a volatility's."""
+    diffusion, (t, x, _, a, *_) = equation.dynamics.diffusion, point
+    shock = diffusion.times(t, x, a, xi := ops.noise(x, diffusion.noise_dim, key).sign())
+    nudge = 0.01 * x.abs().mean() / shock.abs().mean().clamp(min=1e-30)
+    change = diffusion.times(t, equation.confine(x + nudge * shock), a, xi) - shock
+    rates = change.norm(dim=1) / (nudge * shock.norm(dim=1))
+    return float(rates.nan_to_num(0, 0, 0).median()) ** 2
 
 
 def _compare_coefficients(traits: Traits, equation: Equation, point: Point, key: ops.Key) -> None:

@@ -13,7 +13,7 @@ from ..networks.features import FAMILIES, family_names
 from ..paths.cubature import MOST_NOISE_DIM
 from ..problems.domains import BallRegion
 from ..problems.equation import Equation
-from ..problems.traits import STIFF, Traits
+from ..problems.traits import MOST_DENSE, STIFF, Traits
 from .fast import fast_preset
 from .footprint import RANK_PATHS, batch_unit, fitting_paths
 from .machine import Machine
@@ -59,7 +59,7 @@ def sweeps(config: Config, equation: Equation, traits: Traits, own_network: bool
     theirs = [] if config.sweep_first else theirs
     theirs += ["the paper preset"] * (config.preset == "paper") + ["network"] * own_network
     obstacle = too_large(equation) if equation.control_dim else ""
-    if equation.dim > LATTICE_DIMENSIONS and not equation.timed:
+    if equation.dim > LATTICE_DIMENSIONS and not (equation.timed or equation.lasting):
         obstacle = f"an elliptic problem in more than {LATTICE_DIMENSIONS} dimensions"
     if config.method != "sweep":
         wanted = config.method == "auto" and config.sweep_first is not False
@@ -95,11 +95,15 @@ def _anchor_obstacle(equation: Equation) -> str:
     edge = equation.edge
     if equation.exercise is not None:
         return "early exercise"
+    for name in (name for name in equation.extras if name != "discount"):
+        return name
     if edge is None:
         return ""
     if equation.timed:
         return "a domain in a problem with a horizon"
-    return "flux data" if not edge.stops else "" if edge.region.bounded else "this domain"
+    if not edge.stops:
+        return "flux data, Robin, Periodic or Faces"
+    return "" if edge.region.bounded else "this domain"
 
 
 def _can_share_probes(equation: Equation) -> bool:
@@ -195,6 +199,11 @@ def network_obstacle(config: Config, equation: Equation, traits: Traits, method:
         return (
             f"the {method} form cannot take {obstacle}: use method 'tangent' with the 'fast' preset"
         )
+    if equation.lasting and equation.control_dim:
+        return (
+            "a network cannot take a control with an infinite horizon: leave its settings unset,"
+            f" and use at most {MOST_DENSE} coordinates and controls"
+        )
     if equation.timed:
         return ""
     if traits.exit_time == math.inf and (method == "tangent" or config.time_steps is None):
@@ -216,7 +225,6 @@ def network_obstacle(config: Config, equation: Equation, traits: Traits, method:
 def _check(config: Config, equation: Equation, traits: Traits, method: str) -> None:
     anchored = not equation.timed and method != "tangent"
     few = equation.dynamics.diffusion.noise_dim <= MOST_NOISE_DIM
-    stops = equation.edge is not None or equation.exercise is not None
     conflicts = {
         "method 'tangent' needs paths that follow the equation; use 'weak' or 'strong' with"
         " sampling 'plain'": config.sampling == "plain" and method == "tangent",
@@ -241,7 +249,7 @@ def _check(config: Config, equation: Equation, traits: Traits, method: str) -> N
         " gradient_weight": config.cubature
         and (not few or config.noise != "gaussian" or config.gradient_weight),
         "gradient_weight needs paths that end at the horizon alone": config.gradient_weight
-        and stops,
+        and (equation.interrupted or equation.lasting),
         "second_order needs a diagonal diffusion whose entries each read their own coordinate"
         " alone": config.second_order and not traits.diffusion_separable,
         "slope_feedback needs a drift that is linear in u, a cost that is quadratic in u, and a"

@@ -4,12 +4,47 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from ..errors import InputError
 from ..paths.guide import StandIn
+from ..problems.conditions import Edge, Mixed
+from ..problems.domains.box import FAR
 from ..problems.equation import Equation
+from ..problems.events import Action, Calendar
 from ..spreading import GOLDEN
 from .pilot import Pilot
 
 _PROBED_ROWS = 23
+
+
+def _edge_parts(edge: Edge, t: Tensor, x: Tensor) -> dict[str, Tensor | None]:
+    if not isinstance(edge, Mixed):
+        return {"boundary" if edge.stops else "flux": torch.zeros_like(t) + edge.at(t, x[None])}
+    # Each row tries one of the faces that each function serves.
+    rows, faces = torch.arange(len(x), device=x.device), len(edge.fixed)
+    near = torch.zeros(len(x), faces, dtype=torch.bool, device=x.device)
+    for function in edge.functions:
+        (own,) = (function.faces & (edge.region.gaps(x[:1])[0] < FAR)).nonzero().T
+        if len(own):
+            near[rows, own[rows % len(own)]] = True
+    rates, data = edge.on_faces(t, x, near)
+    wraps = getattr(edge.region, "wraps", None)
+    return {"boundary": data, "rates on the edge": rates.atan(), "periodic faces": wraps}
+
+
+def _event_parts(events: Calendar, x: Tensor) -> dict[str, Tensor | None]:
+    """Every event at each of its times, at some of the points."""
+    pairs = [pair for date in events.dates for pair in date.actions]
+    found: dict[str, list[Tensor]] = {name: [x.new_zeros(1)] for name in Action._fields}
+    for number, action in enumerate(events.actions):
+        times = x.new_tensor([time for time, each in pairs if each is action])
+        rows = torch.arange(max(len(times), len(x)), device=x.device)
+        t, y = times[rows % len(times), None], x[rows % len(x)]
+        for name, part in zip(Action._fields, action, strict=True):
+            if part is not None:
+                change = part(t, y) - (y if name == "move" else 0)
+                found[name].append((1 + number) * change.flatten())
+    parts = {f"events' {name}": torch.cat(each) for name, each in found.items()}
+    return {"times of events": x.new_tensor([time for time, _ in pairs]), **parts}
 
 
 def sampled_parts(equation: Equation, t: Tensor, x: Tensor) -> dict[str, Tensor | None]:
@@ -36,8 +71,14 @@ def sampled_parts(equation: Equation, t: Tensor, x: Tensor) -> dict[str, Tensor 
         parts["maximize"] = torch.ones(1)
     if equation.edge is not None:
         parts["domain"] = equation.edge.region.distance(x)
-        name = "boundary" if equation.edge.stops else "flux"
-        parts[name] = torch.zeros_like(t) + equation.edge.at(t, x[None])
+        parts |= _edge_parts(equation.edge, t, x)
+    if equation.discount is not None:
+        parts["discount"] = equation.discount.rate(t, x)
+    if (jumps := equation.jumps) is not None:
+        z = ops.noise(x, jumps.noise_dim, key._replace(first_step=2))
+        parts |= {"rate of jumps": jumps.rate(t, x), "move of jumps": jumps.move(t, x, z) - x}
+    if equation.events is not None:
+        parts |= _event_parts(equation.events, x)
     if equation.exercise is not None:
         parts["exercise"] = equation.exercise.payoff(t, x)
         parts["exercise_times"] = equation.exercise.dates
@@ -46,11 +87,22 @@ def sampled_parts(equation: Equation, t: Tensor, x: Tensor) -> dict[str, Tensor 
 
 @torch.no_grad()
 def require_independent_rows(equation: Equation, pilot: Pilot) -> None:
-    """Refuse a callback that mixes the rows of a call, which holds many paths and times."""
+    """Refuse a callback that mixes the rows of a call, which holds many paths and times.
+
+    With an infinite horizon, refuse one that depends on t, too.
+    """
     rows = _PROBED_ROWS + (equation.dim == _PROBED_ROWS)
     order = torch.arange(rows, device=equation.device)
     points = pilot.x[len(pilot.x) > 1 :].flatten(0, 1)  # A start may lie right on a threshold.
     x = points[(order * GOLDEN % 1 * len(points)).long()]
     t = (order[:, None] * (equation.timed * equation.horizon / (rows - 1))).to(x)
     with equation.probed():
-        sampled_parts(equation, t.clamp(max=equation.horizon), x)
+        parts = sampled_parts(equation, t.clamp(max=equation.horizon), x)
+    if equation.lasting:
+        t = (order[:, None] * (equation.horizon * GOLDEN / 4)).to(x)
+        for name, part in sampled_parts(equation, t, x).items():
+            if part is not None and not torch.allclose(part, parts[name], 1e-4, 0, equal_nan=True):  # type: ignore[arg-type]
+                raise InputError(
+                    f"with horizon=math.inf nothing may depend on t, but the {name} does. For a"
+                    " factor exp(−r·t), give discount=r"
+                )

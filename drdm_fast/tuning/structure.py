@@ -35,12 +35,25 @@ def read_structure(
     directions, d = _cloud_dimension(x[0]), equation.dim
     traits.extremes = _extremes(x[-1], slopes)
     traits.thin_starts = 0 < directions < min(_WIDE_CLOUD, d / 2)
-    if equation.edge is not None or equation.exercise is not None:
+    if equation.interrupted:
         return  # Their paths end at times that depend on the start, which a network's slopes miss.
     if d <= SMALL or traits.steering_matters or directions > _WIDE_CLOUD:
         read_gradients(traits, equation, x[-1], point)
         many = not traits.few_dimensions or traits.feedback is not None
         traits.wants_slopes = traits.differentiable and many
+
+
+def _other_parts(equation: Equation, x: Tensor) -> list[Callable[[Tensor, Tensor, Tensor], Tensor]]:
+    """The discount, the jumps and the events, as functions of (t, x, a)."""
+    found, discount, jumps = [], equation.discount, equation.jumps
+    if discount is not None:
+        found.append(lambda t, y, a: discount.rate(t, y))
+    if jumps is not None:
+        z = ops.noise(x[:1], jumps.noise_dim, _KEY)
+        found.append(lambda t, y, a: jumps.move(t, y, z.expand(len(y), -1)))
+    for time, action in equation.events.samples() if equation.events else ():
+        found += [lambda t, y, a, f=f, s=time: f(0 * t + s, y) for f in action if f]  # type: ignore[misc]
+    return found
 
 
 def read_gradients(traits: Traits, equation: Equation, x: Tensor, point: Point) -> None:
@@ -62,7 +75,10 @@ def read_gradients(traits: Traits, equation: Equation, x: Tensor, point: Point) 
     ]
     drift = at(dynamics.drift)
     shock = at(lambda t, y, a: dynamics.diffusion.times(t, y, a, xi.expand(len(y), -1)))
-    traits.differentiable = all(_is_continuous(f, x) for f in (*data, drift, shock))
+    others = [at(part) for part in _other_parts(equation, x)]
+    traits.differentiable = all(_is_continuous(f, x) for f in (*data, drift, shock, *others))
+    # The number of jumps within a step has no gradient.
+    traits.differentiable &= equation.jumps is None or not equation.jumps.rate_reads_point
     straight = region is None or region.flat  # A curved edge would itself couple them.
     if traits.differentiable and straight and equation.dim > 1 and not traits.extremes:
         gradients: list[Field] = [lambda y, f=f: slope_of(f, y)[1] for f in data]  # type: ignore[misc]

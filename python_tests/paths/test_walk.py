@@ -84,7 +84,7 @@ def test_slope_errors_are_the_derivatives_of_the_errors():
         for n, h in enumerate(grid.lengths):
             each = stepper.with_step(h)
             point = each.point(grid.times[n].expand(4, 1), x)
-            landing = each.land(point, each.advance(point, key._replace(first_step=n)))
+            landing = each.land(point, each.advance(point, key._replace(first_step=n)), key)
             total, x = total + each.arrive(point, landing, n == 4), landing.x[0]
         return total
 

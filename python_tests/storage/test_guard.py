@@ -114,7 +114,7 @@ def test_a_word_that_is_no_truth_value(run, capsys):
 
 
 @pytest.mark.parametrize(
-    ("name", "value"), [("horizon", 0.5), ("terminal", lambda x: x.sum(1)), ("start", 0.0)]
+    ("name", "value"), [("horizon", 0.5), ("terminal", lambda x: x.sin().mean(1)), ("start", 0.0)]
 )
 def test_a_changed_built_in_problem_is_the_users_own(run, name, value):
     original = drdm.problems.get("qlp1", 3)

@@ -1,4 +1,4 @@
-"""The root of the time to the next exercise date, or to the horizon.
+"""The root of the time to the next date of exercise or of an event, or to the horizon.
 
 A kink in a payoff widens like this root, and the value of holding on jumps where it does.
 """
@@ -24,12 +24,14 @@ class Dates(Input):
 
     @staticmethod
     def suits(equation: Equation, traits: Traits) -> bool:
-        return equation.timed and (equation.exercise is not None or traits.few_dimensions)
+        dated = equation.exercise is not None or bool(equation.event_times)
+        return equation.timed and (dated or traits.few_dimensions)
 
     def fit(self, sample: Sample) -> None:
         exercise = sample.equation.exercise
-        if exercise is not None and exercise.dates is not None:
-            self.dates[:-1] = exercise.dates
+        given = [] if exercise is None or exercise.dates is None else [exercise.dates]
+        events = self.dates.new_tensor(sample.equation.event_times)
+        self.dates[:-1] = torch.cat([*given, events]).sort().values
         self.longest.fill_(self.dates.diff(prepend=0 * self.dates[:1]).max())
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:

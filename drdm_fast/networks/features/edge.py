@@ -24,7 +24,7 @@ class EdgeDistance(Input):
 
     @staticmethod
     def suits(equation: Equation, traits: Traits) -> bool:
-        return equation.edge is not None and equation.edge.stops and equation.edge.region.stored
+        return equation.edge is not None and equation.edge.absorbs and equation.edge.region.stored
 
     @staticmethod
     def obstacle(equation: Equation, traits: Traits) -> str:

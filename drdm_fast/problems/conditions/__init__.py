@@ -4,5 +4,18 @@ from .dirichlet import Dirichlet
 from .edge import Edge, Landing
 from .exercise import Exercise
 from .flux import Flux, Reflection
+from .mixed import Mixed
+from .robin import Faces, Periodic, Robin
 
-__all__ = ["Dirichlet", "Edge", "Exercise", "Flux", "Landing", "Reflection"]
+__all__ = [
+    "Dirichlet",
+    "Edge",
+    "Exercise",
+    "Faces",
+    "Flux",
+    "Landing",
+    "Mixed",
+    "Periodic",
+    "Reflection",
+    "Robin",
+]

@@ -15,9 +15,17 @@ class Landing(NamedTuple):
     """The ends of a step, moved inside the domain. Arriving is worth keep·v(x) + paid."""
 
     x: Tensor  # (branches, n, d)
-    keep: Tensor | None = None  # (branches, n, 1); all three are None without an edge
+    keep: Tensor | None = None  # (branches, n, 1); all three are None if every path goes on
     paid: Tensor | None = None
     cut_short: Tensor | None = None  # the mean share of the step that is spent by paths that stop
+    # (1, n, 1): the weight of a path that goes on from the first branch, if that is not its `keep`
+    carry: Tensor | None = None
+
+    @property
+    def onward(self) -> Tensor | None:
+        """(n, 1): the weight of a path that goes on from the first branch."""
+        found = self.keep if self.carry is None else self.carry
+        return None if found is None else found[0]
 
 
 class Ghost(NamedTuple):
@@ -33,9 +41,22 @@ class Ghost(NamedTuple):
 
 @dataclass
 class Edge(abc.ABC):
-    stops: ClassVar[bool]  # whether paths end there
+    stops: ClassVar[bool]  # whether v is given on all of it, so that every path ends there
     region: Region
     data: Callable[[Tensor, Tensor], Tensor] | float  # of t and a point on the edge
+
+    def __post_init__(self) -> None:
+        self.has_values = self.stops  # on some of its faces
+        self.absorbs = self.stops  # whether paths lose any weight there
+
+    @property
+    def is_free(self) -> bool:
+        """Whether its data are 0."""
+        return not callable(self.data) and not self.data
+
+    def valued_feet(self, x: Tensor) -> Tensor:
+        """The nearest points at which v is given."""
+        return self.region.nearest(x)
 
     def at(self, t: Tensor, x: Tensor) -> Tensor | float:
         """The data at the edge's points nearest to the (branches, n, d) points x."""
@@ -48,12 +69,16 @@ class Edge(abc.ABC):
         """(n, 1), at points of the edge."""
         return self.data(t, feet) if callable(self.data) else torch.full_like(t, self.data)
 
-    @abc.abstractmethod
     def ghost(self, depth: Tensor, unit: Tensor, marching: bool) -> Ghost:
         """For points so deep outside, as a share of a length `unit`. Both are (n, 1).
 
         For `marching` in time, it must not amplify any error of the values inside.
         """
+        raise NotImplementedError
+
+    @abc.abstractmethod
+    def overshoot(self, t: Tensor, y: Tensor) -> Landing:
+        """For (n, d) points that a jump or a move without noise has reached, perhaps outside."""
 
     @abc.abstractmethod
     def land(

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 SAME_TIME = 1e-5  # times closer than this share of the horizon are one date
+NUDGE = SAME_TIME / 4  # from a date, which tells a function its side, and is still that date
 
 
 @dataclass

@@ -39,3 +39,10 @@ class Reflection(Edge):
         return Landing(
             inside, torch.ones_like(excess), 2 * excess * self.at(t + h, ends), 0 * excess
         )
+
+    def overshoot(self, t: Tensor, y: Tensor) -> Landing:
+        """It slides back to the edge, and pays the flux for the distance that it loses."""
+        inside, paid = self.region.confine(y), torch.zeros_like(t)
+        if not self.is_free:
+            paid = ((y - inside).norm(dim=1, keepdim=True)[None] * self.at(t, y[None]))[0]
+        return Landing(inside, torch.ones_like(t), paid)

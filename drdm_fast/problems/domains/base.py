@@ -1,6 +1,7 @@
 """What every domain provides."""
 
 import abc
+import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
@@ -69,6 +70,19 @@ class Region(nn.Module, abc.ABC):
     def confine(self, x: Tensor) -> Tensor:
         """x, or the nearest point of the edge where x is outside."""
         return torch.where(self.distance(x) < 0, self.nearest(x), x)
+
+    @property
+    def period(self) -> float:
+        """The shortest of any periodic coordinates."""
+        return math.inf
+
+    def wrapped(self, x: Tensor) -> Tensor:
+        """x, with any periodic coordinates brought into their range."""
+        return x
+
+    def feet(self, x: Tensor, face: Tensor) -> Tensor:
+        """The nearest points of the (n, 1) faces, which are near."""
+        return self.nearest(x)
 
     def held_inside(self, x: Tensor) -> Tensor:
         """`confine`, with the gradient of x itself."""

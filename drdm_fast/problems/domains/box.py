@@ -10,7 +10,7 @@ from ... import ops
 from ..validation import constant, interval
 from .base import Region, Shape, Spread
 
-_FAR = 1e15  # stands for infinity in distances, whose products must stay finite
+FAR = 1e15  # stands for infinity in distances, whose products must stay finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class BoxRegion(Region):
         super()._load_from_state_dict(state, prefix, *rest)
 
     def gaps(self, x: Tensor) -> Tensor:
-        return torch.cat([x - self.corners[0], self.corners[1] - x], -1).clamp(max=_FAR)
+        return torch.cat([x - self.corners[0], self.corners[1] - x], -1).clamp(max=FAR)
 
     def confine(self, x: Tensor) -> Tensor:
         return x.clamp(self.corners[0], self.corners[1])
@@ -64,8 +64,10 @@ class BoxRegion(Region):
         return face, face % x.shape[-1]
 
     def nearest(self, x: Tensor) -> Tensor:
-        face, axis = self._face(x)
-        return self.confine(x).scatter_(-1, axis, self.corners.flatten()[face])
+        return self.feet(x, self._face(x)[0])
+
+    def feet(self, x: Tensor, face: Tensor) -> Tensor:
+        return self.confine(x).scatter_(-1, face % x.shape[-1], self.corners.flatten()[face])
 
     def normal(self, x: Tensor) -> Tensor:
         face, axis = self._face(x)
@@ -76,7 +78,7 @@ class BoxRegion(Region):
         return variances if variances.shape[1] == 1 else variances.repeat(1, 2)
 
     def crossing(self, x: Tensor, ends: Tensor, spread: Spread, h: Tensor | float) -> Tensor:
-        variance, corners = spread.by_axis() * h, self.corners.clamp(-_FAR, _FAR).split(1)
+        variance, corners = spread.by_axis() * h, self.corners.clamp(-FAR, FAR).split(1)
         return torch.stack([ops.box_crossing(end, x, variance, *corners) for end in ends])
 
     def factor(self, x: Tensor) -> Tensor:

@@ -60,9 +60,10 @@ def _header(above: list[Record], separator: str, width: int) -> Record | None:
         for names in _readings(record, separator):
             fits = len(names) == width or (len(names) > width and separator != " ")
             known = known_names(names)
-            plain = all(map(_NAME.fullmatch, names)) and 2 * known >= len(names)
+            plain = all(map(_NAME.fullmatch, names))
             by_r = record.text.startswith('"') and len(names) == width - 1 > 0
-            if (known and (fits or plain)) or (record is above[-1] and (fits or by_r)):
+            heads = fits and (known or plain or record is above[-1])
+            if heads or (plain and 2 * known >= len(names)) or (by_r and record is above[-1]):
                 wordy = not any(map(is_number, " ".join(names).split()))  # unlike "about 90"
                 rank = known > 0, fits, not record.is_comment, wordy, record.line, known
                 found.append((rank, record._replace(cells=names)))

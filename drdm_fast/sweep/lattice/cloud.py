@@ -9,8 +9,9 @@ from torch import Tensor
 from ... import ops
 from ...errors import InputError
 from ...paths.guide import Guide, StandIn
+from ...paths.leaps import leapt
 from ...paths.stepper import Stepper
-from ...problems.domains import BoxRegion
+from ...problems.domains import BoxRegion, TorusRegion
 from ...problems.equation import Equation
 from ...problems.starts import Everywhere
 
@@ -21,6 +22,8 @@ _TIMES, _MOST_STEPS = 16, 1024
 _BENDING = 0.25  # the share of a step by which the drift or the noise may change over it
 _MARGIN = 0.08  # of the paths' range, on each side
 _RECKLESS = 0.02  # the share of the paths, on each side, that a control in the diffusion may lose
+_SKIRTED = 0.005  # the share of the points, on each side, that lie beyond such a lattice's core
+_JUMPS = 2.0  # that a path which is not plain makes at least, on average
 _OUTLYING = 0.01  # the weight of a path that is not plain
 
 
@@ -49,13 +52,16 @@ def explore(
     key = ops.Key(seed, ops.Purpose.SWEEP, paths=_PATHS)
     steps = min(_MOST_STEPS, _TIMES * max(1, -(-least // _TIMES)))
     while True:
-        points, bending, swelling = _walk(equation, guide, x, duration / steps, steps, key)
+        points, passed, bending, swelling = _walk(equation, guide, x, duration / steps, steps, key)
         over = max(bending / _BENDING, (swelling / _BENDING) ** 2)
         if not over > 1 or steps >= _MOST_STEPS:
             break
         steps = min(_MOST_STEPS, steps * 2 ** math.ceil(math.log2(min(over, 16))))
     weights = torch.where(torch.arange(_PATHS, device=x.device) % 3 == 0, 1.0, _OUTLYING)
-    reached = points.flatten(0, 1)
+    reached = torch.cat([points.flatten(0, 1), passed])
+    if equation.lasting:  # Its lattice gets skirts in place of the outlying paths.
+        plain = points[:, ::3].flatten(0, 1)
+        reached = plain.clamp(*plain.quantile(plain.new_tensor([_SKIRTED, 1 - _SKIRTED]), 0))
     if equation.control_dim and equation.dynamics.diffusion.reads_argument:
         # Such a control answers more noise with more risk, which compounds on a few paths.
         low, high = points.amin(0).quantile(_RECKLESS, 0), points.amax(0).quantile(1 - _RECKLESS, 0)
@@ -66,8 +72,9 @@ def explore(
 
 def _walk(
     equation: Equation, guide: Guide, x: Tensor, h: float, steps: int, key: ops.Key
-) -> tuple[Tensor, float, float]:
-    """The points at `_TIMES` + 1 times, and how much the drift and the noise change over a step."""
+) -> tuple[Tensor, Tensor, float, float]:
+    """The points at `_TIMES` + 1 times, those just before and after events, and how much the drift
+    and the noise change over a step."""
     dynamics, stepper = equation.dynamics, Stepper(equation, guide, h)
     kind, q = torch.arange(len(x), device=x.device)[:, None] % 3, dynamics.diffusion.noise_dim
     # Longer with many noises, where a random direction moves any one coordinate less.
@@ -75,7 +82,8 @@ def _walk(
     pull = torch.nn.functional.normalize(ops.noise(x, q, key._replace(iteration=1)))
     pull *= (kind == 2) * length
     heat, kept = torch.where(kind == 1, _HEAT, 1.0), [x]
-    bends, swells = [0 * x[::3, 0]], []
+    bends, swells, passed = [0 * x[::3, 0]], [], [x[:0]]
+    dates = [] if equation.events is None else equation.events.inner
     for n in range(steps):
         t = equation.full(len(x), (n + 0.5) * h * equation.timed)
         point, xi = stepper.steer(t, x), ops.noise(x, q, key._replace(first_step=n))
@@ -97,13 +105,21 @@ def _walk(
         if equation.region is not None:
             y = equation.confine(2 * equation.confine(y) - y)
         x = torch.where(y.isfinite().all(1, keepdim=True), y, x)
+        if equation.jumps is not None:
+            own = key._replace(first_step=n)
+            chance, (y, *_) = leapt(equation.jumps, t, x[None], h * heat.square(), own)
+            odds = chance[0].maximum((kind > 0) * (_JUMPS / steps))
+            taken = torch.special.ndtr(ops.noise(x, 1, own._replace(iteration=2**20))) < odds
+            x = torch.where(taken & y[0].isfinite().all(1, keepdim=True), y[0], x)
+        for date in (date for date in dates if n * h < date.t <= (n + 1) * h):
+            passed += [x, x := date.passed(x).x]
         if (n + 1) % (steps // _TIMES) == 0:
             kept.append(x)
     bending = torch.stack(bends).median(0).values.quantile(0.9)
-    return torch.stack(kept), float(bending), float(torch.cat(swells).median())
+    return torch.stack(kept), torch.cat(passed), float(bending), float(torch.cat(swells).median())
 
 
-def _is_defined(equation: Equation, x: Tensor) -> Tensor:
+def is_defined(equation: Equation, x: Tensor) -> Tensor:
     """(n,): where the problem's functions are finite."""
     x, t = equation.confine(x), equation.full(len(x), equation.horizon / 2 * equation.timed)
     v, a = StandIn(equation).value(t, x), StandIn(equation).argument(t, x)
@@ -112,12 +128,16 @@ def _is_defined(equation: Equation, x: Tensor) -> Tensor:
     total = v + spread + source(t, x, a, source.forcing(t, x)) + (0 if drift is None else drift)
     if equation.exercise is not None:
         total = total + equation.exercise.payoff(t, x)
+    for part in filter(None, (equation.discount, equation.jumps)):
+        total = total + part.rate(t, x)  # type: ignore[attr-defined]
+    for time, action in equation.events.samples() if equation.events else ():
+        total = total + sum(part(0 * t + time, x) for part in action if part)
     return total.isfinite().all(1)
 
 
 def _extent(equation: Equation, x: Tensor) -> tuple[Tensor, Tensor]:
     """The paths' range with a margin, as far as the domain and the problem's functions allow."""
-    defined = _is_defined(equation, x)
+    defined = is_defined(equation, x)
     x = x[defined] if defined.any() else x
     ends = torch.stack([x.amin(0), x.amax(0)])
     if isinstance(equation.start, Everywhere):
@@ -138,17 +158,29 @@ def _extent(equation: Equation, x: Tensor) -> tuple[Tensor, Tensor]:
                 moved = some.clone()
                 moved[:, a] = trial
                 try:
-                    if _is_defined(equation, moved).all():
+                    if is_defined(equation, moved).all():
                         ends[side, a] = trial
                         break
                 except InputError:  # A function may refuse points that no path reaches.
                     continue
-    low, high = ends
-    if (region := equation.region) is not None and region.stored:
-        limits = region.center - region.half_width, region.center + region.half_width
-        limits = tuple(region.corners) if isinstance(region, BoxRegion) else limits
-        first, last = (limit.flatten() for limit in limits)
-        low, high = low.maximum(first), high.minimum(last)
-        if not equation.timed:  # With no horizon, paths reach every face in the end.
-            low, high = first.where(first.isfinite(), low), last.where(last.isfinite(), high)
+    (low, high), (first, last) = ends, limits_of(equation)
+    low, high = low.maximum(first), high.minimum(last)
+    # With no horizon, paths reach every face in the end. A periodic axis has no ends.
+    whole = torch.full_like(low, not (equation.timed or equation.lasting), dtype=torch.bool)
+    whole |= equation.region.wraps if isinstance(equation.region, TorusRegion) else False
+    low, high = (
+        first.where(whole & first.isfinite(), low),
+        last.where(whole & last.isfinite(), high),
+    )
     return low.double(), high.double()
+
+
+def limits_of(equation: Equation) -> Tensor:
+    """(2, d): the corners of a box that holds the domain."""
+    region = equation.region
+    if region is None or not region.stored:
+        far = equation.full(1, torch.inf).expand(1, equation.dim)
+        return torch.cat([-far, far])
+    if isinstance(region, BoxRegion):
+        return region.corners
+    return torch.cat([region.center - region.half_width, region.center + region.half_width])

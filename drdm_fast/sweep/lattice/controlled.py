@@ -1,5 +1,7 @@
 """A lattice's steps under the best control, and the table of that control."""
 
+import bisect
+
 import torch
 from torch import Tensor
 
@@ -9,8 +11,10 @@ from ...control.minimiser import Minimiser
 from ...control.outlook import Later, Outlook, beyond
 from ...networks.policies import ControlTable
 from ...networks.swept import Table
+from ...problems.conditions.exercise import SAME_TIME
+from ...problems.discount import mean_weight
 from ...problems.equation import Equation
-from ..backward import Slice, Steering, Terminal
+from ..backward import Given, Slice, Steering, Terminal
 from ..schedule import Span
 from .grid import Lattice, Spline
 from .rules import fine_rule, small_rule
@@ -24,6 +28,7 @@ class Controlled(Marching):
 
     Attributes:
         controls: (n, m), held over the step from the nodes at the earliest time so far.
+        improves: whether the next step chooses them anew.
     """
 
     def __init__(self, equation: Equation, lattice: Lattice, dates: int) -> None:
@@ -31,6 +36,7 @@ class Controlled(Marching):
         self.controls = equation.resting.expand(len(self.posed), -1)
         self._minimiser, self._box = Minimiser(), torch.stack([lattice.low, lattice.high])
         self._x = lattice.x if equation.region is None else self.posed.double()
+        self.improves = True
         self._before: list[Tensor] = []  # the controls of the two steps after that one
         self._last: tuple[tuple[float, bool], Ends, Layer | None] | None = None
 
@@ -49,6 +55,7 @@ class Controlled(Marching):
         """The ends of steps without drift, and the layer of nodes where they cross the edge."""
         diffusion = self.equation.dynamics.diffusion
         steady = isinstance(diffusion.sigma, Tensor) or diffusion.sigma.unread >= {"t", "u"}
+        steady &= not getattr(self.equation.edge, "varies", False)
         if self._last is None or self._last[0] != (h, final) or not steady:
             times, steer = self.equation.full(len(self.posed), t), Steering(self.controls)
             motion = Motion(None, diffusion.columns(times, self.posed, steer.v, torch.float64))
@@ -65,7 +72,7 @@ class Controlled(Marching):
     def _mean(self, later: Slice, ends: Ends, t: float) -> Tensor:
         """Of v at the ends. A control would seek a cost that stayed level beyond the lattice."""
         assert ends.excess is not None
-        x, sense = ends.posed if isinstance(later, Terminal) else ends.x, self.equation.sense
+        x, sense = ends.posed if isinstance(later, Given) else ends.x, self.equation.sense
         values, (rows,) = later.value(x).double(), ends.excess.any(1).nonzero().T
         if len(rows):
             slope = self._ahead(later)(self.equation.full(len(rows), t), x[rows])[1]
@@ -81,11 +88,13 @@ class Controlled(Marching):
         return self.lattice.spline(values)
 
     def _outlook(self, later: Slice, span: Span) -> Outlook:
-        x = self.posed if isinstance(later, Terminal) else self._x
+        x = self.posed if isinstance(later, Given) else self._x
         t, box = self.equation.full(len(x), span.t), self._box.to(x)
         outlook = Outlook(self.equation, self._ahead(later), t, x, span.h, box)
+        if not self.improves:
+            return outlook
         guess = last = self.controls
-        if len(self._before) > 1 and not self._minimiser.several:
+        if len(self._before) > 1 and not (self._minimiser.several or self.equation.lasting):
             # The gentler of its last two changes, and none where it jumped or turned.
             changes = last - self._before[1], self._before[1] - self._before[0]
             trend = torch.stack([*changes, 0 * last]).median(0).values
@@ -95,12 +104,11 @@ class Controlled(Marching):
 
     def _split(self, later: Slice, span: Span) -> Spline:
         t, h = span.t, span.h
-        ends, layer = self._noise(t + 0.75 * h, h / 2, isinstance(later, Terminal))
+        ends, layer = self._noise(t + 0.75 * h, h / 2, isinstance(later, Given))
         if noisy := ends.weights.numel() > 1:
             later = self._held(self._mean(later, ends, t + h), layer, t + h / 2)
-        later = self._held(
-            self._outlook(later, span).value(self.controls, tame=True).double(), None, t
-        )
+        moved = self._outlook(later, span).value(self.controls, tame=True).double()
+        later = self._held(self._leapt(moved, span), None, t)
         self.rows += len(self.values)
         if not noisy:
             return later
@@ -114,15 +122,20 @@ class Controlled(Marching):
         t, u = self._outlook(later, span).t + span.h / 2, self.controls
         motion, rule = (
             self.motion(t, Steering(u)),
-            fine_rule if isinstance(later, Terminal) else small_rule,
+            fine_rule if isinstance(later, Given) else small_rule,
         )
         h = self._lengths(motion, span.h)
         ends = self.ends(t, Steering(u), motion, h, rule(len(motion.columns)))
-        values = self._mean(later, ends, span.t + span.h) - h * equation.source(
-            t, self.posed, u, None
+        values, f = (
+            self._mean(later, ends, span.t + span.h),
+            equation.source(t, self.posed, u, None),
         )
+        if equation.discount is not None:
+            z = h * equation.discount.rate(t, self.posed).double()
+            values, f = values * (-z).exp(), f * mean_weight(z)
+        values = self._leapt(values - h * f, span)
         # No control can keep a path on the edge from stopping, so the layer is that of the noise.
-        layer = self._noise(span.t, span.h, False)[1] if edge is not None and edge.stops else None
+        layer = self._noise(span.t, span.h, False)[1] if edge and edge.has_values else None
         return self._held(values, layer, span.t)
 
 
@@ -135,6 +148,8 @@ def control_table(
 ) -> ControlTable:
     """From the (times, nodes, m) controls. With `several` minima, those between two may be poor."""
     table, nodes = ControlTable(), [axis.nodes for axis in lattice.axes]
+    if len(times) == 1:  # It does not depend on the time.
+        times, controls = [0.0, 1.0], controls.repeat(2, 1, 1)
     table.hold(
         nodes=torch.cat([nodes[0].new_tensor(times), *nodes]), bounds=equation.bounds.clone()
     )
@@ -153,6 +168,10 @@ def best_control(
         equation.confine(lattice.x.to(equation.dtype)),
         torch.stack([lattice.low, lattice.high]),
     )
+    for date in equation.events.inner if equation.events else ():  # The control jumps there.
+        k, eve = bisect.bisect_left(times, date.t), date.t - 2 * SAME_TIME * equation.horizon
+        if eve > times[k - 1]:
+            times, held = [*times[:k], eve, *times[k:]], torch.cat([held[:k], held[k - 1 :]])
     count, found, minimiser = max(1, _ROWS // len(x)), [], Minimiser()
     for some, guess in zip(x.new_tensor(times).split(count), held.split(count), strict=True):
         t, points = some.repeat_interleave(len(x))[:, None], x.double().repeat(len(some), 1)

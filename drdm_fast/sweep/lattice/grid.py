@@ -100,6 +100,14 @@ class Lattice:
             values = sum(lines[..., index[:, j]] * weights[:, j] for j in range(4))  # type: ignore[assignment]
         return values.contiguous()
 
+    def nearest(self, values: Tensor, other: "Lattice") -> Tensor:
+        """(nodes, m) values, at each of another lattice's nodes as at the nearest of its own."""
+        values = values.view(*self.shape, -1)
+        for number, (ours, theirs) in enumerate(zip(self.axes, other.axes, strict=True)):
+            middles = (ours.nodes[1:] + ours.nodes[:-1]) / 2
+            values = values.index_select(number, torch.searchsorted(middles, theirs.nodes))
+        return values.flatten(0, -2)
+
 
 @dataclass
 class Spline:
@@ -109,7 +117,7 @@ class Spline:
     coefficients: Tensor
 
     def value(self, x: Tensor) -> Tensor:
-        return ops.spline(x, self.coefficients, self.cells)
+        return ops.spline(x.double(), self.coefficients, self.cells)
 
     def value_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
         found = ops.spline(x.double(), self.coefficients, self.cells, slopes=True).to(x.dtype)

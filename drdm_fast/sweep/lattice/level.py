@@ -11,7 +11,7 @@ from ... import ops
 from ...networks.swept.table import Table
 from ...problems.conditions.exercise import SAME_TIME
 from ...problems.equation import Equation
-from ..backward import backward, exercised
+from ..backward import BeforeEvents, backward, exercised
 from ..schedule import Schedule
 from .controlled import Controlled
 from .grid import Lattice
@@ -35,6 +35,13 @@ class Level:
     values: Tensor  # (times, *lattice.shape)
     work: float
     controls: Tensor | None = None  # (times, nodes, m), each held over the step from its time
+    unsettled: float = 0.0  # the mean error that is left by ending an iteration toward the values
+
+
+def work_of(equation: Equation, steps: int, rows: int) -> float:
+    """Of so many steps, which evaluated so many ends."""
+    work = _STEP_WORK * steps + _END_WORK[equation.dim] * rows
+    return work * _CONTROL_WORK if equation.control_dim else work
 
 
 def _is_kept(left: int, stride: int, digits: int) -> bool:
@@ -59,11 +66,11 @@ def march(equation: Equation, lattice: Lattice, schedule: Schedule) -> Level:
             controls += [marching.controls] if isinstance(marching, Controlled) else []
             if not slices[-1].sum().isfinite():
                 break
-    work = _STEP_WORK * len(schedule) + _END_WORK[equation.dim] * marching.rows
+    work = work_of(equation, len(schedule), marching.rows)
     steps = [later - number for later, number in itertools.pairwise(numbers)]
     level = Level(lattice, times[::-1], steps[::-1], torch.stack(slices[::-1]), work)
     if controls:
-        level.controls, level.work = torch.stack(controls[::-1]), _CONTROL_WORK * work
+        level.controls = torch.stack(controls[::-1])
     return level
 
 
@@ -126,8 +133,9 @@ def table_of(
     """Σ weight·level, for the last level's schedule."""
     lattice, times = levels[-1].lattice, levels[-1].times
     values, taken = _combined(equation, levels, weights, bool(schedule and schedule.american))
-    if schedule is None:
-        return Table().fill(lattice.coefficients(values[0]), lattice.cells, None)
+    if schedule is None or equation.lasting:
+        stopping = None if taken is None else lattice.coefficients(2.0 * taken[0].double() - 1)
+        return Table().fill(lattice.coefficients(values[0]), lattice.cells, stopping)
     horizon, x = equation.horizon, equation.confine(lattice.x.to(equation.dtype))
     final = equation.terminal(x).double().view(1, *lattice.shape)
     times, values = [*times, horizon], torch.cat([values, final])
@@ -135,7 +143,9 @@ def table_of(
     pieces, slices = [], []
     for first, last in itertools.pairwise(bounds):
         end = values[last, None]
-        if schedule.american or times[last] in schedule.dates:
+        if date := schedule.events.get(times[last]):
+            end = BeforeEvents(equation, date, lattice.spline(end)).value(x).view_as(end)
+        if schedule.american or times[last] in schedule.exercises:
             end = _taken(equation, lattice, [times[last]], end)[0]
         pieces.append(times[first : last + 1])
         slices += [values[first:last], end]

@@ -1,5 +1,7 @@
 """Times on which a lattice's steps should land, beyond the problem's dates."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -40,16 +42,14 @@ def _functions(equation: Equation, times: Tensor, x: Tensor) -> Tensor:
         parts.append(equation.edge.data_at(t, equation.edge.region.nearest(y)))
     if equation.exercise is not None:
         parts.append(equation.exercise.payoff(t, y))
+    parts += [part.rate(t, y) for part in (equation.discount, equation.jumps) if part is not None]
     columns = torch.cat([part.expand(len(t), -1) for part in parts if part is not None], 1)
     return columns.view(len(times), -1).nan_to_num(0, 0, 0)
 
 
-def _jumps(equation: Equation, x: Tensor) -> list[float]:
-    """Where a function jumps in time. Steps across a jump converge slowly and erratically."""
-    if not equation.reads_time:
-        return []
-    times = (torch.arange(_SCAN, dtype=torch.float64) + 0.5) * (equation.horizon / _SCAN)
-    values = _functions(equation, times, x)
+def abrupt_places(function: Callable[[Tensor], Tensor], grid: Tensor) -> list[float]:
+    """Where any column of a function of one number jumps, between the points of the grid."""
+    values = function(grid)
     unit = values.abs().amax(0).clamp(min=1e-30)
     changes = (values.diff(dim=0) / unit).abs()
     around = torch.nn.functional.pad(changes, (0, 0, 1, 1))
@@ -59,11 +59,19 @@ def _jumps(equation: Equation, x: Tensor) -> list[float]:
     if not len(found):
         return []
     rows, columns = torch.arange(len(found)), columns[found]
-    low, high = times[found.cpu()], times[found.cpu() + 1]
+    low, high = grid[found.cpu()], grid[found.cpu() + 1]
     before, after = values[found, columns], values[found + 1, columns]
     for _ in range(12):  # Bisection, down to float32's precision.
         middle = (low + high) / 2
-        value = _functions(equation, middle, x)[rows, columns]
+        value = function(middle)[rows, columns]
         passed = ((value - after).abs() < (value - before).abs()).cpu()
         low, high = torch.where(passed, low, middle), torch.where(passed, middle, high)
     return high.tolist()
+
+
+def _jumps(equation: Equation, x: Tensor) -> list[float]:
+    """Where a function jumps in time. Steps across a jump converge slowly and erratically."""
+    if not equation.reads_time:
+        return []
+    times = (torch.arange(_SCAN, dtype=torch.float64) + 0.5) * (equation.horizon / _SCAN)
+    return abrupt_places(lambda t: _functions(equation, t, x), times)

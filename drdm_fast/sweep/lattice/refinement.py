@@ -19,8 +19,10 @@ from .cloud import Cloud, explore
 from .controlled import best_control, control_table
 from .extrapolation import extrapolate
 from .grid import Lattice
+from .lasting import persist
 from .level import Level, march, table_of
 from .marks import marks_of
+from .skirts import Skirts
 from .spacing import Spacing, step_error
 from .stationary import settle
 
@@ -30,7 +32,11 @@ _MOST_NODES, _MOST_STEPS = 2**19, 2**15
 _PER_CROSSING, _MOST_FIRST_STEPS = 8, 256
 _FREE_NODES = 200  # So few cost less than a step's calls do.
 _PER_TURN = 4  # steps of a path, for the time in which the drift changes by its own size
-_LIFETIMES = 8  # for which paths are followed, where there is no horizon
+# Lifetimes for which paths are followed: in an elliptic problem, and with an infinite horizon.
+# There they need not go on for more than so many of the drift's turns.
+_LIFETIMES, _LASTING, _MOST_TURNS = 8, 2, 32
+_RESTING_TURNS = 2  # before there is a control, without which paths may run away
+_JUDGED = 3  # levels that give an estimate
 _NEGLIGIBLE = 2e-5  # the share of v̂'s size that interpolation may add, with no need for more nodes
 _ROUGHLY = 0.2  # of v̂'s size
 _BEYOND, _SMALL_PART = 0.1, 0.3  # of the lattice's width
@@ -41,10 +47,11 @@ class _Refinement:
     def __init__(self, task: Task) -> None:
         self.task, self.equation = task, task.equation
         guide, least = StandIn(self.equation), 0
-        if self.equation.control_dim:
+        if self.equation.control_dim and self.equation.timed:
             stiffness = task.pilot.traits.stiffness
             guide = first_guide(self.equation, task.pilot.x[-1], stiffness)
             least = math.ceil(_PER_TURN * stiffness)
+        self._steers = not self.equation.control_dim  # whether paths move as the solution's do
         self.cloud = self._explore(guide, least)
         self.spacing, self.nodes = Spacing(self.cloud), float(_FIRST_NODES[self.equation.dim])
         self.schedule: Schedule | None = None
@@ -55,22 +62,38 @@ class _Refinement:
             )
             marks = marks_of(self.equation, self.cloud, steps)
             self.schedule = Schedule.of(self.equation, steps, marks)
+        self.skirts = Skirts(self.equation)
+        if self.equation.lasting:  # The steps of a mean lifetime.
+            turns = self.cloud.stiffness * self.equation.horizon / self._duration()
+            steps = math.ceil(max(_FIRST_STEPS[self.equation.dim], _PER_TURN * turns))
+            self.schedule = Schedule.of(self.equation, steps)
         self.levels: list[Level] = []
         self._followed, self._moves = not is_steered(self.equation), 0
+        self._trial: Level | None = None  # from which a first level's iteration sets out
         self.work = 0.0  # since the last outcome
 
+    def _duration(self) -> float:
+        """For which paths are followed."""
+        equation, pilot, traits = self.equation, self.task.pilot, self.task.pilot.traits
+        if equation.timed:
+            return equation.horizon
+        if equation.lasting:
+            turns = _MOST_TURNS if self._steers else _RESTING_TURNS
+            return equation.horizon * min(_LASTING, turns / (traits.stiffness or 1e-9))
+        size = float(pilot.x.std((0, 1)).square().sum() or 1.0)
+        crossing = size / (traits.diffusion_size or 1.0) ** 2
+        return _LIFETIMES * (traits.exit_time if traits.exit_time < math.inf else crossing)
+
     def _explore(self, guide: StandIn, least: int = 0) -> Cloud:
-        task, traits = self.task, self.task.pilot.traits
-        duration = self.equation.horizon
-        if not self.equation.timed:
-            size = float(task.pilot.x.std((0, 1)).square().sum() or 1.0)
-            crossing = size / (traits.diffusion_size or 1.0) ** 2
-            duration = _LIFETIMES * (traits.exit_time if traits.exit_time < math.inf else crossing)
-        return explore(self.equation, guide, task.starts, duration, task.seed, least)
+        task = self.task
+        return explore(self.equation, guide, task.starts, self._duration(), task.seed, least)
 
     def _solve(self, lattice: Lattice, guess: Level | None) -> Level | None:
         if self.schedule is None:
             level = settle(self.equation, lattice, guess)
+        elif self.equation.lasting:
+            mass = self.spacing.mass(lattice)
+            level = persist(self.equation, lattice, len(self.schedule), guess, mass)
         else:
             level = march(self.equation, lattice, self.schedule)
         self.work += level.work
@@ -78,6 +101,8 @@ class _Refinement:
 
     def _fitted(self, level: Level, nodes: float) -> tuple[Lattice, float]:
         """A lattice that suits the level's values, and what interpolation on it adds to them."""
+        if self.skirts.rounds:
+            level = Skirts.without(level, self.cloud.low, self.cloud.high)
         shares = level.values.new_tensor(level.times) / self.equation.horizon
         x, region = level.lattice.x.to(self.equation.dtype), self.equation.region
         inside = x[:, 0].isfinite() if region is None else ~region.outside(x)
@@ -90,11 +115,15 @@ class _Refinement:
         )
         lattice = self.spacing.fitted(demands, nodes)
         steps = max(lattice.shape) ** 2 if self.schedule is None else len(self.schedule)
-        return lattice, steps * step_error(demands, lattice)
+        return self.skirts.around(lattice), steps * step_error(demands, lattice)
 
     def _first_lattice(self) -> Lattice | None:
         """From a trial sweep on a lattice that follows the paths alone."""
-        level = self._solve(self.spacing.first(round(self.nodes)), None)
+        lattice = self.spacing.first(round(self.nodes))
+        if self.equation.lasting:
+            level = self._trial = self.skirts.widen(lattice, self._solve, self.task.starts)
+        else:
+            level = self._solve(lattice, None)
         return None if level is None else self._fitted(level, self.nodes)[0]
 
     def _moved(self) -> bool:
@@ -106,10 +135,11 @@ class _Refinement:
         if not (now - before).abs().mean() <= _ROUGHLY * now.abs().mean():
             return False
         table, old = table_of(self.equation, self.levels[-1:], [1.0], self.schedule), self.cloud
+        self._steers = True
         guide, last, least = Following(self.equation, swept=table), self.levels[-1], 0
         if last.controls is not None:  # With longer steps than its own, a control would overshoot.
             guide.table = control_table(self.equation, last.lattice, last.times, last.controls)
-            least = len(self.schedule or ())
+            least = round(len(self.schedule or ()) * self._duration() / self.equation.horizon)
         new, self._followed = self._explore(guide, least), True
         width = old.high - old.low
         beyond = torch.maximum(old.low - new.low, new.high - old.high) / width
@@ -146,6 +176,7 @@ class _Refinement:
         importance[0, :count] = 1 / count
         importance[1, count:] = min(1.0, size / (float(near.mean()) or 1.0)) / len(near)
         weights, error = extrapolate(values, importance)
+        error += self.levels[-1].unsettled + self.skirts.rest
         variation = float((values[-1][:count] - values[-1][:count].median()).abs().mean())
         levels = self.levels[-len(weights) :]
         schedule, scale = self.schedule, max(size, float(near.mean())) or 1.0
@@ -156,7 +187,7 @@ class _Refinement:
             table.hold(scale=equation.full(1, min(scale, 1e30)))
             if last.controls is None or schedule is None:
                 return Found(table)
-            h = min(span.h for span in schedule.spans)
+            h = schedule.shortest
             return Found(
                 table, best_control(equation, last.lattice, table, last.times, last.controls, h)
             )
@@ -165,8 +196,10 @@ class _Refinement:
         return Outcome(work, build, len(self.schedule or ()), error, size, variation, fewest)
 
     def __iter__(self) -> Iterator[Outcome]:
-        growth, earlier = 2 ** (self.equation.dim / 2), self.schedule
-        while self.nodes <= _MOST_NODES and len(self.schedule or ()) <= _MOST_STEPS:
+        growth, earlier, error = 2 ** (self.equation.dim / 2), self.schedule, math.inf
+        # Toward an infinite horizon, a level costs the same however short its step is.
+        most = _MOST_STEPS * (len(self.schedule or ()) // 16 + 1 if self.equation.lasting else 1)
+        while self.nodes <= _MOST_NODES and len(self.schedule or ()) <= most:
             last = self.levels[-1] if self.levels else None
             if last is None:
                 lattice = self._first_lattice()
@@ -180,7 +213,9 @@ class _Refinement:
                 ):
                     self.nodes *= growth
                     lattice = self._fitted(last, self.nodes)[0]
-            level = None if lattice is None else self._solve(lattice, last)
+            level = None if lattice is None else self._solve(lattice, last or self._trial)
+            if level is not None and level.unsettled > error and len(self.levels) >= _JUDGED:
+                return  # Steps this short no longer settle, so the levels so far are the best.
             self.levels = [] if level is None else [*self.levels[-4:], level]
             if self._moved():
                 self.levels, self.nodes = [], self.nodes / growth
@@ -191,7 +226,8 @@ class _Refinement:
                 yield Outcome(self.work)
                 self.work, self.nodes = 0.0, self.nodes * growth
             else:
-                yield self._outcome()
+                error = (outcome := self._outcome()).error
+                yield outcome
             earlier, self.schedule = self.schedule, self.schedule and self.schedule.halved()
 
 

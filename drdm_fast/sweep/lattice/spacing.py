@@ -78,6 +78,9 @@ class Density(NamedTuple):
         """(times, len(x))."""
         return interpolated(x, (self.edges[1:] + self.edges[:-1]) / 2, self.values.log()).exp()
 
+    def covers(self, x: Tensor) -> Tensor:
+        return (x >= self.edges[0]) & (x <= self.edges[-1])
+
     def even(self, x: Tensor) -> Tensor:
         """The density of nodes for a solution that is unknown, with a total of 1."""
         middles = (self.edges[1:] + self.edges[:-1]) / 2
@@ -105,6 +108,14 @@ class Spacing:
         return Lattice(
             [_placed(each.edges, 1 / each.edges.diff(), count) for each in self.densities]
         )
+
+    def mass(self, lattice: Lattice) -> Tensor:
+        """(nodes,): roughly the share of the paths' time that is spent at each node."""
+        shares = [
+            density.at(axis.nodes).mean(0) * axis.widths * density.covers(axis.nodes)
+            for density, axis in zip(self.densities, lattice.axes, strict=True)
+        ]
+        return (mass := lattice.spread(shares).prod(1)) / mass.sum()
 
     def demands(
         self, lattice: Lattice, shares: Tensor, steps: Tensor, values: Tensor, inside: Tensor

@@ -11,10 +11,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...problems.conditions import Mixed
+from ...problems.discount import mean_weight
 from ...problems.equation import Equation
-from ..backward import Slice, Steering, is_steered, steering
+from ..backward import Given, Slice, Steering, is_steered, steering
 from ..schedule import Span
 from .grid import Lattice, Spline
+from .jumps import Leaping
 from .rules import Rule, fine_rule, small_rule
 
 _MOST_GROWTH = 3.0  # the logarithm of the factor by which a source may multiply v in one step
@@ -29,13 +32,12 @@ class Motion(NamedTuple):
 
 
 class Outside(NamedTuple):
-    """The ends that left the domain. v there is Σ weights·v(points inside) + of_data·data."""
+    """The ends that left the domain. v there is Σ weights·v(points inside) + paid(t)."""
 
     rows: Tensor  # (m,)
     weights: Tensor  # (points for each, m, 1)
-    feet: Tensor  # (m, d): the nearest points of the edge
-    of_data: Tensor  # (m, 1)
-    depth: Tensor  # (m, 1): how far outside they are
+    paid: Callable[[Tensor], Tensor]  # (m, 1), from as many times
+    depth: Tensor  # (m, 1): how far they are beyond faces with given values
     cells: Tensor  # (m, 1): the same in the lattice's spacing
 
 
@@ -63,9 +65,9 @@ class Ends:
 
     def paid(self, equation: Equation, t: float) -> Tensor | None:
         edge, outside = equation.edge, self.outside
-        if edge is None or outside is None or (not callable(edge.data) and not edge.data):
+        if edge is None or outside is None or edge.is_free:
             return None
-        return outside.of_data * edge.data_at(equation.full(len(outside.rows), t), outside.feet)
+        return outside.paid(equation.full(len(outside.rows), t))
 
 
 class Stepping:
@@ -93,17 +95,18 @@ class Stepping:
         shocks = (xi @ motion.columns.flatten(1)).view(len(xi), *centre.shape)
         y = shocks.mul_(h**0.5).add_(centre)
         if equation.dynamics.drift_reads_point and motion.drift is not None:
-            there = equation.confine(y.clamp(lattice.low, lattice.high).flatten(0, 1).to(t.dtype))
+            there = equation.wrapped(y).clamp(lattice.low, lattice.high)
+            there = equation.confine(there.flatten(0, 1).to(t.dtype))
             after = equation.dynamics.drift(t.repeat(len(y), 1), there, steer.v.repeat(len(y), 1))
             before = equation.dynamics.drift(t, self.posed, steer.v)
             assert after is not None and before is not None
             y += (after.view(len(y), len(t), -1) - before) * (h / 2)
-        y, outside = self._ghosted(y.flatten(0, 1))
+        y, outside = self._ghosted(t, equation.wrapped(y.flatten(0, 1)))
         x = y.clamp(lattice.low, lattice.high)
         excess = y.sub_(x) if equation.control_dim else None
         return Ends(x, equation.confine(x.to(t.dtype)), weights[None], outside, excess)
 
-    def _ghosted(self, y: Tensor) -> tuple[Tensor, Outside | None]:
+    def _ghosted(self, t: Tensor, y: Tensor) -> tuple[Tensor, Outside | None]:
         """The ends, followed by the points that give v at those outside the domain."""
         edge = self.equation.edge
         if edge is None:
@@ -116,35 +119,59 @@ class Stepping:
         inward = feet.double() - y[rows]
         # Points less than a cell apart would amplify the spline's own errors.
         cells = (inward / self.lattice.spacing(feet.double())).norm(dim=1, keepdim=True)
+        if isinstance(edge, Mixed):
+            return self._mirrored(edge, t[:1].expand(len(rows), 1), y, rows, cells)
         depth, share = inward.norm(dim=1, keepdim=True), cells.clamp(1e-9, 1)
         inward = inward / share
-        ghost = edge.ghost(share, inward.norm(dim=1, keepdim=True), self.equation.timed)
+        marching = self.equation.timed or self.equation.lasting
+        ghost = edge.ghost(share, inward.norm(dim=1, keepdim=True), marching)
         inside = torch.addcmul(feet, ghost.distances, inward).flatten(0, 1)
         rounded = inside.to(feet.dtype)
         inside += region.confine(rounded) - rounded
         return torch.cat([y, inside]), Outside(
-            rows, ghost.weights, feet, ghost.of_data, depth, cells
+            rows, ghost.weights, lambda t: ghost.of_data * edge.data_at(t, feet), depth, cells
         )
+
+    def _mirrored(
+        self, edge: Mixed, t: Tensor, y: Tensor, rows: Tensor, cells: Tensor
+    ) -> tuple[Tensor, Outside]:
+        ends, posed = y[rows], y[rows].to(t.dtype)
+        depths = (-edge.region.gaps(posed)).relu().double()
+        weights, paid = edge.continuation(t, posed, depths)
+        inside = 2 * edge.region.confine(posed).double() - ends
+        inside += edge.region.confine(inside.to(t.dtype)) - inside.to(t.dtype)
+
+        def later(t: Tensor) -> Tensor:
+            return edge.continuation(t, posed, depths)[1] if edge.functions else paid
+
+        depth = (depths * edge.fixed).norm(dim=1, keepdim=True)
+        return torch.cat([y, inside]), Outside(rows, weights[None], later, depth, cells)
 
 
 def _reacted(
     equation: Equation, t: Tensor, x: Tensor, v: Tensor, h: float, rest: Tensor | None
 ) -> Tensor:
-    """v after a time h of dv/ds = −f(t, x, v) − rest.
+    """v after a time h of dv/ds = −f(t, x, v) − rest − r·v, for the discount r.
 
-    With z = −h·∂f/∂v from a secant, the change is −h·f·(eᶻ − 1)/z. That is of second order, exact
-    where f is linear in v, and stable however fast v decays.
+    With z = −h·∂f/∂v − h·r from a secant, the change is −h·(f + r·v)·(eᶻ − 1)/z. That is of second
+    order, exact where f is linear in v, and stable however fast v decays.
     """
     source = equation.source
     forcing = source.forcing(t, x)
     forcing = rest if forcing is None else forcing if rest is None else forcing + rest
-    if not source.has_reaction:
+    rate = None if equation.discount is None else equation.discount.rate(t, x).double()
+    if not source.has_reaction and rate is None:
         return v if forcing is None else v.sub(forcing, alpha=h)
-    f = source(t, x, v.to(x.dtype), forcing)
+
+    def decay(v: Tensor) -> Tensor:
+        f = source(t, x, v.to(x.dtype), forcing)
+        return f if rate is None else f + rate * v
+
+    f = decay(v)
     explicit = v.sub(f, alpha=h)
     if not source.reaction_reads_argument:
-        return explicit
-    z = ((source(t, x, explicit.to(x.dtype), forcing) - f) / f).clamp_(max=_MOST_GROWTH)
+        return explicit if rate is None else v.addcmul(f, mean_weight(h * rate), value=-h)
+    z = ((decay(explicit) - f) / f).clamp_(max=_MOST_GROWTH)
     return v.addcmul(f, z.expm1().div_(z).nan_to_num_(1.0), value=-h)
 
 
@@ -162,13 +189,15 @@ class Layer(NamedTuple):
     @staticmethod
     def of(stepping: Stepping, ends: Ends) -> "Layer | None":
         edge, lattice, outside = stepping.equation.edge, stepping.lattice, ends.outside
-        if edge is None or not edge.stops or outside is None:
+        if edge is None or not edge.has_values or outside is None:
             return None
         squares = lattice.x.new_zeros(ends.weights.shape[1], len(lattice.x))
         squares.view(-1, 1)[outside.rows] = outside.depth.square()
         squares = (ends.weights @ squares).T
         (nodes,) = squares[:, 0].nonzero().T
-        feet = edge.region.nearest(lattice.x[nodes].to(stepping.posed))
+        if not len(nodes):
+            return None
+        feet = edge.valued_feet(lattice.x[nodes].to(stepping.posed))
         at_feet = lattice.spline(squares).value(feet.double())
         return Layer(nodes, feet, squares[nodes] / at_feet.maximum(squares[nodes]))
 
@@ -192,9 +221,19 @@ class Marching(Stepping):
         self._kinked = dates < _SPARSE_DATES
         self._steered = is_steered(equation)
         self._fixed = not self._steered and not equation.dynamics.reads_time
+        self._fixed &= not (isinstance(equation.edge, Mixed) and equation.edge.varies)
+        self.leaping = equation.jumps and Leaping(equation, lattice, self.posed)
         self._motion: Motion | None = None
         self._known: dict[Callable[[int], Rule], tuple[float, Ends, Layer | None]] = {}
         self.values, self.rows = lattice.x[:, :1], 0
+
+    def _leapt(self, values: Tensor, span: Span) -> Tensor:
+        """With the jumps of the span."""
+        if self.leaping is None:
+            return values
+        values = self.leaping.applied(values, span.t + span.h / 2, span.h, span.number)
+        self.rows, self.leaping.rows = self.rows + self.leaping.rows, 0
+        return values
 
     def _ends(
         self, t: Tensor, steer: Steering, span: Span, final: bool
@@ -213,14 +252,14 @@ class Marching(Stepping):
         equation, end = self.equation, span.t + span.h
         t = equation.full(len(self.posed), span.t + span.h / 2)
         steer = steering(equation, later, t, self.posed, span.h) if self._steered else Steering(t)
-        ends, layer = self._ends(t, steer, span, final=not self.rows)
-        values = later.value(ends.x if self.rows else ends.posed).double()
+        ends, layer = self._ends(t, steer, span, final=isinstance(later, Given))
+        values = later.value(ends.posed if isinstance(later, Given) else ends.x).double()
         if span.exercise and equation.exercise is not None:
             values = values.maximum(
                 equation.exercise.payoff(equation.full(len(values), end), ends.posed)
             )
         mean = (ends.weights @ ends.continued(values, ends.paid(equation, end))).T
-        self.values = _reacted(equation, t, self.posed, mean, span.h, steer.rest)
+        self.values = self._leapt(_reacted(equation, t, self.posed, mean, span.h, steer.rest), span)
         if layer is not None:
             layer.mend(equation, self.lattice, span.t, self.values)
         self.rows += len(values)

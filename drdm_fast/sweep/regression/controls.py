@@ -2,6 +2,7 @@
 
 import bisect
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
@@ -13,6 +14,7 @@ from ...control.greedy import Ahead, Greedy, terminal_of
 from ...control.minimiser import Minimiser
 from ...control.outlook import Later, Outlook
 from ...networks.swept import Slices
+from ...paths.leaps import leapt
 from ...problems.conditions import Landing
 from ...problems.conditions.exercise import SAME_TIME
 from ...problems.equation import Equation
@@ -101,6 +103,21 @@ class Controls:
         value = before.paid + before.keep * (paid + (value if keep is None else keep * value))
         return value.view(2, -1, 1).mean(0), self._sound(outlook, y).view(2, -1).all(0)
 
+    def _leaps(
+        self, span: Span, x: Tensor, key: ops.Key
+    ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """The points and two ends of the jumps from each, and what mixes the values at those."""
+        jumps, t = self.equation.jumps, self.equation.full(len(x), span.t + span.h / 2)
+        if jumps is None:
+            return x, lambda values: values
+        chance, (y, keep, paid, *_) = leapt(jumps, t, x.expand(2, -1, -1), span.h, key)
+
+        def mixed(values: Tensor) -> Tensor:
+            stayed, jumped = values.view(3, -1, 1).split([1, 2])
+            return stayed[0].lerp((paid + keep * jumped).mean(0), chance[0])  # type: ignore[operator]
+
+        return torch.cat([x, y.flatten(0, 1)]), mixed
+
     def labels(
         self, later: Slice, span: Span, x: Tensor, ends: Tensor, key: ops.Key, bends: Bends | None
     ) -> tuple[Tensor, Labels]:
@@ -116,15 +133,20 @@ class Controls:
             box += _BEYOND * torch.stack([-self.spread, self.spread]).expand_as(box)
         self.boxes[span.number] = box
         with torch.enable_grad():
-            y = x.detach().requires_grad_()
+            start = x.detach().requires_grad_()
+            y, mixed = self._leaps(span, start, key)
             if equation.dynamics.diffusion.reads_argument:
-                outlook = Outlook(equation, ahead, equation.full(len(x), span.t), y, span.h, box)
+                outlook = Outlook(equation, ahead, equation.full(len(y), span.t), y, span.h, box)
                 values = outlook.value(self._best(outlook), tame=True)
-                sound = self._sound(outlook, x)
+                sound = self._sound(outlook, y)
             else:
                 values, sound = self._split(ahead, span, y, key)
             values = values if bends is None else values - bends.noise(y, key)
-            (slopes,) = torch.autograd.grad(values.sum(), y, materialize_grads=True)
+            values, sound = mixed(values), sound[: len(x)]
+            (slopes,) = torch.autograd.grad(values.sum(), start, materialize_grads=True)
+        if span.date is not None:  # The control jumps there.
+            eve = span.date.t - 2 * SAME_TIME * equation.horizon
+            self._visit(span._replace(t=max(eve, span.t + span.h / 2), number=0), ends, box)
         self._visit(span, x, box)
         sound &= values[:, 0].isfinite()
         rows = (
@@ -150,11 +172,13 @@ class Controls:
     def guide(self, found: Slices, x: Tensor) -> Greedy:
         """Steers later paths, by the best control until the next time of this pass."""
         equation, spans = self.equation, self.schedule.spans
-        times = [span.t - SAME_TIME * equation.horizon for span in spans]
+        close, fitted = SAME_TIME * equation.horizon, found.times.tolist()
+        times = [span.t - close for span in spans]
 
         def ahead(t: float) -> Ahead:
             span = spans[bisect.bisect_right(times, t) - 1]
-            later = Terminal(equation) if span is spans[-1] else found.fits[span.number + 1]
+            after = found.fits[bisect.bisect_left(fitted, span.t + span.h - close)]
+            later = Terminal(equation) if span is spans[-1] else after
             return Ahead(span.h, _later(equation, later, x), self.boxes[span.number])
 
         return Greedy(equation, ahead=ahead)
@@ -162,7 +186,7 @@ class Controls:
     def strayed(self, paths: Paths) -> bool:
         """Whether these paths, on the same schedule, go where the pass's own did not."""
         distances, spreads, numbers = [], [], {span.t: span.number for span in self.schedule.spans}
-        for visit in reversed(self.visits):
+        for visit in (visit for visit in reversed(self.visits) if visit.t in numbers):
             mean, spread = visit.x.mean(0), visit.x.std(0)
             z = ((paths.at(numbers[visit.t]) - mean) / spread)[:, spread > 1e-5 * mean.abs()]
             distances.append(z.square().mean())

@@ -7,7 +7,7 @@ from ... import ops
 from ...errors import TrainingError
 from ...networks.swept.slices import Fit, Slices
 from ...paths.guide import slope_of
-from ..backward import Slice, Terminal, backward, exercised, is_steered
+from ..backward import Given, Slice, Terminal, at_end, backward, exercised, is_steered
 from ..outcome import Task
 from ..schedule import Schedule, Span
 from .bends import Bends
@@ -23,6 +23,7 @@ _BLOCK = 2**17  # coordinates that are labelled at a time, so that they stay in 
 _FIRST, _LATER = Effort(2**18, 8), Effort(2048, 2)  # A fit after t = 0 mainly removes noise.
 _STEERING = Effort(8192, 4)  # With a control it also steers.
 _PROBES = 16  # pairs of last steps from each point, since those onto a jump hold most of the noise
+_EVENT_PROBES = 4  # of the steps onto an event
 _RECHART = 3  # fits, after which the logarithms are chosen anew
 _OUTERMOST = 8  # paths at each end of a summary, which are too few to trust its units
 _SPARSE_DATES = 16  # From so many dates on, v is taken to be continuous across them.
@@ -88,23 +89,27 @@ class Fitting:
 
     def _labels(self, later: Slice, span: Span, x: Tensor) -> Labels:
         size, key, parts = max(16, _BLOCK // x.shape[1]), self.paths.noise(span), []
-        jumps = isinstance(later, Terminal) and not self.traits.differentiable
+        jumps = isinstance(later, Given) and not self.traits.differentiable
+        probes = 1 if not jumps else _PROBES if isinstance(later, Terminal) else _EVENT_PROBES
         stepper, fit = self.stepper.with_step(span.h), self._latest
         bends = None if fit is None else Bends.of(fit, stepper, span.t, x)
         for first in range(0, len(x), size):
             rows, own = slice(first, first + size), key._replace(first_path=first)
-            aids = Aids(self._missed and Labels(*(c[rows] for c in self._missed)), bends, jumps)
-            keys = (
-                own._replace(first_step=own.first_step + k) for k in range(_PROBES if jumps else 1)
-            )
-            found = [label(self.stepper, later, span, x[rows], each, aids) for each in keys]
+            # Only the first probe follows the path, so it brings all that was missed there.
+            missed = self._missed and Labels(*(probes * c[rows] for c in self._missed))
+            keys = [own._replace(first_step=own.first_step + (k << 16)) for k in range(probes)]
+            aids = [Aids(missed if each == own else None, bends, jumps) for each in keys]
+            found = [
+                label(self.stepper, later, span, x[rows], *pair)
+                for pair in zip(keys, aids, strict=True)
+            ]
             parts.append([sum(c) / len(c) if jumps else c[0] for c in zip(*found, strict=True)])
         return Labels(*map(torch.cat, zip(*parts, strict=True)))
 
     def _controlled(self, controls: Controls, later: Slice, span: Span) -> tuple[Tensor, Labels]:
-        ends, x, fit = self.paths.at(span.number + 1), self.paths.mixed(span.number), self._latest
+        ends, x, fit = self.paths.arriving(span), self.paths.mixed(span.number), self._latest
         assert fit is not None
-        if not self.traits.differentiable and isinstance(later, Terminal):
+        if not self.traits.differentiable and isinstance(later, Given):
             later = fit  # A jump has no slope, but the fit to it does.
         bends, key = None, self.paths.noise(span)._replace(first_path=2**29)
         if not (any(self._kind) or self.equation.dynamics.diffusion.reads_argument):
@@ -130,8 +135,8 @@ class Fitting:
         return fit
 
     def _before(self, later: Slice, span: Span) -> Fit:
-        """The value just before the span's end, where the data or an exercise give it."""
-        x = self.paths.at(span.number + 1)
+        """The value just before the span's end, where the data, events or an exercise give it."""
+        x, later = self.paths.arriving(span), at_end(self.equation, later, span)
 
         def value(y: Tensor) -> Tensor:
             t, held = self.equation.full(len(y), span.t + span.h), later.value(y)
@@ -146,7 +151,7 @@ class Fitting:
         fits = [self._before(Terminal(self.equation), spans[-1])]
         for span, fit in backward(self.equation, self, self.schedule):
             times, fits = [span.t, *times], [fit, *fits]
-            if sparse and span.t in self.schedule.dates:
+            if (sparse and span.t in self.schedule.dates) or span.t in self.schedule.events:
                 times, fits = [span.t, *times], [self._before(fit, spans[span.number - 1]), *fits]
         found, x = Slices().to(self.paths.starts), self.paths.starts
         values = fits[0].value(x)

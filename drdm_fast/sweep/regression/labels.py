@@ -13,7 +13,8 @@ from torch import Tensor
 
 from ... import ops
 from ...paths.stepper import Point, Stepper
-from ..backward import Slice, exercised, is_steered, steering, tangent
+from ...problems.conditions.exercise import NUDGE
+from ..backward import BeforeEvents, Slice, exercised, is_steered, steering, tangent
 from ..schedule import Span
 from .bends import Bends
 
@@ -60,16 +61,19 @@ def label(
     missed, bends, jumps = aids
     stepper = dataclasses.replace(stepper, h=span.h, antithetic=True)
     equation, source, h, n = stepper.equation, stepper.equation.source, span.h, len(x)
-    t, end = equation.full(n, span.t), equation.full(2 * n, span.t + h)
+    branches, nudge = stepper.branches, NUDGE * equation.horizon * (equation.events is not None)
+    t, end = equation.full(n, span.t + nudge), equation.full(branches * n, span.t + h - nudge)
     with torch.enable_grad():
         x = x.detach().requires_grad_()
         point, rest = _point(stepper, later, t, x)
         ends = stepper.advance(point, key)
         with ops.use_backend("reference"):  # The fused crossing has no gradient.
-            landing = stepper.land(point, ends, x.detach())
+            landing = stepper.land(point, ends, key, x.detach())
         y = landing.x.flatten(0, 1)
         held, slope = later.value_and_slope(y.detach())
-        v, onward = tangent(held, slope * (not jumps), y), torch.ones_like(t)
+        v, onward, following = tangent(held, slope * (not jumps), y), torch.ones_like(t), y[:n]
+        if isinstance(later, BeforeEvents):
+            following, onward, *_ = later.passed(following)[1]  # type: ignore[assignment]
         if span.exercise:
             v, taken = exercised(equation, end, y, v)
             onward = onward * ~taken[:n]
@@ -80,12 +84,12 @@ def label(
                 bump = 1e-2 * (v.std() + v.abs().mean()) + 1e-30
                 onward = onward * (h * (f - source(end, y, v + bump, forcing))[:n] / bump).exp()
         if point.push is not None:
-            pushed = (point.push.repeat(2, 1) * slope).sum(1, keepdim=True)
+            pushed = (point.push.repeat(branches, 1) * slope).sum(1, keepdim=True)
             f = f + source.of_slope(end, y, v, slope) + pushed
-        one = t.new_ones(2, 1, 1)
-        defaults = zip(landing[1:], (one, 0 * one, 0 * one), strict=True)
+        one = t.new_ones(branches, 1, 1)
+        defaults = zip(landing[1:4], (one, 0 * one, 0 * one), strict=True)
         keep, paid, cut_short = (usual if part is None else part for part, usual in defaults)
-        arrived, f = v.view(2, n, 1), f.view(2, n, 1)
+        arrived, f = v.view(branches, n, 1), f.view(branches, n, 1)
         mean, spent = (keep * arrived + paid).mean(0), (keep * f).mean(0) * (h / 2)
         first = source(t, x, mean - 2 * spent, source.forcing(t, x))
         first = first if rest is None else first + rest
@@ -93,8 +97,11 @@ def label(
         if bends is not None:
             values = values - bends.noise(x, key)
         if missed is not None:
-            values = values + onward * keep[0].detach() * tangent(*missed, y[:n])
+            carry = keep[0] if landing.onward is None else landing.onward
+            values = values + (onward * carry).detach() * tangent(*missed, following)
         (slopes,) = torch.autograd.grad(values.sum(), x, materialize_grads=True)
     if jumps:
-        slopes = slopes + _by_parts(stepper, point, key, (keep * arrived).detach())
+        slopes = slopes + _by_parts(
+            stepper, point, key, (keep * arrived).detach().view(-1, 2, n, 1).mean(0)
+        )
     return Labels(values.detach(), slopes.detach().nan_to_num_(0, 0, 0))

@@ -36,6 +36,7 @@ _CHECK_WORK = 2e-6, 7e-8  # the last two, for a step of a path that checks the r
 def step_work(equation: Equation) -> float:
     """Of one step of one path that checks a fit."""
     visits = 1 + is_steered(equation) + 3 * bool(equation.control_dim)
+    visits += equation.jumps is not None
     return (_CHECK_WORK[0] + _CHECK_WORK[1] * equation.dim) * visits
 
 
@@ -44,6 +45,7 @@ class Passes:
     task: Task
     paths: int = field(init=False)
     steps: int = field(init=False)
+    visited: Tensor = field(init=False)  # a point of each path of the last pass, at any time
     _guide: StandIn = field(init=False)  # steers the next pass's paths
     _marks: list[float] = field(default_factory=list)
     _known: Extent | None = None
@@ -100,7 +102,8 @@ class Passes:
         self._known = Extent.of(resting.shaken(pilot.x[0], equation.horizon, key))
         scouts = self._paths(schedule, _SCOUTS)
         self._known, x = scouts.extent(), scouts.at(len(schedule) * 3 // 4)
-        self._marks = closing_marks(equation, x, equation.horizon / self.steps, _CLOSING)
+        if equation.problem.horizon < math.inf:  # type: ignore[attr-defined]
+            self._marks = closing_marks(equation, x, equation.horizon / self.steps, _CLOSING)
 
     @property
     def fits(self) -> bool:
@@ -118,6 +121,7 @@ class Passes:
         each = _PATH_WORK + _COORDINATE_WORK * self.task.equation.dim
         each *= 1 + is_steered(self.task.equation) / 2
         each *= 1 + bool(self.task.equation.control_dim)
+        each *= 1 + (self.task.equation.jumps is not None)
         return len(self.schedule) * (_TIME_WORK + self.paths * each)
 
     def __iter__(self) -> "Passes":
@@ -132,6 +136,7 @@ class Passes:
         self._turn, schedule = self._turn + 1, self.schedule
         try:
             fitting = Fitting(self.task, schedule, self._paths(schedule, self.paths))
+            self.visited = fitting.paths.scattered()
             found = fitting.run()
         except NotFinite:
             return Outcome(self.work)

@@ -97,6 +97,13 @@ class Paths:
     def extent(self) -> Extent:
         return Extent.of(torch.cat([x[:_SOME] for x in self._points.values()]))
 
+    def scattered(self) -> Tensor:
+        """Each path at one of the times that are kept."""
+        x, kept = self.starts.clone(), list(self._points.values())
+        for k, points in enumerate(kept):
+            x[k :: len(kept)] = points[k :: len(kept)]
+        return x
+
     def mixed(self, number: int) -> Tensor:
         """Those of `at`, where some paths run early or late.
 
@@ -112,14 +119,24 @@ class Paths:
     def noise(self, span: Span) -> ops.Key:
         return self.key._replace(first_step=span.number)
 
+    def arriving(self, span: Span) -> Tensor:
+        """The points at the span's end, before any events there."""
+        if span.date is None:
+            return self.at(span.number + 1)
+        return self._stepped(span, self.at(span.number))
+
     def _next(self, span: Span, x: Tensor) -> Tensor:
+        y = self._stepped(span, x)
+        return y if span.date is None else span.date.passed(y).x
+
+    def _stepped(self, span: Span, x: Tensor) -> Tensor:
         stepper = self.stepper.with_step(span.h)
         point = stepper.steer(stepper.equation.full(len(x), span.t), x)
         noise: ops.Key | Tensor = self.noise(span)
         if self._heat is not None:
             noise = ops.noise(x, stepper.equation.dynamics.diffusion.noise_dim, self.noise(span))
             noise *= self._heat
-        y = stepper.land(point, stepper.advance(point, noise), self.starts).x[0]
+        y = stepper.land(point, stepper.advance(point, noise), self.noise(span), self.starts).x[0]
         y = self._jittered(y, span.h, self.noise(span))
         if self._known is not None:
             y = torch.where(self._known.is_far(y), self.starts, y)

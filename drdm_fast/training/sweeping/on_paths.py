@@ -4,8 +4,10 @@ import dataclasses
 import math
 
 from ...networks.model import Model
+from ...paths.labels import LASTING_LAPS
 from ...sweep.outcome import Outcome
 from ...sweep.regression.passes import Passes, step_work
+from ...sweep.regression.windows import Windows
 from ...trust.assessment import Allowance, assess
 from ...trust.doubts import is_good
 from ...trust.estimate import GOAL, VARIATION_GOAL, WORSE, Assessment, Estimate
@@ -33,7 +35,7 @@ def _is_worse(found: Assessment, best: Assessment) -> bool:
 class OnPaths(Sweeping):
     def __init__(self, trainer: Trainer) -> None:
         super().__init__(trainer)
-        self.passes = Passes(self.task())
+        self.passes = (Windows if trainer.equation.lasting else Passes)(self.task())
         self.best: tuple[Assessment, Model] | None = None
         self.last_judged: Outcome | None = None
 
@@ -44,6 +46,7 @@ class OnPaths(Sweeping):
         simulator = trainer.simulator(dataclasses.replace(self.config, **changes))
         step = step_work(trainer.equation) / trainer.machine.speed
         pair = 2 * len(simulator.grid(0.0, simulator.fine)) * step
+        pair *= LASTING_LAPS if trainer.equation.lasting else 1
         usual = max(_LEAST_PAIRS, int((outcome.work + _LEAST_CHECKING) / pair))
         allowed = Allowance(usual, int(self.left(_WORK) / 2 / pair))
         found = assess(simulator, trainer.benchmark.x, trainer.position.iteration, allowed)

@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from ...errors import InputError
+from ...errors import InputError, NoFiniteAnswer
 from ...paths.cubature import MOST_NOISE_DIM
 from ...paths.grid import TIMELESS_STEPS, timeless_step
 from ...solution import Solution
@@ -32,7 +32,8 @@ class Sweeping:
 
     def task(self) -> Task:
         trainer, plan = self.trainer, self.trainer.plan
-        return Task(plan.equation, plan.pilot, trainer.benchmark.x, self.config.seed)
+        starts = plan.equation.opened(0.0, trainer.benchmark.x)
+        return Task(plan.equation, plan.pilot, starts, self.config.seed)
 
     def size(self, outcome: Outcome) -> float:
         """What an error of the pass is relative to."""
@@ -51,7 +52,7 @@ class Sweeping:
                 told = self.world.on_leader(advance)
         except InputError as error:
             # A sweep takes functions further out than a network does, and differentiates them.
-            if self.config.method == "sweep":
+            if self.config.method == "sweep" or isinstance(error, NoFiniteAnswer):
                 raise
             self.trainer.position.recoveries.append(f"the sweep ended early: {error}")
             self.trainer.progress.say(self.trainer.position.recoveries[-1])
@@ -114,4 +115,6 @@ class Sweeping:
         if equation.timed:
             return changes | {"time_steps": max(steps, math.ceil(traits.stiffness))}
         step = {} if traits.indefinite else {"step_size": timeless_step(traits)}
+        if equation.lasting:
+            step = {"step_size": min(timeless_step(traits), equation.horizon / steps)}
         return changes | step | {"time_steps": TIMELESS_STEPS}

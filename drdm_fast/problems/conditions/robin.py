@@ -1,0 +1,69 @@
+"""What a user writes for an edge that is more than values or a flux."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from ...errors import InputError
+from ..validation import require_function_or_number
+from .flux import Flux
+
+
+@dataclass(frozen=True, eq=False)
+class Robin:
+    """∂v/∂n + rate·v = value, with n outward. Each is a number or fn(t, x), and rate ≥ 0."""
+
+    rate: Any
+    value: Any = 0.0
+
+    def __post_init__(self) -> None:
+        require_function_or_number("Robin's rate", self.rate, optional=False, least=0)
+        require_function_or_number("Robin's value", self.value, optional=False)
+
+
+@dataclass(frozen=True)
+class Periodic:
+    """Opposite faces of a Box are joined, so that v repeats."""
+
+
+@dataclass(frozen=True, eq=False)
+class Faces:
+    """Conditions for the low and the high faces of a Box.
+
+    Each is one condition, or a list with one for each coordinate. A condition is a number or a
+    function for v itself, or a `Flux`, a `Robin` or `Periodic`.
+    """
+
+    low: Any
+    high: Any
+
+    def __post_init__(self) -> None:
+        for side in self.low, self.high:
+            for condition in _listed(side) or [side]:
+                require_condition("a condition in Faces", condition)
+
+    def _each(self, dim: int) -> list[Any]:
+        """A condition for each face, the low ones first."""
+        found = []
+        for name, side in ("low", self.low), ("high", self.high):
+            listed = _listed(side) or [side] * dim
+            if len(listed) != dim:
+                raise InputError(f"Faces' {name} has {len(listed)} conditions, but dim = {dim}")
+            found += listed
+        return found
+
+
+def _listed(side: Any) -> list[Any] | None:
+    several = isinstance(side, list | tuple) or (
+        isinstance(side, Tensor | np.ndarray) and side.ndim
+    )
+    return list(side) if several else None
+
+
+def require_condition(name: str, condition: Any) -> None:
+    if isinstance(condition, type):
+        raise InputError(f"{name} is a class: write {condition.__name__}(...)")
+    if not isinstance(condition, Flux | Robin | Periodic):
+        require_function_or_number(name, condition)

@@ -1,0 +1,176 @@
+"""Payments, moves of the state and early ends at given times."""
+
+import bisect
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..errors import InputError
+from .callbacks import Binder, Callback
+from .conditions import Landing
+from .conditions.exercise import SAME_TIME
+from .domains import Region
+from .results import state_shapes
+from .validation import constant, require_callable, require_function_or_number
+
+_ROUNDING = 1e-6  # by which a chance may lie outside [0, 1]
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    """At each of the times, v(t−, x) = pays(t, x) + (1 − ends(t, x))·v(t+, move(t, x)).
+
+    Args:
+        times: a number or a list, within [0, horizon]. With nothing else, they mark where a
+            coefficient changes, and steps land on them.
+        pays: a number or fn(t, x).
+        move: fn(t, x), giving the (n, d) state after the event.
+        ends: the chance that nothing follows: a number, or fn(t, x) giving a chance or a mask.
+    """
+
+    times: Any
+    pays: Any = None
+    move: Callable[..., Tensor] | None = None
+    ends: Any = None
+
+    def __post_init__(self) -> None:
+        if not len(times := self._times()):
+            raise InputError("an Event's times are empty")
+        if len(set(times)) < len(times):
+            raise InputError("an Event has the same time twice: give two Events if that is meant")
+        require_function_or_number("an Event's pays", self.pays)
+        require_callable("an Event's move", self.move, optional=True)
+        require_function_or_number("an Event's ends", self.ends, least=0, most=1)
+
+    def _times(self) -> list[float]:
+        return constant("an Event's times", self.times).flatten().tolist()
+
+
+def listed_events(events: Any, horizon: float) -> list[Event]:
+    """A problem's `events`, checked."""
+    found = [] if events is None else [events] if isinstance(events, Event) else events
+    if not isinstance(found, Sequence) or not all(isinstance(each, Event) for each in found):
+        raise InputError("events must be a list of drdm.Event")
+    for time in (time for event in found for time in event._times()):
+        if not 0 <= time <= horizon * (1 + SAME_TIME):
+            raise InputError(f"the event time {time:g} is outside [0, {horizon:g}]")
+    return list(found)
+
+
+class Action(NamedTuple):
+    """What one event does."""
+
+    pays: Callback | None
+    move: Callback | None
+    ends: Callback | None
+
+    def __call__(self, t: Tensor, x: Tensor, region: Region | None) -> Landing:
+        paid, keep = 0 * t if self.pays is None else self.pays(t, x), torch.ones_like(t)
+        if self.ends is not None:
+            chance = self.ends(t, x)
+            for wrong in chance[(chance - 0.5).abs() > 0.5 + _ROUNDING][:1].tolist():
+                raise InputError(
+                    f"{self.ends.name} must be a chance from 0 to 1, but is {wrong:.4g} at t ="
+                    f" {float(t[0]):g}"
+                )
+            keep = 1 - chance.clamp(0, 1)
+        if self.move is None:
+            return Landing(x, keep, paid)
+        y = torch.where(keep > 0, self.move(t, x), x)
+        if region is not None and region.outside(y.detach()).any():
+            raise InputError(
+                f"{self.move.name} leaves the domain at t = {float(t[0]):g}. Clamp its result, or"
+                " end those paths with `ends`"
+            )
+        return Landing(y if region is None else region.confine(y), keep, paid)
+
+
+@dataclass(frozen=True, eq=False)
+class Date:
+    """The events of one time, in their order, each with its own exact time."""
+
+    t: float
+    actions: tuple[tuple[float, Action], ...]
+    region: Region | None
+    dtype: torch.dtype
+
+    @property
+    def is_idle(self) -> bool:
+        return not any(any(action) for _, action in self.actions)
+
+    def passed(self, x: Tensor) -> Landing:
+        """v before the events is paid + keep·v(Landing.x) after them. All three have x's type."""
+        y = x.to(self.dtype)
+        start, keep, paid = y, torch.ones_like(y[:, :1]), torch.zeros_like(y[:, :1])
+        for time, action in self.actions:
+            y, onward, more, *_ = action(torch.full_like(keep, time), y, self.region)
+            keep, paid = keep * onward, paid + keep * more
+        return Landing(x if y is start else y.to(x.dtype), keep.to(x.dtype), paid.to(x.dtype))
+
+
+@dataclass
+class Closing:
+    """The terminal function as it is seen from just before the events at the horizon."""
+
+    date: Date
+    terminal: Callback
+
+    @property
+    def convert(self) -> Any:
+        """As for a `Callback`: not None if a part uses NumPy."""
+        parts = [self.terminal, *(part for _, action in self.date.actions for part in action)]
+        return next((part.convert for part in parts if part and part.convert), None)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        y, keep, paid, *_ = self.date.passed(x)
+        return paid + keep * self.terminal(y)  # type: ignore[operator]
+
+
+class Calendar:
+    """A problem's events by their dates. Times within `SAME_TIME` of each other share a date."""
+
+    def __init__(
+        self, events: list[Event], horizon: float, region: Region | None, binder: Binder
+    ) -> None:
+        self.close, self.actions, timed = SAME_TIME * horizon, [], []
+        for number, event in enumerate(events, 1):
+            name = "an Event's" if len(events) == 1 else f"event {number}'s"
+            pays, move, ends = (
+                None if fn is None else binder.data(f"{name} {part}", fn, "tx")
+                for part, fn in (("pays", event.pays), ("move", event.move), ("ends", event.ends))
+            )
+            if move is not None:
+                move.results.shapes = state_shapes(binder.like.shape[1])
+            self.actions.append(Action(pays, move, ends))
+            timed += [(time, number, self.actions[-1]) for time in event._times()]
+        groups: list[list[tuple[float, int, Action]]] = []
+        for entry in sorted(timed, key=lambda entry: entry[:2]):
+            joins = bool(groups) and entry[0] - groups[-1][0][0] <= self.close
+            joins |= bool(groups) and groups[-1][0][0] >= horizon - self.close
+            groups += [] if joins else [[]]
+            groups[-1].append(entry)
+        self.dates = []
+        for group in groups:
+            # Times that differ by float32's rounding alone keep the order of the list.
+            first = group[0][0]
+            group.sort(key=lambda entry: (round((entry[0] - first) / (4e-7 * horizon)), entry[1]))
+            t = 0.0 if first <= self.close else horizon if first >= horizon - self.close else first
+            actions = tuple((time, action) for time, _, action in group)
+            self.dates.append(Date(t, actions, region, binder.like.dtype))
+        self.times = [date.t for date in self.dates]
+        self.inner = [date for date in self.dates if 0 < date.t < horizon]
+
+    def on(self, t: float) -> Date | None:
+        nearest = self.dates[max(0, bisect.bisect(self.times, t) - 1) :][:2]
+        near = (date for date in nearest if abs(date.t - t) <= self.close)
+        return min(near, key=lambda date: abs(date.t - t), default=None)
+
+    def samples(self) -> list[tuple[float, Action]]:
+        """Each event at its first and its last time."""
+        pairs = list(itertools.chain.from_iterable(date.actions for date in self.dates))
+        times = [[t for t, each in pairs if each is action] for action in self.actions]
+        return [(t, a) for a, ts in zip(self.actions, times, strict=True) for t in (ts[0], ts[-1])]

@@ -1,0 +1,122 @@
+"""What jumps alone do to a lattice's values over one step.
+
+That is dv/ds = rate·(E v(move) − v). Its solution is a Poisson mixture of repeated jumps
+(uniformisation; Jensen, 1953), which is exact and stable however many jumps a step holds.
+"""
+
+import functools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...problems.equation import Equation
+from ...spreading import GOLDEN
+from .grid import Lattice
+from .marks import abrupt_places
+from .rules import Rule
+
+_REACH = 6.0  # of z, beyond which its weight is left out
+_CELLS = 0, 16, 10, 8  # along one z, by the lattice's dimension
+_SCAN, _PLACES = 2048, 4  # values of z, and points, at which `move` is searched for steps
+_POINTS = 0, 512, 128, 64  # with several z, by the lattice's dimension
+_UNSHIFTED = 4  # times as many, where one rule serves all steps
+_NEGLECTED = 1e-5  # the chance, over the whole horizon, of more jumps in a step than are followed
+
+
+def _line_rule(cells: int, breaks: list[float], turn: int) -> Rule:
+    """Three of Gauss's points in each cell. The cells end on the breaks, and shift with the turn,
+    so that the error of a kink averages out over the steps."""
+    edges = (np.arange(cells + 2) - turn * GOLDEN % 1) * (2 * _REACH / cells) - _REACH
+    edges = np.unique(np.concatenate([edges.clip(-_REACH, _REACH), breaks]))
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    half = np.diff(edges)[:, None] / 2
+    z = edges[:-1, None] + half * (1 + nodes)
+    mass = weights * np.exp(-(z**2) / 2)
+    chances = torch.special.ndtr(torch.from_numpy(edges)).diff()[:, None].numpy()
+    # Beside a break, each cell gets exactly its own chance.
+    mass *= chances / mass.sum(1, keepdims=True) if breaks else half
+    return Rule(torch.from_numpy(z).view(-1, 1), torch.from_numpy(mass / mass.sum()).view(-1))
+
+
+@functools.lru_cache(4)
+def _sobol(count: int, noise_dim: int) -> Tensor:
+    return torch.quasirandom.SobolEngine(noise_dim, True, seed=0).draw(count, dtype=torch.float64)
+
+
+def _cloud_rule(count: int, noise_dim: int, turn: int) -> Rule:
+    """Sobol's points, shifted with the turn, with their mirror images and the right variances."""
+    shift = torch.rand(noise_dim, generator=torch.Generator().manual_seed(turn))
+    half = torch.special.ndtri(((_sobol(count // 2, noise_dim) + shift) % 1).clamp(1e-9, 1 - 1e-9))
+    if 4 * noise_dim <= count:
+        half = half @ torch.linalg.inv(torch.linalg.cholesky(half.T @ half / len(half))).T
+    return Rule(torch.cat([half, -half]), half.new_full((count,), 1 / count))
+
+
+def _poisson(mean: float, tail: float) -> list[float]:
+    """The chances of at least 1, 2, … events, down to the tail."""
+    counts = torch.arange(1, math.ceil(mean + 10 * math.sqrt(mean) + 10), dtype=torch.float64)
+    chances = torch.special.gammainc(counts, counts.new_tensor(mean))
+    return chances[: max(1, int((chances > tail).sum()))].tolist()
+
+
+class Leaping:
+    """For the nodes of one lattice. `rows` counts the ends that it has evaluated."""
+
+    def __init__(self, equation: Equation, lattice: Lattice, posed: Tensor) -> None:
+        assert equation.jumps is not None
+        self.equation, self.jumps, self.lattice, self.x = equation, equation.jumps, lattice, posed
+        self.rows, self._breaks, self._random = 0, [], True
+        if self.jumps.noise_dim == 1:
+            z = torch.linspace(-_REACH, _REACH, _SCAN, dtype=torch.float64)
+            self._breaks = abrupt_places(self._moves, z)
+            self._random = bool(self._moves(z[::64]).diff(dim=0).any())
+        self._last: tuple[tuple[int, float], Tensor, Tensor, Tensor] | None = None
+
+    def _moves(self, z: Tensor) -> Tensor:
+        """(len(z), ·): how far a few points move."""
+        x = self.x[((torch.arange(1, 1 + _PLACES) * GOLDEN % 1) * len(self.x)).long()]
+        x, z = x.repeat(len(z), 1), z.to(x).repeat_interleave(_PLACES)[:, None]
+        t = self.equation.full(len(x), self.equation.horizon / 2 * self.equation.timed)
+        return (self.jumps.move(t, x, z) - x).view(-1, _PLACES * x.shape[1]).nan_to_num(0, 0, 0)
+
+    def _rule(self, turn: int) -> Rule:
+        dim, noise_dim = self.equation.dim, self.jumps.noise_dim
+        more = _UNSHIFTED if self.equation.lasting and dim < 3 else 1
+        if noise_dim > 1:
+            return _cloud_rule(_POINTS[dim] * more, noise_dim, turn)
+        if self._random or self.jumps.reads_time:
+            return _line_rule(_CELLS[dim] * more, self._breaks, turn)
+        return Rule(torch.zeros(1, 1), torch.ones(1))
+
+    def ends(self, t: float, turn: int) -> tuple[Tensor, Tensor, Tensor]:
+        """The (k·n, d) ends, their (k, n) weights, and what the edge pays at the n nodes."""
+        if self._last is None or self._last[0] != (turn, t):
+            (z, weights), n = self._rule(turn).beside(self.lattice.x), len(self.x)
+            times, noise = self.equation.full(len(z) * n, t), z.to(self.x).repeat_interleave(n, 0)
+            y, keep, paid, *_ = self.jumps.jump(times, self.x.repeat(len(z), 1), noise)
+            assert keep is not None and paid is not None
+            kept, paid = weights[:, None] * keep.view(-1, n), weights @ paid.view(-1, n).double()
+            self._last = (
+                (turn, t),
+                y.double().clamp(self.lattice.low, self.lattice.high),
+                kept,
+                paid,
+            )
+        return self._last[1:]
+
+    def applied(self, values: Tensor, t: float, h: float, turn: int) -> Tensor:
+        """The (n, 1) values a time h earlier, where t is the middle of that time."""
+        rate = self.jumps.rate(self.equation.full(len(self.x), t), self.x)[:, 0].double()
+        if not (most := float(rate.max())) > 0:
+            return values + 0 * most
+        (ends, weights, paid), share = self.ends(t, turn), rate / most
+        points, total, values = torch.cat([self.x.double(), ends]), values.clone(), values[:, 0]
+        for chance in _poisson(most * h, _NEGLECTED * h / self.equation.horizon):
+            found = self.lattice.spline(values).value(points).view(-1, len(values))
+            change = share * ((weights * found[1:]).sum(0) + paid - found[0])
+            change = change.masked_fill_(share == 0, 0)
+            values, self.rows = values + change, self.rows + len(points)
+            total[:, 0].add_(change, alpha=chance)
+        return total
