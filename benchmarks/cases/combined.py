@@ -1,6 +1,7 @@
 """Dates, jumps, edges and infinite horizons, together with exercise, controls and each other."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -19,7 +20,12 @@ def put(x: Tensor) -> Tensor:
 
 
 def _by_convolution(
-    spot: float, years: float, dates: int, exponent: object, rate: float, cut: dict[int, float]
+    spot: float,
+    years: float,
+    dates: int,
+    exponent: Callable[[np.ndarray], np.ndarray],
+    rate: float,
+    cut: dict[int, float],
 ) -> float:
     """A put that may be exercised on evenly spaced dates, by Fourier's transform in log x.
 
@@ -28,7 +34,7 @@ def _by_convolution(
     """
     y = math.log(spot) + (np.arange(2**15) - 2**14) / 2**11
     w, payoff = 2 * np.pi * np.fft.rfftfreq(len(y), 2**-11), np.maximum(100 - np.exp(y), 0)
-    step, v = np.exp((exponent(w) - rate) * years / dates), payoff  # type: ignore[operator]
+    step, v = np.exp((exponent(w) - rate) * years / dates), payoff
     for date in reversed(range(dates)):
         v = np.fft.irfft(np.fft.rfft(v) * step)
         if date in cut:
@@ -469,9 +475,9 @@ def leaky_steering(dim: int) -> Case:
     return Case(problem, x, answer(x), {"control": -1 - x})
 
 
-def _in(build: object, *dims: int, name: str = "", **given: object) -> Builders:
-    name = name or build.__name__  # type: ignore[attr-defined]
-    return {f"{name}_d{dim}": partial(build, dim, **given) for dim in dims}  # type: ignore[arg-type]
+def _in(build: Callable[..., Case], *dims: int, name: str = "", **given: object) -> Builders:
+    name = name or build.__name__
+    return {f"{name}_d{dim}": partial(build, dim, **given) for dim in dims}
 
 
 CASES: Builders = {

@@ -101,8 +101,7 @@ class Outlook:
         if edge is None or edge.stops:
             return Move(y, 0 * t)
         posed = y.to(t.dtype)
-        inside, keep, paid, *_ = edge.overshoot(t, posed)
-        assert paid is not None
+        inside, keep, paid = edge.overshoot(t, posed)
         return Move(y - (posed - inside), paid, keep if edge.absorbs else None)
 
     def moved(self, u: Tensor) -> Move:

@@ -35,7 +35,9 @@ def tangent_defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
         "gradient_weight": float(traits.wants_slopes),
         "slope_feedback": feedback,
         "fitted_control": fitted,
-        "cubature": few and traits.diffusion_size > 0 and not traits.wants_slopes,
+        "cubature": few
+        and traits.diffusion_size > 0
+        and not (traits.wants_slopes or equation.jumps),
         "effort": 1.0,
         "correction": True,
     }

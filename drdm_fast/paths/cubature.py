@@ -45,11 +45,7 @@ def mean_residual(stepper: Stepper, point: Point, key: ops.Key, final: Final) ->
 
     h = copies(stepper.h) if isinstance(stepper.h, Tensor) else stepper.h
     final = copies(final) if isinstance(final, Tensor) else final
-    own = key._replace(purpose=key.purpose + ops.Purpose.CUBATURE, mirror=False)  # for jumps
-    own = own._replace(
-        first_path=count * key.first_path % 2**30, paths=min(count * key.paths, 2**30)
-    )
     each = replace(stepper, h=h, antithetic=False)
-    r = each.step(point.map(copies), own, final, xi.flatten(0, 1))
+    r = each.step(point.map(copies), key, final, xi.flatten(0, 1))
     centre, around = r.view(-1, count).split([1, count - 1], 1)
     return centre + (around - centre).sum(1, keepdim=True) / (2 * square)

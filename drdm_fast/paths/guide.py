@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError
-from ..problems.conditions import Landing
+from ..problems.conditions import Passage
 from ..problems.equation import Equation
 from ..problems.events import Date
 
@@ -81,19 +81,18 @@ class StandIn:
 
 def through(
     equation: Equation, date: Date, held: Callable[[Tensor], Tensor], x: Tensor
-) -> tuple[Tensor, Landing]:
+) -> tuple[Tensor, Passage]:
     """v just before a date's events, given the value of holding on after them, and the passage.
 
     A payoff that may be taken at any time may also be taken just after them.
     """
-    y, keep, paid, *_ = date.passed(x)
-    assert keep is not None and paid is not None
+    y, keep, paid = date.passed(x)
     after, exercise = held(y), equation.exercise
     if exercise is not None and exercise.dates is None:
         payoff = exercise.payoff(equation.full(len(y), date.t), y.to(equation.dtype))
         taken = exercise.taken(payoff, after)
         keep, paid = keep * ~taken, paid + keep * taken * payoff
-    return paid + keep * after, Landing(y, keep, paid)
+    return paid + keep * after, Passage(y, keep, paid)
 
 
 @dataclass
@@ -109,7 +108,7 @@ class JustBefore:
     def _held(self, x: Tensor) -> Tensor:
         return self.guide.value(self.equation.full(len(x), self.date.t), x)
 
-    def passage(self, x: Tensor) -> Landing:
+    def passage(self, x: Tensor) -> Passage:
         if self.equation.exercise is None:
             return self.date.passed(x)
         return through(self.equation, self.date, self._held, x)[1]

@@ -160,7 +160,7 @@ def path_errors(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key, alike: in
 
     if stepper.equation.lasting:
         return _lasting_errors(stepper, grid, x, key)
-    draws = shared if alike > 1 else None
+    draws, stepper = shared if alike > 1 else None, replace(stepper, alike=alike)
     total, share = x.new_zeros(len(x), 1), x.new_ones(len(x), 1)
     rows = torch.arange(len(x), device=x.device)
     for _ in range(_MOST_LAPS):

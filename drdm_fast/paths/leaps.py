@@ -6,73 +6,111 @@ the step need not be short for many of them. A path follows one outcome: the jum
 should if that is rare, with a weight that makes up for it.
 """
 
+import itertools
+import math
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from .. import ops
-from ..problems.conditions import Landing
+from ..problems.conditions import Landing, Passage
 from ..problems.jumps import Jumping
 
-_LEAST_JUMPS = 0.25  # that a path makes over the horizon, on average
 _STRIDE = 0x9E3779B97F4A7C15  # between the seeds of a step's successive jumps
 
 
-def _noise(x: Tensor, columns: int, key: ops.Key, number: int) -> Tensor:
-    """(branches·n, columns) for the (branches, n, d) points. A second branch mirrors the first."""
-    own = key._replace(seed=(key.seed + (1 + number) * _STRIDE) % 2**63, jump=0.0)
-    xi = ops.noise(x[0].detach(), columns, own)
-    return xi if len(x) == 1 else torch.cat([xi, -xi])
+class Dice(NamedTuple):
+    """The random numbers for the jumps of one step of n paths, whose noise has this key.
+
+    Each run of `alike` paths shares them.
+    """
+
+    key: ops.Key
+    alike: int = 1
+
+    def __call__(self, x: Tensor, columns: int, number: int) -> Tensor:
+        """(n, columns) for the (branches, n, d) points: the draw with this number."""
+        key, alike = self
+        own = key._replace(seed=(key.seed + (2 + number) * _STRIDE) % 2**63, jump=0.0)
+        if alike == 1:
+            return ops.noise(x[0].detach(), columns, own)
+        own = own._replace(paths=key.paths // alike, first_path=key.first_path // alike)
+        return ops.noise(x[0, ::alike].detach(), columns, own).repeat_interleave(alike, 0)
+
+
+def _counts(mean: Tensor, share: Tensor) -> Tensor:
+    """(n, 1): that quantile of a Poisson number with this mean, given that it is at least 1."""
+    most = float(mean.nan_to_num(0, 0).max())
+    counts = torch.arange(1, math.ceil(most + 7 * most**0.5 + 7), device=mean.device).double()
+    mean = mean.double()[: 1 if bool((mean == mean[0]).all()) else None]
+    below = (counts * mean.clamp(min=1e-300).log() - (counts + 1).lgamma()).softmax(1).cumsum(1)
+    return 1 + torch.searchsorted(below[0] if len(mean) == 1 else below, share.double())
 
 
 def leapt(
-    jumps: Jumping, t: Tensor, x: Tensor, h: Tensor | float, key: ops.Key
-) -> tuple[Tensor, Landing]:
+    jumps: Jumping, t: Tensor, x: Tensor, h: Tensor | float, dice: Dice
+) -> tuple[Tensor, Passage]:
     """The chance of a jump within a time h, and the end of that time given that there was one.
 
-    x is (1 or 2, n, d), and so are the results. The points do not move between their jumps.
+    x is (1 or 2, n, d), and so are the results. A second branch jumps at the same times as the
+    first, with −z. The points do not move between their jumps.
     """
-    y, left = x.flatten(0, 1), (0 * t + h).repeat(len(x), 1)
-    t, rows, number = t.repeat(len(x), 1), torch.arange(len(y), device=y.device), 0
+    branches, y = len(x), x.flatten(0, 1)
+    left, t = (0 * t + h).repeat(branches, 1), t.repeat(branches, 1)
     rate, keep, paid = jumps.rate(t, y), torch.ones_like(t), torch.zeros_like(t)
-    chance = -(-rate * left).expm1()
-    while True:
-        draws = _noise(x, 1 + jumps.noise_dim, key, number)[rows]
-        share = torch.special.ndtr(draws[:, :1]) * (1 if number else chance.detach())
-        wait = -(-share.clamp(max=1 - 1e-7)).log1p() / rate.detach()
+    chance, rows = -(-rate * left).expm1(), torch.arange(len(y), device=y.device)
+
+    def uniform(number: int) -> Tensor:
+        return torch.special.ndtr(dice(x, 1, 2 * number)).repeat(branches, 1)[rows]
+
+    # If no jump changes the rate, one draw gives their number, so that mirrored paths offset it.
+    counts = None if jumps.rate_reads_point else _counts(rate * left, uniform(0))
+    for number in itertools.count():
+        if counts is None:
+            share = uniform(number) * (1 if number else chance.detach())
+            left = left + (-share.clamp(max=1 - 1e-7)).log1p() / rate.detach()
         # The first wait lies within the step by construction, whatever rounding says.
-        (going,) = (wait < left if number else rate > 0)[:, 0].nonzero().T
+        due = rate > 0 if not number else left > 0 if counts is None else counts[rows] > number
+        (going,) = due[:, 0].nonzero().T
         if not len(going):
-            shape = (*x.shape[:2], -1)
-            return chance.view(shape), Landing(*(each.view(shape) for each in (y, keep, paid)))
-        rows, left, number = rows[going], (left - wait)[going], number + 1
-        times, share = t[rows], keep[rows]
-        moved, onward, more, *_ = jumps.jump(times, y[rows], draws[going, 1:])
-        y = y.index_copy(0, rows, moved)
+            break
+        z, rows, left = dice(x, jumps.noise_dim, 2 * number + 1), rows[going], left[going]
+        z, times = torch.cat([z, -z]) if branches > 1 else z, t[rows]
+        if len(rows) == len(y):
+            moved, onward, more = jumps.jump(times, y, z)
+            y = moved
+        else:
+            moved, onward, more = jumps.jump(times, y[rows], z[rows])
+            y = y.index_copy(0, rows, moved)
         if jumps.edge is not None:
-            keep, paid = (
-                keep.index_copy(0, rows, share * onward),
-                paid.index_add(0, rows, share * more),
-            )
-        rate = jumps.rate(times, moved)
+            paid = paid.index_add(0, rows, keep[rows] * more)
+            keep = keep.index_copy(0, rows, keep[rows] * onward)
+        rate = jumps.rate(times, moved) if counts is None else rate
+    shape = (*x.shape[:2], -1)
+    return chance.view(shape), Passage(*(each.view(shape) for each in (y, keep, paid)))
 
 
 def with_jumps(
-    jumps: Jumping, t: Tensor, h: Tensor | float, horizon: float, landing: Landing, key: ops.Key
+    jumps: Jumping, t: Tensor, h: Tensor | float, more_often: float, landing: Landing, dice: Dice
 ) -> Landing:
-    """With twice the branches. Their weights are such that a plain mean over them is right."""
+    """With twice the branches. Their weights are such that a plain mean over them is right.
+
+    `more_often` is the rate of the jumps that a path follows beyond its due.
+    """
     x = landing.x
     one = torch.ones_like(x[..., :1])
     keep, paid, cut_short = (
         usual if part is None else part
         for part, usual in zip(landing[1:4], (one, 0 * one, 0 * one), strict=True)
     )
-    chance, (y, onward, more, *_) = leapt(jumps, t + h / 2, x, h, key)
+    chance, (y, onward, more) = leapt(jumps, t + h / 2, x, h, dice)
     hit = 2 * keep * chance
     stayed = x, 2 * keep - hit, paid, cut_short
     jumped = y, hit * onward, paid + hit * more, cut_short + hit * (1 - onward) / 2
     odds = chance[0].detach()
-    odds = odds.maximum((odds > 0) * (_LEAST_JUMPS / horizon) * (0 * t + h).clamp(max=horizon))
-    taken = torch.special.ndtr(_noise(x[:1], 1, key, -2)) < odds
+    odds = odds + (odds > 0) * (1 - odds) * (0 * t + more_often * h).clamp(max=0.5)
+    taken = torch.special.ndtr(dice(x, 1, -1)) < odds
     parts = [
         torch.cat(
             [torch.where(taken, b[:1], a[:1]), a[1:], torch.where(taken, a[:1], b[:1]), b[1:]]

@@ -72,7 +72,7 @@ def residuals(
             gain = _sparse_gains(each, leg, before, key, gain)
         elif gains and equation.source.reads_argument:
             gain = each.sensitivity(before, key).view(shape)
-        carry = leg.onward
+        carry = torch.ones_like(r) if leg.onward is None and grid.dates else leg.onward
         if equation.exercise is not None:
             taken = equation.exercise.taken(equation.exercise.offer(after.t, after.x), after.v)
             held = (~taken).to(r.dtype)

@@ -14,7 +14,7 @@ from ..problems.conditions.exercise import NUDGE
 from ..problems.equation import Equation
 from ..problems.events import Date
 from .guide import Guide, JustBefore
-from .leaps import with_jumps
+from .leaps import Dice, with_jumps
 
 Step = float | Tensor  # h, or one for each point
 Noise = ops.Key | Tensor  # where to draw ξ, or ξ itself
@@ -63,6 +63,8 @@ class Stepper:
     cubature: bool = False  # of the residuals along a walk
     # A step holds its control, but its residual is that of one which is renewed all the time.
     renewed: bool = False
+    extra_jumps: float = 0.25  # that a path makes over the horizon, so that rare ones are followed
+    alike: int = 1  # paths in each run of them that shares its jumps
     early: float = 0.0  # The step's end counts as so much sooner, to lie before a date.
 
     @staticmethod
@@ -248,7 +250,8 @@ class Stepper:
         if equation.discount is not None:
             landing = equation.discount.applied(t, x, self.h, landing, equation.confine(ends))
         if equation.jumps is not None:
-            landing = with_jumps(equation.jumps, t, self.h, equation.horizon, landing, key)
+            more_often, dice = self.extra_jumps / equation.horizon, Dice(key, self.alike)
+            landing = with_jumps(equation.jumps, t, self.h, more_often, landing, dice)
         return landing
 
     def values(self, t: Tensor, ends: Tensor, final: Final) -> Tensor:

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..problems.conditions import Landing
+from ..problems.conditions import Landing, Passage
 from ..problems.conditions.exercise import NUDGE
 from ..problems.events import Date
 from .grid import Grid
@@ -39,7 +39,7 @@ class Leg:
     final: Final
     # A step that ends on a date is a leg of its own. Its last points lie just before the events.
     date: Date | None = None
-    passage: Landing | None = None  # through those events
+    passage: Passage | None = None  # through those events
 
     def __len__(self) -> int:
         return len(self.points) - 1
@@ -49,7 +49,7 @@ class Leg:
         gain, paid, onward = -f * self.h, self.landing.paid, self.landing.onward
         if paid is not None:
             gain = gain + paid.mean(0)
-        if self.passage is not None and self.passage.paid is not None:
+        if self.passage is not None:
             gain = gain + self.passage.paid * (1 if onward is None else onward)
         return gain
 

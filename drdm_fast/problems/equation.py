@@ -42,6 +42,7 @@ class Equation:
             unless the equation is `lasting`.
         lasting: its horizon is infinite. `terminal` is then 0, and the pilot sets `horizon` to the
             mean time for which a path counts.
+        endless: it is lasting, or a window of time that stands for a lasting one.
         forward: the user's time is horizon − t.
         control_dim: 0 without a control. With one, `bounds` is (2, control_dim), and `bounded`
             says whether any of them is finite.
@@ -61,6 +62,7 @@ class Equation:
         like = torch.empty(1, self.dim, device=device, dtype=dtype)
         horizon = float(getattr(problem, "horizon", math.nan))
         self.timed, self.lasting = math.isfinite(horizon), horizon == math.inf
+        self.endless = self.lasting
         self.horizon = horizon if self.timed else 1.0
         self.forward = isinstance(problem, InitialValueProblem)
         self.control_dim, self.sense = 0, 1

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from .callbacks import Binder, Callback
-from .conditions import Landing
+from .conditions import Passage
 from .conditions.exercise import SAME_TIME
 from .domains import Region
 from .results import state_shapes
@@ -68,7 +68,7 @@ class Action(NamedTuple):
     move: Callback | None
     ends: Callback | None
 
-    def __call__(self, t: Tensor, x: Tensor, region: Region | None) -> Landing:
+    def __call__(self, t: Tensor, x: Tensor, region: Region | None) -> Passage:
         paid, keep = 0 * t if self.pays is None else self.pays(t, x), torch.ones_like(t)
         if self.ends is not None:
             chance = self.ends(t, x)
@@ -79,14 +79,14 @@ class Action(NamedTuple):
                 )
             keep = 1 - chance.clamp(0, 1)
         if self.move is None:
-            return Landing(x, keep, paid)
-        y = torch.where(keep > 0, self.move(t, x), x)
+            return Passage(x, keep, paid)
+        y = self.move(t, x) if self.ends is None else torch.where(keep > 0, self.move(t, x), x)
         if region is not None and region.outside(y.detach()).any():
             raise InputError(
                 f"{self.move.name} leaves the domain at t = {float(t[0]):g}. Clamp its result, or"
                 " end those paths with `ends`"
             )
-        return Landing(y if region is None else region.confine(y), keep, paid)
+        return Passage(y if region is None else region.confine(y), keep, paid)
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,14 +102,15 @@ class Date:
     def is_idle(self) -> bool:
         return not any(any(action) for _, action in self.actions)
 
-    def passed(self, x: Tensor) -> Landing:
-        """v before the events is paid + keep·v(Landing.x) after them. All three have x's type."""
+    def passed(self, x: Tensor) -> Passage:
+        """v before the events is paid + keep·v(Passage.x) after them. All three have x's type."""
         y = x.to(self.dtype)
-        start, keep, paid = y, torch.ones_like(y[:, :1]), torch.zeros_like(y[:, :1])
-        for time, action in self.actions:
-            y, onward, more, *_ = action(torch.full_like(keep, time), y, self.region)
+        start, (time, action) = y, self.actions[0]
+        y, keep, paid = action(y.new_full((len(y), 1), time), y, self.region)
+        for time, action in self.actions[1:]:
+            y, onward, more = action(torch.full_like(keep, time), y, self.region)
             keep, paid = keep * onward, paid + keep * more
-        return Landing(x if y is start else y.to(x.dtype), keep.to(x.dtype), paid.to(x.dtype))
+        return Passage(x if y is start else y.to(x.dtype), keep.to(x.dtype), paid.to(x.dtype))
 
 
 @dataclass
@@ -126,8 +127,8 @@ class Closing:
         return next((part.convert for part in parts if part and part.convert), None)
 
     def __call__(self, x: Tensor) -> Tensor:
-        y, keep, paid, *_ = self.date.passed(x)
-        return paid + keep * self.terminal(y)  # type: ignore[operator]
+        y, keep, paid = self.date.passed(x)
+        return paid + keep * self.terminal(y)
 
 
 class Calendar:

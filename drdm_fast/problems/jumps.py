@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from .callbacks import Binder, Callback
-from .conditions import Edge, Landing
+from .conditions import Edge, Passage
 from .results import state_shapes
 from .validation import require_callable, require_count, require_function_or_number
 
@@ -63,11 +63,11 @@ class Jumping:
             )
         return rate
 
-    def jump(self, t: Tensor, x: Tensor, z: Tensor) -> Landing:
+    def jump(self, t: Tensor, x: Tensor, z: Tensor) -> Passage:
         """One jump from each point, with what the edge does to it."""
         y = self.move(t, x, z)
         return (
-            Landing(y, torch.ones_like(t), 0 * t)
+            Passage(y, torch.ones_like(t), 0 * t)
             if self.edge is None
             else self.edge.overshoot(t, y)
         )

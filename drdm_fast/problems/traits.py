@@ -20,6 +20,7 @@ class Traits:
         0.0  # T times the drift's Lipschitz constant in x near the starts, or f's in v
     )
     crowding: float = 0.0  # how often the noise would carry a path across its domain within T
+    jumps: float = 0.0  # that a path makes within T, on average
     lasting: float = 1.0  # the share of T after which the edge or a discount has ended all paths
     drift_varies: bool = False  # with x
     diffusion_varies: bool = False

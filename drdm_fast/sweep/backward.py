@@ -10,7 +10,7 @@ from torch import Tensor
 from ..networks.policies import ControlTable
 from ..networks.swept import Swept
 from ..paths.guide import StandIn, slope_of, through
-from ..problems.conditions import Landing
+from ..problems.conditions import Passage
 from ..problems.equation import Equation
 from ..problems.events import Date
 from .schedule import Schedule, Span
@@ -64,7 +64,7 @@ class BeforeEvents(Given):
     def _held(self, y: Tensor) -> Tensor:
         return tangent(*self.after.value_and_slope(y.detach()), y)
 
-    def passed(self, x: Tensor) -> tuple[Tensor, Landing]:
+    def passed(self, x: Tensor) -> tuple[Tensor, Passage]:
         """Its value and the passage through the events, both with their gradients in x."""
         return through(self.equation, self.date, self._held, x)
 

@@ -48,6 +48,8 @@ def _is_final(trainer: Trainer, swept: Assessment) -> bool:
         return True
     if not (config.effort or config.tolerance or config.max_seconds) or estimate.blank:
         return True
+    if trainer.equation.lasting:  # A network's paths would have the same steps, and more noise.
+        return True
     if config.tolerance and estimate.lattice is None:  # No network could outdo a lattice.
         return is_good(swept, config.tolerance)
     # The same noise would hide a network's error too.

@@ -22,6 +22,7 @@ _LEAST_PAIRS = 4  # at a point, for a standard error
 # The correction's noise is brought so many times below the aim, or further below any other error.
 _LEVEL, _REST = 2.5, 4.0
 _LINEAR = 0.03  # the remainder, as a share of v, up to which a nonlinear equation is corrected
+_UNFOLLOWED = 0.3  # share of a correction that may be wrong, with an infinite horizon
 _UNEXTRAPOLATED = 0.1  # share of the time-step error that may survive its extrapolation
 
 
@@ -178,6 +179,8 @@ def _assessment(
     surviving = _UNEXTRAPOLATED * abs(correction.time_step)
     unsure = its_size / (1 if simulator.model.blueprint.swept else 2) + surviving
     absolute = max(_size_beyond_noise(error, stderr), floor, unsure * unit)
+    if simulator.equation.lasting:  # The far end of its paths' errors is only extrapolated.
+        absolute = max(absolute, _UNFOLLOWED * float(shift.abs().mean()))
     gap = None
     if gaps is not None:
         upper = _seen(simulator, x, shift + sampled.error + gaps)[1].error - moved

@@ -36,7 +36,7 @@ def _path_gaps(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key) -> Tensor:
     totals, shortfalls, stops, level = [], [], [], torch.zeros_like(x[None, :, :1])
     for leg, weight in weighted(residuals(stepper, grid, x, key, gains=True), stopping=False):
         r, each = leg.r, stepper.toward(leg.leg.date).with_step(leg.leg.h)
-        if not stepper.cubature or stepper.equation.jumps is not None:
+        if not stepper.cubature:
             keys = (
                 key._replace(
                     purpose=ops.Purpose.BOUNDS + 1 + k, first_step=leg.leg.first, paths=len(x)

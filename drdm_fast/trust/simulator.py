@@ -19,7 +19,7 @@ from ..errors import InputError
 from ..networks.model import Model
 from ..paths.grid import TIMELESS_STEPS, Grid, time_grid, timeless_grid, timeless_step
 from ..paths.guide import through
-from ..paths.labels import path_errors
+from ..paths.labels import LASTING_LAPS, path_errors
 from ..paths.stepper import Stepper
 from ..problems.equation import Equation
 from ..problems.traits import Traits
@@ -103,7 +103,10 @@ class Simulator:
                 " estimate them; see summary['relative_residual']"
             )
         h = timeless_step(self.traits) if self.model.anchored else config.step_size
-        return timeless_grid(equation, TIMELESS_STEPS, h / refinement)
+        steps = TIMELESS_STEPS
+        if equation.lasting:  # Rough and fine paths cover the same time, at most a lifetime a lap.
+            steps = refinement * min(steps, math.ceil(equation.horizon / h))
+        return timeless_grid(equation, steps, h / refinement)
 
     def chunk(self) -> int:
         rows = (
@@ -121,7 +124,7 @@ class Simulator:
         if not len(grid):
             return x.new_zeros(len(owners))
 
-        self.steps_taken += len(grid) * len(owners)
+        self.steps_taken += len(grid) * len(owners) * (LASTING_LAPS if self.equation.lasting else 1)
 
         def errors(first: int) -> Tensor:
             own = key._replace(first_path=first)
@@ -179,7 +182,6 @@ class Simulator:
         held, error = (bare + shift)[:, 0], error - shift[:, 0]
         if date := equation.date_on(t):
             before, passage = through(equation, date, lambda _: bare + shift, x)
-            assert passage.keep is not None
             held, keep = before[:, 0], passage.keep[:, 0]
             error, stderr = error * keep, stderr * keep
         if self.config.logarithmic:

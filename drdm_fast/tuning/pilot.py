@@ -125,6 +125,8 @@ def study(pilot: Pilot) -> Pilot:
     equation, traits = pilot.guide.equation, pilot.traits
     point = _stepper(pilot.guide).point(pilot.t[-2:][0], pilot.x[-2:][0])
     _compare_coefficients(traits, equation, point, pilot.key)
+    if equation.jumps is not None:
+        traits.jumps = equation.horizon * float(equation.jumps.rate(point.t, point.x).mean())
     traits.few_dimensions = (
         max(equation.dim, equation.dynamics.diffusion.noise_dim) <= MOST_NOISE_DIM
     )
@@ -143,7 +145,8 @@ def study(pilot: Pilot) -> Pilot:
         traits.exit_time, traits.indefinite = life.mean, life.indefinite
         traits.stiffness *= life.mean if life.mean < math.inf else 0
         if equation.lasting:
-            equation.horizon = require_lifetime(life)
+            traits.jumps *= require_lifetime(life) / equation.horizon
+            equation.horizon = life.mean
         return dataclasses.replace(pilot, t=0 * life.x[..., :1], x=life.x, values=life.values[None])
     g, spread = (
         equation.terminal(pilot.x[-1]),

@@ -246,8 +246,8 @@ def _check(config: Config, equation: Equation, traits: Traits, method: str) -> N
         and (config.trapezoid or not _can_share_probes(equation)),
         "mixed_precision needs dtype float32": config.mixed_precision and config.dtype != "float32",
         f"cubature needs Gaussian noise in at most {MOST_NOISE_DIM} dimensions, and no"
-        " gradient_weight": config.cubature
-        and (not few or config.noise != "gaussian" or config.gradient_weight),
+        " gradient_weight or jumps": config.cubature
+        and (not few or config.noise != "gaussian" or config.gradient_weight or equation.jumps),
         "gradient_weight needs paths that end at the horizon alone": config.gradient_weight
         and (equation.interrupted or equation.lasting),
         "second_order needs a diagonal diffusion whose entries each read their own coordinate"

@@ -51,7 +51,7 @@ def make_plan(pilot: Pilot, config: Config, machine: Machine, own_network: bool 
     pilot, logarithmic = studied(pilot, config)
     equation, traits = pilot.guide.equation, pilot.traits
     method = choose_method(config, equation, traits)
-    if not equation.timed and method != "tangent":
+    if not (equation.timed or equation.lasting) and method != "tangent":
         pilot = anchored(pilot, config.preset == "fast" and config.rank != 0 and not own_network)
     obstacle = network_obstacle(config, equation, traits, method)
     swept = sweeps(config, equation, traits, own_network)

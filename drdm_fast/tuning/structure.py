@@ -77,8 +77,9 @@ def read_gradients(traits: Traits, equation: Equation, x: Tensor, point: Point) 
     shock = at(lambda t, y, a: dynamics.diffusion.times(t, y, a, xi.expand(len(y), -1)))
     others = [at(part) for part in _other_parts(equation, x)]
     traits.differentiable = all(_is_continuous(f, x) for f in (*data, drift, shock, *others))
-    # The number of jumps within a step has no gradient.
-    traits.differentiable &= equation.jumps is None or not equation.jumps.rate_reads_point
+    if equation.jumps is not None:  # Their number has no gradient, nor has leaping an edge.
+        ends = equation.edge is not None and equation.edge.has_values
+        traits.differentiable &= not (equation.jumps.rate_reads_point or ends)
     straight = region is None or region.flat  # A curved edge would itself couple them.
     if traits.differentiable and straight and equation.dim > 1 and not traits.extremes:
         gradients: list[Field] = [lambda y, f=f: slope_of(f, y)[1] for f in data]  # type: ignore[misc]

@@ -25,7 +25,7 @@ def poisson(**changes):
         (lambda: heat(diffusion=[1, 2]), r"Diagonal\(...\) and Matrix"),
         (lambda: heat(diffusion=drdm.Matrix(torch.ones(2, 3))), r"Matrix must be \(3, q\)"),
         (lambda: heat(diffusion=float("nan")), "diffusion must be finite"),
-        (lambda: heat(terminal=3), "terminal must be a function"),
+        (lambda: heat(terminal="x"), "terminal must be numbers"),
         (lambda: heat(terminal=lambda x: x), "terminal returned shape"),
         (lambda: heat(terminal=lambda x: x.sum(1).tolist()), "terminal must return a torch.Tensor"),
         (lambda: heat(source=lambda x, v: v), r"source takes \(x, v\), but would"),

@@ -1,7 +1,7 @@
 """What holds on a domain's edge, and early exercise."""
 
 from .dirichlet import Dirichlet
-from .edge import Edge, Landing
+from .edge import Edge, Landing, Passage
 from .exercise import Exercise
 from .flux import Flux, Reflection
 from .mixed import Mixed
@@ -15,6 +15,7 @@ __all__ = [
     "Flux",
     "Landing",
     "Mixed",
+    "Passage",
     "Periodic",
     "Reflection",
     "Robin",

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..domains.base import Spread
-from .edge import Edge, Ghost, Landing
+from .edge import Edge, Ghost, Landing, Passage
 
 
 class Dirichlet(Edge):
@@ -32,11 +32,11 @@ class Dirichlet(Edge):
         paid = (1 - keep) * self.at(t + share * h, met)
         return Landing(torch.where(left, refuge, ends), keep, paid, (1 - keep) * share)
 
-    def overshoot(self, t: Tensor, y: Tensor) -> Landing:
+    def overshoot(self, t: Tensor, y: Tensor) -> Passage:
         """The data are taken where the point lies, however far outside."""
         left = self.region.distance(y) < 0
         inside, paid = self.region.confine(y), torch.zeros_like(t)
         (rows,) = left[:, 0].nonzero().T
         if len(rows):
             paid = paid.index_copy(0, rows, self.data_at(t[rows], y[rows]))
-        return Landing(inside, (~left).to(t.dtype), paid)
+        return Passage(inside, (~left).to(t.dtype), paid)

@@ -28,6 +28,14 @@ class Landing(NamedTuple):
         return None if found is None else found[0]
 
 
+class Passage(NamedTuple):
+    """Where something that takes no time leaves (n, d) points. It is worth keep·v(x) + paid."""
+
+    x: Tensor
+    keep: Tensor
+    paid: Tensor
+
+
 class Ghost(NamedTuple):
     """v continued smoothly beyond the edge: Σ weights·v(points inside) + of_data·data.
 
@@ -77,7 +85,7 @@ class Edge(abc.ABC):
         raise NotImplementedError
 
     @abc.abstractmethod
-    def overshoot(self, t: Tensor, y: Tensor) -> Landing:
+    def overshoot(self, t: Tensor, y: Tensor) -> Passage:
         """For (n, d) points that a jump or a move without noise has reached, perhaps outside."""
 
     @abc.abstractmethod

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..domains.base import Spread
 from ..validation import row_vector
-from .edge import Edge, Ghost, Landing
+from .edge import Edge, Ghost, Landing, Passage
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +40,9 @@ class Reflection(Edge):
             inside, torch.ones_like(excess), 2 * excess * self.at(t + h, ends), 0 * excess
         )
 
-    def overshoot(self, t: Tensor, y: Tensor) -> Landing:
+    def overshoot(self, t: Tensor, y: Tensor) -> Passage:
         """It slides back to the edge, and pays the flux for the distance that it loses."""
         inside, paid = self.region.confine(y), torch.zeros_like(t)
         if not self.is_free:
             paid = ((y - inside).norm(dim=1, keepdim=True)[None] * self.at(t, y[None]))[0]
-        return Landing(inside, torch.ones_like(t), paid)
+        return Passage(inside, torch.ones_like(t), paid)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...errors import InputError
 from ..domains.base import Spread
-from .edge import Edge, Landing
+from .edge import Edge, Landing, Passage
 
 _NEAR = 12.0  # A step touches a face with the chance e to the minus this, at least, to count.
 _WIDE = 10.0  # standard deviations of a step, beyond which distances need not be told apart
@@ -147,9 +147,9 @@ class Mixed(Edge):
         inside = torch.where((out & self.fixed).any(1).view_as(one), refuge, inside)
         return Landing(inside, *(each.view_as(one) for each in (keep, paid, cut_short)))
 
-    def overshoot(self, t: Tensor, y: Tensor) -> Landing:
+    def overshoot(self, t: Tensor, y: Tensor) -> Passage:
         depths = (-self.region.gaps(y)).relu()
         rates, data = self.on_faces(t, y, depths > 0)
         spent = depths / (1 + depths * rates)
         keep, paid, _ = self._joined(spent * rates, spent, data)
-        return Landing(self.region.confine(y), keep, paid)
+        return Passage(self.region.confine(y), keep, paid)

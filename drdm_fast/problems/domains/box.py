@@ -78,6 +78,8 @@ class BoxRegion(Region):
         return variances if variances.shape[1] == 1 else variances.repeat(1, 2)
 
     def crossing(self, x: Tensor, ends: Tensor, spread: Spread, h: Tensor | float) -> Tensor:
+        if ends.requires_grad:  # The fused crossing has no gradient.
+            return super().crossing(x, ends, spread, h)
         variance, corners = spread.by_axis() * h, self.corners.clamp(-FAR, FAR).split(1)
         return torch.stack([ops.box_crossing(end, x, variance, *corners) for end in ends])
 

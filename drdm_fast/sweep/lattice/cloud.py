@@ -9,7 +9,7 @@ from torch import Tensor
 from ... import ops
 from ...errors import InputError
 from ...paths.guide import Guide, StandIn
-from ...paths.leaps import leapt
+from ...paths.leaps import Dice, leapt
 from ...paths.stepper import Stepper
 from ...problems.domains import BoxRegion, TorusRegion
 from ...problems.equation import Equation
@@ -42,6 +42,13 @@ class Cloud:
     low: Tensor
     high: Tensor
     stiffness: float
+
+    @property
+    def wandering(self) -> float:
+        """How many times as large a volume the plain paths cover over all times as at one."""
+        plain = self.x[:, ::3]
+        ratios = plain.flatten(0, 1).std(0) / plain.var(1).mean(0).sqrt()
+        return float(ratios.nan_to_num(1.0).clamp(min=1).prod())
 
 
 def explore(
@@ -107,7 +114,7 @@ def _walk(
         x = torch.where(y.isfinite().all(1, keepdim=True), y, x)
         if equation.jumps is not None:
             own = key._replace(first_step=n)
-            chance, (y, *_) = leapt(equation.jumps, t, x[None], h * heat.square(), own)
+            chance, (y, *_) = leapt(equation.jumps, t, x[None], h * heat.square(), Dice(own))
             odds = chance[0].maximum((kind > 0) * (_JUMPS / steps))
             taken = torch.special.ndtr(ops.noise(x, 1, own._replace(iteration=2**20))) < odds
             x = torch.where(taken & y[0].isfinite().all(1, keepdim=True), y[0], x)

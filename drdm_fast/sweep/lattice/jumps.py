@@ -95,8 +95,7 @@ class Leaping:
         if self._last is None or self._last[0] != (turn, t):
             (z, weights), n = self._rule(turn).beside(self.lattice.x), len(self.x)
             times, noise = self.equation.full(len(z) * n, t), z.to(self.x).repeat_interleave(n, 0)
-            y, keep, paid, *_ = self.jumps.jump(times, self.x.repeat(len(z), 1), noise)
-            assert keep is not None and paid is not None
+            y, keep, paid = self.jumps.jump(times, self.x.repeat(len(z), 1), noise)
             kept, paid = weights[:, None] * keep.view(-1, n), weights @ paid.view(-1, n).double()
             self._last = (
                 (turn, t),

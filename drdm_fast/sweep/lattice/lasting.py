@@ -28,7 +28,7 @@ _SETTLED = 2e-5  # of v: the error that is left
 _FURTHER = 3.0  # times as long as in the round before, for which a first control is followed
 _RIDGE = 1e-10
 _FAINT = 1e-3  # of the mean weight, which every node has at least
-_LEAST_DECAY = 1e-3  # over the mean lifetime, which keeps the inverse finite
+_LEAST_DECAY = 1e-9  # over the mean lifetime, which keeps the inverse finite
 _INVERSE_WORK = 0.0, 2e-6, 1e-5, 2e-5  # for a node, in the units of `tuning.effort`
 
 

@@ -140,13 +140,15 @@ def table_of(
     final = equation.terminal(x).double().view(1, *lattice.shape)
     times, values = [*times, horizon], torch.cat([values, final])
     bounds = [times.index(t) for t in sorted({0.0, horizon, *schedule.dates})]
-    pieces, slices = [], []
+    pieces, slices, stops = [], [], []
     for first, last in itertools.pairwise(bounds):
         end = values[last, None]
         if date := schedule.events.get(times[last]):
             end = BeforeEvents(equation, date, lattice.spline(end)).value(x).view_as(end)
         if schedule.american or times[last] in schedule.exercises:
-            end = _taken(equation, lattice, [times[last]], end)[0]
+            end, at_end = _taken(equation, lattice, [times[last]], end)
+        if taken is not None:  # At the horizon, the rule stays as it was just before.
+            stops += [taken[first:last], at_end if last < len(taken) else taken[-1:]]
         pieces.append(times[first : last + 1])
         slices += [values[first:last], end]
 
@@ -154,11 +156,7 @@ def table_of(
         padding = [parts[-1][-1:]] * (4 - sum(map(len, parts)))
         return lattice.coefficients(torch.cat(parts + padding))
 
-    stopping = (
-        None
-        if taken is None
-        else coefficients([2.0 * taken.double() - 1, 2.0 * taken[-1:].double() - 1])
-    )
+    stopping = coefficients([2.0 * each.double() - 1 for each in stops]) if stops else None
     cells = [_time_cells(pieces, SAME_TIME * horizon).to(x.device), *lattice.cells]
     table = Table().fill(coefficients(slices), cells, stopping)
     table.hold(marks=values.new_tensor(schedule.marks))

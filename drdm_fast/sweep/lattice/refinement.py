@@ -36,6 +36,8 @@ _PER_TURN = 4  # steps of a path, for the time in which the drift changes by its
 # There they need not go on for more than so many of the drift's turns.
 _LIFETIMES, _LASTING, _MOST_TURNS = 8, 2, 32
 _RESTING_TURNS = 2  # before there is a control, without which paths may run away
+_FINEST = 0.15  # see `Skirts.fineness`
+_MOST_WANDERING = 4.0  # times the first nodes, for a state that events carry along
 _JUDGED = 3  # levels that give an estimate
 _NEGLIGIBLE = 2e-5  # the share of v̂'s size that interpolation may add, with no need for more nodes
 _ROUGHLY = 0.2  # of v̂'s size
@@ -54,6 +56,8 @@ class _Refinement:
         self._steers = not self.equation.control_dim  # whether paths move as the solution's do
         self.cloud = self._explore(guide, least)
         self.spacing, self.nodes = Spacing(self.cloud), float(_FIRST_NODES[self.equation.dim])
+        if self.equation.event_times:
+            self.nodes *= min(_MOST_WANDERING, self.cloud.wandering)
         self.schedule: Schedule | None = None
         if self.equation.timed:
             steps = max(_FIRST_STEPS[self.equation.dim], math.ceil(self.cloud.stiffness))
@@ -218,7 +222,7 @@ class _Refinement:
                 return  # Steps this short no longer settle, so the levels so far are the best.
             self.levels = [] if level is None else [*self.levels[-4:], level]
             if self._moved():
-                self.levels, self.nodes = [], self.nodes / growth
+                self.levels, self.nodes, self.skirts.fineness = [], self.nodes / growth, 1.0
                 yield Outcome(self.work)
                 self.work, self.schedule = 0.0, earlier
                 continue
@@ -228,6 +232,9 @@ class _Refinement:
             else:
                 error = (outcome := self._outcome()).error
                 yield outcome
+                if len(self.levels) >= _JUDGED and error < 1.1 * self.skirts.rest:
+                    return  # Finer lattices cannot mend what lies beyond them.
+            self.skirts.fineness = max(_FINEST, 0.5 ** (len(self.levels) / 2))
             earlier, self.schedule = self.schedule, self.schedule and self.schedule.halved()
 
 

@@ -6,6 +6,8 @@ changing it, there is no finite answer.
 """
 
 import dataclasses
+import itertools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -13,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ...errors import InputError, NoFiniteAnswer
+from ...paths.guide import StandIn
 from ...problems.equation import Equation
 from .cloud import is_defined, limits_of
 from .grid import Lattice
@@ -20,8 +23,17 @@ from .level import Level
 
 _WIDENING = 1.35  # of a cell over the one before
 _FURTHER, _MOST_ROUNDS = 16.0, 6  # times as far in each round
+_GROWTH, _HUGE = 0.7, 90.0  # logarithms: of the data's growth over a cell, and of float32's range
 _SAME = 1e-4  # of v: a change that needs no wider skirts
 _FADING = 0.9  # of one change to the one before, below which their sum is finite
+
+
+def _size_of_data(equation: Equation, x: Tensor) -> Tensor:
+    """(n,): of the source over a lifetime, and of any payoff."""
+    t, source = equation.full(len(x), 0.0), equation.source
+    f = source(t, x, StandIn(equation).argument(t, x), source.forcing(t, x))
+    payoff = 0 * t if equation.exercise is None else equation.exercise.payoff(t, x)
+    return (equation.horizon * f.abs() + payoff.abs())[:, 0].double()
 
 
 @dataclass
@@ -30,11 +42,13 @@ class Skirts:
     Attributes:
         rounds: how many times the lattice has been made `_FURTHER` times as wide.
         rest: what skirts without end would still add to the value.
+        fineness: of the cells where the data grow, which shrink from level to level.
     """
 
     equation: Equation
     rounds: int = 0
     rest: float = 0.0
+    fineness: float = 1.0
 
     def _beyond(self, core: Lattice, axis: int, side: int) -> list[float]:
         nodes, sign = core.axes[axis].nodes, 2 * side - 1
@@ -52,15 +66,35 @@ class Skirts:
             )
             x = limit if sign * (limit - x) < 1.5 * cell else x + sign * cell
             found.append(x)
-        if not found:
-            return []
-        trials = ((core.low + core.high) / 2).repeat(len(found), 1)
-        trials[:, axis] = trials.new_tensor(found)
         try:
-            defined = is_defined(self.equation, trials.to(self.equation.dtype))
+            return self._resolving(core, axis, [end, *found]) if found else []
         except InputError:  # A function may refuse points that no path reaches.
             return []
-        return found[: int(defined.cumprod(0).sum())]
+
+    def _resolving(self, core: Lattice, axis: int, places: list[float]) -> list[float]:
+        """Those after the first, with more where the data grow fast, as far as these are finite."""
+
+        def along(places: Tensor) -> Tensor:
+            x = ((core.low + core.high) / 2).repeat(len(places), 1)
+            x[:, axis] = places
+            return self.equation.confine(x.to(self.equation.dtype))
+
+        nodes = core.low.new_tensor(places)
+        usual = _size_of_data(self.equation, along(core.axes[axis].nodes)).mean() + 1e-30
+        growth = (
+            (_size_of_data(self.equation, along(nodes)) / usual + 1).log().nan_to_num(_HUGE, _HUGE)
+        )
+        parts = (
+            (growth.diff().abs() / (_GROWTH * self.fineness)).ceil().clamp(1, _HUGE).long().tolist()
+        )
+        pieces = zip(itertools.pairwise(places), parts, strict=True)
+        nodes = torch.cat(
+            [torch.linspace(*pair, 1 + n, dtype=nodes.dtype)[1:] for pair, n in pieces]
+        ).to(nodes)
+        tame = _size_of_data(self.equation, along(nodes)) < usual * _FURTHER ** (2 * self.rounds)
+        return nodes[
+            : int((tame & is_defined(self.equation, along(nodes))).cumprod(0).sum())
+        ].tolist()
 
     def around(self, core: Lattice) -> Lattice:
         if not self.rounds:
@@ -74,7 +108,7 @@ class Skirts:
     @staticmethod
     def without(level: Level, low: Tensor, high: Tensor) -> Level:
         """The level on its nodes within a box."""
-        values, axes = level.values, []
+        values, axes = level.values, list[Tensor]()
         for number, axis in enumerate(level.lattice.axes):
             (kept,) = ((axis.nodes >= low[number]) & (axis.nodes <= high[number])).nonzero().T
             values, axes = values.index_select(1 + number, kept), [*axes, axis.nodes[kept]]
@@ -84,26 +118,33 @@ class Skirts:
         self, core: Lattice, solve: Callable[[Lattice, Level | None], Level | None], x: Tensor
     ) -> Level | None:
         """Choose `rounds` from the values at the points x, and return the last level."""
-        self.rounds, self.rest, changes = 1, 0.0, [torch.inf]
+        self.rounds, self.rest, changes = 1, 0.0, [math.inf]
         level = solve(self.around(core), None)
         while level is not None:
             self.rounds += 1
-            lattice = self.around(core)
-            wider = None if lattice.shape == level.lattice.shape else solve(lattice, level)
-            if wider is not None:
-                old, new = (k.lattice.spline(k.values).value(x.double()) for k in (level, wider))
-                changes.append(float((new - old).abs().mean()))
-            if (
-                wider is None
-                or changes[-1] <= _SAME * float(new.abs().mean()) + 2 * wider.unsettled
-            ):
+            if (lattice := self.around(core)).shape == level.lattice.shape:
+                self.rounds, self.rest = self.rounds - 1, 0.0  # It covers the whole domain.
+                break
+            if (wider := solve(lattice, level)) is None:
                 self.rounds -= 1
                 break
-            level, ratio = wider, changes[-1] / changes[-2]
-            growing = self.rounds > 3 and changes[-1] > changes[-2] > changes[-3]
-            if growing or (self.rounds == _MOST_ROUNDS and ratio > _FADING):
+            old, new = (k.lattice.spline(k.values).value(x.double()) for k in (level, wider))
+            changes.append(float((new - old).abs().mean()))
+            ratio = changes[-1] / changes[-2]
+            if changes[-1] <= _SAME * float(new.abs().mean()):
+                self.rounds, self.rest = self.rounds - 1, 0.0
+                break
+            if changes[-1] <= 2 * wider.unsettled:  # It tells no more than that there may be more.
+                self.rounds, self.rest = self.rounds - 1, max(self.rest, changes[-1])
+                break
+            if len(changes) > 3 and changes[-1] > changes[-2] > changes[-3]:
                 raise NoFiniteAnswer()
+            level, self.rest = (
+                wider,
+                changes[-1] * (ratio / (1 - ratio) if 0 < ratio < _FADING else 1),
+            )
             if self.rounds == _MOST_ROUNDS:
-                self.rest = changes[-1] * ratio / (1 - ratio)
+                if ratio > _FADING:
+                    raise NoFiniteAnswer()
                 break
         return level

@@ -222,7 +222,7 @@ class Marching(Stepping):
         self._steered = is_steered(equation)
         self._fixed = not self._steered and not equation.dynamics.reads_time
         self._fixed &= not (isinstance(equation.edge, Mixed) and equation.edge.varies)
-        self.leaping = equation.jumps and Leaping(equation, lattice, self.posed)
+        self.leaping = None if equation.jumps is None else Leaping(equation, lattice, self.posed)
         self._motion: Motion | None = None
         self._known: dict[Callable[[int], Rule], tuple[float, Ends, Layer | None]] = {}
         self.values, self.rows = lattice.x[:, :1], 0

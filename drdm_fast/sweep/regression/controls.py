@@ -14,7 +14,7 @@ from ...control.greedy import Ahead, Greedy, terminal_of
 from ...control.minimiser import Minimiser
 from ...control.outlook import Later, Outlook
 from ...networks.swept import Slices
-from ...paths.leaps import leapt
+from ...paths.leaps import Dice, leapt
 from ...problems.conditions import Landing
 from ...problems.conditions.exercise import SAME_TIME
 from ...problems.equation import Equation
@@ -71,8 +71,7 @@ class Controls:
         ends = (x + h**0.5 * diffusion.times(t + h / 2, x, u, xi))[None]
         if edge is None:
             return Landing(ends, one, 0 * one)
-        with ops.use_backend("reference"):  # The fused crossing has no gradient.
-            return edge.land(t, x, h, ends, diffusion.spread(t, x, u), x.detach())
+        return edge.land(t, x, h, ends, diffusion.spread(t, x, u), x.detach())
 
     def _best(self, outlook: Outlook) -> Tensor:
         guess = self.equation.resting.expand(len(outlook.x), -1) if self._u is None else self._u
@@ -110,11 +109,11 @@ class Controls:
         jumps, t = self.equation.jumps, self.equation.full(len(x), span.t + span.h / 2)
         if jumps is None:
             return x, lambda values: values
-        chance, (y, keep, paid, *_) = leapt(jumps, t, x.expand(2, -1, -1), span.h, key)
+        chance, (y, keep, paid) = leapt(jumps, t, x.expand(2, -1, -1), span.h, Dice(key))
 
         def mixed(values: Tensor) -> Tensor:
             stayed, jumped = values.view(3, -1, 1).split([1, 2])
-            return stayed[0].lerp((paid + keep * jumped).mean(0), chance[0])  # type: ignore[operator]
+            return stayed[0].lerp((paid + keep * jumped).mean(0), chance[0])
 
         return torch.cat([x, y.flatten(0, 1)]), mixed
 

@@ -24,6 +24,7 @@ _FIRST, _LATER = Effort(2**18, 8), Effort(2048, 2)  # A fit after t = 0 mainly r
 _STEERING = Effort(8192, 4)  # With a control it also steers.
 _PROBES = 16  # pairs of last steps from each point, since those onto a jump hold most of the noise
 _EVENT_PROBES = 4  # of the steps onto an event
+_PER_COORDINATE = 16  # paths that can show a trend in the values
 _RECHART = 3  # fits, after which the logarithms are chosen anew
 _OUTERMOST = 8  # paths at each end of a summary, which are too few to trust its units
 _SPARSE_DATES = 16  # From so many dates on, v is taken to be continuous across them.
@@ -31,6 +32,14 @@ _SPARSE_DATES = 16  # From so many dates on, v is taken to be continuous across 
 
 class NotFinite(TrainingError):
     """A pass gave labels or a fit that were not finite."""
+
+
+def _trend(x: Tensor, values: Tensor) -> Tensor:
+    """(1, d): the gradient of the plane that is nearest the values."""
+    spread = x.std(0).clamp(min=1e-30)
+    z = ((x - x.mean(0)) / spread).double()
+    gram = z.T @ z + 1e-6 * len(z) * torch.eye(z.shape[1]).to(z)
+    return torch.linalg.solve(gram, z.T @ (values - values.mean()).double()).T.to(x) / spread
 
 
 class Fitting:
@@ -71,7 +80,10 @@ class Fitting:
     def _plain_fit(
         self, x: Tensor, labels: Labels, sense: int, effort: Effort, key: ops.Key
     ) -> Fit:
-        summaries, known = self.summariser(x, labels.slopes, sense), self.traits.differentiable
+        hints, known = labels.slopes, self.traits.differentiable
+        if not known and self.equation.jumps is not None and _PER_COORDINATE * x.shape[1] < len(x):
+            hints = hints + _trend(x, labels.values) - hints.mean(0)  # which they may miss
+        summaries = self.summariser(x, hints, sense)
         slopes = labels.slopes if known else None
         return fit_units(summaries, x, labels.values, slopes, self._latest, effort, key)
 

@@ -67,13 +67,12 @@ def label(
         x = x.detach().requires_grad_()
         point, rest = _point(stepper, later, t, x)
         ends = stepper.advance(point, key)
-        with ops.use_backend("reference"):  # The fused crossing has no gradient.
-            landing = stepper.land(point, ends, key, x.detach())
+        landing = stepper.land(point, ends, key, x.detach())
         y = landing.x.flatten(0, 1)
         held, slope = later.value_and_slope(y.detach())
         v, onward, following = tangent(held, slope * (not jumps), y), torch.ones_like(t), y[:n]
         if isinstance(later, BeforeEvents):
-            following, onward, *_ = later.passed(following)[1]  # type: ignore[assignment]
+            following, onward, _ = later.passed(following)[1]
         if span.exercise:
             v, taken = exercised(equation, end, y, v)
             onward = onward * ~taken[:n]

@@ -25,6 +25,8 @@ _FIRST_PATHS, _LEAST_PATHS = 2048, 256
 _FIRST_COORDINATES, _MOST_COORDINATES = 2**19, 2**25  # of the paths at one time
 _FIRST_STEPS, _AMERICAN_STEPS, _MOST_FIRST_STEPS = 8, 24, 256
 _CONTROL_STEPS, _PER_COORDINATE = 16, 6  # With a control: the fewest steps, and paths.
+_EXTRA_JUMPS = 1.5  # of each path, since a fit is also asked where one more jump would lead
+_PER_JUMP, _MOST_FOR_JUMPS = 4, 32  # steps, where it matters when within a step a jump comes
 _SCOUTS, _MOST_STRAYING = 128, 6  # paths that show where a control leads; passes that follow it
 _CLOSING = 0.5**0.5  # the ratio of the steps just before the horizon, where a control needs them
 _PER_CROSSING = 2  # steps for each time that the noise would carry a path across the domain
@@ -33,11 +35,15 @@ _TIME_WORK, _PATH_WORK, _COORDINATE_WORK = 0.05, 1e-5, 3e-7
 _CHECK_WORK = 2e-6, 7e-8  # the last two, for a step of a path that checks the result
 
 
-def step_work(equation: Equation) -> float:
-    """Of one step of one path that checks a fit."""
+def _leaping(equation: Equation, jumps: float) -> float:
+    """By how much so many jumps in a step multiply its work."""
+    return 1.0 if equation.jumps is None else 3 + jumps / 4
+
+
+def step_work(equation: Equation, jumps: float) -> float:
+    """Of one step of one path that checks a fit, with so many jumps on average."""
     visits = 1 + is_steered(equation) + 3 * bool(equation.control_dim)
-    visits += equation.jumps is not None
-    return (_CHECK_WORK[0] + _CHECK_WORK[1] * equation.dim) * visits
+    return (_CHECK_WORK[0] + _CHECK_WORK[1] * equation.dim) * visits * _leaping(equation, jumps)
 
 
 @dataclass
@@ -60,6 +66,8 @@ class Passes:
         self.paths = max(self.paths, _LEAST_PATHS)
         american = equation.exercise is not None and equation.exercise.dates is None
         needed = max(2 * traits.stiffness, _PER_CROSSING * traits.crowding)
+        if equation.jumps is not None and (equation.edge or equation.jumps.rate_reads_point):
+            needed = max(needed, min(_PER_JUMP * traits.jumps, _MOST_FOR_JUMPS))
         least = _AMERICAN_STEPS if american else _FIRST_STEPS
         self.steps = max(least, min(_MOST_FIRST_STEPS, math.ceil(needed)))
         self._guide = StandIn(equation)
@@ -86,6 +94,7 @@ class Passes:
             corrector=traits.drift_varies or bool(equation.control_dim),
             second_order=traits.diffusion_separable,
             edge=equation.edge,
+            extra_jumps=_EXTRA_JUMPS,
         )
         key = ops.Key(self.task.seed, ops.Purpose.SWEEP, 2 + self._turn)
         return Paths(stepper, schedule.spans, count, key, self._known)
@@ -102,7 +111,7 @@ class Passes:
         self._known = Extent.of(resting.shaken(pilot.x[0], equation.horizon, key))
         scouts = self._paths(schedule, _SCOUTS)
         self._known, x = scouts.extent(), scouts.at(len(schedule) * 3 // 4)
-        if equation.problem.horizon < math.inf:  # type: ignore[attr-defined]
+        if not equation.endless:
             self._marks = closing_marks(equation, x, equation.horizon / self.steps, _CLOSING)
 
     @property
@@ -121,7 +130,7 @@ class Passes:
         each = _PATH_WORK + _COORDINATE_WORK * self.task.equation.dim
         each *= 1 + is_steered(self.task.equation) / 2
         each *= 1 + bool(self.task.equation.control_dim)
-        each *= 1 + (self.task.equation.jumps is not None)
+        each *= _leaping(self.task.equation, self.task.pilot.traits.jumps / self.steps) ** 0.5
         return len(self.schedule) * (_TIME_WORK + self.paths * each)
 
     def __iter__(self) -> "Passes":

@@ -118,6 +118,10 @@ class Summariser:
             found.hold(line=line, form=form)
             if self.equation.control_dim and rest.square().mean() < _EXACT:
                 return rest * unit  # A control evaluates the fit so often that the saving matters.
+        elif self.equation.endless:  # So should a linear one, if its far tails carry much of it.
+            level = scaled.mean(0, keepdim=True)
+            found.hold(line=level, form=0 * level)
+            rest = scaled - level
         rest = rest * unit if len(found.form) else slopes
         found.hold(curves=fit_curves(axis, rest))
         if self.traits.pairs is not None and len(found.form) <= 1:

@@ -2,12 +2,14 @@
 
 Each sweep over a window of time takes the result of the one before as its terminal function. The
 value's shape settles as fast as paths forget where they began. Its level would settle only as fast
-as the discount acts, so it is set at once from its rate of change (MacQueen, 1966).
+as the discount acts, so it is set at once from its rate of change (MacQueen, 1966). A shape that
+keeps changing in one way is extrapolated likewise (Aitken's process).
 """
 
 import copy
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -22,9 +24,13 @@ from ..outcome import Outcome, Task
 from .passes import Passes
 
 _STEPS, _FIRST_STEPS = 12, 12  # of a window, at most; and of a lifetime, at least
+_EXERCISE_STEPS = 48  # of a lifetime
+_PER_TURN = 3  # steps for the time in which the drift changes by its own size
+_ALIGNED, _SLOWEST = 0.95, 0.95  # the cosine and the ratio of two changes that are extrapolated
+_FASTEST = 0.6  # A change that falls to less than this of the one before may be luck.
 _GENTLE = 0.4  # see `Outcome.stiffness`
 _FRESH = 3  # One path in so many sets out from the problem's start.
-_USUAL, _MOST_WINDOWS = 3, 12  # in one pass
+_USUAL, _MOST_WINDOWS = 5, 24  # in one pass
 _SETTLED = 1e-3  # of v: what further windows would still change
 _GROWING = 4  # windows in a row that each add more than the one before, which shows no end
 
@@ -38,21 +44,23 @@ class _Pool(Start):
 
     def draw(self, rows: int, total: int, key: ops.Key) -> Tensor:
         numbers = key.first_path + torch.arange(rows, device=self.reached.device)
-        fresh = (numbers % _FRESH == 0)[:, None]
-        return torch.where(
-            fresh, self.start.draw(rows, total, key), self.reached[numbers % len(self.reached)]
-        )
+        order = torch.randperm(len(self.reached), generator=key.generator()).to(numbers.device)
+        fresh, earlier = (numbers % _FRESH == 0)[:, None], self.reached[order[numbers % len(order)]]
+        return torch.where(fresh, self.start.draw(rows, total, key), earlier)
 
 
 @dataclass
 class _Ending:
-    """A fit, in the terminal function's place."""
+    """fit + further·(fit − earlier), in the terminal function's place."""
 
     fit: Fit
+    earlier: Callable[[Tensor], Tensor] | None = None
+    further: float = 0.0
     convert = None
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self.fit.value(x)
+        value = self.fit.value(x)
+        return value if self.earlier is None else value.lerp(self.earlier(x), -self.further)
 
 
 class Windows:
@@ -60,13 +68,16 @@ class Windows:
 
     def __init__(self, task: Task) -> None:
         self.equation, traits = task.equation, task.pilot.traits
-        self.steps = max(_FIRST_STEPS, math.ceil(2 * traits.stiffness))
+        least = _FIRST_STEPS if self.equation.exercise is None else _EXERCISE_STEPS
+        self.steps = max(least, math.ceil(_PER_TURN * traits.stiffness))
         self._window = window = copy.copy(self.equation)
         window.timed, window.lasting, window.horizon = True, False, self._length()
         pilot = study(run_pilot(window, task.seed))
         self._passes = Passes(dataclasses.replace(task, equation=window, pilot=pilot))
-        self.steps = math.ceil(self.steps * max(1.0, self._passes.steps / _STEPS / 2))
+        if self.equation.edge is not None:
+            self.steps = math.ceil(self.steps * max(1.0, self._passes.steps / _STEPS))
         self.paths, self.fewest_paths = max(self._passes.paths, 1024), 0
+        self._fits: list[Fit] = []  # of the last windows, since the last extrapolation
         self._last: Tensor | None = None  # the value at the starts
         edge = self.equation.edge  # Otherwise, a constant added to v only fades.
         self._shifts = self.equation.exercise is None and not (edge is not None and edge.absorbs)
@@ -99,11 +110,18 @@ class Windows:
 
     def _went_on(self, found: Slices) -> None:
         """Make the window's result the next one's end."""
-        fit, x = found.fits[0], self._passes.visited
-        change = float((fit.value(x) - self._window.terminal(x)).mean())
+        fit, x, ending = found.fits[0], self._passes.visited, _Ending(found.fits[0])
+        self._fits = [*self._fits[-2:], fit]
+        if len(self._fits) == 3:
+            changes = torch.cat([each.value(x) for each in self._fits], 1).double().diff(dim=1)
+            first, second = (changes - changes.mean(0) * self._shifts).T
+            ratio = float(first @ second / first.square().sum())
+            if torch.cosine_similarity(first, second, 0) > _ALIGNED and ratio < _SLOWEST:
+                ending, self._fits = _Ending(fit, self._fits[1].value, ratio / (1 - ratio)), []
         if self._shifts and not len(fit.sign):
+            change = float((fit.value(x) - self._window.terminal(x)).mean())
             fit.level += change / math.expm1(self._window.horizon / self.equation.horizon)
-        self._window.terminal = _Ending(fit)  # type: ignore[assignment]
+        self._window.terminal = ending  # type: ignore[assignment]
         self._window.start = _Pool(self.equation.start, x)
 
     def __next__(self) -> Outcome:
@@ -125,7 +143,7 @@ class Windows:
             recent = changes[-_GROWING:]
             if len(changes) > _GROWING and recent == sorted(recent) and recent[-1] > size / 20:
                 raise NoFiniteAnswer()
-            ratio = changes[-1] / changes[-2] if changes[-2] < math.inf else 0.5
+            ratio = max(changes[-1] / changes[-2], _FASTEST) if changes[-2] else 0.0
             within_noise = changes[-1] < 2 * outcome.error or (
                 ratio > 1 and changes[-1] < size / 100
             )

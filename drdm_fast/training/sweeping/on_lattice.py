@@ -29,7 +29,9 @@ class OnLattice(Sweeping):
         trainer, model, equation = self.trainer, self.trainer.model, self.trainer.equation
         least = max(_LEAST_STEPS, outcome.fewest_steps)
         test, later = (max(least, int(outcome.steps * k)) for k in (_TEST_STEPS, _LATER_STEPS))
-        stage = dataclasses.replace(self.config, **self.checking(min(test, _MOST_TEST_STEPS)))
+        # Toward an infinite horizon, a path has as many steps however short they are.
+        test = later if equation.lasting else min(test, _MOST_TEST_STEPS)
+        stage = dataclasses.replace(self.config, **self.checking(test))
         turn = trainer.position.iteration
         found = crosscheck(trainer.simulator(stage), trainer.benchmark.x, outcome.error, turn)
         found.last_stage = self.checking(later)

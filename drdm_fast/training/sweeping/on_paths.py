@@ -44,7 +44,8 @@ class OnPaths(Sweeping):
         self.last_judged = self.outcome
         trainer, changes = self.trainer, self.checking(outcome.steps)
         simulator = trainer.simulator(dataclasses.replace(self.config, **changes))
-        step = step_work(trainer.equation) / trainer.machine.speed
+        jumps = trainer.traits.jumps / (outcome.steps * simulator.fine)
+        step = step_work(trainer.equation, jumps) / trainer.machine.speed
         pair = 2 * len(simulator.grid(0.0, simulator.fine)) * step
         pair *= LASTING_LAPS if trainer.equation.lasting else 1
         usual = max(_LEAST_PAIRS, int((outcome.work + _LEAST_CHECKING) / pair))

@@ -108,7 +108,8 @@ class Sweeping:
     def checking(self, steps: int) -> dict[str, Any]:
         """The settings of the paths that check the value, and later refine or bound it."""
         equation, traits = self.trainer.equation, self.trainer.traits
-        few = equation.dynamics.diffusion.noise_dim <= MOST_NOISE_DIM
+        # A cubature would remove the diffusion's noise, but not that of jumps.
+        few = equation.dynamics.diffusion.noise_dim <= MOST_NOISE_DIM and equation.jumps is None
         changes = {"cubature": few and traits.diffusion_size > 0, "gradient_weight": 0.0}
         if equation.control_dim:
             changes["corrector"] = True
@@ -116,5 +117,6 @@ class Sweeping:
             return changes | {"time_steps": max(steps, math.ceil(traits.stiffness))}
         step = {} if traits.indefinite else {"step_size": timeless_step(traits)}
         if equation.lasting:
+            changes["cubature"] = False
             step = {"step_size": min(timeless_step(traits), equation.horizon / steps)}
         return changes | step | {"time_steps": TIMELESS_STEPS}
