@@ -10,7 +10,15 @@ import drdm_fast as drdm
 
 from .record import DOCS
 
-_FIRST = "solve", "load", "ParabolicProblem", "ControlProblem", "EllipticProblem", "Solution"
+_FIRST = (
+    "solve",
+    "load",
+    "ParabolicProblem",
+    "ControlProblem",
+    "EllipticProblem",
+    "InitialValueProblem",
+    "Solution",
+)
 
 
 def _signature(name: str, value: Any) -> str:

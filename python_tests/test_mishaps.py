@@ -1,5 +1,6 @@
 """What goes wrong for users of other solvers, as their issue trackers tell it."""
 
+import math
 import random
 import re
 import runpy
@@ -144,9 +145,12 @@ def blocks(language):
 @pytest.mark.parametrize("page", [name for name, found in blocks("python").items() if found])
 def test_10_the_python_in_the_manual_runs(page, tmp_path, monkeypatch):
     solve, names = drdm.solve, {}
-    monkeypatch.setattr(
-        drdm, "solve", lambda *a, **settings: solve(*a, **settings | {"iterations": 3})
-    )
+
+    def brief(problem, *others, **settings):
+        endless = getattr(problem, "horizon", 0) == math.inf  # which a network may not take
+        return solve(problem, *others, **settings | ({} if endless else {"iterations": 3}))
+
+    monkeypatch.setattr(drdm, "solve", brief)
     for name, short in ("refine", {"max_seconds": 0.2}), ("bounds", {"paths": 16}):
         monkeypatch.setattr(
             drdm.Solution, name, partialmethod(getattr(drdm.Solution, name), **short)

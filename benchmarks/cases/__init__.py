@@ -17,6 +17,7 @@ from . import (
     steering,
     unseen,
     unseen_controls,
+    unseen_parts,
 )
 from .base import Case
 
@@ -33,6 +34,7 @@ GROUPS = {
     "unseen_controls": unseen_controls.CASES,
     "parts": parts.CASES,
     "combined": combined.CASES,
+    "unseen_parts": unseen_parts.CASES,
     "edges": edges.CASES,
     "exercise": exercise.CASES,
 }

@@ -137,6 +137,8 @@ class Solution:
     def bounds(self, t: Any, x: Any, *, paths: int | None = None, seed: int = 0) -> Bounds:
         """With early exercise: a lower bound by following the rule, and an upper one by duality."""
         self._require_exercise("bounds")
+        if self._model.blueprint.lasting:
+            raise InputError("bounds needs a finite horizon; refine gives the rule's own value")
         pairs = self._pairs(paths, 16 * default_pairs(self._model.blueprint.dim))
 
         def bounded(simulator: Simulator, t: float, x: Tensor, key: ops.Key) -> Bounds:
