@@ -27,6 +27,7 @@ from ..problems import logarithm
 from ..problems.callbacks import NonFiniteError
 from ..problems.equation import Equation
 from ..problems.traits import Traits
+from .coefficients import compare_coefficients, drift_rates, noise_rate
 from .lifetime import measure_lifetime, require_lifetime
 from .steering import linear_feedback, reach_of_control, rms
 from .structure import read_gradients, read_structure
@@ -110,7 +111,7 @@ def _pilot(equation: Equation, seed: int, x: Tensor) -> Pilot:
                 equation.jumps.rate(point.t, x)
                 equation.jumps.move(point.t, x, ops.noise(x, equation.jumps.noise_dim, key))
         pilot = Pilot(point.t[None], x[None], point.f, torch.zeros_like(x), Traits(), guide, key)
-        pilot.traits.stiffness = float(_drift_rates(equation, point, key).max())
+        pilot.traits.stiffness = float(drift_rates(equation, point, key).max())
         if equation.timed:
             pilot = _walked(pilot, guide, x)
         if equation.exercise is not None:
@@ -124,7 +125,7 @@ def study(pilot: Pilot) -> Pilot:
     """Fill in the traits. The pilot that is returned may have better paths to take scales from."""
     equation, traits = pilot.guide.equation, pilot.traits
     point = _stepper(pilot.guide).point(pilot.t[-2:][0], pilot.x[-2:][0])
-    _compare_coefficients(traits, equation, point, pilot.key)
+    compare_coefficients(traits, equation, point, pilot.key)
     if equation.jumps is not None:
         traits.jumps = equation.horizon * float(equation.jumps.rate(point.t, point.x).mean())
     traits.few_dimensions = (
@@ -139,7 +140,7 @@ def study(pilot: Pilot) -> Pilot:
             ):  # Its steps could otherwise be long enough to turn a price negative.
                 stepper.second_order = traits.diffusion_separable
                 traits.stiffness = max(
-                    traits.stiffness, _NOISE_STEPS * _noise_rate(equation, point, pilot.key)
+                    traits.stiffness, _NOISE_STEPS * noise_rate(equation, point, pilot.key)
                 )
             life = measure_lifetime(stepper, x, traits.stiffness, pilot.key)
         traits.exit_time, traits.indefinite = life.mean, life.indefinite
@@ -285,42 +286,3 @@ def _spans_orders(equation: Equation, point: Point, x: Tensor, g: Tensor) -> boo
         return False
     source, zero = equation.source, torch.zeros_like(g)
     return not source(point.t, point.x, zero, source.forcing(point.t, point.x)).any()
-
-
-def _drift_rates(equation: Equation, point: Point, key: ops.Key) -> Tensor:
-    """T times the drift's rate of change along the noise."""
-    dynamics, (t, x, _, a, *_) = equation.dynamics, point
-    diffusion, noise_key = dynamics.diffusion.shock(t, x, a, key)
-    nearby = ops.perturb(x, None, diffusion, 1e-3 * equation.horizon, noise_key)[0]
-    if (here := dynamics.drift(t, x, a)) is None:
-        return 0 * x[:, :1]
-    nearby = equation.confine(nearby)
-    change = (dynamics.drift(t, nearby, a) - here).expand_as(x)  # type: ignore[operator]
-    rates = change.norm(dim=1, keepdim=True) / (nearby - x).norm(dim=1, keepdim=True)
-    return equation.horizon * rates.nan_to_num(0, 0, 0)
-
-
-def _noise_rate(equation: Equation, point: Point, key: ops.Key) -> float:
-    """The square of the diffusion's rate of change along the noise, such as a volatility's."""
-    diffusion, (t, x, _, a, *_) = equation.dynamics.diffusion, point
-    shock = diffusion.times(t, x, a, xi := ops.noise(x, diffusion.noise_dim, key).sign())
-    nudge = 0.01 * x.abs().mean() / shock.abs().mean().clamp(min=1e-30)
-    change = diffusion.times(t, equation.confine(x + nudge * shock), a, xi) - shock
-    rates = change.norm(dim=1) / (nudge * shock.norm(dim=1))
-    return float(rates.nan_to_num(0, 0, 0).median()) ** 2
-
-
-def _compare_coefficients(traits: Traits, equation: Equation, point: Point, key: ops.Key) -> None:
-    """Whether the coefficients depend on x. This chooses defaults and never affects correctness."""
-    dynamics, (t, x, _, a, *_) = equation.dynamics, point
-    diffusion, other = dynamics.diffusion, x.roll(1, 0)
-    here, there = (dynamics.drift(t, y, a) for y in (x, other))
-    shocks = [diffusion.shock(t, y, a, key)[0] for y in (x, other)]
-    traits.drift_varies = here is not None and there is not None and not here.equal(there)
-    traits.diffusion_varies = not shocks[0].equal(shocks[1])
-    traits.diffusion_size = rms(shocks[0])
-    if diffusion.diagonal and traits.diffusion_varies and not diffusion.reads_argument:
-        kept = ops.noise(x, x.shape[1], key) > 0
-        mixed = equation.confine(torch.where(kept, x, other))
-        same = diffusion(t, mixed, a) == shocks[0]
-        traits.diffusion_separable = bool((same | (mixed != x)).all())

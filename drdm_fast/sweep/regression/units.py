@@ -30,6 +30,7 @@ _TURNING = 2**13  # paths that turn the units, at most
 _IMITATING = 512  # paths on which the later units are matched
 _HELD_OUT = 4  # One path in so many.
 _PRICE = 3.0  # of a unit, in held-out paths' squared errors, since the best of many gains by chance
+_DORMANT = -2.0  # the argument of a unit that some path must reach
 _DAMPING = 1e-2  # at first, as a share of the normal equations' diagonal
 
 
@@ -161,6 +162,8 @@ def _solution(design: Design, weight: Tensor, effort: Effort) -> tuple[Tensor, T
         first, second = (design[part][:_TURNING] for part in parts)
         chosen, weight = weight, _turned(first, second, weight, effort.rounds)
         linear = linear if weight is chosen else list(range(size))
+        # A unit that bends beyond all paths shows them only its tail. Its height would be huge.
+        weight[0] += (_DORMANT - (design.z @ weight).amax(0)).relu()
     found = weight.new_zeros(size + weight.shape[1])
     columns = [*linear, *range(size, len(found) + 1)]
     found[columns[:-1]] = solved(design.gram(weight)[columns][:, columns])[0].to(found)

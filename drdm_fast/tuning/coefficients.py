@@ -1,0 +1,49 @@
+"""How the drift and the diffusion change with x, at the pilot's points."""
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..paths.stepper import Point
+from ..problems.equation import Equation
+from ..problems.traits import Traits
+from .steering import rms
+
+
+def drift_rates(equation: Equation, point: Point, key: ops.Key) -> Tensor:
+    """T times the drift's rate of change along the noise."""
+    dynamics, (t, x, _, a, *_) = equation.dynamics, point
+    diffusion, noise_key = dynamics.diffusion.shock(t, x, a, key)
+    nearby = ops.perturb(x, None, diffusion, 1e-3 * equation.horizon, noise_key)[0]
+    if (here := dynamics.drift(t, x, a)) is None:
+        return 0 * x[:, :1]
+    nearby = equation.confine(nearby)
+    change = (dynamics.drift(t, nearby, a) - here).expand_as(x)  # type: ignore[operator]
+    rates = change.norm(dim=1, keepdim=True) / (nearby - x).norm(dim=1, keepdim=True)
+    return equation.horizon * rates.nan_to_num(0, 0, 0)
+
+
+def noise_rate(equation: Equation, point: Point, key: ops.Key) -> float:
+    """The square of the diffusion's rate of change along the noise, such as a volatility's."""
+    diffusion, (t, x, _, a, *_) = equation.dynamics.diffusion, point
+    shock = diffusion.times(t, x, a, xi := ops.noise(x, diffusion.noise_dim, key).sign())
+    nudge = 0.01 * x.abs().mean() / shock.abs().mean().clamp(min=1e-30)
+    change = diffusion.times(t, equation.confine(x + nudge * shock), a, xi) - shock
+    rates = change.norm(dim=1) / (nudge * shock.norm(dim=1))
+    return float(rates.nan_to_num(0, 0, 0).median()) ** 2
+
+
+def compare_coefficients(traits: Traits, equation: Equation, point: Point, key: ops.Key) -> None:
+    """Whether the coefficients depend on x. This chooses defaults and never affects correctness."""
+    dynamics, (t, x, _, a, *_) = equation.dynamics, point
+    diffusion, other = dynamics.diffusion, x.roll(1, 0)
+    here, there = (dynamics.drift(t, y, a) for y in (x, other))
+    shocks = [diffusion.shock(t, y, a, key)[0] for y in (x, other)]
+    traits.drift_varies = here is not None and there is not None and not here.equal(there)
+    traits.diffusion_varies = not shocks[0].equal(shocks[1])
+    traits.diffusion_size = rms(shocks[0])
+    if diffusion.diagonal and traits.diffusion_varies and not diffusion.reads_argument:
+        kept = ops.noise(x, x.shape[1], key) > 0
+        mixed = equation.confine(torch.where(kept, x, other))
+        same = diffusion(t, mixed, a) == shocks[0]
+        traits.diffusion_separable = bool((same | (mixed != x)).all())
