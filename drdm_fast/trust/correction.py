@@ -18,7 +18,6 @@ from .simulator import FINER, Simulator
 _FIRST = 256  # pairs before the noise is judged, or fewer where they are costly
 _CLEAR = 4.0  # times its variance, by which the square of a slope or of a bias must stand out
 _EASY_NOISE = 0.25  # of the noise that is asked for: the aim, where the usual paths can reach it
-_HOPELESS = 1e4  # times the pairs that are allowed: a need that shows a wild fit, and not noise
 _EXTRAPOLATED = 1.5  # about the factor by which extrapolating in the step raises the noise
 
 
@@ -79,7 +78,6 @@ def fit_correction(
             needed = float(errors.var()) / precision**2 if precision else most
             needed = needed / _EASY_NOISE**2 if needed / _EASY_NOISE**2 <= usual else needed
             wanted = min(most, 8 * len(errors), int(1.1 * needed)) if needed > len(errors) else 0
-            wanted *= not needed > _HOPELESS * most
             if (wanted := simulator.world.agreed(wanted)) <= len(errors):
                 return errors
             errors = torch.cat([errors, draw(len(errors), wanted)])
