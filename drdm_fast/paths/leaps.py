@@ -98,12 +98,7 @@ def with_jumps(
 
     `more_often` is the rate of the jumps that a path follows beyond its due.
     """
-    x = landing.x
-    one = torch.ones_like(x[..., :1])
-    keep, paid, cut_short = (
-        usual if part is None else part
-        for part, usual in zip(landing[1:4], (one, 0 * one, 0 * one), strict=True)
-    )
+    x, (keep, paid, cut_short) = landing.x, landing.weights()
     chance, (y, onward, more) = leapt(jumps, t + h / 2, x, h, dice)
     hit = 2 * keep * chance
     stayed = x, 2 * keep - hit, paid, cut_short

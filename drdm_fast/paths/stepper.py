@@ -248,7 +248,8 @@ class Stepper:
             spread = equation.dynamics.diffusion.spread(t, x, t if a is None else a)
             landing = self.edge.land(t, x, self.h, ends, spread, x if refuge is None else refuge)
         if equation.discount is not None:
-            landing = equation.discount.applied(t, x, self.h, landing, equation.confine(ends))
+            inside = equation.confine(ends) if equation.discount.reads_point else ends
+            landing = equation.discount.applied(t, x, self.h, landing, inside)
         if equation.jumps is not None:
             more_often, dice = self.extra_jumps / equation.horizon, Dice(key, self.alike)
             landing = with_jumps(equation.jumps, t, self.h, more_often, landing, dice)

@@ -32,6 +32,12 @@ def test_with_no_settings(name):
 
 
 @pytest.mark.slow
+def test_windows_settle_where_paths_spread_over_orders_of_magnitude():
+    case = CASES["perpetual_put_d4"]()
+    assert case.errors(drdm.solve(case.problem, progress=False))["re1"] < 0.02
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     ["coupon_bond_d10", "dividend_put_d5", "crash_call_d1", "cooling_slab"],

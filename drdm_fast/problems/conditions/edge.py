@@ -27,6 +27,13 @@ class Landing(NamedTuple):
         found = self.keep if self.carry is None else self.carry
         return None if found is None else found[0]
 
+    def weights(self) -> tuple[Tensor, Tensor, Tensor]:
+        """`keep`, `paid` and `cut_short`, also if every path goes on."""
+        if self.keep is None or self.paid is None or self.cut_short is None:
+            none = self.x.new_zeros(*self.x.shape[:2], 1)
+            return none + 1, none, none
+        return self.keep, self.paid, self.cut_short
+
 
 class Passage(NamedTuple):
     """Where something that takes no time leaves (n, d) points. It is worth keep·v(x) + paid."""

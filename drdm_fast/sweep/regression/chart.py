@@ -1,7 +1,8 @@
 """Logarithms of v and of x, where they bring the value much nearer to a sum of terms.
 
 A control needs v's derivatives as accurately where they are small as where they are large. Most
-utilities are sums in some of these logarithms.
+utilities are sums in some of these logarithms. Without a horizon, paths of prices spread over orders
+of magnitude, and a fit in x itself would bend to the few that are furthest out.
 """
 
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from .summaries import Summariser
 
 _ROWS = 1024  # paths that choose the logarithms
 _EXACT, _NEARER = 3e-4, 0.5  # of the gradients: no miss; and of a miss: a much smaller one
+_SUM = 0.1  # of the gradients: what a sum of terms may leave of them and still hold v
 _POSITIVE = 0.99  # the share of the paths on which a coordinate must be, to have a logarithm
 _FLOOR = 0.5  # of the lowest such x, below which its logarithm is continued by a line
 
@@ -67,3 +69,20 @@ def best_kind(summariser: Summariser, x: Tensor, labels: Labels) -> tuple[bool, 
         if all((rest * unit).norm() < share * (least * unit).norm() for unit, share in measures):
             best, least = kind, rest
     return best
+
+
+def _tails(x: Tensor) -> float:
+    """The mean fourth moment of the standardised coordinates."""
+    return float(((x - x.mean(0)) / x.std(0)).pow(4).nanmean())
+
+
+def compact_kind(summariser: Summariser, x: Tensor, labels: Labels) -> tuple[bool, bool]:
+    """The logarithm of x if that shortens the paths' tails, unless v is a sum of terms without it.
+
+    Such a sum goes on growing beyond the paths as it should, which it would not do in log x.
+    """
+    x, (values, slopes) = x[:_ROWS], (column[:_ROWS] for column in labels)
+    if not _tails(charted(x, Chart.of(x, values, True, False).logs)) < _NEARER * _tails(x):
+        return False, False
+    rest, spread = summariser.rest(x, slopes), x.std(0)
+    return bool((rest * spread).norm() > _SUM * (slopes * spread).norm()), False

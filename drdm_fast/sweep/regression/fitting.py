@@ -11,7 +11,7 @@ from ..backward import Given, Slice, Terminal, at_end, backward, exercised, is_s
 from ..outcome import Task
 from ..schedule import Schedule, Span
 from .bends import Bends
-from .chart import Chart, best_kind
+from .chart import Chart, best_kind, compact_kind
 from .controls import Controls
 from .design import outermost
 from .labels import Aids, Labels, label
@@ -71,8 +71,8 @@ class Fitting:
         )
         effort = later if number else _FIRST
         try:
-            if self.controls:
-                return self._guarded_fit(x, labels, effort, key)
+            if self.controls or self.equation.endless:
+                return self._charted_fit(x, labels, effort, key)
             return self._plain_fit(x, labels, 0, effort, key)
         except torch.linalg.LinAlgError as error:
             raise NotFinite(str(error)) from error
@@ -87,14 +87,16 @@ class Fitting:
         slopes = labels.slopes if known else None
         return fit_units(summaries, x, labels.values, slopes, self._latest, effort, key)
 
-    def _guarded_fit(self, x: Tensor, labels: Labels, effort: Effort, key: ops.Key) -> Fit:
-        """For a control, which follows the fit's derivatives and exploits its faults."""
+    def _charted_fit(self, x: Tensor, labels: Labels, effort: Effort, key: ops.Key) -> Fit:
+        """For a control, which follows the fit's derivatives and exploits its faults; and for an
+        infinite horizon, whose paths spread over orders of magnitude."""
         if self._fits < _RECHART or self._fits % _RECHART == 0:
-            self._kind = best_kind(self.summariser, x, labels)
+            self._kind = (best_kind if self.controls else compact_kind)(self.summariser, x, labels)
         chart, self._fits = Chart.of(x, labels.values, *self._kind), self._fits + 1
-        (y, labels), sense = chart(x, labels), self.equation.sense * int(chart.sign.prod())
+        y, labels = chart(x, labels)
+        sense = self.equation.sense * int(chart.sign.prod()) if self.controls else 0
         chart.give_to(fit := self._plain_fit(y, labels, sense, effort, key))
-        if len(fit.bias):
+        if sense and len(fit.bias):
             guard = y.new_tensor([sense, float(labels.values.median())])
             fit.hold(limits=outermost(fit.standardised(y), _OUTERMOST), guard=guard)
         return fit
@@ -104,7 +106,7 @@ class Fitting:
         jumps = isinstance(later, Given) and not self.traits.differentiable
         probes = 1 if not jumps else _PROBES if isinstance(later, Terminal) else _EVENT_PROBES
         stepper, fit = self.stepper.with_step(span.h), self._latest
-        bends = None if fit is None else Bends.of(fit, stepper, span.t, x)
+        bends = None if fit is None or any(self._kind) else Bends.of(fit, stepper, span.t, x)
         for first in range(0, len(x), size):
             rows, own = slice(first, first + size), key._replace(first_path=first)
             # Only the first probe follows the path, so it brings all that was missed there.

@@ -85,9 +85,7 @@ def label(
         if point.push is not None:
             pushed = (point.push.repeat(branches, 1) * slope).sum(1, keepdim=True)
             f = f + source.of_slope(end, y, v, slope) + pushed
-        one = t.new_ones(branches, 1, 1)
-        defaults = zip(landing[1:4], (one, 0 * one, 0 * one), strict=True)
-        keep, paid, cut_short = (usual if part is None else part for part, usual in defaults)
+        keep, paid, cut_short = landing.weights()
         arrived, f = v.view(branches, n, 1), f.view(branches, n, 1)
         mean, spent = (keep * arrived + paid).mean(0), (keep * f).mean(0) * (h / 2)
         first = source(t, x, mean - 2 * spent, source.forcing(t, x))

@@ -51,7 +51,7 @@ class Passes:
     task: Task
     paths: int = field(init=False)
     steps: int = field(init=False)
-    visited: Tensor = field(init=False)  # a point of each path of the last pass, at any time
+    reached: Tensor = field(init=False)  # where the paths of the last pass ended
     _guide: StandIn = field(init=False)  # steers the next pass's paths
     _marks: list[float] = field(default_factory=list)
     _known: Extent | None = None
@@ -145,7 +145,7 @@ class Passes:
         self._turn, schedule = self._turn + 1, self.schedule
         try:
             fitting = Fitting(self.task, schedule, self._paths(schedule, self.paths))
-            self.visited = fitting.paths.scattered()
+            self.reached = fitting.paths.at(len(schedule))
             found = fitting.run()
         except NotFinite:
             return Outcome(self.work)

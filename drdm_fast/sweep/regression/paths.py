@@ -97,13 +97,6 @@ class Paths:
     def extent(self) -> Extent:
         return Extent.of(torch.cat([x[:_SOME] for x in self._points.values()]))
 
-    def scattered(self) -> Tensor:
-        """Each path at one of the times that are kept."""
-        x, kept = self.starts.clone(), list(self._points.values())
-        for k, points in enumerate(kept):
-            x[k :: len(kept)] = points[k :: len(kept)]
-        return x
-
     def mixed(self, number: int) -> Tensor:
         """Those of `at`, where some paths run early or late.
 

@@ -29,7 +29,7 @@ _PER_TURN = 3  # steps for the time in which the drift changes by its own size
 _ALIGNED, _SLOWEST = 0.95, 0.95  # the cosine and the ratio of two changes that are extrapolated
 _FASTEST = 0.6  # A change that falls to less than this of the one before may be luck.
 _GENTLE = 0.4  # see `Outcome.stiffness`
-_FRESH = 3  # One path in so many sets out from the problem's start.
+_FRESH = 5  # One path in so many sets out from the problem's start.
 _USUAL, _MOST_WINDOWS = 5, 24  # in one pass
 _SETTLED = 1e-3  # of v: what further windows would still change
 _GROWING = 4  # windows in a row that each add more than the one before, which shows no end
@@ -37,7 +37,11 @@ _GROWING = 4  # windows in a row that each add more than the one before, which s
 
 @dataclass
 class _Pool(Start):
-    """The start, mixed with points that earlier paths reached. A fit must hold at both."""
+    """The start, mixed with the points at which the last window's paths ended.
+
+    A fit is thus made where the next window will ask for it. Errors then fade from window to window
+    (Tsitsiklis and Van Roy, 1999), where those of a fit elsewhere can grow.
+    """
 
     start: Start
     reached: Tensor
@@ -110,7 +114,7 @@ class Windows:
 
     def _went_on(self, found: Slices) -> None:
         """Make the window's result the next one's end."""
-        fit, x, ending = found.fits[0], self._passes.visited, _Ending(found.fits[0])
+        fit, x, ending = found.fits[0], self._passes.reached, _Ending(found.fits[0])
         self._fits = [*self._fits[-2:], fit]
         if len(self._fits) == 3:
             changes = torch.cat([each.value(x) for each in self._fits], 1).double().diff(dim=1)
