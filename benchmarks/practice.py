@@ -27,7 +27,7 @@ def solve(name: str, seed: int, device: str) -> dict[str, Any]:
     warnings.simplefilter("ignore")
     try:
         solution = drdm.solve(case.problem, seed=seed, device=device, progress=False)
-    except drdm.TrainingError as error:
+    except (drdm.InputError, drdm.TrainingError) as error:
         return {"failed": str(error), "seconds": time.perf_counter() - began}
     summary = solution.summary
     row = {
@@ -97,7 +97,7 @@ def main() -> None:
     header += "; doubts; seconds"
     for group in GROUPS:
         rows = {key: row for key, row in sorted(results.items()) if key.startswith(f"{group}/")}
-        study.table(group, header.split("; "), (cells(*item) for item in rows.items()))
+        study.table(group, header.split("; "), (cells(*item) for item in rows.items()), rows)
         # A tally of only some of a group's problems would leave out the slow and the hard ones.
         if group != "larger" and len({key.split("/")[1] for key in rows}) == len(GROUPS[group]):
             totals.append([group, *tally([*rows.values()])])
@@ -115,9 +115,10 @@ def main() -> None:
             (".5g",) * 3 + (".1e",) * 2,
         ),
     ):
-        found = {key.split("/")[1]: row[name] for key, row in results.items() if name in row}
+        keys = [key for key, row in results.items() if name in row]
+        found = {key.split("/")[1]: results[key][name] for key in keys}
         lines = ([f"`{k}`", *map(format, numbers, digits)] for k, numbers in found.items())
-        study.table(name, titles.split("; "), lines)
+        study.table(name, titles.split("; "), lines, keys)
 
 
 if __name__ == "__main__":

@@ -86,15 +86,18 @@ class Study:
         self._versions = dict.fromkeys(self._results, theirs["drdm_fast"]) | stored.get(
             "versions", {}
         )
-        self._used: list[str] = []  # the versions behind the next table
+        self._machines = dict.fromkeys(self._results, _machine_name(theirs))
+        self._machines |= stored.get("machines", {})
+        self._used: list[str] = []  # the keys behind the next table
         self._foreign = (
             bool(self._results) and theirs | {"drdm_fast": drdm.__version__} != self._environment
         )
-        self._machine = _machine_name(theirs if self._foreign else self._environment)
 
     def measure(self, key: str, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """The stored result, or a new one; None if `--only` leaves it out."""
         if self._is_due(key):
+            if self._foreign:  # Its ratios to the stored timings would mean nothing.
+                raise SystemExit(f"{self._path} is from another machine: use --fresh")
             attempts: list[tuple[float, Any]] = []
             while len(attempts) < self._attempts and all(share > 0.1 for share, _ in attempts):
                 attempts.append(_watched(lambda: function(*args, **kwargs)))
@@ -102,7 +105,7 @@ class Study:
             self._store(key, result)
         if key in self._results and key in self._stolen:
             self._shown.append(self._stolen[key])
-        self._used += [self._versions[key]] if key in self._results else []
+        self._used += [key] if key in self._results else []
         return self._results.get(key)
 
     def measure_untimed(self, jobs: dict[str, Callable[[], Any]]) -> dict[str, Any]:
@@ -113,38 +116,48 @@ class Study:
             keys = {pool.submit(job): key for key, job in jobs.items() if self._is_due(key)}
             for future in as_completed(keys):
                 self._store(keys[future], future.result())
-        self._used += [self._versions[key] for key in jobs if key in self._results]
+        self._used += [key for key in jobs if key in self._results]
         return {key: self._results[key] for key in jobs if key in self._results}
 
     def _is_due(self, key: str) -> bool:
-        due = key not in self._results and bool(self._only.search(key))
-        if due and self._foreign:
-            raise SystemExit(f"{self._path} is from another machine: use --fresh")
-        return due
+        return key not in self._results and bool(self._only.search(key))
 
     def _store(self, key: str, result: Any) -> None:
         self._results[key], self._versions[key] = result, drdm.__version__
+        self._machines[key] = _machine_name(self._environment)
         print(key, self._stolen.get(key, ""), json.dumps(result)[:240], flush=True)
         RESULTS.mkdir(exist_ok=True)
         lines = (f" {json.dumps(k)}: {json.dumps(v)}" for k, v in self._results.items())
         head = f'{{"environment": {json.dumps(self._environment)},\n'
-        for name, notes in ("versions", self._versions), ("stolen", self._stolen):
+        noted = {"versions": self._versions, "machines": self._machines, "stolen": self._stolen}
+        for name, notes in noted.items():
             kept = {k: v for k, v in notes.items() if k in self._results}
             head += f'"{name}": {json.dumps(kept)},\n'
         write_atomically(self._path, head + '"results": {\n' + ",\n".join(lines) + "\n}}\n")
 
-    def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-        """Print it, and put it between `<!-- name -->` and `<!-- end -->` in the manual."""
+    def table(
+        self,
+        name: str,
+        header: Sequence[str],
+        rows: Iterable[Sequence[Any]],
+        keys: Iterable[str] = (),
+    ) -> None:
+        """Print it, and put it between `<!-- name -->` and `<!-- end -->` in the manual.
+
+        It rests on the results with these `keys`, or else on those measured since the last table.
+        """
         cells = [header, ["---"] * len(header), *rows]
         text = "".join(f"| {' | '.join(map(str, row))} |\n" for row in cells)
-        text += f"\nMeasured on {self._machine}.\n"
+        used, self._used = [*keys] or self._used or [*self._results], []
+        machines = sorted({self._machines[key] for key in used})
+        text += f"\nMeasured on {' and on '.join(machines)}.\n"
         shares, self._shown = self._shown, []
         if disturbed := [share for share in shares if share > 0.1]:
             text += (
                 f"During {len(disturbed)} of these {len(shares)} timings, the host took over a"
                 f" tenth of the CPU time (at most {max(disturbed):.0%}).\n"
             )
-        versions, self._used = self._used, []
+        versions = [self._versions[key] for key in used]
         for version in sorted(set(versions) - {drdm.__version__}):
             text += f"{versions.count(version)} of {len(versions)} runs used version {version}.\n"
         print(text)
