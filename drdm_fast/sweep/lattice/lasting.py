@@ -21,10 +21,12 @@ from .grid import Lattice
 from .level import Level, work_of
 from .step import Marching
 
-_MOST_ROUNDS, _STALLED = 100, 6  # in all, and without a lower error
-# Of a round: its steps, those where the step itself changes with the values, and its aim.
-_MOST_STEPS, _FEW_STEPS, _FALL = 24, 4, 0.01
-_SETTLED = 2e-5  # of v: the error that is left
+_MOST_ROUNDS = 100  # of policy iteration
+_STALLED = 6  # rounds in a row without a lower error, after which it ends
+_MOST_STEPS = 24  # of the lattice's step within one round
+_FEW_STEPS = 4  # the same, where the step itself changes with the values
+_FALL = 0.01  # the share of its residual that one round aims to leave
+_SETTLED = 2e-5  # The iteration ends once its error is below this share of v.
 _FURTHER = 3.0  # times as long as in the round before, for which a first control is followed
 _RIDGE = 1e-10
 _FAINT = 1e-3  # of the mean weight, which every node has at least
@@ -128,6 +130,15 @@ class _Iteration:
             past.append((values, self.change(values, False) - (values - anchor) * (h / ahead)))
 
 
+def _ran_away(equation: Equation, guess: Tensor, values: Tensor, mass: Tensor) -> bool:
+    """Whether a control has improved the value at some node by more than that value's size.
+
+    From a good guess, it can do so only by exploiting a fault of the interpolation, which each
+    round then deepens. A start from nothing follows its first controls too briefly for that.
+    """
+    return bool((equation.sense * (guess - values) > guess.abs() + mass @ guess.abs()).any())
+
+
 def persist(
     equation: Equation, lattice: Lattice, steps: int, guess: Level | None, mass: Tensor
 ) -> Level:
@@ -142,9 +153,14 @@ def persist(
     # A first control may be far from stable, so at first it is followed only for a short time.
     ahead = iteration.span.h if guess is None and is_steered(equation) else math.inf
     shifting = equation.exercise is not None or (is_steered(equation) and not equation.control_dim)
+    first = values
     while rounds < _MOST_ROUNDS and since < _STALLED:
         before, rounds = values, rounds + 1
         values, error = iteration.round(values, ahead, _FEW_STEPS if shifting else _MOST_STEPS)
+        if guess is not None and equation.control_dim and _ran_away(equation, first, values, mass):
+            afresh = persist(equation, lattice, steps, None, mass)
+            afresh.work += work_of(equation, iteration.count, marching.rows)
+            return afresh
         if not values.sum().isfinite():
             break
         if ahead < math.inf:
