@@ -1,4 +1,7 @@
-"""Projected quasi-Newton steps on an outlook, for each point by itself."""
+"""Projected quasi-Newton steps in u, for each point by itself.
+
+They lower Q(u), a step's cost plus the mean value after it, which an `Outlook` evaluates.
+"""
 
 from typing import NamedTuple
 
@@ -8,15 +11,16 @@ from torch import Tensor
 from .metric import Metric, value_and_rate
 from .outlook import Outlook
 
-FIRST_ROUNDS, ROUNDS = 20, 6  # from a guess, and from the answer to a similar outlook
+FIRST_ROUNDS = 20  # the most steps from a guess
+ROUNDS = 6  # the most steps from the answer to a similar problem, such as the next time's
 _CHANGE = 16.0  # the factor by which a step's length may change in one round
-_WARY = 2.0  # by which it may grow, once a step has gone to where Q is undefined
-_ENOUGH = 5e-5  # of v's scale: a saving up to the horizon that is not worth another round
-_DOUBT = 100.0  # times what a step promises, that one of the right length might give
+_WARY = 2.0  # the same factor for growth, once a step has gone to where Q is undefined
+_ENOUGH = 5e-5  # A descent ends if a step would save less than this share of v's spread.
+_DOUBT = 100.0  # A step whose length is unproven may save so many times what it predicts.
 _STRAGGLERS = 0.03  # the share of the points that need not settle, after two rounds
-_UNTRIED = 0.1  # of a control: how far the last step, which is not tried, may move it
-_LEAST_SPREAD = 1e-3  # of v's size, as which its spread counts at least
-_WORTH_PICKING = 2**12  # numbers, from which the rows that are still moving are taken apart
+_UNTRIED = 0.1  # The last step is taken unchecked, so it may change a control by only this share.
+_LEAST_SPREAD = 1e-3  # v's spread is taken to be at least this share of its size.
+_WORTH_PICKING = 2**12  # In a batch of more numbers than this, settled rows are dropped.
 
 
 class Descent(NamedTuple):

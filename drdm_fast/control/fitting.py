@@ -17,10 +17,12 @@ from .outlook import Later, Outlook
 
 _INSTANT = 1 / 128  # of a time step: how far ahead the minimiser looks for the control at one time
 _STENCIL = 0.25  # of a time step: the noise that spans the differences for v's curvature
-# Of ∇v̂'s spread. Where ∇v̂ is linear in x, this shows which of the two the control follows.
+# ∇v̂ gets noise of this share of its spread. Where ∇v̂ is linear in x, a fit could not otherwise
+# tell which of the two the control follows.
 _TILT = 0.05
-_WILD = 10.0  # times the range of most controls: a distance from them that is not believed
-_ROWS, _ROWS_PER_COORDINATE = 2048, 6
+_WILD = 10.0  # A control that lies so many times the others' range from their median is not fitted.
+_ROWS = 2048  # the fewest points that one time's control is fitted on
+_ROWS_PER_COORDINATE = 6  # and the fewest for each coordinate
 
 
 def instant(

@@ -14,11 +14,17 @@ from .. import ops
 from ..networks.policies.feedback import Gains
 
 _RIDGE, _UNIT_RIDGE = 1e-8, 1e-6  # for each point, on standardised inputs
-_CLOSE = 6e-3  # of a control's spread: a mean miss that needs no further fitting
-_OUTLYING, _ROUNDS = 3.0, 4  # times the mean miss, beyond which a point's weight falls, in rounds
-_DECADES, _TRIALS = (-2, 4), 25  # of the lengths that are tried, beside u's spread over r's
-_INPUTS, _LEAST_INPUTS, _MOST_INPUTS = 24, 2, 10  # of the nonlinear part: in all, and for a control
-_UNITS, _FEWEST_UNITS, _MOST_UNITS = 40, 5, 13  # along single inputs: in all, and along each
+_CLOSE = 6e-3  # A fit is good enough once its mean miss is this share of the control's spread.
+_OUTLYING = 3.0  # A point's weight falls once it misses by so many times the mean miss.
+_ROUNDS = 4  # of fitting and reweighting
+_DECADES = (-2, 4)  # the powers of ten over which L is searched, in units of u's spread over r's
+_TRIALS = 25  # values of L in that range
+_INPUTS = 24  # that the nonlinear part reads, shared among the controls
+_LEAST_INPUTS = 2  # for one control
+_MOST_INPUTS = 10  # for one control
+_UNITS = 40  # that read a single input, shared among the inputs
+_FEWEST_UNITS = 5  # for one input
+_MOST_UNITS = 13  # for one input
 _BLOCK = 2**22  # features that are held at a time
 
 

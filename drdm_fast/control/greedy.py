@@ -13,9 +13,9 @@ from .minimiser import Minimiser
 from .outlook import Later, Outlook
 
 _NUDGE = 1e-2  # of the points' spread: the difference that gives the slope of a g in NumPy
-_TURNING = 0.2  # the change of a control from which a step before the horizon is too long
-# A control in the diffusion stays within the range of all but the tails, and so much of it beyond.
-_TAIL, _ROOM = 0.05, 0.5
+_TURNING = 0.2  # A step before the horizon is too long if halving it changes u by this share.
+_TAIL = 0.05  # For a control in the diffusion, so many of the paths on each side count as extreme.
+_ROOM = 0.5  # Their controls may pass the others' range by this share of it.
 _CLOSEST = 2**-14  # of the horizon: how near to it a step may begin
 
 

@@ -1,4 +1,7 @@
-"""The shape of an outlook in u that its points share: each control's size, and their coupling."""
+"""A preconditioner for minimising Q, a step's cost plus the mean value after it, over u.
+
+All points share it: each control's natural size, and how the controls are coupled.
+"""
 
 from typing import NamedTuple
 
@@ -9,8 +12,10 @@ from ..problems.traits import MOST_DENSE
 from .outlook import Outlook
 
 _ROWS = 5  # points at which the curvature is measured
-_ENERGY = 1e-2  # of v's scale: what a probe's move should cost, if it were kept up to the horizon
-_ROUNDS, _STRIDE = 8, 100.0  # of changing the probes' lengths, and by how much at most in one
+# A trial change of u is sized to cost this share of v's spread, if kept to the horizon.
+_ENERGY = 1e-2
+_ROUNDS = 8  # of resizing the trial changes
+_STRIDE = 100.0  # the most by which one round may multiply or divide their sizes
 _SEPARATE = 0.3  # the coupling up to which each control may take steps of its own length
 _FLATTEST = 1e-4  # the least curvature along any direction, beside that along the axes
 

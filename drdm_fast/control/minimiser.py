@@ -8,12 +8,13 @@ from .descent import FIRST_ROUNDS, ROUNDS, Descent, begun, descend, scale_of
 from .metric import Metric, value_and_rate
 from .outlook import Outlook
 
-_USUAL = 2.0  # the rounds that a point may need on average before the metric is doubted
+_USUAL = 2.0  # If points need more rounds than this on average, the metric is measured again.
 _FEW = 4  # controls, up to which other local minima are looked for
-_STARTS, _SCOUTS = 8, 128  # from which they are, and at how many points first
+_STARTS = 8  # guesses from which such a search descends
+_SCOUTS = 128  # points that it tries first; it goes on to all only if one of them gains
 _LONGEST_WAIT = 64  # calls between two such searches, once the waits have doubled
-_CLEARLY = 30.0  # times the saving at which a descent ends: a gain that shows another minimum
-_DECADES = 2.5  # from the metric's sizes up, over which the starts of an unbounded control range
+_CLEARLY = 30.0  # A gain of so many times a descent's stopping tolerance shows another minimum.
+_DECADES = 2.5  # An unbounded control's guesses span so many powers of ten above its natural size.
 
 
 def _best_of_neighbours(outlook: Outlook, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:

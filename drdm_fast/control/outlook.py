@@ -14,10 +14,10 @@ from ..problems.traits import MOST_DENSE
 # v and ∇v at the ends of steps, from the (n, 1) times at which the steps begin and those ends.
 Later = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
-# How far beyond a box, as a share of its width, the value's rise is twice the linear one. The
-# second keeps a control in the diffusion from gambling on what lies beyond.
-_DOUBLING, _STRICTLY = 0.25, 1e-3
-_MOST_COLUMNS = 64  # of a σ that reads u, since v is evaluated twice for each
+# Beyond the box in which v is known, its rise is made to double over this share of the box's width.
+_DOUBLING = 0.25
+_STRICTLY = 1e-3  # the same for a control in the diffusion, which would gamble on what lies beyond
+_MOST_COLUMNS = 64  # of a σ that reads u, since v is evaluated twice for each column
 
 
 def too_large(equation: Equation) -> str:

@@ -9,8 +9,9 @@ from .. import ops
 from ..problems.equation import Equation
 from .fitting import Visit
 
-_ROWS, _ROUNDS = 16, 6  # of each visit, and of the power iteration
-_NUDGE = 0.05  # of the points' spread
+_ROWS = 16  # points that are looked at for each time
+_ROUNDS = 6  # of the power iteration
+_NUDGE = 0.05  # the step of a finite difference in x, as a share of the points' spread
 _MOST = 0.75  # the share of the points that count, since the rate at a switch is infinite
 
 

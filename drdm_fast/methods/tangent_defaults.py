@@ -46,7 +46,7 @@ def tangent_defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
     if d <= SMALL or traits.wants_slopes:  # A short first stage, which an easy problem ends with.
         settings |= {"iterations": 60, "paths": min(settings["paths"], 128)}
     if traits.wants_slopes and (feedback or fitted or not equation.control_dim):
-        settings["rank"] = min(d, 32 if d <= 512 else 12)  # The terms see every coordinate.
+        settings["rank"] = min(d, 32 if d <= 512 else 12)  # Feature terms read all of x.
     if few:  # Its labels have little noise, so the network need not be held back.
         settings |= {"weight_decay": 0.01, "sine_share": 0.5 * (traits.roughness >= ROUGH)}
     if not equation.timed:
@@ -58,7 +58,7 @@ def tangent_defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
         return settings | scheme | {"time_steps": TIMELESS_STEPS, "step_size": step}
     # A step should span about a third of the domain at most.
     least = 20 if equation.edge is None else min(max(32, math.ceil(8 * traits.crowding)), 512)
-    if least > 128:  # Its many steps give as many points.
+    if least > 128:  # Each step gives a training point, so fewer paths and iterations will do.
         settings |= {"paths": 64, "iterations": 40}
     if equation.exercise is not None and equation.exercise.dates is None:
         least = 100  # Exercise at the steps alone loses value in proportion to h.

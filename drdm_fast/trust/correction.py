@@ -16,8 +16,9 @@ from .estimate import FLAT
 from .simulator import FINER, Simulator
 
 _FIRST = 256  # pairs before the noise is judged, or fewer where they are costly
-_CLEAR = 4.0  # times its variance, by which the square of a slope or of a bias must stand out
-_EASY_NOISE = 0.25  # of the noise that is asked for: the aim, where the usual paths can reach it
+_CLEAR = 4.0  # A slope counts only if its square is so many times its variance.
+# If the usual paths can bring the noise to this share of what is asked for, they do.
+_EASY_NOISE = 0.25
 _EXTRAPOLATED = 1.5  # about the factor by which extrapolating in the step raises the noise
 
 

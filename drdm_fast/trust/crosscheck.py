@@ -16,10 +16,14 @@ from .estimate import FLAT, GOAL, Assessment, Cost, Estimate
 from .regret import regret
 from .simulator import Simulator, mean_and_stderr
 
-_POINTS, _PAIRS, _GAP_PATHS = 16, 128, 16  # the last two over all points
-# Standard errors beyond which a difference is suspect, and proven; and times the paths' bias.
-_SUSPECT, _PROVEN, _BIAS = 1.5, 4.0, 1.5
-_ROUNDS, _MORE = 3, 6  # While a difference is suspect, the paths are multiplied.
+_POINTS = 16  # starts at which the lattice is tested
+_PAIRS = 128  # of mirrored paths at first, over all those points
+_GAP_PATHS = 16  # for the upper bound with early exercise, over all of them
+_SUSPECT = 1.5  # standard errors beyond which a difference calls for more paths
+_PROVEN = 4.0  # standard errors beyond which it counts as the lattice's error
+_BIAS = 1.5  # So many times the paths' own time-step error is excused too.
+_ROUNDS = 3  # of sampling, at most
+_MORE = 6  # the factor on the paths from round to round
 
 
 def _unexplained(errors: Tensor, biases: Tensor, noise: float) -> float:

@@ -19,8 +19,10 @@ from ..paths.stepper import Point
 from .branches import Remainder, Stop, beyond_noise, branch_errors, stops
 from .simulator import Simulator
 
-_TIMES, _UNBRANCHED_TIMES = 4, 8
-_MOST_BATCHES, _CLEAR = 4, 3.0  # of paths; and the standard errors from which no more are needed
+_TIMES = 4  # of each path at which the saving is measured, with further paths that branch off
+_UNBRANCHED_TIMES = 8  # the same without those
+_MOST_BATCHES = 4  # of paths
+_CLEAR = 3.0  # A saving of so many standard errors needs no further batch.
 
 
 def _prices(simulator: Simulator, stop: Stop) -> Tensor:

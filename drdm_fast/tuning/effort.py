@@ -18,13 +18,18 @@ from .footprint import COMFORTABLE, fits, fitting_paths
 from .machine import Machine
 
 BUDGET = 140.0  # what effort = 1 allows
-_LEAST_GROWTH, _MOST_GROWTH = 2.5, 6.0  # of the work, from one stage to the next
-_MOST_STEPS, _MOST_BATCH = 1024, 2**25  # time steps, and coordinates in one CPU rank's batch
-_FEWEST, _FEWEST_COSTLY = 150, 600  # iterations that more paths must leave: for free, or at a cost
+_LEAST_GROWTH = 2.5  # the smallest factor on the work from one stage to the next
+_MOST_GROWTH = 6.0  # the largest
+_MOST_STEPS = 1024  # time steps
+_MOST_BATCH = 2**25  # paths × steps × d on one CPU rank
+_FEWEST = 150  # Paths are doubled only if so many iterations remain affordable,
+_FEWEST_COSTLY = 600  # or so many once arithmetic costs more than Python's calls.
 _BIASED = 0.3  # the share of the error from which the time step is a cause
-_HALVED, _QUARTERED = 0.5, 3.0  # the time step's error over the goal, from which steps are cut so
+_HALVED = 0.5  # Steps are halved if their error is above this multiple of the goal,
+_QUARTERED = 3.0  # and quartered above this one.
 _SLOWER = 0.7  # the learning rate of a stage, over that of the one before
-_CHECKING, _CHECKING_FLOOR = 0.15, 1.0  # for one check: a share of training's work, and some more
+_CHECKING = 0.15  # One check may take this share of training's work,
+_CHECKING_FLOOR = 1.0  # and this much more.
 
 
 def _costs(equation: Equation, config: Config, method: str) -> tuple[float, float, float]:

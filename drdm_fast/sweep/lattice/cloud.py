@@ -15,14 +15,19 @@ from ...problems.domains import BoxRegion, TorusRegion
 from ...problems.equation import Equation
 from ...problems.starts import Everywhere
 
-# A third of the paths are plain. A third have this multiple of the noise, and a third a steady
-# pull of up to so many standard deviations. Either reaches about six of those.
-_PATHS, _HEAT, _PULL = 768, 2.0, 4.0
-_TIMES, _MOST_STEPS = 16, 1024
+# A third follow the equation. The rest reach about six standard deviations, as follows.
+_PATHS = 768
+_HEAT = 2.0  # A third get this multiple of the noise.
+_PULL = 4.0  # A third get a steady pull, which moves them by up to so many standard deviations.
+_TIMES = 16  # intervals between the times at which points are kept
+_MOST_STEPS = 1024  # of a path
 _BENDING = 0.25  # the share of a step by which the drift or the noise may change over it
 _MARGIN = 0.08  # of the paths' range, on each side
-_RECKLESS = 0.02  # the share of the paths, on each side, that a control in the diffusion may lose
-_SKIRTED = 0.005  # the share of the points, on each side, that lie beyond such a lattice's core
+# With a control in the diffusion, this share of the paths on each side is left out of the lattice.
+_RECKLESS = 0.02
+# With an infinite horizon, this share of the points on each side is left to the lattice's widening
+# outer cells.
+_SKIRTED = 0.005
 _JUMPS = 2.0  # that a path which is not plain makes at least, on average
 _OUTLYING = 0.01  # the weight of a path that is not plain
 

@@ -19,7 +19,8 @@ from .rules import Rule
 
 _REACH = 6.0  # of z, beyond which its weight is left out
 _CELLS = 0, 16, 10, 8  # along one z, by the lattice's dimension
-_SCAN, _PLACES = 2048, 4  # values of z, and points, at which `move` is searched for steps
+_SCAN = 2048  # values of z at which `move` is searched for discontinuities
+_PLACES = 4  # points x at which it is
 _POINTS = 0, 512, 128, 64  # with several z, by the lattice's dimension
 _UNSHIFTED = 4  # times as many, where one rule serves all steps
 _NEGLECTED = 1e-5  # the chance, over the whole horizon, of more jumps in a step than are followed

@@ -18,10 +18,11 @@ from .grid import Lattice
 from .spacing import interpolated
 from .step import Marching
 
-_TIMES, _FEWEST_TIMES = 32, 8  # evenly spaced ones that are kept, apart from those before a date
+_TIMES = 32  # evenly spaced times whose values are kept, apart from those before a date
+_FEWEST_TIMES = 8  # that are kept on a large lattice
 _NUMBERS = 2**22  # in all kept slices, beyond which fewer times are kept
-# Work, in the units of `tuning.effort`: of one step's calls, and of one end by the dimension.
-_STEP_WORK, _END_WORK = 5e-4, (0.0, 2e-8, 2e-8, 3e-8)
+_STEP_WORK = 5e-4  # of one step's calls, in the units of `tuning.effort`
+_END_WORK = (0.0, 2e-8, 2e-8, 3e-8)  # of one interpolated value, indexed by the dimension
 _CONTROL_WORK = 5  # times as much, with a control
 
 

@@ -26,23 +26,28 @@ from .skirts import Skirts
 from .spacing import Spacing, step_error
 from .stationary import settle
 
-_FIRST_NODES, _FIRST_STEPS = (0, 96, 26**2, 12**3), (0, 16, 8, 8)  # by the dimension
+_FIRST_NODES = (0, 96, 26**2, 12**3)  # of the coarsest lattice, indexed by the dimension
+_FIRST_STEPS = (0, 16, 8, 8)  # its time steps, likewise
 _MOST_NODES, _MOST_STEPS = 2**19, 2**15
-# A step should not span the domain. Paths cross it `crowding` times.
-_PER_CROSSING, _MOST_FIRST_STEPS = 8, 256
-_FREE_NODES = 200  # So few cost less than a step's calls do.
+_PER_CROSSING = 8  # steps for each time that the noise would carry a path across the domain
+_MOST_FIRST_STEPS = 256  # that this may ask of the coarsest lattice
+_FREE_NODES = 200  # Below so many, Python's calls cost more than the nodes, so these always grow.
 _PER_TURN = 4  # steps of a path, for the time in which the drift changes by its own size
-# Lifetimes for which paths are followed: in an elliptic problem, and with an infinite horizon.
-# There they need not go on for more than so many of the drift's turns.
-_LIFETIMES, _LASTING, _MOST_TURNS = 8, 2, 32
-_RESTING_TURNS = 2  # before there is a control, without which paths may run away
+_LIFETIMES = 8  # mean times to leave the domain, for which an elliptic problem's paths are followed
+_LASTING = 2  # the same with an infinite horizon, where the discount sets the lifetime
+# There, they end after so many of the times in which the drift changes by its own size.
+_MOST_TURNS = 32
+_RESTING_TURNS = 2  # the same before there is a control, without which paths may run away
 _FINEST = 0.15  # see `Skirts.fineness`
-_MOST_WANDERING = 4.0  # times the first nodes, for a state that events carry along
+_MOST_WANDERING = 4.0  # the largest factor on the first nodes, where events carry the state along
 _JUDGED = 3  # levels that give an estimate
 _NEGLIGIBLE = 2e-5  # the share of v̂'s size that interpolation may add, with no need for more nodes
-_ROUGHLY = 0.2  # of v̂'s size
-_BEYOND, _SMALL_PART = 0.1, 0.3  # of the lattice's width
-_NEARBY = 0.3  # of the way to where paths are after a quarter of the time
+_ROUGHLY = 0.2  # Two levels roughly agree if they differ by less than this share of v̂'s size.
+_BEYOND = 0.1  # A lattice is laid out anew if paths pass it by this share of its width,
+_SMALL_PART = 0.3  # or if they cover less than this share of it.
+# Levels are also compared near the starts: at this share of the way to where paths are after a
+# quarter of the time.
+_NEARBY = 0.3
 
 
 class _Refinement:

@@ -21,11 +21,13 @@ from .cloud import is_defined, limits_of
 from .grid import Lattice
 from .level import Level
 
-_WIDENING = 1.35  # of a cell over the one before
-_FURTHER, _MOST_ROUNDS = 16.0, 6  # times as far in each round
-_GROWTH, _HUGE = 0.7, 90.0  # logarithms: of the data's growth over a cell, and of float32's range
-_SAME = 1e-4  # of v: a change that needs no wider skirts
-_FADING = 0.9  # of one change to the one before, below which their sum is finite
+_WIDENING = 1.35  # the ratio of an outer cell's width to that of the one inside it
+_FURTHER = 16.0  # Each round of widening reaches so many times as far.
+_MOST_ROUNDS = 6  # of widening
+_GROWTH = 0.7  # the logarithm of the factor by which the data may grow over one cell
+_HUGE = 90.0  # the logarithm of float32's range, about
+_SAME = 1e-4  # Widening ends once it changes v by less than this share.
+_FADING = 0.9  # If each change is below this share of the one before, their sum is finite.
 
 
 def _size_of_data(equation: Equation, x: Tensor) -> Tensor:

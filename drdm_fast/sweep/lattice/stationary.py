@@ -21,8 +21,8 @@ from .rules import product_rule, small_rule
 from .step import Motion, Stepping
 
 _MOST_ITERATIONS = 40
-_SETTLED = 2e-5  # the last change, as a share of v
-_SLOW = 0.3  # A change that falls by less than this asks for a new Jacobian.
+_SETTLED = 2e-5  # Newton's method ends once it changes v by less than this share.
+_SLOW = 0.3  # If a change is above this share of the one before, the Jacobian is formed anew.
 _DEEP = 8.0  # cells outside the domain
 _REDUCTION = 1e-3  # of the residual, by one iterative solve
 _NODE_WORK = 0.0, 3e-6, 4e-5, 1.5e-4  # by the dimension, in the units of `tuning.effort`

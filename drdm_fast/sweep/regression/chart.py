@@ -1,8 +1,8 @@
 """Logarithms of v and of x, where they bring the value much nearer to a sum of terms.
 
 A control needs v's derivatives as accurately where they are small as where they are large. Most
-utilities are sums in some of these logarithms. Without a horizon, paths of prices spread over orders
-of magnitude, and a fit in x itself would bend to the few that are furthest out.
+utilities are sums in some of these logarithms. Without a horizon, paths of prices spread over
+orders of magnitude, and a fit in x itself would bend to the few that are furthest out.
 """
 
 from typing import NamedTuple
@@ -15,8 +15,9 @@ from .labels import Labels
 from .summaries import Summariser
 
 _ROWS = 1024  # paths that choose the logarithms
-_EXACT, _NEARER = 3e-4, 0.5  # of the gradients: no miss; and of a miss: a much smaller one
-_SUM = 0.1  # of the gradients: what a sum of terms may leave of them and still hold v
+_EXACT = 3e-4  # A fit that misses less than this share of the gradients needs no logarithm.
+_NEARER = 0.5  # A logarithm is taken only if it cuts the miss, or the tails, to this share.
+_SUM = 0.1  # v counts as a sum of terms if one misses less than this share of its gradients.
 _POSITIVE = 0.99  # the share of the paths on which a coordinate must be, to have a logarithm
 _FLOOR = 0.5  # of the lowest such x, below which its logarithm is continued by a line
 

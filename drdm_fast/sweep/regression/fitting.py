@@ -20,11 +20,12 @@ from .summaries import Summariser
 from .units import Effort, fit_units
 
 _BLOCK = 2**17  # coordinates that are labelled at a time, so that they stay in the cache
-_FIRST, _LATER = Effort(2**18, 8), Effort(2048, 2)  # A fit after t = 0 mainly removes noise.
-_STEERING = Effort(8192, 4)  # With a control it also steers.
-_PROBES = 16  # pairs of last steps from each point, since those onto a jump hold most of the noise
-_EVENT_PROBES = 4  # of the steps onto an event
-_PER_COORDINATE = 16  # paths that can show a trend in the values
+_FIRST = Effort(2**18, 8)  # for the fit at t = 0, which gives the answer
+_LATER = Effort(2048, 2)  # for a later fit, which mainly removes noise from earlier samples
+_STEERING = Effort(8192, 4)  # for a later fit that a control follows
+_PROBES = 16  # pairs of last steps from each point if g jumps, since those hold most of the noise
+_EVENT_PROBES = 4  # the same for steps that end on an event
+_PER_COORDINATE = 16  # paths for each coordinate, from which a plane is fitted to the values
 _RECHART = 3  # fits, after which the logarithms are chosen anew
 _OUTERMOST = 8  # paths at each end of a summary, which are too few to trust its units
 _SPARSE_DATES = 16  # From so many dates on, v is taken to be continuous across them.

@@ -21,13 +21,21 @@ from ..schedule import Schedule
 from .fitting import Fitting, NotFinite
 from .paths import Extent, Paths
 
-_FIRST_PATHS, _LEAST_PATHS = 2048, 256
-_FIRST_COORDINATES, _MOST_COORDINATES = 2**19, 2**25  # of the paths at one time
-_FIRST_STEPS, _AMERICAN_STEPS, _MOST_FIRST_STEPS = 8, 24, 256
-_CONTROL_STEPS, _PER_COORDINATE = 16, 6  # With a control: the fewest steps, and paths.
-_EXTRA_JUMPS = 1.5  # of each path, since a fit is also asked where one more jump would lead
-_PER_JUMP, _MOST_FOR_JUMPS = 4, 32  # steps, where it matters when within a step a jump comes
-_SCOUTS, _MOST_STRAYING = 128, 6  # paths that show where a control leads; passes that follow it
+_FIRST_PATHS = 2048  # of the first pass
+_LEAST_PATHS = 256  # of any pass
+_FIRST_COORDINATES = 2**19  # paths × d in the first pass, at most
+_MOST_COORDINATES = 2**25  # paths × d in any pass
+_FIRST_STEPS = 8  # of the first pass, at least
+_AMERICAN_STEPS = 24  # the same with exercise at any time
+_MOST_FIRST_STEPS = 256  # however stiff the drift or narrow the domain is
+_CONTROL_STEPS = 16  # the fewest with a control
+_PER_COORDINATE = 6  # the fewest paths for each coordinate, with a control
+# That each path is given, since a fit is also evaluated where one more jump would lead.
+_EXTRA_JUMPS = 1.5
+_PER_JUMP = 4  # steps for each expected jump, where an edge or a varying rate makes its time matter
+_MOST_FOR_JUMPS = 32  # steps that this may ask for
+_SCOUTS = 128  # paths that show where a new control leads
+_MOST_STRAYING = 6  # passes that may be repeated because it led elsewhere
 _CLOSING = 0.5**0.5  # the ratio of the steps just before the horizon, where a control needs them
 _PER_CROSSING = 2  # steps for each time that the noise would carry a path across the domain
 # Work, in the units of `tuning.effort`: of one time's calls, of a path there, and of a coordinate.

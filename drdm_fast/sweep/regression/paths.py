@@ -17,11 +17,15 @@ _STORED = 2**24  # coordinates, up to which every time's points are kept
 # of the noise, with a logarithm of up to this size, so that they also cover where it was wrong.
 _HEAT = 0.7
 _NEARBY = 1 / 16  # of the horizon: noise for so long scatters starts that were given as points
-# A control may draw paths together, or there may be no noise. So they also get noise of their own,
-# which over the horizon is this share of their spread.
-_JITTER, _SOME = 0.15, 256  # and the paths that measure that spread
-_MIXED, _SHIFT = 4, 0.3  # One path in so many is shifted in time, by up to this share of the steps.
-_FAR = 5.0  # times the size of each coordinate on earlier paths, in the root mean square
+# A control may draw paths together, or there may be no noise. So they get noise of their own, which
+# over the horizon is this share of their spread.
+_JITTER = 0.15
+_SOME = 256  # paths on which that spread is measured
+_MIXED = 4  # With a control, one path in so many is taken at another time.
+_SHIFT = 0.3  # It is shifted by up to this share of the steps.
+# A path has run away if its coordinates are so many times as large as on earlier paths, in the root
+# mean square.
+_FAR = 5.0
 
 
 class Extent(NamedTuple):

@@ -16,14 +16,16 @@ from ...tuning.directions import leading_directions
 from .design import outermost
 from .series import curve_slopes, fit_curves, fit_form, fit_surfaces
 
-_DIRECTIONS, _MOST_DIRECTIONS = 6, 12  # the second, if they then hold nearly all of the gradients
+_DIRECTIONS = 6  # linear summaries, usually
+_MOST_DIRECTIONS = 12  # if these then hold nearly all of the gradients
 _DIRECTION_ROWS = 512  # gradients that choose them, at least
 _OUTERMOST = 4  # paths at each end of a curve, which are too few to show its shape
-# More curves are tried from this share of the gradients' square, and kept if they leave so little.
-_DETAILED, _BETTER = 1e-3, 0.9
-# Their scale, in mean distances of the misses from their centre, and in spreads of x at least.
-_WIDTH, _NARROWEST = 1.5, 0.05
-_HOPEFUL = 1.5  # of a coordinate's spread: the length of a line that improves on the ends
+# Finer curves are tried if more than this share of the gradients' square is missed.
+_DETAILED = 1e-3
+_BETTER = 0.9  # A richer fit is kept if it cuts the miss to this share.
+_WIDTH = 1.5  # of the finer curves, in mean distances of the misses from their centre
+_NARROWEST = 0.05  # their least width, in spreads of x
+_HOPEFUL = 1.5  # Beyond the paths, a curve may go on improving v for so many spreads of x.
 _EXACT = 1e-7  # of the gradients' square, that a quadratic may leave and need no curves
 _QUADRATIC = 0.1  # of the gradients' variance, that a quadratic may leave and be kept
 _EXPLAINED = 0.995  # of the gradients' square, from which no other summary is looked for

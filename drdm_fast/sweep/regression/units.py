@@ -24,13 +24,15 @@ _CANDIDATES, _MOST_CHOSEN = 192, 48
 _SHARPNESS = 0.7, 6.0  # the least and the most, in standard deviations of a summary
 _NUDGE = 0.02  # in standard deviations of x: the difference that stands in for a derivative
 _INDEPENDENT = 2e-5  # the share of a unit's square that those before it must leave unexplained
-_NOTHING = 1e-6  # of a constant's squared error
-_TAME = 1e-6  # of each term's own square, which counts as error
-_TURNING = 2**13  # paths that turn the units, at most
+_NOTHING = 1e-6  # A squared error below this share of a constant fit's needs no further units.
+_TAME = 1e-6  # a ridge: this share of each term's own square counts as error
+_TURNING = 2**13  # the most paths on which the units' weights are optimised
 _IMITATING = 512  # paths on which the later units are matched
-_HELD_OUT = 4  # One path in so many.
-_PRICE = 3.0  # of a unit, in held-out paths' squared errors, since the best of many gains by chance
-_DORMANT = -2.0  # the argument of a unit that some path must reach
+_HELD_OUT = 4  # One path in so many is kept out of the fit, to judge it.
+# A unit must save so many held-out paths' squared errors, since the best of many gains by chance.
+_PRICE = 3.0
+# Each unit's argument must exceed this on some path, or it could bend unseen beyond them.
+_DORMANT = -2.0
 _DAMPING = 1e-2  # at first, as a share of the normal equations' diagonal
 
 

@@ -23,15 +23,18 @@ from ...tuning.pilot import run_pilot, study
 from ..outcome import Outcome, Task
 from .passes import Passes
 
-_STEPS, _FIRST_STEPS = 12, 12  # of a window, at most; and of a lifetime, at least
-_EXERCISE_STEPS = 48  # of a lifetime
+_STEPS = 12  # of a window
+_FIRST_STEPS = 12  # the fewest for a mean lifetime, which is the time in which the discount acts
+_EXERCISE_STEPS = 48  # the same with early exercise
 _PER_TURN = 3  # steps for the time in which the drift changes by its own size
-_ALIGNED, _SLOWEST = 0.95, 0.95  # the cosine and the ratio of two changes that are extrapolated
+_ALIGNED = 0.95  # Two successive changes are extrapolated if their cosine is above this,
+_SLOWEST = 0.95  # and their ratio below this.
 _FASTEST = 0.6  # A change that falls to less than this of the one before may be luck.
 _GENTLE = 0.4  # see `Outcome.stiffness`
 _FRESH = 5  # One path in so many sets out from the problem's start.
-_USUAL, _MOST_WINDOWS = 5, 24  # in one pass
-_SETTLED = 1e-3  # of v: what further windows would still change
+_USUAL = 5  # windows in one pass, for predicting its work
+_MOST_WINDOWS = 24  # in one pass
+_SETTLED = 1e-3  # A pass ends once further windows would change v by less than this share.
 _GROWING = 4  # windows in a row that each add more than the one before, which shows no end
 
 

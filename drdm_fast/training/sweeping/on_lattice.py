@@ -10,17 +10,19 @@ from ...trust.estimate import GOAL, Assessment
 from ...trust.residual import relative_residual
 from .passes import Sweeping
 
-# The aim, as shares of v̂'s size and of its variation. With a `tolerance`, it is half of that.
-_AIM, _VARIATION_AIM = 5e-4, 5e-3
-_LEAST_VARIATION = 1e-3  # of v̂'s size: a smaller one asks for no more digits
-# The work that effort = 1 allows: toward that aim, and while the goal of any run is not yet met.
-_WORK, _MOST_WORK = 12.0, 50.0
-_STALLED = 0.7  # of the error at the last test, above which it has not fallen
+# The error to aim at, as a share of v̂'s size; with a `tolerance`, half of that instead.
+_AIM = 5e-4
+_VARIATION_AIM = 5e-3  # the same as a share of v̂'s variation over the starts
+_LEAST_VARIATION = 1e-3  # That variation counts as at least this share of v̂'s size.
+_WORK = 12.0  # that effort = 1 allows toward the aim
+_MOST_WORK = 50.0  # that it allows while the error is still above the looser `GOAL`
+_STALLED = 0.7  # An error above this share of the last test's has stopped falling.
 _LEAST_LEVELS = 3  # for an estimate
 _MOST_BLANK = 5  # levels that give exactly 0, after which a finer one is not expected to differ
-# Paths take this share of the lattice's steps: in the test, and later in `refine` and `bounds`.
-_TEST_STEPS, _LATER_STEPS = 1 / 32, 1 / 4
-_LEAST_STEPS, _MOST_TEST_STEPS = 16, 64
+_TEST_STEPS = 1 / 32  # the share of the lattice's time steps that the paths which test it take
+_LATER_STEPS = 1 / 4  # the same for `refine` and `bounds`
+_LEAST_STEPS = 16  # of either kind of path
+_MOST_TEST_STEPS = 64  # of the first kind
 
 
 class OnLattice(Sweeping):

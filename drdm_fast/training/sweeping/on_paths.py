@@ -15,17 +15,21 @@ from ..loop import Trainer
 from .passes import Sweeping
 
 _WORK = 80.0  # that effort = 1 allows
-_LEAST_CHECKING, _LEAST_PAIRS = 1.0, 64  # A check may take this work, and that of its pass.
-_SMALL = 8.0  # the work of a pass that is not worth a check to see whether it is needed
-_NOISY = 0.9  # of the goal: noise in a fit from which it is not worth checking
-_QUIET = 0.01  # of the goal: noise so small that half of the paths would do
+_LEAST_CHECKING = 1.0  # A check may take this much work, and that of its pass besides.
+_LEAST_PAIRS = 64  # of mirrored paths in a check
+_SMALL = 8.0  # A next pass with less work than this is run without first checking this one.
+_NOISY = 0.9  # A fit whose noise is above this share of the goal is not worth checking.
+_QUIET = 0.01  # If its noise is below this share of the goal, half of the paths would do.
 _STALLED = 0.8  # An error that falls no further than this from pass to pass is not due to noise.
 _BIASED = 0.3  # the share of the error from which the time step is its cause
-# A control errs by about a tenth of the square of `Outcome.stiffness`. This much is aimed at, with
-# at most so many times the steps, and so many in all.
-_GENTLE, _MOST_FINER, _MOST_STEPS = 0.4, 8, 256
+# A control errs by about a tenth of the square of `Outcome.stiffness`, so steps are shortened until
+# that is this small.
+_GENTLE = 0.4
+_MOST_FINER = 8  # the largest factor on the steps from pass to pass
+_MOST_STEPS = 256  # that a control may ask for
 _FAR_OFF = 16  # times the goal, from which steps are quartered and not halved
-_MOST_GROWTH, _LEAST_GROWTH = 12, 1.5  # of the paths, and of the work, from pass to pass
+_MOST_GROWTH = 12  # the largest factor on the paths from pass to pass
+_LEAST_GROWTH = 1.5  # A further pass must have this many times the work to be worth running.
 
 
 def _is_worse(found: Assessment, best: Assessment) -> bool:
