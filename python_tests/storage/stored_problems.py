@@ -1,4 +1,6 @@
-"""The problems of the runs in format_2/."""
+"""The problems of the runs in format_2/, and of the `SWEPT` ones in format_3/."""
+
+import math
 
 from support import heat, steering
 
@@ -15,5 +17,34 @@ PROBLEMS = {
     "control": steering(running_cost=lambda t, x, u: u.pow(4).sum(-1)),
     "elliptic": drdm.EllipticProblem(
         dim=3, diffusion=1.0, domain=drdm.Shell(0.2, 2), boundary=lambda x: x[:, 0]
+    ),
+}
+
+SWEPT = {
+    "lattice": steering(dim=1, control_dim=1, start=drdm.Box(-1, 1), control_bounds=(-0.2, 1)),
+    "least_squares": steering(dim=4, control_dim=4, start=drdm.Box(-1, 1)),
+    "parts": heat(
+        dim=4,
+        start=drdm.Box(-1, 1),
+        discount=0.1,
+        events=[drdm.Event(0.5, pays=1.0)],
+        jumps=drdm.Jumps(0.5, lambda t, x, z: x + 0.3 * z),
+    ),
+    "lasting": heat(
+        dim=1,
+        horizon=math.inf,
+        terminal=None,
+        discount=1.0,
+        source=lambda x: -x.cos(),
+        start=drdm.Box(-1, 1),
+    ),
+    "forward": drdm.InitialValueProblem(
+        dim=1,
+        horizon=1.0,
+        diffusion=1.0,
+        initial=1.0,
+        domain=drdm.Box(0, 1),
+        boundary=drdm.Faces(0.0, drdm.Robin(2.0)),
+        start=drdm.Box(0, 1),
     ),
 }

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from storage.stored_problems import PROBLEMS
+from storage.stored_problems import PROBLEMS, SWEPT
 from support import heat, steering, tiny
 
 import drdm_fast as drdm
@@ -134,3 +134,15 @@ def test_format_2_still_opens_and_resumes(name, tmp_path):
         assert resumed.control(0.0, x)[0].tolist() == pytest.approx(control, abs=1e-5)
     else:
         assert resumed.value(*arguments).item() == pytest.approx(expected, abs=0.02)
+
+
+@pytest.mark.parametrize("name", SWEPT)
+@pytest.mark.filterwarnings("error::RuntimeWarning")  # that the problem's fingerprint differs
+def test_format_3_still_opens(name):
+    """Nor are these rewritten."""
+    stored, x = STORED.with_name("format_3"), [[0.5] * SWEPT[name].dim]
+    expected = json.loads((stored / "expected.json").read_text())[name]
+    for solution in drdm.load(stored / name), drdm.load(stored / name, SWEPT[name]):
+        assert solution.value(0.25, x).item() == pytest.approx(expected["value"], abs=1e-5)
+        if control := expected.get("control"):
+            assert solution.control(0.25, x)[0].tolist() == pytest.approx(control, abs=1e-5)
