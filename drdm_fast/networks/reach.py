@@ -6,9 +6,22 @@ import torch
 from torch import Tensor, nn
 
 MARKS = 5  # times, from 0 to the horizon
-# In standard deviations of the paths: the root mean square over coordinates, and any single one.
-_FAR, _FAR_IN_ONE = 5.0, 10.0
+_FAR = 5.0  # standard deviations of the paths, in any one coordinate
+_FALSE_ALARMS = 1e-3  # the chance, at most, that a point of a Gaussian path counts as far
 _NARROWEST = 0.1  # A cloud counts as at least this share of its widest spread, even at one point.
+
+
+def paths_for(dim: int) -> int:
+    """How many paths a `Reach` is measured on."""
+    return max(4, min(256, 2**20 // dim))
+
+
+def _limit(dim: int) -> float:
+    """Among very many coordinates, whose spreads are known from few paths, some lie beyond five
+    deviations by chance. The limit is then the quantile of Student's t that allows for that."""
+    from scipy.special import stdtrit  # Importing it takes a moment.
+
+    return max(_FAR, -float(stdtrit(paths_for(dim) - 1, _FALSE_ALARMS / (2 * dim))))
 
 
 class Reach(nn.Module):
@@ -41,4 +54,6 @@ class Reach(nn.Module):
         widest = torch.maximum(self.spread.amax(0), self.mean.std(0))
         floor = _NARROWEST * widest + 1e-5 * mean.abs() + 1e-30
         z = (x - mean).abs() / spread.maximum(floor)
-        return (z.square().mean(1) > _FAR**2) | (z.amax(1) > _FAR_IN_ONE)
+        if not (far := z.amax(1) > _FAR).any():
+            return far
+        return (z.square().mean(1) > _FAR**2) | (z.amax(1) > _limit(x.shape[1]))

@@ -1,6 +1,5 @@
 """Errors against a problem's exact solution. Nothing here feeds back into training."""
 
-import dataclasses
 import weakref
 from dataclasses import dataclass
 from typing import Any
@@ -13,11 +12,10 @@ from ..catalogue.monte_carlo import REFERENCE, MonteCarloExact
 from ..distributed import World
 from ..errors import InputError
 from ..networks.slopes import Field
-from ..paths.grid import time_grid
-from ..paths.walk import marked, walk
 from ..problems.definitions import Problem
 from ..problems.domains import ShellRegion
 from ..problems.equation import Equation
+from ..trust.fresh import fresh_paths
 from ..trust.simulator import Simulator
 
 _KEY = ops.Key(purpose=ops.Purpose.TEST)  # The test points are the same for every seed.
@@ -157,20 +155,6 @@ def _along_paths(
             time = simulator.model.blueprint.users_time(float(t[0]))
             rows.append({"t": time, **relative_errors(value(t, x), exact)})
     return rows
-
-
-@torch.no_grad()
-def fresh_paths(simulator: Simulator, starts: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The times and points of `count` paths, at their start and after each quarter of the steps."""
-    equation, config = simulator.equation, simulator.config
-    steps = -(-config.time_steps // 4) * 4
-    grid = time_grid(equation, steps) if equation.timed else simulator.grid(0.0, 1)
-    marks = [len(grid) * quarter // 4 for quarter in range(5)]
-    x = starts[((torch.arange(count) + 0.5) * len(starts) / count).long()]
-    stepper = dataclasses.replace(simulator.stepper, antithetic=False)
-    legs = walk(stepper, grid, equation.opened(0.0, x), _KEY._replace(iteration=1))
-    points = [x, *(point.x.clone() for leg in legs for point in marked(leg, marks))]
-    return grid.times[marks].expand(-1, count, 1), torch.stack(points)
 
 
 @torch.no_grad()

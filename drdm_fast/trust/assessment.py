@@ -15,14 +15,16 @@ from .remainder import front_steepness, remainder
 from .residual import relative_residual
 from .simulator import FINER, ErrorEstimate, Simulator, mean_and_stderr
 
-# More paths would tell nothing new once the noise is this share of the error, or this of the aim.
-_CLEAR, _QUIET = 0.5, 0.7
+_CLEAR = 0.5  # Sampling ends once the noise is below this share of the error that was found,
+_QUIET = 0.7  # or below this share of the error that is aimed at.
 _POINTS = 16  # at which the error is sampled; four times as many with a cubature
 _LEAST_PAIRS = 4  # at a point, for a standard error
-# The correction's noise is brought so many times below the aim, or further below any other error.
-_LEVEL, _REST = 2.5, 4.0
-_LINEAR = 0.03  # the remainder, as a share of v, up to which a nonlinear equation is corrected
-_UNFOLLOWED = 0.3  # share of a correction that may be wrong, with an infinite horizon
+_LEVEL = 2.5  # The correction's noise is brought so many times below the aim.
+_REST = 4.0  # That aim is relaxed to the error which no correction removes, divided by this.
+# Where v moves the paths, the correction is made only if the second-order error is below this share
+# of v.
+_LINEAR = 0.03
+_UNFOLLOWED = 0.3  # the share of a correction that counts as error, with an infinite horizon
 _UNEXTRAPOLATED = 0.1  # share of the time-step error that may survive its extrapolation
 
 
@@ -52,7 +54,7 @@ def _size_beyond_noise(error: Tensor, stderr: Tensor) -> float:
     """Noise inflates the mean of |error|, so its share is taken out."""
     error, stderr = error.double(), stderr.double()
     noise = float(stderr.square().sum() / error.square().sum().clamp(min=1e-300))
-    # What all points share shows through noise that hides each point's own error.
+    # The mean over the points has less noise, so it can show an error that no single point does.
     shared = float(error.mean().abs() - 2 * stderr.norm() / len(error))
     return max(float(error.abs().mean()) * math.sqrt(max(1 - noise, 0)), shared)
 
@@ -77,7 +79,7 @@ def _sample(
         (error, stderr), done = mean_and_stderr(samples), samples.shape[1]
         wanted = max(_QUIET * aim, _CLEAR * _size_beyond_noise(error, stderr))
         needed = done * (float(stderr.mean()) / wanted) ** 2 if wanted else limit
-        needed = needed if math.isfinite(needed) else 0  # More paths would be no more finite.
+        needed = needed if math.isfinite(needed) else 0  # More paths cannot mend a NaN.
         limit = max(limit, min(utmost, int(needed * _QUIET**2)))
         pairs = int(min(1.1 * needed, 4 * done, limit)) - done if needed > done else 0
         pairs = simulator.world.agreed(pairs * (pairs > done / 16))
@@ -172,7 +174,7 @@ def _assessment(
     size = float((value + error).abs().mean())
     blank, size = not size and not stderr.any(), size or 1.0
     unit = size if simulator.config.logarithmic else 1.0
-    # Nothing far below the noise is claimed, and what was added to v̂ is not taken as exact.
+    # The estimate is never far below the paths' noise, or below that of the correction.
     floor = max(
         float(stderr.mean()) * (FLOOR if len(x) == 1 else _CLEAR), FLOOR * correction.stderr * unit
     )
@@ -204,10 +206,11 @@ def _assessment(
     result = Assessment(estimate, correction=coefficients, values=values.tolist())
     if simulator.equation.control_dim:
         # v̂ + error is the simulated cost, with v̂ as a control variate.
-        cost = float((value + error).mean()) - hidden
-        result.control_cost = Cost(cost, float(stderr.norm()) / len(x))
-        cost = simulator.equation.sense * float(values.mean() + error.mean())
-        estimate.beaten = cost > simulator.traits.known_cost
+        cost = float(values.mean() + error.mean())
+        noise = math.hypot(float(stderr.norm()) / len(x), correction.stderr * unit)
+        sampling = float(error.std()) / len(x) ** 0.5 if 1 < len(x) < len(starts) else 0.0
+        result.control_cost = Cost(cost - hidden, math.hypot(noise, sampling))
+        estimate.beaten = simulator.equation.sense * cost > simulator.traits.known_cost
     return result
 
 

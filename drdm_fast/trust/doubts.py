@@ -32,7 +32,7 @@ def blind_spots(estimate: Estimate) -> list[str]:
         )
     if estimate.lattice is None and estimate.rarity > RARE and estimate.stderr > _LIMIT / 2:
         found.append(
-            "A few rare paths carry most of the error, so its estimate is unreliable. Raise paths,"
+            "A few rare paths carry most of the error, so its estimate is unreliable. Raise effort,"
             " or check the points that matter with solution.refine."
         )
     if estimate.beaten:
@@ -63,12 +63,12 @@ def _cause(estimate: Estimate, control: bool) -> str:
     if estimate.second_order > half:
         return f"The errors of v or its gradient are large enough to feed back. {_TRAIN_ON}."
     if estimate.time_step > half:
-        return "Most of it comes from the time step. Raise time_steps, or use solution.refine."
+        return "Most of it comes from the time step. Raise effort, or use solution.refine."
     if (estimate.gap or 0) > half:
         return f"The exercise rule is not yet optimal; solution.bounds brackets v. {_TRAIN_ON}."
     if estimate.stderr > half:
         return (
-            "The paths are too noisy to show that it is less. Raise paths, or use solution.refine."
+            "The paths are too noisy to show that it is less. Raise effort, or use solution.refine."
         )
     return f"The fit does not match the solution yet. {_TRAIN_ON}, or use solution.refine."
 

@@ -66,7 +66,7 @@ class Estimate:
 
 @dataclass
 class Cost:
-    """Of following the learned control, simulated."""
+    """The simulated cost of following the learned control, as a mean over starting points."""
 
     mean: float
     stderr: float

@@ -53,6 +53,7 @@ class Simulator:
     config: Config  # of the last stage
     traits: Traits
     world: World = field(default_factory=World)  # the ranks that share the paths
+    detail: int = 1  # Its samples' steps are cut into so many, both the rough and the fine ones.
     steps_taken: int = 0  # by all its samples' paths, which measures their work
 
     @property
@@ -108,6 +109,11 @@ class Simulator:
             steps = refinement * min(steps, math.ceil(equation.horizon / h))
         return timeless_grid(equation, steps, h / refinement)
 
+    def briefer(self, steps: int) -> "Simulator":
+        """With about so many time steps at most, for paths that only show where they go."""
+        steps = min(self.config.time_steps, steps + int(4 * self.traits.stiffness))
+        return dataclasses.replace(self, config=dataclasses.replace(self.config, time_steps=steps))
+
     def chunk(self) -> int:
         rows = (
             _ELEMENTS["cuda" if self.equation.device.type == "cuda" else "cpu"] // self.equation.dim
@@ -118,7 +124,7 @@ class Simulator:
         self, t: float, x: Tensor, owners: Tensor, key: ops.Key, rough: bool, alike: int
     ) -> Tensor:
         """A sample for each of `owners`, which are rows of x."""
-        grid, stepper = self.grid(t, 1 if rough else self.fine), self.stepper
+        grid, stepper = self.grid(t, self.detail * (1 if rough else self.fine)), self.stepper
         key = key._replace(mirror=True, first_step=2**23 * rough)
         size, x = max(1, self.chunk() // (2 * alike)) * 2 * alike, self.equation.opened(t, x)
         if not len(grid):

@@ -5,10 +5,10 @@ import warnings
 
 import pytest
 import torch
-from support import heat, tiny
+from support import heat, steering, tiny
 
 import drdm_fast as drdm
-from benchmarks.cases import controls, coordinates, fronts, prices
+from benchmarks.cases import controls, coordinates, exercise, fronts, prices
 from drdm_fast import ops
 from drdm_fast.training import stages
 from drdm_fast.trust.correction import fit_correction
@@ -127,9 +127,33 @@ def test_refine_removes_the_time_step_error_and_its_intervals_hold():
     problem = heat(dim=1, start=1.0, diffusion=lambda t, x: 0.5 * x, terminal=lambda x: x**3)
     solution = tiny(problem, iterations=60, paths=64, second_order=False)
     assert abs(solution.value(0.0, [1.0]).item() / math.exp(0.75) - 1) > 0.03
-    value, stderr = solution.refine(0.0, torch.ones(40), tolerance=0.02)
+    value, stderr = solution.refine(0.0, torch.ones(40), tolerance=0.02, max_seconds=600)
     assert (2 * stderr <= 0.02 * value).all()
     assert ((value - math.exp(0.75)).abs() < 1.96 * stderr).float().mean() >= 0.85
+
+
+def test_refines_interval_holds_where_the_step_converges_slowly():
+    """Heston's variance reaches 0, where its root spoils the order that extrapolation assumes."""
+    case = prices.heston()
+    solution = tiny(case.problem, iterations=60, paths=64)
+    value, stderr = solution.refine(0.0, case.x, tolerance=0.04)
+    assert abs(value - case.exact) < 2 * stderr <= 0.04 * value
+
+
+def test_refine_says_what_its_paths_cannot_confirm():
+    """The rule of exercise was learned on the lattice's steps, and loses on any shorter ones."""
+    case = exercise.CASES["american_put"]()
+    solution = drdm.solve(case.problem, progress=False)
+    with pytest.warns(drdm.AccuracyWarning, match="cannot confirm"):
+        value, stderr = solution.refine(0.0, case.x, tolerance=5e-4)
+    assert abs(value - case.exact) < 2 * stderr < 0.003 * value
+
+
+def test_refines_interval_covers_what_a_poor_control_loses():
+    """The least cost is 1.5 + 0.75·log 2, and paths can show only that of the learned control."""
+    solution = tiny(steering(), iterations=1, slope_feedback=False, fitted_control=False)
+    value, stderr = solution.refine(0.0, torch.ones(3), tolerance=0.02)
+    assert 0.05 * value < value - 1.5 - 0.75 * math.log(2) < 3 * stderr
 
 
 def test_the_estimate_is_finer_than_the_last_stage():
