@@ -50,7 +50,27 @@ def _setting(kind: type, help: str, *choices: str, **limits: Any) -> Any:
 
 @dataclass(frozen=True, kw_only=True, init=False)
 class Config:
-    """Settings of a run. One that is left as None follows from the preset and the problem."""
+    """Settings of a run. One that is left as None follows from the preset and the problem.
+
+    Each is also a keyword of `solve`. `python -m drdm_fast.train --help` lists them all.
+
+    ```python
+    import drdm_fast as drdm
+
+    quick = drdm.Config(max_seconds=10, seed=1, progress=False)
+    solution = drdm.solve(drdm.problems.get("qlp1", dim=10), quick)
+    ```
+
+    Attributes:
+        tolerance: the relative error to work toward, in place of the usual goal.
+        effort: how much work may go toward the goal; 1 by default.
+        max_seconds: a limit on the time of solving. The closing check comes on top.
+        seed: of all randomness; 0 by default.
+        device: "cpu", "cuda", "cuda:N", or by default a GPU if there is one.
+        dtype: "float32" by default, or "float64".
+        method: "auto" by default; or "sweep", or for a network "tangent", "weak" or "strong".
+        progress: False for silence.
+    """
 
     # fmt: off
     preset: str = _setting(str, "the defaults to start from", "fast", "paper")
@@ -63,7 +83,7 @@ class Config:
     dtype: str = _setting(str, "the type of every tensor", "float32", "float64")
     mixed_precision: bool = _setting(bool, "run the hidden layers in bfloat16")
     tolerance: float = _setting(float, "train on until the estimated relative error is below this; 0 is off")
-    effort: float = _setting(float, "how much work may go into training on toward an error of 0.3%; 1 is about three minutes, and 0 is off")
+    effort: float = _setting(float, "how much work may go toward the goal of 0.4%; 1 is up to about three minutes, and 0 is a first answer only")
     correction: bool = _setting(bool, "end by correcting the level of the value with a mean over fresh paths")
     max_seconds: float = _setting(float, "fit the schedule to this many seconds of training; 0 is off")
 
@@ -88,7 +108,7 @@ class Config:
     control_subset: int = _setting(int, "time steps drawn for each control update; 0 takes all")
 
     descent_steps: int = _setting(int, "updates of the value for each batch (J)", low=1)
-    control_every: int = _setting(int, "the control is updated at every so-manyth descent step", low=1)
+    control_every: int = _setting(int, "updates of the value for each update of the control network", low=1)
     ascent_steps: int = _setting(int, "weak: updates of the test network for each batch (K)")
     test_functions: int = _setting(int, "weak: outputs of the test network (r)", low=1)
     test_frequency: float = _setting(float, "weak: the largest scale in the test network", low=1)

@@ -20,7 +20,7 @@ from .config import SPECS, Config, overridden
 from .errors import InputError
 from .problems.validation import require_count
 from .solution import Solution
-from .solution.lines import trust_lines
+from .solution.lines import doubt_lines, trust_lines
 from .storage import guard
 from .storage.config_file import UNNAMED, Identity, is_stored_config, read_config
 from .training.solve import is_leader, run
@@ -126,7 +126,7 @@ def _report(solution: Solution) -> list[str]:
     ]
     if (value := single_value(summary)) is not None:
         lines.append(f"value at the start: {value:.6g}")
-    return lines + trust_lines(summary)
+    return lines + trust_lines(summary) + doubt_lines(summary)
 
 
 def _train(argv: Sequence[str] | None) -> int:
@@ -155,7 +155,7 @@ def _train(argv: Sequence[str] | None) -> int:
 
     def run_one(settings: Config, target: Path) -> Solution:
         if is_leader() and settings.progress is not False:
-            print(f"{identity.problem}, dim {identity.dim}: run folder {target}", file=sys.stderr)
+            print(f"{identity.problem}: run folder {target}", file=sys.stderr)
         solutions.append(run(problem, identity, settings, target, resume))
         return solutions[-1]
 

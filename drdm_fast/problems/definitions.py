@@ -144,9 +144,23 @@ class EvolutionProblem(Problem):
 
 @dataclass(kw_only=True, eq=False)
 class ParabolicProblem(EvolutionProblem):
-    """D v = source(t, x, v) + gradient_source(t, x, v, σᵀ∇v), with v(horizon, x) = terminal(x).
+    """∂t v + μ·∇v + ½Tr(σσᵀ∇²v) = source + gradient_source, with v(horizon, x) = terminal(x).
 
     Callbacks get t (n, 1), x (n, dim) and v (n, 1). One that does not need v may leave it out.
+
+    ```python
+    import drdm_fast as drdm
+
+    call = drdm.ParabolicProblem(
+        dim=1,
+        horizon=1.0,
+        drift=lambda t, x: 0.05 * x,
+        diffusion=lambda t, x: 0.2 * x,
+        discount=0.05,
+        terminal=lambda x: (x - 100).relu(),
+        start=drdm.Box(60, 140),
+    )
+    ```
 
     Args:
         dim: d, the dimension of x.
@@ -155,7 +169,7 @@ class ParabolicProblem(EvolutionProblem):
         diffusion: σ. A number, a (d,) diagonal, a (d, q) matrix, a function that gives (n, 1),
             (n, d) or (n, d, q), or one of `Diagonal`, `Matrix` and `Product`.
         source: f. None, a number or fn(t, x, v).
-        gradient_source: fn(t, x, v, z) with z of shape (n, q), optional.
+        gradient_source: fn(t, x, v, z) with z = σᵀ∇v of shape (n, q), optional.
         terminal: g, a number or fn(x).
         discount: a rate r at which v is discounted, as a number or fn(t, x). It adds r·v to f.
         events: a list of `Event`s: payments, moves and early ends at given times.
@@ -200,10 +214,35 @@ class ParabolicProblem(EvolutionProblem):
 class ControlProblem(EvolutionProblem):
     """Minimise E[∫ running_cost(t, X, u) dt + terminal(X_T)] over feedback controls u(t, x).
 
-    The arguments are those of `ParabolicProblem`, with u (n, control_dim) in v's place in every
-    callback. `control_bounds` is (low, high): numbers or (control_dim,) vectors, possibly infinite.
-    With a `domain`, `boundary` is the cost of leaving it. With `maximize`, that, `running_cost` and
-    `terminal` are rewards, and the value is their largest mean.
+    The state follows dX = drift dt + diffusion dB. Callbacks get t (n, 1), x (n, dim) and
+    u (n, control_dim). `horizon`, `terminal`, `start`, `domain`, `discount`, `events`, `jumps` and
+    `exact` are as for a `ParabolicProblem`.
+
+    ```python
+    import drdm_fast as drdm
+
+    docking = drdm.ControlProblem(
+        dim=1,
+        horizon=1.0,
+        control_dim=1,
+        control_bounds=(-1, 1),
+        drift=lambda t, x, u: u,
+        diffusion=0.2,
+        running_cost=lambda t, x, u: u**2,
+        terminal=lambda x: 10 * x**2,
+        start=drdm.Box(-2, 2),
+    )
+    ```
+
+    Args:
+        dim: d, the dimension of x.
+        control_dim: m, the dimension of u.
+        control_bounds: (low, high), as numbers or (m,) vectors, which may be infinite.
+        drift: fn(t, x, u) giving (n, d), or a constant.
+        diffusion: as for a `ParabolicProblem`, where a function may read u.
+        running_cost: None, a number or fn(t, x, u).
+        boundary: with a `domain`, the cost of leaving it, or another condition on its edge.
+        maximize: take `running_cost`, `terminal` and `boundary` as rewards, and maximise them.
     """
 
     kind = "control"
@@ -226,8 +265,23 @@ class ControlProblem(EvolutionProblem):
 class EllipticProblem(Problem):
     """μ·∇v + ½Tr(σσᵀ∇²v) = source(x, v) in the domain, with v = boundary(x) on its edge.
 
-    Callbacks take no t. `boundary` is None (zero), a number, fn(x), or a `Flux`, a `Robin`,
-    `Periodic` or `Faces`. `start` is where the answer is wanted, by default all over the domain.
+    Callbacks get x (n, dim) and v (n, 1), and no t. Nor does the solution take one.
+
+    ```python
+    import drdm_fast as drdm
+
+    exit_time = drdm.EllipticProblem(dim=2, diffusion=1.0, source=-1.0, domain=drdm.Ball(1.0))
+    ```
+
+    Args:
+        dim: d, the dimension of x.
+        drift: μ. None, a number, a (d,) vector, or fn(x, v).
+        diffusion: σ, in any form that a `ParabolicProblem` takes. Δv is `diffusion=2**0.5`.
+        source: None, a number or fn(x, v).
+        domain: a `Ball`, `Box`, `Shell` or `Domain`.
+        boundary: None (zero), a number or fn(x); or a `Flux`, a `Robin`, `Periodic` or `Faces`.
+        start: where the answer is wanted, by default all over the domain.
+        exact: fn(x), optional. It is used to report errors and never to train.
     """
 
     kind = "elliptic"
@@ -248,9 +302,28 @@ class EllipticProblem(Problem):
 class InitialValueProblem(Problem):
     """∂t v = μ·∇v + ½Tr(σσᵀ∇²v) + reaction(t, x, v), with v(0, x) = initial(x).
 
-    Time runs forward in its callbacks and in its solution. `start` is where the answer is wanted at
-    the horizon. `initial` and `reaction` may be numbers. The other arguments are those of
-    `ParabolicProblem`. For a diffusivity D, as in ∂t v = D·Δv, give diffusion = √(2D).
+    Time runs forward in its callbacks and in its solution. `dim`, `drift`, `domain`, `boundary` and
+    `exact` are as for a `ParabolicProblem`.
+
+    ```python
+    import drdm_fast as drdm
+
+    front = drdm.InitialValueProblem(
+        dim=1,
+        horizon=2.0,
+        diffusion=2**0.5,
+        reaction=lambda t, x, v: v * (1 - v),
+        initial=lambda x: (-x).sigmoid(),
+        start=drdm.Box(-5, 10),
+    )
+    ```
+
+    Args:
+        horizon: the last time.
+        initial: v at t = 0, as a number or fn(x).
+        diffusion: σ. For a diffusivity D, as in ∂t v = D·Δv, give √(2D).
+        reaction: None, a number or fn(t, x, v).
+        start: where the answer is wanted at the horizon.
     """
 
     kind = "initial-value"

@@ -1,29 +1,58 @@
-"""The lines in which a run tells how accurate it is."""
+"""The words in which a run says what it solves, how, and how accurate the answer is."""
 
+import math
 from typing import Any
+
+from ..tuning.presets import LATTICE_DIMENSIONS
+
+_LEAST_CLAIMED = 1e-5  # Rounding in float32 may hide an error that is estimated to be smaller.
+
+
+def problem_words(kind: str, dim: int) -> str:
+    article = "an" if kind[0] in "aeiou" else "a"
+    return f"{article} {kind} problem in {dim} dimension{'s' * (dim > 1)}"
+
+
+def solver_words(method: str, dim: int) -> str:
+    if method != "sweep":
+        return f"by a network ({method} method)"
+    return "on a lattice" if dim <= LATTICE_DIMENSIONS else "by least squares"
 
 
 def _figure(value: float | None) -> str:
     return "not finite" if value is None else f"{value:.2e}"
 
 
+def _about(share: float) -> str:
+    """As a percentage with one digit, rounded up."""
+    percent = 100 * max(share, _LEAST_CLAIMED)
+    unit = 10.0 ** math.floor(math.log10(percent))
+    return f"{math.ceil(percent / unit - 1e-9) * unit:g}%"
+
+
+def verdict(summary: dict[str, Any]) -> str:
+    """One sentence on the value at the start, from the run's own estimate."""
+    if summary.get("doubts"):
+        return "The value is in doubt."
+    if (error := summary.get("estimated_error", {}).get("re1")) is not None:
+        return f"The value is within about {_about(error)}, by the run's own estimate."
+    if (residual := summary.get("relative_residual")) is not None:
+        return f"The equation holds to about {_about(residual)}; the value's error is not known."
+    return "The value's error is not known."
+
+
 def trust_lines(summary: dict[str, Any]) -> list[str]:
-    """What the run says about its own accuracy."""
+    """The errors against any exact solution, the cost of any control, and the verdict."""
     lines = []
     for name, error in summary.get("errors", {}).items():
         constant = summary["constant_errors"][name]
         lines.append(
             f"{name}: {_figure(error)}" + (f" (best constant: {constant:.2e})" if constant else "")
         )
-    if estimate := summary.get("estimated_error"):
-        noise = _figure(estimate["stderr"])
-        lines.append(f"estimated re1: {_figure(estimate['re1'])} (Monte Carlo noise {noise})")
     if "relative_residual" in summary:
         lines.append(f"relative residual: {_figure(summary['relative_residual'])}")
-    if (cost := summary.get("control_cost")) and cost["mean"] is not None:
-        lines.append(
-            f"cost of the learned control: {cost['mean']:.6g} +- {_figure(cost['stderr'])}"
-        )
+    if (cost := summary.get("control_cost")) and None not in cost.values():
+        lines.append(f"cost of the learned control: {cost['mean']:.6g} +- {cost['stderr']:.2g}")
     main = "rel_l2" if summary["kind"] == "elliptic" else "re1"
     if "errors" in summary and 0 < 0.9 * summary["constant_errors"][main] <= (
         summary["errors"][main] or 0
@@ -31,4 +60,8 @@ def trust_lines(summary: dict[str, Any]) -> list[str]:
         lines.append("warning: this is hardly better than the best constant")
     if summary.get("tolerance_met") is False:
         lines.append("warning: the tolerance was not reached")
-    return lines + [f"doubt: {doubt}" for doubt in summary.get("doubts", [])]
+    return [*lines, verdict(summary)]
+
+
+def doubt_lines(summary: dict[str, Any]) -> list[str]:
+    return [f"doubt: {doubt}" for doubt in summary.get("doubts", [])]

@@ -22,14 +22,14 @@ from ..progress import showing_tasks
 from ..storage import run_folder
 from ..storage.config_file import Identity
 from ..trust.bounds import Bounds, bounds
-from ..trust.refine import Refinement, refine
+from ..trust.refine import Refinement, Request, refine
 from ..trust.simulator import ErrorEstimate, Simulator, default_pairs, mean_and_stderr
 from ..tuning.footprint import threads_for
 from ..tuning.pilot import run_pilot
 from ..tuning.setup import studied
 from .arguments import checked_arguments, is_transformed
 from .function import ValueFunction, ValueModule
-from .lines import trust_lines
+from .lines import doubt_lines, problem_words, solver_words, trust_lines
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -61,6 +61,7 @@ class Solution:
         self.config, self.history, self.summary = config, history, summary
         self._simulator: Simulator | None = None
         self._warned = False
+        self._call_seconds: float | None = None  # of the `solve` that returned it
 
     def value(self, t: Any = None, x: Any = None) -> Tensor:
         """v̂, of shape (n,). Autograd and torch.func differentiate it in t and x, to any order."""
@@ -119,18 +120,23 @@ class Solution:
         max_seconds: float = 60,
         seed: int = 0,
     ) -> Refinement:
-        """The value corrected by fresh paths, with the time step's bias extrapolated away.
+        """The value by Monte Carlo, with v̂ as control variate: value ± 2·stderr should hold v.
 
-        Paths are added until twice the standard error is within `tolerance` of each value. If
-        `max_seconds` pass first, there is an AccuracyWarning.
+        `tolerance` is relative. Paths are added and steps shortened until 2·stderr is within that
+        share of each value. If `max_seconds` pass first, there is an AccuracyWarning.
         """
         require_positive("tolerance", tolerance)
         require_positive("max_seconds", max_seconds)
         count = max(1, len(checked_arguments(self._model, t, x)[0]))
+        estimate = self.summary.get("estimated_error", {})
+        shortfall = estimate.get("second_order") or 0.0
+        if "lattice" not in estimate:  # A lattice's gap is mostly the upper bound's own slack.
+            shortfall += estimate.get("gap") or 0.0
 
         def refined(simulator: Simulator, t: float, x: Tensor, key: ops.Key) -> Refinement:
             key = key._replace(purpose=ops.Purpose.REFINE)
-            return refine(simulator, t, x, tolerance, max_seconds * len(x) / count, key)
+            request = Request(tolerance, max_seconds * len(x) / count, shortfall)
+            return refine(simulator, t, x, request, key)
 
         return Refinement(*self._simulate("refine", refined, 2, t, x, seed))
 
@@ -155,14 +161,18 @@ class Solution:
         model = copy.deepcopy(
             self._model, {id(self._model.boundary): self._model.boundary}
         ).freeze()
+        for buffer in model.buffers():  # torch.export.save fails on some views of larger tensors.
+            buffer.data = buffer.clone(memory_format=torch.contiguous_format)
         return ValueModule(ValueFunction(model, self._function.equation, self.config.logarithmic))
 
-    @ops.full_precision()
     def plot(self) -> "Figure":
-        """The value along the directions that matter, its error, the paths, and any control."""
-        from .picture import picture  # Importing matplotlib takes a second.
+        """A pyplot figure of the value, its estimated error, the paths, and any control or rule.
 
-        return picture(self)
+        As with any other, `plt.show()` shows it, and its `savefig` writes it to a file.
+        """
+        from .pictures import picture  # Importing matplotlib takes a second.
+
+        return picture(self, managed=True)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write a run folder that `load` reads. A folder that holds a run is refused."""
@@ -176,12 +186,14 @@ class Solution:
 
     def __repr__(self) -> str:
         blueprint, summary = self._model.blueprint, self.summary
-        title = f"Solution of a {blueprint.kind} problem in {blueprint.dim} dimension(s)"
-        title = title.replace("a elliptic", "an elliptic").replace("a initial", "an initial")
+        title = f"Solution of {problem_words(blueprint.kind, blueprint.dim)}"
         if "seconds" not in summary:
             return f"{title}, still in training"
-        run = "{method} method, {iterations} iterations, {seconds:.1f} s".format(**summary)
-        return "\n  ".join([title, run, *trust_lines(summary)])
+        time = f"after {summary['seconds']:.1f} s of solving"  # all that a run folder knows
+        if self._call_seconds is not None:
+            time = f"in {self._call_seconds:.1f} s"
+        run = f"found {solver_words(summary['method'], blueprint.dim)}, {time}"
+        return "\n  ".join([title, run, *trust_lines(summary), *doubt_lines(summary)])
 
     def __getstate__(self) -> dict[str, Any]:
         """A built-in problem goes by its name, since its functions cannot be pickled."""
@@ -205,9 +217,10 @@ class Solution:
 
     def _write(self, folder: Path) -> None:
         from ..storage.plots import write_plots  # Importing matplotlib takes a second.
+        from .pictures import picture
 
         along_curves = self.summary["profiles"].keys() - {"start", "diagonal"}
-        write_plots(folder, [self.history], [self.summary], None if along_curves else self.plot())
+        write_plots(folder, [self.history], [self.summary], None if along_curves else picture(self))
         run_folder.write_result(folder, self._model, self.config, self.history, self.summary)
 
     def _require_exercise(self, purpose: str) -> None:

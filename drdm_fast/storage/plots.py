@@ -18,24 +18,32 @@ _AXES = {"start": "starting point, in order of value", "diagonal": "position on 
 
 
 class _Figure(Figure):
-    """It shows in a notebook without pyplot, whose global state a library should leave alone."""
+    """It shows in a notebook whatever pyplot's back end is."""
 
     def _repr_png_(self) -> bytes:
         return _png(self)
 
 
-def panels(count: int) -> tuple[Figure, Sequence[Axes]]:
+def panels(count: int, managed: bool = False) -> tuple[Figure, Sequence[Axes]]:
+    """A `managed` figure is pyplot's, so that it can be shown. Others only go into files."""
     rows = 1 + (count > 3)
     columns = -(-count // rows)
-    figure = _Figure(figsize=(4.2 * columns, 3.4 * rows), layout="constrained")
+    size = 4.2 * columns, 3.4 * rows
+    if managed:
+        from matplotlib import pyplot  # It chooses a back end, which a file does not need.
+
+        figure = pyplot.figure(figsize=size, layout="constrained", FigureClass=_Figure)
+    else:
+        figure = _Figure(figsize=size, layout="constrained")
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
 
 def finish(figure: Figure) -> Figure:
     for axes in figure.axes:
-        axes.grid(alpha=0.3)
+        if axes.get_label() != "<colorbar>":
+            axes.grid(alpha=0.3)
         if axes.get_legend_handles_labels()[0]:
-            axes.legend()
+            axes.legend(fontsize="small")
     return figure
 
 
@@ -112,7 +120,7 @@ def _training(histories: list[History], summary: dict[str, Any]) -> Figure:
     main = "rel_l2" if summary["kind"] == "elliptic" else "re1"
     figure, all_axes = panels(2)
     for axes, clock in zip(all_axes, ("iteration", "seconds"), strict=True):
-        axes.set(xlabel=clock, yscale="log")
+        axes.set(xlabel=clock, ylabel="loss and error", yscale="log")
         for name in "loss", main, "re_inf":
             if not all(history and {name, clock} <= history[0].keys() for history in histories):
                 continue

@@ -52,7 +52,7 @@ def _is_final(trainer: Trainer, swept: Assessment) -> bool:
         return True
     if config.tolerance and estimate.lattice is None:  # No network could outdo a lattice.
         return is_good(swept, config.tolerance)
-    # The same noise would hide a network's error too.
+    # If the doubt is only the noise of the checking paths, a network would get the same doubt.
     return not doubts(swept, False) or (estimate.is_noise and not blind_spots(estimate))
 
 
@@ -73,7 +73,7 @@ def _from_a_sweep(trainer: Trainer, rescue: Rescue | None) -> Assessment:
                 " wherever paths may go, or try another method"
             )
         )
-    result = "gave no answer" if swept is None else f"has an error of {swept.error:.2e}"
+    result = "gave no answer" if swept is None else f"may be {swept.error:.1%} off"
     trainer.progress.say(f"the sweep {result}; training a network")
     model = None if swept is None else trainer.model
     position.method, position.stage_began = trainer.plan.method, position.seconds

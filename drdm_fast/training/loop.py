@@ -227,7 +227,8 @@ class Trainer:
             )
         error, status = "re1" if self.equation.timed else "rel_l2", f"loss {loss:.2e}"
         status += f", {error} {row[error]:.2e}" if error in row else ""
-        status += f", {pace * (position.length - position.done):.0f} s left"
+        if (left := pace * (position.length - position.done)) >= 1:
+            status += f", {left:.0f} s to the next check"
         self.progress.update("iteration", position.done, position.length, status)
 
     def save(self, method: Method | None) -> float:

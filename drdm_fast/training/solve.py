@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -17,7 +18,7 @@ from ..errors import AccuracyWarning, InputError, TrainingError
 from ..problems.definitions import Problem
 from ..progress import Progress, showing_tasks
 from ..solution import Solution, read_solution
-from ..solution.lines import trust_lines
+from ..solution.lines import problem_words, solver_words, trust_lines
 from ..storage import guard
 from ..storage.config_file import UNNAMED, Identity, is_stored_config, read_config
 from ..tuning.footprint import threads_for
@@ -43,15 +44,30 @@ def solve(
     callback: Callback | None = None,
     **settings: Any,
 ) -> Solution:
-    """Solve the problem and return the last iterate.
+    """Solve the problem, and check the answer on fresh paths.
+
+    It needs no settings. The usual ones are `tolerance`, the relative error to aim at;
+    `max_seconds`; `seed`; `device`; and `progress=False` for silence. `Config` has them all.
+
+    ```python
+    import drdm_fast as drdm
+
+    heat = drdm.ParabolicProblem(
+        dim=2, horizon=1.0, diffusion=1.0, terminal=lambda x: x.square().sum(1), start=0.0
+    )
+    solution = drdm.solve(heat, tolerance=1e-3)
+    print(solution.value(0.0, [0.0, 0.0]), solution.summary["doubts"])  # 2, and no doubts
+    ```
 
     Args:
-        config: settings; keywords override it. `python -m drdm_fast.train --help` lists them.
+        problem: a `ParabolicProblem`, `ControlProblem`, `EllipticProblem` or `InitialValueProblem`.
+        config: settings, as a `Config`.
         out: a run folder for checkpoints and the result.
         resume: continue the run in `out`, with the settings stored there.
         network: your own value network, from (n, 1 + d) columns [t, x] to (n, 1); an elliptic
             problem has no t column. Its inputs and outputs are scaled. A copy is trained.
         callback: called with a `TrainingState` after each iteration; True stops training.
+        **settings: any of `Config`'s, which override those in `config`.
 
     Warns:
         AccuracyWarning: for each of `summary["doubts"]`.
@@ -69,9 +85,10 @@ def solve(
     for name, (value, kind, description) in expected.items():
         if not isinstance(value, kind):
             raise InputError(f"{name} must be {description}, not {type(value).__name__}")
-    chosen = overridden(config or Config(), Config(**settings))
+    began, chosen = time.perf_counter(), overridden(config or Config(), Config(**settings))
     folder = None if out is None else Path(out)
     solution = run(problem, Identity.of(problem), chosen, folder, resume, network, callback)
+    solution._call_seconds = time.perf_counter() - began
     Progress(solution.config.progress and is_leader()).say("\n".join(trust_lines(solution.summary)))
     for doubt in solution.summary.get("doubts", []) if is_leader() else ():
         warnings.warn(doubt, AccuracyWarning, stacklevel=2)
@@ -115,6 +132,7 @@ def run(
         with ops.use_backend(ops.select_backend(config.backend, device, dtype)), reusing_memory():
             trainer = prepare(problem, identity, config, world, device, folder, resumed, network)
             trainer.callback = callback
+            trainer.progress.say(_opening(trainer, resumed))
 
             def prepare_plain(seconds: float) -> Trainer:
                 plain = dataclasses.replace(config, logarithmic=False, max_seconds=seconds)
@@ -138,6 +156,14 @@ def run(
         if folder is not None:
             world.on_leader(lambda: _write(solution, folder))
     return solution
+
+
+def _opening(trainer: Trainer, resumed: bool) -> str:
+    equation, ranks = trainer.posed, trainer.world.size
+    what = problem_words(equation.problem.kind, equation.dim)
+    how = solver_words(trainer.position.method, equation.dim)
+    where = f"{ranks} {equation.device.type} ranks" if ranks > 1 else str(equation.device)
+    return f"{'Resuming' if resumed else 'Solving'} {what} {how}, on {where}."
 
 
 def _write(solution: Solution, folder: Path) -> None:

@@ -70,6 +70,7 @@ def _weights(trainer: Trainer) -> dict[str, Tensor]:
 
 
 def _assess(trainer: Trainer, stage: Config) -> Assessment:
+    trainer.progress.say("checking the result on fresh paths")
     simulator = trainer.simulator(stage)
     pairs = trainer.workload.affordable_pairs(stage, simulator.fine)
     trust = assess(simulator, trainer.benchmark.x, trainer.position.extensions, Allowance(pairs))
@@ -150,7 +151,7 @@ def _continuation(trainer: Trainer, stage: Config, improved: bool) -> dict[str, 
         position.recoveries.append("a further stage would not fit in memory, so training ended")
         trainer.progress.say(position.recoveries[-1])
         return None
-    trainer.progress.say(f"the estimated error is {trust.error:.2e}; training on")
+    trainer.progress.say(f"the error is about {trust.error:.2%}; training on")
     return changes
 
 

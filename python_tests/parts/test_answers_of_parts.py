@@ -14,7 +14,7 @@ ON_A_LATTICE = """cash_dividend crash_call_d1 cooling_slab torus_d2 lasting_firm
 jumping_put_d1 catastrophe_d1 contagion_d1 overshoot_d1 monitored_barrier coupon_bond_d1
 inspected_regulator_d1 kicked_regulator_d1 channel_d2 heated_ball_d2 fin quench sudden_quench
 perpetual_put_d1 growing_perpetuity_d1 patient_cost_d1 lasting_steering_d1 discounted_exit_d1
-circling ruin_d1 uneven_coin""".split()  # noqa: SIM905
+circling ruin_d1 uneven_coin lasting_steering_d2""".split()  # noqa: SIM905
 ON_PATHS = """monthly_asian_d20 autocall crash_call_d50 cooling_cube_d8 torus_d12 dividend_put_d5
 jumping_put_d5 catastrophe_d20 overshoot_d10 coupon_bond_d10 inspected_regulator_d8 channel_d5
 lasting_steering_d6 growing_perpetuity_d10""".split()  # noqa: SIM905
@@ -130,7 +130,10 @@ def test_time_runs_forward_in_an_initial_value_problem():
     assert [row["t"] for row in solution.summary["errors_along_paths"]] == pytest.approx(
         [1.5, 1, 0.5]
     )
-    assert solution.plot().axes[0].get_title() == "value at t = 2"
+    assert [line.get_label() for line in solution.plot().axes[0].lines[:4:3]] == [
+        "t = 2",
+        "initial",
+    ]
     problem.reaction = lambda t, x: (t - 1.9).log()
     with pytest.raises(
         drdm.InputError, match=r"reaction returned a non-finite value at t = 1\.[0-8]"

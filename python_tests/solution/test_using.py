@@ -5,7 +5,7 @@ import warnings
 
 import pytest
 import torch
-from support import heat, steering, tiny
+from support import heat, tiny
 from torch.func import grad, hessian, jacfwd, jacrev, vmap
 
 import drdm_fast as drdm
@@ -90,16 +90,6 @@ def test_a_far_point_warns_once():
         for _ in range(2):
             solution.value(0.5, [[0, 0, 0], [0, 30, 0]])
     assert [str(w.message)[:19] for w in caught] == ["point 2 of x is far"]
-
-
-def test_the_picture_and_the_repr():
-    solution = tiny(steering())
-    titles = " ".join(axes.get_title() for axes in solution.plot().axes)
-    assert all(word in titles for word in ("value", "error", "paths", "control"))
-    assert solution.plot()._repr_png_().startswith(b"\x89PNG")
-    assert repr(solution).startswith("Solution of a control problem in 3") and "doubt: " in repr(
-        solution
-    )
 
 
 def test_a_notebook_gets_a_bar(monkeypatch, capsys):

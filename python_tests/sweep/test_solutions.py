@@ -61,10 +61,12 @@ def test_it_is_saved_loaded_and_pickled(swept, tmp_path):
 
 
 @pytest.mark.slow
-def test_it_is_exported(swept):
+def test_it_is_exported(swept, tmp_path):
     solution, x, _ = swept
     t, rows = torch.tensor([0.1, 0.5, 0.9]), {0: torch.export.Dim("rows")}
     program = torch.export.export(solution.module(), (0 * t, x), dynamic_shapes=(rows, rows))
+    torch.export.save(program, tmp_path / "v.pt2")
+    program = torch.export.load(tmp_path / "v.pt2")
     torch.testing.assert_close(program.module()(t[1:], x[1:]), solution.value(t[1:], x[1:]))
 
 

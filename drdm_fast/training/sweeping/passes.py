@@ -88,7 +88,7 @@ class Sweeping:
         row["seconds"] = position.seconds = self.world.agreed(time.perf_counter() - self.began)
         position.history.append(row)
         if position.seconds > _QUIET_SECONDS and loss < 1:
-            trainer.progress.say(f"pass {position.iteration} of the sweep: an error of {loss:.1e}")
+            trainer.progress.say(f"pass {position.iteration} of the sweep: about {loss:.2%} off")
         if trainer.callback is not None:
             self.install()
             live = Solution(trainer.model, trainer.posed, self.config, position.history, {})

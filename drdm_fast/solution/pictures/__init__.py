@@ -1,0 +1,49 @@
+"""A solution's picture: which panels it has."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ... import ops
+from ...errors import AccuracyWarning
+from ...storage.plots import finish, panels
+from . import courses, maps, sections
+from .view import View
+
+if TYPE_CHECKING:
+    from ..solution import Solution
+
+
+def _drawers(view: View) -> list[Callable[[Axes, View], None]]:
+    blueprint, known = view.blueprint, view.equation is not None
+    values: list[Callable[[Axes, View], None]] = [maps.value]
+    if blueprint.dim != 2:
+        values = [functools.partial(sections.value, line=line) for line in view.lines]
+    return [
+        *values,
+        *[maps.exercise] * (known and blueprint.exercise and blueprint.dim <= 2),
+        *[sections.control] * bool(blueprint.control_dim),
+        *[courses.control] * (known and bool(blueprint.control_dim)),
+        *[courses.paths] * (blueprint.timed and not blueprint.forward),
+        *[sections.error] * (known and "estimated_error" in view.solution.summary),
+    ]
+
+
+@ops.full_precision()
+def picture(solution: "Solution", managed: bool = False) -> Figure:
+    """A `managed` figure is pyplot's, so that it can be shown."""
+    with warnings.catch_warnings(), torch.no_grad(), ops.use_backend("reference"):
+        warnings.simplefilter("ignore", AccuracyWarning)
+        warned = solution._warned  # A far point of the picture must not use up the one warning.
+        view = View(solution)
+        drawers = _drawers(view)
+        figure, all_axes = panels(len(drawers), managed)
+        for draw, axes in zip(drawers, all_axes, strict=True):
+            draw(axes, view)
+        solution._warned = warned
+    return finish(figure)
