@@ -20,6 +20,17 @@ REFINED = {
     "put_50_dates": 5e-4,
 }
 SEEDS = 0, 1
+# The rows of the README's table, and the groups that each sums up.
+KINDS = {
+    "assorted": "everyday assorted few many reported",
+    "assorted, unseen": "unseen",
+    "edges": "edges",
+    "early exercise": "exercise",
+    "control": "steering",
+    "control, unseen": "unseen_controls",
+    "dates, jumps, mixed edges, no horizon": "parts combined",
+    "dates and the rest, unseen": "unseen_parts",
+}
 
 
 def solve(name: str, seed: int, device: str) -> dict[str, Any]:
@@ -72,14 +83,14 @@ def cells(key: str, row: dict[str, Any]) -> list[str]:
 
 def tally(rows: list[dict[str, Any]]) -> list[Any]:
     right, wrong = ([row for row in rows if is_right(row) == side] for side in (True, False))
-    told = (
+    warned, doubted = (
         sum(bool(row.get("doubts") or "failed" in row) for row in part) for part in (wrong, right)
     )
     return [
         len(rows),
         len(right),
-        f"{next(told)} of {len(wrong)}",
-        next(told),
+        doubted,
+        len(wrong) - warned,
         f"{statistics.median(row['seconds'] for row in rows):.1f}",
     ]
 
@@ -92,16 +103,19 @@ def main() -> None:
         for group, cases in GROUPS.items()
         for name in cases
     }
-    results, totals = study.measure_untimed(jobs), []
+    results = study.measure_untimed(jobs)
     header = "problem; seed; method; RE₁; its estimate; error ÷ best constant's; relative L₂"
     header += "; doubts; seconds"
     for group in GROUPS:
         rows = {key: row for key, row in sorted(results.items()) if key.startswith(f"{group}/")}
         study.table(group, header.split("; "), (cells(*item) for item in rows.items()), rows)
-        # A tally of only some of a group's problems would leave out the slow and the hard ones.
-        if group != "larger" and len({key.split("/")[1] for key in rows}) == len(GROUPS[group]):
-            totals.append([group, *tally([*rows.values()])])
-    header = "problems; runs; right; wrong and said so; right but doubted; median seconds"
+    totals = []
+    for kind, groups in KINDS.items():
+        keys = [key for key in jobs if key.split("/")[0] in groups.split()]
+        # A tally of only some of the problems would leave out the slow and the hard ones.
+        if {key.split("/")[1] for key in keys} == {k.split("/")[1] for k in keys if k in results}:
+            totals.append([kind, *tally([results[key] for key in keys if key in results])])
+    header = "problems; runs; right; right but doubted; wrong with no doubt; median seconds"
     study.table("tally", header.split("; "), totals)
     for name, titles, digits in (
         (

@@ -42,7 +42,7 @@ def environment(device: str) -> dict[str, Any]:
     }
 
 
-def _machine_name(machine: dict[str, Any]) -> str:
+def machine_name(machine: dict[str, Any]) -> str:
     """A virtual machine may give several generations one name, so the model number is added."""
     model = f", model {machine['processor_model']}" if machine["processor_model"] else ""
     model = f", family {family}{model}" if (family := machine.get("processor_family")) else model
@@ -86,7 +86,7 @@ class Study:
         self._versions = dict.fromkeys(self._results, theirs["drdm_fast"]) | stored.get(
             "versions", {}
         )
-        self._machines = dict.fromkeys(self._results, _machine_name(theirs))
+        self._machines = dict.fromkeys(self._results, machine_name(theirs))
         self._machines |= stored.get("machines", {})
         self._used: list[str] = []  # the keys behind the next table
         self._foreign = (
@@ -124,7 +124,7 @@ class Study:
 
     def _store(self, key: str, result: Any) -> None:
         self._results[key], self._versions[key] = result, drdm.__version__
-        self._machines[key] = _machine_name(self._environment)
+        self._machines[key] = machine_name(self._environment)
         print(key, self._stolen.get(key, ""), json.dumps(result)[:240], flush=True)
         RESULTS.mkdir(exist_ok=True)
         lines = (f" {json.dumps(k)}: {json.dumps(v)}" for k, v in self._results.items())

@@ -1,4 +1,7 @@
-"""Allen–Cahn: ∂t v + ½σ²Δv = v³ − v."""
+"""The Allen–Cahn equation in 100 dimensions.
+
+∂t v + Δv = v³ − v, with v(0.3, x) = 1/(2 + 0.4|x|²). Han, Jentzen and E give v(0, 0) = 0.0528.
+"""
 
 import torch
 
@@ -20,4 +23,5 @@ problem = allen_cahn(100, 2**0.5)  # v(0, 0) = 0.0528 (Han, Jentzen and E)
 small = allen_cahn(20, 1.0)  # v(0, 0) = 0.30879 (Raissi)
 
 if __name__ == "__main__":
-    print(drdm.solve(problem).value(0.0, problem.start))
+    solution = drdm.solve(problem)
+    print(solution.value(0.0, problem.start))

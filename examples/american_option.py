@@ -1,4 +1,8 @@
-"""An American put, whose value is 4.4867, with its exercise rule and bounds."""
+"""An American put.
+
+max(∂t v + r·x·∂x v + ½σ²x²·∂²x v − r·v, 40 − x − v) = 0, with v(1, x) = (40 − x)⁺. At x = 36, a
+binomial tree gives 4.4867.
+"""
 
 import drdm_fast as drdm
 
@@ -17,5 +21,5 @@ problem = drdm.ParabolicProblem(
 
 if __name__ == "__main__":
     solution = drdm.solve(problem)
-    print(solution.value(0.0, [36.0]), solution.bounds(0.0, [36.0]))
+    print(solution.value(0.0, [36.0]))
     print(solution.should_exercise(0.5, [30.0, 38.0]))

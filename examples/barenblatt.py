@@ -1,4 +1,8 @@
-"""Black–Scholes–Barenblatt, solved by exp(0.21(T − t))|x|²: 77.1049 at (1, ½, 1, ½, …) (Raissi)."""
+"""Black–Scholes–Barenblatt in 100 dimensions.
+
+∂t v + 0.05·x·∇v + 0.08·Σ xᵢ²·∂²ᵢv = 0.05·v, with v(1, x) = |x|². Its solution is
+exp(0.21(1 − t))·|x|², which is 77.1049 at the start (1, ½, 1, ½, …) (Raissi).
+"""
 
 import dataclasses
 
@@ -23,4 +27,5 @@ on_box = dataclasses.replace(
 )
 
 if __name__ == "__main__":
-    print(drdm.solve(problem).value(0.0, problem.start))
+    solution = drdm.solve(problem)
+    print(solution.value(0.0, problem.start))

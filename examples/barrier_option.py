@@ -1,4 +1,8 @@
-"""A down-and-out call that pays 3 at the barrier. Haug's formula gives 6.7924."""
+"""A down-and-out call with a rebate.
+
+∂t v + (r − q)·x·∂x v + ½σ²x²·∂²x v = r·v for x > 95, with v = 3 on that barrier and
+v(0.5, x) = (x − 100)⁺. At x = 100, Haug's formula gives 6.7924.
+"""
 
 import math
 
@@ -19,4 +23,5 @@ problem = drdm.ParabolicProblem(
 )
 
 if __name__ == "__main__":
-    print(drdm.solve(problem).refine(0.0, [100.0]))
+    solution = drdm.solve(problem)
+    print(solution.value(0.0, [100.0]))

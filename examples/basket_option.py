@@ -1,4 +1,8 @@
-"""A call on the geometric mean of 50 correlated assets, against its Black–Scholes formula."""
+"""A call on 50 correlated assets.
+
+∂t v + r·x·∇v + ½Σ Cᵢⱼxᵢxⱼ·∂ᵢ∂ⱼv = r·v, for the covariance C. It pays on their geometric mean, which
+is lognormal, so Black and Scholes' formula gives the exact answer.
+"""
 
 import torch
 
@@ -32,4 +36,5 @@ problem = drdm.ParabolicProblem(
 )
 
 if __name__ == "__main__":
-    print(drdm.solve(problem).value(0.0, problem.start))
+    solution = drdm.solve(problem)
+    print(solution.value(0.0, problem.start))

@@ -1,4 +1,9 @@
-"""A ten-year bond whose short rate is the sum of 20 Cox–Ingersoll–Ross factors."""
+"""A ten-year bond on 20 factors.
+
+The short rate is the sum of 20 Cox–Ingersoll–Ross factors, so that
+∂t v + Σ kᵢ(θ − xᵢ)·∂ᵢv + ½σ²·Σ xᵢ·∂²ᵢv = (Σ xᵢ)·v, with v = 1 at maturity. The exact answer is a
+product of their bond prices.
+"""
 
 import torch
 
@@ -29,4 +34,5 @@ problem = drdm.ParabolicProblem(
 )
 
 if __name__ == "__main__":
-    print(drdm.solve(problem).value(0.0, torch.full((DIM,), LEVEL)))
+    solution = drdm.solve(problem)
+    print(solution.value(0.0, torch.full((DIM,), LEVEL)))

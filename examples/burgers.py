@@ -1,4 +1,8 @@
-"""A viscous Burgers equation: the solution is its own drift, and travels as a logistic wave."""
+"""A viscous Burgers equation in 50 dimensions.
+
+∂t v + (d·v − (d + 2)/2)·Σ ∂ᵢv + ½d²·Δv = 0. The solution is its own drift, and travels as a
+logistic wave, with v(0, 0) = 0.5.
+"""
 
 import torch
 
@@ -22,4 +26,5 @@ problem = drdm.ParabolicProblem(
 )
 
 if __name__ == "__main__":
-    print(drdm.solve(problem).value(0.0, problem.start))
+    solution = drdm.solve(problem)
+    print(solution.value(0.0, problem.start))

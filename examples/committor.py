@@ -1,4 +1,8 @@
-"""The chance that Brownian motion in a shell reaches the outer sphere before the inner one."""
+"""A committor function in 10 dimensions.
+
+The chance that Brownian motion reaches the sphere |x| = 2 before |x| = 1 solves Δv = 0 between
+them, with v = 1 and 0 there. It is (1 − |x|⁻⁸)/(1 − 2⁻⁸), or 0.5356 at |x| = 1.1.
+"""
 
 import torch
 
@@ -15,4 +19,5 @@ problem = drdm.EllipticProblem(
 )
 
 if __name__ == "__main__":
-    print(drdm.solve(problem).value(1.1 * torch.eye(DIM)[0]))
+    solution = drdm.solve(problem)
+    print(solution.value(1.1 * torch.eye(DIM)[0]))

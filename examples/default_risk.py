@@ -1,4 +1,8 @@
-"""A claim on the worst of 100 assets, with default risk. Its price is 57.3 (Han, Jentzen and E)."""
+"""A claim on the worst of 100 assets, with default risk.
+
+∂t v + 0.02·x·∇v + 0.02·Σ xᵢ²·∂²ᵢv = (Q(v)/3 + 0.02)·v, where the rate of default Q falls as the
+claim's value rises. It pays min xᵢ. Han, Jentzen and E give a price of 57.3.
+"""
 
 import torch
 
@@ -15,4 +19,5 @@ problem = drdm.ParabolicProblem(
 )
 
 if __name__ == "__main__":
-    print(drdm.solve(problem).value(0.0, problem.start))
+    solution = drdm.solve(problem)
+    print(solution.value(0.0, problem.start))

@@ -1,4 +1,8 @@
-"""E[exp(−λτ)] for the time τ that Brownian motion takes to leave a ball: ½Δv = λv."""
+"""Leaving a ball in 200 dimensions.
+
+E[exp(−λτ)], for the time τ that Brownian motion takes to leave the unit ball, solves ½Δv = λv with
+v = 1 on the sphere. The exact answer is a hypergeometric series.
+"""
 
 import torch
 
@@ -23,4 +27,5 @@ problem = drdm.EllipticProblem(
 )
 
 if __name__ == "__main__":
-    print(drdm.solve(problem).value(torch.zeros(DIM)))
+    solution = drdm.solve(problem)
+    print(solution.value(torch.zeros(DIM)))

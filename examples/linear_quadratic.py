@@ -1,6 +1,7 @@
-"""Steering 50 coordinates to 0, each with its own terminal weight, against the Riccati solution.
+"""Steering 50 coordinates to 0.
 
-dX = u dt + ½ dB with cost |u|² and g = Σ wᵢxᵢ². Doing nothing costs over twice the optimum.
+Minimise E[∫ |u|² dt + Σ wᵢ·Xᵢ(1)²], where dX = u dt + ½ dB. Riccati's equation gives the exact
+answer. Doing nothing costs over twice as much.
 """
 
 import torch
@@ -37,4 +38,5 @@ problem = drdm.ControlProblem(
 )
 
 if __name__ == "__main__":
-    print(drdm.solve(problem).summary["control_cost"])
+    solution = drdm.solve(problem)
+    print(solution.control(0.0, torch.ones(DIM))[0, :3], -riccati(torch.tensor(0.0))[:3])

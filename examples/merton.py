@@ -1,6 +1,7 @@
-"""Merton's portfolio: the control, a share of wealth, sets the diffusion as well as the drift.
+"""Merton's portfolio.
 
-It maximises E[2√X]. The best share is 1.25, or the bound if that is lower.
+Maximise E[2√X(1)], where dX = (r + 0.1·u)·X dt + 0.4·u·X dB. The control u is the share of wealth
+in the risky asset, so it sets the noise too. The best share is 1.25, or the bound if that is lower.
 """
 
 import torch
@@ -28,4 +29,5 @@ def problem(most: float = 3.0) -> drdm.ControlProblem:
 
 
 if __name__ == "__main__":
-    print(drdm.solve(problem()).control(0.0, [[1.0]]))
+    solution = drdm.solve(problem())
+    print(solution.control(0.0, [[1.0]]))

@@ -1,4 +1,8 @@
-"""One HJB equation in two forms. v(0, 0) = 4.5901 (Han, Jentzen and E)."""
+"""A Hamilton–Jacobi–Bellman equation in 100 dimensions.
+
+Minimise E[∫ |u|² dt + log((1 + |X(1)|²)/2)], where dX = 2u dt + √2 dB. With the minimum over u
+taken by hand, that is ∂t v + Δv = |∇v|². Han, Jentzen and E give v(0, 0) = 4.5901.
+"""
 
 import torch
 
@@ -31,4 +35,5 @@ without_control = drdm.ParabolicProblem(
 )
 
 if __name__ == "__main__":
-    print(drdm.solve(problem).value(0.0, problem.start))
+    solution = drdm.solve(problem)
+    print(solution.value(0.0, problem.start))

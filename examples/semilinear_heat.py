@@ -1,4 +1,8 @@
-"""A semilinear heat equation. Multilevel Picard gives 0.31674 at d = 100 and 0.28753 at 1000."""
+"""A semilinear heat equation in 100 dimensions.
+
+∂t v + Δv + (1 − v²)/(1 + v²) = 0, with v(0.3, x) = 5/(10 + 2|x|²). For v(0, 0), multilevel Picard
+gives 0.31674 at d = 100 and 0.28753 at d = 1000.
+"""
 
 import torch
 
@@ -17,4 +21,5 @@ def problem(dim: int = 100) -> drdm.ParabolicProblem:
 
 
 if __name__ == "__main__":
-    print(drdm.solve(problem()).value(0.0, torch.zeros(100)))
+    solution = drdm.solve(problem())
+    print(solution.value(0.0, torch.zeros(100)))

@@ -1,4 +1,8 @@
-"""Calls over a range of strikes and volatilities in one solve, as coordinates that stay put."""
+"""A range of strikes and volatilities in one solve.
+
+∂t v + ½σ²S²·∂²v/∂S² = 0, with v(1) = (S − K)⁺. The strike K and the volatility σ are coordinates
+that do not move. Black and Scholes' formula gives the exact answer.
+"""
 
 import torch
 
@@ -28,4 +32,5 @@ problem = drdm.ParabolicProblem(
 
 if __name__ == "__main__":
     grid = torch.cartesian_prod(*map(torch.tensor, ([100.0], [90.0, 100, 110], [0.15, 0.3])))
-    print(drdm.solve(problem).value(0.0, grid).view(3, 2))
+    solution = drdm.solve(problem)
+    print(solution.value(0.0, grid).view(3, 2))

@@ -1,13 +1,9 @@
 """What goes wrong for users of other solvers, as their issue trackers tell it."""
 
-import math
 import random
-import re
 import runpy
-import shlex
 import subprocess
 import sys
-from functools import partialmethod
 
 import numpy as np
 import pytest
@@ -15,7 +11,6 @@ import torch
 from support import ROOT, heat, tiny
 
 import drdm_fast as drdm
-from benchmarks.api_page import page as api_page
 from drdm_fast.solution.lines import trust_lines
 
 X = torch.randn(5, 3, generator=torch.Generator().manual_seed(0))
@@ -134,37 +129,6 @@ def test_9_a_collapse_to_a_constant_is_pointed_out():
     assert "warning: this is hardly better than the best constant" in trust_lines(summary)
 
 
-def blocks(language):
-    pages = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-    return {
-        page.name: re.findall(f"```{language}\n(.*?)```", page.read_text(), re.S) for page in pages
-    }
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("page", [name for name, found in blocks("python").items() if found])
-def test_10_the_python_in_the_manual_runs(page, tmp_path, monkeypatch):
-    solve, names = drdm.solve, {}
-
-    def brief(problem, *others, **settings):
-        endless = getattr(problem, "horizon", 0) == math.inf  # which a network may not take
-        return solve(problem, *others, **settings | ({} if endless else {"iterations": 3}))
-
-    monkeypatch.setattr(drdm, "solve", brief)
-    for name, short in ("refine", {"max_seconds": 0.2}), ("bounds", {"paths": 16}):
-        monkeypatch.setattr(
-            drdm.Solution, name, partialmethod(getattr(drdm.Solution, name), **short)
-        )
-    monkeypatch.chdir(tmp_path)
-    for block in blocks("python")[page]:
-        exec(block, names)
-    assert names
-
-
-def test_10_the_api_page_is_current():
-    assert (ROOT / "docs/api.md").read_text() == api_page()
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["american_option", "barrier_option", "committor", "strikes_and_volatilities"]
@@ -174,26 +138,6 @@ def test_10_the_examples_train(name):
         runpy.run_path(ROOT / f"examples/{name}.py")["problem"], iterations=12, progress=False
     ).history
     assert history[-1]["loss"] < history[0]["loss"]
-
-
-@pytest.mark.slow
-def test_10_the_commands_in_the_readme_run(tmp_path):
-    lines = [line for block in blocks("sh")["README.md"] for line in block.splitlines()]
-    commands = [
-        shlex.split(line, comments=True)
-        for line in lines
-        if line.startswith("python -m drdm_fast.train")
-    ]
-    assert len(commands) >= 2
-    for command in commands:
-        result = subprocess.run(
-            [sys.executable, *command[1:], "--iterations=2"],
-            cwd=tmp_path,
-            capture_output=True,
-            text=True,
-        )
-        assert result.returncode == 0, result.stderr
-        assert "backend: native" in result.stdout
 
 
 def test_11_the_extension_needs_no_torch():

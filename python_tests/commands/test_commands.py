@@ -1,4 +1,5 @@
 import json
+import runpy
 
 import numpy as np
 import pytest
@@ -27,7 +28,7 @@ def in_empty_folder(tmp_path, monkeypatch):
 def test_the_run_folder_and_repeating_from_its_config(tmp_path, capsys):
     assert train.main(["QLP-2b", "--dim", "1e1", "--param", "printed_sign=true", *SMALL]) == 0
     printed, first = capsys.readouterr(), tmp_path / "runs/qlp2b-d10-1"
-    assert "backend: native" in printed.out and "estimated re1" in printed.out
+    assert "backend: native" in printed.out and "The value is " in printed.out
     assert "iteration 4/4: loss" in printed.err and "\r" not in printed.err
     assert {path.suffix for path in first.iterdir()} == {
         ".toml",
@@ -169,9 +170,12 @@ def test_list_help_and_info(capsys):
     assert "native on cpu: usable, and matches the reference" in text
 
 
-def test_the_manual_lists_every_setting():
-    page = (ROOT / "docs/settings.md").read_text()
-    assert [name for name in SPECS if f"`{name}`" not in page] == []
+def test_the_manual_lists_every_setting_with_its_default():
+    pytest.importorskip("mkdocs", reason="the site's generator is in the docs extra")
+    filled = runpy.run_path(ROOT / "docs/hooks.py")["on_page_markdown"]
+    page = filled((ROOT / "docs/settings.md").read_text())
+    assert [name for name in SPECS if f"| `{name}` |" not in page] == []
+    assert "| `0` |" in page and "`None`" not in page
 
 
 def test_evaluate_carries_notes_and_takes_times(tmp_path, capsys):

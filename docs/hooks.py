@@ -1,0 +1,48 @@
+"""What MkDocs adds to docs/: the repository's front pages, and the table of settings."""
+
+import re
+import warnings
+from pathlib import Path
+
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.structure.files import File, Files
+
+import drdm_fast as drdm
+from drdm_fast.config import GENERAL, SPECS
+from drdm_fast.tuning.presets import BASICS
+
+ROOT = Path(__file__).parents[1]
+PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md", "LICENSE": "licence.md"}
+
+
+def on_files(files: Files, config: MkDocsConfig) -> Files:
+    for name, page in PAGES.items():
+        text = re.sub(r"\]\((docs/)?([^)]*)\)", _linked, (ROOT / name).read_text())
+        files.append(File.generated(config, page, content=text))
+    return files
+
+
+def _linked(link: re.Match[str]) -> str:
+    return f"]({PAGES.get(link[2], link[2])})"
+
+
+def _settings(general: bool, chosen: drdm.Config) -> str:
+    rows = ["| setting | meaning | default |", "| --- | --- | --- |"]
+    for name, spec in SPECS.items():
+        if (name in GENERAL) == general:
+            value = getattr(chosen, name)
+            default = f"`{value:.3g}`" if spec.type is float else f"`{value}`"
+            choices = ", ".join(f"`{choice}`" for choice in spec.choices)
+            meaning = spec.help + (choices and f": {choices}")
+            rows.append(f"| `{name}` | {meaning} | {default}{' †' * (name not in BASICS)} |")
+    return "\n".join(rows)
+
+
+def on_page_markdown(markdown: str, **_: object) -> str:
+    if "<!-- general settings -->" not in markdown:
+        return markdown
+    problem = drdm.problems.get("qlp1", dim=100)
+    with warnings.catch_warnings(action="ignore"):  # It is stopped at once, and so ends in doubt.
+        chosen = drdm.solve(problem, callback=lambda state: True, progress=False).config
+    markdown = markdown.replace("<!-- general settings -->", _settings(True, chosen))
+    return markdown.replace("<!-- network settings -->", _settings(False, chosen))
