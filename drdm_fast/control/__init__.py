@@ -1,1 +1,5 @@
-"""The minimum over u: what is minimised, how, and the stored controls that are fitted to it."""
+"""Finding the best control u: what is minimised, the minimiser, and fitting a stored control.
+
+Throughout, Q(u) is the running cost of holding u for one time step, plus the mean value after that
+step. `outlook.py` defines it.
+"""

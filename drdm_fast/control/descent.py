@@ -24,7 +24,7 @@ _WORTH_PICKING = 2**12  # In a batch of more numbers than this, settled rows are
 
 
 class Descent(NamedTuple):
-    """Where n points have got to."""
+    """The state of a descent at n points, each with m controls."""
 
     u: Tensor  # (n, m)
     lengths: Tensor  # (n, m): of the next step, for each unit of the gradient
@@ -50,6 +50,7 @@ def scale_of(value: Tensor, share: float) -> tuple[Tensor, Tensor]:
 
 
 def begun(outlook: Outlook, u: Tensor, lengths: Tensor, value: Tensor, rate: Tensor) -> Descent:
+    """A descent that has taken no step yet, from the controls u with their Q and its gradient."""
     middle, spread = scale_of(value, outlook.share)
     enough = _ENOUGH * (spread + outlook.share * (value - middle).abs().nan_to_num(0, 0, 0))
     return Descent(
@@ -58,14 +59,16 @@ def begun(outlook: Outlook, u: Tensor, lengths: Tensor, value: Tensor, rate: Ten
 
 
 def _finite(rate: Tensor, lengths: Tensor, metric: Metric) -> Tensor:
-    """An infinite slope, as that of a root at 0, asks for a step of the control's own size."""
+    """The gradient with NaN and infinity replaced. An infinite slope, as that of a root at 0, gives
+    a step of the control's natural size."""
     if rate.sum().isfinite():
         return rate
     return torch.where(rate.isinf(), rate.sign() * metric.sizes / lengths, rate.nan_to_num(0))
 
 
 def _stretch(metric: Metric, lengths: Tensor, step: Tensor, change: Tensor) -> Tensor:
-    """The curvature that the lengths assumed along a step, over that which its secant shows."""
+    """The factor by which to multiply the step lengths, after a `step` changed the gradient by
+    `change`. It is the curvature that the lengths assumed, over the curvature that was found."""
     unit, found = step * lengths.rsqrt(), step * change
     if metric.coupling is not None:
         assumed, found = (unit * (unit @ metric.coupling)).sum(1, True), found.sum(1, True)

@@ -28,7 +28,8 @@ _ROWS_PER_COORDINATE = 6  # and the fewest for each coordinate
 def instant(
     equation: Equation, value: Later, t: Tensor, x: Tensor, h: float, box: Tensor | None
 ) -> Outlook:
-    """For the control at the times t themselves, where v̂ was found with steps of h."""
+    """An outlook whose minimiser is the best control at the times t themselves, and not the best
+    one to hold for a whole step. h is the length of the steps with which v̂ was found."""
     if equation.dynamics.diffusion.reads_argument:
         return Outlook(equation, value, t, x, _INSTANT * h, box, stencil=_STENCIL * h)
     return Outlook(equation, None, t, x, _INSTANT * h, stencil=h, tilt=value(t, x)[1].to(t.dtype))
@@ -71,7 +72,8 @@ def _feedback(equation: Equation, visits: Sequence[Visit], fits: list[Gains]) ->
 
 
 def _plausible(u: Tensor) -> Tensor:
-    """(n,). Where a fit's slope or curvature has the wrong sign, the minimiser may run away."""
+    """(n,): which controls are near enough to the others to be fitted. Where v̂'s slope or
+    curvature has the wrong sign, the minimiser may have run away."""
     low, middle, high = u.nan_to_num(0, 0, 0).quantile(u.new_tensor([0.02, 0.5, 0.98]), 0)
     limit = torch.where(high > low, _WILD * (high - low), torch.inf)
     return ((u - middle).abs() <= limit).all(1)
@@ -81,7 +83,10 @@ def _plausible(u: Tensor) -> Tensor:
 def fit_feedback(
     equation: Equation, value: Later, visits: Sequence[Visit], key: ops.Key
 ) -> Feedback:
-    """From visits at two or more times, in order. `value` gives v̂ and ∇v̂ at times and points."""
+    """The stored control, fitted to the best one at the visits' points.
+
+    There must be visits at two or more times, in order. `value` gives v̂ and ∇v̂.
+    """
     minimiser, fits, seen = Minimiser(), [], []
     for number, (time, h, x, u, box) in enumerate(visits):
         t, own = equation.full(len(x), time), key._replace(first_step=number, paths=len(x))

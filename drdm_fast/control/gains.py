@@ -1,8 +1,9 @@
 """Fits one time's best controls as a function of x, v̂ and ∇v̂.
 
-A control at a bound says little by itself, but Q's gradient r there says how firmly it is held. For
-any length L > 0, clipping u − L·r gives u again. With the right L that is a smooth function of the
-inputs, even for a switch. So u and r are both fitted, and L is chosen afterwards.
+A control at a bound says little by itself. But the gradient r of the cost in u says how firmly it
+is held there: for any length L > 0, clipping u − L·r to the bounds gives u again. With the right L,
+u − L·r is a smooth function of the inputs, even where u switches from one bound to the other. So u
+and r are both fitted, and L is chosen afterwards.
 """
 
 from typing import NamedTuple
@@ -29,7 +30,7 @@ _BLOCK = 2**22  # features that are held at a time
 
 
 class Answers(NamedTuple):
-    """The minimiser's, each (m, n, 1) and standardised."""
+    """The minimiser's results for m controls at n points. Each is (m, n, 1), and standardised."""
 
     u: Tensor
     rate: Tensor  # r where u is at a bound, and 0 elsewhere
@@ -37,7 +38,7 @@ class Answers(NamedTuple):
     high: Tensor
 
     def misses(self, fit: Tensor) -> Tensor:
-        """Passing beyond a bound that u touches is none."""
+        """The fit's errors. Where u is at a bound, a fit beyond that bound has no error."""
         beyond = ((self.u <= self.low) & (fit < self.u)) | ((self.u >= self.high) & (fit > self.u))
         return (self.u - fit) * ~beyond
 
@@ -46,7 +47,7 @@ class Answers(NamedTuple):
         return (fit.clamp(self.low, self.high) - self.u).abs().mean(1, keepdim=True)
 
     def is_close(self, fit: Tensor) -> Tensor:
-        """(m, 1, 1). The few points where the minimiser went astray do not count."""
+        """(m, 1, 1): whether the fit is good enough, apart from a few outlying points."""
         misses = (fit.clamp(self.low, self.high) - self.u).abs()
         return ~(misses.clamp(max=10 * _CLOSE).mean(1, keepdim=True) > _CLOSE)
 
@@ -70,13 +71,13 @@ def _standardised(columns: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _weights(misses: Tensor, over: int) -> Tensor:
-    """Huber's, so that a few points where the minimiser went astray do not bend the fit."""
+    """Huber's weights, so that a few points where the minimiser went astray do not bend the fit."""
     usual = misses.abs().sum(over, True) / misses.count_nonzero(over).unsqueeze(over).clamp(min=1)
     return (_OUTLYING * usual / misses.abs()).nan_to_num(1, 1).clamp(max=1)
 
 
 def _linear(z: Tensor, answers: Answers) -> Tensor:
-    """(1 + inputs, m). All controls share one Gram matrix."""
+    """The (1 + inputs, m) coefficients of a linear fit. All controls share one Gram matrix."""
     z = nn.functional.pad(z, (1, 0), value=1.0).double()
     inverse = torch.linalg.solve(z.T @ z + _RIDGE * len(z) * torch.eye(z.shape[1]).to(z), z.T)
     u, rate = (part[..., 0].T.double() for part in answers[:2])
@@ -93,7 +94,8 @@ def _linear(z: Tensor, answers: Answers) -> Tensor:
 
 
 def _chosen_inputs(z: Tensor, index: Tensor, misses: Tensor, count: int) -> Tensor:
-    """(m, count): those that the index follows, or whose squares or products its misses follow."""
+    """(m, count): the inputs for each control's nonlinear part. They are those that its linear part
+    `index` follows, or whose squares or products explain that part's `misses`."""
     unit, index = nn.functional.normalize, index - index.mean(0)
     pairs = (index, z), (misses - misses.mean(0), z.square() - 1), (misses * index, z)
     scores = sum((unit(a, dim=0).T @ unit(b, dim=0)).square() for a, b in pairs)
@@ -120,8 +122,9 @@ def _solved(features: Tensor, weights: Tensor, targets: Tensor) -> Tensor:
 
 
 def _heights(features: Tensor, answers: Answers) -> Tensor:
-    """(m, features), from (m, n, features). Where the first fit is not close, later ones heed only
-    the points that it misses or that lie within the bounds."""
+    """The (m, features) coefficients of the (m, n, features) columns, by least squares. If the
+    first fit is not close, it is repeated on the points that it misses or that lie within the
+    bounds."""
     both = _solved(features, torch.ones_like(answers.u), torch.cat(answers[:2], 2))
     heights = both[..., :1] - answers.lengths(*(features @ both).chunk(2, 2)) * both[..., 1:]
     best, free = heights, (answers.u > answers.low) & (answers.u < answers.high)
@@ -136,7 +139,7 @@ def _heights(features: Tensor, answers: Answers) -> Tensor:
 
 
 def fit_gains(inputs: Tensor, u: Tensor, rate: Tensor, bounds: Tensor, key: ops.Key) -> Gains:
-    """From (n, m) controls, and Q's gradient at them."""
+    """The fit to the (n, m) best controls u. `rate` is the gradient of the cost in u there."""
     found, (mean, scale), (level, unit) = Gains(), _standardised(inputs), _standardised(u)
     rate = rate.nan_to_num(0, 0, 0) * ((u <= bounds[0]) | (u >= bounds[1])) * (unit > 0)
     parts = (u - level) * unit, rate * _standardised(rate)[1]

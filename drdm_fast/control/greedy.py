@@ -20,7 +20,8 @@ _CLOSEST = 2**-14  # of the horizon: how near to it a step may begin
 
 
 def terminal_of(equation: Equation, x: Tensor) -> Later:
-    """g and its gradient, at points such as x."""
+    """The terminal function with its gradient. If autograd cannot pass through it, the gradient is
+    a finite difference whose step suits points such as x."""
     if allows_slope(equation.terminal, x) and equation.terminal.convert is None:
         return lambda t, y: slope_of(equation.terminal, y)
     nudges = (_NUDGE * (x.std(0) + _NUDGE * x.abs().mean(0)).nan_to_num(0) + 1e-30).diag()
@@ -76,9 +77,11 @@ class Greedy(StandIn):
 
 
 def first_guide(equation: Equation, x: Tensor, stiffness: float) -> Greedy:
-    """Before any value is known: the best control against g, as if the horizon were nearer.
+    """Steers paths before any value is known.
 
-    It looks as far ahead as one step can follow the drift. x are points at which g may be called.
+    It takes the control that would be best if the terminal function were paid after one long step.
+    That step is as long as the drift's `stiffness` allows. x are points at which the terminal
+    function may be called.
     """
     later, longest = terminal_of(equation, x), equation.horizon / max(1.0, stiffness)
 
@@ -89,10 +92,11 @@ def first_guide(equation: Equation, x: Tensor, stiffness: float) -> Greedy:
 
 
 def closing_marks(equation: Equation, x: Tensor, h: float, ratio: float) -> list[float]:
-    """Times that crowd toward the horizon, each nearer by the ratio, where steps of h would not do.
+    """Extra times near the horizon, if steps of length h would be too long there.
 
-    Under a steep g the best control changes like 1/(T − t), until its own cost takes over. That
-    shows at the points x, as a last control that depends on the length of the last step.
+    Under a steep terminal function the best control changes like 1/(T − t), until its own cost
+    takes over. This shows at the points x: the last control then depends on the length of the last
+    step. Each time that is returned leaves `ratio` times as long to the horizon as the one before.
     """
     later, minimiser, horizon = terminal_of(equation, x), Minimiser(), equation.horizon
     u, size, gap = equation.resting.expand(len(x), -1), 0 * equation.resting[0], h

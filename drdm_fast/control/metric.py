@@ -51,7 +51,11 @@ class Metric(NamedTuple):
 
     @staticmethod
     def of(outlook: Outlook, u: Tensor, scale: float) -> "Metric":
-        """By differences of the gradient near u, whose lengths adapt to any units."""
+        """Measure it from differences of Q's gradient near the (n, m) controls u.
+
+        The differences are resized until they matter beside `scale`, the spread of v. So the result
+        does not depend on the units of u.
+        """
         (low, high), m, energy = outlook.equation.bounds, u.shape[1], _ENERGY * scale
         rows = ((torch.arange(_ROWS, device=u.device) + 0.5) * (len(u) / _ROWS)).long()
         # Beyond some hundred controls, they are all moved at once and taken to be separate.

@@ -32,12 +32,14 @@ def _best_of_neighbours(outlook: Outlook, u: Tensor) -> tuple[Tensor, Tensor, Te
 
 
 class Minimiser:
-    """Serves a series of similar outlooks, such as those of one sweep's steps.
+    """Minimises Q, a step's cost plus the mean value after it, over the control at each point.
 
-    It remembers the metric, each point's step lengths, and whether it has met several minima.
+    One instance serves a series of similar problems, such as the time steps of one sweep. From call
+    to call it remembers the preconditioner and each point's step lengths.
 
     Attributes:
         unsettled: (n, 1), where the last call ran out of rounds.
+        several: whether some point has had more than one local minimum.
     """
 
     def __init__(self) -> None:
@@ -75,7 +77,8 @@ class Minimiser:
         return state.u
 
     def _starts(self, outlook: Outlook, metric: Metric) -> Tensor:
-        """(starts, m), new ones at every call: all over finite bounds, and on them."""
+        """(starts, m) guesses for a search for other minima. They differ at every call. Between
+        finite bounds they are spread evenly, and some lie on the bounds."""
         (low, high), resting = outlook.equation.bounds, outlook.equation.resting
         numbers = torch.arange(_STARTS, dtype=torch.float64) + _STARTS * self._calls + 1
         shares = (numbers[:, None] * numbers.new_tensor(IRRATIONAL[: len(low)]) % 1).to(low)

@@ -79,7 +79,7 @@ class Outlook:
 
     @property
     def share(self) -> float:
-        """Of Q, that is of the size of v."""
+        """The factor that takes a change of Q to the change that it makes in v."""
         return 1.0 if self.later is None else self.h / self.equation.horizon
 
     def __getitem__(self, rows: Tensor) -> "Outlook":
@@ -96,7 +96,8 @@ class Outlook:
         return self.equation.confine(y.to(self.equation.dtype))
 
     def _reflected(self, t: Tensor, y: Tensor) -> Move:
-        """A step into an edge that does not only stop it slides along that, and pays its data."""
+        """What an edge that does not simply stop paths does to steps that end at y. A step that
+        would cross it slides along it, and pays its data."""
         edge = self.equation.edge
         if edge is None or edge.stops:
             return Move(y, 0 * t)
@@ -105,7 +106,7 @@ class Outlook:
         return Move(y - (posed - inside), paid, keep if edge.absorbs else None)
 
     def moved(self, u: Tensor) -> Move:
-        """With the discount, which an instant does without."""
+        """The step under the controls u without its noise, discounted unless it has a `stencil`."""
         y, paid, keep = self._undiscounted(u)
         if (discount := self.equation.discount) is None or self.stencil:
             return Move(y, paid, keep)
@@ -114,7 +115,7 @@ class Outlook:
         return Move(y, paid * mean_weight(z), (-z).exp() * (1 if keep is None else keep))
 
     def _undiscounted(self, u: Tensor) -> Move:
-        """By Heun's step with the trapezoid rule, or for an instant by Euler's."""
+        """The step by Heun's method and the trapezoid rule, or with a `stencil` by Euler's."""
         equation, t, y, h = self.equation, self.t, self.x, self.h
         dynamics, source, x, middle = equation.dynamics, equation.source, y.to(t.dtype), t + h / 2
         if (drift := dynamics.drift(middle, x, u)) is not None:
@@ -144,7 +145,7 @@ class Outlook:
         return Move(y, share * paid + ~keep * data, keep)
 
     def _value(self, t: Tensor, y: Tensor, tame: bool) -> Tensor:
-        """v at any points, as a function with the right gradient."""
+        """v at any points y, also outside the box. Autograd finds ∇v as its gradient in y."""
         equation, edge, box = self.equation, self.equation.edge, self.box
         with torch.no_grad():
             z = y.nan_to_num(0, 0, 0)

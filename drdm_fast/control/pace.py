@@ -21,7 +21,10 @@ def stiffness_per_step(
     visits: Sequence[Visit],
     key: ops.Key,
 ) -> float:
-    """h times the largest eigenvalue of ∂μ/∂u·∂u/∂x."""
+    """The share of a deviation in x that the control corrects within one time step.
+
+    That is h times the largest eigenvalue of ∂μ/∂u·∂u/∂x, found by power iteration.
+    """
     x, rows = torch.cat([visit.x[:_ROWS] for visit in visits]), [len(v.x[:_ROWS]) for v in visits]
     columns = x.new_tensor([[visit.t, visit.h] for visit in visits])
     t, h = columns.repeat_interleave(x.new_tensor(rows, dtype=torch.long), 0).chunk(2, 1)

@@ -87,7 +87,8 @@ class Method(abc.ABC):
         return False
 
     def residual_unit(self) -> Tensor:
-        """The size of r = h·R that a network one output scale off would have."""
+        """The size of a step's residual if the network were off by one unit of its output's
+        scale."""
         unit = self.model.value_network.scale[0, 0] * self.shard.grid.lengths[0]
         if self.equation.timed:
             return unit / self.equation.horizon if self.config.scaling else unit

@@ -15,7 +15,7 @@ from ..problems.equation import Equation
 from ..problems.traits import Traits
 from .base import HUGE, SMALL, Method, time_stepping
 
-_GAUSSIAN_REACH = 4.0
+_GAUSSIAN_REACH = 4.0  # standard deviations that a Gaussian step is taken never to exceed
 
 
 def short_step(equation: Equation, diffusion: float) -> float:

@@ -23,17 +23,21 @@ from ..problems.equation import Equation
 
 _FIRST = 4  # iterations before the first improvement
 _VISITS = 8  # times at which the control is stored
-_TRIAL_PATHS, _WORSE = 256, 2.0  # that compare two controls, and standard errors that decide it
+# Paths that compare two controls, and the standard errors by which a new one must cost more to be
+# rejected.
+_TRIAL_PATHS, _WORSE = 256, 2.0
 
 
 def is_due(done: int, iteration: int) -> bool:
-    """After 4, 8, 16, … iterations of a stage, once a quarter of all iterations are new."""
+    """Whether to refit now, with `done` iterations in this stage and `iteration` in all. That is
+    after 4, 8, 16, … of a stage, once they are a quarter of all."""
     return done >= max(_FIRST, iteration / 4) and done.bit_count() == 1
 
 
 @dataclasses.dataclass
 class Refitting:
-    """It draws its own paths, so its result does not depend on the number of ranks."""
+    """One renewal of the control. It draws its own paths, so its result does not depend on the
+    number of ranks."""
 
     equation: Equation
     model: Model
@@ -62,7 +66,7 @@ class Refitting:
         return found
 
     def _costs(self, control: Feedback) -> Tensor:
-        """Samples of its cost less v̂, from the same paths for any control."""
+        """Samples of the control's cost less v̂. Every control gets the same noise."""
         model, before = self.model, self.model.control_network
         grid, x = time_grid(self.equation, self.config.time_steps), self._starts(_TRIAL_PATHS)
         model.control_network = control
@@ -74,13 +78,14 @@ class Refitting:
 
     @torch.no_grad()
     def first(self, stiffness: float) -> Feedback:
-        """Before v̂ means anything: the best control against g, as a function of x alone."""
+        """The control to begin with, before v̂ means anything. It is the best one against the
+        terminal function, fitted as a function of x alone."""
         guide = first_guide(self.equation, self._starts(_TRIAL_PATHS), stiffness)
         return guessed_feedback(self.equation, self._visits(guide), self.key)
 
     def _nearer(self, visits: list[Visit]) -> list[Visit]:
-        """With controls that are best if they are held for a step, and so cannot overshoot, as far
-        as they lie within the present ones' range."""
+        """The visits with more cautious controls: the best ones to hold for a whole step, which
+        cannot overshoot. They are kept within the range of the present controls."""
         minimiser, found = Minimiser(), []
         for visit in visits:
             t, x, u = self.equation.full(len(visit.x), visit.t), visit.x, visit.u
@@ -96,7 +101,8 @@ class Refitting:
 
     @torch.no_grad()
     def improved(self) -> Feedback | None:
-        """The best control against v̂, or else one nearer to it, unless both cost more."""
+        """The best control against v̂, or a more cautious one if that costs more than the present
+        control. None if both do."""
         equation, model, present = self.equation, self.model, self.model.control_network
         assert isinstance(present, Feedback)
         visits, before = self._visits(model), self._costs(present)

@@ -19,7 +19,7 @@ from .terms import fit_terms
 
 _TERMS_RATE = 0.7  # share of the least-squares step that the terms take at first
 _NUDGE = 0.05  # in standard deviations of x: the difference that stands in for a derivative
-_CONTROL_WAITS = 16  # iterations before the control has its full rate
+_CONTROL_WAITS = 16  # iterations before the control has its full learning rate
 _NEARBY = 1 / 16  # of the horizon: the time whose noise `scatter` multiplies
 
 
@@ -81,7 +81,7 @@ class Tangent(Method):
             first, last = self.world.sum(targets[:: len(t) - 1].square().sum((1, 2)))
             growth.follow(first, last, factor)
         weights = 2 * self.weights / self.model.unit(t).square()
-        # It precedes any update, so it can show that the updates blew up.
+        # The loss is taken before any update, so it shows if the earlier updates blew up.
         loss = (weights * labels.errors.square()).sum() / (2 * config.minibatches)
         columns = [t, x, targets, weights]
         if labels.slopes is not None and labels.slope_errors is not None:

@@ -10,7 +10,7 @@ from ..problems.equation import Equation
 from ..problems.traits import ROUGH, STIFF, Traits
 from .base import HUGE, SMALL, time_stepping
 
-_DESCENTS = 8
+_DESCENTS = 8  # steps of the optimiser for each batch of paths
 
 
 def tangent_defaults(equation: Equation, traits: Traits) -> dict[str, Any]:

@@ -8,8 +8,9 @@ from ..networks.features.base import ridge_solve
 from ..networks.value import LEVEL_TERMS, ValueNetwork
 from ..spreading import GOLDEN
 
-_TIMES = 6  # of each path. Its labels at neighbouring times are nearly the same.
-_LONGEST = 1.5  # step along a direction, which is 1 if its Gram matrix is exact
+_TIMES = 6  # times of each path that are used. Its labels at neighbouring times are nearly the same
+# The longest step along a direction. With an exact Gram matrix, the best length is 1.
+_LONGEST = 1.5
 
 
 def _some_times(count: int, iteration: int) -> list[int]:

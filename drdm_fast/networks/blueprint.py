@@ -1,4 +1,4 @@
-"""With a Config, all that is needed to rebuild a model without its problem."""
+"""What is needed, beside a Config, to rebuild a model without its problem."""
 
 from dataclasses import dataclass
 from typing import TypeVar
@@ -13,7 +13,7 @@ T = TypeVar("T", float, Tensor)
 
 @dataclass(frozen=True)
 class Blueprint:
-    """A default is what a stored model means if it lacks the field."""
+    """The shape of a model. A field that a stored model lacks takes its default."""
 
     kind: str
     dim: int

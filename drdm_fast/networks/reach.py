@@ -1,4 +1,4 @@
-"""Where a solution's paths went."""
+"""Where a solution's paths went, so that it can warn about points far from there."""
 
 from typing import Any
 

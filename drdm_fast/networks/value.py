@@ -111,7 +111,7 @@ class ValueNetwork(Network):
         return value, found[1] * self.grown(t, self.scale)
 
     def terms_with_slope(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Where gradients are off."""
+        """The sum of the terms and its gradient in x. It is for use where autograd is off."""
         (value, slope), *others = (term.with_slope(t, x, term.table) for term in self.terms)
         for more, steeper in others:
             value, slope = value + more, slope.add_(steeper)

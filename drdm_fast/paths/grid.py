@@ -14,9 +14,9 @@ from ..problems.events import Date
 from ..problems.traits import Traits
 from .stepper import Point
 
-TIMELESS_STEPS = 32
+TIMELESS_STEPS = 32  # steps in one lap of a path, for a problem without a horizon
 _SHORTEST = 0.125  # share of the step that is kept next to the edge
-_CLEARANCE = 2.5  # standard deviations of a step, from which on the edge is far
+_CLEARANCE = 2.5  # a point is far from the edge if it is so many standard deviations of a step away
 
 
 @dataclass
@@ -52,7 +52,7 @@ def knots(equation: Equation, begin: float, marks: Iterable[float]) -> list[floa
 
 
 def step_count(equation: Equation, steps: int, length: float) -> int:
-    """For so much time, in steps of at most T/steps."""
+    """The number of steps of at most T/steps that a time of this `length` needs."""
     share = length / equation.horizon
     return max(math.ceil(steps * share - 1e-3), share > SAME_TIME)
 
@@ -64,10 +64,8 @@ def time_grid(
     refinement: int = 1,
     marks: Iterable[float] = (),
 ) -> Grid:
-    """From `begin` on, in steps of at most T/steps that meet every date and mark.
-
-    Each of them is then cut into `refinement` equal ones.
-    """
+    """The steps from `begin` to the horizon. They are at most T/steps long, and land on every date
+    and mark. Each of them is then cut into `refinement` equal ones."""
     times, lengths, dates = [begin], [], {}
     for first, last in itertools.pairwise(knots(equation, begin, marks)):
         count = refinement * step_count(equation, steps, last - first)

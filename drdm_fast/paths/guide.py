@@ -41,7 +41,7 @@ def slope_of(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, T
 
 
 def allows_slope(function: Callable[[Tensor], Tensor], x: Tensor) -> bool:
-    """Of a function that works on a plain x. It may hand x to SciPy, which autograd refuses."""
+    """Whether autograd can pass through the function. It cannot if x is handed to SciPy, say."""
     try:
         slope_of(function, x)
     except (InputError, RuntimeError):
@@ -51,7 +51,11 @@ def allows_slope(function: Callable[[Tensor], Tensor], x: Tensor) -> bool:
 
 @dataclass
 class StandIn:
-    """g for v, or without a horizon the nearest edge's data, and the nearest thing to 0 for u."""
+    """Steers paths before anything is solved.
+
+    Its value is the terminal function, or without a horizon the data on the nearest edge. Its
+    control is the allowed one that is nearest to 0.
+    """
 
     equation: Equation
     anchored: bool = False

@@ -14,13 +14,13 @@ from .residuals import Residuals, accumulated, residuals
 from .stepper import Stepper
 from .walk import Draws
 
-_MOST_GROWTH = 6.0  # the logarithm of γ's product over a whole path, at most, in training
-_MOST_LAPS = 256  # of a grid without a horizon
-LASTING_LAPS = 4  # with an infinite horizon
+_MOST_GROWTH = 6.0  # in training, the logarithm of the most by which a path may amplify an error
+_MOST_LAPS = 256  # times that a path without a horizon may repeat its grid of steps
+LASTING_LAPS = 4  # the same with an infinite horizon, where the rest is extrapolated
 _SLOWEST = 1e-6  # the least share of the weight that such a lap is taken to use up
 _MOST_GROWING = 8  # times as long as the discount alone would take, for which such a path may count
-_FEWEST_TO_REGRESS = 128  # paths in each half
-_LEFT_OUT = 0.02  # of the weight of all paths, and so about that share of the error
+_FEWEST_TO_REGRESS = 128  # paths in each half of a batch, for a control variate to be fitted
+_LEFT_OUT = 0.02  # laps end once this share of all paths' weight is left, and so of the error
 _SPENT = 1e-3  # the weight below which such a path is not followed further
 
 
@@ -100,7 +100,8 @@ def weighted(
 def _calmed(
     legs: Iterable[Residuals], stepper: Stepper, key: ops.Key, draws: Draws | None, alike: int
 ) -> Iterator[Residuals]:
-    """With the part of r that follows ξᵢ² − 1 taken out, which is most of its noise.
+    """The legs, with the part of each residual that follows ξᵢ² − 1 taken out. That is most of its
+    noise.
 
     Each half of the paths gets the coefficients that the other shows, so the mean stays as it is.
     """
@@ -126,9 +127,12 @@ def _calmed(
 
 
 def _lasting_errors(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key) -> Tensor:
-    """With an infinite horizon. What is still to come is measured by the weighted size of v̂, which
-    may grow nearly as fast as the weights fall. Beyond the last lap, each would repeat the one
-    before, smaller by the same ratio."""
+    """`path_errors` for an infinite horizon, where paths cannot be followed to their end.
+
+    They are followed for a few laps of the grid. The error that is still to come is measured by the
+    weighted size of v̂, which may grow nearly as fast as the weights fall. Beyond the last lap,
+    each is taken to repeat the one before, smaller by the same ratio.
+    """
     total, share = x.new_zeros(len(x), 1), x.new_ones(len(x), 1)
     first = left = stepper.guide.value(total, x).abs().sum()
     for _ in range(LASTING_LAPS):
@@ -179,5 +183,5 @@ def path_errors(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key, alike: in
 
 
 def plain(stepper: Stepper) -> Stepper:
-    """With mirror images in place of the cubature, as slopes need."""
+    """The stepper with the steps ±ξ in place of a cubature, as gradients along paths need."""
     return replace(stepper, cubature=False, antithetic=True)

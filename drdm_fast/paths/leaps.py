@@ -1,9 +1,9 @@
 """The jumps of paths within a step.
 
-Every step looks at both outcomes, no jump and at least one, and weights them by their chances. So
-a rare jump counts in every residual. The jumps within a step are simulated one after the other, so
-the step need not be short for many of them. A path follows one outcome: the jump more often than it
-should if that is rare, with a weight that makes up for it.
+Every step looks at both outcomes, no jump and at least one, and weights them by their chances. So a
+rare jump counts in every residual. The jumps within a step are simulated one after the other, so
+the step need not be short for many of them. A path then goes on from one outcome. If jumps are
+rare, it takes the jump more often than its chance, with a lower weight that makes up for that.
 """
 
 import itertools
@@ -94,9 +94,10 @@ def leapt(
 def with_jumps(
     jumps: Jumping, t: Tensor, h: Tensor | float, more_often: float, landing: Landing, dice: Dice
 ) -> Landing:
-    """With twice the branches. Their weights are such that a plain mean over them is right.
+    """The landing with twice the branches: those without a jump, and those with one. Their weights
+    are such that a plain mean over them is right.
 
-    `more_often` is the rate of the jumps that a path follows beyond its due.
+    `more_often` is added to the rate at which a path goes on from a jump.
     """
     x, (keep, paid, cut_short) = landing.x, landing.weights()
     chance, (y, onward, more) = leapt(jumps, t + h / 2, x, h, dice)

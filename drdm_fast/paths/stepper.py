@@ -103,7 +103,7 @@ class Stepper:
 
     @property
     def branches(self) -> int:
-        """Of a landing."""
+        """The number of ends for each point that `land` gives."""
         return (1 + self.antithetic) * (1 + (self.equation.jumps is not None))
 
     @property
@@ -185,7 +185,7 @@ class Stepper:
         return moved(ends, self._drift_at(point, t, ends, a) - drift, h / 2, out)
 
     def shaken(self, x: Tensor, h: float, key: ops.Key) -> Tensor:
-        """Starting points, moved by the noise of a time h alone.
+        """The starting points, moved by the noise of a time h alone.
 
         A fit at one point would say nothing of v's derivatives there.
         """

@@ -1,7 +1,7 @@
-"""The one walk, for every user of paths.
+"""Simulates paths. Training, the checks and the pictures all use this one walk.
 
 A path's next point needs only what the dynamics read, so that alone is evaluated step by step.
-Everything else is evaluated for a leg of many steps at once.
+Everything else is evaluated for a leg, which is a run of many steps, at once.
 """
 
 import itertools
@@ -20,7 +20,8 @@ from .grid import Grid
 from .guide import JustBefore
 from .stepper import Final, Point, Step, Stepper
 
-# Of one leg, at most. Longer legs save calls, and shorter ones keep their points in the cache.
+# The most coordinates and rows in one leg. Longer legs save calls, and shorter ones keep their
+# points in the cache.
 _LEG_ELEMENTS, _LEG_ROWS = 2**20, 2**15
 Draws = Callable[[ops.Key, int], Tensor]  # the (k·n, q) noise of k steps, from the key's step on
 

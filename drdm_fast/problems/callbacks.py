@@ -115,7 +115,10 @@ class Callback:
         return self.fn(*given[:count], **dict(zip(self.call.keywords, given[count:], strict=True)))
 
     def _protected(self, given: list[Tensor], size: int) -> object:
-        """`size` is x's, and is no int while torch.export traces."""
+        """Call `fn` on copies of the arguments, where it might change them in place.
+
+        `size` is the number of x's entries. It is no int while torch.export traces.
+        """
         self._calls += 1
         if type(size) is not int or torch.is_inference_mode_enabled():
             return self._apply([each.clone() for each in given])

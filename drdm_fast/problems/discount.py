@@ -44,7 +44,8 @@ class Discount:
     def applied(
         self, t: Tensor, x: Tensor, h: Tensor | float, landing: Landing, ends: Tensor
     ) -> Landing:
-        """It is exact for a constant rate and a constant source, however long the step is."""
+        """The landing, discounted over its step. This is exact for a constant rate and a constant
+        source, however long the step is."""
         z = self.over(t, x, h, ends)
         factor, (_, keep, paid, cut_short, _) = (-z).exp(), landing
         if keep is None or paid is None or cut_short is None:

@@ -35,7 +35,9 @@ from .starts import Everywhere, Moved, Start, bind_start
 
 
 class Equation:
-    """Its time runs toward the terminal function, also where the user's runs away from it.
+    """A problem's functions, checked and bound to a device.
+
+    Its time runs toward the terminal function, also where the user's runs away from it.
 
     Attributes:
         timed: there is a horizon and a terminal function. Otherwise t is 0, and `horizon` is 1

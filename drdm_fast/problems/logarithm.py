@@ -27,7 +27,8 @@ def obstacle(equation: Equation) -> str:
 
 
 def log_terminal(equation: Equation, x: Tensor) -> Tensor:
-    """In float64 if the function allows it, since g may be far below float32's range."""
+    """The logarithm of the terminal function. It is taken in float64 if the function allows, since
+    its values may be far below float32's range."""
     try:
         g = equation.terminal(x.double())
     except InputError:
@@ -36,7 +37,7 @@ def log_terminal(equation: Equation, x: Tensor) -> Tensor:
 
 
 def logarithm(equation: Equation) -> Equation:
-    """For dynamics that do not read v."""
+    """The equation for log v. The drift and the diffusion must not read v."""
     source = equation.source
 
     def relative_source(t: Tensor, x: Tensor, w: Tensor) -> Tensor:

@@ -15,7 +15,8 @@ SCALAR: Shapes = ((), (1,))
 
 @dataclass
 class Results:
-    """
+    """Checks the results of one of a user's functions, and brings them to one shape.
+
     Attributes:
         shapes: what may follow the number of rows, with -1 for any size.
         constants: a result without an axis of rows is allowed, and holds at every point.
@@ -89,10 +90,10 @@ class Results:
 
 
 def state_shapes(dim: int) -> Shapes:
-    """Of a function that gives a point."""
+    """The shapes that may follow the rows, for a function that gives a point."""
     return ((1,), ()) if dim == 1 else ((dim,),)
 
 
 def vector_shapes(dim: int) -> Shapes:
-    """Of a function that gives a number for each coordinate, or one for all of them."""
+    """The same for a function that gives a number for each coordinate, or one for all."""
     return ((1,), ()) if dim == 1 else ((dim,), (1,))

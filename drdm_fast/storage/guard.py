@@ -49,7 +49,8 @@ def _not_ours(folder: Path, name: str) -> InputError:
 
 
 def admit(folder: Path, resume: bool) -> State:
-    """For one run. It raises InputError if writing it there could lose anything."""
+    """The state of the folder for one run. It raises InputError if writing there could lose
+    anything."""
     present = _present(folder)
     if repeated_runs(folder) and CONFIG not in present:
         raise InputError(

@@ -1,4 +1,7 @@
-"""The backward loop, and the parts of a step that do not depend on how values are held."""
+"""The loop of a sweep from the horizon to t = 0, and the parts of a step that all sweeps share.
+
+A slice is the value at one time, as a function of x. Each step makes a slice from the later one.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field

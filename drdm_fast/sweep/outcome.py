@@ -15,7 +15,8 @@ from ..tuning.pilot import Pilot
 
 @dataclass(frozen=True)
 class Task:
-    """
+    """What a sweep is to solve.
+
     Attributes:
         starts: (k, d), points at which the error at t = 0 counts.
     """
@@ -27,6 +28,8 @@ class Task:
 
 
 class Found(NamedTuple):
+    """The value that a sweep found, and any control."""
+
     value: Swept
     control: Policy | None = None
 

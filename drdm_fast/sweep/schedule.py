@@ -23,7 +23,7 @@ class Span(NamedTuple):
 
 @dataclass(frozen=True)
 class Schedule:
-    """Equal steps between knots.
+    """The time steps from 0 to the horizon. They are equal between two knots.
 
     Attributes:
         knots: 0, the horizon, and the times between them on which steps must land.
@@ -42,7 +42,8 @@ class Schedule:
 
     @staticmethod
     def of(equation: Equation, steps: int, marks: Iterable[float] = ()) -> "Schedule":
-        """In steps of at most T/steps, which meet the dates and the `marks`."""
+        """One with steps of at most T/steps, which land on the problem's dates and on the
+        `marks`."""
         exercise = equation.exercise
         american = exercise is not None and exercise.dates is None
         given = [] if exercise is None or exercise.dates is None else exercise.dates.tolist()
@@ -59,12 +60,12 @@ class Schedule:
         return sum(self.counts)
 
     def halved(self) -> "Schedule":
-        """With each step cut in two."""
+        """The schedule with each step cut in two."""
         return replace(self, counts=tuple(2 * n for n in self.counts))
 
     @property
     def shortest(self) -> float:
-        """Of its steps."""
+        """The length of the shortest step."""
         pieces = zip(itertools.pairwise(self.knots), self.counts, strict=True)
         return min((last - first) / count for (first, last), count in pieces)
 

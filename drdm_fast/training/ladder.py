@@ -41,6 +41,7 @@ def climb(trainer: Trainer, checkpoint: Path | None, rescue: Rescue | None = Non
 
 
 def _is_final(trainer: Trainer, swept: Assessment) -> bool:
+    """Whether the sweep's answer stands, so that no network is tried after it."""
     config, estimate = trainer.config, swept.estimated_error
     assert estimate is not None
     out_of_time = 0 < config.max_seconds / 2 < trainer.position.seconds
@@ -100,7 +101,7 @@ def _from_a_sweep(trainer: Trainer, rescue: Rescue | None) -> Assessment:
 
 
 def _rank(assessment: Assessment) -> tuple[bool, float]:
-    """By the run's own estimates: the lower, the better."""
+    """A key by which to compare two answers, from their own estimates. The lower one is better."""
     estimate = assessment.estimated_error
     error = assessment.error if estimate is None else estimate.re1
     return (bool(doubts(assessment, False)), error) if error >= 0 else (True, float("inf"))

@@ -35,7 +35,7 @@ from .checkpoint import Position, write_checkpoint
 from .reference import Benchmark, current_errors
 from .signals import deferred_signals, interruption
 
-_VOTE_SECONDS = 2.0
+_VOTE_SECONDS = 2.0  # how often the ranks compare their signals and their callbacks' answers
 _TRAINING_PER_WRITE = 4  # Training goes on at least this many times as long as a checkpoint took.
 _GRACE_SECONDS = 30  # that torchrun leaves between SIGTERM and SIGKILL, unless it is told otherwise
 _LASTING = 5  # iterations for which a loss must stay high, since one rare path can raise it
@@ -164,6 +164,7 @@ class Trainer:
             raise on_every_rank(interruption(signal))
 
     def _renew_control(self, method: Method) -> None:
+        """Fit the stored control to the minimiser's answers again, if that is due."""
         control, position = self.model.control_network, self.position
         assert isinstance(control, Feedback)
         if len(control.fits) and not is_due(position.done, position.iteration):

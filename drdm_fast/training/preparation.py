@@ -85,7 +85,8 @@ def start_network(trainer: Trainer, network: nn.Module | None = None) -> None:
 
 
 def _shared_pilot(equation: Equation, seed: int, world: World) -> Pilot:
-    """From rank 0's starting points, so that the ranks can compare their functions on it."""
+    """The pilot's paths from rank 0's starting points, on which the ranks compare their
+    functions."""
     world.own(lambda: require_room_for_pilot(equation))
     x = world.own(lambda: pilot_starts(equation, seed))
     if world.size > 1:
@@ -99,7 +100,7 @@ def _shared_pilot(equation: Equation, seed: int, world: World) -> Pilot:
 def _require_same_outline(
     equation: Equation, config: Config, network: nn.Module | None, world: World
 ) -> None:
-    """What decides the shapes of the tensors that the ranks will exchange."""
+    """Refuse ranks that differ in anything that shapes the tensors which they will exchange."""
     weights = {} if network is None else network.state_dict()
     outline = {
         **Blueprint.problem_fields(equation),
@@ -124,7 +125,7 @@ def _require_alike(world: World, own: T, compare: Callable[[T, T], list[str]]) -
 
 
 def _fit_stored_batch(plan: Plan, position: Position, machine: Machine, progress: Progress) -> None:
-    """A run may go on with other ranks or another device than it began with."""
+    """Adapt a resumed run's paths to its ranks and device, which may have changed."""
     stage = dataclasses.replace(plan.config, **position.changes)
     paths = fitting_paths(plan.equation, stage, position.method, machine, share=1.0)
     if paths != stage.paths:

@@ -1,4 +1,5 @@
-"""Runs schedules until one ends well: it recovers from divergence, and trains on as needed."""
+"""Trains a network in stages. It starts again after a divergence, and goes on while the error is
+too large."""
 
 import dataclasses
 import functools
@@ -89,7 +90,8 @@ def _within_memory(trainer: Trainer, changes: dict[str, Any]) -> dict[str, Any] 
 
 
 def _disagreement(now: Assessment, before: Assessment) -> float | None:
-    """How much more two stages differ than their estimates allow. Neither can then rank them."""
+    """By how much more the values of two stages differ than their estimated errors allow. If it is
+    positive, neither estimate can be trusted to say which stage is better."""
     estimates = [e for e in (now.estimated_error, before.estimated_error) if e is not None]
     if now.values is None or before.values is None:
         return None
@@ -99,7 +101,8 @@ def _disagreement(now: Assessment, before: Assessment) -> float | None:
 
 
 def _keep_the_better(trainer: Trainer, trust: Assessment | None) -> bool:
-    """Of this stage and the kept one, by their own estimates. `trust` is None after divergence."""
+    """Keep this stage or the one that was kept so far, by their own estimates, and return True for
+    this one. `trust` is this stage's assessment, or None if it diverged."""
     position, kept = trainer.position, trainer.position.kept
     disagreement = None if trust is None or kept is None else _disagreement(trust, kept)
     if trust is not None and trust.estimated_error is not None:
@@ -126,6 +129,7 @@ def _keep_the_better(trainer: Trainer, trust: Assessment | None) -> bool:
 
 
 def _continuation(trainer: Trainer, stage: Config, improved: bool) -> dict[str, Any] | None:
+    """The changes of the settings for a further stage, or None if training ends here."""
     config, position, trust = trainer.config, trainer.position, trainer.position.kept
     assert trust is not None
     out_of_time = 0 < 0.9 * config.max_seconds <= position.seconds

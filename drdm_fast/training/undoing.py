@@ -18,14 +18,16 @@ _LEAST_TIME = 0.1  # of max_seconds, which is worth another attempt
 
 
 class Undoing:
-    """`prepare` gives a trainer for v itself, with so many seconds. With None, nothing is done."""
+    """Makes the second attempt. `prepare(seconds)` gives a trainer for v itself, and is None if
+    there is to be no such attempt."""
 
     def __init__(self, trainer: Trainer, prepare: Callable[[float], Trainer] | None) -> None:
         self.trainer, self.prepare = trainer, prepare
         self.found: tuple[Trainer, Verdict] | None = None
 
     def helps(self, doubted: Assessment | None) -> bool:
-        """Solve for v itself, once, and say whether that answer leaves nothing to ask for."""
+        """Solve for v itself, unless that was done already, and return True if its answer has no
+        doubt."""
         trainer, prepare, self.prepare = self.trainer, self.prepare, None
         limit = trainer.config.max_seconds
         left = limit and limit - trainer.position.seconds
@@ -43,7 +45,8 @@ class Undoing:
 
     @torch.no_grad()
     def _agrees(self, plain: Trainer, doubted: Assessment | None) -> bool:
-        """Paths that miss a rare event see no error, so the plain answer needs this test too."""
+        """Whether the two answers agree within the `doubted` one's error. Paths that miss a rare
+        event see no error, so the second answer's own estimate is not enough."""
         if doubted is None:
             return True
         x = self.trainer.benchmark.x
@@ -52,7 +55,7 @@ class Undoing:
         return self.trainer.world.agreed(not gap > _AGREEMENT * doubted.error)
 
     def better(self, verdict: Verdict) -> tuple[Trainer, Verdict]:
-        """Of the two attempts, given how that with log v ended."""
+        """The better of the two attempts, given the verdict on the one with log v."""
         if verdict.doubts:
             self.helps(verdict.assessment)
         if self.found is None:

@@ -29,14 +29,15 @@ _UNEXTRAPOLATED = 0.1  # share of the time-step error that may survive its extra
 
 
 class Allowance(NamedTuple):
-    """Pairs of paths that an assessment may take, which the simulator's ranks share."""
+    """The pairs of mirrored paths that an assessment may take, over all ranks."""
 
     pairs: int  # for each of its checks
     utmost: int = 0  # for one whose noise would otherwise hide whether the goal is met
 
 
 class Sampled(NamedTuple):
-    """The error at a few points, as the network holds it."""
+    """The error at a few points, in the model's units. Those are of log v, if that is solved
+    for."""
 
     error: Tensor
     stderr: Tensor
@@ -51,7 +52,7 @@ def spaced(x: Tensor, count: int) -> Tensor:
 
 
 def _size_beyond_noise(error: Tensor, stderr: Tensor) -> float:
-    """Noise inflates the mean of |error|, so its share is taken out."""
+    """The mean size of the errors at some points, less what their noise adds to it."""
     error, stderr = error.double(), stderr.double()
     noise = float(stderr.square().sum() / error.square().sum().clamp(min=1e-300))
     # The mean over the points has less noise, so it can show an error that no single point does.
@@ -62,8 +63,11 @@ def _size_beyond_noise(error: Tensor, stderr: Tensor) -> float:
 def _sample(
     simulator: Simulator, x: Tensor, centred: bool, aim: float, allowed: Allowance, key: ops.Key
 ) -> Sampled:
-    """Until the error is clear of the noise, or plainly below `aim`. If `centred`, the mean over
-    the points is left out, since the correction measures that."""
+    """Sample the error at the points x, until it is clear of the noise or plainly below `aim`.
+
+    If it is `centred`, the mean over the points is left out, since the closing correction measures
+    that.
+    """
 
     def draw(pairs: int, done: int, rough: bool = False) -> Tensor:
         own = key._replace(iteration=key.iteration + done)
@@ -98,7 +102,7 @@ def _sample(
 def _seen(
     simulator: Simulator, x: Tensor, error: Tensor | float = 0.0, stderr: Tensor | float = 0.0
 ) -> tuple[Tensor, ErrorEstimate]:
-    """As a user sees them: v̂ at t = 0, and what an error of the network's output does to it."""
+    """v̂ at t = 0 in the user's terms, and what an error of the model's output does to it."""
     return simulator.outward(0.0, x, error + 0 * x[:, 0], stderr + 0 * x[:, 0])
 
 
@@ -123,6 +127,7 @@ class _Findings(NamedTuple):
 
 
 def _shift(simulator: Simulator, x: Tensor, coefficients: list[float] | None) -> Tensor:
+    """(n,): what a closing correction with these coefficients adds to the model at the points x."""
     model, t = simulator.model, simulator.equation.full(len(x), 0.0)
     return (0 * t + model.shift(t, simulator.held(0.0, x), coefficients or (0.0, 0.0)))[:, 0]
 

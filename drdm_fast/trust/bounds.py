@@ -17,7 +17,9 @@ from ..paths.stepper import Stepper
 from .simulator import Simulator, mean_and_stderr
 
 _PROBES = 16  # pairs of steps from each point. Noise in their mean raises the upper bound.
-_PAIRS_FOR_A_PATH = 8  # of the lower bound, for each path of the gap, which varies less
+# Pairs of paths for the lower bound, for each path that measures the gap to the upper one. The gap
+# varies less.
+_PAIRS_FOR_A_PATH = 8
 
 
 class Bounds(NamedTuple):
@@ -30,7 +32,8 @@ class Bounds(NamedTuple):
 
 
 def _path_gaps(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key) -> Tensor:
-    """The best that a path allows in hindsight, less what the rule gets, with M taken off both."""
+    """For a path from each point, by how much exercising at the best time in hindsight beats the
+    learned rule, with the martingale M taken off both."""
     exercise = stepper.equation.exercise
     assert exercise is not None
     totals, shortfalls, stops, level = [], [], [], torch.zeros_like(x[None, :, :1])
@@ -72,7 +75,7 @@ def _path_gaps(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key) -> Tensor:
 
 @torch.no_grad()
 def gap_samples(simulator: Simulator, t: float, x: Tensor, paths: int, key: ops.Key) -> Tensor:
-    """(points, paths)."""
+    """(points, paths) samples of the upper bound less the lower one."""
     exercise, rows = simulator.equation.exercise, max(2, simulator.chunk() // 4)
     assert exercise is not None
     grid = simulator.grid(

@@ -40,7 +40,7 @@ class Stop(NamedTuple):
 
 
 def stops(simulator: Simulator, x: Tensor, count: int, key: ops.Key) -> Iterator[Stop]:
-    """At so many evenly spaced times, on paths from some of the starting points x."""
+    """Paths from some of the starting points x, at each of `count` evenly spaced times."""
     dim, grid = simulator.equation.dim, simulator.grid(0.0, 1)
     rows = max(2, min(MOST_STARTS, _ELEMENTS // (_branches(dim) * dim)))
     starts = simulator.equation.opened(0.0, x[torch.arange(rows, device=x.device) * len(x) // rows])
@@ -76,6 +76,6 @@ def branch_errors(simulator: Simulator, point: Point, key: ops.Key) -> tuple[Ten
 
 
 def beyond_noise(samples: Tensor) -> float:
-    """Their mean, less the share of its square that their noise explains."""
+    """The samples' mean, shrunk toward 0 by the share of its square that their noise explains."""
     mean, noise = float(samples.mean()), float(samples.std()) / len(samples) ** 0.5
     return math.copysign(math.sqrt(max(mean**2 - noise**2, 0)), mean)

@@ -32,11 +32,13 @@ class Correction(NamedTuple):
 
 
 def _shrunk(estimate: Tensor, variance: Tensor) -> float:
-    """Toward 0, by the noise's share, so that noise alone corrects nothing."""
+    """The estimate, shrunk toward 0 by the share of its square that is noise. So noise alone
+    corrects nothing."""
     return float((estimate * (1 - variance / estimate.square()).clamp(min=0)).nan_to_num(0))
 
 
 def rarity(samples: Tensor) -> float:
+    """The largest share of the samples' variance that a single one contributes."""
     deviations = (samples - samples.mean(-1, keepdim=True)).double().square()
     return float(deviations.max() / deviations.sum().clamp(min=1e-300))
 
@@ -46,9 +48,10 @@ def _cycled(held: Tensor, count: int) -> Tensor:
 
 
 def _line(errors: Tensor, held: Tensor) -> tuple[float, float, float]:
-    """The errors' mean and slope in v̂, each as far as it stands out, and the mean's variance.
+    """A line through the errors as a function of v̂: its mean, its slope, and the mean's variance.
 
-    They come in turn from points where v̂ is `held`.
+    The first two are shrunk toward 0 by their noise. The errors come from the points in turn, and
+    `held` is v̂ at those.
     """
     count, values = len(errors), _cycled(held, len(errors))
     centred, slope = values - values.mean(), 0.0
@@ -66,7 +69,8 @@ def _line(errors: Tensor, held: Tensor) -> tuple[float, float, float]:
 def fit_correction(
     simulator: Simulator, starts: Tensor, precision: float, usual: int, most: int, key: ops.Key
 ) -> Correction:
-    """Pairs are added until their mean's standard error is `precision`, or there are `most`."""
+    """Fit it to pairs of mirrored paths from the starts. They are added until their mean's standard
+    error is `precision`, or there are `most`. Up to the `usual` number, they count as cheap."""
     held = simulator.held(0.0, starts)[:, 0].double()
 
     def draw(first: int, last: int, rough: bool = False) -> Tensor:

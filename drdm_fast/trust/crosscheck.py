@@ -27,7 +27,11 @@ _MORE = 6  # the factor on the paths from round to round
 
 
 def _unexplained(errors: Tensor, biases: Tensor, noise: float) -> float:
-    """From (points, pairs) samples: at each point, or in their mean, which has less noise."""
+    """The part of the error that neither the paths' time step nor `noise` standard errors explain.
+
+    Both kinds of sample are (points, pairs). The result is the larger of that at the single points
+    and that in their mean, which has less noise.
+    """
 
     def beyond(errors: Tensor, biases: Tensor) -> Tensor:
         (error, stderr), (bias, unsure) = mean_and_stderr(errors), mean_and_stderr(biases)
@@ -39,7 +43,8 @@ def _unexplained(errors: Tensor, biases: Tensor, noise: float) -> float:
 
 
 def _samples(simulator: Simulator, x: Tensor, enough: float, key: ops.Key) -> tuple[Tensor, Tensor]:
-    """Of the error and of the paths' bias, until an error above `enough` is proven or unlikely."""
+    """Samples of the error and of the paths' own time-step bias. They are added until an error
+    above `enough` is either proven or unlikely."""
     # Where the payoff is taken or the edge gives the value, the model's own does not count.
     one = torch.ones_like(x[:, 0])
     counts = simulator.outward(0.0, x, 0 * one, enough * one)[1].stderr[:, None] / enough
@@ -58,7 +63,8 @@ def _samples(simulator: Simulator, x: Tensor, enough: float, key: ops.Key) -> tu
 
 @torch.no_grad()
 def crosscheck(simulator: Simulator, starts: Tensor, change: float, turn: int) -> Assessment:
-    """`change` is the lattices' own estimate of the mean absolute error at the starts."""
+    """The assessment of a lattice's value. `change` is the lattices' own estimate of its mean
+    absolute error at the starts, and `turn` selects the noise."""
     equation, x = simulator.equation, spaced(starts, _POINTS)
     zero = 0 * starts[:, 0]
     values = simulator.outward(0.0, starts, zero, zero)[0]

@@ -59,7 +59,8 @@ def _prices(simulator: Simulator, stop: Stop) -> Tensor:
 
 
 def _savings(simulator: Simulator, starts: Tensor, key: ops.Key, branched: bool) -> Tensor:
-    """(paths, 1)."""
+    """(paths, 1): what a better control would save along each path. If it is `branched`, further
+    paths that branch off measure the error of ∇v̂, and the saving from that is included."""
     equation = simulator.equation
     found = list(stops(simulator, starts, _TIMES if branched else _UNBRANCHED_TIMES, key))
     columns = zip(*((stop.point.t, stop.point.x, stop.point.a) for stop in found), strict=True)
@@ -91,9 +92,10 @@ def _savings(simulator: Simulator, starts: Tensor, key: ops.Key, branched: bool)
 def regret(
     simulator: Simulator, starts: Tensor, key: ops.Key, enough: float = math.inf
 ) -> Remainder:
-    """Its mean over paths from the starts, with a noise below `enough` if a few batches allow.
+    """The mean saving over paths from the starts. A few batches of them are tried, until its noise
+    is below `enough`.
 
-    Without `enough`, v̂ is taken to be right.
+    Without `enough`, v̂ is taken to be right, and only the stored control's own error counts.
     """
     branched, paths = enough < math.inf and simulator.traits.differentiable, starts[:0, :1]
     for batch in range(_MOST_BATCHES):

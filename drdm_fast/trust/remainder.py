@@ -15,14 +15,15 @@ from .branches import Remainder, beyond_noise, branch_errors, stops
 from .regret import regret
 from .simulator import Simulator
 
-_TIMES = 4
-_QUIET = 0.7  # of the aim: noise that more paths need not lower
+_TIMES = 4  # of each path, at which the remainder is measured
+_QUIET = 0.7  # noise below this share of the error that is aimed at needs no more paths
 
 Errors = tuple[Tensor, Tensor]  # of v̂ and of ∇v̂
 
 
 def _curvature(stepper: Stepper, point: Point, samples: list[Errors], key: ops.Key) -> Tensor:
-    """Half of r's second derivative in (v, ∇v), applied to both samples."""
+    """Half of the residual's second derivative in (v, ∇v), applied to both samples of their
+    errors."""
     source, (first, second), (t, x, *_) = stepper.equation.source, samples, point
 
     def r(error: Tensor | float, slope_error: Tensor | float) -> Tensor:
@@ -42,7 +43,8 @@ def _curvature(stepper: Stepper, point: Point, samples: list[Errors], key: ops.K
 
 @torch.no_grad()
 def remainder(simulator: Simulator, x: Tensor, key: ops.Key, aim: float) -> Remainder:
-    """Its mean over paths from the starting points x. It and `aim` are in the model's units."""
+    """The second-order error, as a mean over paths from the starting points x. It is in the model's
+    units, and so is `aim`, the error that the run aims at."""
     equation = simulator.equation
     reads = equation.source.reads_argument or equation.dynamics.reads_argument
     if not (reads or equation.source.needs_slope):

@@ -9,7 +9,8 @@ from ..networks.model import Model
 from ..paths.stepper import Stepper
 from ..problems.equation import Equation
 
-_LONGEST_STEP = 100  # in default steps: about half the domain's radius
+# Default time steps, beyond which a step is longer than half the domain's radius.
+_LONGEST_STEP = 100
 
 
 @torch.no_grad()

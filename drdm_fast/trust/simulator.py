@@ -48,6 +48,8 @@ def default_pairs(dim: int) -> int:
 
 @dataclass
 class Simulator:
+    """Draws samples of a model's error from fresh paths."""
+
     equation: Equation  # the one that the network solves, which may be that of log v
     model: Model
     config: Config  # of the last stage
@@ -74,7 +76,7 @@ class Simulator:
 
     @property
     def order(self) -> int:
-        """Of the time-step error."""
+        """The power of the time step with which the paths' own error falls."""
         equation, stepper, traits = self.equation, self.stepper, self.traits
         exercise, steered = equation.exercise, equation.control_dim or equation.source.needs_slope
         first = (
@@ -91,7 +93,8 @@ class Simulator:
 
     @property
     def fine(self) -> int:
-        """Steps for each of training's, which divide its time-step error by FINER."""
+        """Into how many steps each of the fit's is cut, so that the time-step error falls by
+        FINER."""
         return FINER // self.order
 
     def grid(self, t: float, refinement: int) -> Grid:
@@ -110,11 +113,13 @@ class Simulator:
         return timeless_grid(equation, steps, h / refinement)
 
     def briefer(self, steps: int) -> "Simulator":
-        """With about so many time steps at most, for paths that only show where they go."""
+        """A simulator with at most about so many time steps, for paths that only show where they
+        go."""
         steps = min(self.config.time_steps, steps + int(4 * self.traits.stiffness))
         return dataclasses.replace(self, config=dataclasses.replace(self.config, time_steps=steps))
 
     def chunk(self) -> int:
+        """The number of paths that are simulated at a time."""
         rows = (
             _ELEMENTS["cuda" if self.equation.device.type == "cuda" else "cpu"] // self.equation.dim
         )
@@ -180,7 +185,11 @@ class Simulator:
     def outward(
         self, t: float, x: Tensor, error: Tensor, stderr: Tensor
     ) -> tuple[Tensor, ErrorEstimate]:
-        """v̂ and its error, given the error of what the network holds: log v, or holding on."""
+        """v̂ and its error in the user's terms, given the error of what the model holds.
+
+        The model may hold log v, or the value of holding on, or that after the events at the time
+        t.
+        """
         equation, times = self.equation, self.equation.full(len(x), t)
         final = equation.timed and not len(self.grid(t, 1))
         bare = equation.terminal(x) if final else self.held(t, x)

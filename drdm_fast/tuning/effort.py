@@ -79,11 +79,12 @@ class Workload:
         return calls, point * config.time_steps * config.paths / self.machine.speed
 
     def stage_work(self, config: Config) -> float:
-        """With the checks that close it."""
+        """The work of a stage, with the checks that close it."""
         return (1 + 2 * _CHECKING) * config.iterations * sum(self._iteration(config))
 
     def affordable_pairs(self, config: Config, refinement: int) -> int:
-        """For one check of a stage. Each pair takes `refinement` times training's steps."""
+        """The pairs of paths that one check of a stage may take, if each has `refinement` times as
+        many steps as those of training."""
         steps = max(config.time_steps, 20) * (refinement + 1)
         pair = 2 * _costs(self.equation, config, self.method)[2] * steps / self.machine.speed
         share = _CHECKING * self.stage_work(config) / (1 + 2 * _CHECKING)

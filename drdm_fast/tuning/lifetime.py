@@ -15,8 +15,8 @@ from ..paths.stepper import Stepper
 from ..paths.walk import marked
 from ..problems.equation import Equation
 
-_STEPS, _TRIES = 32, 16
-_LEFT = 0.3  # share of the paths' weight that may remain after the steps
+_STEPS, _TRIES = 32, 16  # steps of a trial walk, and the most walks with different steps
+_LEFT = 0.3  # the share of the paths' weight that may remain after those steps
 _NONE_LEFT = 0.005  # share that must have left after the longest steps that the drift allows
 _NONE_DISCOUNTED = 1e-5  # the same, where it is lost to a discount and so has no noise
 _FEWEST = 4.0  # steps that a path should last on average
@@ -49,7 +49,8 @@ def _first_step(equation: Equation, t: Tensor, x: Tensor) -> float:
 
 
 def require_lifetime(life: Lifetime) -> float:
-    """Of a problem with an infinite horizon."""
+    """The mean lifetime of paths with an infinite horizon. It raises InputError if nothing ends
+    them."""
     if life.indefinite:
         raise InputError(_ENDLESS)
     return life.mean

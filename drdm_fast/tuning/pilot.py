@@ -74,9 +74,10 @@ def pilot_starts(equation: Equation, seed: int) -> Tensor:
 
 
 def run_pilot(equation: Equation, seed: int, starts: Tensor | None = None) -> Pilot:
-    """Paths with g in v's place and no control. They alone go into a problem's fingerprint.
+    """Simulate the pilot's paths, with the terminal function in v's place and no control.
 
-    `starts` may give what `pilot_starts` drew earlier, or on another rank.
+    They alone go into a problem's fingerprint. `starts` may give what `pilot_starts` drew earlier,
+    or on another rank.
     """
     x = pilot_starts(equation, seed) if starts is None else starts
     try:
@@ -172,7 +173,8 @@ def study(pilot: Pilot) -> Pilot:
 
 
 def with_gradients(pilot: Pilot) -> Pilot:
-    """With the traits of the data's gradients, also where a network would have no use for them."""
+    """The pilot with the traits of its data's gradients filled in, also where a network would have
+    no use for them."""
     if pilot.traits.differentiable:
         return pilot
     traits, point = (
@@ -250,7 +252,8 @@ def _walked(pilot: Pilot, guide: StandIn, x: Tensor) -> Pilot:
 
 
 def _study_control(pilot: Pilot, spread: float) -> Pilot:
-    """With paths under the best control against g, where those cost less."""
+    """The pilot, with paths under the best control against the terminal function if those cost less
+    than uncontrolled ones."""
     equation, traits = pilot.guide.equation, pilot.traits
     scale, saving = reach_of_control(equation, pilot.x[-1])
     traits.steering_matters = saving > _WORTHWHILE_SAVING * spread
@@ -282,7 +285,7 @@ def _spans_orders(equation: Equation, point: Point, x: Tensor, g: Tensor) -> boo
     if len(positive) < len(logs) and positive.min() > floors[1] / 2:  # true zeros, not underflow
         return False
     weights = logs.double().softmax(0)
-    if len(logs) * weights.square().sum() < 1 / _FEW_CARRY:  # g is small only where that is moot.
+    if len(logs) * weights.square().sum() < 1 / _FEW_CARRY:  # Many paths share in g's mean.
         return False
     source, zero = equation.source, torch.zeros_like(g)
     return not source(point.t, point.x, zero, source.forcing(point.t, point.x)).any()

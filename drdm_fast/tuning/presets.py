@@ -41,9 +41,12 @@ _GPU_STEP = 2**23  # coordinates in one step on one GPU, which should outlast la
 
 
 def _suits_a_sweep(equation: Equation, traits: Traits) -> bool:
-    """Least squares fits where an earlier guess sent its paths, which is no guide if v itself
-    moves them. And a steep v along a curve of starts is what a narrow network holds best, as is one
-    whose control is mild and needs no minimiser."""
+    """Whether a sweep is likely to do better than a network.
+
+    Least squares fits v where an earlier guess sent its paths, so it fails if v itself moves them.
+    With starts along a curve, a narrow network is better at a steep v, and at a control that is
+    mild or needs no minimiser.
+    """
     mild = not traits.steering_matters or (
         traits.feedback is not None and not traits.steering_leads
     )

@@ -31,7 +31,8 @@ _WIDE_CLOUD = 12  # effective dimension of the starts, beyond what the encoder's
 def read_structure(
     traits: Traits, equation: Equation, x: Tensor, slopes: Tensor, point: Point
 ) -> None:
-    """x is the pilot's (times, paths, d) points, and `point` is its last step."""
+    """Fill in the traits of how the data depend on x. x is the pilot's (times, paths, d) points,
+    and `point` is its last step."""
     directions, d = _cloud_dimension(x[0]), equation.dim
     traits.extremes = _extremes(x[-1], slopes)
     traits.thin_starts = 0 < directions < min(_WIDE_CLOUD, d / 2)
@@ -120,7 +121,9 @@ def _is_continuous(function: Field, x: Tensor) -> bool:
 
 
 def _extremes(x: Tensor, slopes: Tensor) -> tuple[int, ...]:
-    """On each path g follows one or two coordinates, and they are the largest or the smallest."""
+    """1 if the terminal function follows the largest coordinates, −1 if the smallest, both or none.
+    That is so if, on each path, only one or two have a large slope, and they are the extreme
+    ones."""
     x, size = x[slopes.any(1)], slopes[slopes.any(1)].abs()
     if x.shape[1] == 1 or len(x) < 4:
         return ()

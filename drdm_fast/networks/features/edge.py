@@ -1,4 +1,7 @@
-"""Roughly, the chance of not having met the edge within each of a few durations."""
+"""Inputs for a network that tell it how near the edge is.
+
+Each is roughly the chance that a path has not met the edge within one of a few durations.
+"""
 
 import torch
 from torch import Tensor

@@ -10,7 +10,7 @@ from .base import Stored, Swept
 from .summaries import Summaries
 from .timeline import Timeline
 
-_E_FOLDS = 20.0  # above its level, at which an exponential fit stops growing
+_E_FOLDS = 20.0  # an exponential fit stops growing at e to this power times its usual level
 
 
 def charted(x: Tensor, logs: Tensor) -> Tensor:

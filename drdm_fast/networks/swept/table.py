@@ -7,11 +7,14 @@ from ... import ops
 from ..slopes import with_slope
 from .base import Swept
 
-_CLEARLY = 0.05  # of v̂'s scale: how far holding on is put below the payoff where exercise is best
+# Where exercise is best, the value of holding on is put below the payoff by this share of v̂'s
+# scale.
+_CLEARLY = 0.05
 
 
 class Table(Swept):
-    """
+    """v̂ as a tensor-product spline.
+
     Attributes:
         coefficients: in float64, with an axis for time, if there is any, and for each coordinate.
         cells: those of all the axes, as `ops.spline` takes them; `counts` has each axis's number.

@@ -8,7 +8,8 @@ from torch import Tensor, nn
 from ...problems.conditions.exercise import SAME_TIME
 from .base import Stored
 
-_MOST_RUNS = 8  # of rows with one time, for each fit, up to which the runs are taken one by one
+# Rows are evaluated in runs of equal times, as long as there are at most so many runs for each fit.
+_MOST_RUNS = 8
 
 
 class Timeline(Stored):

@@ -11,7 +11,8 @@ class Dirichlet(Edge):
     stops = True
 
     def ghost(self, depth: Tensor, unit: Tensor, marching: bool) -> Ghost:
-        """The odd mirror image, or the parabola through the data and v at 1 and 2 units."""
+        """v outside as its odd mirror image, or on the parabola through the edge's data and v at 1
+        and 2 units inside."""
         one, r = torch.ones_like(depth), depth
         if marching:
             return Ghost(depth[None], -one[None], 2 * one)
@@ -21,7 +22,8 @@ class Dirichlet(Edge):
     def land(
         self, t: Tensor, x: Tensor, h: Tensor | float, ends: Tensor, spread: Spread, refuge: Tensor
     ) -> Landing:
-        """Counting only the ends that lie outside would leave an error of order √h."""
+        """A step stops with the chance that its Brownian bridge touches the edge. Stopping only
+        those that end outside would leave an error of order √h."""
         log_keep, chances, shares, outside = self.region.crossing(x, ends, spread, h).split(1, -1)
         left = outside > 0
         keep, share = log_keep.clamp(min=-60).exp() * ~left, shares / (chances + 1e-30)
@@ -33,7 +35,7 @@ class Dirichlet(Edge):
         return Landing(torch.where(left, refuge, ends), keep, paid, (1 - keep) * share)
 
     def overshoot(self, t: Tensor, y: Tensor) -> Passage:
-        """The data are taken where the point lies, however far outside."""
+        """A point outside stops, and gets the data where it lies, however far out that is."""
         left = self.region.distance(y) < 0
         inside, paid = self.region.confine(y), torch.zeros_like(t)
         (rows,) = left[:, 0].nonzero().T

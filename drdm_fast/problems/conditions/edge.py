@@ -85,18 +85,21 @@ class Edge(abc.ABC):
         return self.data(t, feet) if callable(self.data) else torch.full_like(t, self.data)
 
     def ghost(self, depth: Tensor, unit: Tensor, marching: bool) -> Ghost:
-        """For points so deep outside, as a share of a length `unit`. Both are (n, 1).
+        """How to continue v to points outside, at this `depth` in units of the length `unit`. Both
+        are (n, 1).
 
-        For `marching` in time, it must not amplify any error of the values inside.
+        If it is for `marching` in time, it must not amplify any error of the values inside.
         """
         raise NotImplementedError
 
     @abc.abstractmethod
     def overshoot(self, t: Tensor, y: Tensor) -> Passage:
-        """For (n, d) points that a jump or a move without noise has reached, perhaps outside."""
+        """What the edge does to (n, d) points that a jump or a move without noise has reached. They
+        may lie outside."""
 
     @abc.abstractmethod
     def land(
         self, t: Tensor, x: Tensor, h: Tensor | float, ends: Tensor, spread: Spread, refuge: Tensor
     ) -> Landing:
-        """For steps from (t, x) to `ends`. A path that stops begins again at `refuge`."""
+        """What the edge does to steps from (t, x) to `ends`. A path that stops begins again at
+        `refuge`."""

@@ -26,7 +26,7 @@ class Reflection(Edge):
     stops = False
 
     def ghost(self, depth: Tensor, unit: Tensor, marching: bool) -> Ghost:
-        """The mirror image."""
+        """v outside is v at the mirror image, plus the flux times the distance between them."""
         return Ghost(depth[None], torch.ones_like(depth[None]), 2 * depth * unit)
 
     def land(
@@ -41,7 +41,8 @@ class Reflection(Edge):
         )
 
     def overshoot(self, t: Tensor, y: Tensor) -> Passage:
-        """It slides back to the edge, and pays the flux for the distance that it loses."""
+        """A point outside goes back to the edge, and pays the flux for the distance that it
+        loses."""
         inside, paid = self.region.confine(y), torch.zeros_like(t)
         if not self.is_free:
             paid = ((y - inside).norm(dim=1, keepdim=True)[None] * self.at(t, y[None]))[0]

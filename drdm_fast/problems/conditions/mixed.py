@@ -15,9 +15,9 @@ from ...errors import InputError
 from ..domains.base import Spread
 from .edge import Edge, Landing, Passage
 
-_NEAR = 12.0  # A step touches a face with the chance e to the minus this, at least, to count.
+_NEAR = 12.0  # a face is ignored if a step touches it with a chance below e to the minus this
 _WIDE = 10.0  # standard deviations of a step, beyond which distances need not be told apart
-_FIRM = 1e18  # k of a face with given values
+_FIRM = 1e18  # the k that stands for infinity, on a face with given values
 _TINY = 1e-30
 
 
@@ -31,7 +31,8 @@ class Function(NamedTuple):
 
 @dataclass
 class Mixed(Edge):
-    """
+    """An edge with a rule for each face.
+
     Attributes:
         fixed: (faces,), where v itself is given.
         rates, levels: (faces,), k and g where they are constants.

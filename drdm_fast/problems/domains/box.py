@@ -97,7 +97,8 @@ class BoxRegion(Region):
         return self.confine(torch.addcmul(self.center, self.half_width, torch.erf(xi * 0.5**0.5)))
 
     def layered(self, x: Tensor, key: ops.Key) -> Tensor:
-        """In many dimensions every uniform point is next to a face, so two thirds are drawn in."""
+        """The points, with two thirds of them moved toward the centre. In many dimensions, every
+        uniform point is next to a face."""
         if x.shape[1] <= 3:
             return x
         xi = ops.noise(x, 1, key._replace(first_step=key.first_step + 1, jump=0.0))

@@ -53,7 +53,8 @@ def value(axes: Axes, view: View, line: Line) -> None:
 
 
 def error(axes: Axes, view: View) -> None:
-    """The paths have a time step of their own, whose error can exceed a lattice's."""
+    """The error that fresh paths show along a line. The paths have a time step of their own, whose
+    error can exceed a lattice's."""
     line = view.lines[-1]
     axes.set(xlabel=line.label, ylabel="simulation − solution, ± 2 s.e.")
     axes.set_title("error by fresh paths" + view.when(0.0))

@@ -30,7 +30,8 @@ class Line(NamedTuple):
 
 
 class View:
-    """Times are the solver's, which reach the terminal function at the horizon.
+    """What the panels of one picture share. Its times are the solver's, which reach the terminal
+    function at the horizon.
 
     Attributes:
         starts: (n, d) points of the start, or like them if the problem is not at hand.
@@ -94,11 +95,11 @@ class View:
         return x if self.region is None else self.region.confine(x)
 
     def arguments(self, t: float, x: Tensor) -> tuple:
-        """Those of the solution's methods."""
+        """The arguments of the solution's methods, for the solver's time t."""
         return (self.blueprint.users_time(t), x) if self.blueprint.takes_time else (x,)
 
     def when(self, t: float) -> str:
-        """For a title."""
+        """The words for the time t in a title."""
         return f" at t = {self.blueprint.users_time(t):.3g}" if self.blueprint.timed else ""
 
     def name(self, axis: int) -> str:
@@ -138,7 +139,8 @@ class View:
 
     @functools.cached_property
     def lines(self) -> list[Line]:
-        """Along the weightiest coordinate, and above two dimensions along the gradient too."""
+        """The lines along which v is shown: the coordinate that changes it most, and above two
+        dimensions its gradient too."""
         axis, dim = self.axes_by_weight[0], self.blueprint.dim
         x = self.typical.repeat(_POINTS, 1)
         x[:, axis] = self.side(axis)

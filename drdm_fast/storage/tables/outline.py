@@ -22,7 +22,7 @@ class Outline(NamedTuple):
 
 
 def _is_numbering(record: Record) -> bool:
-    """As pandas heads unnamed columns, after its index."""
+    """Whether the row is 0, 1, … after an empty cell, which is how pandas heads unnamed columns."""
     numbers = sorted(record.cells[1:], key=lambda cell: (len(cell), cell))
     return record.cells[0] == "" and numbers == [str(k) for k in range(len(numbers))]
 
@@ -107,7 +107,7 @@ def _require_no_numbering(rows: list[Record], where: str) -> None:
 
 
 def outline(text: str, dim: int, where: str) -> Outline:
-    """For a table that has at least `dim` columns of numbers."""
+    """Find the parts of a table that has at least `dim` columns of numbers."""
     separator = find_separator(text, dim)
     records = list(split(text, separator, where))
     first = next((k for k, record in enumerate(records) if _is_data(record, dim)), None)

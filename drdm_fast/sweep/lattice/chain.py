@@ -19,7 +19,8 @@ _MOST_NODES = 0, 2**20, 12000, 2500  # by the dimension, beyond which a coarser 
 
 
 class Chain(NamedTuple):
-    """
+    """The rates that define the Markov chain at a lattice's nodes.
+
     Attributes:
         drift, variances: (nodes, d).
         decay: (nodes,), the rate at which a path's weight falls. It is infinite where paths end.
@@ -67,7 +68,8 @@ def _matrix(lattice: Lattice, chain: Chain) -> Any:
 
 
 def inverse(lattice: Lattice, chain: Chain) -> Callable[[Tensor], Tensor]:
-    """For (k, nodes) right-hand sides. It gives 0 where paths end."""
+    """A function that applies (r − L)⁻¹ to (k, nodes) right-hand sides. It gives 0 at the nodes
+    where paths end."""
     from scipy import sparse
     from scipy.sparse import linalg
 

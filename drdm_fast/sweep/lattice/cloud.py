@@ -34,7 +34,8 @@ _OUTLYING = 0.01  # the weight of a path that is not plain
 
 @dataclass
 class Cloud:
-    """
+    """Simulated paths, which show where a lattice needs its nodes.
+
     Attributes:
         x: (times, paths, d), at evenly spaced times from 0 on.
         weights: (paths,).
@@ -59,7 +60,10 @@ class Cloud:
 def explore(
     equation: Equation, guide: Guide, starts: Tensor, duration: float, seed: int, least: int = 0
 ) -> Cloud:
-    """Paths that the guide steers from the (k, d) starts, in at `least` so many steps."""
+    """Simulate paths from the (k, d) starts for the `duration`, steered by the guide.
+
+    They take at `least` so many steps, and more if the drift or the noise changes fast.
+    """
     x = starts[torch.arange(_PATHS, device=starts.device) // 3 * len(starts) * 3 // _PATHS]
     key = ops.Key(seed, ops.Purpose.SWEEP, paths=_PATHS)
     steps = min(_MOST_STEPS, _TIMES * max(1, -(-least // _TIMES)))

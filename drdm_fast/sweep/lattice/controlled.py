@@ -24,7 +24,9 @@ _ROWS = 2**17  # points at which the control is found at a time
 
 
 class Controlled(Marching):
-    """Noise that u does not scale comes in two halves, before and after the control's move.
+    """Steps back on a lattice, with the best control at each node.
+
+    Noise that u does not scale is applied in two halves, before and after the control's move.
 
     Attributes:
         controls: (n, m), held over the step from the nodes at the earliest time so far.
@@ -41,7 +43,8 @@ class Controlled(Marching):
         self._last: tuple[tuple[float, bool], Ends, Layer | None] | None = None
 
     def _lengths(self, motion: Motion, h: float) -> Tensor | float:
-        """h, or less where the drift would overshoot an edge with values by more than the noise."""
+        """The length of the step from each node. It is h, or less where the drift would carry a
+        path further past an edge that stops it than the noise reaches."""
         edge, x = self.equation.edge, self.lattice.x.to(self.posed)
         if edge is None or not edge.stops or motion.drift is None:
             return h
@@ -70,7 +73,11 @@ class Controlled(Marching):
         return lambda t, y: later.value_and_slope(y)
 
     def _mean(self, later: Slice, ends: Ends, t: float) -> Tensor:
-        """Of v at the ends. A control would seek a cost that stayed level beyond the lattice."""
+        """The mean of v over the ends of each node's step.
+
+        Beyond the lattice, v is continued so that it never gets better. If it stayed level, a
+        control would steer there to escape a rising cost.
+        """
         assert ends.excess is not None
         x, sense = ends.posed if isinstance(later, Given) else ends.x, self.equation.sense
         values, (rows,) = later.value(x).double(), ends.excess.any(1).nonzero().T
@@ -82,12 +89,14 @@ class Controlled(Marching):
         return (ends.weights @ ends.continued(values, ends.paid(self.equation, t))).T
 
     def _held(self, values: Tensor, layer: Layer | None, t: float) -> Spline:
+        """The spline through the values, which become the current ones, mended beside the edge."""
         if layer is not None:
             layer.mend(self.equation, self.lattice, t, values)
         self.values = values
         return self.lattice.spline(values)
 
     def _outlook(self, later: Slice, span: Span) -> Outlook:
+        """What the span's controls are chosen by. If `improves` is set, they are chosen here."""
         x = self.posed if isinstance(later, Given) else self._x
         t, box = self.equation.full(len(x), span.t), self._box.to(x)
         outlook = Outlook(self.equation, self._ahead(later), t, x, span.h, box)
@@ -103,6 +112,7 @@ class Controlled(Marching):
         return outlook
 
     def _split(self, later: Slice, span: Span) -> Spline:
+        """One step, for noise that u does not scale."""
         t, h = span.t, span.h
         ends, layer = self._noise(t + 0.75 * h, h / 2, isinstance(later, Given))
         if noisy := ends.weights.numel() > 1:
@@ -146,7 +156,11 @@ def control_table(
     controls: Tensor,
     several: bool = False,
 ) -> ControlTable:
-    """From the (times, nodes, m) controls. With `several` minima, those between two may be poor."""
+    """The stored control, from its (times, nodes, m) values.
+
+    If there are `several` local minima, a control between two of them may be poor, so the table
+    does not interpolate across large jumps.
+    """
     table, nodes = ControlTable(), [axis.nodes for axis in lattice.axes]
     if len(times) == 1:  # It does not depend on the time.
         times, controls = [0.0, 1.0], controls.repeat(2, 1, 1)
@@ -163,7 +177,8 @@ def control_table(
 def best_control(
     equation: Equation, lattice: Lattice, value: Table, times: list[float], held: Tensor, h: float
 ) -> ControlTable:
-    """At the times themselves, from the (times, nodes, m) controls that were held for a step."""
+    """The table of the best controls at the times themselves. The search sets out from the (times,
+    nodes, m) controls that were `held` over a whole step from each time."""
     x, box = (
         equation.confine(lattice.x.to(equation.dtype)),
         torch.stack([lattice.low, lattice.high]),

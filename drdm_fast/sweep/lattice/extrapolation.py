@@ -27,8 +27,8 @@ def _weights(powers: Sequence[float]) -> list[float]:
 def extrapolate(values: Sequence[Tensor], importance: Tensor) -> Extrapolation:
     """The extrapolation that changed least with the last level. That change is taken as its error.
 
-    `values` has each level's results at some points. A change is the largest of the sums of its
-    absolute values that the rows of `importance` give.
+    `values` has each level's results at some points. Each row of `importance` gives weights for
+    those points. A change is measured as the largest weighted sum of its absolute values.
     """
 
     def change(weights: list[float], back: int) -> float:

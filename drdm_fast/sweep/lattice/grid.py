@@ -81,7 +81,7 @@ class Lattice:
         return torch.stack(sides, 1)
 
     def coefficients(self, values: Tensor) -> Tensor:
-        """Of the spline through the values."""
+        """The coefficients of the spline through the values."""
         for number, axis in enumerate(self.axes, values.ndim - len(self.axes)):
             values = ops.solve_bands(values, axis.factors, number)
         return values

@@ -27,8 +27,11 @@ _NEGLECTED = 1e-5  # the chance, over the whole horizon, of more jumps in a step
 
 
 def _line_rule(cells: int, breaks: list[float], turn: int) -> Rule:
-    """Three of Gauss's points in each cell. The cells end on the breaks, and shift with the turn,
-    so that the error of a kink averages out over the steps."""
+    """A rule for the mean over one normal z, with three Gauss–Legendre points in each cell.
+
+    Cells end on the `breaks`, where the integrand jumps. They shift with `turn`, the number of the
+    step, so that the error of a kink averages out over the steps.
+    """
     edges = (np.arange(cells + 2) - turn * GOLDEN % 1) * (2 * _REACH / cells) - _REACH
     edges = np.unique(np.concatenate([edges.clip(-_REACH, _REACH), breaks]))
     nodes, weights = np.polynomial.legendre.leggauss(3)
@@ -47,7 +50,8 @@ def _sobol(count: int, noise_dim: int) -> Tensor:
 
 
 def _cloud_rule(count: int, noise_dim: int, turn: int) -> Rule:
-    """Sobol's points, shifted with the turn, with their mirror images and the right variances."""
+    """A rule for the mean over several normal z: Sobol's points and their mirror images, scaled to
+    unit covariance. They shift with `turn`, the number of the step."""
     shift = torch.rand(noise_dim, generator=torch.Generator().manual_seed(turn))
     half = torch.special.ndtri(((_sobol(count // 2, noise_dim) + shift) % 1).clamp(1e-9, 1 - 1e-9))
     if 4 * noise_dim <= count:
@@ -63,7 +67,7 @@ def _poisson(mean: float, tail: float) -> list[float]:
 
 
 class Leaping:
-    """For the nodes of one lattice. `rows` counts the ends that it has evaluated."""
+    """Applies the jumps at the nodes of one lattice. `rows` counts the ends that it evaluates."""
 
     def __init__(self, equation: Equation, lattice: Lattice, posed: Tensor) -> None:
         assert equation.jumps is not None

@@ -35,7 +35,8 @@ _INVERSE_WORK = 0.0, 2e-6, 1e-5, 2e-5  # for a node, in the units of `tuning.eff
 
 
 def _edge_decay(equation: Equation, lattice: Lattice, x: Tensor, variances: Tensor) -> Tensor:
-    """(nodes, 1): infinite where the edge gives v, and as much as a Robin face takes beside it."""
+    """(nodes, 1): the rate at which the edge ends paths. It is infinite where the edge gives v, and
+    finite beside a Robin face."""
     edge, t = equation.edge, torch.zeros_like(x[:, :1])
     if edge is None or not edge.absorbs:
         return t
@@ -49,7 +50,8 @@ def _edge_decay(equation: Equation, lattice: Lattice, x: Tensor, variances: Tens
 
 
 def _chain(equation: Equation, marching: Marching, values: Tensor, span: Span) -> Chain:
-    """Under the present control and rule of exercise."""
+    """The Markov chain that approximates the equation, under the present control and rule of
+    exercise."""
     lattice, x, source = marching.lattice, marching.posed, equation.source
     t, v = equation.full(len(x), 0.0), values[:, None].to(x)
     if isinstance(marching, Controlled):
@@ -84,7 +86,8 @@ def _chain(equation: Equation, marching: Marching, values: Tensor, span: Span) -
 
 
 def _mixed(values: Tensor, errors: Tensor, scale: Tensor) -> Tensor:
-    """Of the (k, nodes) values plus their errors, the mixture whose errors cancel best."""
+    """Anderson's step: the combination of the k corrected iterates, values + errors, whose errors
+    cancel best. Both are (k, nodes)."""
     results, changes = values + errors, (scale * errors).diff(dim=0)
     sizes = changes.norm(dim=1, keepdim=True).clamp(min=1e-300)
     changes = changes / sizes
@@ -133,8 +136,9 @@ class _Iteration:
 def _ran_away(equation: Equation, guess: Tensor, values: Tensor, mass: Tensor) -> bool:
     """Whether a control has improved the value at some node by more than that value's size.
 
-    From a good guess, it can do so only by exploiting a fault of the interpolation, which each
-    round then deepens. A start from nothing follows its first controls too briefly for that.
+    From a good guess, it can do so only by exploiting an error of the interpolation, which each
+    round then deepens. An iteration that starts from 0 is safe from that, since it follows its
+    first controls only for a short time.
     """
     return bool((equation.sense * (guess - values) > guess.abs() + mass @ guess.abs()).any())
 
@@ -142,7 +146,12 @@ def _ran_away(equation: Equation, guess: Tensor, values: Tensor, mass: Tensor) -
 def persist(
     equation: Equation, lattice: Lattice, steps: int, guess: Level | None, mass: Tensor
 ) -> Level:
-    """With so many steps to a mean lifetime. `mass` is the share of the paths at each node."""
+    """Solve a problem with an infinite horizon on one lattice, from a coarser level if there is
+    one.
+
+    A path's mean lifetime is cut into so many `steps`. `mass` is the share of the paths at each
+    node.
+    """
     iteration = _Iteration(equation, lattice, steps, mass)
     marching, since, rounds = iteration.marching, 0, 0
     values = 0 * mass if guess is None else guess.lattice.resampled(guess.values, lattice).flatten()

@@ -28,7 +28,8 @@ _CONTROL_WORK = 5  # times as much, with a control
 
 @dataclass
 class Level:
-    """Values at the lattice's nodes, at some times before the horizon. Without one, at t = 0."""
+    """The result of one sweep on one lattice: the values at its nodes, at some times before the
+    horizon. A problem without a horizon has only t = 0."""
 
     lattice: Lattice
     times: list[float]
@@ -40,13 +41,14 @@ class Level:
 
 
 def work_of(equation: Equation, steps: int, rows: int) -> float:
-    """Of so many steps, which evaluated so many ends."""
+    """The work of so many time steps, which interpolated v at so many `rows` in all."""
     work = _STEP_WORK * steps + _END_WORK[equation.dim] * rows
     return work * _CONTROL_WORK if equation.control_dim else work
 
 
 def _is_kept(left: int, stride: int, digits: int) -> bool:
-    """v changes like √(date − t) before a kink, so kept times crowd there geometrically."""
+    """Whether to keep the time that is `left` steps before a date or the horizon. v changes like
+    √(date − t) before a kink, so the kept times crowd there geometrically."""
     return left % stride == 0 or left % 2 ** max(0, left.bit_length() - digits) == 0
 
 
@@ -131,7 +133,7 @@ def _time_cells(pieces: list[list[float]], close: float) -> Tensor:
 def table_of(
     equation: Equation, levels: Sequence[Level], weights: Sequence[float], schedule: Schedule | None
 ) -> Table:
-    """Σ weight·level, for the last level's schedule."""
+    """The stored value: Σ weight·level, on the last level's lattice and `schedule`."""
     lattice, times = levels[-1].lattice, levels[-1].times
     values, taken = _combined(equation, levels, weights, bool(schedule and schedule.american))
     if schedule is None or equation.lasting:

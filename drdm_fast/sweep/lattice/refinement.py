@@ -1,4 +1,4 @@
-"""Ever finer lattices.
+"""Solves a problem on ever finer lattices. Each lattice with its time steps is a level.
 
 From one level to the next the step halves, and the spacing falls by √2. The errors of both then
 halve together, so one extrapolation removes them, and one comparison tests them.
@@ -82,7 +82,7 @@ class _Refinement:
         self.work = 0.0  # since the last outcome
 
     def _duration(self) -> float:
-        """For which paths are followed."""
+        """The time for which the paths that lay out the lattice are followed."""
         equation, pilot, traits = self.equation, self.task.pilot, self.task.pilot.traits
         if equation.timed:
             return equation.horizon
@@ -127,7 +127,8 @@ class _Refinement:
         return self.skirts.around(lattice), steps * step_error(demands, lattice)
 
     def _first_lattice(self) -> Lattice | None:
-        """From a trial sweep on a lattice that follows the paths alone."""
+        """The coarsest lattice. A trial sweep, on nodes that only follow the paths, shows where the
+        value needs them. None if that sweep does not stay finite."""
         lattice = self.spacing.first(round(self.nodes))
         if self.equation.lasting:
             level = self._trial = self.skirts.widen(lattice, self._solve, self.task.starts)
@@ -136,8 +137,11 @@ class _Refinement:
         return None if level is None else self._fitted(level, self.nodes)[0]
 
     def _moved(self) -> bool:
-        """Where the solution steers the paths, follow it once two levels roughly agree. If paths
-        then leave the lattice, or keep to a small part of it, it is laid out anew."""
+        """Whether the lattice has been laid out anew, so that refinement must begin again.
+
+        This concerns problems whose solution steers the paths. Once two levels roughly agree, paths
+        follow their solution. The lattice moves if these leave it, or keep to a small part of it.
+        """
         if self._followed or len(self.levels) < 2:
             return False
         before, now = (self._values(level, self._probes()) for level in self.levels[-2:])
@@ -164,7 +168,8 @@ class _Refinement:
         return True
 
     def _probes(self) -> Tensor:
-        """The starts, and points near them. At a few points, two levels can agree by chance."""
+        """The points at which levels are compared: the starts, and points near them. At the starts
+        alone, two levels could agree by chance."""
         cloud = self.cloud.x[:, ::12]
         nearby = cloud[0].lerp(cloud[len(cloud) // 4], _NEARBY).to(self.task.starts)
         return torch.cat([self.task.starts, self.equation.confine(nearby)])

@@ -31,7 +31,7 @@ _FADING = 0.9  # If each change is below this share of the one before, their sum
 
 
 def _size_of_data(equation: Equation, x: Tensor) -> Tensor:
-    """(n,): of the source over a lifetime, and of any payoff."""
+    """(n,): the size of the source over a mean lifetime, plus that of any payoff."""
     t, source = equation.full(len(x), 0.0), equation.source
     f = source(t, x, StandIn(equation).argument(t, x), source.forcing(t, x))
     payoff = 0 * t if equation.exercise is None else equation.exercise.payoff(t, x)
@@ -40,7 +40,8 @@ def _size_of_data(equation: Equation, x: Tensor) -> Tensor:
 
 @dataclass
 class Skirts:
-    """
+    """Adds ever wider cells around a core lattice, which covers the paths.
+
     Attributes:
         rounds: how many times the lattice has been made `_FURTHER` times as wide.
         rest: what skirts without end would still add to the value.
@@ -53,6 +54,7 @@ class Skirts:
     fineness: float = 1.0
 
     def _beyond(self, core: Lattice, axis: int, side: int) -> list[float]:
+        """The nodes to add along one axis, outward from the core's low (0) or high (1) side."""
         nodes, sign = core.axes[axis].nodes, 2 * side - 1
         end, inner = (nodes[-2:].flip(0) if side else nodes[:2]).tolist()
         limit = float(limits_of(self.equation)[side][axis])
@@ -74,7 +76,8 @@ class Skirts:
             return []
 
     def _resolving(self, core: Lattice, axis: int, places: list[float]) -> list[float]:
-        """Those after the first, with more where the data grow fast, as far as these are finite."""
+        """The `places` after the first, with more between them where the source or the payoff grows
+        fast. They end where those get too large, or are not defined."""
 
         def along(places: Tensor) -> Tensor:
             x = ((core.low + core.high) / 2).repeat(len(places), 1)

@@ -43,13 +43,13 @@ def _placed(points: Tensor, density: Tensor, count: int) -> Tensor:
 
 
 def _split(points: Tensor, parts: int) -> Tensor:
-    """With each gap cut into so many."""
+    """The points, with each gap between them cut into so many parts."""
     shares = torch.arange(parts).to(points) / parts
     return torch.cat([(points[:-1, None] + points.diff()[:, None] * shares).flatten(), points[-1:]])
 
 
 class Density(NamedTuple):
-    """Of the paths along one axis, at each of the cloud's times."""
+    """The density of the paths along one axis, at each of the cloud's times."""
 
     edges: Tensor  # (bins + 1,)
     values: Tensor  # (times, bins)
@@ -99,11 +99,14 @@ class Demand(NamedTuple):
 
 
 class Spacing:
+    """Makes lattices for the region that a cloud of paths covers."""
+
     def __init__(self, cloud: Cloud) -> None:
         self.densities = [Density.of(cloud, axis) for axis in range(cloud.x.shape[2])]
 
     def first(self, nodes: int) -> Lattice:
-        """Before anything is known of the solution."""
+        """A lattice of about so many nodes that follows the paths, before anything is known of
+        v."""
         count = max(LEAST_NODES, round(nodes ** (1 / len(self.densities))))
         return Lattice(
             [_placed(each.edges, 1 / each.edges.diff(), count) for each in self.densities]
@@ -120,8 +123,9 @@ class Spacing:
     def demands(
         self, lattice: Lattice, shares: Tensor, steps: Tensor, values: Tensor, inside: Tensor
     ) -> list[Demand]:
-        """From the values at these shares of the horizon, each of which stands for so many steps.
+        """For each axis, how many nodes the values need and where.
 
+        `values` are those at the times `shares`·T, each of which stands for so many `steps`.
         `inside` says which nodes lie in the domain.
         """
         picked = torch.linspace(0, len(shares) - 1, min(len(shares), _SLICES)).round().long()
@@ -156,7 +160,7 @@ class Spacing:
         return found
 
     def fitted(self, demands: list[Demand], nodes: float) -> Lattice:
-        """With about so many nodes, shared among the axes so that each errs alike."""
+        """A lattice of about so many nodes, shared among the axes so that each errs alike."""
         most = max(demand.need for demand in demands) or 1.0
         wishes = [max(demand.need / most, 0.2) ** 1.25 for demand in demands]
         each = (nodes / math.prod(wishes)) ** (1 / len(wishes))

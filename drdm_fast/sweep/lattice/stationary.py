@@ -20,16 +20,17 @@ from .level import Level
 from .rules import product_rule, small_rule
 from .step import Motion, Stepping
 
-_MOST_ITERATIONS = 40
+_MOST_ITERATIONS = 40  # of Newton's method
 _SETTLED = 2e-5  # Newton's method ends once it changes v by less than this share.
 _SLOW = 0.3  # If a change is above this share of the one before, the Jacobian is formed anew.
-_DEEP = 8.0  # cells outside the domain
-_REDUCTION = 1e-3  # of the residual, by one iterative solve
+_DEEP = 8.0  # cells outside the domain, from which on a node's links are left out of the Jacobian
+_REDUCTION = 1e-3  # the factor by which one iterative solve lowers the residual
 _NODE_WORK = 0.0, 3e-6, 4e-5, 1.5e-4  # by the dimension, in the units of `tuning.effort`
 
 
 def _step_lengths(lattice: Lattice, motion: Motion) -> Tensor:
-    """(n, 1): neither the drift nor the rule's farthest point goes further than one cell."""
+    """(n, 1): each node's h, such that neither the drift nor the noise moves it by more than one
+    cell."""
     widths = lattice.spread([axis.widths for axis in lattice.axes])
     rates = (3 if len(lattice.shape) < 3 else 5) * motion.columns.square().sum(0) / widths.square()
     if motion.drift is not None:
@@ -148,7 +149,8 @@ class _Residual:
 
 
 def settle(equation: Equation, lattice: Lattice, guess: Level | None) -> Level:
-    """From a coarser level's values, or from 0. The result is NaN if no solution is found."""
+    """Solve on one lattice, starting from a coarser level's values or from 0. The result's values
+    are NaN if no solution is found."""
     stepping, work = Stepping(equation, lattice), _NODE_WORK[equation.dim] * len(lattice.x)
     values = (
         lattice.x[:, 0] * 0 if guess is None else guess.lattice.resampled(guess.values, lattice)

@@ -89,7 +89,7 @@ class Stepping:
     def ends(
         self, t: Tensor, steer: Steering, motion: Motion, h: Tensor | float, rule: Rule
     ) -> Ends:
-        """By Euler's step, with Heun's correction of the drift."""
+        """The ends of steps from the nodes, by Euler's step with Heun's correction of the drift."""
         equation, lattice, (xi, weights) = self.equation, self.lattice, rule.beside(motion.columns)
         centre = lattice.x if motion.drift is None else lattice.x + h * motion.drift
         shocks = (xi @ motion.columns.flatten(1)).view(len(xi), *centre.shape)
@@ -176,10 +176,11 @@ def _reacted(
 
 
 class Layer(NamedTuple):
-    """The nodes whose steps cross an edge that has values, and what mends their results.
+    """The nodes whose steps cross an edge with given values, and a correction of their results.
 
-    An odd mirror image misses depth²·∂²v/∂n². On the edge itself, the data show how much that is.
-    Each node gets the share of it that its own mean of depth² has in the edge's.
+    Beyond such an edge, v is taken as its odd mirror image, which misses depth²·∂²v/∂n². On the
+    edge itself, the given values show how large that miss is. Each node is corrected by a share of
+    it: the mean of depth² over its own step, divided by that mean on the edge.
     """
 
     nodes: Tensor  # (m,)
@@ -228,7 +229,7 @@ class Marching(Stepping):
         self.values, self.rows = lattice.x[:, :1], 0
 
     def _leapt(self, values: Tensor, span: Span) -> Tensor:
-        """With the jumps of the span."""
+        """The values, changed by the jumps that occur within the span."""
         if self.leaping is None:
             return values
         values = self.leaping.applied(values, span.t + span.h / 2, span.h, span.number)

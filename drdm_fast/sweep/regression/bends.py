@@ -1,8 +1,9 @@
-"""A control variate for the noise that mirrored steps leave in a label.
+"""A control variate for the noise that the steps ±ξ leave in a sample of the value.
 
-The mean over ξ and −ξ removes a function's slope but not its bend. A unit silu(u) whose argument
-moves by ±ε adds about c(u)·ε² to that mean. With ε linear in ξ, the mean s² of ε² is known, so
-c(u)·(ε² − s²) can be taken off without bias, whatever c is.
+The mean over ξ and −ξ removes the noise from the later value's slope, but not that from its
+curvature. A unit silu(u) of the later fit, whose argument moves by ±ε, adds about c(u)·ε² to that
+mean. With ε linear in ξ, the mean s² of ε² is known, so c(u)·(ε² − s²) can be taken off without
+bias, whatever c is.
 """
 
 from dataclasses import dataclass
@@ -28,7 +29,8 @@ class Bends:
 
     @staticmethod
     def of(fit: Fit, stepper: Stepper, t: float, x: Tensor) -> "Bends | None":
-        """For the stepper's steps from points such as x, toward the time of the fit."""
+        """The control variate for the stepper's steps from points such as x, which end at the time
+        of the fit. None if the fit has no units."""
         count, equation = len(fit.weight), stepper.equation
         if not len(fit.bias):
             return None

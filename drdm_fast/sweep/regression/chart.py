@@ -23,14 +23,15 @@ _FLOOR = 0.5  # of the lowest such x, below which its logarithm is continued by 
 
 
 class Chart(NamedTuple):
-    """`Fit`'s buffers of these names."""
+    """Which logarithms a fit takes. The fields are `Fit`'s buffers of the same names."""
 
     logs: Tensor
     sign: Tensor
 
     @staticmethod
     def of(x: Tensor, values: Tensor, log_x: bool, log_v: bool) -> "Chart":
-        """With those of the logarithms that the points and the values allow."""
+        """One that takes the logarithms that are asked for, as far as the signs of x and v
+        allow."""
         sign, low = values[0].sign(), x.kthvalue(1 + int((1 - _POSITIVE) * len(x)), 0).values
         logs = torch.stack([(low > 0).to(x), torch.where(low > 0, _FLOOR * low, 1)])
         log_x, log_v = log_x and bool(logs[0].any()), log_v and bool((values * sign > 0).all())
@@ -41,7 +42,7 @@ class Chart(NamedTuple):
         return len(self.logs) > 0, len(self.sign) > 0
 
     def stretch(self, x: Tensor, values: Tensor) -> Tensor:
-        """The factors by which it multiplies the gradients."""
+        """The factors by which taking the logarithms multiplies the gradients."""
         found = torch.ones_like(x)
         if len(self.logs):
             found = torch.where(self.logs[0] != 0, x.maximum(self.logs[1]), found)
@@ -78,8 +79,9 @@ def _tails(x: Tensor) -> float:
 
 
 def compact_kind(summariser: Summariser, x: Tensor, labels: Labels) -> tuple[bool, bool]:
-    """The logarithm of x if that shortens the paths' tails, unless v is a sum of terms without it.
+    """Whether to take the logarithms of x, and of v, for an infinite horizon.
 
+    log x is taken if it shortens the tails of the paths, unless v is a sum of terms in x itself.
     Such a sum goes on growing beyond the paths as it should, which it would not do in log x.
     """
     x, (values, slopes) = x[:_ROWS], (column[:_ROWS] for column in labels)

@@ -27,8 +27,13 @@ from .paths import Paths
 _MARGIN = 0.1  # of the paths' range, by which a fit is trusted beyond them
 _BEYOND = 3.0  # times the paths' spread over all times, by which a slope is trusted beyond them
 _VISITS = 12  # evenly spaced times at which the control is stored, and more toward the horizon
-_SOME, _PER_COORDINATE = 0.25, 4  # the sound labels that are enough for the others to be left out
-_STRAYED, _SHRUNK = 1.5, 0.3  # in the earlier paths' standard deviations, in the root mean square
+# Labels whose control did not settle are left out only if this share of the others remains, and so
+# many of them for each coordinate.
+_SOME, _PER_COORDINATE = 0.25, 4
+# New paths have strayed if their distance from the earlier paths' mean is above the first of these,
+# or their spread below the second. Both are root mean squares, in units of the earlier paths'
+# standard deviations.
+_STRAYED, _SHRUNK = 1.5, 0.3
 
 
 def _box(*clouds: Tensor) -> Tensor:
@@ -65,7 +70,7 @@ class Controls:
     _u: Tensor | None = None
 
     def _shaken(self, t: Tensor, x: Tensor, h: float, xi: Tensor) -> Landing:
-        """After noise alone for a time h, as one branch."""
+        """Where the points land after a time h of the noise ξ alone, with no drift."""
         diffusion, edge = self.equation.dynamics.diffusion, self.equation.edge
         u, one = self.equation.resting.expand(len(x), -1), torch.ones_like(t)[None]
         ends = (x + h**0.5 * diffusion.times(t + h / 2, x, u, xi))[None]
@@ -85,7 +90,12 @@ class Controls:
         return known & ~self._minimiser.unsettled[:, 0]
 
     def _split(self, ahead: Later, span: Span, x: Tensor, key: ops.Key) -> tuple[Tensor, Tensor]:
-        """Half of the noise, the best move, and the other half, for ξ and −ξ; and `_sound`."""
+        """Samples of the value at x, and which of them are `_sound`, for noise that u does not
+        scale.
+
+        A step is half of the noise, the best move, and the other half. A sample is the mean of such
+        a step and its mirror image.
+        """
         equation, h, q = self.equation, span.h, self.equation.dynamics.diffusion.noise_dim
         t, total = equation.full(2 * len(x), span.t), ops.noise(x, q, key)
         apart = ops.noise(x, q, key._replace(first_path=key.first_path + len(x)))
@@ -105,7 +115,8 @@ class Controls:
     def _leaps(
         self, span: Span, x: Tensor, key: ops.Key
     ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-        """The points and two ends of the jumps from each, and what mixes the values at those."""
+        """x followed by the ends of two jumps from each point, and a function that averages the
+        values at all of these by their chances."""
         jumps, t = self.equation.jumps, self.equation.full(len(x), span.t + span.h / 2)
         if jumps is None:
             return x, lambda values: values
@@ -120,10 +131,10 @@ class Controls:
     def labels(
         self, later: Slice, span: Span, x: Tensor, ends: Tensor, key: ops.Key, bends: Bends | None
     ) -> tuple[Tensor, Labels]:
-        """Those of the points x that have sound labels, and these. The later slice was fitted on
-        `ends`.
+        """The points among x at which the best control was found, and samples of v and ∇v there.
 
-        Their gradients hold u fixed, since at the best u its change would not alter them.
+        `ends` are the points on which the `later` value was fitted. The gradients hold u fixed,
+        since at the best u its change would not alter them.
         """
         equation, ahead, box = self.equation, _later(self.equation, later, x), _box(x, ends)
         # A fit keeps its slope far beyond its paths, but not the curvature, which a control in the
@@ -156,6 +167,8 @@ class Controls:
         return x[rows], Labels(values.detach()[rows], slopes.nan_to_num(0, 0, 0)[rows])
 
     def _visit(self, span: Span, x: Tensor, box: Tensor | None) -> None:
+        """Keep the points and their controls, if this is one of the times at which the control is
+        stored."""
         assert self._u is not None
         u = self._u[: len(x)]
         stride = min(len(self.schedule) // _VISITS, span.left // 3)
@@ -169,7 +182,8 @@ class Controls:
             self.visits.insert(0, Visit(span.t, span.h, x[:rows].clone(), u[:rows].clone(), box))
 
     def guide(self, found: Slices, x: Tensor) -> Greedy:
-        """Steers later paths, by the best control until the next time of this pass."""
+        """What steers the next pass's paths: the best control against the values that this one
+        `found`."""
         equation, spans = self.equation, self.schedule.spans
         close, fitted = SAME_TIME * equation.horizon, found.times.tolist()
         times = [span.t - close for span in spans]

@@ -51,7 +51,8 @@ class Design:
         return replace(self, z=self.z[rows], rates=rates, targets=self.targets[:, rows])
 
     def columns(self, weight: Tensor) -> list[Tensor]:
-        """For each kind of equation: z, the units and the target, side by side."""
+        """For the values and for the derivatives, a matrix whose columns are z, the units and the
+        target."""
         inner = self.z @ weight
         kinds = [(self.z, silu(inner))]
         if self.rates is not None:
@@ -59,7 +60,8 @@ class Design:
         return [torch.cat([*kind, y], 1) for kind, y in zip(kinds, self.targets, strict=True)]
 
     def grams(self, weight: Tensor, exact: bool = True) -> Tensor:
-        """Of each kind's columns, in float64. Unless `exact`, the products are in z's type."""
+        """The Gram matrix of each matrix of `columns`, in float64. Unless they are to be `exact`,
+        the products are formed in z's type."""
         each = (a.double() if exact else a for a in self.columns(weight))
         return torch.stack([(a.T @ a).double() for a in each])
 

@@ -44,7 +44,7 @@ def _trend(x: Tensor, values: Tensor) -> Tensor:
 
 
 class Fitting:
-    """Holds each time's values as a fit on paths that the guide has steered."""
+    """One pass. It fits each time's values on the given paths, from the horizon back to t = 0."""
 
     def __init__(self, task: Task, schedule: Schedule, paths: Paths) -> None:
         self.equation, self.traits, self.schedule = task.equation, task.pilot.traits, schedule
@@ -82,15 +82,19 @@ class Fitting:
         self, x: Tensor, labels: Labels, sense: int, effort: Effort, key: ops.Key
     ) -> Fit:
         hints, known = labels.slopes, self.traits.differentiable
+        # Gradients along paths miss what jumps add, so their mean is taken from the values.
         if not known and self.equation.jumps is not None and _PER_COORDINATE * x.shape[1] < len(x):
-            hints = hints + _trend(x, labels.values) - hints.mean(0)  # which they may miss
+            hints = hints + _trend(x, labels.values) - hints.mean(0)
         summaries = self.summariser(x, hints, sense)
         slopes = labels.slopes if known else None
         return fit_units(summaries, x, labels.values, slopes, self._latest, effort, key)
 
     def _charted_fit(self, x: Tensor, labels: Labels, effort: Effort, key: ops.Key) -> Fit:
-        """For a control, which follows the fit's derivatives and exploits its faults; and for an
-        infinite horizon, whose paths spread over orders of magnitude."""
+        """A fit that may take the logarithms of x or of v.
+
+        It serves a control, which follows the fit's derivatives and would exploit its errors, and
+        an infinite horizon, whose paths spread over orders of magnitude.
+        """
         if self._fits < _RECHART or self._fits % _RECHART == 0:
             self._kind = (best_kind if self.controls else compact_kind)(self.summariser, x, labels)
         chart, self._fits = Chart.of(x, labels.values, *self._kind), self._fits + 1
@@ -110,7 +114,8 @@ class Fitting:
         bends = None if fit is None or any(self._kind) else Bends.of(fit, stepper, span.t, x)
         for first in range(0, len(x), size):
             rows, own = slice(first, first + size), key._replace(first_path=first)
-            # Only the first probe follows the path, so it brings all that was missed there.
+            # Of several steps from one point, only the first is the path's own. It alone knows the
+            # later fit's miss, so it carries that for all of them.
             missed = self._missed and Labels(*(probes * c[rows] for c in self._missed))
             keys = [own._replace(first_step=own.first_step + (k << 16)) for k in range(probes)]
             aids = [Aids(missed if each == own else None, bends, jumps) for each in keys]
@@ -143,7 +148,7 @@ class Fitting:
                 self.halves.append(self._fit(x[rows], Labels(*(c[rows] for c in labels)), 0))
             return fit
         self._latest = fit
-        # A step that follows the new solution leaves the path, and what was missed on it.
+        # Where the new solution steers a step, that ends off the path, so the miss is of no use.
         if not is_steered(self.equation):
             value, slope = fit.value_and_slope(x)
             self._missed = Labels(labels.values - value, labels.slopes - slope)

@@ -34,8 +34,11 @@ def _point(stepper: Stepper, later: Slice, t: Tensor, x: Tensor) -> tuple[Point,
 
 
 def _by_parts(stepper: Stepper, point: Point, key: ops.Key, values: Tensor) -> Tensor:
-    """∇E g from the (2, n, 1) values of g alone, for a g with jumps. It is exact for a diagonal σ,
-    and otherwise shows only the directions that matter."""
+    """∇E g for a function g with jumps, from its (2, n, 1) values at the ends of the steps ±ξ.
+
+    This is Gaussian integration by parts. It is exact for a diagonal σ, and otherwise shows only
+    the directions that matter.
+    """
     diffusion, x = stepper.equation.dynamics.diffusion, point.x.detach()
     a, xi = point.t if point.a is None else point.a, ops.noise(x, diffusion.noise_dim, key)
     along = diffusion.times(point.t, x, a, xi) / diffusion.variances(point.t, x, a)
@@ -58,6 +61,7 @@ class Aids(NamedTuple):
 def label(
     stepper: Stepper, later: Slice, span: Span, x: Tensor, key: ops.Key, aids: Aids
 ) -> Labels:
+    """Samples of v and ∇v at the points x, where the span begins. `key` names the step's noise."""
     missed, bends, jumps = aids
     stepper = dataclasses.replace(stepper, h=span.h, antithetic=True)
     equation, source, h, n = stepper.equation, stepper.equation.source, span.h, len(x)

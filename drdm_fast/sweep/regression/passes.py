@@ -30,7 +30,8 @@ _AMERICAN_STEPS = 24  # the same with exercise at any time
 _MOST_FIRST_STEPS = 256  # however stiff the drift or narrow the domain is
 _CONTROL_STEPS = 16  # the fewest with a control
 _PER_COORDINATE = 6  # the fewest paths for each coordinate, with a control
-# That each path is given, since a fit is also evaluated where one more jump would lead.
+# Jumps that each path is given beyond its own, since a fit is also evaluated where one more jump
+# would lead.
 _EXTRA_JUMPS = 1.5
 _PER_JUMP = 4  # steps for each expected jump, where an edge or a varying rate makes its time matter
 _MOST_FOR_JUMPS = 32  # steps that this may ask for
@@ -49,13 +50,15 @@ def _leaping(equation: Equation, jumps: float) -> float:
 
 
 def step_work(equation: Equation, jumps: float) -> float:
-    """Of one step of one path that checks a fit, with so many jumps on average."""
+    """The work of one step of one path that checks a fit, with so many jumps on average."""
     visits = 1 + is_steered(equation) + 3 * bool(equation.control_dim)
     return (_CHECK_WORK[0] + _CHECK_WORK[1] * equation.dim) * visits * _leaping(equation, jumps)
 
 
 @dataclass
 class Passes:
+    """An endless iterator of passes. Between two, the caller may change `paths` and `steps`."""
+
     task: Task
     paths: int = field(init=False)
     steps: int = field(init=False)
@@ -85,7 +88,7 @@ class Passes:
 
     @property
     def fewest_paths(self) -> int:
-        """For a control, which is fitted on the same paths."""
+        """The fewest that will do with a control, which is fitted on the same paths."""
         return rows_for(self.task.equation) // 2
 
     @property
@@ -108,7 +111,8 @@ class Passes:
         return Paths(stepper, schedule.spans, count, key, self._known)
 
     def _scout(self) -> None:
-        """Before the first pass with a control: its guide, its times, and where paths go."""
+        """Prepare the first pass with a control. A few paths under a first guess of the control
+        show where paths go, and whether the steps must shorten toward the horizon."""
         equation, pilot = self.task.equation, self.task.pilot
         self._guide = first_guide(equation, pilot.x[-1], pilot.traits.stiffness)
         schedule, key = (
@@ -134,7 +138,7 @@ class Passes:
 
     @property
     def work(self) -> float:
-        """Of the next pass."""
+        """The work of the next pass."""
         each = _PATH_WORK + _COORDINATE_WORK * self.task.equation.dim
         each *= 1 + is_steered(self.task.equation) / 2
         each *= 1 + bool(self.task.equation.control_dim)

@@ -39,9 +39,10 @@ class Extent(NamedTuple):
         return Extent(x.double().mean(0).to(x), x.double().std(0).to(x))
 
     def is_far(self, x: Tensor) -> Tensor:
-        """(n, 1). A poor control may let paths run away, and a fit to those would serve no other.
+        """(n, 1): which paths have run away, as they may under a poor control.
 
-        Such a path begins again, which does no harm, since a label with a control spans one step.
+        They would spoil the fit, so they begin again at their starts. That does no harm, since a
+        label with a control spans a single step.
         """
         sizes = ((x - self.mean) / (self.spread + self.mean.abs())).nan_to_num(0, 0, 0)
         return sizes.square().mean(1, keepdim=True) > _FAR**2
@@ -90,7 +91,8 @@ class Paths:
         return self._jittered(self.stepper.shaken(x, h, key), equation.horizon / 4, key)
 
     def _jittered(self, x: Tensor, h: float, key: ops.Key) -> Tensor:
-        """No coordinate changes its sign by it, since prices and rates must keep theirs."""
+        """x with extra noise for a time h, if there is a control. No coordinate changes its sign by
+        it, since prices and rates must keep theirs."""
         if self._known is None:
             return x
         equation, key = self.stepper.equation, key._replace(first_path=2**30)
@@ -102,7 +104,7 @@ class Paths:
         return Extent.of(torch.cat([x[:_SOME] for x in self._points.values()]))
 
     def mixed(self, number: int) -> Tensor:
-        """Those of `at`, where some paths run early or late.
+        """The points of `at`, with some of them taken from an earlier or a later time.
 
         A better control may take paths to the same places sooner or later than this one.
         """

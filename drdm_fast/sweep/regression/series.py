@@ -1,8 +1,8 @@
 """Fits a curve for each coordinate, or a surface for each pair, to gradients.
 
 Each half of the paths gets a fit of its own. What the two agree on is signal, and their difference
-shows the noise, so that each part of the result is kept only as far as it earns its place.
-Gradients here are in the series' own variable y, in which every coordinate counts alike.
+shows the noise. Each part of the result is shrunk toward 0 by the noise's share in it. Gradients
+here are in the standardised coordinates y, in which every coordinate counts alike.
 """
 
 import torch
@@ -11,11 +11,15 @@ from torch import Tensor
 from ... import ops
 from ...paths.guide import slope_of
 
-_RIDGE = 1e-5  # of each function's own size, and of the first's
-_FORM_RIDGE = 1e-8  # of the mean variance, which paths that run away along one direction dominate
-_CLEAR = 4.0  # times its noise, from which one column's own part is kept whatever the others show
-_CHANCE = 1.5  # about as many standard errors
-_SURFACE_ROUNDS = 3
+_RIDGE = 1e-5  # added to a Gram matrix's diagonal, as a share of each entry and of the first one
+# The same for a quadratic form, as a share of the mean variance. It is small, since paths that run
+# away along one direction dominate that mean.
+_FORM_RIDGE = 1e-8
+# A coordinate keeps its own curve, whatever the others show, if the square of its difference from
+# the common one is so many times its noise.
+_CLEAR = 4.0
+_CHANCE = 1.5  # standard errors by which two halves must agree for that to count
+_SURFACE_ROUNDS = 3  # of the iteration that solves for the surfaces
 _BLOCK = 2**17  # coordinates whose polynomials are held at a time
 
 
@@ -27,10 +31,11 @@ def _agreed(first: Tensor, second: Tensor, over: int) -> Tensor:
 
 
 def _shrunk(halves: Tensor, gram: Tensor) -> Tensor:
-    """(columns, functions), from the (2, columns, functions) fits and their mean Gram matrix.
+    """One (columns, functions) table of coefficients from those of the two halves of the paths.
 
-    What all columns share is kept. Each column's own part is shrunk toward it, one orthonormal
-    function at a time, since those of high degree are mostly noise (James and Stein).
+    A column is a coordinate or a pair. What all columns share is kept. Each column's own part is
+    shrunk toward it, one orthonormal function at a time, since those of high degree are mostly
+    noise (James and Stein). `gram` is the functions' mean Gram matrix.
     """
     root = torch.linalg.cholesky(gram + _RIDGE * gram.trace() * torch.eye(len(gram)).to(gram) / 16)
     white = halves @ root
@@ -85,7 +90,7 @@ class _Surfaces:
         return values[1:], rates[1:] / self.axis.inverse_scale
 
     def table(self, fit: Tensor) -> Tensor:
-        """For `ops.curve_sums`, from (pairs, functions)."""
+        """The (pairs, functions) coefficients, in the form that `ops.curve_sums` takes."""
         inner = fit.unflatten(1, (self.terms - 1, -1)).to(self.means)
         first, second = (self.means[:, 0, side].T for side in self.pairs.T)
         inner = torch.cat([-first[:, None] @ inner, inner], 1)
@@ -98,7 +103,8 @@ class _Surfaces:
         return found[1] / axis.inverse_scale
 
     def step(self, misses: Tensor, first: int) -> Tensor:
-        """(pairs, functions), toward the misses at the rows from `first` on."""
+        """A (pairs, functions) change of the coefficients that lowers the `misses` of the
+        gradients, which are those of the rows from `first` on."""
         (a, b), size = self.pairs.T, max(1, _BLOCK // misses.shape[1])
         right = misses.new_zeros(len(a), self.terms - 1, self.terms - 1)
         for number, block in enumerate(misses.split(size)):
@@ -112,7 +118,8 @@ class _Surfaces:
 
 
 def fit_surfaces(axis: ops.Axis, pairs: Tensor, slopes: Tensor) -> Tensor:
-    """For what the curves leave of the (n, d) slopes in x."""
+    """The coefficients of a surface for each pair, fitted to what the curves leave of the (n, d)
+    gradients in x."""
     surfaces, n, fits = _Surfaces(axis, pairs), len(slopes), []
     for rows in slice(0, n // 2), slice(n // 2, n):
         misses, fit = slopes[rows] / axis.inverse_scale, surfaces.gram.new_zeros(())

@@ -26,9 +26,10 @@ _BETTER = 0.9  # A richer fit is kept if it cuts the miss to this share.
 _WIDTH = 1.5  # of the finer curves, in mean distances of the misses from their centre
 _NARROWEST = 0.05  # their least width, in spreads of x
 _HOPEFUL = 1.5  # Beyond the paths, a curve may go on improving v for so many spreads of x.
-_EXACT = 1e-7  # of the gradients' square, that a quadratic may leave and need no curves
-_QUADRATIC = 0.1  # of the gradients' variance, that a quadratic may leave and be kept
-_EXPLAINED = 0.995  # of the gradients' square, from which no other summary is looked for
+# Curves are not needed if a quadratic misses less than this share of the gradients' square.
+_EXACT = 1e-7
+_QUADRATIC = 0.1  # a quadratic is kept if it misses less than this share of the gradients' variance
+_EXPLAINED = 0.995  # summaries that explain this share of the gradients' square are enough
 
 
 def _scales(x: Tensor, tight: bool) -> tuple[Tensor, Tensor]:
@@ -53,7 +54,8 @@ def _loadings(slopes: Tensor, along: Tensor) -> tuple[Tensor, float]:
 
 
 def _directions(slopes: Tensor, rest: Tensor) -> Tensor:
-    """Those of the gradients, if a few hold nearly all of them. Otherwise those of their rest."""
+    """Directions for linear summaries. If a few hold nearly all of the gradients, it is those.
+    Otherwise it is the leading directions of the `rest`, which the sum of terms has left."""
     rows = max(_DIRECTION_ROWS, len(slopes) * (slopes.shape[1] <= _DIRECTION_ROWS))
     found = leading_directions(slopes[:rows], _MOST_DIRECTIONS)
     held = (slopes[:rows] @ found.T).square().sum(0).cumsum(0) / slopes[:rows].square().sum()
@@ -64,7 +66,8 @@ def _directions(slopes: Tensor, rest: Tensor) -> Tensor:
 
 
 def _fit_details(found: Summaries, x: Tensor, rest: Tensor) -> Tensor:
-    """Where the slopes that the terms leave are largest. Returns what is left then."""
+    """Add finer curves around the place where the `rest` of the gradients is largest, if they help.
+    Returns the gradients that are still unexplained."""
     weights = normalize(rest.square(), 1, 0, 1e-30)
     center = (weights * x).sum(0, keepdim=True)
     spread = (weights * (x - center).abs()).sum(0, keepdim=True) * _WIDTH
@@ -96,12 +99,15 @@ def _straighten(found: Summaries, x: Tensor, sense: int) -> None:
 
 @dataclass
 class Summariser:
+    """Finds the summaries for each time of one pass."""
+
     equation: Equation
     traits: Traits
     _index: Summaries | None = None  # the later time's, from which the next one starts
 
     def _fit_terms(self, found: Summaries, x: Tensor, slopes: Tensor) -> Tensor:
-        """Returns the slopes that they leave."""
+        """Fit a sum of terms to the slopes: a quadratic form, curves and surfaces, as far as each
+        is needed. Returns the slopes that it leaves unexplained."""
         axis, unit = found.axis(x), found.inverse_scale
         u, scaled = (x - found.center) * unit, slopes / unit
 

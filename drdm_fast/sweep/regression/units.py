@@ -1,7 +1,7 @@
-"""Fits one time's value as a function of its summaries, from units that earn their place.
+"""Fits one time's value as a sum of silu units of its summaries, which are a few functions of x.
 
-The candidates are random units and those of the later time. They join one by one, each time the
-one that lowers the error most (orthogonal least squares), and are then turned and moved to lower it
+The candidates are random units and those of the later time. They join one by one, each time the one
+that lowers the error most (orthogonal least squares). Their weights are then optimised to lower it
 further. Paths that were held out say when to stop.
 """
 
@@ -20,8 +20,9 @@ from ...networks.swept.summaries import Summaries
 from ...paths.guide import slope_of
 from .design import Design, left_over, solved
 
-_CANDIDATES, _MOST_CHOSEN = 192, 48
-_SHARPNESS = 0.7, 6.0  # the least and the most, in standard deviations of a summary
+_CANDIDATES, _MOST_CHOSEN = 192, 48  # random units, and the most units that a fit may have
+# The range of a random unit's slope, for an input with a standard deviation of 1.
+_SHARPNESS = 0.7, 6.0
 _NUDGE = 0.02  # in standard deviations of x: the difference that stands in for a derivative
 _INDEPENDENT = 2e-5  # the share of a unit's square that those before it must leave unexplained
 _NOTHING = 1e-6  # A squared error below this share of a constant fit's needs no further units.
@@ -44,7 +45,8 @@ class Effort(NamedTuple):
 
 
 def _candidates(z: Tensor, key: ops.Key) -> Tensor:
-    """Biases above weights. Half of the units see one summary, and each bends where a path is."""
+    """Random units of the summaries z, each a column with its bias first. Half of them see a single
+    summary, and each bends at the place of some path."""
     generator, k = key.generator(), z.shape[1]
     columns = torch.arange(_CANDIDATES)
     weight = torch.randn(k, _CANDIDATES, generator=generator)
@@ -75,9 +77,12 @@ def _derivatives(
 
 
 def _chosen(gram: np.ndarray, held_out: np.ndarray, price: float) -> list[int]:
-    """Columns of a design whose first is the constant and whose last the target, from its Gram
-    matrices on the paths that choose and on those that are held out. Each column adds `price` to
-    the error."""
+    """The numbers of the columns to keep, by greedy selection.
+
+    The first column is the constant, and the last the target. `gram` is their Gram matrix on the
+    paths that choose, and `held_out` that on the others. Each column that is kept adds `price` to
+    the error.
+    """
     size = len(gram) - 1
     left, products = gram.diagonal()[:size].copy(), gram[-1, :size].copy()
     floors = _INDEPENDENT * left + 1e-300
@@ -112,7 +117,7 @@ def _chosen(gram: np.ndarray, held_out: np.ndarray, price: float) -> list[int]:
 
 
 def _balanced(design: Design, grams: Tensor) -> Design:
-    """Values and slopes each get the inverse of their own noise."""
+    """The design, with values and slopes each weighted by the inverse of their own noise."""
     design = replace(design, weights=tuple(1 / max(float(each[-1, -1]), 1e-30) for each in grams))
     for _ in range(2):
         rough = solved(design.combined(grams), 1e-4)[0]
@@ -121,7 +126,8 @@ def _balanced(design: Design, grams: Tensor) -> Design:
 
 
 def _turned(choosing: Design, held_out: Design, weight: Tensor, rounds: int) -> Tensor:
-    """By Levenberg and Marquardt's method, while that gains more than fitting noise would."""
+    """The units' weights, optimised by Levenberg and Marquardt's method for as long as that gains
+    more than fitting noise would."""
 
     def tried(weight: Tensor) -> tuple[float, float, Tensor, Tensor]:
         coefficients, left = solved(choosing.gram(weight), _TAME)
@@ -188,7 +194,8 @@ def fit_units(
     effort: Effort,
     key: ops.Key,
 ) -> Fit:
-    """To the values and, if there are any, the slopes."""
+    """A function of the summaries, fitted to the values at x and to any slopes there. The units of
+    the `later` time's fit are among the candidates."""
     z, fit = summaries(x), Fit(summaries)
     mean = z.mean(0, keepdim=True)
     spread = (z - mean).square().mean(0, keepdim=True).sqrt()

@@ -30,7 +30,8 @@ _PER_TURN = 3  # steps for the time in which the drift changes by its own size
 _ALIGNED = 0.95  # Two successive changes are extrapolated if their cosine is above this,
 _SLOWEST = 0.95  # and their ratio below this.
 _FASTEST = 0.6  # A change that falls to less than this of the one before may be luck.
-_GENTLE = 0.4  # see `Outcome.stiffness`
+# Steps are shortened until a control corrects at most this share of a deviation in one.
+_GENTLE = 0.4
 _FRESH = 5  # One path in so many sets out from the problem's start.
 _USUAL = 5  # windows in one pass, for predicting its work
 _MOST_WINDOWS = 24  # in one pass
@@ -42,8 +43,9 @@ _GROWING = 4  # windows in a row that each add more than the one before, which s
 class _Pool(Start):
     """The start, mixed with the points at which the last window's paths ended.
 
-    A fit is thus made where the next window will ask for it. Errors then fade from window to window
-    (Tsitsiklis and Van Roy, 1999), where those of a fit elsewhere can grow.
+    Each window evaluates the fit of the one before at the ends of its own paths. This start puts a
+    fit's data there too. A fit made elsewhere would be extrapolated, and its errors could grow from
+    window to window.
     """
 
     start: Start
@@ -71,7 +73,8 @@ class _Ending:
 
 
 class Windows:
-    """Like `Passes`, where `steps` are those of a mean lifetime."""
+    """An endless iterator like `Passes`, for an infinite horizon. Each of its outcomes takes
+    several windows. `steps` is the number of time steps in a path's mean lifetime."""
 
     def __init__(self, task: Task) -> None:
         self.equation, traits = task.equation, task.pilot.traits
@@ -116,7 +119,7 @@ class Windows:
         return self
 
     def _went_on(self, found: Slices) -> None:
-        """Make the window's result the next one's end."""
+        """Make a window's value at t = 0 the terminal function of the next window."""
         fit, x, ending = found.fits[0], self._passes.reached, _Ending(found.fits[0])
         self._fits = [*self._fits[-2:], fit]
         if len(self._fits) == 3:

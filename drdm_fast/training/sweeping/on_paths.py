@@ -62,14 +62,15 @@ class OnPaths(Sweeping):
         return found
 
     def _noise(self, outcome: Outcome) -> float:
-        """What the paths' noise leaves in the fit, as a multiple of the goal."""
+        """The error that the paths' noise leaves in the fit, as a multiple of the goal."""
         size = self.size(outcome)
         aim = min(GOAL * size, VARIATION_GOAL * outcome.variation or math.inf)
         aim = self.config.tolerance * size or aim
         return outcome.error / aim if aim else 0.0
 
     def _grown(self, factor: float, finer: int = 1) -> bool:
-        """Plan a pass with so many times the paths and the steps, or as near as the work allows."""
+        """Plan a pass with `factor` times the paths and `finer` times the steps, or as near to that
+        as the remaining work allows. False if no worthwhile pass is affordable."""
         passes, before = self.passes, self.passes.work
         passes.steps *= finer
         passes.paths = math.ceil(passes.paths * min(max(factor, 2 / finer), _MOST_GROWTH))
@@ -82,7 +83,10 @@ class OnPaths(Sweeping):
         return False
 
     def _planned(self, estimate: Estimate, noise: float) -> bool:
-        """Noise falls like the root of the paths, so twice its square leaves some room."""
+        """Plan the next pass from the last one's estimate, and say whether it is affordable.
+
+        Noise falls like the root of the paths, so they grow by twice the square of the excess.
+        """
         over = estimate.excess(self.config.tolerance)
         bias = max(estimate.time_step, estimate.gap or 0, estimate.second_order)
         if bias < _BIASED * estimate.re1 and not 0 < noise < over / 8:
@@ -90,7 +94,8 @@ class OnPaths(Sweeping):
         return self._grown(2 * noise**2 or 2, 2 if over < _FAR_OFF else 4)
 
     def _shortened(self, outcome: Outcome) -> bool:
-        """Plan the steps that a control needs. A correction would mend only the value."""
+        """If a control needs shorter steps, plan a pass with them and return True. The closing
+        correction would remove the steps' error from the value, but not from the control."""
         finer = min(
             math.ceil(outcome.stiffness / _GENTLE), _MOST_FINER, _MOST_STEPS // self.passes.steps
         )

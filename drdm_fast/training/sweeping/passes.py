@@ -36,7 +36,8 @@ class Sweeping:
         return Task(plan.equation, plan.pilot, starts, self.config.seed)
 
     def size(self, outcome: Outcome) -> float:
-        """What an error of the pass is relative to."""
+        """The size of v̂ to which the pass's error is relative. That of log v is relative
+        already."""
         return 1.0 if self.config.logarithmic else outcome.size
 
     def take(self, passes: Iterator[Outcome]) -> Outcome | None:
@@ -78,7 +79,8 @@ class Sweeping:
         self.trainer.model, self.installed = swept_model(self.trainer.plan, *found), True
 
     def report(self, error: float) -> None:
-        """A row of the history, with the estimated relative error as its loss, and the callback."""
+        """Add the pass to the history, with its estimated relative error as the loss, and call the
+        user's callback."""
         trainer, position, loss = self.trainer, self.trainer.position, error if error < 1 else 1.0
         position.iteration += 1
         row = {"iteration": position.iteration, "seconds": 0.0, "loss": loss, "learning_rate": 0.0}
@@ -96,7 +98,8 @@ class Sweeping:
             trainer.stopped = any(self.world.gather(trainer.asks_to_stop(state)))
 
     def left(self, allowed: float) -> float:
-        """The work that remains, if effort = 1 allows so much, and that fits in `max_seconds`."""
+        """The work that may still be spent, given what effort = 1 would allow and any
+        `max_seconds`."""
         config, position = self.config, self.trainer.position
         effort = max(config.effort, 1) * _TOLERANCE_EFFORT if config.tolerance else config.effort
         left = allowed * effort - position.work
