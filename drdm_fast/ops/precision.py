@@ -11,22 +11,19 @@ import torch
 def full_precision() -> Iterator[None]:
     """Turn off TF32, which containers often turn on, and autocast. Both are put back after."""
     backends: Any = torch.backends
-    switches: list[tuple[Any, str, Any]] = [(backends.cuda.matmul, "allow_tf32", False)]
-    if hasattr(backends.cuda.matmul, "fp32_precision"):
-        switches = [(b.matmul, "fp32_precision", "ieee") for b in (backends.cuda, backends.mkldnn)]
     # What is at its default is left alone, as PyTorch refuses a mix of its old and new settings.
     changed = [
-        (*switch, old)
-        for switch in switches
-        if (old := getattr(*switch[:2])) not in (switch[2], "none")
+        (owner, owner.fp32_precision)
+        for owner in (backends.cuda.matmul, backends.mkldnn.matmul)
+        if owner.fp32_precision not in ("ieee", "none")
     ]
-    for owner, name, value, _ in changed:
-        setattr(owner, name, value)
+    for owner, _ in changed:
+        owner.fp32_precision = "ieee"
     try:
         with contextlib.ExitStack() as stack:
             for device in filter(torch.is_autocast_enabled, ("cpu", "cuda")):
                 stack.enter_context(torch.autocast(device, enabled=False))
             yield
     finally:
-        for owner, name, _, old in changed:
-            setattr(owner, name, old)
+        for owner, old in changed:
+            owner.fp32_precision = old
