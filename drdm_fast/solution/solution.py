@@ -22,6 +22,7 @@ from ..progress import showing_tasks
 from ..storage import run_folder
 from ..storage.config_file import Identity
 from ..trust.bounds import Bounds, bounds
+from ..trust.estimate import Estimate
 from ..trust.refine import Refinement, Request, refine
 from ..trust.simulator import ErrorEstimate, Simulator, default_pairs, mean_and_stderr
 from ..tuning.footprint import threads_for
@@ -128,10 +129,7 @@ class Solution:
         require_positive("tolerance", tolerance)
         require_positive("max_seconds", max_seconds)
         count = max(1, len(checked_arguments(self._model, t, x)[0]))
-        estimate = self.summary.get("estimated_error", {})
-        shortfall = estimate.get("second_order") or 0.0
-        if "lattice" not in estimate:  # A lattice's gap is mostly the upper bound's own slack.
-            shortfall += estimate.get("gap") or 0.0
+        shortfall = Estimate.of(self.summary.get("estimated_error", {})).shortfall
 
         def refined(simulator: Simulator, t: float, x: Tensor, key: ops.Key) -> Refinement:
             key = key._replace(purpose=ops.Purpose.REFINE)

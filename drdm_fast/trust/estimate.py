@@ -52,6 +52,19 @@ class Estimate:
         """Whether the paths showed no error beyond their own noise."""
         return self.lattice is None and 0.99 * self.re1 <= FLOOR * self.stderr
 
+    @property
+    def shortfall(self) -> float:
+        """The part that paths under this solution cannot confirm, however many there are."""
+        # A lattice has a far better estimate than its gap, which is mostly the upper bound's slack.
+        return self.second_order + ((self.gap or 0.0) if self.lattice is None else 0.0)
+
+    @staticmethod
+    def of(entries: dict[str, Any]) -> "Estimate":
+        """From a summary or a checkpoint of any format. Unknown and null entries are left out."""
+        names = {each.name for each in dataclasses.fields(Estimate)}
+        known = {name: x for name, x in entries.items() if name in names and x is not None}
+        return Estimate(**{"re1": math.nan} | known)  # type: ignore[arg-type]
+
     def excess(self, tolerance: float) -> float:
         """The error as a multiple of the goal."""
         error = self.re1 + (self.disagreement or 0)
@@ -111,13 +124,12 @@ class Assessment:
 
     @staticmethod
     def of(entries: dict[str, Any]) -> "Assessment":
-        if estimate := entries.get("estimated_error"):  # Format 2 may hold one more figure.
-            known = {name: x for name, x in estimate.items() if name != "elsewhere"}
-            entries = entries | {"estimated_error": known}
-        records = {"estimated_error": Estimate, "control_cost": Cost}
-        return Assessment(
-            **{k: records[k](**x) if k in records else x for k, x in entries.items()}  # type: ignore[arg-type]
-        )
+        found = Assessment(**entries)
+        if found.estimated_error is not None:
+            found.estimated_error = Estimate.of(entries["estimated_error"])
+        if found.control_cost is not None:
+            found.control_cost = Cost(**entries["control_cost"])
+        return found
 
 
 @dataclass

@@ -68,58 +68,101 @@ class Request(NamedTuple):
     shortfall: float
 
 
+class _Budget(NamedTuple):
+    """The value at each point and the parts of its error, each (points,) and like a `stderr`.
+
+    Attributes:
+        removable: the part that more paths or shorter steps would remove.
+        fixed: the part that they would not.
+        allowed: what the tolerance allows for both together.
+        bias_share: the share of `removable` that is plainly due to the time step.
+    """
+
+    value: Tensor
+    removable: Tensor
+    fixed: Tensor
+    allowed: Tensor
+    bias_share: Tensor
+
+    @staticmethod
+    def of(simulator: Simulator, t: float, x: Tensor, tally: _Tally, request: Request) -> "_Budget":
+        (mean, bias), (noise, bias_noise) = (each.to(x.dtype) for each in tally.means())
+        total, shortens = noise.hypot(bias), _may_shorten(simulator)
+        value, (error, stderr) = simulator.outward(t, x, mean, total)
+        # `unit` takes the model's errors to the user's. It is 0 where the data give the value.
+        value, unit = value + error, (stderr / total).nan_to_num(0)
+        fixed = (request.shortfall / 2 * value * (unit > 0)).hypot(unit * bias * (not shortens))
+        removable, allowed = stderr if shortens else unit * noise, request.tolerance / 2 * value
+        return _Budget(
+            value, removable, fixed, allowed.abs(), (bias.abs() - 2 * bias_noise) / total
+        )
+
+    @property
+    def result(self) -> Refinement:
+        return Refinement(self.value, self.removable.hypot(self.fixed))
+
+    @property
+    def excess(self) -> Tensor:
+        """The removable part, as a multiple of the size that it should be brought to."""
+        room = (self.allowed.square() - self.fixed.square()).relu().sqrt()
+        aim = room.maximum(_LEAST_ROOM * self.allowed).maximum(self.fixed / 2)
+        return (self.removable / aim).nan_to_num(0)
+
+
+def _may_shorten(simulator: Simulator) -> bool:
+    """A rule for exercise at any time suits the steps it was learned on. On shorter ones it would
+    stop too early, so its steps keep their length, and their bias stays in the error."""
+    exercise = simulator.equation.exercise
+    return exercise is None or exercise.dates is not None
+
+
+def _surer(first: Refinement, second: Refinement) -> Refinement:
+    """At each point, the one with the smaller error."""
+    earlier = first.stderr < second.stderr
+    return Refinement(*(torch.where(earlier, *pair) for pair in zip(first, second, strict=True)))
+
+
+def _next_pairs(count: Tensor, excess: Tensor, affordable: float) -> int:
+    """The pairs of paths to add at points that have had `count`, or 0 if too few are affordable."""
+    needed, least = 1.1 * float((count * (excess**2 - 1)).median()), float(count.min())
+    pairs = int(min(max(needed, least / 4), 3 * least, affordable))
+    return pairs if pairs >= max(2, least / 20) else 0
+
+
 def refine(simulator: Simulator, t: float, x: Tensor, request: Request, key: ops.Key) -> Refinement:
     """Paths are added, and steps shortened, until the tolerance is met or out of reach."""
-    (tolerance, max_seconds, shortfall), exercise = request, simulator.equation.exercise
-    # A rule for exercise at any time suits the steps it was learned on. On shorter ones it would
-    # stop too early, so these keep their length, and their bias stays in the error.
-    shortens = exercise is None or exercise.dates is not None
     began, tally, work = time.monotonic(), _Tally(x), 0
     going = torch.ones_like(x[:, 0], dtype=torch.bool)
-    best = Refinement(torch.full_like(x[:, 0], math.nan), torch.full_like(x[:, 0], math.inf))
-    coarser = best  # from longer steps
+    # The result from longer steps, in case time runs out just after they were shortened.
+    coarser = Refinement(torch.full_like(x[:, 0], math.nan), torch.full_like(x[:, 0], math.inf))
     # A standard error from few paths is itself unsure, and stopping on it would favour low ones.
     pairs = fewest = max(16, 2 * default_pairs(x.shape[1]) // math.isqrt(len(x)))
-    for turn in range(2**20):
-        errors, biases = simulator.extrapolated(t, x[going], pairs, key._replace(iteration=turn))
+    while pairs:
+        errors, biases = simulator.extrapolated(t, x[going], pairs, key)
+        key = key._replace(iteration=key.iteration + 1)
         tally.add(going, errors, biases / (2 * FINER))
         work += errors.numel() * simulator.detail
-        (mean, bias), (noise, bias_noise) = (each.to(x.dtype) for each in tally.means())
-        total = noise.hypot(bias)
-        value, (error, stderr) = simulator.outward(t, x, mean, total)
-        value, unit = value + error, (stderr / total).nan_to_num(0)
-        lasting = (shortfall / 2 * value * (unit > 0)).hypot(unit * bias * (not shortens))
-        removable = stderr if shortens else unit * noise
-        stderr, allowed = removable.hypot(lasting), tolerance / 2 * value.abs()
-        earlier = coarser.stderr < stderr  # if time ran out just after the steps were shortened
-        found = zip(coarser, (value, stderr), strict=True)
-        best = Refinement(*(torch.where(earlier, old, new) for old, new in found))
-        room = (allowed.square() - lasting.square()).relu().sqrt()
-        excess = (removable / room.maximum(_LEAST_ROOM * allowed).maximum(lasting / 2)).nan_to_num(
-            0
-        )
+        budget = _Budget.of(simulator, t, x, tally, request)
+        best, excess = _surer(coarser, budget.result), budget.excess
         going, spent = excess > 1, time.monotonic() - began
         if not going.any():
-            if (best.stderr > allowed).any():
-                _warn(
-                    f"refine cannot confirm the value to better than"
-                    f" {float((2 * stderr / value.abs()).nan_to_num(0).max()):.2%}, since its paths"
-                    " depend on the solution itself. Solve with a lower tolerance to narrow that"
-                )
             break
-        affordable = (max_seconds - spent) / spent * work / (int(going.sum()) * simulator.detail)
-        biased = (excess * (bias.abs() - 2 * bias_noise) / total)[going].median() > _BIAS_SHARE
-        if shortens and biased and affordable > 4 * fewest:
+        affordable = work * (request.max_seconds / spent - 1) / int(going.sum()) / simulator.detail
+        biased = (excess * budget.bias_share)[going].median() > _BIAS_SHARE
+        if biased and _may_shorten(simulator) and affordable > 4 * fewest:
             simulator = dataclasses.replace(simulator, detail=2 * simulator.detail)
             tally.sums[..., going], coarser, pairs = 0, best, fewest
-            continue
-        count = tally.count[going]
-        needed, least = 1.1 * float((count * (excess[going] ** 2 - 1)).median()), float(count.min())
-        pairs = int(min(max(needed, least / 4), 3 * least, affordable))
-        if pairs < least / 20 or pairs < 2:
-            _warn(
-                f"refine ran out of time with {int(going.sum())} of {len(x)} points short of the"
-                " tolerance; see stderr, or raise max_seconds"
-            )
-            break
+        else:
+            pairs = _next_pairs(tally.count[going], excess[going], affordable)
+    if going.any():
+        _warn(
+            f"refine ran out of time with {int(going.sum())} of {len(x)} points short of the"
+            " tolerance; see stderr, or raise max_seconds"
+        )
+    elif (best.stderr > budget.allowed).any():
+        widest = float((2 * best.stderr / best.value.abs()).nan_to_num(0).max())
+        _warn(
+            f"refine cannot confirm the value to better than {widest:.2%}, since its paths depend"
+            " on the solution itself. Solve with a lower tolerance to narrow that"
+        )
     return best
