@@ -14,7 +14,7 @@ from ..paths.grid import Grid
 from ..paths.labels import weighted
 from ..paths.residuals import residuals
 from ..paths.stepper import Stepper
-from .simulator import Simulator, mean_and_stderr
+from .simulator import FINER, Simulator, mean_and_stderr
 
 _PROBES = 16  # pairs of steps from each point. Noise in their mean raises the upper bound.
 # Pairs of paths for the lower bound, for each path that measures the gap to the upper one. The gap
@@ -95,9 +95,17 @@ def gap_samples(simulator: Simulator, t: float, x: Tensor, paths: int, key: ops.
 
 
 def bounds(simulator: Simulator, t: float, x: Tensor, pairs: int, key: ops.Key) -> Bounds:
-    error, stderr = mean_and_stderr(simulator.samples(t, x, pairs, key))
+    """The rule's value from so many pairs of paths at each point, and that plus the gap."""
+    exercise, samples = simulator.equation.exercise, simulator.samples(t, x, pairs, key)
+    assert exercise is not None
     paths = max(2, pairs // _PAIRS_FOR_A_PATH)
     gap, gap_stderr = mean_and_stderr(gap_samples(simulator, t, x, paths, key))
-    value, lower = simulator.outward(t, x, error, stderr)
+    value, lower = simulator.outward(t, x, *mean_and_stderr(samples))
+    if exercise.dates is None:
+        # Paths can exercise only on their steps, which is worth less than exercise at any time.
+        # That loss is of first order in the step, so paths with longer steps show its size.
+        change = (samples - simulator.samples(t, x, pairs, key, rough=True)) / (FINER - 1)
+        samples = samples + change * (change.mean(1, keepdim=True) > 0)
+    error, stderr = mean_and_stderr(samples)
     upper = simulator.outward(t, x, error + gap, stderr.hypot(gap_stderr))[1]
     return Bounds(value + lower.error, value + upper.error, lower.stderr, upper.stderr)

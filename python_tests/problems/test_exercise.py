@@ -1,3 +1,5 @@
+import dataclasses
+
 import pytest
 import torch
 
@@ -57,6 +59,14 @@ def test_a_poor_rule_is_still_bracketed():
     assert (lower - 3 * lower_stderr < tree(DATES)).all() and (
         tree(DATES) < upper + 3 * upper_stderr
     ).all()
+
+
+def test_the_bounds_hold_for_exercise_at_any_time():
+    exact = tree([n / 1000 for n in range(1000)])[0]
+    american = drdm.solve(dataclasses.replace(PUT, exercise_times=None, start=36.0), progress=False)
+    lower, upper, lower_stderr, upper_stderr = american.bounds(0.0, [36])
+    assert lower - 2 * lower_stderr < exact < upper + 2 * upper_stderr
+    assert upper - lower < 0.005 * exact
 
 
 def test_the_rule(solution):
