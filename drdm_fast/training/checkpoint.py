@@ -15,6 +15,8 @@ from ..storage.run_folder import History
 from ..storage.tensors import read_header, read_tensors, section, write_tensors
 from ..trust.estimate import Assessment
 
+_ASSESSMENTS = "kept", "swept"  # the fields of a Position that hold one
+
 
 @dataclass
 class Position:
@@ -34,6 +36,7 @@ class Position:
     work: float = 0.0  # of the stages that have ended
     recent: list[float] = field(default_factory=list)  # the last few losses
     kept: Assessment | None = None  # of the best stage so far
+    swept: Assessment | None = None  # of a sweep that handed on to this network
     history: History = field(default_factory=list)
 
 
@@ -52,7 +55,7 @@ def write_checkpoint(
         tensors |= {f"{name}/{key}": value for key, value in state.items()}
     header = {
         "position": dataclasses.asdict(position)
-        | {"kept": position.kept and position.kept.entries()},
+        | {name: each.entries() for name in _ASSESSMENTS if (each := getattr(position, name))},
         "settings": given(config),
         "fingerprint": fingerprint,
     }
@@ -87,8 +90,9 @@ def read_position(path: Path, config: Config) -> Position:
     if "position" not in header:
         raise InputError(f"{path} is not a checkpoint")
     require_same(header["settings"], given(config), path)
-    kept = header["position"].get("kept")
-    return Position(**header["position"] | {"kept": kept and Assessment.of(kept)})
+    stored = header["position"]
+    records = {name: Assessment.of(stored[name]) for name in _ASSESSMENTS if stored.get(name)}
+    return Position(**stored | records)
 
 
 def restore(method: Method, path: Path) -> dict[str, Tensor]:

@@ -1,5 +1,6 @@
 """Tries the cheapest solver that suits a problem, judges its answer, and stops or hands on."""
 
+import copy
 from collections.abc import Callable
 from pathlib import Path
 
@@ -7,8 +8,10 @@ import torch
 
 from ..distributed import on_every_rank
 from ..errors import InputError, TrainingError
+from ..networks.model import Model
 from ..trust.doubts import blind_spots, doubts, is_good
 from ..trust.estimate import Assessment, Verdict
+from .checkpoint import Position
 from .handover import imitate
 from .loop import Trainer
 from .preparation import start_network
@@ -29,7 +32,7 @@ def climb(trainer: Trainer, checkpoint: Path | None, rescue: Rescue | None = Non
     if trainer.position.method == "sweep":
         assessment = _from_a_sweep(trainer, rescue)
     else:
-        assessment = train(trainer, checkpoint)
+        assessment = _from_a_network(trainer, checkpoint, None)
     if assessment.correction is not None:
         trainer.model.correction.copy_(torch.tensor(assessment.correction).nan_to_num(0, 0, 0))
     tolerance = trainer.config.tolerance
@@ -78,22 +81,32 @@ def _from_a_sweep(trainer: Trainer, rescue: Rescue | None) -> Assessment:
     trainer.progress.say(f"the sweep {result}; training a network")
     model = None if swept is None else trainer.model
     position.method, position.stage_began = trainer.plan.method, position.seconds
+    position.swept = swept
     start_network(trainer)
-    if (
-        model is not None
-        and swept is not None
-        and swept.error < _USEFUL
-        and not trainer.model.anchored
-    ):
+    useful = swept is not None and swept.error < _USEFUL and not trainer.model.anchored
+    if model is not None and useful:
         imitate(trainer, model)
+    return _from_a_network(trainer, None, model)
+
+
+def _from_a_network(trainer: Trainer, checkpoint: Path | None, model: Model | None) -> Assessment:
+    """Train it. If a sweep came before and did better, go back to that sweep's `model`."""
+    position, swept = trainer.position, trainer.position.swept
+    if swept is None:
+        return train(trainer, checkpoint)
     try:
-        trained = train(trainer, None)
+        trained = train(trainer, checkpoint)
     except TrainingError:
-        if swept is None:
-            raise
         trained = Assessment()
-    if swept is None or model is None or trainer.stopped or _rank(trained) <= _rank(swept):
+    if trainer.stopped or _rank(trained) <= _rank(swept):
         return trained
+    if model is None:  # The run was resumed. A checkpoint holds no sweep, so that is repeated.
+        anew = Position("sweep", trainer.config.iterations)
+        again = copy.copy(trainer)
+        again.position, again.callback = anew, None
+        if (swept := sweep(again)) is None:
+            raise on_every_rank(TrainingError("the sweep did not stay finite when it was repeated"))
+        model = again.model
     position.recoveries.append("a network did no better than the sweep, whose answer was kept")
     trainer.progress.say(position.recoveries[-1])
     trainer.model, position.method = model, "sweep"
