@@ -26,7 +26,7 @@ KINDS = {
     "assorted, unseen": "unseen",
     "edges": "edges",
     "early exercise": "exercise",
-    "control": "steering",
+    "control": "steering earlier_controls",
     "control, unseen": "unseen_controls",
     "dates, jumps, mixed edges, no horizon": "parts combined",
     "dates and the rest, unseen": "unseen_parts",

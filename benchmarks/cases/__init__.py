@@ -9,6 +9,7 @@ from . import (
     exercise,
     few,
     fronts,
+    investing,
     many,
     parts,
     planning,
@@ -17,11 +18,19 @@ from . import (
     steering,
     unseen,
     unseen_controls,
+    unseen_markets,
     unseen_parts,
+    unseen_plans,
+    unseen_policies,
+    unseen_systems,
 )
 from .base import Case
 
 EVERYDAY = coordinates.CASES | prices.CASES | fronts.CASES | controls.CASES
+# No default was tuned on these, but the solver was changed for others that were written with them.
+EARLIER_CONTROLS = (
+    unseen_controls.CASES | unseen_policies.CASES | unseen_systems.CASES | unseen_plans.CASES
+)
 GROUPS = {
     "everyday": EVERYDAY,
     "larger": coordinates.LARGER | controls.LARGER,
@@ -30,8 +39,9 @@ GROUPS = {
     "few": few.CASES,
     "many": many.CASES,
     "reported": reported.CASES,
-    "steering": steering.CASES | planning.CASES,
-    "unseen_controls": unseen_controls.CASES,
+    "steering": steering.CASES | planning.CASES | investing.CASES,
+    "earlier_controls": EARLIER_CONTROLS,
+    "unseen_controls": unseen_markets.CASES,
     "parts": parts.CASES,
     "combined": combined.CASES,
     "unseen_parts": unseen_parts.CASES,

@@ -1,11 +1,13 @@
 """Independent answers for control problems: Riccati's equation, a fine grid, and Cole–Hopf."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import torch
 from scipy.integrate import solve_ivp
+from scipy.optimize import minimize
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -116,3 +118,29 @@ def softened(terminal: Callable[[Tensor], Tensor], x: Tensor, spread: float, hea
     z = torch.linspace(-9, 9, 1801, dtype=torch.float64)
     weights = (-z.square() / 2).log_softmax(0)
     return -heat * (weights - terminal(x.double()[..., None] + spread * z) / heat).logsumexp(-1)
+
+
+def by_shooting(problem: drdm.ControlProblem, x: Tensor, steps: int) -> Case:
+    """For a problem without noise: the best control for each start, held over so many steps of
+    the midpoint rule and found by L-BFGS-B."""
+    given: Any = problem
+    h, shape = problem.horizon / steps, (steps, len(x), problem.control_dim)
+
+    def costs(controls: Tensor) -> Tensor:
+        y, total = x.double(), 0.0
+        for n, u in enumerate(controls):
+            t = torch.full((len(x), 1), (n + 0.5) * h, dtype=torch.float64)
+            middle = y + h / 2 * given.drift(t, y, u)
+            total = total + h * given.running_cost(t, middle, u)
+            y = y + h * given.drift(t, middle, u)
+        return total + given.terminal(y)
+
+    def objective(flat: Array) -> tuple[float, Array]:
+        controls = torch.tensor(flat.reshape(shape), requires_grad=True)
+        (total := costs(controls).sum() / h).backward()
+        return float(total.detach()), np.ravel(controls.grad)  # type: ignore[arg-type]
+
+    guess = np.zeros(math.prod(shape))
+    bounds = given.control_bounds and [given.control_bounds] * len(guess)
+    found = minimize(objective, guess, jac=True, bounds=bounds, method="L-BFGS-B")
+    return Case(problem, x, costs(torch.from_numpy(found.x).view(shape)))

@@ -53,6 +53,11 @@ def begun(outlook: Outlook, u: Tensor, lengths: Tensor, value: Tensor, rate: Ten
     """A descent that has taken no step yet, from the controls u with their Q and its gradient."""
     middle, spread = scale_of(value, outlook.share)
     enough = _ENOUGH * (spread + outlook.share * (value - middle).abs().nan_to_num(0, 0, 0))
+    equation = outlook.equation
+    if (equation.ruin or equation.dynamics.diffusion.reads_argument) and outlook.later is not None:
+        # A utility spans orders of magnitude. Where it is tiny, a careless control would still
+        # spoil its curvature, and so the next control.
+        enough = enough.minimum(_ENOUGH * outlook.share * value.abs())
     return Descent(
         u, lengths.expand_as(u), value, rate, enough, value.isfinite(), torch.zeros_like(value)
     )

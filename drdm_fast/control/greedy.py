@@ -20,8 +20,21 @@ _CLOSEST = 2**-14  # of the horizon: how near to it a step may begin
 
 
 def terminal_of(equation: Equation, x: Tensor) -> Later:
-    """The terminal function with its gradient. If autograd cannot pass through it, the gradient is
-    a finite difference whose step suits points such as x."""
+    """The terminal function with its gradient. It is NaN beyond a pole, as a logarithm is.
+
+    If autograd cannot pass through it, the gradient is a difference that suits points such as x.
+    """
+    later, poles = _with_slope(equation, x), equation.poles
+
+    def defined(t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        assert poles is not None
+        value, slope = later(t, y)
+        return value.masked_fill(poles.reached(y), torch.nan), slope
+
+    return later if poles is None else defined
+
+
+def _with_slope(equation: Equation, x: Tensor) -> Later:
     if allows_slope(equation.terminal, x) and equation.terminal.convert is None:
         return lambda t, y: slope_of(equation.terminal, y)
     nudges = (_NUDGE * (x.std(0) + _NUDGE * x.abs().mean(0)).nan_to_num(0) + 1e-30).diag()

@@ -6,14 +6,17 @@ from torch import Tensor
 from ..spreading import IRRATIONAL
 from .descent import FIRST_ROUNDS, ROUNDS, Descent, begun, descend, scale_of
 from .metric import Metric, value_and_rate
+from .newton import MOST_CONTROLS, settle
 from .outlook import Outlook
 
 _USUAL = 2.0  # If points need more rounds than this on average, the metric is measured again.
+_STUCK = 0.1  # Coupled controls get Newton's steps if this share of the points has not settled.
 _FEW = 4  # controls, up to which other local minima are looked for
 _STARTS = 8  # guesses from which such a search descends
 _SCOUTS = 128  # points that it tries first; it goes on to all only if one of them gains
 _LONGEST_WAIT = 64  # calls between two such searches, once the waits have doubled
 _CLEARLY = 30.0  # A gain of so many times a descent's stopping tolerance shows another minimum.
+_SHRINKINGS = 10  # powers of ten by which a guess may be made smaller, until Q is defined there
 _DECADES = 2.5  # An unbounded control's guesses span so many powers of ten above its natural size.
 
 
@@ -29,6 +32,21 @@ def _best_of_neighbours(outlook: Outlook, u: Tensor) -> tuple[Tensor, Tensor, Te
     value, rate = value_and_rate(outlook[rows.repeat(3)], choices)
     best = value.view(3, -1).argmin(0) * len(u) + rows
     return choices[best], value[best], rate[best]
+
+
+def _allowed(outlook: Outlook) -> Tensor:
+    """(n, m) guesses at which Q is defined, if one is found: the resting control, or a part of it.
+
+    The smaller a wealth is, the less of it may be consumed in a step.
+    """
+    equation, n = outlook.equation, len(outlook.x)
+    none = torch.zeros_like(equation.resting).clamp(*equation.bounds)
+    if none.equal(equation.resting):
+        return none.expand(n, -1)
+    trials = none.lerp(equation.resting, 0.1 ** torch.arange(_SHRINKINGS).to(none)[:, None])
+    rows = torch.arange(n, device=none.device).repeat(_SHRINKINGS)
+    values = outlook[rows](trials.repeat_interleave(n, 0)).nan_to_num(torch.inf, torch.inf)
+    return trials[values.view(-1, n).argmin(0)]
 
 
 class Minimiser:
@@ -57,7 +75,7 @@ class Minimiser:
         else:
             value, rate = value_and_rate(outlook, u)
         if value.isinf().any():
-            u = torch.where(value.isinf(), outlook.equation.resting, u)
+            u = u.index_put((rows := value[:, 0].isinf(),), _allowed(outlook[rows]))
             value, rate = value_and_rate(outlook, u)
         if self._metric is None or (self._doubted and self._calls >= self._measure_at):
             scale = float(scale_of(value, outlook.share)[1]) or 1.0
@@ -67,6 +85,9 @@ class Minimiser:
         if lengths is None or len(lengths) != len(u):
             lengths, rounds = metric.lengths, FIRST_ROUNDS
         state = descend(outlook, metric, begun(outlook, u, lengths, value, rate), rounds)
+        stuck = metric.inverse is not None and float(state.going.float().mean()) > _STUCK
+        if stuck and u.shape[1] <= MOST_CONTROLS:
+            state = settle(outlook, metric, state)
         if u.shape[1] <= _FEW and self._calls >= self._search_at:
             state, found = self._searched(outlook, metric, state)
             self.several, self._wait = self.several or found, min(2 * self._wait, _LONGEST_WAIT)

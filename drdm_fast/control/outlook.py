@@ -10,13 +10,12 @@ from torch import Tensor
 from ..problems.discount import mean_weight
 from ..problems.equation import Equation
 from ..problems.traits import MOST_DENSE
+from .beyond import Beyond
 
 # v and ∇v at the ends of steps, from the (n, 1) times at which the steps begin and those ends.
 Later = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
 
-# Beyond the box in which v is known, its rise is made to double over this share of the box's width.
-_DOUBLING = 0.25
-_STRICTLY = 1e-3  # the same for a control in the diffusion, which would gamble on what lies beyond
+_STOPPED = 1e-6  # An edge that keeps less of a path than this has given values there.
 _MOST_COLUMNS = 64  # of a σ that reads u, since v is evaluated twice for each column
 
 
@@ -30,15 +29,14 @@ def too_large(equation: Equation) -> str:
     return ""
 
 
-def beyond(slope: Tensor, excess: Tensor, box: Tensor, sense: int, strict: bool = False) -> Tensor:
-    """(n, 1): how v is taken to change from the box in which it is known to points outside it.
+def turning_control(equation: Equation, u: Tensor) -> Tensor:
+    """The control under which Heun's step corrects the drift for its change over a step.
 
-    It follows its slope and bends toward the worse, so that no control gains by going far out.
+    That is u, unless u scales the noise. The correction would then give a gain with no risk to
+    match it, which grows like u², or arises where the noise is 0 at the start of a step alone.
     """
-    rise, width = slope * excess, (box[1] - box[0]).clamp(min=1e-30)
-    bend = rise.abs() / _DOUBLING
-    bend = bend + (sense * rise).relu() / _STRICTLY if strict else bend
-    return torch.addcmul(rise, bend, excess.abs() / width, value=sense).sum(1, keepdim=True)
+    gambles = equation.control_dim and equation.dynamics.diffusion.reads_argument
+    return equation.resting.expand(len(u), -1) if gambles else u
 
 
 class Move(NamedTuple):
@@ -65,6 +63,7 @@ class Outlook:
             that give v's curvature.
         tilt: (n, d), added to v's gradient.
         price: (n, m), added to Q's gradient in u.
+        steepening: see `Beyond`.
     """
 
     equation: Equation
@@ -76,6 +75,7 @@ class Outlook:
     stencil: float = 0.0
     tilt: Tensor | None = None
     price: Tensor | None = None
+    steepening: Tensor | None = None
 
     @property
     def share(self) -> float:
@@ -121,7 +121,9 @@ class Outlook:
         if (drift := dynamics.drift(middle, x, u)) is not None:
             y = y.add(drift, alpha=h)
             if dynamics.drift_reads_point and not self.stencil:
-                y = y.add(dynamics.drift(middle, self._inside(y), u) - drift, alpha=h / 2)  # type: ignore[operator]
+                held = turning_control(equation, u)
+                before = drift if held is u else dynamics.drift(middle, x, held)
+                y = y.add(dynamics.drift(middle, self._inside(y), held) - before, alpha=h / 2)  # type: ignore[operator]
         if self.stencil or not source.reads_point:
             paid = -h * source(middle, x, u, None)
         else:
@@ -150,16 +152,15 @@ class Outlook:
         with torch.no_grad():
             z = y.nan_to_num(0, 0, 0)
             z = z if box is None else z.clamp(box[0], box[1])
-            z = z if edge is None or not edge.stops else equation.confine(z.to(t.dtype)).to(z.dtype)
+            if edge is not None and edge.has_values:
+                z = equation.confine(z.to(t.dtype)).to(z.dtype)
             assert self.later is not None
             value, slope = self.later(t, z)
+            if equation.ruin is not None and not tame:
+                value = value.masked_fill(equation.ruin.reached(y), torch.nan)
         if box is None:
             return value + (slope * (y - z)).sum(1, keepdim=True)
-        strict = equation.dynamics.diffusion.reads_argument and edge is None and not tame
-        change = beyond(slope, y - z, box, equation.sense, strict)
-        if tame:
-            change = change * ((equation.sense * change >= 0) | ((y - z) == 0).all(1, keepdim=True))
-        return value + change
+        return value + Beyond(equation, box, self.steepening).change(slope, z, y - z, tame)
 
     def _mean(self, centre: Tensor, u: Tensor, tame: bool) -> Tensor:
         """E v, by Gauss and Hermite's three points along each of σ's columns."""
@@ -168,12 +169,21 @@ class Outlook:
         moves, t = (3 * stencil) ** 0.5 * moves, t.repeat(1 + 2 * len(moves), 1)
         ends = torch.cat([centre[None], centre + moves, centre - moves])
         y, flux, keep = self._reflected(t, ends.flatten(0, 1))
+        if keep is not None:
+            # Beyond a face with given values, v goes on along its slope. If it stayed at those
+            # values, a loss would be capped, and a control would gamble on that.
+            stopped, outside = keep < _STOPPED, self.equation.wrapped(ends.flatten(0, 1))
+            y, flux = torch.where(stopped, outside, y), flux.masked_fill(stopped, 0)
+            keep = keep.masked_fill(stopped, 1)
         values = self._value(t, y, tame)
         values = (flux + (values if keep is None else keep * values)).view(len(ends), -1, 1)
         return values[0] + (values[1:] - values[0]).sum(0) * (self.h / (6 * stencil))
 
     def value(self, u: Tensor, tame: bool = False) -> Tensor:
-        """h·cost + E v. If it is `tame`, v is never better beyond the box than at its side."""
+        """h·cost + E v, which is NaN for a step into ruin.
+
+        If it is `tame`, such a step counts too, and v is never better beyond the box than on it.
+        """
         y, paid, keep = self.moved(u)
         if self.later is None:
             return paid

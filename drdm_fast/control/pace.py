@@ -39,4 +39,4 @@ def stiffness_per_step(
         direction = (h * (there - drift) / spread).nan_to_num(0, 0, 0)
         rates.append(direction.norm(dim=1))
     # An oscillation passes through two coordinates in turn, whose scales cancel in the product.
-    return float((rates[-1] * rates[-2]).sqrt().quantile(_MOST))
+    return float((rates[-1] * rates[-2]).sqrt().clamp(max=1e6).nan_to_num(0).quantile(_MOST))

@@ -4,6 +4,7 @@ The kind of a problem is looked at here, once. Later code asks only for parts.
 """
 
 import contextlib
+import copy
 import functools
 import math
 from collections.abc import Iterator
@@ -30,6 +31,7 @@ from .domains import DomainRegion, Region
 from .dynamics import Dynamics
 from .events import Calendar, Closing, Date, listed_events
 from .jumps import Jumping
+from .ruin import Ruin
 from .source import Source
 from .starts import Everywhere, Moved, Start, bind_start
 
@@ -50,12 +52,20 @@ class Equation:
             says whether any of them is finite.
         sense: 1 if the control minimises v, and −1 if it maximises it.
         resting: (1, control_dim), the nearest thing to no control at which the cost is defined.
+        poles: with a control, the coordinates beyond whose 0 the terminal function or the cost is
+            not meant, if the pilot finds any.
+        ruin: those of them that have no income, and so must never pass 0.
+        floored: (1, d), those that stay above 0 under any control, as a variance does; likewise.
         region, edge: a domain and what holds on its edge, or neither.
         terminal: v just before any events at the horizon.
         asked, start: where the answer is wanted, and those points after any events at t = 0.
     """
 
     terminal: Callback | Closing
+
+    poles: Ruin | None = None
+    ruin: Ruin | None = None
+    floored: Tensor | None = None
 
     def __init__(
         self, problem: Problem, device: torch.device, dtype: torch.dtype, paper_start: bool = False
@@ -180,6 +190,12 @@ class Equation:
                 ". Its distance must be positive inside: is the sign wrong, or the domain empty?"
             )
         raise InputError(message)
+
+    def window(self, horizon: float) -> "Equation":
+        """A copy of one with an infinite horizon that ends at this time, with a value of 0."""
+        window = copy.copy(self)
+        window.timed, window.lasting, window.horizon = True, False, horizon
+        return window
 
     def confine(self, x: Tensor) -> Tensor:
         """The nearest points at which callbacks may be called."""

@@ -48,6 +48,11 @@ def prepare(
     pilot = _shared_pilot(equation, config.seed, world)
     marks = fingerprint(equation, pilot)
     _require_alike(world, marks["parts"], differing_parts)
+    # The problem is compared before the plan is made, which may change the resting control.
+    changed: list[str] = []
+    if resumed and folder is not None and checkpoint_in(folder):
+        theirs = world.own(lambda: run_folder.stored_fingerprint(folder))
+        changed = world.own(lambda: differences(theirs, equation, pilot))
     machine = Machine.of(device, ops.current_backend(pilot.x), world)
     # A stored batch suited the ranks that chose it, and is fitted to the present ones below.
     chooser = dataclasses.replace(machine, ranks=1) if resumed else machine
@@ -58,8 +63,7 @@ def prepare(
     position = Position("sweep" if plan.config.sweep_first else plan.method, plan.config.iterations)
     if resumed and folder is not None and (path := checkpoint_in(folder)):
         position = world.own(lambda: read_position(path, plan.config))
-        theirs = run_folder.stored_fingerprint(folder)
-        world.own(lambda: require_same_problem(differences(theirs, equation, pilot), folder))
+        world.own(lambda: require_same_problem(changed, folder))
     progress = Progress(config.progress and world.rank == 0)
     if resumed and position.method != "sweep":
         _fit_stored_batch(plan, position, machine, progress)

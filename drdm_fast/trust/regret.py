@@ -83,6 +83,8 @@ def _savings(simulator: Simulator, starts: Tensor, key: ops.Key, branched: bool)
             better = minimiser(outlook.priced(first), best)
             change = (own - best) * (first + second) + (best - better) * second
             saving = saving + change.sum(1, keepdim=True) / 2
+    if equation.floored is not None:  # Only the error of a step takes a path below such a floor.
+        saving = saving.masked_fill((equation.floored & (x <= 0)).any(1, keepdim=True), 0)
     weights = torch.stack([stop.weight for stop in found])
     weights = weights / weights.mean() if equation.lasting else weights
     return (weights * saving.nan_to_num(0, 0, 0).view_as(weights)).mean(0)

@@ -10,8 +10,10 @@ from ..problems.traits import Traits
 from .steering import rms
 
 
-def drift_rates(equation: Equation, point: Point, key: ops.Key) -> Tensor:
-    """T times the drift's rate of change along the noise."""
+def drift_rates(
+    equation: Equation, point: Point, key: ops.Key, unit: Tensor | float = 1.0
+) -> Tensor:
+    """T times the drift's rate of change along the noise, with each coordinate in its `unit`."""
     dynamics, (t, x, _, a, *_) = equation.dynamics, point
     diffusion, noise_key = dynamics.diffusion.shock(t, x, a, key)
     nearby = ops.perturb(x, None, diffusion, 1e-3 * equation.horizon, noise_key)[0]
@@ -19,7 +21,8 @@ def drift_rates(equation: Equation, point: Point, key: ops.Key) -> Tensor:
         return 0 * x[:, :1]
     nearby = equation.confine(nearby)
     change = (dynamics.drift(t, nearby, a) - here).expand_as(x)  # type: ignore[operator]
-    rates = change.norm(dim=1, keepdim=True) / (nearby - x).norm(dim=1, keepdim=True)
+    top, bottom = ((each / unit).norm(dim=1, keepdim=True) for each in (change, nearby - x))
+    rates = top / bottom
     return equation.horizon * rates.nan_to_num(0, 0, 0)
 
 

@@ -29,6 +29,14 @@ from ..problems.equation import Equation
 from ..problems.traits import Traits
 from .coefficients import compare_coefficients, drift_rates, noise_rate
 from .lifetime import measure_lifetime, require_lifetime
+from .singularities import (
+    find_floors,
+    find_poles,
+    inward_of,
+    steep_at_rest,
+    undefined_at_rest,
+    without_income,
+)
 from .steering import linear_feedback, reach_of_control, rms
 from .structure import read_gradients, read_structure
 
@@ -36,6 +44,7 @@ _STEPS = 32
 _DECADES = 12  # over which a control is moved toward a bound on which its cost is undefined
 # Steering that saves less than this share of the cost's spread gets a cheaper, rougher scheme.
 _WORTHWHILE_SAVING = 0.02
+_UNITS = 4.0  # the most by which the choice of units may raise the stiffness of a control problem
 _BUMP = 0.01  # of v's spread: the difference that gives the source's derivative in v
 _NOISE_STEPS = 16  # for the time in which the noise changes the diffusion by its own size
 _E_FOLDS = 10  # of decay, after which a path counts as ended
@@ -85,16 +94,47 @@ def run_pilot(equation: Equation, seed: int, starts: Tensor | None = None) -> Pi
     except InputError as error:
         if not equation.control_dim or not isinstance(error.__cause__, NonFiniteError):
             raise
-        # A cost such as −log u is undefined on its bound, and too large a u may ruin the state.
-        (low, high), resting = equation.bounds, equation.resting
-        room = ((high - low) / 2).clamp(max=1)
-        inward = room * ((resting <= low).to(room) - (resting >= high).to(room))
-        for power in range(_DECADES * bool(inward.any())):
-            equation.resting = resting + inward * 0.1**power
-            with contextlib.suppress(InputError):
-                return _pilot(equation, seed, x)
-        equation.resting = resting
-        raise
+        which = torch.ones_like(equation.resting, dtype=torch.bool)
+        if not too_large(equation) and (undefined := undefined_at_rest(equation, x)).any():
+            which = undefined
+        if (pilot := _off_the_bounds(equation, seed, x, which)) is None:
+            raise
+        return pilot
+
+
+def _off_the_bounds(equation: Equation, seed: int, x: Tensor, which: Tensor) -> Pilot | None:
+    """The pilot with `equation.resting` moved off its bounds, or None if that does not help.
+
+    Only the controls in the (1, m) mask are moved, since much of another, such as a leverage, may
+    ruin the state. So may too much of these, which shrink for as long as that lowers the cost.
+    """
+    resting, inward = equation.resting, inward_of(equation) * which
+    best, least, chosen = None, math.inf, resting
+    for power in range(_DECADES * bool(inward.any())):
+        equation.resting = resting + inward * 0.1**power
+        with contextlib.suppress(InputError):
+            pilot = _pilot(equation, seed, x)
+            if not (cost := _resting_cost(pilot)) <= least:
+                break
+            best, least, chosen = pilot, cost, equation.resting
+    equation.resting = chosen
+    return best
+
+
+def _resting_cost(pilot: Pilot) -> float:
+    """The median cost of the pilot's paths. It is infinite if any is ruined, since a path that is
+    taken through a pole of the cost may seem to gain by it."""
+    equation, start = pilot.guide.equation, pilot.x[0]
+    if not equation.timed:  # Two mean lifetimes stand for the infinite horizon.
+        life = measure_lifetime(_stepper(pilot.guide), start, pilot.traits.stiffness, pilot.key)
+        equation = equation.window(2 * require_lifetime(life))
+        pilot = _pilot(equation, pilot.key.seed, start)
+    drift = equation.dynamics.drift(pilot.t[0], start, pilot.guide.control(pilot.t[0], start))
+    stepped = start if drift is None else start + drift * (equation.horizon / _steps(pilot))
+    ruin = None if too_large(equation) else find_poles(equation, start)
+    if ruin is not None and ruin.reached(torch.cat([stepped, *pilot.x])).any():
+        return math.inf
+    return float((equation.sense * pilot.values[0]).nan_to_num(math.inf, math.inf).median())
 
 
 def _pilot(equation: Equation, seed: int, x: Tensor) -> Pilot:
@@ -124,7 +164,14 @@ def _pilot(equation: Equation, seed: int, x: Tensor) -> Pilot:
 @torch.no_grad()
 def study(pilot: Pilot) -> Pilot:
     """Fill in the traits. The pilot that is returned may have better paths to take scales from."""
-    equation, traits = pilot.guide.equation, pilot.traits
+    equation = pilot.guide.equation
+    if equation.control_dim and not too_large(equation):
+        which = steep_at_rest(equation, pilot.x[0])
+        pilot = _off_the_bounds(equation, pilot.key.seed, pilot.x[0], which) or pilot
+        equation.poles = find_poles(equation, pilot.x[0])
+        equation.ruin = equation.poles and without_income(equation, equation.poles, pilot.x[0])
+        equation.floored = find_floors(equation, pilot.x[0])
+    traits = pilot.traits
     point = _stepper(pilot.guide).point(pilot.t[-2:][0], pilot.x[-2:][0])
     compare_coefficients(traits, equation, point, pilot.key)
     if equation.jumps is not None:
@@ -255,6 +302,10 @@ def _study_control(pilot: Pilot, spread: float) -> Pilot:
     """The pilot, with paths under the best control against the terminal function if those cost less
     than uncontrolled ones."""
     equation, traits = pilot.guide.equation, pilot.traits
+    # Coordinates in very different units, as a wealth and a rate are, make a drift seem stiff.
+    unit, point = pilot.x.std((0, 1)), _stepper(pilot.guide).point(pilot.t[0], pilot.x[0])
+    rates = drift_rates(equation, point, pilot.key, unit.where(unit > 0, torch.inf))
+    traits.stiffness = min(traits.stiffness, _UNITS * float(rates.max()))
     scale, saving = reach_of_control(equation, pilot.x[-1])
     traits.steering_matters = saving > _WORTHWHILE_SAVING * spread
     traits.steering_leads = saving > spread
@@ -264,7 +315,8 @@ def _study_control(pilot: Pilot, spread: float) -> Pilot:
     if traits.steering_matters and not too_large(equation):
         guide = first_guide(equation, pilot.x[-1], traits.stiffness)
         steered = dataclasses.replace(_walked(pilot, guide, pilot.x[0]), guide=pilot.guide)
-        if equation.sense * (steered.values[0] - pilot.values[0]).mean() < 0:
+        change = equation.sense * (steered.values[0] - pilot.values[0]).mean()
+        if -math.inf < change < 0 and steered.x.square().sum().isfinite():
             pilot = steered
     costs = equation.sense * pilot.values[0]
     # With room for the pilot's noise and for its rough steps.

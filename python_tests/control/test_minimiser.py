@@ -4,6 +4,7 @@ import math
 
 import pytest
 import torch
+from scipy.optimize import minimize
 
 import drdm_fast as drdm
 from drdm_fast import ops
@@ -70,6 +71,30 @@ def test_a_cost_that_is_undefined_on_its_bound():
     equation, p = equation_of(2, 2, control_bounds=(0, math.inf), running_cost=cost), randn(99, 2)
     equation.resting = equation.resting + 1  # as the pilot moves it
     assert_near(best(equation, p.exp()) * p.exp(), torch.ones_like(p))
+
+
+def test_coupled_controls_at_bounds_with_a_curvature_of_their_own():
+    """Twelve correlated shares that cannot be negative, and a rate whose cost is 1/u."""
+    root = torch.linalg.cholesky(0.7 + 0.3 * torch.eye(12))
+
+    def cost(t, x, u):
+        return (1 / u[:, 0] + (u[:, 1:] @ root).square().sum(1) / 2 + 0.05 * u.sum(1) ** 2) / 2
+
+    equation = equation_of(13, 13, control_bounds=(0, math.inf), running_cost=cost)
+    equation.resting = equation.resting + 0.01 * torch.eye(13)[:1]
+    p = torch.cat([randn(24, 1).exp(), randn(24, 12, seed=1) / 4 - 1], 1)
+
+    def total(flat):
+        u = torch.tensor(flat.reshape(p.shape), dtype=torch.float32, requires_grad=True)
+        (value := cost(0, 0, u).double().sum() + (p * u).double().sum()).backward()
+        return value.item(), u.grad.double().flatten().numpy()
+
+    limits, tight = [(1e-9, None)] * p.numel(), {"ftol": 1e-12}
+    found = minimize(
+        total, torch.ones(p.numel()).double().numpy(), jac=True, bounds=limits, options=tight
+    )
+    expected = torch.tensor(found.x).view_as(p)
+    assert ((best(equation, p) - expected).norm(dim=1) < 0.02 * expected.norm(dim=1)).all()
 
 
 def test_the_better_of_two_local_minima_is_found():

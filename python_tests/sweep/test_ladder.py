@@ -6,7 +6,7 @@ import math
 import pytest
 import torch
 from harness import plan
-from support import heat
+from support import heat, steering
 
 import drdm_fast as drdm
 from drdm_fast.sweep.lattice import refinement
@@ -149,6 +149,38 @@ def test_a_network_starts_from_the_sweep_and_is_dropped_if_it_does_worse(monkeyp
     summary = drdm.solve(line(), **QUIET).summary
     torch.testing.assert_close(found[0], X.square() + 1, rtol=0.05, atol=0)
     assert summary["method"] == "sweep" and "no better" in summary["recoveries"][0]
+
+
+@pytest.mark.slow
+def test_a_resumed_network_that_does_worse_goes_back_to_the_sweep(monkeypatch, tmp_path):
+    def interrupt(state):
+        if state.iteration == 20:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(ladder, "_is_final", lambda *_: False)
+    short = QUIET | {"effort": 0.02}
+    whole = drdm.solve(line(), **short)
+    with pytest.raises(KeyboardInterrupt):
+        drdm.solve(line(), out=tmp_path, callback=interrupt, checkpoint_seconds=0, **short)
+    resumed = drdm.solve(line(), out=tmp_path, resume=True, checkpoint_seconds=60)
+    assert resumed.summary["method"] == whole.summary["method"] == "sweep"
+    assert resumed.summary["estimated_error"] == whole.summary["estimated_error"]
+    assert torch.equal(resumed.value(0.0, X), whole.value(0.0, X))
+
+
+def test_a_controlled_lattice_that_breaks_away_leaves_the_coarser_answer(monkeypatch):
+    march, calls = refinement.march, []
+
+    def exploited(equation, lattice, schedule):
+        level = march(equation, lattice, schedule)
+        calls.append(len(schedule) > 64)
+        return dataclasses.replace(level, values=level.values * (1e6 if calls[-1] else 1))
+
+    monkeypatch.setattr(refinement, "march", exploited)
+    problem = steering(dim=1, control_dim=1, start=1.0)
+    solution = drdm.solve(problem, method="sweep", tolerance=1e-9, **QUIET)
+    assert sum(calls) == 1
+    assert solution.value(0.0, [1.0]).item() == pytest.approx(0.5 + math.log(2) / 4, rel=1e-3)
 
 
 def test_a_function_that_refuses_a_sweep_gets_a_network():

@@ -41,6 +41,8 @@ class Cloud:
         weights: (paths,).
         low, high: (d,), the corners of the box that the lattice covers.
         stiffness: the duration times the rate at which the drift changes along plain paths.
+        relative: for each coordinate, whether v is singular at its 0, so that a cell must be small
+            beside its distance from there.
     """
 
     x: Tensor
@@ -48,6 +50,7 @@ class Cloud:
     low: Tensor
     high: Tensor
     stiffness: float
+    relative: list[bool]
 
     @property
     def wandering(self) -> float:
@@ -83,7 +86,9 @@ def explore(
         low, high = points.amin(0).quantile(_RECKLESS, 0), points.amax(0).quantile(1 - _RECKLESS, 0)
         reached = reached.clamp(low, high)
     low, high = _extent(equation, torch.cat([reached, starts]))
-    return Cloud(points.double(), weights.double(), low, high, bending * steps)
+    signs = 0 * low if equation.poles is None else equation.poles.signs[0]
+    relative = ((signs * low > 0) & (signs * high > 0)).tolist()
+    return Cloud(points.double(), weights.double(), low, high, bending * steps, relative)
 
 
 def _walk(
@@ -118,6 +123,10 @@ def _walk(
             step = torch.where(bend < 1, step + change / 2, step / (1 + bend))
             bends.append(bend[::3, 0])
         y = x + step
+        if equation.poles is not None:  # A step toward 0 slows down as it gets there.
+            y = torch.where(equation.poles.signs * step < 0, x * (step / x).exp(), y)
+        if equation.floored is not None:
+            y = torch.where(equation.floored, y.abs(), y)
         if equation.region is not None:
             y = equation.confine(2 * equation.confine(y) - y)
         x = torch.where(y.isfinite().all(1, keepdim=True), y, x)
@@ -148,6 +157,8 @@ def is_defined(equation: Equation, x: Tensor) -> Tensor:
         total = total + part.rate(t, x)  # type: ignore[attr-defined]
     for time, action in equation.events.samples() if equation.events else ():
         total = total + sum(part(0 * t + time, x) for part in action if part)
+    if equation.poles is not None:
+        total = total.masked_fill(equation.poles.reached(x), torch.nan)
     return total.isfinite().all(1)
 
 
@@ -170,7 +181,8 @@ def _extent(equation: Equation, x: Tensor) -> tuple[Tensor, Tensor]:
             wanted = end + sign * _MARGIN * float(width[a])
             # Prices, rates and variances keep their sign, and may be singular at 0.
             crosses = end * sign < 0 < wanted * sign
-            for trial in (0.0, end / 2) if crosses else (wanted,):
+            singular = equation.poles is not None and bool(equation.poles.signs[0, a])
+            for trial in (0.0, end / 2)[singular:] if crosses else (wanted,):
                 moved = some.clone()
                 moved[:, a] = trial
                 try:

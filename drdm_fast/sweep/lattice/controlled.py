@@ -5,10 +5,11 @@ import bisect
 import torch
 from torch import Tensor
 
+from ...control.beyond import Beyond, steepening_of
 from ...control.fitting import instant
 from ...control.greedy import terminal_of
 from ...control.minimiser import Minimiser
-from ...control.outlook import Later, Outlook, beyond
+from ...control.outlook import Later, Outlook
 from ...networks.policies import ControlTable
 from ...networks.swept import Table
 from ...problems.conditions.exercise import SAME_TIME
@@ -36,7 +37,8 @@ class Controlled(Marching):
     def __init__(self, equation: Equation, lattice: Lattice, dates: int) -> None:
         super().__init__(equation, lattice, dates)
         self.controls = equation.resting.expand(len(self.posed), -1)
-        self._minimiser, self._box = Minimiser(), torch.stack([lattice.low, lattice.high])
+        self._minimiser = Minimiser()
+        self._beyond = Beyond(equation, torch.stack([lattice.low, lattice.high]))
         self._x = lattice.x if equation.region is None else self.posed.double()
         self.improves = True
         self._before: list[Tensor] = []  # the controls of the two steps after that one
@@ -73,18 +75,14 @@ class Controlled(Marching):
         return lambda t, y: later.value_and_slope(y)
 
     def _mean(self, later: Slice, ends: Ends, t: float) -> Tensor:
-        """The mean of v over the ends of each node's step.
-
-        Beyond the lattice, v is continued so that it never gets better. If it stayed level, a
-        control would steer there to escape a rising cost.
-        """
+        """The mean of v over the ends of each node's step, which may lie beyond the lattice."""
         assert ends.excess is not None
-        x, sense = ends.posed if isinstance(later, Given) else ends.x, self.equation.sense
+        x = ends.posed if isinstance(later, Given) else ends.x
         values, (rows,) = later.value(x).double(), ends.excess.any(1).nonzero().T
         if len(rows):
             slope = self._ahead(later)(self.equation.full(len(rows), t), x[rows])[1]
-            change = beyond(slope, ends.excess[rows], self._box, sense)
-            values.index_add_(0, rows, (sense * change).nan_to_num(0, 0, 0).relu(), alpha=sense)
+            change = self._beyond.change(slope, ends.x[rows], ends.excess[rows], tame=True)
+            values.index_add_(0, rows, change.nan_to_num(0, 0, 0))
         self.rows += len(values)
         return (ends.weights @ ends.continued(values, ends.paid(self.equation, t))).T
 
@@ -98,8 +96,14 @@ class Controlled(Marching):
     def _outlook(self, later: Slice, span: Span) -> Outlook:
         """What the span's controls are chosen by. If `improves` is set, they are chosen here."""
         x = self.posed if isinstance(later, Given) else self._x
-        t, box = self.equation.full(len(x), span.t), self._box.to(x)
-        outlook = Outlook(self.equation, self._ahead(later), t, x, span.h, box)
+        t, box = self.equation.full(len(x), span.t), self._beyond.box.to(x)
+        ahead, gambles = self._ahead(later), self.equation.dynamics.diffusion.reads_argument
+        if gambles and self.equation.edge is None and self.improves:
+            found = steepening_of(lambda y: ahead(0 * y[:, :1], y)[1], box, x.median(0).values)
+            self._beyond = self._beyond._replace(steepening=found)
+        outlook = Outlook(
+            self.equation, ahead, t, x, span.h, box, steepening=self._beyond.steepening
+        )
         if not self.improves:
             return outlook
         guess = last = self.controls

@@ -28,6 +28,7 @@ _FEW_STEPS = 4  # the same, where the step itself changes with the values
 _FALL = 0.01  # the share of its residual that one round aims to leave
 _SETTLED = 2e-5  # The iteration ends once its error is below this share of v.
 _FURTHER = 3.0  # times as long as in the round before, for which a first control is followed
+_MARCHED = 3  # mean lifetimes of plain steps that give a first guess, where there is ruin
 _RIDGE = 1e-10
 _FAINT = 1e-3  # of the mean weight, which every node has at least
 _LEAST_DECAY = 1e-9  # over the mean lifetime, which keeps the inverse finite
@@ -110,6 +111,19 @@ class _Iteration:
         self.count += 1
         return self.marching.values[:, 0] - values
 
+    def marched(self) -> Tensor:
+        """A first guess, by plain steps from the cost of resting for a lifetime.
+
+        Where there is ruin, a control that is only a little too greedy has an infinite cost. Policy
+        iteration must then begin near the answer.
+        """
+        equation, x = self.equation, self.marching.posed
+        cost = -equation.source(0 * x[:, :1], x, equation.resting.expand(len(x), -1), None)
+        values = equation.horizon * cost[:, 0].double()
+        for _ in range(_MARCHED * self.span.number):
+            values = values + self.change(values, True)
+        return values
+
     def round(self, values: Tensor, ahead: float, most: int) -> tuple[Tensor, float]:
         """Improve the control, and follow it for a time `ahead` in at `most` so many steps.
 
@@ -161,6 +175,8 @@ def persist(
     found = Level(lattice, [0.0], [1], unknown, 0.0, None, math.inf)
     # A first control may be far from stable, so at first it is followed only for a short time.
     ahead = iteration.span.h if guess is None and is_steered(equation) else math.inf
+    if guess is None and equation.ruin is not None:
+        values, ahead = iteration.marched(), math.inf
     shifting = equation.exercise is not None or (is_steered(equation) and not equation.control_dim)
     first = values
     while rounds < _MOST_ROUNDS and since < _STALLED:

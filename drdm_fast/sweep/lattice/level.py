@@ -67,7 +67,7 @@ def march(equation: Equation, lattice: Lattice, schedule: Schedule) -> Level:
             numbers.append(span.number)
             slices.append(marching.values.view(lattice.shape))
             controls += [marching.controls] if isinstance(marching, Controlled) else []
-            if not slices[-1].sum().isfinite():
+            if not slices[-1].isfinite().all():
                 break
     work = work_of(equation, len(schedule), marching.rows)
     steps = [later - number for later, number in itertools.pairwise(numbers)]

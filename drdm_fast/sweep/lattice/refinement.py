@@ -40,6 +40,7 @@ _MOST_TURNS = 32
 _RESTING_TURNS = 2  # the same before there is a control, without which paths may run away
 _FINEST = 0.15  # see `Skirts.fineness`
 _MOST_WANDERING = 4.0  # the largest factor on the first nodes, where events carry the state along
+_BLOWN_UP = 1e50  # Values of this size count as infinite, before their powers overflow.
 _JUDGED = 3  # levels that give an estimate
 _NEGLIGIBLE = 2e-5  # the share of v̂'s size that interpolation may add, with no need for more nodes
 _ROUGHLY = 0.2  # Two levels roughly agree if they differ by less than this share of v̂'s size.
@@ -106,7 +107,7 @@ class _Refinement:
         else:
             level = march(self.equation, lattice, self.schedule)
         self.work += level.work
-        return level if level.values.isfinite().all() else None
+        return level if level.values.abs().max() < _BLOWN_UP else None
 
     def _fitted(self, level: Level, nodes: float) -> tuple[Lattice, float]:
         """A lattice that suits the level's values, and what interpolation on it adds to them."""
@@ -136,6 +137,19 @@ class _Refinement:
             level = self._solve(lattice, None)
         return None if level is None else self._fitted(level, self.nodes)[0]
 
+    def _roughly_agree(self, coarse: Level, fine: Level) -> bool:
+        before, now = (self._values(level, self._probes()) for level in (coarse, fine))
+        return bool((now - before).abs().mean() <= _ROUGHLY * now.abs().mean())
+
+    def _is_spoiled(self, level: Level | None, error: float) -> bool:
+        """Whether a new level is worse than those before it, which had this `error`: its iteration
+        no longer settles, or it has broken away from a value that they agreed on."""
+        if level is not None and level.unsettled > error:
+            return True
+        broken = level is None or not self._roughly_agree(self.levels[-1], level)
+        steady = all(self._roughly_agree(each, self.levels[-1]) for each in self.levels[-3:-1])
+        return broken and steady and self.equation.control_dim > 0
+
     def _moved(self) -> bool:
         """Whether the lattice has been laid out anew, so that refinement must begin again.
 
@@ -144,8 +158,7 @@ class _Refinement:
         """
         if self._followed or len(self.levels) < 2:
             return False
-        before, now = (self._values(level, self._probes()) for level in self.levels[-2:])
-        if not (now - before).abs().mean() <= _ROUGHLY * now.abs().mean():
+        if not self._roughly_agree(*self.levels[-2:]):
             return False
         table, old = table_of(self.equation, self.levels[-1:], [1.0], self.schedule), self.cloud
         self._steers = True
@@ -228,8 +241,8 @@ class _Refinement:
                     self.nodes *= growth
                     lattice = self._fitted(last, self.nodes)[0]
             level = None if lattice is None else self._solve(lattice, last or self._trial)
-            if level is not None and level.unsettled > error and len(self.levels) >= _JUDGED:
-                return  # Steps this short no longer settle, so the levels so far are the best.
+            if len(self.levels) >= _JUDGED and self._is_spoiled(level, error):
+                return  # The levels so far are the best.
             self.levels = [] if level is None else [*self.levels[-4:], level]
             if self._moved():
                 self.levels, self.nodes, self.skirts.fineness = [], self.nodes / growth, 1.0

@@ -27,12 +27,22 @@ def interpolated(x: Tensor, known: Tensor, values: Tensor) -> Tensor:
     return values[..., right - 1].lerp(values[..., right], share.nan_to_num(0).clamp(0, 1))
 
 
-def _placed(points: Tensor, density: Tensor, count: int) -> Tensor:
-    """So many nodes, whose spacing follows 1/density between the points, within the grading."""
+def _placed(points: Tensor, density: Tensor, count: int, relative: bool = False) -> Tensor:
+    """So many nodes, whose spacing follows 1/density between the points, within the grading.
+
+    If it is `relative`, a cell is also at most the share `_GRADING` of its distance from 0, as far
+    as the count allows.
+    """
+    if relative:
+        first, last = points[[0, -1]].abs().log().tolist()
+        logs = torch.linspace(first, last, 4 * count, dtype=points.dtype)
+        finer = torch.cat([points, points[0].sign() * logs[1:-1].exp().to(points)]).unique()
+        points, density = finer, density[torch.searchsorted(points[1:-1], finer[:-1], right=True)]
     middles, gaps = (points[1:] + points[:-1]) / 2, points.diff()
     for _ in range(3):
         width = (density * gaps).sum() / (count - 1) / density
         rise = _GRADING * middles
+        width = width.minimum(rise.abs()) if relative else width
         width = width.minimum((width - rise).cummin(0).values + rise)
         width = width.minimum((width + rise).flip(0).cummin(0).values.flip(0) - rise)
         density = 1 / width
@@ -103,14 +113,14 @@ class Spacing:
 
     def __init__(self, cloud: Cloud) -> None:
         self.densities = [Density.of(cloud, axis) for axis in range(cloud.x.shape[2])]
+        self._relative = cloud.relative
 
     def first(self, nodes: int) -> Lattice:
         """A lattice of about so many nodes that follows the paths, before anything is known of
         v."""
         count = max(LEAST_NODES, round(nodes ** (1 / len(self.densities))))
-        return Lattice(
-            [_placed(each.edges, 1 / each.edges.diff(), count) for each in self.densities]
-        )
+        pairs = zip(self.densities, self._relative, strict=True)
+        return Lattice([_placed(a.edges, 1 / a.edges.diff(), count, flag) for a, flag in pairs])
 
     def mass(self, lattice: Lattice) -> Tensor:
         """(nodes,): roughly the share of the paths' time that is spent at each node."""
@@ -165,15 +175,16 @@ class Spacing:
         wishes = [max(demand.need / most, 0.2) ** 1.25 for demand in demands]
         each = (nodes / math.prod(wishes)) ** (1 / len(wishes))
         axes = []
-        for (points, density, need), wish, paths in zip(
-            demands, wishes, self.densities, strict=True
+        for (points, density, need), wish, paths, relative in zip(
+            demands, wishes, self.densities, self._relative, strict=True
         ):
             even = paths.even((points[1:] + points[:-1]) / 2)
             mixed = even.lerp(density / need, 1 - _EVEN) if need > 1e-2 * most else even
-            axes.append(_placed(points, mixed, max(LEAST_NODES, round(each * wish))))
+            axes.append(_placed(points, mixed, max(LEAST_NODES, round(each * wish)), relative))
         return Lattice(axes)
 
 
 def step_error(demands: list[Demand], lattice: Lattice) -> float:
     """What interpolation on a lattice that follows the demands adds in one step, at most."""
-    return sum(d.need**5 / (720 * n**4) for d, n in zip(demands, lattice.shape, strict=True))
+    needs = (min(demand.need, 1e50) for demand in demands)  # Values that blew up would overflow.
+    return sum(need**5 / (720 * n**4) for need, n in zip(needs, lattice.shape, strict=True))

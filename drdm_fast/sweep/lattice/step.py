@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...control.outlook import turning_control
 from ...problems.conditions import Mixed
 from ...problems.discount import mean_weight
 from ...problems.equation import Equation
@@ -97,8 +98,9 @@ class Stepping:
         if equation.dynamics.drift_reads_point and motion.drift is not None:
             there = equation.wrapped(y).clamp(lattice.low, lattice.high)
             there = equation.confine(there.flatten(0, 1).to(t.dtype))
-            after = equation.dynamics.drift(t.repeat(len(y), 1), there, steer.v.repeat(len(y), 1))
-            before = equation.dynamics.drift(t, self.posed, steer.v)
+            a = turning_control(equation, steer.v)
+            after = equation.dynamics.drift(t.repeat(len(y), 1), there, a.repeat(len(y), 1))
+            before = equation.dynamics.drift(t, self.posed, a)
             assert after is not None and before is not None
             y += (after.view(len(y), len(t), -1) - before) * (h / 2)
         y, outside = self._ghosted(t, equation.wrapped(y.flatten(0, 1)))

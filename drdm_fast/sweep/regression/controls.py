@@ -141,6 +141,10 @@ class Controls:
         # diffusion follows.
         if not equation.dynamics.diffusion.reads_argument:
             box += _BEYOND * torch.stack([-self.spread, self.spread]).expand_as(box)
+        if equation.poles is not None:  # The box ends halfway from the paths to 0.
+            signs = equation.poles.signs
+            nearest = (signs * torch.cat([x, ends])).amin(0) / 2
+            box = torch.where((signs != 0) & (signs * box < nearest), signs * nearest, box)
         self.boxes[span.number] = box
         with torch.enable_grad():
             start = x.detach().requires_grad_()

@@ -139,6 +139,8 @@ class Paths:
         y = self._jittered(y, span.h, self.noise(span))
         if self._known is not None:
             y = torch.where(self._known.is_far(y), self.starts, y)
+        if (ruin := stepper.equation.ruin) is not None:
+            y = torch.where(ruin.reached(y), self.starts, y)
         return torch.where(y.sum(1, keepdim=True).isfinite(), y, x)
 
     def at(self, number: int) -> Tensor:

@@ -6,7 +6,6 @@ as the discount acts, so it is set at once from its rate of change (MacQueen, 19
 keeps changing in one way is extrapolated likewise (Aitken's process).
 """
 
-import copy
 import dataclasses
 import math
 from collections.abc import Callable
@@ -80,8 +79,7 @@ class Windows:
         self.equation, traits = task.equation, task.pilot.traits
         least = _FIRST_STEPS if self.equation.exercise is None else _EXERCISE_STEPS
         self.steps = max(least, math.ceil(_PER_TURN * traits.stiffness))
-        self._window = window = copy.copy(self.equation)
-        window.timed, window.lasting, window.horizon = True, False, self._length()
+        self._window = window = self.equation.window(self._length())
         pilot = study(run_pilot(window, task.seed))
         self._passes = Passes(dataclasses.replace(task, equation=window, pilot=pilot))
         if self.equation.edge is not None:

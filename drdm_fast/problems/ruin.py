@@ -1,0 +1,35 @@
+"""Coordinates that a control must keep away from 0, as it must a wealth.
+
+A utility such as log x or −1/x gets ever steeper toward 0. Its formula is not meant for the other
+side, where it may even show a gain. Near 0, the value follows the same power of x as the utility.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_NEAREST = 0.01  # of the way from 0 to a known point, below which v is not continued further
+
+
+class Ruin(NamedTuple):
+    """
+    Attributes:
+        signs: (1, d), the sign that each such coordinate must keep, and 0 for the others.
+        powers: (1, d), the p < 1 for which v's slope in such a coordinate grows like xᵖ⁻¹.
+    """
+
+    signs: Tensor
+    powers: Tensor
+
+    def reached(self, x: Tensor) -> Tensor:
+        """(n, 1): the points that have lost one of the signs."""
+        return (self.signs * x < 0).any(1, keepdim=True)
+
+    def continued(self, slope: Tensor, z: Tensor, excess: Tensor, sense: int) -> Tensor:
+        """(n, 1): how v changes along these coordinates, from points z where it has this `slope`
+        to z + excess. It never gets better toward 0."""
+        kept = self.signs * z > 0
+        logs = (excess / z.where(kept, torch.inf)).clamp(min=_NEAREST - 1).log1p()
+        rate = (sense * slope * z).clamp(max=0) * sense
+        return (rate * (self.powers * logs).expm1() / self.powers).sum(1, keepdim=True)
