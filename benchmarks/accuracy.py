@@ -5,7 +5,7 @@ from .runs import ELLIPTIC, job
 
 LABELS = ["qlp1", "qlp2a", "qlp2b", "cde c=1", "cde c=5", "hjb1a", "hjb1b", "hjb2", *ELLIPTIC]
 PRINTED = [f"{name} printed_sign=1" for name in ("qlp1", "qlp2a", "qlp2b")]
-WEAK = "qlp1", "qlp2a", "qlp2b", "cde c=1", "hjb1a"
+WEAK = "qlp2a", "qlp2b", "cde c=1"  # `convergence` has qlp1 and hjb1a.
 
 
 def defaults(study: Study) -> None:
