@@ -30,7 +30,7 @@ def _settings(general: bool, chosen: drdm.Config) -> str:
     rows = ["| setting | meaning | default |", "| --- | --- | --- |"]
     for name, spec in SPECS.items():
         if (name in GENERAL) == general:
-            value = getattr(chosen, name)
+            value = BASICS.get(name, getattr(chosen, name))
             default = f"`{value:.3g}`" if spec.type is float else f"`{value}`"
             choices = ", ".join(f"`{choice}`" for choice in spec.choices)
             meaning = spec.help + (choices and f": {choices}")

@@ -11,8 +11,11 @@ def paths(axes: Axes, view: View) -> None:
     moves = ((view.spread[0] != view.spread[-1]) | (view.mean[0] != view.mean[-1])).tolist()
     axis = next((k for k in view.axes_by_weight if moves[k]), 0)
     marks = torch.linspace(0, view.blueprint.horizon, len(view.mean))
-    mean, spread = view.mean[:, axis].cpu(), 2 * view.spread[:, axis].cpu()
-    axes.fill_between(marks, mean - spread, mean + spread, alpha=0.2, label="mean ± 2 deviations")
+    ends = torch.stack([view.mean - 2 * view.spread, view.mean + 2 * view.spread])
+    if view.region is not None and view.region.flat:
+        ends = view.confined(ends)
+    low, high = ends[..., axis].cpu()
+    axes.fill_between(marks, low, high, alpha=0.2, label="mean ± 2 deviations")
     # A path that stops at an edge begins again, which a line would show as a jump.
     if view.equation is not None and not (view.equation.edge and view.equation.edge.has_values):
         t, x = view.paths

@@ -9,6 +9,7 @@ from ...errors import InputError
 from .view import Line, View
 
 _MARKED = 7  # points of a line with an exact value or an estimated error
+_LEAST_SPAN = 0.02  # of the value's size: a few times the error that a run aims at
 _LATER = 1 / 3, 2 / 3  # of the horizon: the further times that one dimension shows
 
 
@@ -22,6 +23,7 @@ def value(axes: Axes, view: View, line: Line) -> None:
     blueprint, equation, single = view.blueprint, view.equation, view.blueprint.dim == 1
     several = single and blueprint.timed
     axes.set(xlabel=line.label, ylabel="v")
+    axes.locator_params("x", nbins=5)
     axes.set_title("value" + line.title + ("" if several else view.when(0.0)))
     for t in [0.0] + [share * blueprint.horizon for share in _LATER] * several:
         if (found := view.values(t, line.x)) is None:
@@ -50,6 +52,7 @@ def value(axes: Axes, view: View, line: Line) -> None:
         axes.plot(
             line.typical, there, "o", color="C3", label="start" if pointlike else "typical start"
         )
+    steady(axes, _LEAST_SPAN)
 
 
 def error(axes: Axes, view: View) -> None:
@@ -58,6 +61,7 @@ def error(axes: Axes, view: View) -> None:
     line = view.lines[-1]
     axes.set(xlabel=line.label, ylabel="simulation − solution, ± 2 s.e.")
     axes.set_title("error by fresh paths" + view.when(0.0))
+    axes.locator_params("x", nbins=5)
     axes.axhline(0, color="gray", lw=1)
     few, paths = _few(view, line), max(4, min(128, 2**15 // view.blueprint.dim))
     with contextlib.suppress(InputError):  # Paths cannot estimate an indefinite equation's.
@@ -76,8 +80,9 @@ def control(axes: Axes, view: View) -> None:
     steady(axes)
 
 
-def steady(axes: Axes) -> None:
-    """Keep a curve that is nearly level from being magnified until its rounding fills the panel."""
+def steady(axes: Axes, share: float = 0.1) -> None:
+    """Let the vertical axis span at least this share of the values' size. A curve that is nearly
+    level would otherwise be magnified until its errors fill the panel."""
     low, high = axes.get_ylim()
-    if (room := 0.1 * max(abs(low), abs(high)) - (high - low)) > 0:
+    if (room := share * max(abs(low), abs(high)) - (high - low)) > 0:
         axes.set_ylim(low - room / 2, high + room / 2)

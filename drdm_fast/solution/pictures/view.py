@@ -17,6 +17,7 @@ _STARTS, _COORDINATES = 1024, 2**20  # that are drawn, at most
 _POINTS = 121  # along a line
 _AROUND = 2.0  # standard deviations of the paths, shown to each side of a start that is one point
 _NEAR = 0.3  # the same above three dimensions, where a fit knows little beside such a point
+_LEADING = 0.9  # the share of a step's length from which one coordinate makes up most of it
 _PATHS, _TIMES = 5, 48
 _KEY = ops.Key(purpose=ops.Purpose.TEST)
 
@@ -159,7 +160,14 @@ class View:
         along = ((self.starts - self.typical) / width) @ direction
         ends = (-0.5, 0.5) if self._pointlike.all() else along.aminmax()
         step = direction * width
-        s = torch.linspace(float(ends[0]), float(ends[1]), _POINTS).to(width)
+        # If the distance is mostly that of one coordinate, the line ends where that one does.
+        lead = step.abs().argmax()
+        sides = torch.stack([self.low, self.high])[:, lead] - self.typical[0, lead]
+        least, most = sorted((sides / step[lead]).tolist())
+        first, last = float(ends[0]), float(ends[1])
+        if step[lead].abs() > _LEADING * step.norm():
+            first, last = max(first, least), min(last, most)
+        s = torch.linspace(first, last, _POINTS).to(width)
         x = (self.typical + s[:, None] * step).clamp(self.low, self.high)
         distance = (x - self.typical).norm(dim=1) * s.sign()
         return Line(distance.cpu(), x, 0.0, "distance from a typical start", " uphill")
