@@ -54,8 +54,9 @@ class Equation:
         resting: (1, control_dim), the nearest thing to no control at which the cost is defined.
         poles: with a control, the coordinates beyond whose 0 the terminal function or the cost is
             not meant, if the pilot finds any.
-        ruin: those of them that have no income, and so must never pass 0.
-        floored: (1, d), those that stay above 0 under any control, as a variance does; likewise.
+        ruin: those of them that stay at 0 if left alone there, and so must never reach it.
+        floored: (1, d) of bool, the coordinates that no control takes below 0, as a variance. Only
+            the error of a step goes there, where a control may find a gain that has no risk.
         region, edge: a domain and what holds on its edge, or neither.
         terminal: v just before any events at the horizon.
         asked, start: where the answer is wanted, and those points after any events at t = 0.

@@ -29,14 +29,7 @@ from ..problems.equation import Equation
 from ..problems.traits import Traits
 from .coefficients import compare_coefficients, drift_rates, noise_rate
 from .lifetime import measure_lifetime, require_lifetime
-from .singularities import (
-    find_floors,
-    find_poles,
-    inward_of,
-    steep_at_rest,
-    undefined_at_rest,
-    without_income,
-)
+from .singularities import inward_of, singularities_of, steep_at_rest, undefined_at_rest
 from .steering import linear_feedback, reach_of_control, rms
 from .structure import read_gradients, read_structure
 
@@ -131,8 +124,8 @@ def _resting_cost(pilot: Pilot) -> float:
         pilot = _pilot(equation, pilot.key.seed, start)
     drift = equation.dynamics.drift(pilot.t[0], start, pilot.guide.control(pilot.t[0], start))
     stepped = start if drift is None else start + drift * (equation.horizon / _steps(pilot))
-    ruin = None if too_large(equation) else find_poles(equation, start)
-    if ruin is not None and ruin.reached(torch.cat([stepped, *pilot.x])).any():
+    poles = singularities_of(equation, start).poles
+    if poles is not None and poles.reached(torch.cat([stepped, *pilot.x])).any():
         return math.inf
     return float((equation.sense * pilot.values[0]).nan_to_num(math.inf, math.inf).median())
 
@@ -168,9 +161,7 @@ def study(pilot: Pilot) -> Pilot:
     if equation.control_dim and not too_large(equation):
         which = steep_at_rest(equation, pilot.x[0])
         pilot = _off_the_bounds(equation, pilot.key.seed, pilot.x[0], which) or pilot
-        equation.poles = find_poles(equation, pilot.x[0])
-        equation.ruin = equation.poles and without_income(equation, equation.poles, pilot.x[0])
-        equation.floored = find_floors(equation, pilot.x[0])
+        equation.poles, equation.ruin, equation.floored = singularities_of(equation, pilot.x[0])
     traits = pilot.traits
     point = _stepper(pilot.guide).point(pilot.t[-2:][0], pilot.x[-2:][0])
     compare_coefficients(traits, equation, point, pilot.key)

@@ -2,11 +2,13 @@
 of 0. A minimiser would find any gain that they seem to offer beyond there."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..control.greedy import terminal_of
+from ..control.outlook import too_large
 from ..errors import InputError
 from ..paths.guide import slope_of
 from ..problems.equation import Equation
@@ -36,60 +38,76 @@ def _is_ever_steeper(slopes: Tensor) -> Tensor:
     return rising.all(-2) & (slopes[..., 0, :] > 0)
 
 
-def find_poles(equation: Equation, x: Tensor) -> Ruin | None:
-    """The coordinates that have one sign at all the starting points x, and in which the terminal
-    function or the cost gets worse ever faster toward 0."""
-    middle, d = x.median(0, keepdim=True).values, x.shape[1]
-    if not (alike := (x * middle > 0).all(0)).any():
-        return None
-    y, signs = _each_scaled(equation, middle, _TOWARD_ZERO), middle.sign()
-    t, u = equation.full(len(y), 0.0), equation.resting.expand(len(y), -1)
-    try:
-        ending = terminal_of(equation, x)(t, y)[1]
-        running = -slope_of(lambda z: equation.source(t, z, u, None), y)[1]
-    except InputError:  # A function may refuse points that no path reaches.
-        return None
-    slopes = torch.stack([ending, running]).view(2, -1, d, d).diagonal(dim1=2, dim2=3)
-    gains = -equation.sense * signs * slopes
-    if not (steep := _is_ever_steeper(gains) & alike).any():
-        return None
-    shrinking = x.new_tensor(_TOWARD_ZERO[-1] / _TOWARD_ZERO[-2]).log()
-    powers = (1 + (gains[:, -1] / gains[:, -2]).log() / shrinking).where(steep, 1).amin(0, True)
-    # A tiny power stands for the logarithm.
-    return Ruin(signs * steep.any(0), powers.where(powers.abs() > 1e-4, 1e-4))
+class _AtZero(NamedTuple):
+    """How each coordinate of a point would move if it were 0. All are (1, d).
 
-
-def without_income(equation: Equation, poles: Ruin, x: Tensor) -> Ruin | None:
-    """Those of the `poles` whose drift does not lift a path off 0. With an income, a wealth may be
-    negative for a while before the horizon, and its value need not be singular there."""
-    none = torch.zeros_like(equation.resting).clamp(*equation.bounds)
-    try:
-        drift = _own(equation.dynamics.drift, _each_scaled(equation, x[:1], (0,)), none)
-    except InputError:  # A function may refuse points that no path reaches.
-        return poles
-    signs = poles.signs.masked_fill(poles.signs * drift > 0, 0)
-    return poles._replace(signs=signs) if signs.any() else None
-
-
-def find_floors(equation: Equation, x: Tensor) -> Tensor | None:
-    """(1, d) of bool: the coordinates that no path from the points x can take below 0, or None.
-
-    A variance is one: at 0 it has no noise and a rising drift, whatever the control is. Only the
-    error of a step goes below, where a control may find a gain that has no risk.
+    Attributes:
+        drift: with no control.
+        noisy: whether it has noise with no control.
+        steered: whether a control changes its drift or gives it noise.
     """
-    if not (found := (x > 0).all(0, keepdim=True)).any():
-        return None
-    drift, variances = equation.dynamics.drift, equation.dynamics.diffusion.variances
-    usual, zero = _each_scaled(equation, x[:1], (1, 0)).chunk(2)
+
+    drift: Tensor
+    noisy: Tensor
+    steered: Tensor
+
+    @staticmethod
+    def of(equation: Equation, x: Tensor) -> "_AtZero":
+        drift, variances = equation.dynamics.drift, equation.dynamics.diffusion.variances
+        usual, zero = _each_scaled(equation, x, (1, 0)).chunk(2)
+        drifts, noises = [], []
+        for size in 0, -1, 1:
+            u = torch.full_like(equation.resting, size).clamp(*equation.bounds)
+            drifts.append(_own(drift, zero, u).nan_to_num(0))
+            noises.append(_own(variances, zero, u) > _SILENT * _own(variances, usual, u))
+        steered = (drifts[1] != drifts[2]) | noises[1] | noises[2]
+        return _AtZero(drifts[0], noises[0], steered)
+
+
+class Singularities(NamedTuple):
+    """`Equation`'s attributes of these names."""
+
+    poles: Ruin | None = None
+    ruin: Ruin | None = None
+    floored: Tensor | None = None
+
+
+def _steep_powers(equation: Equation, x: Tensor, middle: Tensor) -> Tensor:
+    """(1, d): the power that the terminal function or the cost follows as each coordinate of the
+    point `middle` goes to 0, if it gets worse ever faster; and otherwise 1."""
+    y, d = _each_scaled(equation, middle, _TOWARD_ZERO), x.shape[1]
+    t, u = equation.full(len(y), 0.0), equation.resting.expand(len(y), -1)
+    ending = terminal_of(equation, x)(t, y)[1]
+    running = -slope_of(lambda z: equation.source(t, z, u, None), y)[1]
+    slopes = torch.stack([ending, running]).view(2, -1, d, d).diagonal(dim1=2, dim2=3)
+    gains = -equation.sense * middle.sign() * slopes
+    shrinking = x.new_tensor(_TOWARD_ZERO[-1] / _TOWARD_ZERO[-2]).log()
+    powers = 1 + (gains[:, -1] / gains[:, -2]).log() / shrinking
+    powers = powers.where(_is_ever_steeper(gains), 1).amin(0, keepdim=True)
+    return powers.where(powers.abs() > 1e-4, 1e-4)  # A tiny power stands for the logarithm.
+
+
+def singularities_of(equation: Equation, x: Tensor) -> Singularities:
+    """For the coordinates that have one sign at all the starting points x."""
+    middle = x.median(0, keepdim=True).values
+    if too_large(equation) or not (alike := (x * middle > 0).all(0, keepdim=True)).any():
+        return Singularities()
+    y, signs = _each_scaled(equation, middle, (0,)), middle.sign()
     try:
-        resting = _own(drift, zero, equation.resting)
-        for change in -1, 0, 1:
-            u = (equation.resting + change).clamp(*equation.bounds)
-            found &= (resting > 0) & (_own(drift, zero, u) == resting)
-            found &= _own(variances, zero, u) <= _SILENT * _own(variances, usual, u)
+        powers, at_zero = _steep_powers(equation, x, middle), _AtZero.of(equation, middle)
+        cost = equation.source(0 * y[:, :1], y, equation.resting.expand(len(y), -1), None)
+        infinite = ~(equation.terminal(y) + cost).isfinite().T
     except InputError:  # A function may refuse points that no path reaches.
-        return None
-    return found if found.any() else None
+        return Singularities()
+    # A function that a clamp keeps finite at 0 is meant as it stands if paths may have to go there,
+    # or if a bounded control may choose to. An unbounded one would gain without limit.
+    forced, lifted = at_zero.noisy | (signs * at_zero.drift < 0), signs * at_zero.drift > 0
+    meant = forced | (at_zero.steered & equation.bounds.isfinite().all())
+    poles = alike & (powers < 1) & (infinite | ~meant)
+    ruin = poles & ~forced & ~lifted
+    floored = alike & (signs > 0) & lifted & ~at_zero.noisy & ~at_zero.steered
+    first, second = (Ruin(signs * each, powers) if each.any() else None for each in (poles, ruin))
+    return Singularities(first, second, floored if floored.any() else None)
 
 
 def inward_of(equation: Equation) -> Tensor:

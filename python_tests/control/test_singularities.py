@@ -51,6 +51,19 @@ def test_a_wealth_with_an_income_may_pass_zero_before_the_horizon():
     assert equation.poles.signs.tolist() == [[1, 0]] and equation.ruin is None
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"diffusion": 0.5},
+        {"drift": lambda t, x, u: [u[:, 0] * x[:, 0] - 1, 0.0]},
+        {"diffusion": lambda t, x, u: [u[:, 0], 0.1], "control_bounds": (0, 2)},
+    ],
+)
+def test_a_limited_liability_that_paths_can_reach_is_taken_as_it_stands(changes):
+    problem = investor(terminal=lambda x: x[:, 0].relu().sqrt(), **changes)
+    assert plan(problem).equation.poles is None
+
+
 def test_only_a_variance_has_a_floor():
     assert plan(CASES["heston_investor"]().problem).equation.floored.tolist() == [[False, True]]
     assert plan(investor()).equation.floored is None
