@@ -17,6 +17,7 @@ from ..problems.ruin import Ruin
 # A function gets ever steeper toward 0 if its slope grows by `_STEEPER` from each of these shares
 # of a variable's usual size to the next.
 _TOWARD_ZERO, _STEEPER = (1.0, 0.03, 1e-3), 1.2
+_LARGE = 1e9  # a control that shows its effect in any units, and is cut to its bounds
 _SILENT = 1e-3  # A variance below this share of its usual size counts as 0, as a clamp leaves it.
 
 
@@ -56,7 +57,7 @@ class _AtZero(NamedTuple):
         drift, variances = equation.dynamics.drift, equation.dynamics.diffusion.variances
         usual, zero = _each_scaled(equation, x, (1, 0)).chunk(2)
         drifts, noises = [], []
-        for size in 0, -1, 1:
+        for size in 0, -_LARGE, _LARGE:
             u = torch.full_like(equation.resting, size).clamp(*equation.bounds)
             drifts.append(_own(drift, zero, u).nan_to_num(0))
             noises.append(_own(variances, zero, u) > _SILENT * _own(variances, usual, u))

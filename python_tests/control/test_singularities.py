@@ -67,6 +67,7 @@ def test_a_limited_liability_that_paths_can_reach_is_taken_as_it_stands(changes)
 def test_only_a_variance_has_a_floor():
     assert plan(CASES["heston_investor"]().problem).equation.floored.tolist() == [[False, True]]
     assert plan(investor()).equation.floored is None
+    assert plan(CASES["saving"]().problem).equation.floored is None  # It may borrow.
 
 
 @pytest.mark.parametrize("least", [None, 1e-8])
