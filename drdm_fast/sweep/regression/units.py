@@ -32,6 +32,9 @@ _IMITATING = 512  # paths on which the later units are matched
 _HELD_OUT = 4  # One path in so many is kept out of the fit, to judge it.
 # A unit must save so many held-out paths' squared errors, since the best of many gains by chance.
 _PRICE = 3.0
+# A linear term is chosen before a unit whose gain it matches to this share. That unit would be
+# straight on nearly all paths, and bend where too few of them can object.
+_STRAIGHT = 0.99
 # Each unit's argument must exceed this on some path, or it could bend unseen beyond them.
 _DORMANT = -2.0
 _DAMPING = 1e-2  # at first, as a share of the normal equations' diagonal
@@ -76,12 +79,12 @@ def _derivatives(
     return direction, change * gain / (2 * _NUDGE)
 
 
-def _chosen(gram: np.ndarray, held_out: np.ndarray, price: float) -> list[int]:
+def _chosen(gram: np.ndarray, held_out: np.ndarray, linear: int, price: float) -> list[int]:
     """The numbers of the columns to keep, by greedy selection.
 
-    The first column is the constant, and the last the target. `gram` is their Gram matrix on the
-    paths that choose, and `held_out` that on the others. Each column that is kept adds `price` to
-    the error.
+    The columns are so many `linear` terms, of which the first is the constant, then the units, and
+    then the target. `gram` is their Gram matrix on the paths that choose, and `held_out` that on
+    the others. Each column that is kept adds `price` to the error.
     """
     size = len(gram) - 1
     left, products = gram.diagonal()[:size].copy(), gram[-1, :size].copy()
@@ -92,6 +95,7 @@ def _chosen(gram: np.ndarray, held_out: np.ndarray, price: float) -> list[int]:
     for j in range(len(basis)):
         if j:
             gains = np.where(left > floors, products**2 / np.maximum(left, floors), -1.0)
+            gains[linear:] *= _STRAIGHT
             if not gains.max() > 0:
                 break
             order.append(int(gains.argmax()))
@@ -161,7 +165,7 @@ def _solution(design: Design, weight: Tensor, effort: Effort) -> tuple[Tensor, T
     grams = [design[part].grams(weight, exact=False) for part in parts]
     design = _balanced(design, grams[0])
     choosing, held_out = (design.combined(each).cpu().numpy() for each in grams)
-    order = _chosen(choosing, held_out, _PRICE / rows)
+    order = _chosen(choosing, held_out, size, _PRICE / rows)
     linear, weight = (
         [c for c in order if c < size],
         weight[:, [c - size for c in order if c >= size]],
