@@ -71,10 +71,11 @@ def _feedback(equation: Equation, visits: Sequence[Visit], fits: list[Gains]) ->
     return found
 
 
-def _plausible(u: Tensor) -> Tensor:
-    """(n,): which controls are near enough to the others to be fitted. Where v̂'s slope or
-    curvature has the wrong sign, the minimiser may have run away."""
-    low, middle, high = u.nan_to_num(0, 0, 0).quantile(u.new_tensor([0.02, 0.5, 0.98]), 0)
+def _plausible(u: Tensor, settled: Tensor) -> Tensor:
+    """(n,): which controls are near enough to the `settled` ones to be fitted. Where v̂'s slope or
+    curvature has the wrong sign, there is no best control, and the minimiser runs away."""
+    usual = (u[settled] if 2 * int(settled.sum()) > len(u) else u).nan_to_num(0, 0, 0)
+    low, middle, high = usual.quantile(u.new_tensor([0.02, 0.5, 0.98]), 0)
     limit = torch.where(high > low, _WILD * (high - low), torch.inf)
     return ((u - middle).abs() <= limit).all(1)
 
@@ -96,7 +97,8 @@ def fit_feedback(
             outlook = replace(outlook, tilt=slope)
         u = minimiser(outlook, u)
         rate = value_and_rate(outlook, u)[1] if equation.bounded else 0 * u
-        rows = kept if 2 * int((kept := _plausible(u)).sum()) > len(u) else slice(None)
+        kept = _plausible(u, ~minimiser.unsettled[:, 0])
+        rows = kept if 2 * int(kept.sum()) > len(u) else slice(None)
         inputs = inputs_of(x, v, slope)[rows]
         fits.append(fit_gains(inputs, u[rows], rate[rows], equation.bounds, key))
         seen.append(Visit(time, h, x, u, box))
