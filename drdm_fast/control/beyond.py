@@ -44,7 +44,7 @@ class Beyond(NamedTuple):
         Each coordinate takes the first of these that applies: the power law of a `Ruin`; an
         exponential with the measured `steepening`, if that bends toward the worse; a guess.
         """
-        sense, ruin, known = self.equation.sense, self.equation.ruin, []
+        sense, ruin, known = self.equation.sense, self.equation.singular.ruin, []
         if ruin is not None:
             known.append(ruin.continued(slope, z, excess, sense))
             excess = excess * (ruin.signs == 0)
@@ -62,7 +62,7 @@ class Beyond(NamedTuple):
         equation, sense = self.equation, self.equation.sense
         rise, width = slope * excess, (self.box[1] - self.box[0]).clamp(min=1e-30)
         bend = rise.abs() / _DOUBLING
-        if equation.dynamics.diffusion.reads_argument and equation.edge is None and not tame:
+        if equation.steers_noise and equation.edge is None and not tame:
             bend = bend + (sense * rise).relu() / _STRICTLY
         change = torch.addcmul(rise, bend, excess.abs() / width, value=sense).sum(1, keepdim=True)
         if not tame:

@@ -54,7 +54,7 @@ def begun(outlook: Outlook, u: Tensor, lengths: Tensor, value: Tensor, rate: Ten
     middle, spread = scale_of(value, outlook.share)
     enough = _ENOUGH * (spread + outlook.share * (value - middle).abs().nan_to_num(0, 0, 0))
     equation = outlook.equation
-    if (equation.ruin or equation.dynamics.diffusion.reads_argument) and outlook.later is not None:
+    if (equation.singular.ruin or equation.steers_noise) and outlook.later is not None:
         # A utility spans orders of magnitude. Where it is tiny, a careless control would still
         # spoil its curvature, and so the next control.
         enough = enough.minimum(_ENOUGH * outlook.share * value.abs())

@@ -30,7 +30,7 @@ def instant(
 ) -> Outlook:
     """An outlook whose minimiser is the best control at the times t themselves, and not the best
     one to hold for a whole step. h is the length of the steps with which v̂ was found."""
-    if equation.dynamics.diffusion.reads_argument:
+    if equation.steers_noise:
         return Outlook(equation, value, t, x, _INSTANT * h, box, stencil=_STENCIL * h)
     return Outlook(equation, None, t, x, _INSTANT * h, stencil=h, tilt=value(t, x)[1].to(t.dtype))
 

@@ -24,7 +24,7 @@ def terminal_of(equation: Equation, x: Tensor) -> Later:
 
     If autograd cannot pass through it, the gradient is a difference that suits points such as x.
     """
-    later, poles = _with_slope(equation, x), equation.poles
+    later, poles = _with_slope(equation, x), equation.singular.poles
 
     def defined(t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         assert poles is not None
@@ -77,7 +77,7 @@ class Greedy(StandIn):
             if since < now < until or now >= self.equation.horizon:
                 return u
         h, later, box = self.ahead(now)
-        gambles = self.equation.dynamics.diffusion.reads_argument
+        gambles = self.equation.steers_noise
         # Heun's step has a term in u², which would outrun any noise if no box stopped it.
         stencil = h * (gambles and box is None)
         u = self._minimiser(Outlook(self.equation, later, t, x, h, box, stencil), u)

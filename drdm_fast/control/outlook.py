@@ -24,7 +24,7 @@ def too_large(equation: Equation) -> str:
     if max(equation.dim, equation.control_dim) > MOST_DENSE:
         return f"a control problem with more than {MOST_DENSE} coordinates or controls"
     diffusion = equation.dynamics.diffusion
-    if diffusion.reads_argument and min(equation.dim, diffusion.noise_dim) > _MOST_COLUMNS:
+    if equation.steers_noise and min(equation.dim, diffusion.noise_dim) > _MOST_COLUMNS:
         return f"a control in a diffusion with more than {_MOST_COLUMNS} independent noises"
     return ""
 
@@ -35,8 +35,7 @@ def turning_control(equation: Equation, u: Tensor) -> Tensor:
     That is u, unless u scales the noise. The correction would then give a gain with no risk to
     match it, which grows like u², or arises where the noise is 0 at the start of a step alone.
     """
-    gambles = equation.control_dim and equation.dynamics.diffusion.reads_argument
-    return equation.resting.expand(len(u), -1) if gambles else u
+    return equation.resting.expand(len(u), -1) if equation.steers_noise else u
 
 
 class Move(NamedTuple):
@@ -130,11 +129,7 @@ class Outlook:
             paid = (source(t, x, u, None) + source(t + h, self._inside(y), u, None)) * (-h / 2)
         if self.tilt is not None and drift is not None:
             paid = paid + h * (self.tilt * drift).sum(1, keepdim=True)
-        if (
-            (edge := equation.edge) is None
-            or self.later is None
-            or dynamics.diffusion.reads_argument
-        ):
+        if (edge := equation.edge) is None or self.later is None or equation.steers_noise:
             return Move(y, paid)
         if not edge.stops or self.stencil:
             y, flux, kept = self._reflected(t, y)
@@ -156,8 +151,8 @@ class Outlook:
                 z = equation.confine(z.to(t.dtype)).to(z.dtype)
             assert self.later is not None
             value, slope = self.later(t, z)
-            if equation.ruin is not None and not tame:
-                value = value.masked_fill(equation.ruin.reached(y), torch.nan)
+            if equation.singular.ruin is not None and not tame:
+                value = value.masked_fill(equation.singular.ruin.reached(y), torch.nan)
         if box is None:
             return value + (slope * (y - z)).sum(1, keepdim=True)
         return value + Beyond(equation, box, self.steepening).change(slope, z, y - z, tame)
@@ -187,7 +182,7 @@ class Outlook:
         y, paid, keep = self.moved(u)
         if self.later is None:
             return paid
-        gambles = self.equation.dynamics.diffusion.reads_argument
+        gambles = self.equation.steers_noise
         value = self._mean(y, u, tame) if gambles else self._value(self.t, y, tame)
         return paid + (value if keep is None else keep * value)
 

@@ -31,7 +31,7 @@ from .domains import DomainRegion, Region
 from .dynamics import Dynamics
 from .events import Calendar, Closing, Date, listed_events
 from .jumps import Jumping
-from .ruin import Ruin
+from .ruin import Singularities
 from .source import Source
 from .starts import Everywhere, Moved, Start, bind_start
 
@@ -52,11 +52,7 @@ class Equation:
             says whether any of them is finite.
         sense: 1 if the control minimises v, and −1 if it maximises it.
         resting: (1, control_dim), the nearest thing to no control at which the cost is defined.
-        poles: with a control, the coordinates beyond whose 0 the terminal function or the cost is
-            not meant, if the pilot finds any.
-        ruin: those of them that stay at 0 if left alone there, and so must never reach it.
-        floored: (1, d) of bool, the coordinates that no control takes below 0, as a variance. Only
-            the error of a step goes there, where a control may find a gain that has no risk.
+        singular: with a control, where the pilot finds that its formulas stop making sense.
         region, edge: a domain and what holds on its edge, or neither.
         terminal: v just before any events at the horizon.
         asked, start: where the answer is wanted, and those points after any events at t = 0.
@@ -64,9 +60,7 @@ class Equation:
 
     terminal: Callback | Closing
 
-    poles: Ruin | None = None
-    ruin: Ruin | None = None
-    floored: Tensor | None = None
+    singular = Singularities()
 
     def __init__(
         self, problem: Problem, device: torch.device, dtype: torch.dtype, paper_start: bool = False
@@ -149,6 +143,11 @@ class Equation:
         parts = {"events": self.events, "jumps": self.jumps, "discount": self.discount}
         found = [name for name, part in parts.items() if part is not None]
         return found + ["an infinite horizon"] * self.lasting
+
+    @property
+    def steers_noise(self) -> bool:
+        """Whether it has a control that the diffusion reads."""
+        return self.control_dim > 0 and self.dynamics.diffusion.reads_argument
 
     @property
     def interrupted(self) -> bool:

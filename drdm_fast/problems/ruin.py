@@ -33,3 +33,18 @@ class Ruin(NamedTuple):
         logs = (excess / z.where(kept, torch.inf)).clamp(min=_NEAREST - 1).log1p()
         rate = (sense * slope * z).clamp(max=0) * sense
         return (rate * (self.powers * logs).expm1() / self.powers).sum(1, keepdim=True)
+
+
+class Singularities(NamedTuple):
+    """The coordinates of a control problem at whose 0 something breaks down. None means none.
+
+    Attributes:
+        poles: those beyond whose 0 the terminal function or the cost is not meant.
+        ruin: those poles that stay at 0 if left alone there, and so must never reach it.
+        floored: (1, d) of bool, those that no control takes below 0, as a variance. Only the error
+            of a step goes there, where a control may find a gain that has no risk.
+    """
+
+    poles: Ruin | None = None
+    ruin: Ruin | None = None
+    floored: Tensor | None = None

@@ -33,7 +33,7 @@ def _prices(simulator: Simulator, stop: Stop) -> Tensor:
     def slope_errors(y: Tensor) -> Tensor:
         return branch_errors(simulator, Point(t, y), key)[1]
 
-    if dynamics.diffusion.reads_argument:
+    if equation.steers_noise:
         # The same paths from both ends of a mirrored step show the error of the curvature too.
         xi = ops.noise(x, 2 * dynamics.diffusion.noise_dim, key._replace(first_path=2**30))
         noises, root = xi.chunk(2, 1), stop.h**0.5
@@ -51,7 +51,7 @@ def _prices(simulator: Simulator, stop: Stop) -> Tensor:
     def effect(k: int, control: Tensor) -> Tensor:
         drift = dynamics.drift(t, x, control)
         total = 0 * errors[k] if drift is None else errors[k] * drift
-        if dynamics.diffusion.reads_argument:
+        if equation.steers_noise:
             total = total + bends[k] * dynamics.diffusion.times(t, x, control, noises[k])
         return equation.sense * equation.horizon * total.sum(1, keepdim=True)
 
@@ -66,7 +66,7 @@ def _savings(simulator: Simulator, starts: Tensor, key: ops.Key, branched: bool)
     columns = zip(*((stop.point.t, stop.point.x, stop.point.a) for stop in found), strict=True)
     t, x, own = map(torch.cat, columns)
     h, box = min(stop.h for stop in found), None
-    if equation.dynamics.diffusion.reads_argument:  # as far as one of the paths' own steps goes
+    if equation.steers_noise:  # as far as one of the paths' own steps goes
         reach = 2 * (h * equation.dynamics.diffusion.variances(t, x, own)).sqrt()
         box = torch.stack([(x - reach).amin(0), (x + reach).amax(0)])
     with ops.fixed_weights():
@@ -83,8 +83,9 @@ def _savings(simulator: Simulator, starts: Tensor, key: ops.Key, branched: bool)
             better = minimiser(outlook.priced(first), best)
             change = (own - best) * (first + second) + (best - better) * second
             saving = saving + change.sum(1, keepdim=True) / 2
-    if equation.floored is not None:  # Only the error of a step takes a path below such a floor.
-        saving = saving.masked_fill((equation.floored & (x <= 0)).any(1, keepdim=True), 0)
+    # Only the error of a step takes a path below a floor.
+    if (floored := equation.singular.floored) is not None:
+        saving = saving.masked_fill((floored & (x <= 0)).any(1, keepdim=True), 0)
     weights = torch.stack([stop.weight for stop in found])
     weights = weights / weights.mean() if equation.lasting else weights
     return (weights * saving.nan_to_num(0, 0, 0).view_as(weights)).mean(0)

@@ -62,7 +62,7 @@ class Simulator:
     def stepper(self) -> Stepper:
         stepper, traits = Stepper.of(self.equation, self.model, self.config), self.traits
         fitted = bool(self.model.blueprint.policy)
-        renewed = fitted and not self.equation.dynamics.diffusion.reads_argument
+        renewed = fitted and not self.equation.steers_noise
         return dataclasses.replace(
             stepper,
             feedback=stepper.feedback and not fitted,

@@ -161,7 +161,7 @@ def study(pilot: Pilot) -> Pilot:
     if equation.control_dim and not too_large(equation):
         which = steep_at_rest(equation, pilot.x[0])
         pilot = _off_the_bounds(equation, pilot.key.seed, pilot.x[0], which) or pilot
-        equation.poles, equation.ruin, equation.floored = singularities_of(equation, pilot.x[0])
+        equation.singular = singularities_of(equation, pilot.x[0])
     traits = pilot.traits
     point = _stepper(pilot.guide).point(pilot.t[-2:][0], pilot.x[-2:][0])
     compare_coefficients(traits, equation, point, pilot.key)

@@ -12,7 +12,7 @@ from ..control.outlook import too_large
 from ..errors import InputError
 from ..paths.guide import slope_of
 from ..problems.equation import Equation
-from ..problems.ruin import Ruin
+from ..problems.ruin import Ruin, Singularities
 
 # A function gets ever steeper toward 0 if its slope grows by `_STEEPER` from each of these shares
 # of a variable's usual size to the next.
@@ -63,14 +63,6 @@ class _AtZero(NamedTuple):
             noises.append(_own(variances, zero, u) > _SILENT * _own(variances, usual, u))
         steered = (drifts[1] != drifts[2]) | noises[1] | noises[2]
         return _AtZero(drifts[0], noises[0], steered)
-
-
-class Singularities(NamedTuple):
-    """`Equation`'s attributes of these names."""
-
-    poles: Ruin | None = None
-    ruin: Ruin | None = None
-    floored: Tensor | None = None
 
 
 def _steep_powers(equation: Equation, x: Tensor, middle: Tensor) -> Tensor:

@@ -39,7 +39,7 @@ def reach_of_control(equation: Equation, x: Tensor) -> tuple[float, float]:
     it saves over the resting one. The saving is infinite if it is unknown."""
     width = float((equation.bounds[1] - equation.bounds[0]).mean())
     unknown = width / 2 if 0 < width < math.inf else 1.0
-    if equation.dynamics.diffusion.reads_argument and too_large(equation):
+    if equation.steers_noise and too_large(equation):
         return unknown, math.inf
     t, resting = equation.full(len(x), 0.0), equation.resting.expand(len(x), -1)
     outlook = Outlook(equation, terminal_of(equation, x), t, x, equation.horizon)
@@ -56,7 +56,7 @@ def linear_feedback(
 ) -> Tensor | None:
     """The gains G for which u = ∇v·G minimises the Hamiltonian at every point, if there are any."""
     d, m = equation.dim, equation.control_dim
-    if equation.dynamics.diffusion.reads_argument:
+    if equation.steers_noise:
         return None
     size, bounded = rms(slopes) or 1.0, bool(equation.bounds.isfinite().any())
     inside = equation.bounds.clamp(-scale, scale)

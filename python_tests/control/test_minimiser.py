@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 
 import drdm_fast as drdm
 from drdm_fast import ops
+from drdm_fast.control.fitting import Visit, fit_feedback
 from drdm_fast.control.gains import fit_gains
 from drdm_fast.control.minimiser import Minimiser
 from drdm_fast.control.outlook import Outlook
@@ -127,3 +128,24 @@ def test_a_stored_switch_holds_far_from_the_points_that_it_was_fitted_on():
     others = randn(400, 40, seed=1) * torch.tensor([1.0] * 10 + [10.0] * 30)
     wrong = gains.value(others).clamp(0, 3) != 3.0 * (others[:, :10] < 0.5)
     assert wrong.float().mean() < 0.03
+
+
+def test_points_with_no_best_control_do_not_spoil_the_stored_one():
+    equation = equation_of(
+        1,
+        1,
+        drift=lambda t, x, u: -u,
+        running_cost=lambda t, x, u: -(u**-2).sum(1) / 2,
+        control_bounds=(0.1, math.inf),
+        maximize=True,
+    )
+    x = torch.linspace(0, 1, 2048)[:, None]
+
+    def value(t, y):  # Where the slope is negative, ever more consumption is ever better.
+        return 0 * y, torch.where(y < 0.9, 2 - y, -1.0)
+
+    visits = [Visit(t, 0.1, x, 1 + 0 * x, None) for t in (0.0, 0.5)]
+    feedback = fit_feedback(equation, value, visits, ops.Key())
+    y = x[100:1700]
+    found = feedback.control(0 * y, y, *value(0, y))
+    torch.testing.assert_close(found, (2 - y) ** (-1 / 3), rtol=0.02, atol=0)

@@ -33,7 +33,9 @@ def investor(unit=1.0, **changes):
     [(lambda w: -(w**-2), -2), (torch.log, 0), (lambda w: w.relu().sqrt(), 0.5)],
 )
 def test_a_utility_shows_its_pole_and_its_power_in_any_unit(utility, power, unit):
-    ruin = plan(investor(unit, terminal=lambda x: utility(x[:, 0]) + x[:, 1])).equation.ruin
+    ruin = plan(
+        investor(unit, terminal=lambda x: utility(x[:, 0]) + x[:, 1])
+    ).equation.singular.ruin
     assert ruin.signs.tolist() == [[1, 0]]
     assert ruin.powers[0, 0] == pytest.approx(power, abs=1e-3)
 
@@ -43,12 +45,12 @@ def test_a_utility_shows_its_pole_and_its_power_in_any_unit(utility, power, unit
     [lambda x: -x.square().sum(1), lambda x: -x[:, 0].abs().sqrt(), lambda x: -(-x[:, 0]).exp()],
 )
 def test_a_function_that_is_smooth_or_best_at_zero_has_no_pole(terminal):
-    assert plan(investor(terminal=terminal)).equation.poles is None
+    assert plan(investor(terminal=terminal)).equation.singular.poles is None
 
 
 def test_a_wealth_with_an_income_may_pass_zero_before_the_horizon():
     equation = plan(investor(drift=lambda t, x, u: [1 + 0.04 * u[:, 0], 0.0])).equation
-    assert equation.poles.signs.tolist() == [[1, 0]] and equation.ruin is None
+    assert equation.singular.poles.signs.tolist() == [[1, 0]] and equation.singular.ruin is None
 
 
 @pytest.mark.parametrize(
@@ -61,13 +63,15 @@ def test_a_wealth_with_an_income_may_pass_zero_before_the_horizon():
 )
 def test_a_limited_liability_that_paths_can_reach_is_taken_as_it_stands(changes):
     problem = investor(terminal=lambda x: x[:, 0].relu().sqrt(), **changes)
-    assert plan(problem).equation.poles is None
+    assert plan(problem).equation.singular.poles is None
 
 
 def test_only_a_variance_has_a_floor():
-    assert plan(CASES["heston_investor"]().problem).equation.floored.tolist() == [[False, True]]
-    assert plan(investor()).equation.floored is None
-    assert plan(CASES["saving"]().problem).equation.floored is None  # It may borrow.
+    assert plan(CASES["heston_investor"]().problem).equation.singular.floored.tolist() == [
+        [False, True]
+    ]
+    assert plan(investor()).equation.singular.floored is None
+    assert plan(CASES["saving"]().problem).equation.singular.floored is None  # It may borrow.
 
 
 @pytest.mark.parametrize("least", [None, 1e-8])

@@ -21,7 +21,7 @@ from drdm_fast.sweep.regression import paths as paths_module
 from drdm_fast.sweep.regression.bends import Bends
 from drdm_fast.sweep.regression.design import Design
 from drdm_fast.sweep.regression.series import curve_slopes, fit_curves
-from drdm_fast.sweep.regression.units import Effort, fit_units
+from drdm_fast.sweep.regression.units import Effort, _chosen, fit_units
 from drdm_fast.sweep.schedule import Schedule
 
 GENERATOR = torch.Generator()
@@ -144,6 +144,14 @@ def fitted_waves(rounds):
     fit = fit_units(summaries, x, *labels, None, Effort(2048, rounds), ops.Key())
     fresh = torch.randn(512, 3, generator=GENERATOR)
     return fit, (fit.value(fresh) - (fresh @ waves).cos().sum(1, True)).abs().mean()
+
+
+@pytest.mark.parametrize(("straight", "first"), [(0.99, 1), (0.1, 2)])
+def test_a_unit_comes_before_a_linear_term_only_if_it_plainly_bends(straight, first):
+    z = np.linspace(0, 1, 1000)
+    unit = np.minimum(z, straight)
+    columns = np.stack([1 + 0 * z, z, unit, unit], 1)  # The unit fits the target exactly.
+    assert _chosen(columns.T @ columns, columns.T @ columns, 2, 1e-3)[1] == first
 
 
 def test_units_turn_toward_what_random_ones_miss():

@@ -81,12 +81,12 @@ def explore(
     if equation.lasting:  # Its lattice gets skirts in place of the outlying paths.
         plain = points[:, ::3].flatten(0, 1)
         reached = plain.clamp(*plain.quantile(plain.new_tensor([_SKIRTED, 1 - _SKIRTED]), 0))
-    if equation.control_dim and equation.dynamics.diffusion.reads_argument:
+    if equation.steers_noise:
         # Such a control answers more noise with more risk, which compounds on a few paths.
         low, high = points.amin(0).quantile(_RECKLESS, 0), points.amax(0).quantile(1 - _RECKLESS, 0)
         reached = reached.clamp(low, high)
     low, high = _extent(equation, torch.cat([reached, starts]))
-    signs = 0 * low if equation.poles is None else equation.poles.signs[0]
+    signs = 0 * low if equation.singular.poles is None else equation.singular.poles.signs[0]
     relative = ((signs * low > 0) & (signs * high > 0)).tolist()
     return Cloud(points.double(), weights.double(), low, high, bending * steps, relative)
 
@@ -123,10 +123,10 @@ def _walk(
             step = torch.where(bend < 1, step + change / 2, step / (1 + bend))
             bends.append(bend[::3, 0])
         y = x + step
-        if equation.poles is not None:  # A step toward 0 slows down as it gets there.
-            y = torch.where(equation.poles.signs * step < 0, x * (step / x).exp(), y)
-        if equation.floored is not None:
-            y = torch.where(equation.floored, y.abs(), y)
+        if equation.singular.poles is not None:  # A step toward 0 slows down as it gets there.
+            y = torch.where(equation.singular.poles.signs * step < 0, x * (step / x).exp(), y)
+        if equation.singular.floored is not None:
+            y = torch.where(equation.singular.floored, y.abs(), y)
         if equation.region is not None:
             y = equation.confine(2 * equation.confine(y) - y)
         x = torch.where(y.isfinite().all(1, keepdim=True), y, x)
@@ -157,8 +157,8 @@ def is_defined(equation: Equation, x: Tensor) -> Tensor:
         total = total + part.rate(t, x)  # type: ignore[attr-defined]
     for time, action in equation.events.samples() if equation.events else ():
         total = total + sum(part(0 * t + time, x) for part in action if part)
-    if equation.poles is not None:
-        total = total.masked_fill(equation.poles.reached(x), torch.nan)
+    if equation.singular.poles is not None:
+        total = total.masked_fill(equation.singular.poles.reached(x), torch.nan)
     return total.isfinite().all(1)
 
 
@@ -181,7 +181,9 @@ def _extent(equation: Equation, x: Tensor) -> tuple[Tensor, Tensor]:
             wanted = end + sign * _MARGIN * float(width[a])
             # Prices, rates and variances keep their sign, and may be singular at 0.
             crosses = end * sign < 0 < wanted * sign
-            singular = equation.poles is not None and bool(equation.poles.signs[0, a])
+            singular = equation.singular.poles is not None and bool(
+                equation.singular.poles.signs[0, a]
+            )
             for trial in (0.0, end / 2)[singular:] if crosses else (wanted,):
                 moved = some.clone()
                 moved[:, a] = trial

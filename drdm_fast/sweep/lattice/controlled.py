@@ -97,7 +97,7 @@ class Controlled(Marching):
         """What the span's controls are chosen by. If `improves` is set, they are chosen here."""
         x = self.posed if isinstance(later, Given) else self._x
         t, box = self.equation.full(len(x), span.t), self._beyond.box.to(x)
-        ahead, gambles = self._ahead(later), self.equation.dynamics.diffusion.reads_argument
+        ahead, gambles = self._ahead(later), self.equation.steers_noise
         if gambles and self.equation.edge is None and self.improves:
             found = steepening_of(lambda y: ahead(0 * y[:, :1], y)[1], box, x.median(0).values)
             self._beyond = self._beyond._replace(steepening=found)
@@ -131,7 +131,7 @@ class Controlled(Marching):
 
     def earlier(self, later: Slice, span: Span) -> Spline:
         equation, edge = self.equation, self.equation.edge
-        if not equation.dynamics.diffusion.reads_argument:
+        if not equation.steers_noise:
             return self._split(later, span)
         t, u = self._outlook(later, span).t + span.h / 2, self.controls
         motion, rule = (

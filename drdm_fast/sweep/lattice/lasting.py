@@ -175,7 +175,7 @@ def persist(
     found = Level(lattice, [0.0], [1], unknown, 0.0, None, math.inf)
     # A first control may be far from stable, so at first it is followed only for a short time.
     ahead = iteration.span.h if guess is None and is_steered(equation) else math.inf
-    if guess is None and equation.ruin is not None:
+    if guess is None and equation.singular.ruin is not None:
         values, ahead = iteration.marched(), math.inf
     shifting = equation.exercise is not None or (is_steered(equation) and not equation.control_dim)
     first = values

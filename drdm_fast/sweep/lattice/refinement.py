@@ -146,9 +146,11 @@ class _Refinement:
         no longer settles, or it has broken away from a value that they agreed on."""
         if level is not None and level.unsettled > error:
             return True
+        if not self.equation.control_dim:
+            return False
         broken = level is None or not self._roughly_agree(self.levels[-1], level)
         steady = all(self._roughly_agree(each, self.levels[-1]) for each in self.levels[-3:-1])
-        return broken and steady and self.equation.control_dim > 0
+        return broken and steady
 
     def _moved(self) -> bool:
         """Whether the lattice has been laid out anew, so that refinement must begin again.

@@ -139,17 +139,17 @@ class Controls:
         equation, ahead, box = self.equation, _later(self.equation, later, x), _box(x, ends)
         # A fit keeps its slope far beyond its paths, but not the curvature, which a control in the
         # diffusion follows.
-        if not equation.dynamics.diffusion.reads_argument:
+        if not equation.steers_noise:
             box += _BEYOND * torch.stack([-self.spread, self.spread]).expand_as(box)
-        if equation.poles is not None:  # The box ends halfway from the paths to 0.
-            signs = equation.poles.signs
+        if equation.singular.poles is not None:  # The box ends halfway from the paths to 0.
+            signs = equation.singular.poles.signs
             nearest = (signs * torch.cat([x, ends])).amin(0) / 2
             box = torch.where((signs != 0) & (signs * box < nearest), signs * nearest, box)
         self.boxes[span.number] = box
         with torch.enable_grad():
             start = x.detach().requires_grad_()
             y, mixed = self._leaps(span, start, key)
-            if equation.dynamics.diffusion.reads_argument:
+            if equation.steers_noise:
                 outlook = Outlook(equation, ahead, equation.full(len(y), span.t), y, span.h, box)
                 values = outlook.value(self._best(outlook), tame=True)
                 sound = self._sound(outlook, y)

@@ -132,7 +132,7 @@ class Fitting:
         if not self.traits.differentiable and isinstance(later, Given):
             later = fit  # A jump has no slope, but the fit to it does.
         bends, key = None, self.paths.noise(span)._replace(first_path=2**29)
-        if not (any(self._kind) or self.equation.dynamics.diffusion.reads_argument):
+        if not (any(self._kind) or self.equation.steers_noise):
             bends = Bends.of(fit, self.stepper.with_step(span.h), span.t, x)
         return controls.labels(later, span, x, ends, key, bends)
 

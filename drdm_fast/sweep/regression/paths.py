@@ -64,11 +64,8 @@ class Paths:
         self._heat = None
         if is_steered(stepper.equation):
             # A control in the diffusion answers more noise with more risk, which compounds.
-            gambles = (
-                stepper.equation.control_dim and stepper.equation.dynamics.diffusion.reads_argument
-            )
             self._heat = (
-                (_HEAT / 3 if gambles else _HEAT)
+                (_HEAT / 3 if stepper.equation.steers_noise else _HEAT)
                 * ops.noise(x, 1, self.key._replace(first_step=2**23 + 1)).tanh()
             ).exp()
         small = len(spans) * x.numel() <= _STORED
@@ -139,7 +136,7 @@ class Paths:
         y = self._jittered(y, span.h, self.noise(span))
         if self._known is not None:
             y = torch.where(self._known.is_far(y), self.starts, y)
-        if (ruin := stepper.equation.ruin) is not None:
+        if (ruin := stepper.equation.singular.ruin) is not None:
             y = torch.where(ruin.reached(y), self.starts, y)
         return torch.where(y.sum(1, keepdim=True).isfinite(), y, x)
 
