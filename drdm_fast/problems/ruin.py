@@ -9,7 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_NEAREST = 0.01  # of the way from 0 to a known point, below which v is not continued further
+# Below this share of the way from 0 to a known point, log x is continued by its tangent. So v stays
+# finite at 0, and keeps a slope by which a minimiser can find its way back.
+_NEAREST = 0.01
 
 
 class Ruin(NamedTuple):
@@ -30,7 +32,9 @@ class Ruin(NamedTuple):
         """(n, 1): how v changes along these coordinates, from points z where it has this `slope`
         to z + excess. It never gets better toward 0."""
         kept = self.signs * z > 0
-        logs = (excess / z.where(kept, torch.inf)).clamp(min=_NEAREST - 1).log1p()
+        shares = (excess / z.where(kept, torch.inf)).clamp(min=-1)
+        above = shares.clamp(min=_NEAREST - 1)
+        logs = above.log1p() + (shares - above) / _NEAREST
         rate = (sense * slope * z).clamp(max=0) * sense
         return (rate * (self.powers * logs).expm1() / self.powers).sum(1, keepdim=True)
 

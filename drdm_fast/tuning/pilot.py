@@ -34,7 +34,7 @@ from .steering import linear_feedback, reach_of_control, rms
 from .structure import read_gradients, read_structure
 
 _STEPS = 32
-_DECADES = 12  # over which a control is moved toward a bound on which its cost is undefined
+_DECADES = 12  # over which a control is moved to or from a bound on which its cost is undefined
 # Steering that saves less than this share of the cost's spread gets a cheaper, rougher scheme.
 _WORTHWHILE_SAVING = 0.02
 _UNITS = 4.0  # the most by which the choice of units may raise the stiffness of a control problem
@@ -99,15 +99,26 @@ def _off_the_bounds(equation: Equation, seed: int, x: Tensor, which: Tensor) -> 
     """The pilot with `equation.resting` moved off its bounds, or None if that does not help.
 
     Only the controls in the (1, m) mask are moved, since much of another, such as a leverage, may
-    ruin the state. So may too much of these, which shrink for as long as that lowers the cost.
+    ruin the state. So may too much of these, and their units are unknown. The move shrinks, or else
+    grows, by powers of ten for as long as that lowers the cost.
     """
     resting, inward = equation.resting, inward_of(equation) * which
     best, least, chosen = None, math.inf, resting
-    for power in range(_DECADES * bool(inward.any())):
+    if not inward.any():
+        return None
+    for power in range(_DECADES):
         equation.resting = resting + inward * 0.1**power
         with contextlib.suppress(InputError):
             pilot = _pilot(equation, seed, x)
             if not (cost := _resting_cost(pilot)) <= least:
+                break
+            best, least, chosen = pilot, cost, equation.resting
+    half = (equation.bounds[1] - equation.bounds[0]) / 2
+    with contextlib.suppress(InputError):
+        for power in range(1, _DECADES * chosen.equal(resting + inward)):
+            equation.resting = resting + (inward * 10.0**power).clamp(-half, half)
+            pilot = _pilot(equation, seed, x)
+            if not (cost := _resting_cost(pilot)) < least:
                 break
             best, least, chosen = pilot, cost, equation.resting
     equation.resting = chosen

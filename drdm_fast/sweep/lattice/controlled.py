@@ -22,6 +22,7 @@ from .rules import fine_rule, small_rule
 from .step import Ends, Layer, Marching, Motion
 
 _ROWS = 2**17  # points at which the control is found at a time
+_RETRIES = 12  # further descents in a lattice's first step, while some node has not settled
 
 
 class Controlled(Marching):
@@ -113,6 +114,11 @@ class Controlled(Marching):
             trend = torch.stack([*changes, 0 * last]).median(0).values
             guess = (last + trend).clamp(*self.equation.bounds)
         self.controls, self._before = self._minimiser(outlook, guess), [*self._before[-1:], last]
+        # The first guess may be far off, and a spline would spread one node's fault to the others.
+        for _ in range(_RETRIES if len(self._before) == 1 else 0):
+            if not self._minimiser.unsettled.any():
+                break
+            self.controls = self._minimiser(outlook, self.controls)
         return outlook
 
     def _split(self, later: Slice, span: Span) -> Spline:
