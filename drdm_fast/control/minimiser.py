@@ -17,6 +17,7 @@ _SCOUTS = 128  # points that it tries first; it goes on to all only if one of th
 _LONGEST_WAIT = 64  # calls between two such searches, once the waits have doubled
 _CLEARLY = 30.0  # A gain of so many times a descent's stopping tolerance shows another minimum.
 _SHRINKINGS = 10  # powers of ten by which a guess may be made smaller, until Q is defined there
+_RANGE = 1e12  # the most by which a point's first steps may differ from the typical ones
 _DECADES = 2.5  # An unbounded control's guesses span so many powers of ten above its natural size.
 
 
@@ -47,6 +48,19 @@ def _allowed(outlook: Outlook) -> Tensor:
     rows = torch.arange(n, device=none.device).repeat(_SHRINKINGS)
     values = outlook[rows](trials.repeat_interleave(n, 0)).nan_to_num(torch.inf, torch.inf)
     return trials[values.view(-1, n).argmin(0)]
+
+
+def _first_lengths(outlook: Outlook, metric: Metric, value: Tensor) -> Tensor:
+    """The step lengths with which each point begins, given its Q.
+
+    A utility of one sign may span orders of magnitude, and its curvature then does too. With the
+    typical point's lengths, a point where it is tiny would seem to have settled at once. That
+    matters where the next control follows the curvature.
+    """
+    if not (outlook.equation.steers_noise and ((value > 0).all() or (value < 0).all())):
+        return metric.lengths
+    ratios = (value.median() / value).where(value.isfinite(), 1).clamp(1 / _RANGE, _RANGE)
+    return metric.lengths * ratios.to(metric.lengths)
 
 
 class Minimiser:
@@ -83,7 +97,7 @@ class Minimiser:
             self._measure_at, self._patience = self._calls + self._patience, 2 * self._patience
         metric, lengths, rounds = self._metric, self._lengths, ROUNDS
         if lengths is None or len(lengths) != len(u):
-            lengths, rounds = metric.lengths, FIRST_ROUNDS
+            lengths, rounds = _first_lengths(outlook, metric, value), FIRST_ROUNDS
         state = descend(outlook, metric, begun(outlook, u, lengths, value, rate), rounds)
         stuck = metric.inverse is not None and float(state.going.float().mean()) > _STUCK
         if stuck and u.shape[1] <= MOST_CONTROLS:

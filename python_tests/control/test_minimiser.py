@@ -130,6 +130,21 @@ def test_a_stored_switch_holds_far_from_the_points_that_it_was_fitted_on():
     assert wrong.float().mean() < 0.03
 
 
+def test_a_utility_is_maximised_also_where_it_is_tiny():
+    equation = equation_of(
+        1,
+        1,
+        drift=lambda t, x, u: 0.06 * u,
+        diffusion=lambda t, x, u: 0.2 * u,
+        running_cost=0.0,
+        maximize=True,
+    )
+    x = torch.linspace(-20, 20, 101, dtype=torch.float64)[:, None]
+    outlook = Outlook(equation, lambda t, y: (-(-y).exp(), (-y).exp()), 0 * x.float(), x, 0.01)
+    found = Minimiser()(outlook, 0 * x.float())
+    torch.testing.assert_close(found, torch.full_like(found, 0.06 / 0.2**2), rtol=0.02, atol=0)
+
+
 def test_points_with_no_best_control_do_not_spoil_the_stored_one():
     equation = equation_of(
         1,

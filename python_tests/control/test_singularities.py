@@ -119,3 +119,27 @@ def test_a_run_whose_resting_control_was_moved_resumes(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         drdm.solve(problem, out=tmp_path, callback=interrupt, progress=False)
     assert drdm.solve(problem, out=tmp_path, resume=True, callback=lambda _: True).history
+
+
+@pytest.mark.parametrize("powers", [(6, -6, 6, -6), (-6, 6, -6, 6), (0, 0, 0, 0)])
+def test_mertons_consumer_is_solved_in_any_units(powers):
+    money, period, amount, worth = (10.0**power for power in powers)
+    problem = drdm.ControlProblem(
+        dim=1,
+        horizon=5 * period,
+        control_dim=2,  # the amount in the stock, and the consumption
+        control_bounds=([-math.inf, 0.0], math.inf),
+        maximize=True,
+        drift=lambda t, x, u: (0.02 * x + money / amount * (0.06 * u[:, :1] - u[:, 1:])) / period,
+        diffusion=lambda t, x, u: 0.2 * money / amount / period**0.5 * u[:, :1],
+        running_cost=lambda t, x, u: -worth / period * amount / u[:, 1],
+        terminal=lambda x: -worth * money / x,
+        start=drdm.Box(5 * money, 10 * money),
+    )
+    solution, x = drdm.solve(problem, progress=False), torch.tensor([[7 * money]])
+    rate = (0.02 + 0.3**2 / 4) / 2
+    annuity = 1 / rate + (1 - 1 / rate) * math.exp(-5 * rate)
+    assert not solution.summary["doubts"]
+    assert float(solution.value(0.0, x)) / worth == pytest.approx(-(annuity**2) / 7, rel=1e-3)
+    found = (solution.control(0.0, x)[0] / amount).tolist()
+    assert found == pytest.approx([0.75 * 7, 7 / annuity], rel=0.02)
