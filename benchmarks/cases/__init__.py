@@ -18,6 +18,7 @@ from . import (
     steering,
     unseen,
     unseen_controls,
+    unseen_economies,
     unseen_markets,
     unseen_parts,
     unseen_plans,
@@ -29,7 +30,11 @@ from .base import Case
 EVERYDAY = coordinates.CASES | prices.CASES | fronts.CASES | controls.CASES
 # No default was tuned on these, but the solver was changed for others that were written with them.
 EARLIER_CONTROLS = (
-    unseen_controls.CASES | unseen_policies.CASES | unseen_systems.CASES | unseen_plans.CASES
+    unseen_controls.CASES
+    | unseen_policies.CASES
+    | unseen_systems.CASES
+    | unseen_plans.CASES
+    | unseen_markets.CASES
 )
 GROUPS = {
     "everyday": EVERYDAY,
@@ -41,7 +46,7 @@ GROUPS = {
     "reported": reported.CASES,
     "steering": steering.CASES | planning.CASES | investing.CASES,
     "earlier_controls": EARLIER_CONTROLS,
-    "unseen_controls": unseen_markets.CASES,
+    "unseen_controls": unseen_economies.CASES,
     "parts": parts.CASES,
     "combined": combined.CASES,
     "unseen_parts": unseen_parts.CASES,
