@@ -17,6 +17,7 @@ IN_TIME: dict[str, Any] = MINIMAX | {
     "pool_size": 320,
     "test_functions": 600,
 }
+TANGENT = {"method": "tangent"}  # With no settings, most of these would get a sweep.
 STRONG = {"preset": "paper", "method": "strong"}
 SHARED = STRONG | {"shared_probes": True}
 CASES: list[tuple[str, str, int, dict[str, Any]]] = [
@@ -26,15 +27,15 @@ CASES: list[tuple[str, str, int, dict[str, Any]]] = [
     ("minimax", "hjb1a", 100, IN_TIME),
     ("strong, ℓ = 128", "allen-cahn", 10**4, STRONG),
     ("strong, ℓ = 128, shared probes", "allen-cahn", 10**4, SHARED),
-    ("defaults", "qlp2b", 10**4, {}),
+    ("tangent", "qlp2b", 10**4, TANGENT),
     # Written in plain PyTorch, as a user's problems are.
     ("minimax", "separable_d100", 100, IN_TIME),
     ("minimax", "call_1d", 1, IN_TIME),
-    ("defaults", "call_1d", 1, {}),
-    ("defaults", "heston", 2, {}),
-    ("defaults", "chain_d20", 20, {}),
-    ("defaults", "two_rates", 100, {}),
-    ("defaults", "separable_d1000", 1000, {}),
+    ("tangent", "call_1d", 1, TANGENT),
+    ("tangent", "heston", 2, TANGENT),
+    ("tangent", "chain_d20", 20, TANGENT),
+    ("tangent", "two_rates", 100, TANGENT),
+    ("tangent", "separable_d1000", 1000, TANGENT),
 ]
 
 
