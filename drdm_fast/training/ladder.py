@@ -1,6 +1,7 @@
 """Tries the cheapest solver that suits a problem, judges its answer, and stops or hands on."""
 
 import copy
+import math
 from collections.abc import Callable
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from .stages import train
 from .sweeping import sweep
 
 _USEFUL = 0.1  # the error below which a network starts from the sweep's value
+_CLEAR = 3.0  # standard errors by which two controls' costs must differ
 
 
 Rescue = Callable[[Assessment | None], bool]
@@ -98,7 +100,8 @@ def _from_a_network(trainer: Trainer, checkpoint: Path | None, model: Model | No
         trained = train(trainer, checkpoint)
     except TrainingError:
         trained = Assessment()
-    if trainer.stopped or _rank(trained) <= _rank(swept):
+    beaten = _steers_better(swept, trained, trainer.equation.sense)
+    if trainer.stopped or (_rank(trained) <= _rank(swept) and not beaten):
         return trained
     if model is None:  # The run was resumed. A checkpoint holds no sweep, so that is repeated.
         anew = Position("sweep", trainer.config.iterations)
@@ -111,6 +114,18 @@ def _from_a_network(trainer: Trainer, checkpoint: Path | None, model: Model | No
     trainer.progress.say(position.recoveries[-1])
     trainer.model, position.method = model, "sweep"
     return swept
+
+
+def _steers_better(swept: Assessment, trained: Assessment, sense: int) -> bool:
+    """Whether the sweep's control costs less than the network's, by more than its error and noise.
+
+    An estimate cannot see a cheaper route that no path comes near, but this comparison can.
+    """
+    first, second = swept.control_cost, trained.control_cost
+    if first is None or second is None or not swept.error < _USEFUL:
+        return False
+    margin = swept.error * abs(first.mean) + _CLEAR * math.hypot(first.stderr, second.stderr)
+    return sense * (second.mean - first.mean) > margin
 
 
 def _rank(assessment: Assessment) -> tuple[bool, float]:

@@ -1,5 +1,6 @@
 """Control problems with no settings, against the benchmark's independent answers."""
 
+import copy
 import dataclasses
 import functools
 import math
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 
 import drdm_fast as drdm
 from benchmarks.cases import CASES, planning, steering
+from drdm_fast.training import ladder
 from drdm_fast.trust.assessment import Allowance, assess
 from drdm_fast.trust.doubts import doubts
 
@@ -166,3 +168,17 @@ def test_a_maximum_is_not_resumed_as_a_minimum(tmp_path):
     drdm.solve(problem, out=tmp_path, progress=False)
     with pytest.raises(drdm.InputError, match="maximize"):
         drdm.solve(dataclasses.replace(problem, maximize=True), out=tmp_path, resume=True)
+
+
+@pytest.mark.parametrize(("factor", "kept"), [(1.0, "tangent"), (1.2, "sweep")])
+def test_a_network_whose_control_costs_more_loses_whatever_it_estimates(monkeypatch, factor, kept):
+    def train(trainer, checkpoint):
+        trained = copy.deepcopy(trainer.position.swept)
+        trained.estimated_error.re1 /= 2
+        trained.control_cost.mean *= factor
+        return trained
+
+    monkeypatch.setattr(ladder, "_is_final", lambda *_: False)
+    monkeypatch.setattr(ladder, "imitate", lambda *_: None)
+    monkeypatch.setattr(ladder, "train", train)
+    assert drdm.solve(steering.saturated(1).problem, progress=False).summary["method"] == kept
