@@ -34,8 +34,8 @@ def main() -> None:
         axes = all_axes[STRENGTHS.index(int(c))]
         if not axes.lines:
             axes.plot(run["s"], run["reference"], "k--", lw=1, label="reference")
-        axes.plot(run["s"], run["value"], label=f"{sampling}: RE$_1$ = {run['re1']:.1e}")
-        axes.set(title=f"c = {c}", xlabel="x", ylabel="v(0, x)")
+        axes.plot(run["s"], run["value"], label=f"{sampling}: {run['re1']:.1%}")
+        axes.set(title=f"c = {c}, with each run's RE$_1$", xlabel="x", ylabel="v(0, x)")
     study.plot("sampling", figure)
 
 
