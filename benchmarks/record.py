@@ -89,8 +89,9 @@ class Study:
         self._machines = dict.fromkeys(self._results, machine_name(theirs))
         self._machines |= stored.get("machines", {})
         self._used: list[str] = []  # the keys behind the next table
+        timed = self._results.keys() & self._stolen.keys()
         self._foreign = (
-            bool(self._results) and theirs | {"drdm_fast": drdm.__version__} != self._environment
+            bool(timed) and theirs | {"drdm_fast": drdm.__version__} != self._environment
         )
 
     def measure(self, key: str, function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
