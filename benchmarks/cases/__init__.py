@@ -11,30 +11,26 @@ from . import (
     fronts,
     investing,
     many,
+    markets,
     parts,
+    pensions,
     planning,
+    policies,
     prices,
+    regulators,
     reported,
     steering,
+    systems,
     unseen,
-    unseen_controls,
     unseen_economies,
-    unseen_markets,
     unseen_parts,
-    unseen_plans,
-    unseen_policies,
-    unseen_systems,
 )
 from .base import Case
 
 EVERYDAY = coordinates.CASES | prices.CASES | fronts.CASES | controls.CASES
-# No default was tuned on these, but the solver was changed for others that were written with them.
+# Written as tests of the solver, which was then mended where they failed. They are not unseen.
 EARLIER_CONTROLS = (
-    unseen_controls.CASES
-    | unseen_policies.CASES
-    | unseen_systems.CASES
-    | unseen_plans.CASES
-    | unseen_markets.CASES
+    regulators.CASES | policies.CASES | systems.CASES | pensions.CASES | markets.CASES
 )
 GROUPS = {
     "everyday": EVERYDAY,

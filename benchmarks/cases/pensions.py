@@ -1,4 +1,4 @@
-"""Control problems that no default was tuned on: pensions, populations and machines."""
+"""Control problems: pensions, populations and machines."""
 
 import math
 

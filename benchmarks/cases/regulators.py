@@ -1,4 +1,4 @@
-"""Control problems that no default was tuned on."""
+"""Control problems of several kinds, with answers from Riccati equations, grids and integrals."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Control problems that no default was tuned on: nonlinear systems, insurance and investment."""
+"""Control problems: nonlinear systems, insurance and investment."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Control problems that no default was tuned on: markets, networks and vehicles."""
+"""Control problems: markets, networks and vehicles."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""More control problems that no default was tuned on, mostly from economics and finance."""
+"""Control problems, mostly from economics and finance."""
 
 import math
 
