@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from ..control.descent import scale_of
 from ..control.greedy import terminal_of
+from ..control.metric import Metric, value_and_rate
 from ..control.minimiser import Minimiser
 from ..control.outlook import Outlook, too_large
 from ..paths.guide import slope_of
@@ -44,11 +46,26 @@ def reach_of_control(equation: Equation, x: Tensor) -> tuple[float, float]:
     t, resting = equation.full(len(x), 0.0), equation.resting.expand(len(x), -1)
     outlook = Outlook(equation, terminal_of(equation, x), t, x, equation.horizon)
     best = Minimiser()(outlook, resting)
-    size = rms(best - resting)
+    size, saving = rms(best - resting), float((outlook(resting) - outlook(best)).double().mean())
+    # An unknown saving is taken to be large. That costs little in a problem that a sweep could
+    # take, but a hundredfold in a larger one, where a slight saving is usual.
+    if too_large(equation) and (size == 0 or saving < 0):
+        size, saving = _slight_reach(outlook, resting)
     if not 0 < size < math.inf:
         return unknown, math.inf
-    saving = float((outlook(resting) - outlook(best)).double().mean())
     return min(size, width / 2), saving if saving >= 0 else math.inf
+
+
+def _slight_reach(outlook: Outlook, resting: Tensor) -> tuple[float, float]:
+    """The size of one Newton step in u and what it saves, from the cost's derivatives alone.
+
+    They still show a saving that the cost's own rounding hides, or that is too small for the
+    minimiser to pursue. The size is 0 if the cost has no slope to follow.
+    """
+    value, rate = value_and_rate(outlook, resting)
+    metric = Metric.of(outlook, resting, float(scale_of(value, outlook.share)[1]) or 1.0)
+    step = (resting - metric.lengths * rate).clamp(*outlook.equation.bounds) - resting
+    return rms(step), -float((rate.double() * step).sum(1).mean()) / 2
 
 
 def linear_feedback(

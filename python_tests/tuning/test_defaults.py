@@ -121,3 +121,30 @@ def test_a_source_that_hands_x_to_numpy_trains_without_gradient_labels():
     assert plan(problem(lambda x: x[:, :1])).config.gradient_weight
     through_numpy = problem(lambda x: torch.from_numpy(x.numpy()[:, :1].copy()))
     assert not tiny(through_numpy).config.gradient_weight
+
+
+def pushed_in_many_dimensions(gain, terminal):
+    return drdm.ControlProblem(
+        dim=600,
+        horizon=1.0,
+        control_dim=600,
+        drift=lambda t, x, u: gain * u,
+        diffusion=1.0,
+        running_cost=lambda t, x, u: u.square().sum(1) / 2,
+        terminal=terminal,
+        start=0.0,
+    )
+
+
+@pytest.mark.parametrize("gain", [1e-4, 1e-6])
+def test_a_saving_too_small_for_the_minimiser_is_found_to_be_slight(gain):
+    pilot = plan(pushed_in_many_dimensions(gain, lambda x: 1 + x.mean(1))).pilot
+    # The best control is −gain/d in each coordinate, and it saves gain²/(2d).
+    assert pilot.control_scale == pytest.approx(gain / 600, rel=0.01, abs=0)
+    assert pilot.control_saving == pytest.approx(gain**2 / 1200, rel=0.01, abs=0)
+    assert not pilot.traits.steering_matters
+
+
+def test_a_terminal_function_without_a_slope_may_still_reward_steering():
+    digital = pushed_in_many_dimensions(1.0, lambda x: (x.mean(1) > 0).to(x))
+    assert plan(digital).pilot.traits.steering_matters
