@@ -53,21 +53,24 @@ def row(name: str, run: dict[str, Any], published: Published) -> dict[str, str]:
     }
 
 
+def table(
+    study: Study, marker: str, dim: int, names: Iterable[str], columns: Sequence[str] = ()
+) -> None:
+    rows = []
+    for name in names:
+        arguments = f"{dim}/{name}/0", in_new_process, outcome, name, dim
+        if run := study.measure(*arguments, device=study.device):
+            rows.append(row(name, run, PAPER[dim][name]))
+    header = columns or [c for c in next(iter(rows), ()) if any(cells[c] for cells in rows)]
+    study.table(marker, header, ([cells[column] for column in header] for cells in rows))
+
+
 def main() -> None:
-    study = Study("paper_tables", __doc__, attempts=1)
-
-    def table(marker: str, dim: int, names: Iterable[str], columns: Sequence[str] = ()) -> None:
-        rows = []
-        for name in names:
-            arguments = f"{dim}/{name}/0", in_new_process, outcome, name, dim
-            if run := study.measure(*arguments, device=study.device):
-                rows.append(row(name, run, PAPER[dim][name]))
-        header = columns or [c for c in next(iter(rows), ()) if any(cells[c] for cells in rows)]
-        study.table(marker, header, ([cells[column] for column in header] for cells in rows))
-
     for dim, published in PAPER.items():
-        table(f"d{dim}", dim, published)
-    table("headline", 10**4, HEADLINE, BRIEF)
+        study = Study("paper_tables", __doc__, attempts=1, part=f"d{dim}")
+        table(study, f"d{dim}", dim, published)
+        if dim == 10**4:
+            table(study, "headline", dim, HEADLINE, BRIEF)
 
 
 if __name__ == "__main__":

@@ -60,10 +60,13 @@ class Study:
     """The results of one benchmark. It reads the command line.
 
     A timing from which the host took over a tenth of the CPU time is repeated, up to `attempts`
-    times in all. The least disturbed one counts, whatever its result.
+    times in all. The least disturbed one counts, whatever its result. All timings in one file are
+    from one machine. A `part` has a file of its own.
     """
 
-    def __init__(self, name: str, description: str | None, attempts: int = 3) -> None:
+    def __init__(
+        self, name: str, description: str | None, attempts: int = 3, part: str = ""
+    ) -> None:
         parser = argparse.ArgumentParser(f"python -m benchmarks.{name}", description=description)
         parser.add_argument("--fresh", action="store_true", help="measure again what is stored")
         parser.add_argument("--only", default="", help="measure only keys that match this regex")
@@ -72,7 +75,8 @@ class Study:
         self.device, self._only = arguments.device, re.compile(arguments.only)
         if self.device != "cpu" and not torch.cuda.is_available():
             parser.exit(0, "skipped: this needs a CUDA device, and PyTorch sees none\n")
-        self._path = RESULTS / f"{name}{'' if self.device == 'cpu' else '-gpu'}.json"
+        stem = f"{name}-{part}" if part else name
+        self._path = RESULTS / f"{stem}{'' if self.device == 'cpu' else '-gpu'}.json"
         stored = json.loads(self._path.read_text()) if self._path.exists() else {}
         self._results: dict[str, Any] = {
             key: result
