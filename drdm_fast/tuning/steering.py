@@ -48,7 +48,7 @@ def reach_of_control(equation: Equation, x: Tensor) -> tuple[float, float]:
     best = Minimiser()(outlook, resting)
     size, saving = rms(best - resting), float((outlook(resting) - outlook(best)).double().mean())
     # An unknown saving is taken to be large. That costs little in a problem that a sweep could
-    # take, but a hundredfold in a larger one, where a slight saving is usual.
+    # take, but a great deal in a larger one, where a slight saving is usual.
     if too_large(equation) and (size == 0 or saving < 0):
         size, saving = _slight_reach(outlook, resting)
     if not 0 < size < math.inf:
