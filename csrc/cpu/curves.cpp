@@ -34,6 +34,41 @@ struct LastRows {
   }
 };
 
+template <int kSums, bool kSlopes, class Rows>
+DRDM_INLINE void curve_rows(const Curves& c, const Rows& rows, int64_t row) {
+  Floats sums[kSums] = {};
+  DRDM_UNROLL
+  for (int j = 0; kSlopes && j < kSums; ++j) sums[j] = rows.read(c.values + row * kSums + j, kSums);
+  for (int64_t col = 0; col < c.cols; ++col) {
+    curves_at<Floats, kSums, kSlopes>(c, rows, row, col, sums);
+  }
+  for (int64_t pair = 0; pair < c.pairs; ++pair) {
+    const Surface<Floats> surface = surface_at<Floats, kSlopes>(c, rows, row, pair);
+    if constexpr (kSlopes) {
+      DRDM_UNROLL
+      for (int side = 0; side < 2; ++side) {
+        float* p = c.slopes + row * c.cols + column_of(c, 2 * pair + side);
+        rows.write(p, c.cols, rows.read(p, c.cols) + surface.slopes[side] * sums[0]);
+      }
+    } else {
+      sums[0] += surface.value;
+    }
+  }
+  DRDM_UNROLL
+  for (int j = 0; !kSlopes && j < kSums; ++j) {
+    rows.write(c.values + row * kSums + j, kSums, sums[j]);
+  }
+}
+
+template <class Rows>
+DRDM_INLINE void any_curve_rows(const Curves& c, const Rows& rows, int64_t row) {
+  if (c.sums == 1) {
+    c.slopes ? curve_rows<1, true>(c, rows, row) : curve_rows<1, false>(c, rows, row);
+  } else {
+    c.slopes ? curve_rows<2, true>(c, rows, row) : curve_rows<2, false>(c, rows, row);
+  }
+}
+
 constexpr int64_t kStrip = 16;  // columns of one task's moments: a cache line
 
 }  // namespace
@@ -44,9 +79,9 @@ void curves(const Curves& shared, int threads) {
     const Curves c = shared;  // The stores cannot alias a copy.
     const int64_t row = task * kLanes;
     if (row + kLanes <= c.rows) {
-      any_curve_rows<Floats>(c, WholeRows{}, row);
+      any_curve_rows(c, WholeRows{}, row);
     } else {
-      any_curve_rows<Floats>(c, LastRows{c.rows - row}, row);
+      any_curve_rows(c, LastRows{c.rows - row}, row);
     }
   });
 }

@@ -12,16 +12,17 @@
 namespace drdm::cuda_kernels {
 
 constexpr int kWarp = 32;
+constexpr unsigned kAllLanes = 0xffffffffu;
 constexpr int kThreads = 256;  // in every block
 
 DRDM_INLINE int64_t groups_of(int64_t size, int64_t count) { return (count + size - 1) / size; }
 
-// The total is in the first lane.
+// The total of each run of `width` lanes, a power of two, is in the first of them.
 template <class T>
-__device__ T warp_sum(T value) {
+__device__ T warp_sum(T value, int width = kWarp) {
   DRDM_UNROLL
   for (int offset = kWarp / 2; offset > 0; offset /= 2) {
-    value += __shfl_down_sync(0xffffffffu, value, offset);
+    if (offset < width) value += __shfl_down_sync(kAllLanes, value, offset);
   }
   return value;
 }

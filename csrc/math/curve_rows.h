@@ -19,64 +19,50 @@ DRDM_INLINE int64_t column_of(const Curves& c, int64_t entry) {
   return c.columns[entry] >= 0 && c.columns[entry] < c.cols ? int64_t(c.columns[entry]) : 0;
 }
 
+// One column's curves. They are added to the `sums`, or with kSlopes their slope is stored, with
+// the `sums` as their weights.
 template <class V, int kSums, bool kSlopes, class Rows>
-DRDM_INLINE void curve_rows(const Curves& c, const Rows& rows, int64_t row) {
-  V sums[kSums] = {};
+DRDM_INLINE void curves_at(const Curves& c, const Rows& rows, int64_t row, int64_t col, V* sums) {
+  Chebyshev<V> basis = basis_at<V>(c, rows, row, col);
+  V parts[kSums] = {};
   DRDM_UNROLL
-  for (int j = 0; kSlopes && j < kSums; ++j) sums[j] = rows.read(c.values + row * kSums + j, kSums);
-  for (int64_t col = 0; col < c.cols; ++col) {
-    Chebyshev<V> basis = basis_at<V>(c, rows, row, col);
-    V parts[kSums] = {};
+  for (int k = 0; k < kCurveTerms; ++k, basis.raise()) {
     DRDM_UNROLL
-    for (int k = 0; k < kCurveTerms; ++k, basis.raise()) {
-      DRDM_UNROLL
-      for (int j = 0; j < kSums; ++j) {
-        const float coefficient = c.curves[(col * kSums + j) * kCurveTerms + k];
-        parts[j] += kSlopes ? basis.second * (coefficient * float(k)) : basis.value * coefficient;
-      }
-    }
-    V slope{};
-    DRDM_UNROLL
-    for (int j = 0; j < kSums; ++j) kSlopes ? slope += parts[j] * sums[j] : sums[j] += parts[j];
-    if (kSlopes) rows.write(c.slopes + row * c.cols + col, c.cols, slope * basis.stretch);
-  }
-  for (int64_t pair = 0; pair < c.pairs; ++pair) {
-    const int64_t first = column_of(c, 2 * pair), second = column_of(c, 2 * pair + 1);
-    Chebyshev<V> a = basis_at<V>(c, rows, row, first), b = basis_at<V>(c, rows, row, second);
-    V values[kSurfaceTerms], rates[kSurfaceTerms], along_a{}, along_b{};
-    DRDM_UNROLL
-    for (int k = 0; k < kSurfaceTerms; ++k, b.raise()) values[k] = b.value, rates[k] = b.slope(k);
-    DRDM_UNROLL
-    for (int i = 0; i < kSurfaceTerms; ++i, a.raise()) {
-      const float* coefficients = c.surfaces + (pair * kSurfaceTerms + i) * kSurfaceTerms;
-      V curve{}, rate{};
-      DRDM_UNROLL
-      for (int k = 0; k < kSurfaceTerms; ++k) {
-        curve += values[k] * coefficients[k], rate += rates[k] * coefficients[k];
-      }
-      along_a += curve * (kSlopes ? a.slope(i) : a.value), along_b += rate * a.value;
-    }
-    if (kSlopes) {
-      float* p = c.slopes + row * c.cols + first;
-      rows.write(p, c.cols, rows.read(p, c.cols) + along_a * a.stretch * sums[0]);
-      p += second - first;
-      rows.write(p, c.cols, rows.read(p, c.cols) + along_b * b.stretch * sums[0]);
-    } else {
-      sums[0] += along_a;
+    for (int j = 0; j < kSums; ++j) {
+      const float coefficient = c.curves[(col * kSums + j) * kCurveTerms + k];
+      parts[j] += kSlopes ? basis.second * (coefficient * float(k)) : basis.value * coefficient;
     }
   }
+  V slope{};
   DRDM_UNROLL
-  for (int j = 0; !kSlopes && j < kSums; ++j)
-    rows.write(c.values + row * kSums + j, kSums, sums[j]);
+  for (int j = 0; j < kSums; ++j) kSlopes ? slope += parts[j] * sums[j] : sums[j] += parts[j];
+  if (kSlopes) rows.write(c.slopes + row * c.cols + col, c.cols, slope * basis.stretch);
 }
 
-template <class V, class Rows>
-DRDM_INLINE void any_curve_rows(const Curves& c, const Rows& rows, int64_t row) {
-  if (c.sums == 1) {
-    c.slopes ? curve_rows<V, 1, true>(c, rows, row) : curve_rows<V, 1, false>(c, rows, row);
-  } else {
-    c.slopes ? curve_rows<V, 2, true>(c, rows, row) : curve_rows<V, 2, false>(c, rows, row);
+// One pair's surface: its value, or with kSlopes its slope along each of its two columns.
+template <class V>
+struct Surface {
+  V value, slopes[2];
+};
+
+template <class V, bool kSlopes, class Rows>
+DRDM_INLINE Surface<V> surface_at(const Curves& c, const Rows& rows, int64_t row, int64_t pair) {
+  Chebyshev<V> a = basis_at<V>(c, rows, row, column_of(c, 2 * pair));
+  Chebyshev<V> b = basis_at<V>(c, rows, row, column_of(c, 2 * pair + 1));
+  V values[kSurfaceTerms], rates[kSurfaceTerms], along_a{}, along_b{};
+  DRDM_UNROLL
+  for (int k = 0; k < kSurfaceTerms; ++k, b.raise()) values[k] = b.value, rates[k] = b.slope(k);
+  DRDM_UNROLL
+  for (int i = 0; i < kSurfaceTerms; ++i, a.raise()) {
+    const float* coefficients = c.surfaces + (pair * kSurfaceTerms + i) * kSurfaceTerms;
+    V curve{}, rate{};
+    DRDM_UNROLL
+    for (int k = 0; k < kSurfaceTerms; ++k) {
+      curve += values[k] * coefficients[k], rate += rates[k] * coefficients[k];
+    }
+    along_a += curve * (kSlopes ? a.slope(i) : a.value), along_b += rate * a.value;
   }
+  return {along_a, {along_a * a.stretch, along_b * b.stretch}};
 }
 
 // Adds these rows' part of one column's moments. Rows beyond the last are read as 0.

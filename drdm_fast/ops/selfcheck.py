@@ -166,6 +166,7 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
         ),
         "curve_normals": (normals, [*draw(2, rows + 270, narrow), draw(rows + 270, 1)]),
         "solve_bands": (banded, [draw(narrow, 7, 5), draw(7, 5)]),
+        "solve_bands, long": (banded, [draw(1, 101, 5), draw(101, 5)]),
     }
 
 

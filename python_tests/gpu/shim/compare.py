@@ -64,10 +64,33 @@ def check_networks():
     assert deviation((rotated, parts), "native") < 1e-4, "MISMATCH rotations"
 
 
+def check_shared_lines_and_rows():
+    """Lines that fill a warp or not, so many that each gets a thread, and pairs that collide."""
+    generator = torch.Generator().manual_seed(2)
+
+    def draw(*shape):
+        return torch.randn(shape, generator=generator)
+
+    for shape in (1, 3, 1), (1, 32, 1), (1, 333, 1), (9, 65, 2), (2, 3, 2**13):
+        bands = draw(shape[1], 5).double().tanh() + torch.tensor([0, 0, 2.5, 0, 0])
+        case = ops.solve_bands, [draw(*shape).double(), ops.band_factors(bands), 1]
+        assert deviation(case, "native") < 1e-10, f"MISMATCH solve_bands {shape}"
+    for rows, cols, count in (70, 3, 9), (9, 40, 75):
+        pairs = torch.randint(cols, (count, 2), generator=generator)
+        parts = draw(1, cols), draw(1, cols), draw(cols, 2, 12), pairs, draw(count, 8, 8)
+
+        def sums(x, parts=parts):
+            return ops.curve_sums(ops.Axis(x, *parts[:2]), *parts[2:])
+
+        error = deviation((sums, [draw(rows, cols).requires_grad_()]), "native")
+        assert error < 1e-4, f"MISMATCH curve_sums {rows}x{cols}: {error}"
+
+
 check(9, 5, torch.float32, 1e-4, only=["square_sum", "perturb"])
 check(2, 4099, torch.float32, 1e-4, only=["square_sum", "perturb"])
 check(35, 1025, torch.float32, 1e-4, only=["project"])
 check_networks()
+check_shared_lines_and_rows()
 for shape in (1, 1), (9, 7), (3, 512), (2, 513), (2, 4099):
     check(*shape, torch.float32, 1e-4)
 check(3, 1030, torch.float64, 1e-6)

@@ -39,8 +39,7 @@ enum class State { kReady, kAtShuffle, kAtBarrier, kDone };
 struct Fiber {
   ucontext_t context;
   State state;
-  double offered, received;
-  int offset;
+  double offered;
   std::vector<char> stack;
 };
 
@@ -48,6 +47,7 @@ inline Fiber fibers[kMostThreads], *current;
 inline ucontext_t scheduler;
 inline const void* scheduler_stack;
 inline size_t scheduler_stack_size;
+inline double offers[kWarp];  // of the running warp's lanes, at their last exchange
 inline std::function<void()> body;
 inline bool last_block_only = false;
 
@@ -99,10 +99,7 @@ inline bool run_warp(unsigned first) {
     }
     if (!shuffling) return waiting;
     require(shuffling == kWarp, "a full-mask shuffle was not reached by the whole warp");
-    for (unsigned lane = 0; lane < kWarp; ++lane) {
-      const unsigned source = lane + lanes[lane].offset;
-      lanes[lane].received = lanes[source < kWarp ? source : lane].offered;
-    }
+    for (unsigned lane = 0; lane < kWarp; ++lane) offers[lane] = lanes[lane].offered;
   }
 }
 
@@ -117,17 +114,44 @@ inline void run_block(unsigned threads) {
   }
 }
 
+// Waits until the whole warp has put its numbers in `offers`, and returns this thread's lane.
+inline unsigned exchange(double value) {
+  current->offered = value;
+  suspend(State::kAtShuffle);
+  return (current - fibers) % kWarp;
+}
+
 }  // namespace shim
 
 inline void __syncthreads() { shim::suspend(shim::State::kAtBarrier); }
 
 template <class T>
 T __shfl_down_sync(unsigned, T value, int offset) {
-  shim::current->offered = value;
-  shim::current->offset = offset;
-  shim::suspend(shim::State::kAtShuffle);
-  return T(shim::current->received);
+  const unsigned source = shim::exchange(value) + offset;
+  return source < shim::kWarp ? T(shim::offers[source]) : value;
 }
+
+template <class T>
+T __shfl_up_sync(unsigned, T value, int offset) {
+  const int source = int(shim::exchange(value)) - offset;
+  return source >= 0 ? T(shim::offers[source]) : value;
+}
+
+inline unsigned __match_any_sync(unsigned, long long value) {
+  shim::exchange(value);
+  unsigned alike = 0;
+  for (unsigned lane = 0; lane < shim::kWarp; ++lane) {
+    alike |= unsigned(shim::offers[lane] == double(value)) << lane;
+  }
+  return alike;
+}
+
+inline bool __any_sync(unsigned lanes, bool holds) {
+  return __match_any_sync(lanes, holds) != lanes || holds;
+}
+
+inline void __syncwarp() { shim::exchange(0); }
+inline int __popc(unsigned bits) { return __builtin_popcount(bits); }
 
 template <class Argument>
 cudaError_t cudaLaunchKernel(void (*kernel)(Argument), dim3 grid, dim3 block, void** arguments,
