@@ -22,7 +22,8 @@ def curve(name: str, settings: dict[str, Any]) -> list[list[float]]:
     """Seconds and errors. The last pair is the whole call's, with its checks and correction."""
     warnings.simplefilter("ignore", drdm.AccuracyWarning)
     problem = builtin(name, DIM)
-    drdm.solve(problem, iterations=1, progress=False)  # The problem keeps its reference from here.
+    # The problem keeps its reference from here.
+    drdm.solve(problem, iterations=1, device=settings["device"], progress=False)
     start = time.perf_counter()
     solution = drdm.solve(problem, progress=False, **settings)
     last = {"seconds": time.perf_counter() - start, "re1": solution.summary["errors"]["re1"]}

@@ -17,6 +17,7 @@ IN_TIME: dict[str, Any] = MINIMAX | {
     "pool_size": 320,
     "test_functions": 600,
 }
+ROUNDS = 3  # of which the fastest counts
 TANGENT = {"method": "tangent"}  # With no settings, most of these would get a sweep.
 STRONG = {"preset": "paper", "method": "strong"}
 SHARED = STRONG | {"shared_probes": True}
@@ -47,7 +48,7 @@ def compare(name: str, dim: int, settings: dict[str, Any]) -> dict[str, float]:
         return seconds_per_iteration(problem, *counts, backend=backend, **settings)
 
     samples = []
-    for _ in range(1 if settings.get("method") == "strong" else 3):
+    for _ in range(1 if settings.get("method") == "strong" else ROUNDS):
         with library_noise():
             eager = seconds("reference")
         samples.append((seconds("native"), eager))

@@ -108,8 +108,9 @@ def _spline(axes: int, nodes: int, device: str) -> Case:
     )
 
 
-def cases(dim: int, device: str) -> dict[str, Case]:
-    rows, key = ELEMENTS // dim, ops.Key()
+def cases(dim: int, device: str, elements: int = ELEMENTS) -> dict[str, Case]:
+    """`elements` is the size of the large operands. The share of a limit assumes the default."""
+    rows, key = elements // dim, ops.Key()
 
     def draw(*shape: int) -> Tensor:
         return torch.randn(shape, device=device)
@@ -126,11 +127,11 @@ def cases(dim: int, device: str) -> dict[str, Case]:
         return ops.perturb(x, drift, sigma, H, key, True)
 
     x, y, column, row = draw(rows, dim), draw(rows, dim), draw(rows, 1), draw(1, dim)
-    ridge, points = [x, column, row], ELEMENTS // TESTS
+    ridge, points = [x, column, row], elements // TESTS
     stage = [draw(TESTS, points), *(draw(TESTS, 1) for _ in range(3))]
     learned = [draw(rows, 1), draw(TESTS, dim) / dim**0.5, draw(TESTS), draw(TESTS)]
     network = [x, column, *(p.requires_grad_() for p in learned), draw(TESTS)]
-    moments = [draw(ELEMENTS), draw(ELEMENTS), draw(ELEMENTS).abs()]
+    moments = [draw(elements), draw(elements), draw(elements).abs()]
     constants = torch.tensor([0.1, 0.01, 1e-12], device=device)
     return {
         "step": Case(step, _step, [x, column, draw(rows, 1)], 2, NOISE + 4),
@@ -173,7 +174,7 @@ def cases(dim: int, device: str) -> dict[str, Case]:
         "adam_step": Case(
             ops.adam_step,
             _adam_step,
-            [*moments, constants, draw(ELEMENTS), torch.tensor([1, 1e-3], device=device)],
+            [*moments, constants, draw(elements), torch.tensor([1, 1e-3], device=device)],
             9,
             10,
             refilled=True,

@@ -16,7 +16,7 @@ from .timing import SQUARE_FLOP, race, square_product
 
 DIMS = 10**3, 10**4, 10**5
 _FLAT = "sine stage", "adam", "perceptron", "spline"  # Their shapes do not depend on d.
-_TRITON = "step", "perturbation", "sine_product"
+WITH_TRITON = "step", "perturbation", "sine_product"
 
 
 def _limits(device: str) -> dict[str, Callable[[], object]]:
@@ -49,7 +49,7 @@ def compare(name: str, case: Case) -> dict[str, float]:
     calls: dict[str, Callable[[], object]] = {
         label: functools.partial(call, function) for label, function in functions.items()
     }
-    if case.inputs[0].is_cuda and name in _TRITON:
+    if case.inputs[0].is_cuda and name in WITH_TRITON:
         calls["triton"] = functools.partial(call, case.fused, "triton")
     return race(calls | _limits(str(case.inputs[0].device)), rounds=6)
 

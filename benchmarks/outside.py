@@ -9,6 +9,7 @@ import torch
 
 import drdm_fast as drdm
 
+from .moving import on_device
 from .record import ROOT, Study
 
 # FILE:NAME, the argument if NAME is a function, and the published v(0, x₀) or None.
@@ -44,8 +45,8 @@ def solve(example: Example, device: str) -> dict[str, Any]:
     file, name = place.split(":")
     names = runpy.run_path(str(ROOT / "examples" / file))
     problem = names[name] if argument is None else names[name](argument)
-    began = time.perf_counter()
-    solution = drdm.solve(problem, device=device, progress=False)
+    moved, began = on_device(problem, device), time.perf_counter()
+    solution = drdm.solve(moved, device=device, progress=False)
     result = {"dim": problem.dim, "seconds": time.perf_counter() - began}
     if published is not None:
         value = solution.value(0.0, problem.start).item()

@@ -67,7 +67,9 @@ def _case(name: str) -> Case:
 
 
 def _ours(case: Case, **settings: Any) -> float:
-    return drdm.solve(case.problem, progress=False, **settings).value(0.0, case.x).item()
+    return (
+        drdm.solve(case.problem, device="cpu", progress=False, **settings).value(0.0, case.x).item()
+    )
 
 
 def against_quantlib(name: str, target: float) -> dict[str, float]:

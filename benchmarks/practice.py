@@ -9,6 +9,7 @@ from typing import Any
 import drdm_fast as drdm
 
 from .cases import CASES, GROUPS
+from .moving import on_device
 from .record import Study, scientific
 
 # The tolerance that `refine` is asked for, where it is tried.
@@ -34,10 +35,11 @@ KINDS = {
 
 
 def solve(name: str, seed: int, device: str) -> dict[str, Any]:
-    case, began = CASES[name](), time.perf_counter()
+    case = CASES[name]()
+    problem, began = on_device(case.problem, device), time.perf_counter()
     warnings.simplefilter("ignore")
     try:
-        solution = drdm.solve(case.problem, seed=seed, device=device, progress=False)
+        solution = drdm.solve(problem, seed=seed, device=device, progress=False)
     except (drdm.InputError, drdm.TrainingError) as error:
         return {"failed": str(error), "seconds": time.perf_counter() - began}
     summary = solution.summary

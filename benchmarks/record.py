@@ -9,16 +9,17 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import psutil
 import torch
-from matplotlib.figure import Figure
 
 import drdm_fast as drdm
 from drdm_fast import ops
-from drdm_fast.storage import plots
 from drdm_fast.storage.files import write_atomically
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 ROOT = Path(__file__).parents[1]
 RESULTS, DOCS = ROOT / "benchmarks/results", ROOT / "docs"
@@ -171,7 +172,9 @@ class Study:
             if block.search(page.read_text()):
                 page.write_text(block.sub(lambda _: text, page.read_text(), count=1))
 
-    def plot(self, name: str, figure: Figure) -> None:
+    def plot(self, name: str, figure: "Figure") -> None:
+        from drdm_fast.storage import plots  # Only a benchmark with a picture needs Matplotlib.
+
         folder = DOCS / "figures" if self.device == "cpu" else RESULTS
         folder.mkdir(parents=True, exist_ok=True)
         plots.save(figure, folder / f"{name}.png")

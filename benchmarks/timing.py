@@ -6,6 +6,7 @@ import importlib
 import math
 import multiprocessing
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
@@ -16,6 +17,8 @@ from torch import Tensor
 
 import drdm_fast as drdm
 from drdm_fast import ops
+
+from .moving import on_device
 
 SQUARE_FLOP = 2 * 1024**3
 
@@ -52,18 +55,66 @@ class _Enough(Exception):
     """Leaves `solve` before it assesses the result."""
 
 
-def seconds_per_iteration(problem: Any, warm_up: int, count: int, **settings: Any) -> float:
-    problem, clock = copy.copy(problem), []
+def _watch(problem: Any, warm_up: int, count: int, watcher: Any, settings: dict[str, Any]) -> None:
+    """Train, with `count` iterations after the `warm_up` inside the context manager `watcher`."""
+    problem = copy.copy(on_device(problem, settings.get("device", "cpu")))
     problem.exact = None
+    with contextlib.suppress(_Enough), contextlib.ExitStack() as stack:
 
-    def tick(state: drdm.TrainingState) -> None:
-        clock.append(now())
-        if state.iteration == warm_up + count:
-            raise _Enough
+        def tick(state: drdm.TrainingState) -> None:
+            if state.iteration == warm_up:
+                stack.enter_context(watcher)
+            if state.iteration == warm_up + count:
+                stack.close()
+                raise _Enough
 
-    with contextlib.suppress(_Enough):
         drdm.solve(problem, callback=tick, progress=False, **settings)
-    return (clock[-1] - clock[warm_up - 1]) / count
+
+
+def seconds_per_iteration(problem: Any, warm_up: int, count: int, **settings: Any) -> float:
+    clock = []
+
+    @contextlib.contextmanager
+    def timed() -> Iterator[None]:
+        clock.append(now())
+        yield
+        clock.append(now())
+
+    _watch(problem, warm_up, count, timed(), settings)
+    return (clock[1] - clock[0]) / count
+
+
+def counts_per_iteration(
+    problem: Any, warm_up: int, count: int, **settings: Any
+) -> dict[str, float]:
+    """PyTorch's operations, the kernels and copies on a GPU, and the host's waits for it. Rows of
+    the history, which each wait once, are left out."""
+    on_gpu, counts = settings["device"] != "cpu", {}
+
+    @contextlib.contextmanager
+    def counted() -> Iterator[None]:
+        with (
+            torch.profiler.profile() as profile,
+            warnings.catch_warnings(record=True, action="always") as seen,
+        ):
+            if on_gpu:
+                torch.cuda.set_sync_debug_mode("warn")
+            try:
+                yield
+            finally:
+                if on_gpu:
+                    torch.cuda.set_sync_debug_mode("default")
+        events = profile.events() or []
+        ours = [each for each in events if each.name.startswith("aten::")]
+        inner = {id(child) for each in ours for child in each.cpu_children}
+        counts["operations"] = sum(id(each) not in inner for each in ours)
+        if on_gpu:
+            counts["launches"] = sum(each.device_type.name == "CUDA" for each in events)
+            waits = (each for each in seen if "called a synchronizing" in str(each.message))
+            counts["synchronisations"] = len(list(waits))
+
+    _watch(problem, warm_up, count, counted(), settings | {"log_every": 10**6})
+    return {name: total / count for name, total in counts.items()}
 
 
 @contextlib.contextmanager

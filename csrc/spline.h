@@ -7,6 +7,7 @@
 namespace drdm {
 
 constexpr int kMaxAxes = 4;
+constexpr double kRounding = 2e-5;  // as _ROUNDING in spline.py
 
 // One interval of an axis. Function first + j there is sum_p basis[p][j] u^p, where
 // u = (x - origin) * inverse_width. It serves the points from `begin` to the next cell's.
@@ -69,6 +70,15 @@ DRDM_INLINE int find_cell(const Cell* cells, int count, double x, int last) {
   return low;
 }
 
+// Whether a point that is `excess` widths beyond its cell is there by rounding alone.
+DRDM_INLINE bool on_an_end(const Cell* cells, int count, const Cell& cell, double excess) {
+  const Cell& end = cells[count - 1];
+  const double extent = end.origin + 1 / end.inverse_width - cells[0].origin;
+  const double position = cell.origin < 0 ? -cell.origin : cell.origin;
+  const double slack = kRounding * (position + extent) * cell.inverse_width;
+  return -slack <= excess && excess <= slack;
+}
+
 // The table summed against the weights of all axes from kAxis on but the last. sum[0] is for the
 // value, and sum[1 + a] for the derivative along axis a.
 template <int kAxes, int kAxis, bool kSlopes>
@@ -111,7 +121,8 @@ DRDM_INLINE void spline_at(const Spline& s, int64_t row, int* last) {
     const Four b3 = four_at(cell.basis[3]);
     weights[a] = ((b3 * u + b2) * u + b1) * u + four_at(cell.basis[0]);
     if constexpr (kSlopes) {
-      rates[a] = (b3 * (3 * u * u) + b2 * (2 * u) + b1) * (u == free ? cell.inverse_width : 0);
+      const bool inside = u == free || on_an_end(s.cells[a], s.counts[a], cell, free - u);
+      rates[a] = (b3 * (3 * u * u) + b2 * (2 * u) + b1) * (inside ? cell.inverse_width : 0);
     }
     // A damaged file must not lead outside the table.
     const bool valid = cell.first >= 0 && cell.first <= s.sizes[a] - 4;

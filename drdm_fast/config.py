@@ -66,20 +66,22 @@ class Config:
         effort: how much work may go toward the goal; 1 by default.
         max_seconds: a limit on the time of solving. The closing check comes on top.
         seed: of all randomness; 0 by default.
-        device: "cpu", "cuda", "cuda:N", or by default a GPU if there is one.
+        device: "cpu", "cuda", "cuda:N", or by default a GPU if there is one, the work is large
+            enough to gain, and your functions work there.
         dtype: "float32" by default, or "float64".
-        method: "auto" by default; or "sweep", or for a network "tangent", "weak" or "strong".
+        method: "auto" by default; or "sweep", or for a network "minimax" (the paper's loop, also
+            called "weak"), "tangent" or "strong".
         progress: False for silence.
     """
 
     # fmt: off
     preset: str = _setting(str, "the defaults to start from", "fast", "paper")
-    method: str = _setting(str, "a sweep backward in time, or how a network is trained", "auto", "sweep", "weak", "strong", "tangent")
+    method: str = _setting(str, "a sweep backward in time, or how a network is trained; weak is another name of minimax", "auto", "sweep", "minimax", "weak", "strong", "tangent")
     sweep_first: bool = _setting(bool, "auto: try a sweep before a network; off if a setting that only a network has is given")
     iterations: int = _setting(int, "outer iterations (I); if given, training does not go on by itself", low=1, high=2**31)
     seed: int = _setting(int, "the seed of all randomness", high=2**63 - 1)
     backend: str = _setting(str, "the kernels to use", "auto", "native", "triton", "reference")
-    device: str = _setting(str, "cpu, cuda, cuda:N, or auto for a GPU if there is one")
+    device: str = _setting(str, "cpu, cuda, cuda:N, or auto for a GPU where it helps and your functions work on it")
     dtype: str = _setting(str, "the type of every tensor", "float32", "float64")
     mixed_precision: bool = _setting(bool, "run the hidden layers in bfloat16")
     tolerance: float = _setting(float, "train on until the estimated relative error is below this; 0 is off")
@@ -101,23 +103,23 @@ class Config:
     cubature: bool = _setting(bool, "tangent: average each difference by a rule that is nearly exact, for up to 4 noise dimensions")
     scatter: float = _setting(float, "tangent: move half of the starts by this multiple of the noise of a sixteenth of the horizon; 0 is off")
     sampling: str = _setting(str, "where paths go: with the equation, or as Brownian motion", "dynamics", "plain")
-    pool_size: int = _setting(int, "weak, strong: paths kept (M); 0 draws a fresh batch each time")
-    refresh: float = _setting(float, "weak, strong: share of the pool redrawn after each pass", positive=True, high=1)
-    pilot_diffusion: float = _setting(float, "weak, strong: the first pool is Brownian with this diffusion; 0 follows the equation")
-    time_subset: int = _setting(int, "weak, strong: time steps drawn for each half-batch; 0 takes all")
+    pool_size: int = _setting(int, "minimax, strong: paths kept (M); 0 draws a fresh batch each time")
+    refresh: float = _setting(float, "minimax, strong: share of the pool redrawn after each pass", positive=True, high=1)
+    pilot_diffusion: float = _setting(float, "minimax, strong: the first pool is Brownian with this diffusion; 0 follows the equation")
+    time_subset: int = _setting(int, "minimax, strong: time steps drawn for each half-batch; 0 takes all")
     control_subset: int = _setting(int, "time steps drawn for each control update; 0 takes all")
 
     descent_steps: int = _setting(int, "updates of the value for each batch (J)", low=1)
     control_every: int = _setting(int, "updates of the value for each update of the control network", low=1)
-    ascent_steps: int = _setting(int, "weak: updates of the test network for each batch (K)")
-    test_functions: int = _setting(int, "weak: outputs of the test network (r)", low=1)
-    test_frequency: float = _setting(float, "weak: the largest scale in the test network", low=1)
-    test_branches: int = _setting(int, "weak: the test network is a mean of this many narrower ones, which see x, 2x, 3x and so on", low=1)
-    test_encoder: bool = _setting(bool, "weak: the test network sees the value network's features of x, and not x")
-    whitening: float = _setting(float, "weak: make the test functions orthonormal on each batch, with this ridge; 0 is off")
-    fresh_ascent: bool = _setting(bool, "weak: each ascent takes a new residual, and not that of the last descent")
-    along_paths: bool = _setting(bool, "weak: take the residuals of the paths' own steps, on new paths for each update")
-    shared_starts: bool = _setting(bool, "weak: the two half-batches set out from the same points")
+    ascent_steps: int = _setting(int, "minimax: updates of the test network for each batch (K)")
+    test_functions: int = _setting(int, "minimax: outputs of the test network (r)", low=1)
+    test_frequency: float = _setting(float, "minimax: the largest scale in the test network", low=1)
+    test_branches: int = _setting(int, "minimax: the test network is a mean of this many narrower ones, which see x, 2x, 3x and so on", low=1)
+    test_encoder: bool = _setting(bool, "minimax: the test network sees the value network's features of x, and not x")
+    whitening: float = _setting(float, "minimax: make the test functions orthonormal on each batch, with this ridge; 0 is off")
+    fresh_ascent: bool = _setting(bool, "minimax: each ascent takes a new residual, and not that of the last descent")
+    along_paths: bool = _setting(bool, "minimax: take the residuals of the paths' own steps, on new paths for each update")
+    shared_starts: bool = _setting(bool, "minimax: the two half-batches set out from the same points")
     probes: int = _setting(int, "strong: draws of xi at each point (l), an even number", low=2, high=2**12)
     shared_probes: bool = _setting(bool, "strong, on a ball: all points use the same draws of xi")
     minibatches: int = _setting(int, "tangent: parts that the descent steps split a batch into", low=1)
@@ -140,9 +142,9 @@ class Config:
     layer_norm: bool = _setting(bool, "LayerNorm before each activation")
     scaling: bool = _setting(bool, "scale inputs and outputs from pilot paths")
 
-    optimizer: str = _setting(str, "the optimiser", "soap", "adam", "rmsprop")
+    optimizer: str = _setting(str, "the optimiser; custom stands for one that you pass to solve", "soap", "adam", "rmsprop", "custom")
     learning_rate: float = _setting(float, "the first rate of the value and control networks", positive=True)
-    test_learning_rate: float = _setting(float, "weak: the first rate of the test network", positive=True)
+    test_learning_rate: float = _setting(float, "minimax: the first rate of the test network", positive=True)
     schedule: str = _setting(str, "how the rates fall; linear also warms up", "linear", "exponential")
     final_rate: float = _setting(float, "the last rate as a share of the first", positive=True, high=1)
     weight_decay: float = _setting(float, "decay of the first layer's weights on x, times the rate")
@@ -197,6 +199,11 @@ SINCE_FORMAT_2: dict[str, Any] = {
     "sweep_first": False,
     "fitted_control": False,
 }
+
+
+def same_setting(name: str, first: Any, second: Any) -> bool:
+    """Whether two values of a setting mean the same."""
+    return first == second or (name == "method" and {first, second} == {"minimax", "weak"})
 
 
 def lacked_by(version: int) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import datetime
+import functools
 import itertools
 import os
 import sys
@@ -13,9 +14,9 @@ from typing import Any, NamedTuple, TypeVar
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
+from torch import Tensor, nn
 
-from .errors import InputError, TrainingError
+from .errors import DeviceError, InputError, TrainingError
 from .progress import task
 
 _BUCKET = 2**22  # elements of the gradient in one all-reduce
@@ -38,7 +39,7 @@ class _Failure(NamedTuple):
 
     @staticmethod
     def of(error: Exception, rank: int) -> "_Failure":
-        for kind in InputError, TrainingError:
+        for kind in DeviceError, InputError, TrainingError:
             if isinstance(error, kind):
                 return _Failure(kind, str(error))
         return _Failure(TrainingError, f"rank {rank} raised {type(error).__name__}: {error}")
@@ -54,33 +55,44 @@ class World:
     rank: int = 0
     size: int = 1
     pulse: float = _LONGEST_PULSE  # seconds between a busy rank's signs of life
+    group: Any = None  # the process group, if the ranks have joined one
+
+    @property
+    def alone(self) -> bool:
+        return self.size == 1 and self.group is None
 
     def sum(self, local: Tensor) -> Tensor:
         """The sum over ranks. Its gradient flows to this rank's term alone."""
-        if self.size == 1:
+        if self.alone:
             return local
         total = local.detach().clone(memory_format=torch.contiguous_format)
-        dist.all_reduce(total)
+        dist.all_reduce(total, group=self.group)
         return total + (local - local.detach()) if local.requires_grad else total
 
     def sum_buckets(self, flat: Tensor) -> None:
         """Sum a flat gradient in place, with all its buckets in flight at once."""
-        if self.size > 1:
-            for work in [dist.all_reduce(bucket, async_op=True) for bucket in flat.split(_BUCKET)]:
+        if not self.alone:
+            buckets = flat.split(_BUCKET)
+            for work in [dist.all_reduce(b, group=self.group, async_op=True) for b in buckets]:
                 work.wait()
 
     def broadcast(self, tensor: Tensor) -> Tensor:
         """Rank 0's values, in a new tensor if there are several ranks."""
-        if self.size > 1 and tensor.numel():
+        if not self.alone and tensor.numel():
             tensor = tensor.clone(memory_format=torch.contiguous_format)
-            dist.broadcast(tensor, 0)
+            dist.broadcast(tensor, 0, group=self.group)
         return tensor
+
+    def align(self, module: nn.Module) -> None:
+        """Give the module rank 0's weights."""
+        for tensor in module.state_dict().values():
+            tensor.copy_(self.broadcast(tensor))
 
     def gather(self, value: T) -> list[T]:
         """A small Python value from every rank."""
         values: list[Any] = [value] * self.size
-        if self.size > 1:
-            dist.all_gather_object(values, value)
+        if not self.alone:
+            dist.all_gather_object(values, value, group=self.group)
         return values
 
     def agreed(self, value: T) -> T:
@@ -92,7 +104,7 @@ class World:
 
         It may take longer than the timeout, since a rank that is still at work says so.
         """
-        if self.size == 1:
+        if self.alone:
             return action()
         raised: Exception | None = None
         with self._pulsing():
@@ -140,26 +152,6 @@ class World:
             thread.join()
 
 
-def choose_device(name: str) -> torch.device:
-    """The device that the `device` setting means on this rank."""
-    try:
-        device = torch.device(
-            ("cuda" if torch.cuda.is_available() else "cpu") if name == "auto" else name
-        )
-    except RuntimeError as error:
-        raise InputError(f"unknown device {name!r}; use cpu, cuda, cuda:N or auto") from error
-    if device.type == "cpu":
-        return torch.device("cpu")
-    if device.type != "cuda":
-        raise InputError(f"device {name!r} is not supported; use cpu, cuda, cuda:N or auto")
-    count, index = torch.cuda.device_count(), device.index
-    if index is None:  # A scheduler such as Slurm may show each rank its own GPU alone.
-        index = int(os.environ.get("LOCAL_RANK", 0)) if count > 1 else 0
-    if index >= count:
-        raise InputError(f"device cuda:{index} is not available: PyTorch sees {count} GPUs")
-    return torch.device("cuda", index)
-
-
 _meetings = itertools.count()
 
 
@@ -170,9 +162,12 @@ def require_own_gpu(world: World, identity: str) -> None:
     gpus = [store.get(str(rank)) for rank in range(world.size)]
     for rank, gpu in enumerate(gpus):
         if gpus.index(gpu) != rank:
-            raise InputError(
-                f"ranks {gpus.index(gpu)} and {rank} would use the same GPU. Set device to 'cuda'"
-                " with no number, which gives each its own, and start no more ranks than GPUs"
+            raise on_every_rank(
+                DeviceError(
+                    f"ranks {gpus.index(gpu)} and {rank} would use the same GPU. Set device to"
+                    " 'cuda' with no number, which gives each its own, and start no more ranks than"
+                    " GPUs"
+                )
             )
 
 
@@ -190,25 +185,48 @@ def _leave() -> None:
         dist.group.WORLD.abort()  # type: ignore[union-attr]
 
 
+@functools.cache
+def _second_group(first: Any, backend: str, timeout: datetime.timedelta) -> Any:
+    """The ranks of the `first` group, over another back end."""
+    return dist.new_group(backend=backend, timeout=timeout)
+
+
+_own_group = False  # The default group was started here, and not by the caller.
+
+
+def _group_for(device: torch.device, timeout_seconds: float) -> Any:
+    """The process group that serves this device, or None if there are no ranks.
+
+    One job may solve on both kinds of device, and NCCL takes no CPU tensors. A caller's own group
+    is used wherever it works.
+    """
+    global _own_group
+    backend = "nccl" if device.type == "cuda" else "gloo"
+    timeout = datetime.timedelta(seconds=timeout_seconds)
+    if int(os.environ.get("WORLD_SIZE", 1)) > 1 and not dist.is_initialized():
+        dist.init_process_group(backend, timeout=timeout)
+        # The group stays up until the process ends: a second solve could not rendezvous again.
+        atexit.register(_leave)
+        _own_group = True
+    if not (dist.is_available() and dist.is_initialized()):
+        return None
+    wanted = f"{device.type}:{backend * _own_group}"
+    if wanted in dist.get_backend_config():
+        return dist.group.WORLD
+    return _second_group(dist.group.WORLD, backend, timeout)
+
+
 @contextlib.contextmanager
 def joined(device: torch.device, timeout_seconds: float) -> Iterator[World]:
     """Join the ranks that torchrun started, or use the process group that already exists."""
     global _in_step
-    own = int(os.environ.get("WORLD_SIZE", 1)) > 1 and not dist.is_initialized()
     with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-        if own:
-            dist.init_process_group(
-                "nccl" if device.type == "cuda" else "gloo",
-                timeout=datetime.timedelta(seconds=timeout_seconds),
-            )
-            # The group stays up until the process ends: a second solve could not rendezvous again.
-            atexit.register(_leave)
-        world = World()
-        if dist.is_available() and dist.is_initialized():
+        world, group = World(), _group_for(device, timeout_seconds)
+        if group is not None:
             pulse = min(timeout_seconds / 4, _LONGEST_PULSE)
-            world = World(dist.get_rank(), dist.get_world_size(), pulse)
+            world = World(dist.get_rank(), dist.get_world_size(), pulse, group)
         try:
-            if world.size > 1 and device.type == "cuda" and "nccl" in dist.get_backend():
+            if device.type == "cuda" and group and "nccl" in dist.get_backend_config(group):
                 require_own_gpu(world, str(torch.cuda.get_device_properties(device).uuid))
             yield world
         except BaseException as error:

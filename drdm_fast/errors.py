@@ -8,6 +8,10 @@ class InputError(ValueError):
     """A problem, setting, point or file is invalid. The commands exit with status 2."""
 
 
+class DeviceError(InputError):
+    """A run cannot take place on this device, though it might on the other kind."""
+
+
 class NoFiniteAnswer(InputError):
     """The value over an infinite horizon grows without end."""
 

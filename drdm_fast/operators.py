@@ -54,7 +54,7 @@ class _Draws:
         )
 
     def chunks(self, stream: int = 0) -> Iterator[tuple[Tensor, Tensor, ops.Key]]:
-        size = max(1, _CHUNK // self.x.numel())
+        size = max(1, ops.chunk_size(_CHUNK, self.x.device) // self.x.numel())
         for first in range(0, self.samples, size):
             count = min(size, self.samples - first)
             yield (

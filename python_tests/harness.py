@@ -8,6 +8,7 @@ from support import TINY, TINY_ELLIPTIC
 from drdm_fast.config import Config
 from drdm_fast.distributed import World
 from drdm_fast.methods import METHODS
+from drdm_fast.networks.own import OwnParts
 from drdm_fast.problems.equation import Equation
 from drdm_fast.tuning.machine import Machine
 from drdm_fast.tuning.pilot import run_pilot
@@ -15,24 +16,26 @@ from drdm_fast.tuning.presets import BASICS
 from drdm_fast.tuning.setup import make_plan, new_model
 
 
-def plan(problem, ranks=1, machine=None, **settings):
+def plan(problem, ranks=1, machine=None, device="cpu", **settings):
     config = Config(**BASICS | settings)
-    equation = Equation(problem, torch.device("cpu"), getattr(torch, config.dtype))
+    equation = Equation(problem, torch.device(device), getattr(torch, config.dtype))
     machine = machine or Machine(torch.device("cpu"), "native", ranks, math.inf)
     return make_plan(run_pilot(equation, config.seed), config, machine)
 
 
-def build(problem, world=None, device="cpu", **settings):
+def build(problem, world=None, device="cpu", own=None, **settings):
+    own = own or OwnParts()
     world = world or World()
     small = TINY_ELLIPTIC if problem.kind == "elliptic" else TINY
-    made = plan(problem, world.size, **small | settings)
-    equation, config, model = made.equation, made.config, new_model(made)
+    planned_on = "cpu" if device == "meta" else "cuda:0" if device == "cuda" else device
+    made = plan(problem, world.size, device=planned_on, **small | settings)
+    equation, config, model = made.equation, made.config, new_model(made, own)
     dtype = equation.dtype
-    if device != "cpu":
+    if device == "meta":
         equation = Equation(problem, torch.device(device), dtype)
         model = type(model)(model.blueprint, config).to(device, dtype)
         for module in model.modules():
             if hasattr(module, "_layers"):  # Moving to the meta device replaces the parameters.
                 module._layers = module._gather()
         model.attach(equation)
-    return METHODS[made.method](equation, model, config, world)
+    return METHODS[made.method](equation, model, config, world, own)

@@ -22,6 +22,12 @@ def require_tool(name):
     return path
 
 
+def search_path(*first):
+    """A PYTHONPATH with which a child process finds the package and the tests' own modules."""
+    folders = [*first, ROOT, ROOT / "python_tests", os.environ.get("PYTHONPATH")]
+    return os.pathsep.join(map(str, filter(None, folders)))
+
+
 def heat(**changes):
     """∂t v + ½Δv = 0 with g = |x|², so v = |x|² + d(T − t)."""
     arguments = {

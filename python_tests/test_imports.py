@@ -7,9 +7,9 @@ from support import ROOT
 
 PACKAGE = ROOT / "drdm_fast"
 # Each may import only those before it.
-LAYERS = """errors spreading progress config memory distributed ops problems catalogue networks
-paths control methods tuning sweep storage trust solution training operators commands train evaluate
-info""".split()  # noqa: SIM905
+LAYERS = """errors spreading progress config devices memory distributed ops problems catalogue
+networks paths control methods tuning sweep storage trust solution training operators commands train
+evaluate info""".split()  # noqa: SIM905
 PUBLIC = {"__init__.py", "problems/__init__.py"}  # They gather names from everywhere.
 
 

@@ -78,7 +78,7 @@ def square_root_bond(dim: int = 6) -> Case:
         drift=lambda t, x: speed * (level - x),
         diffusion=lambda t, x: volatility * x.clamp(min=0).sqrt(),
         source=lambda t, x, v: x.sum(1, True) * v,
-        terminal=lambda x: torch.ones(len(x)),
+        terminal=lambda x: x.new_ones(len(x)),
         start=start,
     )
     root = math.sqrt(speed**2 + 2 * volatility**2)

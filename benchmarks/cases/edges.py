@@ -45,7 +45,7 @@ def cube(dim: int = 50) -> Case:
         horizon=0.1,
         diffusion=1.0,
         domain=drdm.Box(-1, 1),
-        terminal=lambda x: torch.ones(len(x)),
+        terminal=lambda x: x.new_ones(len(x)),
         start=x,
     )
     return Case(problem, x, survival(x, 0.1).prod(1))

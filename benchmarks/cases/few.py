@@ -68,7 +68,7 @@ def geometric_asian() -> Case:
         dim=2,
         horizon=1.0,
         drift=lambda t, x: torch.stack([0.05 * x[:, 0], x[:, 0].log()], 1),
-        diffusion=lambda t, x: x * torch.tensor([0.3, 0.0]),
+        diffusion=lambda t, x: x * x.new_tensor([0.3, 0.0]),
         source=lambda t, x, v: 0.05 * v,
         terminal=lambda x: (x[:, 1].exp() - 100).relu(),
         start=x,
@@ -81,7 +81,7 @@ def whirl() -> Case:
     """No noise: a hill is carried one and a half times around the origin."""
 
     def hill(x: Tensor) -> Tensor:
-        return torch.exp(-2 * (x - torch.tensor([0.5, 0.0])).square().sum(1))
+        return torch.exp(-2 * (x - x.new_tensor([0.5, 0.0])).square().sum(1))
 
     start = uniform(2, -1, 1)
     problem = drdm.ParabolicProblem(
@@ -105,7 +105,7 @@ def fast_reversion(dim: int = 2) -> Case:
         drift=lambda t, x: -20 * x,
         diffusion=1.0,
         source=lambda t, x: -x.square().sum(1),
-        terminal=lambda x: torch.zeros(len(x)),
+        terminal=lambda x: x.new_zeros(len(x)),
         start=start,
     )
     x = drawn(start)
@@ -134,7 +134,7 @@ def double_barrier() -> Case:
         horizon=3600.0,
         diffusion=0.01,
         domain=drdm.Box(299, 301),
-        terminal=lambda x: torch.ones(len(x)),
+        terminal=lambda x: x.new_ones(len(x)),
         start=drdm.Box(299, 301),
     )
     x = drawn(uniform(1, 299, 301))

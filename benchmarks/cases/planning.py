@@ -285,7 +285,7 @@ def leaving_a_ball(dim: int = 8) -> Case:
         return -torch.stack(terms).sum(0).log()
 
     def value(x: Tensor) -> Tensor:
-        return (exact(x.double().square().sum(1)) - exact(torch.ones(1))).float()
+        return (exact(x.double().square().sum(1)) - exact(x.new_ones(1))).float()
 
     problem = drdm.ControlProblem(
         dim=dim,

@@ -66,7 +66,7 @@ def uneven_diffusivity() -> Case:
         horizon=100.0,
         drift=lambda t, x: x.cosh() ** -2,
         diffusion=lambda t, x: (2 * (1.01 + x.tanh())).sqrt(),
-        terminal=lambda x: torch.ones(len(x)),
+        terminal=lambda x: x.new_ones(len(x)),
         domain=drdm.Box(-5, 5),
         start=drdm.Box(-5, 5),
     )

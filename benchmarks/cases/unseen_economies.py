@@ -123,7 +123,7 @@ def three_depots(dim: int = 7) -> Case:
         drift=lambda t, x, u: u @ mixing.T,
         diffusion=drdm.Product(lambda t, x, u, xi: 0.6 * xi @ mixing.T, dim),
         running_cost=lambda t, x, u: u.square().sum(1) / 2,
-        terminal=lambda x: cost(x, torch.eye(dim)),
+        terminal=lambda x: cost(x, torch.eye(dim, device=x.device)),
         start=normal(dim, 0.7),
     )
     x = drawn(normal(dim, 0.7))

@@ -29,6 +29,8 @@ def coordinates(dim: int) -> Tensor:
 
 def time_column(t: Tensor | float, x: Tensor) -> Tensor:
     """t as (n, 1), so that an exact solution can also be called by hand with a number."""
+    if isinstance(t, int | float):  # Copying it to a GPU would make the host wait.
+        return x.new_full((1, 1), t).expand(len(x), 1)
     return torch.as_tensor(t, dtype=x.dtype, device=x.device).reshape(-1, 1).expand(len(x), 1)
 
 

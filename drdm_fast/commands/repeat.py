@@ -42,8 +42,6 @@ def repeat(
     mean = {name: statistics.fmean(values) for name, values in columns.items()}
     deviation = {name: statistics.stdev(values) for name, values in columns.items()}
     if is_leader():
-        from ..storage.plots import write_plots  # Importing matplotlib takes a second.
-
         shared = {
             name: summaries[0][name]
             for name in ("format_version", "problem", "dim", "method", "backend")
@@ -51,6 +49,9 @@ def repeat(
         run_folder.write_summary(
             folder, shared | {"runs": [f.name for f in folders], "mean": mean, "std": deviation}
         )
+    if is_leader() and run_folder.can_hold_pictures(folder):
+        from ..storage.plots import write_plots  # Importing matplotlib takes a second.
+
         write_plots(folder, [solution.history for solution in runs], summaries)
     return [
         f"{name}: mean {mean[name]:.3g}, std {deviation[name]:.2g} over {count} seeds"

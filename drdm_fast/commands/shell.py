@@ -65,6 +65,8 @@ def exit_status(action: Callable[[], int]) -> int:
             message, status = f"error: {error}", 2
         except (TrainingError, OSError, MemoryError, torch.OutOfMemoryError) as error:
             message, status = f"error: {error or 'out of memory'}", 1
+        except ModuleNotFoundError as error:
+            message, status = f"error: this needs {error.name}, which is not installed", 1
         except (KeyboardInterrupt, Terminated) as error:
             message = "interrupted; --resume with the same --out continues a training run"
             status = 128 + (signal.SIGTERM if isinstance(error, Terminated) else signal.SIGINT)

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..paths.guide import slope_of
+from ..problems.kinks import slope_across
 from ..problems.traits import MOST_DENSE
 from .outlook import Outlook
 
@@ -22,13 +24,13 @@ _FLATTEST = 1e-4  # the least curvature along any direction, beside that along t
 
 def value_and_rate(outlook: Outlook, u: Tensor) -> tuple[Tensor, Tensor]:
     """Q, which is infinite where it is undefined, and its gradient in u."""
-    with torch.enable_grad():
-        u = u.detach().requires_grad_()
-        value = outlook(u)
-        rate = torch.zeros_like(u)
-        if value.requires_grad:
-            (rate,) = torch.autograd.grad(value.sum(), u, materialize_grads=True)
-    return value.detach().nan_to_num(torch.inf, torch.inf, torch.inf), rate
+    value, rate = slope_of(outlook, u, finite=False)
+    bounds = outlook.equation.bounds
+    if outlook.equation.kinked and (tied := (u == 0) | (u == bounds[0]) | (u == bounds[1])).any():
+        across = slope_across(lambda near: slope_of(outlook, near, finite=False)[1], u, bounds)
+        # An infinite slope, as a root has at 0, stays. A huge finite one would send a step far off.
+        rate = torch.where(tied & rate.isfinite(), across, rate)
+    return value.nan_to_num(torch.inf, torch.inf, torch.inf), rate
 
 
 class Metric(NamedTuple):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..problems.discount import mean_weight
 from ..problems.equation import Equation
 from ..problems.traits import MOST_DENSE
@@ -91,7 +92,7 @@ class Outlook:
     def _inside(self, y: Tensor) -> Tensor:
         """The nearest points at which the problem's functions may be called."""
         y = self.equation.wrapped(y)
-        y = y if self.box is None else y.clamp(self.box[0], self.box[1])
+        y = y if self.box is None else ops.clip(y, self.box[0], self.box[1])
         return self.equation.confine(y.to(self.equation.dtype))
 
     def _reflected(self, t: Tensor, y: Tensor) -> Move:
@@ -136,7 +137,8 @@ class Outlook:
             return Move(y, paid + flux, kept)
         before, after = (edge.region.distance(z.to(t.dtype)) for z in (x, y))
         keep = after >= 0
-        share = torch.where(keep, 1, before.relu() / torch.where(keep, 1, before.relu() - after))
+        before = ops.clip(before, low=0)
+        share = torch.where(keep, 1, before / torch.where(keep, 1, before - after))
         y = self.x.lerp(y, share.to(y.dtype))
         data = (0 * t + edge.at(t + share * h, y.to(t.dtype)[None])).view_as(t)
         return Move(y, share * paid + ~keep * data, keep)

@@ -6,18 +6,21 @@ import math
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .. import ops
 from ..config import Config
 from ..distributed import World
 from ..networks.model import Model
+from ..networks.own import OwnParts
 from ..paths.batch import Batch, Shard
 from ..paths.cubature import mean_residual
 from ..paths.stepper import Stepper
 from ..problems.equation import Equation
+from ..problems.kinks import off_kinks
 from ..problems.traits import Traits
-from .optimizer import Optimizer
+from .optimizer import Optimizer, Updater
+from .own_optimizer import OwnOptimizer
 
 # Up to this dimension a step costs mostly Python's time, so that more paths are nearly free.
 SMALL = 256
@@ -43,19 +46,26 @@ def time_stepping(equation: Equation, traits: Traits, least: int, fine: int) -> 
 
 
 class Method(abc.ABC):
-    def __init__(self, equation: Equation, model: Model, config: Config, world: World) -> None:
+    def __init__(
+        self, equation: Equation, model: Model, config: Config, world: World, own: OwnParts
+    ) -> None:
         self.equation, self.model, self.config, self.world = equation, model, config, world
         self.stepper = Stepper.of(equation, model, config)
         self.shard = Shard(equation, config, world)
-        self.optimizers = {
-            "value": Optimizer(model.value_network, config.learning_rate, config, world)
-        }
+        self.own = own
+        self.optimizers = {"value": self.optimizer_of(model.value_network, config.learning_rate)}
         if equation.control_dim and not model.follows_slope:
-            self.optimizers["control"] = Optimizer(
-                model.control_network, config.learning_rate, config, world
-            )
+            control = model.control_network
+            self.optimizers["control"] = self.optimizer_of(control, config.learning_rate)
+        # What the latest iteration shows beside its loss, as numbers on the device.
+        self.figures: dict[str, Tensor] = {}
         # Everything with a state() and a restore() that a checkpoint must hold.
         self.parts: dict[str, Any] = dict(self.optimizers)
+
+    def optimizer_of(self, module: nn.Module, rate: float, clipped: bool = True) -> Updater:
+        if self.own.optimizer is None:
+            return Optimizer(module, rate, self.config, self.world, clipped)
+        return OwnOptimizer(module, rate, self.config, self.world, self.own, clipped)
 
     @staticmethod
     @abc.abstractmethod
@@ -103,6 +113,10 @@ class Method(abc.ABC):
         """The control network's output, and a copy within its bounds to differentiate in."""
         raw = self.model.control_network(batch.t, batch.x)
         u = raw.detach().clamp(*self.equation.bounds) if self.model.bounded else raw.detach()
+        if self.equation.kinked:  # A new network gives 0, whose two sides the rows take in turn.
+            sides = torch.ones_like(u[:, :1])
+            sides[1::2].neg_()
+            u = off_kinks(u, self.equation.bounds, sides)
         return raw, u.requires_grad_()
 
     def step_control(self, raw: Tensor, grad: Tensor, factor: float) -> None:

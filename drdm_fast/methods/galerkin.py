@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..distributed import World
-from ..networks.adversary import Adversary
+from ..networks.adversary import Adversary, OwnAdversary
 
 
 class GalerkinLoss:
@@ -18,7 +18,12 @@ class GalerkinLoss:
     """
 
     def __init__(
-        self, adversary: Adversary, t: Tensor, y: Tensor, whitening: float, world: World
+        self,
+        adversary: Adversary | OwnAdversary,
+        t: Tensor,
+        y: Tensor,
+        whitening: float,
+        world: World,
     ) -> None:
         self.adversary, self.t, self.y, self.world = adversary, t, y, world
         self.points, self.phases = len(y) * world.size, adversary.phases(y)

@@ -9,6 +9,7 @@ from .. import ops
 from ..config import Config
 from ..distributed import World
 from ..networks.model import Model
+from ..networks.own import OwnParts
 from ..paths.batch import Batch
 from ..paths.pool import Pool
 from ..problems.equation import Equation
@@ -29,8 +30,10 @@ def short_step(equation: Equation, diffusion: float) -> float:
 
 
 class PooledMethod(Method):
-    def __init__(self, equation: Equation, model: Model, config: Config, world: World) -> None:
-        super().__init__(equation, model, config, world)
+    def __init__(
+        self, equation: Equation, model: Model, config: Config, world: World, own: OwnParts
+    ) -> None:
+        super().__init__(equation, model, config, world, own)
         self.pool = self.parts["pool"] = Pool(self.stepper, model, self.shard)
 
     @staticmethod

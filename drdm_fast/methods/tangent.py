@@ -9,6 +9,7 @@ from .. import ops
 from ..config import Config
 from ..distributed import World
 from ..networks.model import Model
+from ..networks.own import OwnParts
 from ..paths.labels import Labels, label_paths
 from ..paths.walk import room
 from ..problems.equation import Equation
@@ -31,15 +32,17 @@ class Tangent(Method):
     error to first order. With `gradient_weight`, ∇v̂ is fitted to the targets' derivatives too.
     """
 
-    def __init__(self, equation: Equation, model: Model, config: Config, world: World) -> None:
+    def __init__(
+        self, equation: Equation, model: Model, config: Config, world: World, own: OwnParts
+    ) -> None:
         self.solves_terms = bool(config.gradient_weight and model.value_network.terms)
         for term in model.value_network.terms:
             term.requires_grad_(not self.solves_terms).solved = self.solves_terms
-        super().__init__(equation, model, config, world)
+        super().__init__(equation, model, config, world, own)
         shard, times = self.shard, self.shard.times
         size = shard.paths, equation.dim
         # Slopes need the mirror images too, so then each leg has a buffer of its own.
-        length = room(shard.steps, *size, self.stepper.branches)
+        length = room(shard.steps, *size, self.stepper.branches, equation.device)
         self.x = None if config.gradient_weight else times.new_empty(length, *size)
         weights = torch.exp(config.time_weight * (times / equation.horizon - 1))
         weights[0] += config.start_weight * weights.sum(0)

@@ -10,15 +10,15 @@ from torch import Tensor
 from .. import ops
 from ..config import Config
 from ..distributed import World
-from ..networks.adversary import Adversary
+from ..networks.adversary import Adversary, OwnAdversary
 from ..networks.model import Model
+from ..networks.own import OwnParts
 from ..paths.batch import Batch
 from ..paths.labels import Labels, label_paths, pulled_back
 from ..paths.walk import room
 from ..problems.equation import Equation
 from ..problems.traits import Traits
 from .galerkin import GalerkinLoss
-from .optimizer import Optimizer
 from .pooled import PooledMethod
 from .tangent import Tangent
 
@@ -33,12 +33,18 @@ class Weak(PooledMethod):
     `along_paths`, each update walks new paths and takes their own steps, at half of the cost.
     """
 
-    def __init__(self, equation: Equation, model: Model, config: Config, world: World) -> None:
-        super().__init__(equation, model, config, world)
-        self.adversary = Adversary(model.value_network.encoder, model.blueprint, config)
-        self.optimizers["test"] = Optimizer(
-            self.adversary, config.test_learning_rate, config, world, clipped=False
-        )
+    def __init__(
+        self, equation: Equation, model: Model, config: Config, world: World, own: OwnParts
+    ) -> None:
+        super().__init__(equation, model, config, world, own)
+        self.adversary: Adversary | OwnAdversary
+        if own.test_network is None:
+            self.adversary = Adversary(model.value_network.encoder, model.blueprint, config)
+        else:
+            self.adversary = OwnAdversary(own.test_network, model.value_network)
+            world.align(self.adversary)
+        rate = config.test_learning_rate
+        self.optimizers["test"] = self.optimizer_of(self.adversary, rate, clipped=False)
         self.parts |= {"test": self.optimizers["test"], "adversary": self.adversary}
         self.shard.shared_starts = config.shared_starts
 
@@ -86,22 +92,32 @@ class Weak(PooledMethod):
         numbers = self.draw_numbers(iteration, descents + ascents - lent)
         updates = (_AlongPaths if self.config.along_paths else _AtPoints)(self, iteration)
         for inner in range(descents):
-            self.adversary.requires_grad_(lent and inner == descents - 1)
-            loss = updates.descend(inner, numbers[inner], factor)
-        self.adversary.requires_grad_(True)
+            self._track_adversary(lent and inner == descents - 1)
+            objective = loss = updates.descend(inner, numbers[inner], factor)
+        self._track_adversary(True)
         for inner in range(ascents):
             if inner or not lent:
-                updates.fixed_value_loss(numbers[inner - ascents], moved=inner > 0).backward()
+                objective = updates.fixed_value_loss(numbers[inner - ascents], moved=inner > 0)
+                objective.backward()
             self.optimizers["test"].step(factor, ascend=True)
+        self.figures = {
+            "adversary_objective": objective.detach(),
+            "value_gradient_norm": self.optimizers["value"].latest_norm,
+            "adversary_gradient_norm": self.optimizers["test"].latest_norm,
+        }
         return loss.detach()
+
+    def _track_adversary(self, wanted: bool) -> None:
+        """Say whether backward passes are to give the test network its gradient."""
+        for parameter in self.optimizers["test"].parameters:
+            parameter.requires_grad_(wanted)
 
     @functools.cached_property
     def buffer(self) -> Tensor:
         """Room for a walk with its mirror images."""
         size = self.shard.paths, self.equation.dim
-        return self.shard.times.new_empty(
-            room(self.shard.steps, *size, self.stepper.branches), *size
-        )
+        length = room(self.shard.steps, *size, self.stepper.branches, self.equation.device)
+        return self.shard.times.new_empty(length, *size)
 
 
 class _AtPoints:

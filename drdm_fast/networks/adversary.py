@@ -1,5 +1,6 @@
-"""The test network ρ(t, x) = sin(Λ(W₁t + W₂y + b)) of the weak form."""
+"""The test network ρ(t, x) = sin(Λ(W₁t + W₂y + b)) of the minimax loop, or a user's own."""
 
+import copy
 import math
 
 import torch
@@ -10,6 +11,7 @@ from ..config import Config
 from .blueprint import Blueprint
 from .encoder import Encoder
 from .layers import uniform
+from .value import ValueNetwork
 
 
 class Adversary(nn.Module):
@@ -82,3 +84,35 @@ class Adversary(nn.Module):
     ) -> Tensor:
         """Σ ρ·R over the even points and over the odd ones: (2, tests)."""
         return self._merged(ops.sine_product(y, t, residual, *self._affine(), self.scale, phases))
+
+
+class OwnAdversary(nn.Module):
+    """A copy of a user's module in the place of `Adversary`. Its inputs are scaled like those of
+    the value network."""
+
+    encoded = False
+
+    def __init__(self, own: nn.Module, value: ValueNetwork) -> None:
+        super().__init__()
+        encoder = value.encoder
+        self.own = copy.deepcopy(own).to(encoder.center).eval()
+        self.center, self.inverse_scale = encoder.center, encoder.inverse_scale
+        self.clock = value.clock if value.timed else None
+
+    def _tests(self, t: Tensor, x: Tensor) -> Tensor:
+        """ρ, of shape (n, tests)."""
+        inputs = (x - self.center) * self.inverse_scale
+        if self.clock is not None:
+            inputs = torch.cat([self.clock(t), inputs], 1)
+        return self.own(inputs).reshape(len(x), -1)
+
+    def phases(self, x: Tensor) -> None:
+        """Its calls share nothing."""
+
+    @torch.no_grad()
+    def gram(self, t: Tensor, x: Tensor) -> Tensor:
+        rho = self._tests(t, x)
+        return rho.T @ rho
+
+    def forward(self, t: Tensor, x: Tensor, residual: Tensor, phases: None = None) -> Tensor:
+        return (self._tests(t, x) * residual).unflatten(0, (-1, 2)).sum(0)

@@ -22,6 +22,7 @@ class Blueprint:
     domain: str = ""  # the name of its region
     boundary_function: bool = False
     own_network: bool = False
+    own_control_network: bool = False
     by_paths: bool = (
         False  # an elliptic v̂ that learned its edge's data, instead of being given them
     )

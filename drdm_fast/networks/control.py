@@ -13,24 +13,36 @@ class ControlNetwork(Network):
     """u(t, x) before it is clipped to its bounds.
 
     With an encoder, the trunk sets the gains of a linear feedback on the features, beside free
-    terms, and a last matrix spreads these few numbers over the controls.
+    terms, and a last matrix spreads these few numbers over the controls. A user's own module
+    takes the place of both.
     """
 
     bounds: Tensor
 
-    def __init__(self, blueprint: Blueprint, config: Config, generator: torch.Generator) -> None:
-        super().__init__(blueprint, config, config.rank)
+    def __init__(
+        self,
+        blueprint: Blueprint,
+        config: Config,
+        generator: torch.Generator,
+        own: nn.Module | None,
+    ) -> None:
+        super().__init__(blueprint, config, config.rank if own is None else 0)
+        self.own = own
         features, controls = self.encoder.outputs, blueprint.control_dim
-        outputs = 2 * features if config.rank else controls
-        self.trunk = Trunk(features, outputs, blueprint.timed, config, generator)
-        self.spread = uniform(
-            generator, (3 / features) ** 0.5, controls, features if config.rank else 0
-        )
+        if own is None:
+            outputs = 2 * features if config.rank else controls
+            self.trunk = Trunk(features, outputs, blueprint.timed, config, generator)
+            self.spread = uniform(
+                generator, (3 / features) ** 0.5, controls, features if config.rank else 0
+            )
         self.register_buffer("bounds", torch.zeros(2, controls))
         self.offset = torch.zeros(1, controls)
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         features = self.encoder(x)
+        if self.own is not None:
+            out = self.own(torch.cat([self.clock(t), features], 1))
+            return torch.addcmul(self.offset, self.scale, out.reshape(-1, self.offset.shape[1]))
         out = self.trunk(self.clock(t), features) * self.scale
         if not self.encoder.rank:
             return out + self.offset

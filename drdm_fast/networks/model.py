@@ -1,5 +1,6 @@
 """The value and, for a control problem, the control."""
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from ..problems.equation import Equation
 from .blueprint import Blueprint
 from .control import ControlNetwork, SlopeFeedback
 from .layers import Perceptron
+from .own import OwnParts
 from .policies import POLICIES, Feedback, Policy
 from .reach import Reach
 from .slopes import Field, with_slope
@@ -33,15 +35,17 @@ class Model(nn.Module):
     correction: Tensor
     control_network: ControlNetwork | SlopeFeedback | Policy
 
-    def __init__(self, blueprint: Blueprint, config: Config, own: nn.Module | None = None) -> None:
+    def __init__(self, blueprint: Blueprint, config: Config, own: OwnParts | None = None) -> None:
+        """It takes copies of the `own` value and control networks."""
         super().__init__()
+        own = own or OwnParts()
         self.blueprint, self.anchored = blueprint, blueprint.anchored
         self.follows_slope = bool(blueprint.control_dim and config.slope_feedback)
         generator = ops.Key(config.seed, ops.Purpose.WEIGHTS).generator()
         self.value_network: Any = (
             SWEPT[blueprint.swept]()
             if blueprint.swept
-            else ValueNetwork(blueprint, config, generator, own)
+            else ValueNetwork(blueprint, config, generator, copy.deepcopy(own.network))
         )
         if blueprint.policy:
             self.control_network = POLICIES[blueprint.policy](blueprint.control_dim)
@@ -49,7 +53,8 @@ class Model(nn.Module):
         elif self.follows_slope:
             self.control_network = SlopeFeedback(blueprint)
         elif blueprint.control_dim:
-            self.control_network = ControlNetwork(blueprint, config, generator)
+            theirs = copy.deepcopy(own.control_network)
+            self.control_network = ControlNetwork(blueprint, config, generator, theirs)
         if blueprint.domain:
             self.region = REGIONS[blueprint.domain](blueprint.dim)
             self.register_buffer("boundary_value", torch.zeros(1, 1))
@@ -133,7 +138,7 @@ class Model(nn.Module):
             u = network.control(t, x, *both)
         else:
             u = network(t, x)
-        return u.clamp(*network.bounds) if self.bounded else u
+        return ops.clip(u, *network.bounds) if self.bounded else u
 
     def unit(self, t: Tensor) -> Tensor:
         return self.value_network.unit(t)

@@ -1,5 +1,7 @@
 """Where a solution's paths went, so that it can warn about points far from there."""
 
+import math
+from statistics import NormalDist
 from typing import Any
 
 import torch
@@ -19,9 +21,10 @@ def paths_for(dim: int) -> int:
 def _limit(dim: int) -> float:
     """Among very many coordinates, whose spreads are known from few paths, some lie beyond five
     deviations by chance. The limit is then the quantile of Student's t that allows for that."""
-    from scipy.special import stdtrit  # Importing it takes a moment.
-
-    return max(_FAR, -float(stdtrit(paths_for(dim) - 1, _FALSE_ALARMS / (2 * dim))))
+    freedom, normal = paths_for(dim) - 1, NormalDist().inv_cdf(_FALSE_ALARMS / (2 * dim))
+    # Wallace's approximation, so that evaluating a solution never needs SciPy.
+    square = (normal * (8 * freedom + 3) / (8 * freedom + 1)) ** 2
+    return max(_FAR, math.sqrt(freedom * math.expm1(square / freedom)))
 
 
 class Reach(nn.Module):

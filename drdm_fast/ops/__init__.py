@@ -2,6 +2,7 @@
 
 from .adam import adam_direction, adam_step
 from .backend import current_backend, fixed_weights, instruction_set, use_backend, weights_are_fixed
+from .chunks import chunk_size
 from .crossing import box_crossing, bridge_sums
 from .curves import curve_normals, curve_sums
 from .fields import (
@@ -20,6 +21,7 @@ from .perceptron import Layer, perceptron, perceptron_and_slope
 from .perturb import perturb
 from .precision import full_precision
 from .project import Encoding, project
+from .repeatable import repeatable
 from .ridge import ridge_dense_terms, ridge_terms, ridge_value
 from .rotate import Rotated, rotate
 from .selection import select_backend
@@ -37,6 +39,7 @@ from .sine_product import sine_phases, sine_product, sine_units
 from .spline import CELL_COLUMNS, band_factors, solve_bands, spline, spline_basis
 from .step import euler_step
 from .threads import kernel_threads, threads_for_kernels_alone
+from .ties import clip, larger, magnitude, positive_part, with_derivatives
 
 __all__ = [
     "CELL_COLUMNS",
@@ -55,6 +58,8 @@ __all__ = [
     "box_crossing",
     "bridge_sums",
     "chebyshev",
+    "chunk_size",
+    "clip",
     "clock_powers",
     "cosine_field",
     "current_backend",
@@ -65,11 +70,15 @@ __all__ = [
     "full_precision",
     "instruction_set",
     "kernel_threads",
+    "larger",
+    "magnitude",
     "noise",
     "perceptron",
     "perceptron_and_slope",
     "perturb",
+    "positive_part",
     "project",
+    "repeatable",
     "ridge_dense_terms",
     "ridge_terms",
     "ridge_value",
@@ -94,4 +103,5 @@ __all__ = [
     "threads_for_kernels_alone",
     "use_backend",
     "weights_are_fixed",
+    "with_derivatives",
 ]

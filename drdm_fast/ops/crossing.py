@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .coefficient import coefficient
+from .ties import magnitude
 
 _MILLS = 2.546875  # 8/π, as in the kernel
 
@@ -15,7 +16,7 @@ def bridge_sums(before: Tensor, after: Tensor, variance: Tensor) -> Tensor:
     logarithm of the chance of touching none, the sum of the chances, the same weighted by the share
     of the step that passes before the touch, and twice the distance by which the end is outside.
     """
-    a, b, variance = before.abs(), after.abs(), variance + 1e-20
+    a, b, variance = magnitude(before), magnitude(after), variance + 1e-20
     # The ceiling spares exp its slow path for results that underflow.
     touched = (-(a * (b + after) / variance).clamp(max=60)).exp()
     # The bridge's mean hitting time holds a Mills ratio, which this approximates.

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.utils.dlpack import to_dlpack
 
 from .backend import current_backend, extension
+from .chunks import chunk_size
 from .native import stream_of
 from .registry import register
 from .series import TERMS, Axis, chebyshev
@@ -20,6 +21,10 @@ from .threads import kernel_threads
 _FUNCTIONS = TERMS[1] - 1  # The constant has no slope.
 MOMENTS = 3 * _FUNCTIONS - 1
 _BLOCK = 2**16  # coordinates that a reference holds at a time
+
+
+def _block_rows(x: Tensor) -> int:
+    return max(1, chunk_size(_BLOCK, x.device) // x.shape[1])
 
 
 def _is_fused(x: Tensor) -> bool:
@@ -103,7 +108,7 @@ def curve_sums(
         return _sums(x, *parts)
     if torch.is_grad_enabled() or torch.compiler.is_compiling():
         return reference_curves(x, *parts)
-    return torch.cat([reference_curves(y, *parts) for y in x.split(max(1, _BLOCK // x.shape[1]))])
+    return torch.cat([reference_curves(y, *parts) for y in x.split(_block_rows(x))])
 
 
 def reference_moments(
@@ -113,7 +118,7 @@ def reference_moments(
 
     Uₖ is Chebyshev's polynomial of the second kind, s = y/√(1 + y²), and w = weight·ds/dy.
     """
-    total, size = x.new_zeros(MOMENTS, x.shape[1]), max(1, _BLOCK // x.shape[1])
+    total, size = x.new_zeros(MOMENTS, x.shape[1]), _block_rows(x)
     for rows, target, weight in zip(
         *(part.split(size) for part in (x, slopes, weights)), strict=True
     ):

@@ -3,7 +3,8 @@
 An axis is a (k, 20) table of cells, in order. Each row holds: where the cell's points begin; the
 origin and the inverse width that take them to u in [0, 1]; the index of the first of the four
 functions that are not 0 there; and the 4 × 4 coefficients of uᵖ in those, by p and then by
-function. u is clamped, so a spline is constant beyond its ends.
+function. u is clamped, so a spline is constant beyond its ends. On an end, and within rounding of
+it, the derivatives are those from inside.
 """
 
 import math
@@ -17,8 +18,11 @@ from .backend import current_backend, extension
 from .native import stream_of
 from .registry import register
 from .threads import kernel_threads
+from .ties import with_derivatives
 
 CELL_COLUMNS = 20
+# Of an axis's extent and position. It covers what a domain and a date forgive of a float32 number.
+_ROUNDING = 2e-5
 _BLOCK = 2**21  # coefficients that the reference gathers at a time
 
 
@@ -27,7 +31,13 @@ def spline_basis(cells: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     # The product is a fresh, dense tensor even under vmap, where `contiguous` does nothing.
     found = torch.searchsorted(cells[1:, 0].contiguous(), 1 * x.detach(), right=True)
     cell = cells[found]
-    u = ((x - cell[:, 1]) * cell[:, 2]).clamp(0, 1)[:, None]
+    free = (x - cell[:, 1]) * cell[:, 2]
+    u = free.detach().clamp(0, 1)
+    if torch.is_grad_enabled():
+        extent = cells[-1, 1] + 1 / cells[-1, 2] - cells[0, 1]
+        slack = _ROUNDING * (cell[:, 1].abs() + extent) * cell[:, 2]
+        u = torch.where((free.detach() - u).abs() <= slack, with_derivatives(u, free), u)
+    u = u[:, None]
     constant, linear, square, cube = cell[:, 4:].split(4, 1)
     index = cell[:, 3:4].long() + torch.arange(4, device=x.device)
     return index, ((cube * u + square) * u + linear) * u + constant

@@ -29,15 +29,20 @@ class Guide(Protocol):
         """The size of v's variation at time t."""
 
 
-def slope_of(function: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
-    """A scalar function of x, and its gradient; 0 where it has none, as for a digital payoff."""
+def slope_of(
+    function: Callable[[Tensor], Tensor], x: Tensor, finite: bool = True
+) -> tuple[Tensor, Tensor]:
+    """A scalar function of x, and its gradient; 0 where it has none, as for a digital payoff.
+
+    With `finite`, an infinite or undefined gradient counts as 0 too.
+    """
     with torch.enable_grad():
         x = x.detach().requires_grad_()
         value = function(x)
         if not value.requires_grad:
             return value, torch.zeros_like(x)
         (slope,) = torch.autograd.grad(value.sum(), x, materialize_grads=True)
-    return value.detach(), slope.nan_to_num(0, 0, 0)
+    return value.detach(), slope.nan_to_num(0, 0, 0) if finite else slope
 
 
 def allows_slope(function: Callable[[Tensor], Tensor], x: Tensor) -> bool:

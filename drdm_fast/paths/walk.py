@@ -20,8 +20,8 @@ from .grid import Grid
 from .guide import JustBefore
 from .stepper import Final, Point, Step, Stepper
 
-# The most coordinates and rows in one leg. Longer legs save calls, and shorter ones keep their
-# points in the cache.
+# The most coordinates and rows in one leg on a CPU. Longer legs save calls, and shorter ones keep
+# their points in the cache.
 _LEG_ELEMENTS, _LEG_ROWS = 2**20, 2**15
 Draws = Callable[[ops.Key, int], Tensor]  # the (k·n, q) noise of k steps, from the key's step on
 
@@ -66,13 +66,14 @@ def marked(leg: Leg, marks: Iterable[int]) -> list[Point]:
     return [leg.points[n - leg.first] for n in marks if 0 < n - leg.first <= len(leg)]
 
 
-def leg_steps(paths: int, dim: int) -> int:
-    return max(1, min(_LEG_ELEMENTS // (paths * dim), _LEG_ROWS // paths))
+def leg_steps(paths: int, dim: int, device: torch.device) -> int:
+    elements, rows = (ops.chunk_size(n, device) for n in (_LEG_ELEMENTS, _LEG_ROWS))
+    return max(1, min(elements // (paths * dim), rows // paths))
 
 
-def room(steps: int, paths: int, dim: int, branches: int) -> int:
+def room(steps: int, paths: int, dim: int, branches: int, device: torch.device) -> int:
     """The length of the buffer that a walk needs."""
-    return 1 + steps + max(1, branches - 1) * min(steps, leg_steps(paths, dim))
+    return 1 + steps + max(1, branches - 1) * min(steps, leg_steps(paths, dim, device))
 
 
 def _legs(grid: Grid, longest: int) -> Iterator[tuple[int, int]]:
@@ -99,7 +100,7 @@ def walk(
     (paths, dim), steps, branches = x.shape, len(grid), stepper.branches
     key, origin, usual, point = key._replace(paths=paths), x, stepper, None
     nudge = NUDGE * stepper.equation.horizon
-    for first, k in _legs(grid, leg_steps(paths, dim)):
+    for first, k in _legs(grid, leg_steps(paths, dim, x.device)):
         size, last = 1 + branches * k, grid.terminal and first + k == steps
         buffer = x.new_empty(size, paths, dim) if out is None else out[first : first + size]
         t = (

@@ -1,13 +1,16 @@
 """Calls a user's function and checks what comes back."""
 
+import contextlib
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
+from .. import ops
+from ..devices import blame_device
 from ..errors import InputError, TrainingError
 from .independence import dependent_row
 from .reading import reads
@@ -17,6 +20,9 @@ from .signatures import Call, read_signature
 # A function may change its arguments in place, so it is given copies. For an x of more numbers than
 # this, that would cost time: it then gets them only in its first calls, or if it has changed one.
 _ALWAYS_COPIED, _WATCHED_CALLS = 2**14, 4
+# NumPy's functions still take tensors, but say that PyTorch's hook for that is out of date. The
+# user cannot mend it, and if they stop taking tensors, the callback is given arrays.
+_NUMPYS_COMPLAINT = "__array_wrap__ must accept"
 
 
 class NonFiniteError(TrainingError):
@@ -64,6 +70,7 @@ class Callback:
         self._places = [self.parameters.index(name) for name in self.call.names]
         self._x = self.parameters.index("x")
         self._calls, self._overwrites, self._may_round = 0, False, True
+        self._complaint: Literal["error", "ignore", "none"] = "error"
 
     @staticmethod
     def of(name: str, fn: Callable[..., Any], parameters: Sequence[str]) -> "Callback":
@@ -77,7 +84,7 @@ class Callback:
 
     def __call__(self, *arguments: Tensor) -> Tensor:
         if self.reversal is not None:
-            arguments = ((self.reversal - arguments[0]).clamp(min=0), *arguments[1:])
+            arguments = (ops.clip(self.reversal - arguments[0], low=0), *arguments[1:])
         result, inspection = self._evaluate(*arguments), self.inspection
         if inspection.active and inspection.found is None:
             self._inspect(result, {self.parameters[k]: arguments[k] for k in self._places})
@@ -95,12 +102,13 @@ class Callback:
     def _evaluate(self, *arguments: Tensor) -> Tensor:
         x, given = arguments[self._x], [arguments[k] for k in self._places]
         try:
-            result = self._call(given, x.numel())
+            result = self._call_quietly(given, x.numel())
             if x.dtype is torch.float64 and self._may_round:
                 self._require_precision(result, given)
         except (InputError, TrainingError, MemoryError, torch.OutOfMemoryError):
             raise
         except Exception as error:
+            blame_device(self.name, error, x.device, lambda: self._call_on_cpu(given))
             raise InputError(self._raised(error, given)) from error
         return self.results.read(result, x.shape[0], x.dtype, x.device)
 
@@ -139,29 +147,53 @@ class Callback:
         self._overwrites |= self.results.arrays and not isinstance(result, Tensor)
         return result
 
+    def _call_quietly(self, given: list[Tensor], size: int) -> object:
+        """Without NumPy's complaint about tensors. The first call shows whether there is one."""
+        if self._complaint == "none":
+            return self._call(given, size)
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings(self._complaint, _NUMPYS_COMPLAINT, DeprecationWarning)
+                result = self._call(given, size)
+        except DeprecationWarning:
+            if self._complaint == "ignore":
+                raise
+            self._complaint = "ignore"
+            return self._call_quietly(given, size)
+        if self._complaint == "error":
+            self._complaint = "none"
+        return result
+
     def _call(self, given: list[Tensor], size: int) -> object:
         if self.convert is not None:
             return self._apply([self.convert(each.clone()) for each in given])
         try:
             return self._protected(given, size)
-        except (RuntimeError, TypeError, AttributeError) as error:
-            if not self.results.arrays or not all(each.is_cpu for each in given):
+        except (RuntimeError, TypeError, AttributeError):
+            if not all(each.is_cpu for each in given) or not (found := self._converted(given)):
                 raise
-            for convert in Tensor.detach, lambda x: x.detach().numpy():
-                try:
-                    result = self._apply([convert(each.clone()) for each in given])
-                except Exception:  # The first error is the one to report.
-                    continue
-                self.convert = convert
-                warnings.warn(
-                    f"{self.name} uses NumPy, so it runs on the CPU only and training goes without"
-                    " its gradient. That can cost an order of magnitude in accuracy where v depends"
-                    " on many coordinates; write it with torch to avoid it",
-                    RuntimeWarning,
-                    stacklevel=2,
-                )
-                return result
-            raise error
+        self.convert, result = found
+        warnings.warn(
+            f"{self.name} uses NumPy, so it runs on the CPU only and training goes without"
+            " its gradient. That can cost an order of magnitude in accuracy where v depends"
+            " on many coordinates; write it with torch to avoid it",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return result
+
+    def _converted(self, given: list[Tensor]) -> tuple[Callable[[Tensor], Any], object] | None:
+        """The change of its arguments that suits a `fn` in NumPy, and its result, if one does."""
+        for convert in (Tensor.detach, lambda x: x.detach().numpy()) if self.results.arrays else ():
+            with contextlib.suppress(Exception):  # The caller reports the first error.
+                return convert, self._apply([convert(each.clone()) for each in given])
+        return None
+
+    def _call_on_cpu(self, given: list[Tensor]) -> None:
+        """Raises unless a run on the CPU could make this call."""
+        given = [each.cpu() for each in given]
+        if self._converted(given) is None:
+            self._apply(given)
 
     def _require_precision(self, result: object, given: list[Tensor]) -> None:
         """Refuse float32 that was computed from float64 arguments. A mask or a constant is fine."""

@@ -53,6 +53,7 @@ class Equation:
         sense: 1 if the control minimises v, and −1 if it maximises it.
         resting: (1, control_dim), the nearest thing to no control at which the cost is defined.
         singular: with a control, where the pilot finds that its formulas stop making sense.
+        kinked: derivatives in its control need the care of `kinks`, unless the pilot finds not.
         region, edge: a domain and what holds on its edge, or neither.
         terminal: v just before any events at the horizon.
         asked, start: where the answer is wanted, and those points after any events at t = 0.
@@ -61,6 +62,7 @@ class Equation:
     terminal: Callback | Closing
 
     singular = Singularities()
+    kinked = True
 
     def __init__(
         self, problem: Problem, device: torch.device, dtype: torch.dtype, paper_start: bool = False

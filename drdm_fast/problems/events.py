@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..errors import InputError
 from .callbacks import Binder, Callback
 from .conditions import Passage
@@ -77,7 +78,7 @@ class Action(NamedTuple):
                     f"{self.ends.name} must be a chance from 0 to 1, but is {wrong:.4g} at t ="
                     f" {float(t[0]):g}"
                 )
-            keep = 1 - chance.clamp(0, 1)
+            keep = 1 - ops.clip(chance, 0, 1)
         if self.move is None:
             return Passage(x, keep, paid)
         y = self.move(t, x) if self.ends is None else torch.where(keep > 0, self.move(t, x), x)

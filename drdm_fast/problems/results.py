@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..devices import wrong_device
 from ..errors import InputError
 
 Shapes = tuple[tuple[int, ...], ...]
@@ -47,9 +48,7 @@ class Results:
         shape = tensor.shape
         if shape[:1] == (rows,) and self._fits(tuple(shape[1:])):
             if tensor.device != device:
-                raise InputError(
-                    f"{self.name} returned a tensor on {tensor.device}, not on {device}"
-                )
+                raise wrong_device(self.name, device, f"returned a tensor on {tensor.device}")
             return (tensor if len(shape) > 1 else tensor[:, None]).to(dtype)
         tail = tuple(shape[1:]) if shape[:1] == (1,) and self._fits(shape[1:]) else tuple(shape)
         tail = tail or (1,)

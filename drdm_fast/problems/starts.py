@@ -1,6 +1,7 @@
 """Where paths begin: at given points, at drawn ones, or all over a domain."""
 
 import contextlib
+import functools
 import random
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -12,6 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .. import ops
+from ..devices import blame_device
 from ..errors import InputError
 from .callbacks import Inspection
 from .domains import Region, Shape
@@ -70,17 +72,22 @@ class _Drawn(Start):
         self.call = read_signature("start", function, ("n", "generator"))
         self.results = Results("start", state_shapes(like.shape[1]), constants=False, arrays=True)
 
-    def _drawn(self, total: int, generator: torch.Generator) -> Any:
-        given = {"n": total, "generator": generator}
+    def _call(self, total: int, generator: torch.Generator) -> Any:
+        given, device = {"n": total, "generator": generator}, generator.device
         # Factories that name no device or type follow the run's.
-        place = contextlib.nullcontext() if self.like.is_cpu else self.like.device
+        place = contextlib.nullcontext() if device.type == "cpu" else device
+        with place, _default_dtype(self.like.dtype):
+            return self.function(
+                *(given[name] for name in self.call.positional),
+                **{name: given[name] for name in self.call.keywords},
+            )
+
+    def _drawn(self, total: int, generator: torch.Generator) -> Any:
         try:
-            with place, _default_dtype(self.like.dtype):
-                return self.function(
-                    *(given[name] for name in self.call.positional),
-                    **{name: given[name] for name in self.call.keywords},
-                )
+            return self._call(total, generator)
         except Exception as error:
+            on_cpu = functools.partial(self._call, total, ops.Key().generator())
+            blame_device("start", error, generator.device, on_cpu)
             raise InputError(
                 f"start(n, generator) raised {type(error).__name__}: {error}"
             ) from error

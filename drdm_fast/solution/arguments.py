@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..errors import InputError
 from ..networks.model import Model
 from ..problems.validation import as_tensor
@@ -47,7 +48,9 @@ def checked_arguments(model: Model, t: Any, x: Any) -> tuple[Tensor, Tensor]:
     if not is_transformed(x):
         for row in (~x.detach().sum(1).isfinite()).nonzero()[:1]:
             raise InputError(f"point {int(row) + 1} of x is not finite")
-    t = blueprint.users_time(t).clamp(min=0) if blueprint.forward else t
+    if blueprint.forward:  # Rounding may take it below 0.
+        t = blueprint.users_time(t)
+        t = ops.with_derivatives(t.clamp(min=0), of=t)
     return t.reshape(-1, 1).expand(len(x), 1), x
 
 

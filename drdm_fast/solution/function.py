@@ -6,13 +6,15 @@ import torch
 from torch import Tensor, nn
 
 from .. import ops
-from ..errors import InputError
+from ..errors import DeviceError, InputError
 from ..networks.model import Model
 from ..paths.guide import through
 from ..problems.conditions.exercise import SAME_TIME
 from ..problems.domains import Region
 from ..problems.equation import Equation
 from .arguments import concrete, is_transformed
+
+_EVE = 3 * SAME_TIME  # of the horizon: so long before a date, a time no longer counts as that date
 
 
 class ValueFunction:
@@ -41,12 +43,18 @@ class ValueFunction:
             equation = self.problem_for("the value at the time of an event")
             date, due = equation.date_on(time), (t - time).abs() <= SAME_TIME * blueprint.horizon
             assert date is not None
-            before = through(equation, date, functools.partial(self.held, 0 * t + time), x)[0]
+            on_date = ops.with_derivatives(torch.full_like(t, time), of=t)
+            if time > 0:  # The value is that just before the events, and so is its change in t.
+                after = functools.partial(self.held, on_date.detach())
+                eve = on_date - _EVE * blueprint.horizon
+                before = self._passing(through(equation, date, after, x)[0], eve, x)
+            else:
+                before = through(equation, date, functools.partial(self.held, on_date), x)[0]
             value = torch.where(due, before, value)
         if blueprint.timed and (concrete(t) >= blueprint.horizon).any():
             purpose = f"the value at t = {'0' if blueprint.forward else 'horizon'}"
             terminal = self.problem_for(purpose).terminal
-            value = torch.where(t >= blueprint.horizon, terminal(x), value)
+            value = torch.where(t >= blueprint.horizon, self._passing(terminal(x), t, x), value)
         region = self.region
         if region is None or model.anchored or blueprint.flux or is_transformed(t, x):
             return value
@@ -55,7 +63,13 @@ class ValueFunction:
             return value
         # The data fix the value on the edge, and the network still gives its derivatives.
         data = model.lift(t[rows], region.confine(x[rows].detach())).expand(len(rows), 1)
-        return value.index_put((rows,), data.detach() + (value[rows] - value[rows].detach()))
+        return value.index_put((rows,), ops.with_derivatives(data, of=value[rows]))
+
+    def _passing(self, data: Tensor, t: Tensor, x: Tensor) -> Tensor:
+        """Values that the problem gives for one time, with the model's derivatives in t."""
+        if not (t.requires_grad or is_transformed(t)):
+            return data
+        return data + (self.held(t, x) - self.held(t.detach(), x))
 
     def _event_times(self, t: Tensor) -> list[float]:
         """Those that are among the times."""
@@ -91,7 +105,7 @@ class ValueFunction:
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
         value, offer = self.continued(t, x), self.offer(t, x)
-        return value if offer is None else value.maximum(offer)
+        return value if offer is None else ops.larger(value, offer)
 
     def slope(self, t: Tensor, x: Tensor) -> Tensor:
         return torch.func.grad(lambda y: self(t, y).sum())(x)
@@ -112,10 +126,25 @@ class ValueModule(nn.Module):
         if self.model.blueprint.exercise:
             function.problem_for("a module with early exercise")
 
+    def on_cpu_if_possible(self) -> "ValueModule":
+        """Move it to the CPU, unless a payoff or edge data that it calls work on a GPU only."""
+        like = self.model.value_network.scale
+        if like.is_cpu:
+            return self
+        device, point = like.device, self.model.reach.mean[:1].cpu()
+        try:
+            self.cpu()(point)
+        except DeviceError:
+            self.to(device)
+        return self
+
     def forward(self, t: Tensor, x: Tensor | None = None) -> Tensor:
         t, x = (torch.zeros_like(t[:, :1]), t) if x is None else (t, x)
+        device = self.model.value_network.scale.device
+        if x.device != device:
+            return self(torch.as_tensor(t).to(device), x.to(device)).to(x.device)
         t = torch.zeros_like(x[:, :1]) + (t.reshape(-1, 1) if isinstance(t, Tensor) else t)
         t = 0 * t if self.model.blueprint.lasting else self.model.blueprint.users_time(t)
         with ops.use_backend("reference"):
             value, offer = self._function.held(t, x), self._function.offer(t, x)
-        return (value if offer is None else value.maximum(offer))[:, 0]
+        return (value if offer is None else ops.larger(value, offer))[:, 0]

@@ -14,6 +14,8 @@ def problem_words(kind: str, dim: int) -> str:
 
 
 def solver_words(method: str, dim: int) -> str:
+    if method in ("minimax", "weak"):
+        return "by the minimax loop"
     if method != "sweep":
         return f"by a network ({method} method)"
     return "on a lattice" if dim <= LATTICE_DIMENSIONS else "by least squares"

@@ -1,6 +1,5 @@
 """Reads a solution from a run folder."""
 
-import copy
 import os
 import warnings
 from pathlib import Path
@@ -9,10 +8,11 @@ import torch
 from torch import nn
 
 from .. import ops, problems
-from ..distributed import choose_device
-from ..errors import InputError
+from ..devices import CPU, choose_device
+from ..errors import DeviceError, InputError
 from ..networks.blueprint import Blueprint
 from ..networks.model import Model
+from ..networks.own import OwnParts
 from ..problems.definitions import Problem
 from ..problems.equation import Equation
 from ..storage import run_folder
@@ -26,6 +26,7 @@ def load(
     problem: Problem | None = None,
     *,
     network: nn.Module | None = None,
+    control_network: nn.Module | None = None,
     device: str = "cpu",
 ) -> Solution:
     """Read a run folder. No code from it is run.
@@ -35,8 +36,18 @@ def load(
             `bounds`, and the value at the horizon, on the edge or at a time of exercise. There is a
             warning if it is not the one that was solved. A built-in one is rebuilt from its name.
         network: a module like the one given to `solve`, if there was one. A copy gets the weights.
+        control_network: the same for the control.
+        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one and `problem` works
+            there. It need not be the one that trained.
     """
-    solution, changed = read_solution(Path(folder), problem, network, device)
+    own, place = OwnParts(network, control_network), choose_device(device)
+    try:
+        solution, changed = read_solution(Path(folder), problem, own, place, device)
+    except DeviceError as error:
+        if device != "auto" or place == CPU:
+            raise
+        warnings.warn(f"It is loaded on the CPU, since {error}.", RuntimeWarning, stacklevel=2)
+        solution, changed = read_solution(Path(folder), problem, own, CPU, device)
     if changed:
         warnings.warn(
             f"the problem differs in its {changed[0]} from the one that {folder} was trained on",
@@ -48,19 +59,20 @@ def load(
 
 @ops.full_precision()
 def read_solution(
-    folder: Path, problem: Problem | None, network: nn.Module | None, device: str
+    folder: Path, problem: Problem | None, own: OwnParts, place: torch.device, asked: str
 ) -> tuple[Solution, list[str]]:
-    """The solution, and the parts in which the problem differs from the one that was solved."""
+    """The solution, and the parts in which the problem differs from the one that was solved.
+
+    `asked` is the name of the device as the user gave it.
+    """
     blueprint, config, tensors, history, summary = run_folder.read_result(folder)
-    if blueprint.own_network != (network is not None):
-        advice = (
-            "its own network: pass one like it as"
-            if blueprint.own_network
-            else "the built-in network: omit"
-        )
-        raise InputError(f"{folder} was trained with {advice} network=...")
-    place, dtype = choose_device(device), getattr(torch, config.dtype)
-    model = Model(blueprint, config, copy.deepcopy(network)).to(place, dtype)
+    for name in "network", "control_network":
+        had = getattr(blueprint, f"own_{name}")
+        if had != (name in own.modules):
+            advice = f"its own {name}: pass one like it as" if had else f"the built-in {name}: omit"
+            raise InputError(f"{folder} was trained with {advice} {name}=...")
+    dtype = getattr(torch, config.dtype)
+    model = Model(blueprint, config, own).to(place, dtype)
     try:
         model.load_state_dict(tensors)
     except RuntimeError as error:
@@ -81,4 +93,6 @@ def read_solution(
         if given or summary["format_version"] < 3:
             stored = run_folder.stored_fingerprint(folder, summary)
             changed = differences(stored, equation, run_pilot(equation, config.seed))
-    return Solution(model.freeze(), equation, config, history, summary), changed
+    solution = Solution(model.freeze(), equation, config, history, summary)
+    solution._device_was_named = asked != "auto"
+    return solution, changed

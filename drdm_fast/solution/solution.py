@@ -62,6 +62,7 @@ class Solution:
         self.config, self.history, self.summary = config, history, summary
         self._simulator: Simulator | None = None
         self._warned = False
+        self._device_was_named = config.device != "auto"
         self._call_seconds: float | None = None  # of the `solve` that returned it
 
     def value(self, t: Any = None, x: Any = None) -> Tensor:
@@ -155,13 +156,17 @@ class Solution:
 
         It checks nothing. At the horizon and on the edge it gives the network's value, and at the
         time of an event the value just after it.
+
+        Like any new module it is on the CPU, unless you named a GPU as the `device` or the
+        problem's functions need one. Its results are on the device of x.
         """
         model = copy.deepcopy(
             self._model, {id(self._model.boundary): self._model.boundary}
         ).freeze()
         for buffer in model.buffers():  # torch.export.save fails on some views of larger tensors.
             buffer.data = buffer.clone(memory_format=torch.contiguous_format)
-        return ValueModule(ValueFunction(model, self._function.equation, self.config.logarithmic))
+        module = ValueModule(ValueFunction(model, self._function.equation, self.config.logarithmic))
+        return module if self._device_was_named else module.on_cpu_if_possible()
 
     def plot(self) -> "Figure":
         """A pyplot figure of the value, its estimated error, the paths, and any control or rule.
@@ -214,12 +219,16 @@ class Solution:
         Solution.__init__(self, model, equation, config, *rest)
 
     def _write(self, folder: Path) -> None:
+        if run_folder.can_hold_pictures(folder):
+            self._write_pictures(folder)
+        run_folder.write_result(folder, self._model, self.config, self.history, self.summary)
+
+    def _write_pictures(self, folder: Path) -> None:
         from ..storage.plots import write_plots  # Importing matplotlib takes a second.
         from .pictures import picture
 
         along_curves = self.summary["profiles"].keys() - {"start", "diagonal"}
         write_plots(folder, [self.history], [self.summary], None if along_curves else picture(self))
-        run_folder.write_result(folder, self._model, self.config, self.history, self.summary)
 
     def _require_exercise(self, purpose: str) -> None:
         if not self._model.blueprint.exercise:
@@ -240,6 +249,7 @@ class Solution:
             torch.inference_mode(False),
             torch.no_grad(),
             ops.full_precision(),
+            ops.repeatable(equation.device),
         ):
             if self._simulator is None:
                 pilot = studied(run_pilot(equation, config.seed), config)[0]
@@ -292,7 +302,7 @@ class Solution:
         t, x = checked_arguments(self._model, t, x)
         rows, results = max(1, _CHUNK // max(x.shape[1], self.config.width)), []
         transformed = is_transformed(t, x)
-        tracked = torch.is_grad_enabled() and (transformed or t.requires_grad or x.requires_grad)
+        tracked = transformed or (torch.is_grad_enabled() and (t.requires_grad or x.requires_grad))
         # Plain PyTorch, so that any derivative or transform of the result works.
         with (
             torch.inference_mode(False)

@@ -1,3 +1,3 @@
 """Files: the run folder, configs and points. docs/runs.md describes what is written."""
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4

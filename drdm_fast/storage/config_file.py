@@ -6,8 +6,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import tomli_w
-
 from ..config import Config, given, lacked_by
 from ..errors import InputError
 from ..problems.definitions import Problem
@@ -41,6 +39,8 @@ UNNAMED = "custom"  # a problem that was handed to solve() as an object
 
 
 def config_text(identity: Identity, config: Config) -> str:
+    import tomli_w  # Only a run that writes a folder needs it.
+
     table = {"format_version": FORMAT_VERSION, "problem": identity.problem, "dim": identity.dim}
     return tomli_w.dumps({**table, **given(config), "param": identity.param})
 

@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import importlib.util
 import io
 import itertools
 import json
@@ -34,6 +35,15 @@ def create(folder: Path, identity: Identity, config: Config) -> None:
         write_atomically(folder / CONFIG, config_text(identity, config))
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}") from error
+
+
+def can_hold_pictures(folder: Path) -> bool:
+    """Whether Matplotlib is there to draw them. A run is whole without, and a warning says so."""
+    if importlib.util.find_spec("matplotlib") is not None:
+        return True
+    message = f"{folder} gets no pictures, since matplotlib is not installed"
+    warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return False
 
 
 def write_history(folder: Path, history: History) -> None:

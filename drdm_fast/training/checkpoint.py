@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..config import INCIDENTAL, Config, given
+from ..config import INCIDENTAL, Config, given, same_setting
 from ..errors import InputError
 from ..methods import Method
 from ..storage.guard import CHECKPOINT
@@ -31,6 +31,7 @@ class Position:
     stage_began: float = 0.0
     first_loss: float | None = None
     losses: list[float] = field(default_factory=list)  # since the last row of the history
+    figures: dict[str, list[float]] = field(default_factory=dict)  # the method's, likewise
     recoveries: list[str] = field(default_factory=list)
     extensions: int = 0
     work: float = 0.0  # of the stages that have ended
@@ -66,7 +67,7 @@ def require_same(stored: dict[str, Any], wanted: dict[str, Any], where: Path) ->
     differences = [
         f"{name} is {stored.get(name)!r} there and {value!r} here"
         for name, value in wanted.items()
-        if name not in INCIDENTAL and stored.get(name, value) != value
+        if name not in INCIDENTAL and not same_setting(name, stored.get(name, value), value)
     ]
     if differences:
         raise InputError(f"cannot resume: {where} does not match. {'; '.join(differences)}")
@@ -103,6 +104,6 @@ def restore(method: Method, path: Path) -> dict[str, Tensor]:
             (part.load_state_dict if isinstance(part, nn.Module) else part.restore)(
                 section(tensors, name)
             )
-    except (KeyError, RuntimeError) as error:
+    except (KeyError, RuntimeError, ValueError) as error:
         raise InputError(f"{path} does not match this run's networks: {error}") from error
     return {name: x.clone() for name, x in section(tensors, "kept").items()}

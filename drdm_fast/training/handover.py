@@ -43,7 +43,6 @@ def imitate(trainer: Trainer, swept: Model) -> None:
             miss = (value.detach() - targets[rows]) / trainer.model.unit(t[rows]).square()
             optimizer.accumulate(value, miss.nan_to_num(0, 0, 0) * (2 / len(rows)))
             optimizer.step(rate_factor(config, batch * _DESCENTS + descent, _BATCHES * _DESCENTS))
-    for tensor in trainer.model.state_dict().values():
-        tensor.copy_(trainer.world.broadcast(tensor))
+    trainer.world.align(trainer.model)
     if config.fitted_control and isinstance(swept.control_network, Feedback):
         trainer.model.control_network.load_state_dict(swept.control_network.state_dict())

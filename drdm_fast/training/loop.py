@@ -20,6 +20,7 @@ from ..distributed import World, on_every_rank
 from ..methods import METHODS, Method
 from ..methods.refitting import Refitting, is_due
 from ..networks.model import Model
+from ..networks.own import OwnParts
 from ..networks.policies import Feedback
 from ..problems.equation import Equation
 from ..problems.traits import Traits
@@ -43,11 +44,26 @@ _LASTING = 5  # iterations for which a loss must stay high, since one rare path 
 
 @dataclass(frozen=True)
 class TrainingState:
-    """What a callback is given after each iteration. If it returns True, training stops."""
+    """What a callback is given after each iteration. If it returns True, training stops.
 
-    iteration: int  # how many are done
-    loss: Tensor  # on the run's device
-    solution: Solution  # the current iterate, whose weights go on changing
+    Its tensors are single numbers. They are on the GPU that `device` names, and else on the CPU.
+
+    Attributes:
+        iteration: how many are done.
+        loss: of the iteration's last descent.
+        solution: the current iterate, whose weights go on changing.
+        adversary_objective: what the test network maximises, at its last ascent. This and the two
+            norms are None unless the method is the minimax loop.
+        value_gradient_norm: of the value network's last gradient, before clipping.
+        adversary_gradient_norm: of the test network's last gradient.
+    """
+
+    iteration: int
+    loss: Tensor
+    solution: Solution
+    adversary_objective: Tensor | None = None
+    value_gradient_norm: Tensor | None = None
+    adversary_gradient_norm: Tensor | None = None
 
 
 class Diverged(Exception):
@@ -75,6 +91,7 @@ class Trainer:
     fingerprint: dict[str, Any]
     progress: Progress
     model: Model = field(init=False)  # of the solver that is at work
+    own: OwnParts = field(default_factory=OwnParts)
     callback: Callable[[TrainingState], object] | None = None
     stopped: bool = False  # by the callback
     kept: dict[str, Tensor] = field(default_factory=dict)  # the weights of `position.kept`
@@ -109,22 +126,30 @@ class Trainer:
         """One whose paths the ranks share, so that all of them must use it together."""
         return Simulator(self.equation, self.model, stage, self.traits, self.world)
 
-    def asks_to_stop(self, state: TrainingState) -> bool:
-        """Call the callback. Only a True stops: Python's, NumPy's or a tensor's."""
-        answer = None if self.callback is None else self.callback(state)
+    def asks_to_stop(self, figures: dict[str, Tensor]) -> bool:
+        """Call the callback, with the loss and any other figures of the latest iteration.
+
+        Only a True stops: Python's, NumPy's or a tensor's.
+        """
+        assert self.callback is not None
+        if self.config.device == "auto":  # The caller need not know that there is a GPU.
+            figures = {name: figure.cpu() for name, figure in figures.items()}
+        live = Solution(self.model, self.posed, self.config, self.position.history, {})
+        answer = self.callback(TrainingState(self.position.iteration, solution=live, **figures))
         if isinstance(answer, Tensor | np.ndarray | np.generic) and math.prod(answer.shape) == 1:
             boolean = answer.dtype is torch.bool or str(answer.dtype) == "bool"
             return boolean and bool(answer)
         return answer is True
 
     def new_method(self) -> Method:
-        return METHODS[self.position.method](self.equation, self.model, self.stage, self.world)
+        stage = self.stage
+        own = dataclasses.replace(self.own, slowing=stage.learning_rate / self.config.learning_rate)
+        return METHODS[self.position.method](self.equation, self.model, stage, self.world, own)
 
     def run_stage(self, method: Method) -> None:
         """Train to the end of the stage. Only logging steps and votes wait for the device."""
         position, config, alone = self.position, self.config, self.world.size == 1
-        live = Solution(self.model, self.posed, config, position.history, {})
-        losses: list[Tensor] = []
+        pending: list[dict[str, Tensor]] = []  # the figures that the host has not read yet
         saved = time.perf_counter()
         origin, stop, every = saved - position.seconds, False, 1
         interval = config.checkpoint_seconds
@@ -133,11 +158,12 @@ class Trainer:
                 factor = rate_factor(method.config, position.done, position.length)
                 if method.config.fitted_control:
                     self._renew_control(method)
-                losses.append(method.iterate(position.iteration, factor))
+                loss = method.iterate(position.iteration, factor)
+                pending.append({"loss": loss, **method.figures})
                 position.done += 1
                 position.iteration += 1
                 if self.callback is not None:
-                    stop |= self.asks_to_stop(TrainingState(position.iteration, losses[-1], live))
+                    stop |= self.asks_to_stop(pending[-1])
                 logging = self._is_logging_step() or (stop and alone)
                 if not (logging or alone or position.done % every == 0):
                     continue
@@ -149,9 +175,9 @@ class Trainer:
                 pace = (position.seconds - position.stage_began) / position.done
                 every = max(1, int(_VOTE_SECONDS / max(pace, 1e-3)))
                 if logging or signal or due:
-                    self._collect(method, losses)
+                    self._collect(method, pending)
                 if logging:
-                    self._log(method.config.learning_rate * factor)
+                    self._log(method.optimizers["value"].rate * factor)
                 if signal or due:
                     rest = _TRAINING_PER_WRITE * self.save(method) * (interval > 0)
                     saved, interval = time.perf_counter(), max(config.checkpoint_seconds, rest)
@@ -189,10 +215,13 @@ class Trainer:
         early = self.config.max_seconds > 0 and position.done in (2, 4, 8, 16)
         return position.done % every == 0 or position.done == position.length or early
 
-    def _collect(self, method: Method, losses: list[Tensor]) -> None:
-        """Bring the pending losses to the host, and raise Diverged if training has broken down."""
-        position, values = self.position, torch.stack(losses).tolist()
-        losses.clear()
+    def _collect(self, method: Method, pending: list[dict[str, Tensor]]) -> None:
+        """Bring the pending figures to the host, and raise Diverged if training has broken down."""
+        position, names = self.position, list(pending[0])
+        table = torch.stack([each[name] for name in names for each in pending])
+        figures = dict(zip(names, table.view(len(names), -1).tolist(), strict=True))
+        values = figures.pop("loss")
+        pending.clear()
         for index, value in enumerate(values):
             if not math.isfinite(value):
                 raise Diverged(position.iteration - len(values) + index)
@@ -201,6 +230,8 @@ class Trainer:
         if position.first_loss is None:
             position.first_loss = values[0]
         position.losses += values
+        for name, more in figures.items():
+            position.figures.setdefault(name, []).extend(more)
         position.recent = (position.recent + values)[-_LASTING:]
 
     def _log(self, rate: float) -> None:
@@ -218,6 +249,10 @@ class Trainer:
             "loss": loss,
             "learning_rate": rate,
         }
+        figures, position.figures = position.figures, {}
+        # A history keeps the columns that it began with.
+        if not position.history or figures.keys() <= position.history[0].keys():
+            row |= {name: sum(values) / len(values) for name, values in figures.items()}
         row |= current_errors(self.value, self.posed, self.benchmark)
         position.history.append(row)
         pace = (position.seconds - position.stage_began) / position.done

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import TypeVar
 
 import torch
-from torch import nn
 
 from .. import ops
 from ..config import Config, given
 from ..distributed import World, on_every_rank
 from ..errors import InputError
 from ..networks.blueprint import Blueprint
+from ..networks.own import OwnParts
 from ..problems.definitions import Problem
 from ..problems.equation import Equation
 from ..progress import Progress
@@ -21,6 +21,7 @@ from ..storage.config_file import Identity
 from ..storage.fingerprint import differences, differing_parts, fingerprint, moments
 from ..tuning.footprint import fitting_paths, require_room, require_room_for_pilot
 from ..tuning.machine import Machine
+from ..tuning.own_parts import require_usable
 from ..tuning.pilot import Pilot, pilot_starts, run_pilot
 from ..tuning.samples import require_independent_rows
 from ..tuning.setup import Plan, make_plan, new_model
@@ -40,11 +41,11 @@ def prepare(
     device: torch.device,
     folder: Path | None,
     resumed: bool,
-    network: nn.Module | None,
+    own: OwnParts,
 ) -> Trainer:
     dtype, paper = getattr(torch, config.dtype), config.preset == "paper"
     equation = world.own(lambda: Equation(problem, device, dtype, paper_start=paper))
-    _require_same_outline(equation, config, network, world)
+    _require_same_outline(equation, config, own, world)
     pilot = _shared_pilot(equation, config.seed, world)
     marks = fingerprint(equation, pilot)
     _require_alike(world, marks["parts"], differing_parts)
@@ -56,10 +57,11 @@ def prepare(
     machine = Machine.of(device, ops.current_backend(pilot.x), world)
     # A stored batch suited the ranks that chose it, and is fitted to the present ones below.
     chooser = dataclasses.replace(machine, ranks=1) if resumed else machine
-    plan = world.own(lambda: make_plan(pilot, config, chooser, network is not None))
+    plan = world.own(lambda: make_plan(pilot, config, chooser, own.network is not None))
+    world.own(lambda: require_usable(own, equation, plan.config))
     world.own(lambda: require_independent_rows(equation, plan.pilot))
-    own = {name: getattr(config, name) for name in _OWN_TO_A_RANK}
-    plan.config = dataclasses.replace(world.agreed(plan.config), **own)
+    this_ranks = {name: getattr(config, name) for name in _OWN_TO_A_RANK}
+    plan.config = dataclasses.replace(world.agreed(plan.config), **this_ranks)
     position = Position("sweep" if plan.config.sweep_first else plan.method, plan.config.iterations)
     if resumed and folder is not None and (path := checkpoint_in(folder)):
         position = world.own(lambda: read_position(path, plan.config))
@@ -69,8 +71,9 @@ def prepare(
         _fit_stored_batch(plan, position, machine, progress)
     benchmark = benchmark_of(equation, world)
     trainer = Trainer(equation, plan, world, machine, position, benchmark, folder, marks, progress)
+    trainer.own = own
     if position.method != "sweep":
-        start_network(trainer, network)
+        start_network(trainer)
     if folder is not None and not resumed:
         # A logarithm that the solver chose may be undone, also when resuming or repeating.
         chosen = config.logarithmic if plan.config.logarithmic else False
@@ -79,13 +82,12 @@ def prepare(
     return trainer
 
 
-def start_network(trainer: Trainer, network: nn.Module | None = None) -> None:
+def start_network(trainer: Trainer) -> None:
     """Give the trainer a new network, the same on every rank."""
     world, method = trainer.world, trainer.position.method
     world.own(lambda: require_room(trainer.equation, trainer.stage, method, trainer.machine))
-    trainer.model = world.own(lambda: new_model(trainer.plan, network))
-    for tensor in trainer.model.state_dict().values():  # A user's may start differently on each.
-        tensor.copy_(world.broadcast(tensor))
+    trainer.model = world.own(lambda: new_model(trainer.plan, trainer.own))
+    world.align(trainer.model)  # A user's may start differently on each.
 
 
 def _shared_pilot(equation: Equation, seed: int, world: World) -> Pilot:
@@ -101,16 +103,13 @@ def _shared_pilot(equation: Equation, seed: int, world: World) -> Pilot:
     return world.own(lambda: run_pilot(equation, seed, x))
 
 
-def _require_same_outline(
-    equation: Equation, config: Config, network: nn.Module | None, world: World
-) -> None:
+def _require_same_outline(equation: Equation, config: Config, own: OwnParts, world: World) -> None:
     """Refuse ranks that differ in anything that shapes the tensors which they will exchange."""
-    weights = {} if network is None else network.state_dict()
     outline = {
         **Blueprint.problem_fields(equation),
         **{f"setting {k}": x for k, x in given(config).items() if k not in _OWN_TO_A_RANK},
         "exact": equation.exact is not None,
-        "network": [tuple(tensor.shape) for tensor in weights.values()],
+        **{name: [x.shape for x in net.state_dict().values()] for name, net in own.modules.items()},
     }
     _require_alike(world, outline, lambda a, b: [k for k in a | b if a.get(k) != b.get(k)])
 

@@ -60,7 +60,7 @@ def build_summary(trainer: Trainer, identity: Identity, verdict: Verdict) -> dic
         "param": identity.param,
         "kind": equation.problem.kind,
         **({"time": equation.horizon} if equation.forward else {}),  # at which the start lies
-        "method": position.method,
+        "method": "minimax" if trainer.config.method == "minimax" else position.method,
         "backend": backend,
         "instruction_set": ops.instruction_set()
         if (backend, device.type) == ("native", "cpu")

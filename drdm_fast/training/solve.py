@@ -13,8 +13,9 @@ from torch import nn
 
 from .. import ops
 from ..config import Config, given, overridden
-from ..distributed import World, choose_device, joined
-from ..errors import AccuracyWarning, InputError, TrainingError
+from ..distributed import World, joined
+from ..errors import AccuracyWarning, DeviceError, InputError, TrainingError
+from ..networks.own import MakeOptimizer, OwnParts
 from ..problems.definitions import Problem
 from ..progress import Progress, showing_tasks
 from ..solution import Solution, read_solution
@@ -27,6 +28,7 @@ from .allocator import reusing_memory
 from .checkpoint import checkpoint_in, require_same, require_same_problem
 from .ladder import climb
 from .loop import Trainer, TrainingState
+from .placement import Placement, place
 from .preparation import prepare
 from .report import build_summary
 from .undoing import Undoing
@@ -41,6 +43,9 @@ def solve(
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     network: nn.Module | None = None,
+    control_network: nn.Module | None = None,
+    test_network: nn.Module | None = None,
+    optimizer: str | MakeOptimizer | None = None,
     callback: Callback | None = None,
     **settings: Any,
 ) -> Solution:
@@ -66,6 +71,12 @@ def solve(
         resume: continue the run in `out`, with the settings stored there.
         network: your own value network, from (n, 1 + d) columns [t, x] to (n, 1); an elliptic
             problem has no t column. Its inputs and outputs are scaled. A copy is trained.
+        control_network: your own control, from the same columns to (n, control_dim). It is scaled
+            and copied likewise, and its result is clipped to the bounds.
+        test_network: your own adversary, from the same columns to (n, r) test functions. It selects
+            the minimax loop.
+        optimizer: "soap", "adam" or "rmsprop"; or a `torch.optim` class, or a function from a list
+            of parameters to such an optimiser. It is called once for each network and stage.
         callback: called with a `TrainingState` after each iteration; True stops training.
         **settings: any of `Config`'s, which override those in `config`.
 
@@ -79,15 +90,18 @@ def solve(
     expected: dict[str, tuple[Any, Any, str]] = {
         "problem": (problem, Problem, "a ParabolicProblem or another of drdm's problems"),
         "config": (config, Config | None, "a Config"),
-        "network": (network, nn.Module | None, "a torch.nn.Module"),
+        "optimizer": (optimizer, str | Callable | None, "a name, or a class such as optim.Adam"),
         "callback": (callback, Callable | None, "a function"),
     }
     for name, (value, kind, description) in expected.items():
         if not isinstance(value, kind):
             raise InputError(f"{name} must be {description}, not {type(value).__name__}")
-    began, chosen = time.perf_counter(), overridden(config or Config(), Config(**settings))
+    began = time.perf_counter()
+    named, make = (None, optimizer) if callable(optimizer) else (optimizer, None)
+    own = OwnParts(network, control_network, test_network, make)
+    chosen = own.settled(overridden(config or Config(), Config(optimizer=named, **settings)))
     folder = None if out is None else Path(out)
-    solution = run(problem, Identity.of(problem), chosen, folder, resume, network, callback)
+    solution = run(problem, Identity.of(problem), chosen, folder, resume, own, callback)
     solution._call_seconds = time.perf_counter() - began
     Progress(solution.config.progress and is_leader()).say("\n".join(trust_lines(solution.summary)))
     for doubt in solution.summary.get("doubts", []) if is_leader() else ():
@@ -105,57 +119,106 @@ def run(
     chosen: Config,
     folder: Path | None,
     resume: bool,
-    network: nn.Module | None = None,
+    own: OwnParts | None = None,
     callback: Callback | None = None,
 ) -> Solution:
+    """Solve on the device that suits the run, or on the other kind if its functions need that."""
     if resume and folder is None:
         raise InputError("resume needs the folder of the run: give out as well")
-    resumed = resume and folder is not None and is_stored_config(folder / guard.CONFIG)
-    state = guard.admit(folder, resume) if resumed and folder is not None else None
-    if resumed and folder is not None:
-        chosen = _stored_settings(folder, identity, chosen)
-    config = Config(**(BASICS | given(chosen)))
-    device, dtype = choose_device(config.device), getattr(torch, config.dtype)
-    if state is guard.State.FINISHED and folder is not None:
-        solution, changed = read_solution(folder, problem, network, str(device))
-        require_same_problem(changed, folder)
+    job = _Job(problem, identity, chosen, folder, own or OwnParts(), callback)
+    occupied = job.is_stored
+    config = job.settings(resume and occupied)
+    placement = place(problem.dim, config, job.own, folder if resume and occupied else None)
+    try:
+        return job.run(config, placement, resume and occupied)
+    except DeviceError as error:
+        in_step = hasattr(error, "on_every_rank") or not torch.distributed.is_initialized()
+        if placement.other is None or not in_step:
+            raise
+        reason = f"The run moves to {placement.other}, since {error}."
+    if not config.progress and is_leader():
+        warnings.warn(reason, RuntimeWarning, stacklevel=3)
+    # If the first attempt got as far as a folder, the second goes on from there.
+    resumed = job.is_stored and (resume or not occupied)
+    return job.run(job.settings(resumed), Placement(placement.other, None, reason), resumed)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Job:
+    """What a run was asked to do, wherever it takes place."""
+
+    problem: Problem
+    identity: Identity
+    chosen: Config
+    folder: Path | None
+    own: OwnParts
+    callback: Callback | None
+
+    @property
+    def is_stored(self) -> bool:
+        return self.folder is not None and is_stored_config(self.folder / guard.CONFIG)
+
+    def settings(self, resumed: bool) -> Config:
+        chosen = self.chosen
+        if resumed and self.folder is not None:
+            guard.admit(self.folder, resume=True)
+            chosen = _stored_settings(self.folder, self.identity, chosen)
+        return Config(**(BASICS | given(chosen)))
+
+    def run(self, config: Config, placement: Placement, resumed: bool) -> Solution:
+        folder, device, dtype = self.folder, placement.device, getattr(torch, config.dtype)
+        if resumed and folder is not None and guard.admit(folder, True) is guard.State.FINISHED:
+            solution, changed = read_solution(folder, self.problem, self.own, device, config.device)
+            require_same_problem(changed, folder)
+            return solution
+        with (
+            joined(device, config.timeout_seconds) as world,
+            torch.inference_mode(False),
+            torch.enable_grad(),
+            ops.full_precision(),
+            ops.repeatable(device),
+            showing_tasks(config.progress and is_leader()),
+        ):
+            if folder is not None and not resumed:
+                world.on_leader(lambda: guard.admit(folder, resume=False))
+            backend = ops.select_backend(config.backend, device, dtype)
+            with ops.use_backend(backend), reusing_memory():
+                trainer, summary = self._train(config, placement, world, resumed)
+            world.align(trainer.model.reach)
+            history = world.agreed(trainer.position.history)
+            solution = Solution(trainer.model, trainer.posed, trainer.config, history, summary)
+            last = trainer.simulator(dataclasses.replace(trainer.config, **summary["last_stage"]))
+            solution._simulator = dataclasses.replace(last, world=World())  # for any rank alone
+            if folder is not None:
+                world.on_leader(lambda: _write(solution, folder))
         return solution
-    with (
-        joined(device, config.timeout_seconds) as world,
-        torch.inference_mode(False),
-        torch.enable_grad(),
-        ops.full_precision(),
-        showing_tasks(config.progress and is_leader()),
-    ):
-        if folder is not None and not resumed:
-            world.on_leader(lambda: guard.admit(folder, resume=False))
-        with ops.use_backend(ops.select_backend(config.backend, device, dtype)), reusing_memory():
-            trainer = prepare(problem, identity, config, world, device, folder, resumed, network)
-            trainer.callback = callback
-            trainer.progress.say(_opening(trainer, resumed))
 
-            def prepare_plain(seconds: float) -> Trainer:
-                plain = dataclasses.replace(config, logarithmic=False, max_seconds=seconds)
-                other = prepare(problem, identity, plain, world, device, None, False, network)
-                other.callback = callback
-                return other
+    def _train(
+        self, config: Config, placement: Placement, world: World, resumed: bool
+    ) -> tuple[Trainer, dict[str, Any]]:
+        """The trainer that holds the answer, and the run's summary."""
 
-            with threads_for(trainer.posed, trainer.config):
-                chose_log = trainer.config.logarithmic and config.logarithmic is None
-                undoing = Undoing(trainer, prepare_plain if chose_log else None)
-                verdict = climb(trainer, checkpoint_in(folder) if resumed else None, undoing.helps)
-                trainer, verdict = undoing.better(verdict)
-                trainer.model.freeze()
-                summary = world.agreed(build_summary(trainer, identity, verdict))
-        for tensor in trainer.model.reach.buffers():
-            tensor.copy_(world.broadcast(tensor))
-        history = world.agreed(trainer.position.history)
-        solution = Solution(trainer.model, trainer.posed, trainer.config, history, summary)
-        last = trainer.simulator(dataclasses.replace(trainer.config, **summary["last_stage"]))
-        solution._simulator = dataclasses.replace(last, world=World())  # for any rank on its own
-        if folder is not None:
-            world.on_leader(lambda: _write(solution, folder))
-    return solution
+        def prepared(settings: Config, folder: Path | None, resumed: bool) -> Trainer:
+            where = world, placement.device, folder
+            trainer = prepare(self.problem, self.identity, settings, *where, resumed, self.own)
+            trainer.callback = self.callback
+            return trainer
+
+        def prepare_plain(seconds: float) -> Trainer:
+            plain = dataclasses.replace(config, logarithmic=False, max_seconds=seconds)
+            return prepared(plain, None, False)
+
+        trainer = prepared(config, self.folder, resumed)
+        trainer.progress.say(_opening(trainer, resumed))
+        if placement.reason:
+            trainer.progress.say(placement.reason)
+        with threads_for(trainer.posed, trainer.config):
+            chose_log = trainer.config.logarithmic and config.logarithmic is None
+            undoing = Undoing(trainer, prepare_plain if chose_log else None)
+            verdict = climb(trainer, checkpoint_in(self.folder) if resumed else None, undoing.helps)
+            trainer, verdict = undoing.better(verdict)
+            trainer.model.freeze()
+            return trainer, world.agreed(build_summary(trainer, self.identity, verdict))
 
 
 def _opening(trainer: Trainer, resumed: bool) -> str:

@@ -165,6 +165,7 @@ def _begin(trainer: Trainer, changes: dict[str, Any]) -> None:
     position.length = position.changes.get("iterations", trainer.config.iterations)
     position.done, position.stage_began = 0, position.seconds
     position.first_loss, position.losses, position.recent = None, [], []
+    position.figures = {}
 
 
 def _blame_callback(trainer: Trainer, method: Method, iteration: int) -> None:

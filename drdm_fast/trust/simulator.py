@@ -25,8 +25,7 @@ from ..problems.equation import Equation
 from ..problems.traits import Traits
 
 FINER = 4  # A check's steps divide the error of training's steps by this.
-# Coordinates in one chunk of paths: a CPU wants them in its cache, and a GPU enough to be busy.
-_ELEMENTS, _ROWS = {"cpu": 2**19, "cuda": 2**22}, 4096
+_ELEMENTS, _ROWS = 2**19, 4096  # the most coordinates and paths in one chunk on a CPU
 _LEAST_ROWS = 8  # With fewer, reading the encoder's weights costs more than the paths do.
 
 
@@ -120,10 +119,8 @@ class Simulator:
 
     def chunk(self) -> int:
         """The number of paths that are simulated at a time."""
-        rows = (
-            _ELEMENTS["cuda" if self.equation.device.type == "cuda" else "cpu"] // self.equation.dim
-        )
-        return max(_LEAST_ROWS, min(_ROWS, rows) // 2 * 2)
+        elements, rows = (ops.chunk_size(n, self.equation.device) for n in (_ELEMENTS, _ROWS))
+        return max(_LEAST_ROWS, min(rows, elements // self.equation.dim) // 2 * 2)
 
     def _errors(
         self, t: float, x: Tensor, owners: Tensor, key: ops.Key, rough: bool, alike: int

@@ -28,6 +28,7 @@ from ..problems.callbacks import NonFiniteError
 from ..problems.equation import Equation
 from ..problems.traits import Traits
 from .coefficients import compare_coefficients, drift_rates, noise_rate
+from .kinks import has_kinks
 from .lifetime import measure_lifetime, require_lifetime
 from .singularities import inward_of, singularities_of, steep_at_rest, undefined_at_rest
 from .steering import linear_feedback, reach_of_control, rms
@@ -173,6 +174,8 @@ def study(pilot: Pilot) -> Pilot:
         which = steep_at_rest(equation, pilot.x[0])
         pilot = _off_the_bounds(equation, pilot.key.seed, pilot.x[0], which) or pilot
         equation.singular = singularities_of(equation, pilot.x[0])
+    if equation.control_dim:
+        equation.kinked = has_kinks(equation, pilot.t.flatten(0, 1), pilot.x.flatten(0, 1))
     traits = pilot.traits
     point = _stepper(pilot.guide).point(pilot.t[-2:][0], pilot.x[-2:][0])
     compare_coefficients(traits, equation, point, pilot.key)

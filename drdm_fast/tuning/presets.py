@@ -76,7 +76,9 @@ def sweeps(config: Config, equation: Equation, traits: Traits, own_network: bool
 
 
 def choose_method(config: Config, equation: Equation, traits: Traits) -> str:
-    """The method that a network is first trained with."""
+    """The method that a network is first trained with. The minimax loop goes by "weak"."""
+    if config.method == "minimax":
+        return "weak"
     if config.method not in ("auto", "sweep"):
         return config.method
     if config.preset == "paper" or config.sampling == "plain":
@@ -229,7 +231,7 @@ def _check(config: Config, equation: Equation, traits: Traits, method: str) -> N
     anchored = not equation.timed and method != "tangent"
     few = equation.dynamics.diffusion.noise_dim <= MOST_NOISE_DIM
     conflicts = {
-        "method 'tangent' needs paths that follow the equation; use 'weak' or 'strong' with"
+        "method 'tangent' needs paths that follow the equation; use 'minimax' or 'strong' with"
         " sampling 'plain'": config.sampling == "plain" and method == "tangent",
         f"the {method} form of an elliptic problem has no paths: leave time_steps, sampling and"
         " features unset": anchored
@@ -238,7 +240,7 @@ def _check(config: Config, equation: Equation, traits: Traits, method: str) -> N
         and anchored,
         f"test_functions = {config.test_functions} must be a multiple of test_branches ="
         f" {config.test_branches}": config.test_functions % config.test_branches > 0,
-        "along_paths needs method 'weak' and a horizon, and no pool_size, time_subset or plain"
+        "along_paths needs method 'minimax' and a horizon, and no pool_size, time_subset or plain"
         " sampling": config.along_paths
         and (method != "weak" or not equation.timed or _picks_points(config)),
         f"probes must be even, not {config.probes}": config.probes % 2 == 1,

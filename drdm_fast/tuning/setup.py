@@ -1,17 +1,14 @@
 """From a problem and the settings that were given, to a model that is ready to train."""
 
-import copy
 from dataclasses import dataclass
 from typing import Any
-
-import torch
-from torch import nn
 
 from ..config import Config
 from ..errors import InputError
 from ..networks.blueprint import Blueprint
 from ..networks.features import family_names
 from ..networks.model import Model
+from ..networks.own import OwnParts
 from ..networks.policies import Feedback, Policy
 from ..networks.reach import MARKS
 from ..networks.swept import Swept
@@ -75,13 +72,14 @@ def swept_model(plan: Plan, value: Swept, control: Policy | None) -> Model:
     return model.freeze()
 
 
-def new_model(plan: Plan, network: nn.Module | None = None) -> Model:
-    """A calibrated model. It trains a copy of the user's network, which is left as it was."""
+def new_model(plan: Plan, own: OwnParts) -> Model:
+    """A calibrated model. It trains copies of the user's networks, which are left as they were."""
     equation, config, traits = plan.equation, plan.config, plan.pilot.traits
     paired = traits.pairs is not None and "pairs" in family_names(config.features)
     blueprint = Blueprint(
         **Blueprint.problem_fields(equation),  # type: ignore[arg-type]
-        own_network=network is not None,
+        own_network=own.network is not None,
+        own_control_network=own.control_network is not None,
         by_paths=not equation.timed and plan.method == "tangent",
         pairs=traits.pairs.shape[1] if paired and traits.pairs is not None else 0,
         policy=Feedback.name if config.fitted_control else "",
@@ -89,27 +87,10 @@ def new_model(plan: Plan, network: nn.Module | None = None) -> Model:
         and len(traits.feedback) == 1
         and equation.dim == equation.control_dim,
     )
-    model = Model(blueprint, config, copy.deepcopy(network))
+    model = Model(blueprint, config, own)
     model.to(equation.device, equation.dtype).eval()
     model.attach(equation)
     model.bounded = bool(equation.control_dim and equation.bounds.isfinite().any())
-    if network is not None:
-        _probe(model, equation)
     model.copy_conditions(equation)
     calibrate(model, equation, plan.pilot, config)
     return model
-
-
-@torch.no_grad()
-def _probe(model: Model, equation: Equation) -> None:
-    own, inputs = model.value_network.own, equation.dim + equation.timed
-    assert own is not None
-    expected = f"network must map (n, {inputs}) to (n,) or (n, 1)"
-    if not any(p.requires_grad for p in own.parameters()):
-        raise InputError("network has no trainable parameters")
-    try:
-        shape = tuple(own(equation.full(3, 0.0).repeat(1, inputs)).shape)
-    except Exception as error:
-        raise InputError(f"{expected}, but raised {type(error).__name__}: {error}") from error
-    if shape not in ((3,), (3, 1)):
-        raise InputError(f"{expected}, but returned {shape} for n = 3")

@@ -14,7 +14,6 @@ from harness import build, plan
 from support import ROOT, heat, require_tool, tiny
 
 import drdm_fast as drdm
-from benchmarks import gpu_report
 from drdm_fast import ops
 from drdm_fast.ops import backend, selection
 from drdm_fast.paths.pool import snapshots
@@ -181,19 +180,3 @@ def test_the_papers_largest_checkpoint_holds_each_weight_twice():
     method = build(drdm.problems.get("qlp2b", 4), preset="paper", **sizes | {"width": 16})
     optimizer = method.optimizers["value"]
     assert sum(x.numel() for x in optimizer.state().values()) == len(optimizer.flat) + 2
-
-
-def test_the_report_needs_a_gpu_and_keeps_every_step_after_a_failure(tmp_path, monkeypatch):
-    out, steps = (
-        tmp_path / "report.md",
-        {"Broken": ["no_such_module"], "Next": ["calendar", "2001"]},
-    )
-    monkeypatch.setattr(sys, "argv", ["gpu_report", f"--out={out}"])
-    monkeypatch.setattr(gpu_report, "STEPS", steps)
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    with pytest.raises(SystemExit):
-        gpu_report.main()
-    assert not out.exists()
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    assert gpu_report.main() == 1
-    assert re.search(r"No module named.*## Next.*exited with 0.*January", out.read_text(), re.S)

@@ -12,7 +12,7 @@ from torch.utils._pytree import tree_leaves
 
 import drdm_fast as drdm
 from drdm_fast import ops
-from drdm_fast.distributed import choose_device
+from drdm_fast.devices import choose_device
 from drdm_fast.training import stages
 from drdm_fast.tuning import machine as machines
 from drdm_fast.tuning.effort import Workload, next_stage

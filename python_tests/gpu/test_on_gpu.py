@@ -1,4 +1,4 @@
-"""Needs a GPU: `python -m pytest -m gpu`."""
+"""Runs on a GPU, or on the stand-in if there is none: `python -m pytest -m gpu`."""
 
 import pytest
 import torch
@@ -12,10 +12,12 @@ from drdm_fast.ops.selfcheck import cases, deviation
 
 pytestmark = pytest.mark.gpu
 GPU = torch.device("cuda", 0)
+BACKENDS = ["native", pytest.param("triton", marks=pytest.mark.real_gpu)]
+LARGE = [pytest.param(x, marks=pytest.mark.real_gpu) for x in [(33, 513), (3, 4099), (32, 100_000)]]
 
 
-@pytest.mark.parametrize("backend", ["native", "triton"])
-@pytest.mark.parametrize("shape", [(1, 1), (9, 7), (33, 513), (3, 4099), (32, 100_000)])
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("shape", [(1, 1), (9, 7), *LARGE])
 def test_kernels_match_the_reference_on_a_side_stream(backend, shape):
     with torch.cuda.stream(torch.cuda.Stream()):
         for name, case in cases(*shape, GPU, torch.float32).items():
@@ -28,20 +30,21 @@ def test_sums_are_deterministic():
         assert all(torch.equal(ops.square_sine_sum(x), ops.square_sine_sum(x)) for _ in range(10))
 
 
-@pytest.mark.parametrize("backend", ["native", "triton"])
-@pytest.mark.parametrize("name", ["qlp2b", "hjb2", "allen-cahn"])
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("name", ["qlp2b", "hjb1a", "allen-cahn"])
 def test_training_and_loading_on_the_cpu(name, backend, tmp_path):
-    solution = tiny(drdm.problems.get(name, 20), device="cuda", backend=backend, out=tmp_path)
+    solution = tiny(drdm.problems.get(name, 5), device="cuda", backend=backend, out=tmp_path)
     assert (solution.summary["backend"], solution.summary["device"]) == (backend, "cuda:0")
-    arguments = (torch.full((2, 20), 0.1),) if name == "allen-cahn" else (0.0, torch.ones(2, 20))
+    arguments = (torch.full((2, 5), 0.1),) if name == "allen-cahn" else (0.0, torch.ones(2, 5))
     torch.testing.assert_close(
         drdm.load(tmp_path).value(*arguments), solution.value(*arguments), rtol=1e-4, atol=1e-4
     )
 
 
-@pytest.mark.parametrize("method", ["tangent", "weak", "strong"])
-def test_a_step_does_not_wait_for_the_device(method):
-    stepper = build(drdm.problems.get("hjb1a", 20), device="cuda", method=method)
+@pytest.mark.parametrize("method", ["tangent", "minimax", "strong"])
+@pytest.mark.parametrize("name", ["hjb1a", "qlp2b"])
+def test_a_step_does_not_wait_for_the_device(name, method):
+    stepper = build(drdm.problems.get(name, 20), device="cuda", method=method)
     stepper.iterate(0, 1.0)
     torch.cuda.set_sync_debug_mode("error")
     try:
@@ -51,6 +54,7 @@ def test_a_step_does_not_wait_for_the_device(method):
     assert torch.stack(losses).isfinite().all()
 
 
+@pytest.mark.real_gpu
 def test_nccl(tmp_path):
     if torch.cuda.device_count() < 2:
         pytest.skip("needs two GPUs")

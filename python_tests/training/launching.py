@@ -5,7 +5,7 @@ import socket
 import subprocess
 import sys
 
-from support import ROOT
+from support import search_path
 
 
 def torchrun(*arguments, cwd=None):
@@ -20,7 +20,7 @@ def torchrun(*arguments, cwd=None):
         "NCCL_SOCKET_IFNAME": loopback,
         "OMP_NUM_THREADS": "1",
     }
-    environment["PYTHONPATH"] = os.pathsep.join([str(ROOT), str(ROOT / "python_tests")])
+    environment["PYTHONPATH"] = search_path()
     return subprocess.run(
         [*launcher, *map(str, arguments)],
         env=os.environ | environment,

@@ -47,7 +47,7 @@ def shared_checks():
 def slow_leader():
     hasty = dist.new_group(timeout=datetime.timedelta(seconds=3))
     gather = dist.all_gather_object
-    with mock.patch.object(dist, "all_gather_object", lambda *args: gather(*args, group=hasty)):
+    with mock.patch.object(dist, "all_gather_object", lambda *args, **_: gather(*args, hasty)):
         return World(world.rank, 2, pulse=0.3).on_leader(lambda: time.sleep(5) or "done")
 
 

@@ -71,7 +71,7 @@ class _Series(Term):
     def direction(
         self, t: Tensor, x: Tensor, slopes: Tensor, weights: Tensor, total: Total
     ) -> Tensor:
-        each = max(1, _BLOCK // x[0].numel())
+        each = max(1, ops.chunk_size(_BLOCK, x.device) // x[0].numel())
         blocks = map(self._moments, x.split(each), slopes.split(each))
         right, gram = map(torch.cat, zip(*blocks, strict=True))
         powers = ops.clock_powers(self.clock(t))

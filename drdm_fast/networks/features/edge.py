@@ -47,10 +47,10 @@ class EdgeDistance(Input):
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         gaps = self.region.gaps(x) * self.rate
-        if (
-            self.region.flat and self.sizes.dim > _MANY
-        ):  # Of two opposite faces, the nearer will do.
-            gaps = torch.minimum(*gaps.chunk(2, 1))
+        if self.region.flat and self.sizes.dim > _MANY:
+            # Of two opposite faces, the nearer will do. Midway, neither gives a slope.
+            low, high = gaps.chunk(2, 1)
+            gaps = torch.where(low == high, (low + high) / 2, low.minimum(high))
         if self.sizes.timed:
             gaps = gaps * (1 + _SOONEST - t / self.sizes.horizon).rsqrt()
         chances = [(gaps * duration**-0.5).erf().prod(1) for duration in _DURATIONS]

@@ -7,6 +7,7 @@ The best control depends on the solution mostly through ∇v, and often simply: 
 import torch
 from torch import Tensor, nn
 
+from ... import ops
 from ..swept.base import Stored
 from ..swept.timeline import Timeline
 
@@ -45,7 +46,7 @@ class Gains(Stored):
         return torch.cat([index[..., None], z[:, self.inputs]], 2)
 
     def features(self, local: Tensor) -> Tensor:
-        near = local.clamp(-_REACH, _REACH)
+        near = ops.clip(local, -_REACH, _REACH)
         first, second = torch.triu_indices(local.shape[2], local.shape[2], device=local.device)
         picks = torch.eye(local.shape[2]).to(local)  # A product with these is faster than indexing.
         products = (near @ picks[:, first]) * (near @ picks[:, second])
@@ -83,4 +84,4 @@ class Feedback(Timeline):
     def control(self, t: Tensor, x: Tensor, value: Tensor, slope: Tensor) -> Tensor:
         if not len(self.fits):
             return self.resting.repeat(len(x), 1)
-        return self(t.minimum(self.times[-1].to(t.dtype)), inputs_of(x, value, slope))
+        return self(ops.clip(t, high=self.times[-1].to(t.dtype)), inputs_of(x, value, slope))

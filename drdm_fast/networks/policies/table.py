@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ... import ops
 from ..swept.base import Stored
 
 
@@ -31,7 +32,7 @@ class ControlTable(Stored):
         for nodes, column in zip(self.nodes.split(sizes), torch.cat([t, x], 1).T, strict=True):
             column = column.to(nodes.dtype)[:, None] + 0  # a fresh, dense tensor even under vmap
             left = torch.searchsorted(nodes[1:-1], column.detach(), right=True)
-            shares.append(((column - nodes[left]) / nodes.diff()[left]).clamp(0, 1).to(x.dtype))
+            shares.append(ops.clip((column - nodes[left]) / nodes.diff()[left], 0, 1).to(x.dtype))
             corners = corners * len(nodes) + left
             corners = torch.cat([corners, corners + 1], 1)
         found = self.values.flatten(0, -2)[corners]

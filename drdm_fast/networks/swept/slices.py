@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ... import ops
 from ..slopes import with_slope
 from .base import Stored, Swept
 from .summaries import Summaries
@@ -63,7 +64,7 @@ class Fit(Stored):
         if len(self.limits):
             # A unit that is bent to the last few paths may turn the wrong way beyond them. A
             # control would go there for the gain, so a poor value at the limits may only get worse.
-            (sense, usual), held = self.guard, self._of(z.clamp(*self.limits))
+            (sense, usual), held = self.guard, self._of(ops.clip(z, *self.limits))
             found = torch.where(sense * held > (sense * found).maximum(sense * usual), held, found)
         return self.sign * found.minimum(self.level + _E_FOLDS).exp() if len(self.sign) else found
 

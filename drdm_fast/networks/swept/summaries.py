@@ -60,7 +60,7 @@ class Summaries(Stored):
         """The first summary and the index, as far as they are present."""
         if not len(self.curves) and len(self.form):
             return self._quadratic(x)
-        near, more = x.clamp(*self.ends) if len(self.ends) else x, []
+        near, more = ops.clip(x, *self.ends) if len(self.ends) else x, []
         tables = [table for table in (self.curves, self.index) if len(table)]
         pairs = (self.pairs, self.surfaces) if len(self.surfaces) else ()
         sums = ops.curve_sums(self.axis(near), torch.stack(tables, 1), *pairs)
@@ -69,10 +69,9 @@ class Summaries(Stored):
         if len(self.form):
             more.append(self._quadratic(x))
         if len(self.ends):
-            excess = (x - near).clamp(*self.lengths)
-            sums = (
-                sums + excess.clamp(max=0) @ self.end_slopes[0] + excess.relu() @ self.end_slopes[1]
-            )
+            excess = ops.clip(x - near, *self.lengths)
+            above = ops.positive_part(excess)
+            sums = sums + (excess - above) @ self.end_slopes[0] + above @ self.end_slopes[1]
         return torch.cat([sum(more, sums[:, :1]), sums[:, 1:]], 1) if more else sums
 
     @property

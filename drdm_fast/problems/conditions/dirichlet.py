@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from ... import ops
 from ..domains.base import Spread
 from .edge import Edge, Ghost, Landing, Passage
 
@@ -29,7 +30,7 @@ class Dirichlet(Edge):
         keep, share = log_keep.clamp(min=-60).exp() * ~left, shares / (chances + 1e-30)
         met = ends
         if callable(self.data):
-            before, after = (self.region.distance(y).abs() for y in (x, ends))
+            before, after = (ops.magnitude(self.region.distance(y)) for y in (x, ends))
             met = torch.lerp(x, ends, before / (before + after + 1e-30))
         paid = (1 - keep) * self.at(t + share * h, met)
         return Landing(torch.where(left, refuge, ends), keep, paid, (1 - keep) * share)

@@ -24,7 +24,7 @@ class Exercise:
         payoff = self.payoff(t, x)
         if self.dates is None:
             return payoff
-        due = (t - self.dates).abs().amin(1, keepdim=True) <= SAME_TIME * self.horizon
+        due = (t - self.dates.to(t.device)).abs().amin(1, keepdim=True) <= SAME_TIME * self.horizon
         return torch.where(due, payoff, -torch.inf)
 
     def taken(self, offer: Tensor, held: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ... import ops
 from ..domains.base import Spread
 from ..validation import row_vector
 from .edge import Edge, Ghost, Landing, Passage
@@ -34,7 +35,7 @@ class Reflection(Edge):
     ) -> Landing:
         """v at a distance δ outside is v at its mirror image, plus 2δ times the flux."""
         region = self.region
-        excess = -region.gaps(ends).clamp(max=0).sum(-1, keepdim=True)
+        excess = ops.positive_part(-region.gaps(ends)).sum(-1, keepdim=True)
         inside = region.confine(2 * region.confine(ends) - ends)
         return Landing(
             inside, torch.ones_like(excess), 2 * excess * self.at(t + h, ends), 0 * excess

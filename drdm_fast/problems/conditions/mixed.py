@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ... import ops
 from ...errors import InputError
 from ..domains.base import Spread
 from .edge import Edge, Landing, Passage
@@ -126,10 +127,10 @@ class Mixed(Edge):
             return Landing(inside, one, 0 * one, 0 * one)
         deviation = (self.region.variances(x, spread) * h + _TINY).sqrt()
         gaps = self.region.gaps(ends)
-        depth, out = gaps.abs(), gaps < 0
+        depth, out = ops.magnitude(gaps), gaps < 0
         a, b = (
             each.minimum(_WIDE**2 * deviation.detach()) / deviation
-            for each in (self.region.gaps(x).abs(), depth)
+            for each in (ops.magnitude(self.region.gaps(x)), depth)
         )
         exponent = (2 * a * b * ~out).clamp(max=5 * _NEAR).flatten(0, 1)
         times = (t + h / 2).repeat(len(ends), 1)
@@ -149,7 +150,7 @@ class Mixed(Edge):
         return Landing(inside, *(each.view_as(one) for each in (keep, paid, cut_short)))
 
     def overshoot(self, t: Tensor, y: Tensor) -> Passage:
-        depths = (-self.region.gaps(y)).relu()
+        depths = ops.positive_part(-self.region.gaps(y))
         rates, data = self.on_faces(t, y, depths > 0)
         spent = depths / (1 + depths * rates)
         keep, paid, _ = self._joined(spent * rates, spent, data)

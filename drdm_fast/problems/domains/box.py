@@ -53,7 +53,7 @@ class BoxRegion(Region):
         return torch.cat([x - self.corners[0], self.corners[1] - x], -1).clamp(max=FAR)
 
     def confine(self, x: Tensor) -> Tensor:
-        return x.clamp(self.corners[0], self.corners[1])
+        return ops.clip(x, self.corners[0], self.corners[1])
 
     def inset(self, x: Tensor, reach: Tensor) -> Tensor:
         reach = reach.minimum(self.half_width / 4)
@@ -67,7 +67,7 @@ class BoxRegion(Region):
         return self.feet(x, self._face(x)[0])
 
     def feet(self, x: Tensor, face: Tensor) -> Tensor:
-        return self.confine(x).scatter_(-1, face % x.shape[-1], self.corners.flatten()[face])
+        return self.confine(x).scatter(-1, face % x.shape[-1], self.corners.flatten()[face])
 
     def normal(self, x: Tensor) -> Tensor:
         face, axis = self._face(x)

@@ -41,17 +41,25 @@ class DomainRegion(Region):
     def gaps(self, x: Tensor) -> Tensor:
         return self.function(x.reshape(-1, x.shape[-1])).view(*x.shape[:-1], 1)
 
-    def _gap_and_normal(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _gap_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():
             x = x.detach().requires_grad_()
             gap = self.gaps(x)
             if not gap.requires_grad:
                 raise InputError("Domain's distance must be differentiable in PyTorch")
             (slope,) = torch.autograd.grad(gap.sum(), x)
-        slope = slope.nan_to_num(0, 0, 0)
+        return gap.detach(), slope.nan_to_num(0, 0, 0)
+
+    def _gap_and_normal(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        gap, slope = self._gap_and_slope(x)
+        # The usual distance to a box has clamps that all tie on its faces, where autograd may give
+        # no slope. A rounding error away, it does.
+        if (tied := (slope == 0).all(-1, keepdim=True)).any():
+            beside = x + 8 * torch.finfo(x.dtype).eps * x.norm(dim=-1, keepdim=True).clamp(min=1)
+            slope = torch.where(tied, self._gap_and_slope(beside)[1], slope)
         slope[..., :1] += (slope == 0).all(-1, keepdim=True)
         length = slope.norm(dim=-1, keepdim=True)
-        return gap.detach() / length, -slope / length
+        return gap / length, -slope / length
 
     def nearest(self, x: Tensor) -> Tensor:
         margin = 8 * torch.finfo(x.dtype).eps * x.norm(dim=-1, keepdim=True)

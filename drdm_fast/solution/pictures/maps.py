@@ -1,5 +1,6 @@
 """Panels that colour a plane: the value in two dimensions, and where to exercise."""
 
+import numpy as np
 import torch
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
@@ -14,10 +15,14 @@ _ALIKE = 0.5  # the ratio of the two sides above which they are drawn to the sam
 _WIDE = 2.5  # standard deviations of the paths, within which exercise is shown
 
 
-def _plane(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The two meshes on the CPU, and their (n, 2) points."""
+def _plane(first: Tensor, second: Tensor) -> tuple[np.ndarray, np.ndarray, Tensor]:
+    """The two meshes, and their (n, 2) points."""
     meshes = torch.meshgrid(first, second, indexing="ij")
-    return meshes[0].cpu(), meshes[1].cpu(), torch.stack(meshes, -1).view(-1, 2)
+    return (
+        meshes[0].numpy(force=True),
+        meshes[1].numpy(force=True),
+        torch.stack(meshes, -1).view(-1, 2),
+    )
 
 
 def _outline(axes: Axes, view: View) -> None:
@@ -71,7 +76,7 @@ def exercise(axes: Axes, view: View) -> None:
         (view.solution.should_exercise(t, inside) & (inside == x).all(1)).view(first.shape).cpu()
     )
     if blueprint.dim == 1 and len(dates):
-        axes.plot(first[taken], second[taken], "s", color="C1", ms=2)
+        axes.plot(first[taken.numpy()], second[taken.numpy()], "s", color="C1", ms=2)
         axes.set_ylim(float(low), float(high))
         axes.legend(handles=[Line2D([], [], color="C1", lw=3, label="exercise")], fontsize="small")
         return

@@ -107,7 +107,8 @@ class Fitting:
         return fit
 
     def _labels(self, later: Slice, span: Span, x: Tensor) -> Labels:
-        size, key, parts = max(16, _BLOCK // x.shape[1]), self.paths.noise(span), []
+        size = max(16, ops.chunk_size(_BLOCK, x.device) // x.shape[1])
+        key, parts = self.paths.noise(span), []
         jumps = isinstance(later, Given) and not self.traits.differentiable
         probes = 1 if not jumps else _PROBES if isinstance(later, Terminal) else _EVENT_PROBES
         stepper, fit = self.stepper.with_step(span.h), self._latest

@@ -105,7 +105,8 @@ class _Surfaces:
     def step(self, misses: Tensor, first: int) -> Tensor:
         """A (pairs, functions) change of the coefficients that lowers the `misses` of the
         gradients, which are those of the rows from `first` on."""
-        (a, b), size = self.pairs.T, max(1, _BLOCK // misses.shape[1])
+        (a, b), block = self.pairs.T, ops.chunk_size(_BLOCK, misses.device)
+        size = max(1, block // misses.shape[1])
         right = misses.new_zeros(len(a), self.terms - 1, self.terms - 1)
         for number, block in enumerate(misses.split(size)):
             begin = first + number * size

@@ -8,13 +8,12 @@ from typing import Any
 
 import torch
 
-from ...errors import InputError, NoFiniteAnswer
+from ...errors import DeviceError, InputError, NoFiniteAnswer
 from ...paths.cubature import MOST_NOISE_DIM
 from ...paths.grid import TIMELESS_STEPS, timeless_step
-from ...solution import Solution
 from ...sweep.outcome import Found, Outcome, Task
 from ...tuning.setup import swept_model
-from ..loop import Trainer, TrainingState
+from ..loop import Trainer
 from ..reference import current_errors
 
 _QUIET_SECONDS = 2.0  # A sweep that ends sooner is not worth a line.
@@ -53,7 +52,7 @@ class Sweeping:
                 told = self.world.on_leader(advance)
         except InputError as error:
             # A sweep takes functions further out than a network does, and differentiates them.
-            if self.config.method == "sweep" or isinstance(error, NoFiniteAnswer):
+            if self.config.method == "sweep" or isinstance(error, NoFiniteAnswer | DeviceError):
                 raise
             self.trainer.position.recoveries.append(f"the sweep ended early: {error}")
             self.trainer.progress.say(self.trainer.position.recoveries[-1])
@@ -93,9 +92,8 @@ class Sweeping:
             trainer.progress.say(f"pass {position.iteration} of the sweep: about {loss:.2%} off")
         if trainer.callback is not None:
             self.install()
-            live = Solution(trainer.model, trainer.posed, self.config, position.history, {})
-            state = TrainingState(position.iteration, trainer.posed.full(1, loss)[0, 0], live)
-            trainer.stopped = any(self.world.gather(trainer.asks_to_stop(state)))
+            stop = trainer.asks_to_stop({"loss": trainer.posed.full(1, loss)[0, 0]})
+            trainer.stopped = any(self.world.gather(stop))
 
     def left(self, allowed: float) -> float:
         """The work that may still be spent, given what effort = 1 would allow and any

@@ -1,0 +1,1 @@
+"""What to run first on a GPU, in stages that each end within eight minutes."""
