@@ -53,6 +53,8 @@ nav:
       - Control problems: control.md
       - Trusting the answer: trust.md
       - Run folders: runs.md
+      - The minimax loop: minimax.md
+      - On a GPU: gpu.md
   - Reference:
       - API: api.md
       - Settings: settings.md
@@ -60,7 +62,7 @@ nav:
       - Which method runs when: solvers.md
       - The sweep: sweep.md
       - Networks: methods.md
-      - Back ends and GPUs: backends.md
+      - Back ends and ranks: backends.md
   - Measurements:
       - Accuracy: accuracy.md
       - Speed: speed.md
@@ -68,4 +70,5 @@ nav:
   - Development:
       - Architecture: architecture.md
       - Contributing: contributing.md
+      - Changelog: changelog.md
       - Licence: licence.md

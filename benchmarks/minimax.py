@@ -52,7 +52,7 @@ def fast_preset(study: Study) -> None:
                 seconds = (f"{run['whole']:.0f}" for run in (weak, tangent))
                 rows.append([f"`{name}`", seed, *map(scientific, errors), *seconds])
     header = "problem, seed, RE₁, its estimate, paper's, `tangent`'s, whole call s, `tangent`'s s"
-    study.table("minimax", header.split(", "), rows)
+    study.table("weak", header.split(", "), rows)
 
 
 def headline(study: Study) -> None:

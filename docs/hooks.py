@@ -12,7 +12,12 @@ from drdm_fast.config import GENERAL, SPECS
 from drdm_fast.tuning.presets import BASICS
 
 ROOT = Path(__file__).parents[1]
-PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md", "LICENSE": "licence.md"}
+PAGES = {
+    "README.md": "index.md",
+    "CONTRIBUTING.md": "contributing.md",
+    "CHANGELOG.md": "changelog.md",
+    "LICENSE": "licence.md",
+}
 
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:

@@ -1,13 +1,16 @@
 """Which device a name means, and what to say when a user's function does not work on it."""
 
+import contextlib
+import contextvars
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 
 from .errors import DeviceError, InputError
 
 CPU = torch.device("cpu")
+_default_was_a_gpu = contextvars.ContextVar("drdm_default_was_a_gpu", default=False)
 
 
 def choose_device(name: str) -> torch.device:
@@ -30,6 +33,25 @@ def choose_device(name: str) -> torch.device:
     if index >= count:
         raise InputError(f"device cuda:{index} is not available: PyTorch sees {count} GPUs")
     return torch.device("cuda", index)
+
+
+@contextlib.contextmanager
+def cpu_by_default() -> Iterator[None]:
+    """Suspend a caller's torch.set_default_device. The package names every device but the CPU."""
+    if torch.get_default_device() == CPU:
+        yield
+        return
+    token = _default_was_a_gpu.set(True)
+    try:
+        with CPU:
+            yield
+    finally:
+        _default_was_a_gpu.reset(token)
+
+
+def callers_default(device: torch.device) -> contextlib.AbstractContextManager[object]:
+    """Around a user's function, which may count on the default that `cpu_by_default` suspended."""
+    return device if _default_was_a_gpu.get() else contextlib.nullcontext()
 
 
 def wrong_device(name: str, device: torch.device, symptom: str) -> DeviceError:

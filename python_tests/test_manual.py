@@ -29,6 +29,12 @@ def pages_with(language):
     return sorted(name for name, text in PAGES.items() if blocks(language, text))
 
 
+def commands(page):
+    """All but those that install, test or measure, which .ci/run and other tests cover."""
+    lines = "".join(blocks("sh", PAGES[page])).splitlines()
+    return [line for line in lines if not re.search(r"pip |offline\.py|benchmarks\.", line)]
+
+
 @pytest.fixture(autouse=True)
 def briefly(tmp_path, monkeypatch):
     solve = drdm.solve
@@ -79,11 +85,9 @@ def test_help_has_an_example(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", pages_with("sh"))
+@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)])
 def test_the_commands_run(page):
-    """All but those that install and test, which .ci/run itself is."""
-    lines = [line for line in "".join(blocks("sh", PAGES[page])).splitlines() if "pip " not in line]
-    script = "\n".join(lines).replace("drdm_fast.train", "drdm_fast.train --iterations=2")
+    script = "\n".join(commands(page)).replace("drdm_fast.train", "drdm_fast.train --iterations=2")
     script = script.replace("--nproc-per-node 8", "--nproc-per-node 2").replace("1e5", "10")
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     result = subprocess.run(

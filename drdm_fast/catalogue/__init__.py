@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from ..devices import cpu_by_default
 from ..errors import unknown
 from ..memory import available_bytes, require_memory
 from ..problems.definitions import Problem
@@ -51,6 +52,7 @@ def describe(name: str) -> tuple[str, dict[str, Any]]:
     return description, {p.name: p.default for p in parameters if p.name != "dim"}
 
 
+@cpu_by_default()
 def get(name: str, /, dim: int = 100, **parameters: Any) -> Problem:
     """A built-in problem in `dim` dimensions."""
     name = canonical_name(name)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..devices import blame_device
+from ..devices import CPU, blame_device, callers_default
 from ..errors import InputError, TrainingError
 from .independence import dependent_row
 from .reading import reads
@@ -117,10 +117,10 @@ class Callback:
         return self.results.read(result, x.shape[0], x.dtype, x.device)
 
     def _apply(self, given: Sequence[Any]) -> object:
-        if not self.call.keywords:
-            return self.fn(*given)
         count = len(self.call.positional)
-        return self.fn(*given[:count], **dict(zip(self.call.keywords, given[count:], strict=True)))
+        named = dict(zip(self.call.keywords, given[count:], strict=True))
+        with callers_default(given[0].device if isinstance(given[0], Tensor) else CPU):
+            return self.fn(*given[:count], **named)
 
     def _protected(self, given: list[Tensor], size: int) -> object:
         """Call `fn` on copies of the arguments, where it might change them in place.

@@ -73,7 +73,7 @@ class Action(NamedTuple):
         paid, keep = 0 * t if self.pays is None else self.pays(t, x), torch.ones_like(t)
         if self.ends is not None:
             chance = self.ends(t, x)
-            for wrong in chance[(chance - 0.5).abs() > 0.5 + _ROUNDING][:1].tolist():
+            for wrong in map(float, chance.detach()[(chance - 0.5).abs() > 0.5 + _ROUNDING][:1]):
                 raise InputError(
                     f"{self.ends.name} must be a chance from 0 to 1, but is {wrong:.4g} at t ="
                     f" {float(t[0]):g}"

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .. import ops
-from ..devices import blame_device
+from ..devices import CPU, blame_device
 from ..errors import InputError
 from .callbacks import Inspection
 from .domains import Region, Shape
@@ -72,8 +72,8 @@ class _Drawn(Start):
         self.call = read_signature("start", function, ("n", "generator"))
         self.results = Results("start", state_shapes(like.shape[1]), constants=False, arrays=True)
 
-    def _call(self, total: int, generator: torch.Generator) -> Any:
-        given, device = {"n": total, "generator": generator}, generator.device
+    def _call(self, total: int, generator: torch.Generator, device: torch.device) -> Any:
+        given = {"n": total, "generator": generator}
         # Factories that name no device or type follow the run's.
         place = contextlib.nullcontext() if device.type == "cpu" else device
         with place, _default_dtype(self.like.dtype):
@@ -84,10 +84,10 @@ class _Drawn(Start):
 
     def _drawn(self, total: int, generator: torch.Generator) -> Any:
         try:
-            return self._call(total, generator)
+            return self._call(total, generator, self.like.device)
         except Exception as error:
-            on_cpu = functools.partial(self._call, total, ops.Key().generator())
-            blame_device("start", error, generator.device, on_cpu)
+            on_cpu = functools.partial(self._call, total, ops.Key().generator(), CPU)
+            blame_device("start", error, self.like.device, on_cpu)
             raise InputError(
                 f"start(n, generator) raised {type(error).__name__}: {error}"
             ) from error

@@ -40,11 +40,9 @@ def checked_arguments(model: Model, t: Any, x: Any) -> tuple[Tensor, Tensor]:
         raise InputError(f"t must be a number or have shape ({len(x)},), not {tuple(t.shape)}")
     if blueprint.lasting:
         t = 0 * t.nan_to_num(0, 0, 0)
-    for time in (
-        concrete(t).flatten().tolist() if not _in_range(concrete(t), blueprint.horizon) else ()
-    ):
-        if not 0 <= time <= blueprint.horizon * (1 + 1e-6):
-            raise InputError(f"t = {time:g} is outside [0, {blueprint.horizon:g}]")
+    times = concrete(t).flatten()
+    for time in times[~((times >= 0) & (times <= blueprint.horizon * (1 + 1e-6)))][:1]:
+        raise InputError(f"t = {float(time):g} is outside [0, {blueprint.horizon:g}]")
     if not is_transformed(x):
         for row in (~x.detach().sum(1).isfinite()).nonzero()[:1]:
             raise InputError(f"point {int(row) + 1} of x is not finite")
@@ -52,11 +50,3 @@ def checked_arguments(model: Model, t: Any, x: Any) -> tuple[Tensor, Tensor]:
         t = blueprint.users_time(t)
         t = ops.with_derivatives(t.clamp(min=0), of=t)
     return t.reshape(-1, 1).expand(len(x), 1), x
-
-
-def _in_range(t: Tensor, horizon: float) -> bool:
-    return (
-        bool(torch.stack(t.aminmax()).clamp(0, horizon).equal(torch.stack(t.aminmax())))
-        if t.numel()
-        else True
-    )

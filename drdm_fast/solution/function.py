@@ -77,7 +77,8 @@ class ValueFunction:
             return []
         times = self.model.event_times
         gaps = (concrete(t).unique()[:, None] - times).abs()
-        return times[(gaps <= SAME_TIME * self.model.blueprint.horizon).any(0)].tolist()
+        due = (gaps <= SAME_TIME * self.model.blueprint.horizon).any(0)
+        return [float(time) for time in times[due]]  # Under torch.func, tolist may fail.
 
     def wrapped(self, x: Tensor) -> Tensor:
         return self.model.region.wrapped(x) if self.model.blueprint.domain else x

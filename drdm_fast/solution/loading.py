@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from .. import ops, problems
-from ..devices import CPU, choose_device
+from ..devices import CPU, choose_device, cpu_by_default
 from ..errors import DeviceError, InputError
 from ..networks.blueprint import Blueprint
 from ..networks.model import Model
@@ -57,6 +57,7 @@ def load(
     return solution
 
 
+@cpu_by_default()
 @ops.full_precision()
 def read_solution(
     folder: Path, problem: Problem | None, own: OwnParts, place: torch.device, asked: str

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from .. import ops, problems
 from ..config import SPECS, Config
+from ..devices import cpu_by_default
 from ..errors import AccuracyWarning, InputError
 from ..networks.model import Model
 from ..problems.equation import Equation
@@ -248,6 +249,7 @@ class Solution:
             ops.use_backend(backend),
             torch.inference_mode(False),
             torch.no_grad(),
+            cpu_by_default(),
             ops.full_precision(),
             ops.repeatable(equation.device),
         ):
@@ -310,6 +312,7 @@ class Solution:
             else contextlib.nullcontext(),
             torch.set_grad_enabled(tracked),
             ops.use_backend("reference"),
+            cpu_by_default(),
             ops.full_precision(),
         ):
             for index, (times, points) in enumerate(zip(t.split(rows), x.split(rows), strict=True)):

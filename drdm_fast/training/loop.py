@@ -16,6 +16,7 @@ from torch import Tensor
 
 from .. import ops
 from ..config import Config
+from ..devices import callers_default
 from ..distributed import World, on_every_rank
 from ..methods import METHODS, Method
 from ..methods.refitting import Refitting, is_due
@@ -135,7 +136,8 @@ class Trainer:
         if self.config.device == "auto":  # The caller need not know that there is a GPU.
             figures = {name: figure.cpu() for name, figure in figures.items()}
         live = Solution(self.model, self.posed, self.config, self.position.history, {})
-        answer = self.callback(TrainingState(self.position.iteration, solution=live, **figures))
+        with callers_default(self.posed.device):
+            answer = self.callback(TrainingState(self.position.iteration, solution=live, **figures))
         if isinstance(answer, Tensor | np.ndarray | np.generic) and math.prod(answer.shape) == 1:
             boolean = answer.dtype is torch.bool or str(answer.dtype) == "bool"
             return boolean and bool(answer)

@@ -35,7 +35,8 @@ class Placement(NamedTuple):
 def _gains_from_a_gpu(dim: int, config: Config, own: OwnParts) -> bool:
     """Whether its arithmetic outweighs its calls, or it was asked for in terms of a GPU."""
     ranks = int(os.environ.get("WORLD_SIZE", 1)) > 1 or dist.is_initialized()
-    if ranks or dim > SMALL or config.preset == "paper" or config.backend == "triton":
+    asked = config.backend == "triton" or torch.get_default_device() != CPU
+    if ranks or asked or dim > SMALL or config.preset == "paper":
         return True
     weights = (config.depth or _USUAL_DEPTH) * (config.width or _USUAL_WIDTH) ** 2
     weights += sum(p.numel() for module in own.modules.values() for p in module.parameters())

@@ -13,6 +13,7 @@ from torch import nn
 
 from .. import ops
 from ..config import Config, given, overridden
+from ..devices import cpu_by_default
 from ..distributed import World, joined
 from ..errors import AccuracyWarning, DeviceError, InputError, TrainingError
 from ..networks.own import MakeOptimizer, OwnParts
@@ -175,6 +176,7 @@ class _Job:
             joined(device, config.timeout_seconds) as world,
             torch.inference_mode(False),
             torch.enable_grad(),
+            cpu_by_default(),
             ops.full_precision(),
             ops.repeatable(device),
             showing_tasks(config.progress and is_leader()),

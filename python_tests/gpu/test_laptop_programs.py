@@ -8,7 +8,7 @@ import json
 import numpy as np
 import pytest
 import torch
-from support import ROOT, heat, tiny
+from support import ROOT, TINY, heat, tiny
 from torch import nn
 from training.launching import torchrun
 
@@ -186,6 +186,19 @@ def test_small_work_that_was_written_for_the_gpu_goes_there(tmp_path):
     assert drdm.solve(problem, out=tmp_path, resume=True).summary == solution.summary
     with pytest.raises(drdm.InputError, match='needs device="cuda"'):
         drdm.load(tmp_path, problem)
+
+
+@pytest.mark.parametrize("settings", [{"effort": 0, "progress": False}, TINY])
+def test_a_gpu_as_pytorchs_default_device(settings, tmp_path):
+    with torch.device("cuda"):
+        weights = torch.ones(1)
+        problem = heat(
+            dim=1, start=drdm.Box(-1, 1), terminal=lambda x: x @ weights + torch.ones(len(x))
+        )
+        solution = drdm.solve(problem, out=tmp_path, **settings)
+        assert solution.summary["device"] == "cuda:0"
+        assert solution.value(1.0, torch.ones(1)).item() == 2 and torch.ones(1).is_cuda
+        assert drdm.load(tmp_path, problem, device="cuda").gradient(0.5, weights).is_cuda
 
 
 @pytest.mark.filterwarnings("ignore:The run moves")

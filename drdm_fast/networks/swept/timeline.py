@@ -59,11 +59,9 @@ class Timeline(Stored):
                 places = (part.tolist() for part in self._place(times))
                 return torch.cat([*map(self._at_one_time, *places, x.split(counts.tolist()))])
         (before, share), total = self._place(t), 0 * x[:, :1].expand(-1, self.width)
-        found = (
-            range(len(self.fits) - 1)
-            if traced
-            else torch.func.debug_unwrap(before).unique().tolist()
-        )
+        found = list(range(len(self.fits) - 1))
+        if not traced:  # Under torch.func, older releases of PyTorch have no tolist.
+            found = [int(number) for number in torch.func.debug_unwrap(before).unique()]
         for number in sorted({*found, *(number + 1 for number in found)}):
             weight = (before == number) * (1 - share) + (before == number - 1) * share
             if plain:

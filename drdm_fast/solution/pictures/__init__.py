@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ... import ops
+from ...devices import cpu_by_default
 from ...errors import AccuracyWarning
 from ...storage.plots import finish, panels
 from . import courses, maps, sections
@@ -34,6 +35,7 @@ def _drawers(view: View) -> list[Callable[[Axes, View], None]]:
     ]
 
 
+@cpu_by_default()
 @ops.full_precision()
 def picture(solution: "Solution", managed: bool = False) -> Figure:
     """A `managed` figure is pyplot's, so that it can be shown."""

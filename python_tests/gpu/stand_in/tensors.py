@@ -4,6 +4,7 @@ import warnings
 
 import torch
 from torch import Tensor
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.overrides import TorchFunctionMode
 from torch.utils import _device
 
@@ -29,14 +30,17 @@ ADD_IN_ANY_ORDER = names("scatter_add index_add")
 PRODUCTS = names("matmul rmatmul mm bmm mv dot addmm einsum")
 
 
+# The storages on the GPU, by their addresses. A weak reference keeps an address from being reused.
+MARKED = {}
+
+
 def storage_of(x):
-    x = torch.func.debug_unwrap(x)
-    return x.untyped_storage() if x.layout is torch.strided else x
+    return torch.func.debug_unwrap(x).untyped_storage()
 
 
 def on_gpu(x):
     with torch._C.DisableTorchFunction():
-        return getattr(storage_of(x), "on_stand_in", False)
+        return storage_of(x)._cdata in MARKED
 
 
 def tensors_in(value):
@@ -50,7 +54,11 @@ def tensors_in(value):
 def put_on_gpu(result):
     with torch._C.DisableTorchFunction():
         for x in tensors_in(result):
-            storage_of(x).on_stand_in = True
+            if (storage := storage_of(x))._cdata not in MARKED:
+                MARKED[storage._cdata] = StorageWeakRef(storage)
+                if len(MARKED) % 2**14 == 0:
+                    for address in [key for key, mark in MARKED.items() if mark.expired()]:
+                        del MARKED[address]
     return result
 
 
