@@ -138,7 +138,7 @@ def minimax_stage(setup: Setup) -> Items:
         }
         return timed | {f"{name}, d = {dim}, solved": functools.partial(solve, name, dim)}
 
-    wanted = [("qlp2b", dim) for dim in dims] + [("hjb1a", dims[0])]
+    wanted = [("qlp2b", dim) for dim in dims] + [("hjb1a", dims[0])] * (not setup.small)
     return {label: item for each in wanted for label, item in items(*each).items()}
 
 
@@ -177,11 +177,19 @@ def solvers_stage(setup: Setup) -> Items:
         found = outcome(name, dim, method=method, device=setup.device, **settings)
         return {f"{setup.device} s": found["whole"], f"{setup.device} error": found["error"]}
 
-    sweeps = ["call_1d", "separable_d100"]
+    sweeps = ["call_1d", "default_risk_d100"]
     if not setup.small:
-        sweeps += ["heston", "american_put", "separable_d1000", "double_barrier", "docking_d2"]
+        sweeps += [
+            "heston",
+            "american_put",
+            "separable_d100",
+            "separable_d1000",
+            "double_barrier",
+            "docking_d2",
+        ]
         sweeps += ["liquidation_d10", "cube_d3"]
-    networks = {"qlp2b": "tangent", "allen-cahn": "strong", "hjb1a": "tangent"}
+    networks = {"qlp2b": "tangent", "allen-cahn": "strong"}
+    networks |= {} if setup.small else {"hjb1a": "tangent"}
     items: Items = {
         f"{name} by {method}": functools.partial(built_in, name, method)
         for name, method in networks.items()

@@ -75,8 +75,9 @@ import os, time
 from benchmarks.gpu_report.stages import STAGES
 fine = lambda: {"seconds": 1.5}
 faults = {"raises": lambda: 1 / 0, "crashes": os.abort, "after": fine}
-STAGES["ops"] = lambda setup: faults | {"hangs": lambda: time.sleep(600), "last": fine}
+STAGES["ops"] = lambda setup: faults
 STAGES["nccl"] = lambda setup: {"next": fine}
+STAGES["tests"] = lambda setup: {"hangs": lambda: time.sleep(600), "last": fine}
 """
 
 
@@ -84,11 +85,12 @@ STAGES["nccl"] = lambda setup: {"next": fine}
 def test_no_fault_stops_the_rest_of_the_report(tmp_path, monkeypatch):
     (tmp_path / "sitecustomize.py").write_text(FAULTS)
     monkeypatch.setenv("PYTHONPATH", search_path(tmp_path))
-    result = report("ops", "nccl", "--device=cpu", "--seconds=25", "--out", tmp_path)
-    items = json.loads((tmp_path / "ops.json").read_text())["items"]
-    statuses = ["FAILED", "DID NOT END", "passed", "DID NOT END", "not reached"]
-    assert result.returncode == 1 and [item["status"] for item in items.values()] == statuses
+    result = report("ops", "nccl", "--device=cpu", "--out", tmp_path)
+    assert result.returncode == 1
+    assert report("tests", "--device=cpu", "--seconds=4", "--out", tmp_path).returncode == 1
     text = (tmp_path / "report.md").read_text()
+    for line in "raises: FAILED", "crashes: DID NOT END", "after: passed", "last: not reached":
+        assert f"- {line}" in text
     assert "ZeroDivisionError" in text and "- next: passed; seconds 1.5" in text
 
 

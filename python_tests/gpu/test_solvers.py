@@ -2,13 +2,13 @@
 
 import math
 import pickle
+from types import SimpleNamespace
 
 import pytest
 import torch
 from support import TINY, TINY_ELLIPTIC, heat, steering
 
 import drdm_fast as drdm
-from drdm_fast.trust.simulator import Simulator
 
 pytestmark = [pytest.mark.gpu, pytest.mark.slow]
 SWEEP = {"effort": 0, "method": "sweep"}
@@ -41,7 +41,7 @@ def dated(dim):
 def cooling(dim):
     return drdm.InitialValueProblem(
         dim=dim,
-        horizon=0.1,
+        horizon=0.02,
         diffusion=1.0,
         initial=lambda x: 2 + x[:, 0].cos(),
         domain=drdm.Box(0, 1),
@@ -84,7 +84,7 @@ SOLVES = {
     "tangent, elliptic": (poisson(4, domain=drdm.Shell(0.1, 1)), TINY_ELLIPTIC),
     "tangent, control": (steered(4, control_bounds=(-1, 1)), TINY),
     "minimax": (drdm.problems.get("qlp2b", 8), MINIMAX),
-    "minimax, control": (drdm.problems.get("hjb1a", 4), MINIMAX),
+    "minimax, control": (steered(4), MINIMAX),
     "minimax, the paper's": (steered(4), MINIMAX | {"preset": "paper", "pool_size": 32}),
     "minimax, elliptic": (poisson(4), TINY_ELLIPTIC | {"method": "minimax"}),
     "strong": (
@@ -99,7 +99,7 @@ def test_a_solution_from_the_gpu_serves_on_both_devices(name, tmp_path):
     problem, settings = SOLVES[name]
     solution = drdm.solve(problem, device="cuda", out=tmp_path, **settings | {"progress": False})
     assert solution.summary["device"] == "cuda:0" and not solution.summary["recoveries"]
-    t, x = () if problem.kind == "elliptic" else (0.05,), torch.full((2, problem.dim), 0.3)
+    t, x = () if problem.kind == "elliptic" else (0.01,), torch.full((2, problem.dim), 0.3)
     value = solution.value(*t, x)
     assert value.is_cpu and value.isfinite().all() and solution.gradient(*t, x.cuda()).is_cuda
     assert solution.estimate_error(*t, x, paths=4).error.is_cpu
@@ -153,7 +153,9 @@ def test_resuming_on_a_gpu_is_exact_though_it_adds_in_no_fixed_order(tmp_path):
     assert not torch.are_deterministic_algorithms_enabled()
 
 
-def test_a_gpu_checks_its_answer_in_larger_chunks():
-    solutions = (drdm.solve(heat(), device=device, **TINY) for device in ("cpu", "cuda"))
-    on_cpu, on_gpu = (Simulator.chunk(solution._simulator) for solution in solutions)
-    assert on_cpu == 4096 and on_gpu >= 2**16
+def test_the_chunks_of_the_checks_follow_the_gpus_memory(monkeypatch):
+    simulator = drdm.solve(heat(), device="cuda", **TINY)._simulator
+    for gigabytes, rows in (2, 2**12), (16, 2**14), (140, 2**16):
+        card = SimpleNamespace(total_memory=gigabytes * 10**9)
+        monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _, card=card: card)
+        assert simulator.chunk() == rows

@@ -18,7 +18,7 @@ import drdm_fast  # noqa: F401  Its modules must be there to be patched.
 
 from .tensors import CPU, GPU, is_gpu, on_gpu, put_on_gpu, refuse
 
-MEMORY = 80 * 10**9
+MEMORY = 8 * 10**9
 CpuGenerator = torch.Generator
 
 
@@ -55,7 +55,9 @@ def cuda(mode):
         "get_device_name": "a stand-in GPU",
         "get_device_capability": (9, 0),
         # As under Slurm, each rank sees a GPU of its own.
-        "get_device_properties": SimpleNamespace(uuid=os.getpid(), major=9, minor=0),
+        "get_device_properties": SimpleNamespace(
+            uuid=os.getpid(), total_memory=MEMORY, major=9, minor=0
+        ),
         "device": contextlib.nullcontext(),
         "stream": contextlib.nullcontext(),
     }

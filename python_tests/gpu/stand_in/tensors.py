@@ -1,5 +1,6 @@
 """Follows which tensors are on the stand-in GPU, through every call of PyTorch."""
 
+import collections
 import warnings
 
 import torch
@@ -31,7 +32,7 @@ PRODUCTS = names("matmul rmatmul mm bmm mv dot addmm einsum")
 
 
 # The storages on the GPU, by their addresses. A weak reference keeps an address from being reused.
-MARKED = {}
+MARKED, QUEUE = {}, collections.deque()
 
 
 def storage_of(x):
@@ -51,14 +52,22 @@ def tensors_in(value):
     return []
 
 
+def forget_the_dead():
+    """A few marks at a time. Left in place, they would break up the freed memory."""
+    for _ in range(min(3, len(QUEUE))):
+        if MARKED[address := QUEUE.popleft()].expired():
+            del MARKED[address]
+        else:
+            QUEUE.append(address)
+
+
 def put_on_gpu(result):
     with torch._C.DisableTorchFunction():
         for x in tensors_in(result):
             if (storage := storage_of(x))._cdata not in MARKED:
+                forget_the_dead()
                 MARKED[storage._cdata] = StorageWeakRef(storage)
-                if len(MARKED) % 2**14 == 0:
-                    for address in [key for key, mark in MARKED.items() if mark.expired()]:
-                        del MARKED[address]
+                QUEUE.append(storage._cdata)
     return result
 
 
