@@ -1,4 +1,4 @@
-"""The problems of the runs in format_2/, and of the `SWEPT` ones in format_3/."""
+"""The problems of the runs in format_2/, and of the `SWEPT` and `TRAINED` ones in format_3/."""
 
 import math
 
@@ -47,4 +47,12 @@ SWEPT = {
         boundary=drdm.Faces(0.0, drdm.Robin(2.0)),
         start=drdm.Box(0, 1),
     ),
+}
+
+# The networks in format_3/, each interrupted after four of its six iterations, and once finished.
+TRAINED = {
+    "weak": (drdm.problems.get("qlp2b", 3), {"method": "weak", "test_functions": 8}),
+    "weak_control": (steering(), {"method": "weak", "test_functions": 8}),
+    "tangent": (steering(control_bounds=(-0.2, 1)), {"method": "tangent"}),
+    "strong": (drdm.problems.get("allen-cahn", 3), {"method": "strong"}),
 }

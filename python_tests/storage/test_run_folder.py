@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from storage.stored_problems import PROBLEMS, SWEPT
+from storage.stored_problems import PROBLEMS, SWEPT, TRAINED
 from support import heat, steering, tiny
 
 import drdm_fast as drdm
@@ -146,3 +146,16 @@ def test_format_3_still_opens(name):
         assert solution.value(0.25, x).item() == pytest.approx(expected["value"], abs=1e-5)
         if control := expected.get("control"):
             assert solution.control(0.25, x)[0].tolist() == pytest.approx(control, abs=1e-5)
+
+
+@pytest.mark.parametrize("name", TRAINED)
+def test_a_format_3_network_opens_and_resumes_to_the_same_value(name, tmp_path):
+    """Nor these. A history that began without both players' figures goes on without them."""
+    stored, problem = STORED.with_name("format_3") / "networks", TRAINED[name][0]
+    expected = json.loads((stored / "expected.json").read_text())[name]
+    arguments = (*(() if name == "strong" else (0.25,)), [[0.5] * 3])
+    assert drdm.load(stored / name).value(*arguments).item() == pytest.approx(expected, abs=1e-5)
+    folder = shutil.copytree(stored / f"{name}_interrupted", tmp_path / name)
+    resumed = drdm.solve(problem, out=folder, resume=True)
+    assert resumed.value(*arguments).item() == pytest.approx(expected, abs=1e-3)
+    assert drdm.load(folder).history == resumed.history and len(resumed.history) == 6
