@@ -1,4 +1,7 @@
-"""Problems as practitioners pose them, each with an answer that does not come from the solver."""
+"""Problems as practitioners pose them, each with an answer that does not come from the solver.
+
+SciPy is imported by the answers that use it, so that the others run on a host without it.
+"""
 
 from . import (
     assorted,

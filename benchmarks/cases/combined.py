@@ -6,7 +6,6 @@ from functools import partial
 
 import numpy as np
 import torch
-from scipy import integrate, optimize, stats
 from torch import Tensor
 
 import drdm_fast as drdm
@@ -100,6 +99,8 @@ def catastrophe(dim: int) -> Case:
 
 def uneven_coin() -> Case:
     """Four hundred jumps a year, each up or down by a threshold in z."""
+    from scipy import stats
+
     up, x = float(stats.norm.sf(0.4)), drawn(uniform(1, -1, 1))
     problem = drdm.ParabolicProblem(
         dim=1,
@@ -133,6 +134,8 @@ def ruin(dim: int) -> Case:
 
     Any further coordinates are bystanders.
     """
+    from scipy import optimize
+
     first, premium, rate = torch.eye(dim)[0], 1.5, 0.1
     root = optimize.brentq(lambda r: -premium * r + 1 / (1 - r) - 1 - rate, 1e-6, 1 - 1e-6)
     problem = drdm.ParabolicProblem(
@@ -229,6 +232,8 @@ def forward_start() -> Case:
 
 def _riccati(start: float, length: float, growth: float) -> tuple[float, float]:
     """P after so long of dP/ds = 1 + growth·P − P², and its integral."""
+    from scipy import integrate
+
     path = integrate.solve_ivp(
         lambda s, y: [1 + growth * y[0] - y[0] ** 2, y[0]], (0, length), [start, 0], rtol=1e-10
     )
@@ -275,6 +280,8 @@ def kicked_regulator(dim: int) -> Case:
 
 def channel(dim: int) -> Case:
     """Held at a given value on one face, cooled on the opposite one, and periodic across."""
+    from scipy import optimize
+
     k = optimize.brentq(lambda k: k * math.cos(k) + 3 * math.sin(k), 1.6, 3.1)
 
     def answer(t: Tensor | float, x: Tensor) -> Tensor:

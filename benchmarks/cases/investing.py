@@ -4,7 +4,6 @@ import math
 from functools import partial
 
 import torch
-from scipy.optimize import nnls
 from torch import Tensor
 
 import drdm_fast as drdm
@@ -72,6 +71,8 @@ def growth(dim: int = 4) -> Case:
 
 def long_only(assets: int = 12) -> Case:
     """Merton's investor with a risk aversion of 2, who consumes and may not sell short."""
+    from scipy.optimize import nnls
+
     sizes = torch.linspace(0.15, 0.35, assets)
     root = torch.linalg.cholesky(sizes.outer(sizes) * (0.4 + 0.6 * torch.eye(assets)))
     premia = 0.04 + 0.02 * torch.arange(assets).sin()

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import torch
-from scipy.linalg import solve_continuous_are
 from torch import Tensor
 
 import drdm_fast as drdm
@@ -148,6 +147,8 @@ def dead_zones(dim: int = 16) -> Case:
 
 def central_bank(dim: int = 5) -> Case:
     """A discounted linear-quadratic problem with no horizon, and two instruments."""
+    from scipy.linalg import solve_continuous_are
+
     a = 0.3 * drawn(normal(dim), dim, seed=7) - 0.7 * torch.eye(dim)
     b = drawn(normal(2), dim, seed=8)
     problem = drdm.ControlProblem(

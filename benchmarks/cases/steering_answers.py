@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.integrate import solve_ivp
-from scipy.optimize import minimize
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -49,6 +47,7 @@ def riccati(matrices: dict[str, Tensor], horizon: float, sigma: Any, x: Tensor, 
 
 def integrated(rate: Callable[[float, Tensor], Tensor], last: Tensor, horizon: float) -> Tensor:
     """y(0), where y′ = −rate(t, y) and y(horizon) = last."""
+    from scipy.integrate import solve_ivp
 
     def flat(t: float, y: Array) -> Array:
         return -rate(t, torch.from_numpy(y).view_as(last)).flatten().numpy()
@@ -123,6 +122,8 @@ def softened(terminal: Callable[[Tensor], Tensor], x: Tensor, spread: float, hea
 def by_shooting(problem: drdm.ControlProblem, x: Tensor, steps: int) -> Case:
     """For a problem without noise: the best control for each start, held over so many steps of
     the midpoint rule and found by L-BFGS-B."""
+    from scipy.optimize import minimize
+
     given: Any = problem
     h, shape = problem.horizon / steps, (steps, len(x), problem.control_dim)
 

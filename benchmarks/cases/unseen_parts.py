@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 import torch
-from scipy import integrate, linalg
 from torch import Tensor
 
 import drdm_fast as drdm
@@ -15,6 +14,8 @@ from .parts import market, wave_number
 
 def two_sided_jumps() -> Case:
     """A call under Kou's (2002) double exponential jumps, by Lewis's integral."""
+    from scipy import integrate
+
     up, rise, fall, rate = 0.35, 12.0, 6.0, 3.0
     growth = 0.04 - rate * (up * rise / (rise - 1) + (1 - up) * fall / (fall + 1) - 1)
 
@@ -100,6 +101,8 @@ def option_to_invest() -> Case:
 
 def _lasting_riccati(a: Tensor, b: Tensor, rate: float, jumps: float) -> Case:
     """With unit costs, noise of 0.3, and kicks of unit variance at the rate `jumps`."""
+    from scipy import linalg
+
     dim, controls = b.shape
     shifted = (a - rate / 2 * torch.eye(dim)).double()
     p = torch.from_numpy(linalg.solve_continuous_are(shifted, b, np.eye(dim), np.eye(controls)))

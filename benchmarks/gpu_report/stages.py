@@ -1,5 +1,6 @@
 """What each stage does. An item returns its figures, or raises."""
 
+import contextlib
 import functools
 import json
 import socket
@@ -17,6 +18,7 @@ from drdm_fast.ops import selfcheck
 from drdm_fast.ops.backend import obstacle
 
 from .. import kernel_cases, kernels
+from ..cases import CASES
 from ..moving import on_device
 from ..record import ROOT
 from ..runs import outcome
@@ -118,7 +120,7 @@ def minimax_stage(setup: Setup) -> Items:
 
     def iteration(name: str, dim: int, backend: str) -> Figures:
         problem, chosen = drdm.problems.get(name, dim), settings | {"backend": backend}
-        with library_noise():  # which only `reference` draws
+        with library_noise() if backend == "reference" else contextlib.nullcontext():
             seconds = seconds_per_iteration(problem, 3, 5, log_every=10**6, **chosen)
             return {"ms": 1e3 * seconds} | counts_per_iteration(problem, 3, 5, **chosen)
 
@@ -162,8 +164,6 @@ def solvers_stage(setup: Setup) -> Items:
     brief: dict[str, Any] = {"effort": 0} if setup.small else {}
 
     def practical(name: str) -> Figures:
-        from ..cases import CASES  # They need SciPy, which no other stage does.
-
         case, figures = CASES[name](), {}
         for device in devices:
             problem, began = on_device(case.problem, device), time.perf_counter()

@@ -11,6 +11,7 @@ from support import ROOT, search_path
 from benchmarks import iteration, outside, practice, record, runs, scaling, timing
 from benchmarks.gpu_report.__main__ import main
 from benchmarks.gpu_report.stages import STAGES, Setup
+from drdm_fast.ops import selfcheck
 
 SMALL = {"paths": 8, "width": 8, "depth": 2, "device": "cuda"}
 
@@ -43,6 +44,7 @@ def test_the_other_entry_points(stand_in, monkeypatch, tmp_path):
 @pytest.mark.parametrize("stage", ["ops", "kernels", "other-kernels", "minimax", "solvers"])
 def test_a_stage_of_the_report(stage, stand_in, monkeypatch):
     """Neither Triton nor the compiler can run on the stand-in."""
+    selfcheck.mismatches.cache_clear()  # as in the new process that each stage gets
     monkeypatch.setattr(Setup, "backends", ["native"])
     monkeypatch.setattr("benchmarks.kernels.race", once_without_triton)
     monkeypatch.setattr("torch.compile", lambda function, **_: function)
