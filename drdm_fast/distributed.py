@@ -3,11 +3,11 @@
 import atexit
 import contextlib
 import datetime
-import functools
 import itertools
 import os
 import sys
 import threading
+import weakref
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
@@ -55,11 +55,17 @@ class World:
     rank: int = 0
     size: int = 1
     pulse: float = _LONGEST_PULSE  # seconds between a busy rank's signs of life
-    group: Any = None  # the process group, if the ranks have joined one
+    # The process group, if the ranks have joined one. A destroyed group keeps its threads while it
+    # is referred to, and a thread that frees a tensor while Python exits aborts the process.
+    membership: "weakref.ref[Any] | None" = None
+
+    @property
+    def group(self) -> Any:
+        return None if self.membership is None else self.membership()
 
     @property
     def alone(self) -> bool:
-        return self.size == 1 and self.group is None
+        return self.size == 1 and self.membership is None
 
     def sum(self, local: Tensor) -> Tensor:
         """The sum over ranks. Its gradient flows to this rank's term alone."""
@@ -185,12 +191,8 @@ def _leave() -> None:
         dist.group.WORLD.abort()  # type: ignore[union-attr]
 
 
-@functools.cache
-def _second_group(first: Any, backend: str, timeout: datetime.timedelta) -> Any:
-    """The ranks of the `first` group, over another back end."""
-    return dist.new_group(backend=backend, timeout=timeout)
-
-
+# The same ranks over another back end, by its name. PyTorch keeps a group until it is destroyed.
+_second_groups: "weakref.WeakValueDictionary[str, Any]" = weakref.WeakValueDictionary()
 _own_group = False  # The default group was started here, and not by the caller.
 
 
@@ -210,10 +212,12 @@ def _group_for(device: torch.device, timeout_seconds: float) -> Any:
         _own_group = True
     if not (dist.is_available() and dist.is_initialized()):
         return None
-    wanted = f"{device.type}:{backend * _own_group}"
-    if wanted in dist.get_backend_config():
+    served = dict(pair.split(":") for pair in dist.get_backend_config().split(","))
+    if served.get(device.type) == backend or (device.type in served and not _own_group):
         return dist.group.WORLD
-    return _second_group(dist.group.WORLD, backend, timeout)
+    if backend not in _second_groups:
+        _second_groups[backend] = dist.new_group(backend=backend, timeout=timeout)
+    return _second_groups[backend]
 
 
 @contextlib.contextmanager
@@ -224,7 +228,7 @@ def joined(device: torch.device, timeout_seconds: float) -> Iterator[World]:
         world, group = World(), _group_for(device, timeout_seconds)
         if group is not None:
             pulse = min(timeout_seconds / 4, _LONGEST_PULSE)
-            world = World(dist.get_rank(), dist.get_world_size(), pulse, group)
+            world = World(dist.get_rank(), dist.get_world_size(), pulse, weakref.ref(group))
         try:
             if device.type == "cuda" and group and "nccl" in dist.get_backend_config(group):
                 require_own_gpu(world, str(torch.cuda.get_device_properties(device).uuid))

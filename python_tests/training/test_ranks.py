@@ -1,5 +1,6 @@
 import json
 import re
+import sys
 from pathlib import Path
 
 import pytest
@@ -118,6 +119,14 @@ def test_a_signal_to_one_rank_stops_both_between_logging_steps_and_they_leave_th
     assert 3 <= first == second < 3000
     assert (tmp_path / "checkpoint.safetensors").exists()
     assert result.stdout.count("group left: True") == 2
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads the names of threads from /proc")
+def test_no_thread_of_the_group_outlives_it():
+    """One that frees a tensor while Python exits aborts the process, now and then."""
+    result = torchrun(Path(__file__).with_name("kept_world.py"))
+    assert result.returncode == 0, result.stderr[-3000:]
+    assert result.stdout.count("threads: some at work, none at exit") == 2
 
 
 def test_rank_zero_alone_reports(tmp_path):

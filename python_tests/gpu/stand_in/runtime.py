@@ -5,6 +5,7 @@ import contextvars
 import functools
 import os
 import sys
+import weakref
 from types import SimpleNamespace
 from unittest import mock
 
@@ -114,16 +115,16 @@ def extension(mode):
 
 def nccl():
     """A group of NCCL is one of gloo that takes only contiguous tensors on the GPU."""
-    groups, describe = [], dist.get_backend_config
+    groups, describe = weakref.WeakSet(), dist.get_backend_config
 
     def is_nccl(group):
-        return any((group or dist.group.WORLD) is each for each in groups)
+        return (group or dist.group.WORLD) in groups
 
     def started(start):
         def start_gloo(backend=None, **options):
             group = start(backend="gloo", **options)
             if backend == "nccl":
-                groups.append(group or dist.group.WORLD)
+                groups.add(group or dist.group.WORLD)
             return group
 
         return start_gloo
