@@ -16,7 +16,7 @@ from drdm_fast.ops.native import launch
 from drdm_fast.ops.project import reference_project
 from drdm_fast.ops.sine_product import reference_sine_product
 from drdm_fast.ops.spline import reference_spline
-from drdm_fast.sweep.lattice.grid import Lattice
+from drdm_fast.solvers.lattice.grid import Lattice
 
 ELEMENTS, TESTS, H = 5_000_000, 600, 0.01
 # Vector instructions for each element, counted from csrc/math.

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from drdm_fast import ops
-from drdm_fast.training.allocator import reusing_memory
+from drdm_fast.run.allocator import reusing_memory
 
 from .kernel_cases import ELEMENTS, Case, cases
 from .record import Study, ratio

@@ -9,7 +9,7 @@ from mkdocs.structure.files import File, Files
 
 import drdm_fast as drdm
 from drdm_fast.config import GENERAL, SPECS
-from drdm_fast.tuning.presets import BASICS
+from drdm_fast.solvers.network.defaults.resolve import BASICS
 
 ROOT = Path(__file__).parents[1]
 PAGES = {

@@ -19,11 +19,11 @@ from .commands.shell import Parser, exit_status, literal
 from .config import SPECS, Config, overridden
 from .errors import InputError
 from .problems.validation import require_count
+from .run.solve import is_leader, run
 from .solution import Solution
 from .solution.lines import doubt_lines, trust_lines
 from .storage import guard
 from .storage.config_file import UNNAMED, Identity, is_stored_config, read_config
-from .training.solve import is_leader, run
 
 _COMMON = "tolerance", "effort", "max_seconds", "seed", "device", "method"
 

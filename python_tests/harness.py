@@ -7,13 +7,13 @@ from support import TINY, TINY_ELLIPTIC
 
 from drdm_fast.config import Config
 from drdm_fast.distributed import World
-from drdm_fast.methods import METHODS
-from drdm_fast.networks.own import OwnParts
 from drdm_fast.problems.equation import Equation
-from drdm_fast.tuning.machine import Machine
-from drdm_fast.tuning.pilot import run_pilot
-from drdm_fast.tuning.presets import BASICS
-from drdm_fast.tuning.setup import make_plan, new_model
+from drdm_fast.solvers.machine import Machine
+from drdm_fast.solvers.network.defaults.resolve import BASICS
+from drdm_fast.solvers.network.methods import METHODS
+from drdm_fast.solvers.own import OwnParts
+from drdm_fast.solvers.setup import make_plan, new_model
+from drdm_fast.survey.pilot import run_pilot
 
 
 def plan(problem, ranks=1, machine=None, device="cpu", **settings):

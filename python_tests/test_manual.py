@@ -15,7 +15,7 @@ from support import ROOT
 import drdm_fast as drdm
 from benchmarks import manual
 from drdm_fast.trust.doubts import doubts
-from drdm_fast.trust.estimate import Assessment, Estimate
+from drdm_fast.trust.report import Assessment, Estimate
 
 PAGES = {page.name: page.read_text() for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
 EXAMPLES = " ".join(manual.GALLERY.values()).split()
@@ -77,7 +77,7 @@ def test_every_example_and_public_name_is_in_the_manual():
 
 @pytest.mark.parametrize("name", ["solve", "Config", *(n for n in drdm.__all__ if "Problem" in n)])
 def test_help_has_an_example(name):
-    documented = drdm.training.solve.solve if name == "solve" else getattr(drdm, name)
+    documented = drdm.run.solve.solve if name == "solve" else getattr(drdm, name)
     (code,), names = blocks("python", inspect.getdoc(documented)), {}
     exec(code, names)
     kind = drdm.Solution if name == "solve" else documented

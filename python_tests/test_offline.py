@@ -8,7 +8,7 @@ from scipy.special import stdtrit
 from support import ROOT, search_path
 
 import offline
-from drdm_fast.networks import reach
+from drdm_fast.model import reach
 
 WITHOUT = "import sys; sys.modules.update(dict.fromkeys(sys.argv[1].split()))\n"
 PROGRAM = """

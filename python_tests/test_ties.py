@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 import drdm_fast as drdm
 from drdm_fast import ops
-from drdm_fast.sweep.lattice.grid import Lattice
+from drdm_fast.solvers.lattice.grid import Lattice
 
 QUIET = {"progress": False}
 

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from ..config import Config, overridden
+from ..run.solve import is_leader
 from ..solution import Solution
 from ..storage import guard, run_folder
 from ..storage.config_file import read_config
-from ..training.solve import is_leader
 
 
 def repeat(

@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import torch
 
 from ..errors import InputError, TrainingError, unknown
-from ..training.signals import Terminated
+from ..solvers.network.signals import Terminated
 
 
 class Parser(argparse.ArgumentParser):

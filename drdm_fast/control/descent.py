@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .metric import Metric, value_and_rate
-from .outlook import Outlook
+from .q_function import Outlook
 
 FIRST_ROUNDS = 20  # the most steps from a guess
 ROUNDS = 6  # the most steps from the answer to a similar problem, such as the next time's

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..networks.policies.feedback import Feedback, Gains, inputs_of
+from ..model.feedback import Feedback, Gains, inputs_of
 from ..problems.equation import Equation
 from .gains import fit_gains
 from .metric import value_and_rate
 from .minimiser import Minimiser
-from .outlook import Later, Outlook
+from .q_function import Later, Outlook
 
 _INSTANT = 1 / 128  # of a time step: how far ahead the minimiser looks for the control at one time
 _STENCIL = 0.25  # of a time step: the noise that spans the differences for v's curvature

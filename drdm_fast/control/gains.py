@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import ops
-from ..networks.policies.feedback import Gains
+from ..model.feedback import Gains
 
 _RIDGE, _UNIT_RIDGE = 1e-8, 1e-6  # for each point, on standardised inputs
 _CLOSE = 6e-3  # A fit is good enough once its mean miss is this share of the control's spread.

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..paths.guide import StandIn, allows_slope, slope_of
 from ..problems.equation import Equation
 from .minimiser import Minimiser
-from .outlook import Later, Outlook
+from .q_function import Later, Outlook
 
 _NUDGE = 1e-2  # of the points' spread: the difference that gives the slope of a g in NumPy
 _TURNING = 0.2  # A step before the horizon is too long if halving it changes u by this share.

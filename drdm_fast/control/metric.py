@@ -11,7 +11,7 @@ from torch import Tensor
 from ..paths.guide import slope_of
 from ..problems.kinks import slope_across
 from ..problems.traits import MOST_DENSE
-from .outlook import Outlook
+from .q_function import Outlook
 
 _ROWS = 5  # points at which the curvature is measured
 # A trial change of u is sized to cost this share of v's spread, if kept to the horizon.

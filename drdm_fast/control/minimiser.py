@@ -7,7 +7,7 @@ from ..spreading import IRRATIONAL
 from .descent import FIRST_ROUNDS, ROUNDS, Descent, begun, descend, scale_of
 from .metric import Metric, value_and_rate
 from .newton import MOST_CONTROLS, settle
-from .outlook import Outlook
+from .q_function import Outlook
 
 _USUAL = 2.0  # If points need more rounds than this on average, the metric is measured again.
 _STUCK = 0.1  # Coupled controls get Newton's steps if this share of the points has not settled.

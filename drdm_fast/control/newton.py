@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .descent import Descent
 from .metric import Metric, value_and_rate
-from .outlook import Outlook
+from .q_function import Outlook
 
 MOST_CONTROLS = 32  # for which a Hessian at each point is affordable
 _ROUNDS = 12  # the most steps

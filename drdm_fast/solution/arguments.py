@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .. import ops
 from ..errors import InputError
-from ..networks.model import Model
+from ..model.model import Model
 from ..problems.validation import as_tensor
 
 

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .. import ops
 from ..errors import DeviceError, InputError
-from ..networks.model import Model
+from ..model.model import Model
 from ..paths.guide import through
 from ..problems.conditions.exercise import SAME_TIME
 from ..problems.domains import Region

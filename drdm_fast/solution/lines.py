@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from ..tuning.presets import LATTICE_DIMENSIONS
+from ..solvers.network.defaults.resolve import LATTICE_DIMENSIONS
 
 _LEAST_CLAIMED = 1e-5  # Rounding in float32 may hide an error that is estimated to be smaller.
 

@@ -10,14 +10,14 @@ from torch import nn
 from .. import ops, problems
 from ..devices import CPU, choose_device, cpu_by_default
 from ..errors import DeviceError, InputError
-from ..networks.blueprint import Blueprint
-from ..networks.model import Model
-from ..networks.own import OwnParts
+from ..model.blueprint import Blueprint
+from ..model.model import Model
 from ..problems.definitions import Problem
 from ..problems.equation import Equation
+from ..solvers.own import OwnParts
 from ..storage import run_folder
-from ..storage.fingerprint import differences
-from ..tuning.pilot import run_pilot
+from ..survey.fingerprint import differences
+from ..survey.pilot import run_pilot
 from .solution import Solution
 
 

@@ -16,19 +16,19 @@ from .. import ops, problems
 from ..config import SPECS, Config
 from ..devices import cpu_by_default
 from ..errors import AccuracyWarning, InputError
-from ..networks.model import Model
+from ..model.model import Model
 from ..problems.equation import Equation
 from ..problems.validation import require_count, require_positive
 from ..progress import showing_tasks
+from ..solvers.network.footprint import threads_for
+from ..solvers.setup import studied
 from ..storage import run_folder
 from ..storage.config_file import Identity
+from ..survey.pilot import run_pilot
 from ..trust.bounds import Bounds, bounds
-from ..trust.estimate import Estimate
 from ..trust.refine import Refinement, Request, refine
+from ..trust.report import Estimate
 from ..trust.simulator import ErrorEstimate, Simulator, default_pairs, mean_and_stderr
-from ..tuning.footprint import threads_for
-from ..tuning.pilot import run_pilot
-from ..tuning.setup import studied
 from .arguments import checked_arguments, is_transformed
 from .function import ValueFunction, ValueModule
 from .lines import doubt_lines, problem_words, solver_words, trust_lines

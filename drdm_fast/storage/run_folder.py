@@ -15,8 +15,8 @@ from torch import Tensor
 
 from ..config import Config, given, lacked_by
 from ..errors import InputError
-from ..networks.blueprint import Blueprint
-from ..networks.model import Model
+from ..model.blueprint import Blueprint
+from ..model.model import Model
 from .config_file import Identity, config_text
 from .files import decode, read_bytes, write_atomically
 from .guard import CHECKPOINT, CONFIG, METRICS, MODEL, SUMMARY, admit, repeated_runs

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import ops
 from .doubts import RARE
-from .estimate import FLAT
+from .report import FLAT
 from .simulator import FINER, Simulator
 
 _FIRST = 256  # pairs before the noise is judged, or fewer where they are costly

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from .assessment import spaced
 from .bounds import gap_samples
 from .correction import rarity
-from .estimate import FLAT, GOAL, Assessment, Cost, Estimate
+from .estimate import spaced
 from .regret import regret
+from .report import FLAT, GOAL, Assessment, Cost, Estimate
 from .simulator import Simulator, mean_and_stderr
 
 _POINTS = 16  # starts at which the lattice is tested

@@ -2,7 +2,7 @@
 
 import math
 
-from .estimate import Assessment, Estimate
+from .report import Assessment, Estimate
 
 # The promise is 1% of the value and a tenth of its variation. An estimate is itself uncertain, so
 # doubt begins a little below both.

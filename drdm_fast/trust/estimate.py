@@ -1,141 +1,234 @@
-"""What a run knows of its own error, and how that appears in its summary."""
+"""A run's own judgement of its error at the starting points."""
 
-import dataclasses
 import math
-from dataclasses import dataclass, field
-from typing import Any
+from typing import NamedTuple
 
-# A run with no `tolerance` ends once its error is below these shares of v̂'s size and of its
-# variation. The promise is 1% and 10%, and more work would cost more than all before it.
-GOAL, VARIATION_GOAL = 0.004, 0.035
-FLOOR = 1.5  # standard errors of a single mean, below which no error is claimed
-FLAT = 1e-5  # of v̂'s size: a smaller variation is rounding
-WORSE = 1.3  # the ratio of two estimates from which the later result is not kept
+import torch
+from torch import Tensor
+
+from .. import ops
+from .bounds import gap_samples
+from .branches import MOST_STARTS, Remainder
+from .correction import Correction, fit_correction, rarity
+from .remainder import front_steepness, remainder
+from .report import FLAT, FLOOR, GOAL, VARIATION_GOAL, Assessment, Cost, Estimate
+from .residual import relative_residual
+from .simulator import FINER, ErrorEstimate, Simulator, mean_and_stderr
+
+_CLEAR = 0.5  # Sampling ends once the noise is below this share of the error that was found,
+_QUIET = 0.7  # or below this share of the error that is aimed at.
+_POINTS = 16  # at which the error is sampled; four times as many with a cubature
+_LEAST_PAIRS = 4  # at a point, for a standard error
+_LEVEL = 2.5  # The correction's noise is brought so many times below the aim.
+_REST = 4.0  # That aim is relaxed to the error which no correction removes, divided by this.
+# Where v moves the paths, the correction is made only if the second-order error is below this share
+# of v.
+_LINEAR = 0.03
+_UNFOLLOWED = 0.3  # the share of a correction that counts as error, with an infinite horizon
+_UNEXTRAPOLATED = 0.1  # share of the time-step error that may survive its extrapolation
 
 
-@dataclass
-class Estimate:
-    """The error at t = 0, as a share of v's mean size. A field that does not apply is None.
+class Allowance(NamedTuple):
+    """The pairs of mirrored paths that an assessment may take, over all ranks."""
 
-    Attributes:
-        re1: the mean absolute error over the starts.
-        stderr: the Monte Carlo noise at one point, from so many `paths` at each of `points`.
-        second_order: the part that a linear estimate leaves out; see `remainder`.
-        time_step: the part that the time step causes.
-        rarity: one path's share of the variance.
-        front: how steep a front is for the time step; see `front_steepness`.
-        blank: v̂ and every path gave exactly 0.
-        of_variation: the error as a share of v̂'s variation over the starts.
-        gap: with early exercise, from the value of following the rule to an upper bound.
-        beaten: the pilot's own control costs less.
-        disagreement: how much more two stages differ than their estimates allow.
-        lattice: how much the result changed with the last, finer lattice.
+    pairs: int  # for each of its checks
+    utmost: int = 0  # for one whose noise would otherwise hide whether the goal is met
+
+
+class Sampled(NamedTuple):
+    """The error at a few points, in the model's units. Those are of log v, if that is solved
+    for."""
+
+    error: Tensor
+    stderr: Tensor
+    pairs: int
+    rarity: float
+    time_step: float = 0.0  # the part that the time step causes, where it is well beyond the noise
+
+
+def spaced(x: Tensor, count: int) -> Tensor:
+    count = min(count, len(x))
+    return x[((torch.arange(count) + 0.5) * len(x) / count).long()]
+
+
+def _size_beyond_noise(error: Tensor, stderr: Tensor) -> float:
+    """The mean size of the errors at some points, less what their noise adds to it."""
+    error, stderr = error.double(), stderr.double()
+    noise = float(stderr.square().sum() / error.square().sum().clamp(min=1e-300))
+    # The mean over the points has less noise, so it can show an error that no single point does.
+    shared = float(error.mean().abs() - 2 * stderr.norm() / len(error))
+    return max(float(error.abs().mean()) * math.sqrt(max(1 - noise, 0)), shared)
+
+
+def _sample(
+    simulator: Simulator, x: Tensor, centred: bool, aim: float, allowed: Allowance, key: ops.Key
+) -> Sampled:
+    """Sample the error at the points x, until it is clear of the noise or plainly below `aim`.
+
+    If it is `centred`, the mean over the points is left out, since the closing correction measures
+    that.
     """
 
-    re1: float
-    stderr: float = 0.0
-    points: int = 0
-    paths: int = 0
-    second_order: float = 0.0
-    time_step: float = 0.0
-    rarity: float = 0.0
-    front: float = 0.0
-    blank: bool = False
-    of_variation: float | None = None
-    gap: float | None = None
-    beaten: bool | None = None
-    disagreement: float | None = None
-    lattice: float | None = None
+    def draw(pairs: int, done: int, rough: bool = False) -> Tensor:
+        own = key._replace(iteration=key.iteration + done)
+        if centred:
+            return simulator.contrasts(x, pairs, own, rough)
+        return simulator.samples(0.0, x, pairs, own, rough)
 
-    @property
-    def is_noise(self) -> bool:
-        """Whether the paths showed no error beyond their own noise."""
-        return self.lattice is None and 0.99 * self.re1 <= FLOOR * self.stderr
-
-    @property
-    def shortfall(self) -> float:
-        """The part that paths under this solution cannot confirm, however many there are."""
-        # A lattice has a far better estimate than its gap, which is mostly the upper bound's slack.
-        return self.second_order + ((self.gap or 0.0) if self.lattice is None else 0.0)
-
-    @staticmethod
-    def of(entries: dict[str, Any]) -> "Estimate":
-        """From a summary or a checkpoint of any format. Unknown and null entries are left out."""
-        names = {each.name for each in dataclasses.fields(Estimate)}
-        known = {name: x for name, x in entries.items() if name in names and x is not None}
-        return Estimate(**{"re1": math.nan} | known)  # type: ignore[arg-type]
-
-    def excess(self, tolerance: float) -> float:
-        """The error as a multiple of the goal."""
-        error = self.re1 + (self.disagreement or 0)
-        if tolerance:
-            return error / tolerance
-        # The upper bound errs to first order in v̂'s error, and the rule only to second.
-        error -= (self.gap or 0) / 2
-        # At several points, noise raises the estimate, and more training would not lower it.
-        error -= self.stderr / 2 * (self.points > 1)
-        return max(error / GOAL, (self.of_variation or 0) / VARIATION_GOAL)
+    (limit, utmost), samples = (max(_LEAST_PAIRS, n // len(x)) for n in allowed), x[:, :0]
+    # A round of less than a chunk would cost as many calls as a whole one.
+    pairs = max(_LEAST_PAIRS, min(simulator.chunk() // (2 * len(x)), limit // 2))
+    while pairs:
+        samples = torch.cat([samples, draw(pairs, samples.shape[1])], 1)
+        (error, stderr), done = mean_and_stderr(samples), samples.shape[1]
+        wanted = max(_QUIET * aim, _CLEAR * _size_beyond_noise(error, stderr))
+        needed = done * (float(stderr.mean()) / wanted) ** 2 if wanted else limit
+        needed = needed if math.isfinite(needed) else 0  # More paths cannot mend a NaN.
+        limit = max(limit, min(utmost, int(needed * _QUIET**2)))
+        pairs = int(min(1.1 * needed, 4 * done, limit)) - done if needed > done else 0
+        pairs = simulator.world.agreed(pairs * (pairs > done / 16))
+    # v̂ was fitted with longer steps. If it agrees with these paths, their step does not matter.
+    if not simulator.world.agreed(_size_beyond_noise(error, stderr) > aim / 2):
+        return Sampled(error, stderr, done, rarity(samples))
+    rough, noise = mean_and_stderr(draw(done, 0, rough=True))
+    bias = (error - rough) * (FINER / (FINER - 1))
+    # Extrapolating adds noise, so it is done only as far as a bias shows.
+    noise = noise.hypot(stderr) * (FINER / (FINER - 1)) * math.sqrt(1 + 3 * math.sqrt(2 / len(x)))
+    shown = _size_beyond_noise(bias, noise)
+    error = error + bias * (shown / (float(bias.abs().mean()) or 1.0) / FINER)
+    return Sampled(error, stderr, done, rarity(samples), shown)
 
 
-@dataclass
-class Cost:
-    """The simulated cost of following the learned control, as a mean over starting points."""
-
-    mean: float
-    stderr: float
-
-
-@dataclass
-class Assessment:
-    """
-    Attributes:
-        estimated_error: None where paths cannot estimate a network's error.
-        relative_residual: of an elliptic problem with values on the edge of a bounded domain.
-        correction: the coefficients of the closing correction, which the estimate assumes.
-        values: v̂ at the starts, for comparison with a later stage.
-        last_stage: the settings that differed from the run's in the stage that was assessed.
-    """
-
-    estimated_error: Estimate | None = None
-    relative_residual: float | None = None
-    control_cost: Cost | None = None
-    correction: list[float] | None = None
-    values: list[float] | None = None
-    last_stage: dict[str, Any] = field(default_factory=dict)
-
-    @property
-    def by_residual(self) -> bool:
-        """Whether the residual is the figure to go by, as for a network that was fitted to it."""
-        estimate = self.estimated_error
-        return estimate is None or (self.relative_residual is not None and estimate.lattice is None)
-
-    @property
-    def error(self) -> float:
-        """The figure that `tolerance` applies to."""
-        if self.estimated_error is None or self.by_residual:
-            return math.nan if self.relative_residual is None else self.relative_residual
-        return math.inf if self.estimated_error.beaten else self.estimated_error.re1
-
-    def entries(self) -> dict[str, Any]:
-        """As a summary or a checkpoint holds it, without the fields that do not apply."""
-        return dataclasses.asdict(
-            self, dict_factory=lambda pairs: {k: x for k, x in pairs if x is not None}
-        )
-
-    @staticmethod
-    def of(entries: dict[str, Any]) -> "Assessment":
-        found = Assessment(**entries)
-        if found.estimated_error is not None:
-            found.estimated_error = Estimate.of(entries["estimated_error"])
-        if found.control_cost is not None:
-            found.control_cost = Cost(**entries["control_cost"])
-        return found
+def _seen(
+    simulator: Simulator, x: Tensor, error: Tensor | float = 0.0, stderr: Tensor | float = 0.0
+) -> tuple[Tensor, ErrorEstimate]:
+    """v̂ at t = 0 in the user's terms, and what an error of the model's output does to it."""
+    return simulator.outward(0.0, x, error + 0 * x[:, 0], stderr + 0 * x[:, 0])
 
 
-@dataclass
-class Verdict:
-    """How a run ended."""
+def _aim(simulator: Simulator, values: Tensor) -> tuple[float, float, float]:
+    """The size of v̂, its variation, and the error to aim at in the network's units."""
+    config = simulator.config
+    size, variation = float(values.abs().mean()), float((values - values.median()).abs().mean())
+    variation *= variation > FLAT * size
+    aim = config.tolerance * size or min(GOAL * size, VARIATION_GOAL * variation or math.inf)
+    return size, variation, aim / ((size or 1.0) if config.logarithmic else 1)
 
-    assessment: Assessment
-    doubts: list[str]
-    tolerance_met: bool | None  # None without a tolerance
+
+class _Findings(NamedTuple):
+    """What the paths from the points x showed, in the network's units."""
+
+    x: Tensor
+    hidden: Remainder
+    correction: Correction
+    coefficients: list[float] | None  # of the correction, if there is one
+    sampled: Sampled
+    gaps: Tensor | None  # to the upper bound, with early exercise
+
+
+def _shift(simulator: Simulator, x: Tensor, coefficients: list[float] | None) -> Tensor:
+    """(n,): what a closing correction with these coefficients adds to the model at the points x."""
+    model, t = simulator.model, simulator.equation.full(len(x), 0.0)
+    return (0 * t + model.shift(t, simulator.held(0.0, x), coefficients or (0.0, 0.0)))[:, 0]
+
+
+def _measure(
+    simulator: Simulator, starts: Tensor, size: float, aim: float, allowed: Allowance, key: ops.Key
+) -> _Findings:
+    equation, config = simulator.equation, simulator.config
+    x = spaced(starts, min(_POINTS * (1 + 3 * config.cubature), allowed.pairs // _LEAST_PAIRS))
+    most = int(allowed.pairs / simulator.traits.lasting)
+    utmost = max(most, allowed.utmost)
+    some, own = spaced(starts, MOST_STARTS), key._replace(first_path=2**29)
+    left_out = simulator.world.on_leader(lambda: remainder(simulator, some, own, aim))
+    hidden = left_out.shown
+    correction, coefficients, gaps = Correction(), None, None
+    # Where v moves the paths, a large remainder means that the linear estimate is no guide.
+    nonlinear = equation.dynamics.reads_argument and not equation.control_dim
+    corrects = config.correction and not (nonlinear and abs(hidden) > _LINEAR * size)
+    centred, sampled = corrects and equation.timed, Sampled(0 * x[:, 0], 0 * x[:, 0], 0, 0.0)
+    if len(starts) > 1 or not corrects:
+        sampled = _sample(simulator, x, centred, aim, Allowance(most, utmost // 2), key)
+    if corrects:
+        rest = max(_size_beyond_noise(*sampled[:2]) * centred, abs(hidden) / 2)
+        precision = simulator.world.agreed(max(aim, rest / _REST) / _LEVEL)
+        own = key._replace(purpose=ops.Purpose.CORRECTION)
+        correction = fit_correction(simulator, starts, precision, most, utmost, own)
+        coefficients = [correction.constant + hidden, correction.slope]
+    shift = _shift(simulator, x, coefficients)
+    if not sampled.pairs:  # At a single point, the error is now the noise of the correction.
+        noise = sampled.stderr + correction.stderr
+        sampled = Sampled(sampled.error, noise, correction.pairs, correction.rarity)
+    elif centred:
+        sampled = sampled._replace(error=sampled.error - shift + shift.mean())
+    else:
+        sampled = sampled._replace(error=sampled.error - shift + hidden)
+    if equation.exercise is not None:
+        gaps = gap_samples(simulator, 0.0, x, max(4, min(most // 8, 1024) // len(x)), key).mean(1)
+    return _Findings(x, left_out, correction, coefficients, sampled, gaps)
+
+
+def _assessment(
+    simulator: Simulator, starts: Tensor, found: _Findings, variation: float, key: ops.Key
+) -> Assessment:
+    x, (hidden, its_size), correction, coefficients, sampled, gaps = found
+    shift = _shift(simulator, x, coefficients)
+    moved = _seen(simulator, x, shift)[1].error
+    value, (error, stderr) = _seen(simulator, x, shift + sampled.error, sampled.stderr)
+    value, error = value + moved, error - moved
+    size = float((value + error).abs().mean())
+    blank, size = not size and not stderr.any(), size or 1.0
+    unit = size if simulator.config.logarithmic else 1.0
+    # The estimate is never far below the paths' noise, or below that of the correction.
+    floor = max(
+        float(stderr.mean()) * (FLOOR if len(x) == 1 else _CLEAR), FLOOR * correction.stderr * unit
+    )
+    surviving = _UNEXTRAPOLATED * abs(correction.time_step)
+    unsure = its_size / (1 if simulator.model.blueprint.swept else 2) + surviving
+    absolute = max(_size_beyond_noise(error, stderr), floor, unsure * unit)
+    if simulator.equation.lasting:  # The far end of its paths' errors is only extrapolated.
+        absolute = max(absolute, _UNFOLLOWED * float(shift.abs().mean()))
+    gap = None
+    if gaps is not None:
+        upper = _seen(simulator, x, shift + sampled.error + gaps)[1].error - moved
+        gap = float((upper - error).mean()) / size
+        absolute = max(absolute, _size_beyond_noise(upper, stderr))
+    estimate = Estimate(
+        re1=absolute / size,
+        stderr=float(stderr.mean()) / size,
+        points=len(x),
+        paths=2 * sampled.pairs,
+        second_order=its_size * unit / size,
+        time_step=max(sampled.time_step, surviving) * unit / size,
+        rarity=sampled.rarity,
+        front=front_steepness(simulator, starts),
+        blank=blank,
+        of_variation=absolute / variation if variation else None,
+        gap=gap,
+    )
+    values, (change, _) = _seen(simulator, starts, _shift(simulator, starts, coefficients))
+    values = values + change
+    result = Assessment(estimate, correction=coefficients, values=values.tolist())
+    if simulator.equation.control_dim:
+        # v̂ + error is the simulated cost, with v̂ as a control variate.
+        cost = float(values.mean() + error.mean())
+        noise = math.hypot(float(stderr.norm()) / len(x), correction.stderr * unit)
+        sampling = float(error.std()) / len(x) ** 0.5 if 1 < len(x) < len(starts) else 0.0
+        result.control_cost = Cost(cost - hidden, math.hypot(noise, sampling))
+        estimate.beaten = simulator.equation.sense * cost > simulator.traits.known_cost
+    return result
+
+
+@torch.no_grad()
+def assess(simulator: Simulator, starts: Tensor, stage: int, allowed: Allowance) -> Assessment:
+    """The error at t = 0, once the assessment's own correction is applied."""
+    config, model, result = simulator.config, simulator.model, Assessment()
+    if not simulator.traits.indefinite:
+        key = ops.Key(config.seed, ops.Purpose.ESTIMATE, stage << 24)
+        values = _seen(simulator, starts)[0]
+        size, variation, aim = simulator.world.agreed(_aim(simulator, values))
+        found = _measure(simulator, starts, size, aim, allowed, key)
+        result = _assessment(simulator, starts, found, variation, key)
+    if model.anchored:
+        result.relative_residual = relative_residual(model, simulator.equation, config)
+    return result

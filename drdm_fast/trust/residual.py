@@ -4,10 +4,10 @@ import torch
 
 from .. import ops
 from ..config import Config
-from ..methods.pooled import short_step
-from ..networks.model import Model
+from ..model.model import Model
 from ..paths.stepper import Stepper
 from ..problems.equation import Equation
+from ..solvers.network.methods.pooled import short_step
 
 # Default time steps, beyond which a step is longer than half the domain's radius.
 _LONGEST_STEP = 100

@@ -16,7 +16,7 @@ from .. import ops
 from ..config import Config
 from ..distributed import World
 from ..errors import InputError
-from ..networks.model import Model
+from ..model.model import Model
 from ..paths.grid import TIMELESS_STEPS, Grid, time_grid, timeless_grid, timeless_step
 from ..paths.guide import through
 from ..paths.labels import LASTING_LAPS, path_errors

@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 import drdm_fast as drdm
 from benchmarks.cases import CASES, planning, steering
-from drdm_fast.training import ladder
-from drdm_fast.trust.assessment import Allowance, assess
+from drdm_fast.run import driver as ladder
 from drdm_fast.trust.doubts import doubts
+from drdm_fast.trust.estimate import Allowance, assess
 
 pytestmark = pytest.mark.slow
 

@@ -11,7 +11,7 @@ from drdm_fast import ops
 from drdm_fast.control.fitting import Visit, fit_feedback
 from drdm_fast.control.gains import fit_gains
 from drdm_fast.control.minimiser import Minimiser
-from drdm_fast.control.outlook import Outlook
+from drdm_fast.control.q_function import Outlook
 from drdm_fast.problems.equation import Equation
 
 

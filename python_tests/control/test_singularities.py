@@ -10,7 +10,7 @@ from harness import plan
 import drdm_fast as drdm
 from benchmarks.cases import CASES
 from benchmarks.cases.investing import consumer
-from drdm_fast.control.beyond import Beyond, steepening_of
+from drdm_fast.control.extrapolation import Beyond, steepening_of
 
 
 def investor(unit=1.0, **changes):

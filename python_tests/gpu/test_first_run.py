@@ -16,9 +16,9 @@ from support import ROOT, heat, require_tool, tiny
 import drdm_fast as drdm
 from drdm_fast import ops
 from drdm_fast.ops import backend, selection
-from drdm_fast.paths.pool import snapshots
+from drdm_fast.run import checkpoint
+from drdm_fast.solvers.network.methods.pool import snapshots
 from drdm_fast.storage.tensors import read_tensors, write_tensors
-from drdm_fast.training import checkpoint
 
 
 @pytest.mark.slow

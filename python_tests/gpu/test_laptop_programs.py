@@ -13,7 +13,7 @@ from torch import nn
 from training.launching import torchrun
 
 import drdm_fast as drdm
-from drdm_fast.training import solve as solving
+from drdm_fast.run import solve as solving
 
 pytestmark = pytest.mark.gpu
 D = 260

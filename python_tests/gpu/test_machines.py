@@ -13,11 +13,11 @@ from torch.utils._pytree import tree_leaves
 import drdm_fast as drdm
 from drdm_fast import ops
 from drdm_fast.devices import choose_device
-from drdm_fast.training import stages
-from drdm_fast.tuning import machine as machines
-from drdm_fast.tuning.effort import Workload, next_stage
-from drdm_fast.tuning.footprint import fits, footprint
-from drdm_fast.tuning.machine import Machine
+from drdm_fast.solvers import machine as machines
+from drdm_fast.solvers.machine import Machine
+from drdm_fast.solvers.network import solver as stages
+from drdm_fast.solvers.network.effort import Workload, next_stage
+from drdm_fast.solvers.network.footprint import fits, footprint
 
 CPU = Machine(torch.device("cpu"), "native", 1, 80e9)
 

@@ -6,8 +6,8 @@ import torch
 import drdm_fast as drdm
 from drdm_fast import ops
 from drdm_fast.ops.selfcheck import cases, deviation
-from drdm_fast.training import stages
-from drdm_fast.trust.estimate import Assessment
+from drdm_fast.solvers.network import solver as stages
+from drdm_fast.trust.report import Assessment
 
 OPS = ("noise", "euler_step", "perturb", "sine_product")
 

@@ -6,7 +6,7 @@ import torch
 from drdm_fast import ops
 from drdm_fast.config import Config
 from drdm_fast.distributed import World
-from drdm_fast.methods.optimizer import Optimizer
+from drdm_fast.solvers.network.optimizers.built_in import Optimizer
 
 GENERATOR = torch.Generator().manual_seed(0)
 ROTATION = torch.linalg.qr(torch.randn(6, 6, generator=GENERATOR).double()).Q

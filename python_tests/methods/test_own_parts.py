@@ -10,7 +10,7 @@ from support import heat, steering, tiny
 from torch import nn
 
 import drdm_fast as drdm
-from drdm_fast.networks.own import OwnParts
+from drdm_fast.solvers.own import OwnParts
 
 X = torch.randn(5, 3, generator=torch.Generator().manual_seed(0)) / 2
 FIGURES = "adversary_objective", "value_gradient_norm", "adversary_gradient_norm"

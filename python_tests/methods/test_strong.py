@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import drdm_fast as drdm
 from drdm_fast import ops
-from drdm_fast.methods import recompute, strong
+from drdm_fast.solvers.network.methods import recompute, strong
 
 
 class Allocations(TorchDispatchMode):

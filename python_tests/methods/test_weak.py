@@ -5,11 +5,11 @@ from support import heat, tiny
 
 import drdm_fast as drdm
 from drdm_fast import ops
-from drdm_fast.methods.optimizer import Optimizer
 from drdm_fast.paths.labels import pulled_back
 from drdm_fast.paths.stepper import Stepper
 from drdm_fast.problems.equation import Equation
-from drdm_fast.tuning.paper import paper_preset
+from drdm_fast.solvers.network.defaults.paper import paper_preset
+from drdm_fast.solvers.network.optimizers.built_in import Optimizer
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ from drdm_fast.paths.guide import StandIn, slope_of
 from drdm_fast.paths.labels import label_paths, path_errors
 from drdm_fast.paths.stepper import Stepper
 from drdm_fast.problems.equation import Equation
-from drdm_fast.tuning.pilot import run_pilot
+from drdm_fast.survey.pilot import run_pilot
 
 
 @dataclass

@@ -10,7 +10,7 @@ from matplotlib import pyplot
 from support import heat, steering, tiny
 
 import drdm_fast as drdm
-from drdm_fast.networks.reach import MARKS, Reach, paths_for
+from drdm_fast.model.reach import MARKS, Reach, paths_for
 from drdm_fast.solution.lines import verdict
 
 

@@ -9,8 +9,8 @@ from harness import plan
 from support import heat, steering
 
 import drdm_fast as drdm
-from drdm_fast.sweep.lattice import refinement
-from drdm_fast.training import ladder
+from drdm_fast.run import driver as ladder
+from drdm_fast.solvers.lattice import refinement
 
 QUIET = {"progress": False}
 X = torch.tensor([[-0.5], [0.25]])

@@ -10,19 +10,19 @@ from scipy.interpolate import CubicSpline
 from support import heat
 
 from drdm_fast import ops
-from drdm_fast.networks.swept.summaries import Summaries
 from drdm_fast.paths.guide import StandIn
 from drdm_fast.paths.stepper import Stepper
 from drdm_fast.problems.equation import Equation
-from drdm_fast.sweep.lattice.extrapolation import extrapolate
-from drdm_fast.sweep.lattice.grid import Lattice
-from drdm_fast.sweep.lattice.rules import fine_rule, product_rule, small_rule
-from drdm_fast.sweep.regression import paths as paths_module
-from drdm_fast.sweep.regression.bends import Bends
-from drdm_fast.sweep.regression.design import Design
-from drdm_fast.sweep.regression.series import curve_slopes, fit_curves
-from drdm_fast.sweep.regression.units import Effort, _chosen, fit_units
-from drdm_fast.sweep.schedule import Schedule
+from drdm_fast.solvers.lattice.extrapolation import extrapolate
+from drdm_fast.solvers.lattice.grid import Lattice
+from drdm_fast.solvers.lattice.rules import fine_rule, product_rule, small_rule
+from drdm_fast.solvers.regression import paths as paths_module
+from drdm_fast.solvers.regression.control_variate import Bends
+from drdm_fast.solvers.regression.design import Design
+from drdm_fast.solvers.regression.features import Summaries
+from drdm_fast.solvers.regression.series import curve_slopes, fit_curves
+from drdm_fast.solvers.regression.units import Effort, _chosen, fit_units
+from drdm_fast.solvers.sweep.schedule import Schedule
 
 GENERATOR = torch.Generator()
 

@@ -9,7 +9,7 @@ import torch.distributed as dist
 from support import heat
 
 import drdm_fast as drdm
-from drdm_fast.training.signals import Terminated
+from drdm_fast.solvers.network.signals import Terminated
 
 done = []
 

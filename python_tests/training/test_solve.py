@@ -5,8 +5,8 @@ import torch
 from support import TINY, heat, tiny
 
 import drdm_fast as drdm
-from drdm_fast.methods import Tangent
 from drdm_fast.solution import solution as solution_module
+from drdm_fast.solvers.network.methods import Tangent
 
 X = torch.randn(5, 3, generator=torch.Generator().manual_seed(0))
 
@@ -128,7 +128,7 @@ def test_a_tolerance_extends_training():
 def test_the_schedule_fits_a_time_budget(monkeypatch):
     from types import SimpleNamespace
 
-    from drdm_fast.training import loop
+    from drdm_fast.solvers.network import training as loop
 
     clock = SimpleNamespace(now=0.0)
     monkeypatch.setattr(loop, "time", SimpleNamespace(perf_counter=lambda: clock.now))

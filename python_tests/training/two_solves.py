@@ -17,7 +17,7 @@ import drdm_fast as drdm
 from drdm_fast import ops
 from drdm_fast.catalogue.monte_carlo import MonteCarloExact
 from drdm_fast.distributed import World, joined, require_own_gpu
-from drdm_fast.training import loop
+from drdm_fast.solvers.network import training as loop
 from drdm_fast.trust import simulator
 
 strict_collectives()

@@ -10,7 +10,7 @@ from support import heat, steering, tiny
 import drdm_fast as drdm
 from benchmarks.cases import controls, coordinates, exercise, fronts, prices
 from drdm_fast import ops
-from drdm_fast.training import stages
+from drdm_fast.solvers.network import solver as stages
 from drdm_fast.trust.correction import fit_correction
 
 pytestmark = pytest.mark.slow

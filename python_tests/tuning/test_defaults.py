@@ -7,7 +7,7 @@ from support import heat, steering, tiny
 
 import drdm_fast as drdm
 from drdm_fast.config import given as values_of
-from drdm_fast.tuning import presets
+from drdm_fast.solvers.network.defaults import resolve as presets
 
 D = 6
 

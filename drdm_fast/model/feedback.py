@@ -1,0 +1,87 @@
+"""A control held as a fitted function of x, v̂ and ∇v̂ for each of a few times.
+
+The best control depends on the solution mostly through ∇v, and often simply: it is linear in x and
+∇v for a linear drift with a quadratic cost, and a step in one entry of ∇v for a switch.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from .. import ops
+from .base import Stored
+from .timeline import Timeline
+
+_REACH = 6.0  # standard deviations beyond which the nonlinear part is level
+
+
+def inputs_of(x: Tensor, value: Tensor, slope: Tensor) -> Tensor:
+    return torch.cat([x, slope, value, slope.norm(dim=1, keepdim=True)], 1)
+
+
+class Gains(Stored):
+    """u = level + spread·s, where the index s is linear in the standardised inputs z.
+
+    With `heights`, each control's s is replaced by a function of it and of a few `inputs`: their
+    products, and silu units.
+    """
+
+    mean: Tensor
+    scale: Tensor
+    level: Tensor
+    spread: Tensor
+    constant: Tensor
+    linear: Tensor
+    inputs: Tensor
+    index_scales: Tensor
+    weight: Tensor
+    bias: Tensor
+    heights: Tensor
+
+    def index(self, z: Tensor) -> Tensor:
+        return torch.addmm(self.constant, z, self.linear)
+
+    def local(self, z: Tensor) -> Tensor:
+        """(n, m, ·): what each control's nonlinear part sees."""
+        index = (self.index(z) - self.index_scales[0]) * self.index_scales[1]
+        return torch.cat([index[..., None], z[:, self.inputs]], 2)
+
+    def features(self, local: Tensor) -> Tensor:
+        near = ops.clip(local, -_REACH, _REACH)
+        first, second = torch.triu_indices(local.shape[2], local.shape[2], device=local.device)
+        picks = torch.eye(local.shape[2]).to(local)  # A product with these is faster than indexing.
+        products = (near @ picks[:, first]) * (near @ picks[:, second])
+        units = nn.functional.silu(near @ self.weight + self.bias)
+        return torch.cat([torch.ones_like(local[..., :1]), local, products, units], 2)
+
+    def value(self, inputs: Tensor) -> Tensor:
+        z = (inputs - self.mean) * self.scale
+        if len(self.heights):
+            local = self.local(z).transpose(0, 1)
+            found = (self.features(local) @ self.heights[..., None])[..., 0].T
+        else:
+            found = self.index(z)
+        return torch.addcmul(self.level, self.spread, found)
+
+
+class Feedback(Timeline):
+    """Linear in time between its fits, and as at the last of them from then on.
+
+    Until it has any, it is the (1, m) `resting` control.
+    """
+
+    name, kind = "feedback", Gains
+    bounds: Tensor
+    resting: Tensor
+
+    def __init__(self, controls: int = 0) -> None:
+        super().__init__()
+        self.hold(bounds=torch.zeros(2, controls), resting=torch.zeros(1, controls))
+
+    @property
+    def width(self) -> int:
+        return self.bounds.shape[1]
+
+    def control(self, t: Tensor, x: Tensor, value: Tensor, slope: Tensor) -> Tensor:
+        if not len(self.fits):
+            return self.resting.repeat(len(x), 1)
+        return self(ops.clip(t, high=self.times[-1].to(t.dtype)), inputs_of(x, value, slope))

@@ -1,1 +1,0 @@
-"""The value, control and test networks."""

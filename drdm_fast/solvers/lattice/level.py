@@ -1,0 +1,166 @@
+"""The values that one lattice gave, and how several such levels become one table."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ... import ops
+from ...problems.conditions.exercise import SAME_TIME
+from ...problems.equation import Equation
+from ..sweep.backward import BeforeEvents, backward, exercised
+from ..sweep.schedule import Schedule
+from .controlled import Controlled
+from .grid import Lattice
+from .spacing import interpolated
+from .step import Marching
+from .table import Table
+
+_TIMES = 32  # evenly spaced times whose values are kept, apart from those before a date
+_FEWEST_TIMES = 8  # that are kept on a large lattice
+_NUMBERS = 2**22  # in all kept slices, beyond which fewer times are kept
+_STEP_WORK = 5e-4  # of one step's calls, in the units of `tuning.effort`
+_END_WORK = (0.0, 2e-8, 2e-8, 3e-8)  # of one interpolated value, indexed by the dimension
+_CONTROL_WORK = 5  # times as much, with a control
+
+
+@dataclass
+class Level:
+    """The result of one sweep on one lattice: the values at its nodes, at some times before the
+    horizon. A problem without a horizon has only t = 0."""
+
+    lattice: Lattice
+    times: list[float]
+    steps: list[int]  # how many each of them stands for
+    values: Tensor  # (times, *lattice.shape)
+    work: float
+    controls: Tensor | None = None  # (times, nodes, m), each held over the step from its time
+    unsettled: float = 0.0  # the mean error that is left by ending an iteration toward the values
+
+
+def work_of(equation: Equation, steps: int, rows: int) -> float:
+    """The work of so many time steps, which interpolated v at so many `rows` in all."""
+    work = _STEP_WORK * steps + _END_WORK[equation.dim] * rows
+    return work * _CONTROL_WORK if equation.control_dim else work
+
+
+def _is_kept(left: int, stride: int, digits: int) -> bool:
+    """Whether to keep the time that is `left` steps before a date or the horizon. v changes like
+    √(date − t) before a kink, so the kept times crowd there geometrically."""
+    return left % stride == 0 or left % 2 ** max(0, left.bit_length() - digits) == 0
+
+
+def march(equation: Equation, lattice: Lattice, schedule: Schedule) -> Level:
+    """One sweep. It ends early, with a NaN in its values, if they do not stay finite."""
+    kind = Controlled if equation.control_dim else Marching
+    marching, nodes = kind(equation, lattice, len(schedule.dates)), len(lattice.x)
+    wanted = max(_FEWEST_TIMES, min(_TIMES, _NUMBERS // (2 * nodes)))
+    stride = 2 ** max(0, (len(schedule) // wanted).bit_length() - 1)
+    digits = (3 if wanted == _TIMES else 1) if len(schedule.dates) < _TIMES else 0
+    times, slices, knots = [], [], set(schedule.knots)
+    numbers, controls = [len(schedule)], []
+    for span, _ in backward(equation, marching, schedule):
+        if span.t in knots or _is_kept(span.left, stride, digits):
+            times.append(span.t)
+            numbers.append(span.number)
+            slices.append(marching.values.view(lattice.shape))
+            controls += [marching.controls] if isinstance(marching, Controlled) else []
+            if not slices[-1].isfinite().all():
+                break
+    work = work_of(equation, len(schedule), marching.rows)
+    steps = [later - number for later, number in itertools.pairwise(numbers)]
+    level = Level(lattice, times[::-1], steps[::-1], torch.stack(slices[::-1]), work)
+    if controls:
+        level.controls = torch.stack(controls[::-1])
+    return level
+
+
+def _taken(
+    equation: Equation, lattice: Lattice, times: Sequence[float], held: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The value if the payoff may be taken at these times, and where it is."""
+    x = equation.confine(lattice.x.to(equation.dtype))
+    pairs = [
+        exercised(equation, equation.full(len(x), t), x, values.reshape(-1, 1))
+        for t, values in zip(times, held, strict=True)
+    ]
+    values, taken = (torch.stack(part).view(held.shape) for part in zip(*pairs, strict=True))
+    return values, taken
+
+
+def _combined(
+    equation: Equation, levels: Sequence[Level], weights: Sequence[float], american: bool
+) -> tuple[Tensor, Tensor | None]:
+    """Σ weight·values on the last level's nodes and times, and where exercise is best there."""
+    last = levels[-1]
+    lattice, values, taken = last.lattice, last.values, None
+    if american:
+        values, taken = _taken(equation, lattice, last.times, values)
+    if len(levels) == 1:
+        return values, taken
+    shared = sorted(set.intersection(*(set(level.times) for level in levels)))
+    change = (weights[-1] - 1) * values[[last.times.index(t) for t in shared]]
+    for level, weight in zip(levels[:-1], weights, strict=False):
+        coarse = level.values[[level.times.index(t) for t in shared]]
+        coarse = level.lattice.resampled(coarse, lattice)
+        change += weight * (_taken(equation, lattice, shared, coarse)[0] if american else coarse)
+    known, wanted = values.new_tensor([*shared, equation.horizon]), values.new_tensor(last.times)
+    blend = interpolated(wanted, known, torch.eye(len(known)).to(known))[:-1]
+    return values + torch.tensordot(blend.T, change, 1), taken
+
+
+def _time_cells(pieces: list[list[float]], close: float) -> Tensor:
+    """The axis of time: in each piece, the cubic through the four nearest of its times."""
+    rows, first, total = [], 0, max(4, sum(map(len, pieces)))
+    for times in pieces:
+        for k, (left, right) in enumerate(itertools.pairwise(times)):
+            begin = max(0, min(k - 1, len(times) - 4))
+            u = (torch.tensor(times[begin : begin + 4], dtype=torch.float64) - left) / (
+                right - left
+            )
+            basis, index = u.new_zeros(4, 4), min(first + begin, total - 4)
+            shift = first + begin - index
+            basis[: len(u), shift : shift + len(u)] = torch.linalg.vander(u).inverse()
+            # A date that was rounded down still belongs to the piece that begins on it.
+            head = [left - close * (k == 0), left, 1 / (right - left), index]
+            rows.append(head + basis.flatten().tolist())
+        first += len(times)
+    return torch.tensor(rows, dtype=torch.float64).view(-1, ops.CELL_COLUMNS)
+
+
+def table_of(
+    equation: Equation, levels: Sequence[Level], weights: Sequence[float], schedule: Schedule | None
+) -> Table:
+    """The stored value: Σ weight·level, on the last level's lattice and `schedule`."""
+    lattice, times = levels[-1].lattice, levels[-1].times
+    values, taken = _combined(equation, levels, weights, bool(schedule and schedule.american))
+    if schedule is None or equation.lasting:
+        stopping = None if taken is None else lattice.coefficients(2.0 * taken[0].double() - 1)
+        return Table().fill(lattice.coefficients(values[0]), lattice.cells, stopping)
+    horizon, x = equation.horizon, equation.confine(lattice.x.to(equation.dtype))
+    final = equation.terminal(x).double().view(1, *lattice.shape)
+    times, values = [*times, horizon], torch.cat([values, final])
+    bounds = [times.index(t) for t in sorted({0.0, horizon, *schedule.dates})]
+    pieces, slices, stops = [], [], []
+    for first, last in itertools.pairwise(bounds):
+        end = values[last, None]
+        if date := schedule.events.get(times[last]):
+            end = BeforeEvents(equation, date, lattice.spline(end)).value(x).view_as(end)
+        if schedule.american or times[last] in schedule.exercises:
+            end, at_end = _taken(equation, lattice, [times[last]], end)
+        if taken is not None:  # At the horizon, the rule stays as it was just before.
+            stops += [taken[first:last], at_end if last < len(taken) else taken[-1:]]
+        pieces.append(times[first : last + 1])
+        slices += [values[first:last], end]
+
+    def coefficients(parts: list[Tensor]) -> Tensor:
+        padding = [parts[-1][-1:]] * (4 - sum(map(len, parts)))
+        return lattice.coefficients(torch.cat(parts + padding))
+
+    stopping = coefficients([2.0 * each.double() - 1 for each in stops]) if stops else None
+    cells = [_time_cells(pieces, SAME_TIME * horizon).to(x.device), *lattice.cells]
+    table = Table().fill(coefficients(slices), cells, stopping)
+    table.hold(marks=values.new_tensor(schedule.marks))
+    return table

@@ -1,0 +1,268 @@
+"""Solves a problem on ever finer lattices. Each lattice with its time steps is a level.
+
+From one level to the next the step halves, and the spacing falls by √2. The errors of both then
+halve together, so one extrapolation removes them, and one comparison tests them.
+"""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ...control.greedy import first_guide
+from ...paths.guide import StandIn
+from ..sweep.backward import Following, exercised, is_steered
+from ..sweep.outcome import Found, Outcome, Task
+from ..sweep.schedule import Schedule
+from .cloud import Cloud, explore
+from .controlled import best_control, control_table
+from .elliptic import settle
+from .extrapolation import extrapolate
+from .far_field import Skirts
+from .grid import Lattice
+from .infinite_horizon import persist
+from .level import Level, march, table_of
+from .marks import marks_of
+from .spacing import Spacing, step_error
+
+_FIRST_NODES = (0, 96, 26**2, 12**3)  # of the coarsest lattice, indexed by the dimension
+_FIRST_STEPS = (0, 16, 8, 8)  # its time steps, likewise
+_MOST_NODES, _MOST_STEPS = 2**19, 2**15
+_PER_CROSSING = 8  # steps for each time that the noise would carry a path across the domain
+_MOST_FIRST_STEPS = 256  # that this may ask of the coarsest lattice
+_FREE_NODES = 200  # Below so many, Python's calls cost more than the nodes, so these always grow.
+_PER_TURN = 4  # steps of a path, for the time in which the drift changes by its own size
+_LIFETIMES = 8  # mean times to leave the domain, for which an elliptic problem's paths are followed
+_LASTING = 2  # the same with an infinite horizon, where the discount sets the lifetime
+# There, they end after so many of the times in which the drift changes by its own size.
+_MOST_TURNS = 32
+_RESTING_TURNS = 2  # the same before there is a control, without which paths may run away
+_FINEST = 0.15  # see `Skirts.fineness`
+_MOST_WANDERING = 4.0  # the largest factor on the first nodes, where events carry the state along
+_BLOWN_UP = 1e50  # Values of this size count as infinite, before their powers overflow.
+_JUDGED = 3  # levels that give an estimate
+_NEGLIGIBLE = 2e-5  # the share of v̂'s size that interpolation may add, with no need for more nodes
+_ROUGHLY = 0.2  # Two levels roughly agree if they differ by less than this share of v̂'s size.
+_BEYOND = 0.1  # A lattice is laid out anew if paths pass it by this share of its width,
+_SMALL_PART = 0.3  # or if they cover less than this share of it.
+# Levels are also compared near the starts: at this share of the way to where paths are after a
+# quarter of the time.
+_NEARBY = 0.3
+
+
+class _Refinement:
+    def __init__(self, task: Task) -> None:
+        self.task, self.equation = task, task.equation
+        guide, least = StandIn(self.equation), 0
+        if self.equation.control_dim and self.equation.timed:
+            stiffness = task.pilot.traits.stiffness
+            guide = first_guide(self.equation, task.pilot.x[-1], stiffness)
+            least = math.ceil(_PER_TURN * stiffness)
+        self._steers = not self.equation.control_dim  # whether paths move as the solution's do
+        self.cloud = self._explore(guide, least)
+        self.spacing, self.nodes = Spacing(self.cloud), float(_FIRST_NODES[self.equation.dim])
+        if self.equation.event_times:
+            self.nodes *= min(_MOST_WANDERING, self.cloud.wandering)
+        self.schedule: Schedule | None = None
+        if self.equation.timed:
+            steps = max(_FIRST_STEPS[self.equation.dim], math.ceil(self.cloud.stiffness))
+            steps = max(
+                steps, min(_MOST_FIRST_STEPS, math.ceil(_PER_CROSSING * task.pilot.traits.crowding))
+            )
+            marks = marks_of(self.equation, self.cloud, steps)
+            self.schedule = Schedule.of(self.equation, steps, marks)
+        self.skirts = Skirts(self.equation)
+        if self.equation.lasting:  # The steps of a mean lifetime.
+            turns = self.cloud.stiffness * self.equation.horizon / self._duration()
+            steps = math.ceil(max(_FIRST_STEPS[self.equation.dim], _PER_TURN * turns))
+            self.schedule = Schedule.of(self.equation, steps)
+        self.levels: list[Level] = []
+        self._followed, self._moves = not is_steered(self.equation), 0
+        self._trial: Level | None = None  # from which a first level's iteration sets out
+        self.work = 0.0  # since the last outcome
+
+    def _duration(self) -> float:
+        """The time for which the paths that lay out the lattice are followed."""
+        equation, pilot, traits = self.equation, self.task.pilot, self.task.pilot.traits
+        if equation.timed:
+            return equation.horizon
+        if equation.lasting:
+            turns = _MOST_TURNS if self._steers else _RESTING_TURNS
+            return equation.horizon * min(_LASTING, turns / (traits.stiffness or 1e-9))
+        size = float(pilot.x.std((0, 1)).square().sum() or 1.0)
+        crossing = size / (traits.diffusion_size or 1.0) ** 2
+        return _LIFETIMES * (traits.exit_time if traits.exit_time < math.inf else crossing)
+
+    def _explore(self, guide: StandIn, least: int = 0) -> Cloud:
+        task = self.task
+        return explore(self.equation, guide, task.starts, self._duration(), task.seed, least)
+
+    def _solve(self, lattice: Lattice, guess: Level | None) -> Level | None:
+        if self.schedule is None:
+            level = settle(self.equation, lattice, guess)
+        elif self.equation.lasting:
+            mass = self.spacing.mass(lattice)
+            level = persist(self.equation, lattice, len(self.schedule), guess, mass)
+        else:
+            level = march(self.equation, lattice, self.schedule)
+        self.work += level.work
+        return level if level.values.abs().max() < _BLOWN_UP else None
+
+    def _fitted(self, level: Level, nodes: float) -> tuple[Lattice, float]:
+        """A lattice that suits the level's values, and what interpolation on it adds to them."""
+        if self.skirts.rounds:
+            level = Skirts.without(level, self.cloud.low, self.cloud.high)
+        shares = level.values.new_tensor(level.times) / self.equation.horizon
+        x, region = level.lattice.x.to(self.equation.dtype), self.equation.region
+        inside = x[:, 0].isfinite() if region is None else ~region.outside(x)
+        demands = self.spacing.demands(
+            level.lattice,
+            shares,
+            shares.new_tensor(level.steps),
+            level.values,
+            inside.view(level.lattice.shape),
+        )
+        lattice = self.spacing.fitted(demands, nodes)
+        steps = max(lattice.shape) ** 2 if self.schedule is None else len(self.schedule)
+        return self.skirts.around(lattice), steps * step_error(demands, lattice)
+
+    def _first_lattice(self) -> Lattice | None:
+        """The coarsest lattice. A trial sweep, on nodes that only follow the paths, shows where the
+        value needs them. None if that sweep does not stay finite."""
+        lattice = self.spacing.first(round(self.nodes))
+        if self.equation.lasting:
+            level = self._trial = self.skirts.widen(lattice, self._solve, self.task.starts)
+        else:
+            level = self._solve(lattice, None)
+        return None if level is None else self._fitted(level, self.nodes)[0]
+
+    def _roughly_agree(self, coarse: Level, fine: Level) -> bool:
+        before, now = (self._values(level, self._probes()) for level in (coarse, fine))
+        return bool((now - before).abs().mean() <= _ROUGHLY * now.abs().mean())
+
+    def _is_spoiled(self, level: Level | None, error: float) -> bool:
+        """Whether a new level is worse than those before it, which had this `error`: its iteration
+        no longer settles, or it has broken away from a value that they agreed on."""
+        if level is not None and level.unsettled > error:
+            return True
+        if not self.equation.control_dim:
+            return False
+        broken = level is None or not self._roughly_agree(self.levels[-1], level)
+        steady = all(self._roughly_agree(each, self.levels[-1]) for each in self.levels[-3:-1])
+        return broken and steady
+
+    def _moved(self) -> bool:
+        """Whether the lattice has been laid out anew, so that refinement must begin again.
+
+        This concerns problems whose solution steers the paths. Once two levels roughly agree, paths
+        follow their solution. The lattice moves if these leave it, or keep to a small part of it.
+        """
+        if self._followed or len(self.levels) < 2:
+            return False
+        if not self._roughly_agree(*self.levels[-2:]):
+            return False
+        table, old = table_of(self.equation, self.levels[-1:], [1.0], self.schedule), self.cloud
+        self._steers = True
+        guide, last, least = Following(self.equation, swept=table), self.levels[-1], 0
+        if last.controls is not None:  # With longer steps than its own, a control would overshoot.
+            guide.table = control_table(self.equation, last.lattice, last.times, last.controls)
+            least = round(len(self.schedule or ()) * self._duration() / self.equation.horizon)
+        new, self._followed = self._explore(guide, least), True
+        width = old.high - old.low
+        beyond = torch.maximum(old.low - new.low, new.high - old.high) / width
+        if self.equation.control_dim and self._moves:
+            # Outlying paths follow the control beyond any lattice, where it is only a guess.
+            plain = new.x[:, ::3].flatten(0, 1)
+            beyond = _BEYOND + torch.maximum(old.low - plain, plain - old.high).amax(0) / width
+            beyond = beyond.minimum(torch.maximum(old.low - new.low, new.high - old.high) / width)
+        if beyond.max() < _BEYOND and ((new.high - new.low) / width).min() > _SMALL_PART:
+            return False
+        self.cloud, self.spacing, self._followed = new, Spacing(new), bool(beyond.max() < _BEYOND)
+        self._moves += 1
+        return True
+
+    def _probes(self) -> Tensor:
+        """The points at which levels are compared: the starts, and points near them. At the starts
+        alone, two levels could agree by chance."""
+        cloud = self.cloud.x[:, ::12]
+        nearby = cloud[0].lerp(cloud[len(cloud) // 4], _NEARBY).to(self.task.starts)
+        return torch.cat([self.task.starts, self.equation.confine(nearby)])
+
+    def _values(self, level: Level, x: Tensor) -> Tensor:
+        equation, exercise = self.equation, self.equation.exercise
+        values = level.lattice.spline(level.values[0]).value(x.double())
+        t = equation.full(len(x), 0.0)
+        if exercise is not None and exercise.offer(t, x).isfinite().any():
+            values = exercised(equation, t, x, values)[0]
+        return values[:, 0]
+
+    def _outcome(self) -> Outcome:
+        x, count = self._probes(), len(self.task.starts)
+        values = [self._values(level, x) for level in self.levels]
+        here, near = values[-1].abs().split([count, len(x) - count])
+        size, importance = float(here.mean()), values[-1].new_zeros(2, len(x))
+        importance[0, :count] = 1 / count
+        importance[1, count:] = min(1.0, size / (float(near.mean()) or 1.0)) / len(near)
+        weights, error = extrapolate(values, importance)
+        error += self.levels[-1].unsettled + self.skirts.rest
+        variation = float((values[-1][:count] - values[-1][:count].median()).abs().mean())
+        levels = self.levels[-len(weights) :]
+        schedule, scale = self.schedule, max(size, float(near.mean())) or 1.0
+
+        def build() -> Found:
+            equation, last = self.equation, levels[-1]
+            table = table_of(equation, levels, weights, schedule)
+            table.hold(scale=equation.full(1, min(scale, 1e30)))
+            if last.controls is None or schedule is None:
+                return Found(table)
+            h = schedule.shortest
+            return Found(
+                table, best_control(equation, last.lattice, table, last.times, last.controls, h)
+            )
+
+        work, self.work, fewest = self.work, 0.0, math.ceil(_PER_TURN * self.cloud.stiffness)
+        return Outcome(work, build, len(self.schedule or ()), error, size, variation, fewest)
+
+    def __iter__(self) -> Iterator[Outcome]:
+        growth, earlier, error = 2 ** (self.equation.dim / 2), self.schedule, math.inf
+        # Toward an infinite horizon, a level costs the same however short its step is.
+        most = _MOST_STEPS * (len(self.schedule or ()) // 16 + 1 if self.equation.lasting else 1)
+        while self.nodes <= _MOST_NODES and len(self.schedule or ()) <= most:
+            last = self.levels[-1] if self.levels else None
+            if last is None:
+                lattice = self._first_lattice()
+            else:
+                size = float(self._values(last, self.task.starts).abs().mean())
+                lattice, added = self._fitted(last, self.nodes)
+                if (
+                    not added < _NEGLIGIBLE * size
+                    or self.schedule is None
+                    or self.nodes < _FREE_NODES
+                ):
+                    self.nodes *= growth
+                    lattice = self._fitted(last, self.nodes)[0]
+            level = None if lattice is None else self._solve(lattice, last or self._trial)
+            if len(self.levels) >= _JUDGED and self._is_spoiled(level, error):
+                return  # The levels so far are the best.
+            self.levels = [] if level is None else [*self.levels[-4:], level]
+            if self._moved():
+                self.levels, self.nodes, self.skirts.fineness = [], self.nodes / growth, 1.0
+                yield Outcome(self.work)
+                self.work, self.schedule = 0.0, earlier
+                continue
+            if level is None:
+                yield Outcome(self.work)
+                self.work, self.nodes = 0.0, self.nodes * growth
+            else:
+                error = (outcome := self._outcome()).error
+                yield outcome
+                if len(self.levels) >= _JUDGED and error < 1.1 * self.skirts.rest:
+                    return  # Finer lattices cannot mend what lies beyond them.
+            self.skirts.fineness = max(_FINEST, 0.5 ** (len(self.levels) / 2))
+            earlier, self.schedule = self.schedule, self.schedule and self.schedule.halved()
+
+
+def refined(task: Task) -> Iterator[Outcome]:
+    """An outcome for each level."""
+    yield from _Refinement(task)

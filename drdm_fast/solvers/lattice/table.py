@@ -1,0 +1,63 @@
+"""A value held on a lattice, as a cubic spline in time and in each coordinate."""
+
+import torch
+from torch import Tensor
+
+from ... import ops
+from ...model.autograd import with_slope
+from ...model.base import Swept
+
+# Where exercise is best, the value of holding on is put below the payoff by this share of v̂'s
+# scale.
+_CLEARLY = 0.05
+
+
+class Table(Swept):
+    """v̂ as a tensor-product spline.
+
+    Attributes:
+        coefficients: in float64, with an axis for time, if there is any, and for each coordinate.
+        cells: those of all the axes, as `ops.spline` takes them; `counts` has each axis's number.
+        stopping: with exercise at any time, a spline that is positive where exercise is best. There
+            v equals the payoff, and comparing the two would leave the rule to rounding.
+    """
+
+    name = "lattice"
+    coefficients: Tensor
+    cells: Tensor
+    counts: Tensor
+    stopping: Tensor
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.hold(counts=self.counts.long())
+        self._counts: list[int] = []
+        self.register_load_state_dict_post_hook(Table._read_counts)
+
+    def _read_counts(self, *_: object) -> None:
+        self._counts = self.counts.tolist()  # An exported graph cannot read a tensor's numbers.
+
+    def fill(self, coefficients: Tensor, cells: list[Tensor], stopping: Tensor | None) -> "Table":
+        counts = torch.tensor([len(axis) for axis in cells], device=coefficients.device)
+        stopping = coefficients.new_zeros(0) if stopping is None else stopping
+        self.hold(coefficients=coefficients, cells=torch.cat(cells), counts=counts)
+        self.hold(stopping=stopping)
+        self._read_counts()
+        return self
+
+    def _at(self, table: Tensor, t: Tensor, x: Tensor, slopes: bool = False) -> Tensor:
+        points = torch.cat([t, x], 1) if len(self._counts) > x.shape[1] else x
+        cells = self.cells.double().split(self._counts)
+        return ops.spline(points.double(), table.double(), cells, slopes).to(x.dtype)
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        value = self._at(self.coefficients, t, x)
+        if not self.stopping.numel():
+            return value
+        return value - _CLEARLY * self.scale * self._at(self.stopping, t, x).detach().relu()
+
+    def value_and_slope(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        if torch.is_grad_enabled():
+            return with_slope(self, t, x)
+        found = self._at(self.coefficients, t, x, slopes=True)
+        return self(t, x) if self.stopping.numel() else found[:, :1], found[:, -x.shape[1] :]

@@ -1,0 +1,1 @@
+"""A network, trained by gradient descent."""

@@ -1,0 +1,1 @@
+"""The value, control and test networks, and their scaling to a problem."""

@@ -1,0 +1,104 @@
+"""The pilot of an elliptic problem whose v̂ is boundary + factor·φ: φ's level and its directions.
+
+A residual is one number, so learning a direction from residuals takes about d points, at a cost of
+d each. The residual's gradient in x is d numbers, and a few points show the directions outright.
+"""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from .... import ops
+from ....paths.guide import StandIn, allows_slope, slope_of
+from ....paths.stepper import Stepper
+from ....survey.directions import FULL_RANK, leading_directions
+from ....survey.pilot import Pilot
+from ..methods.pooled import short_step
+
+_MOST_DIRECTIONS = 12
+_AS_GOOD = 1.3  # times what all directions leave unexplained, which fewer may leave
+_UNEXPLAINED = 0.1  # of φ's variation, which may lie across the directions
+_LONG_STEP = 25  # in short steps: rounding must stay far below φ's variation, however small
+
+
+@dataclass
+class _Constant(StandIn):
+    """The v̂ whose φ is one number."""
+
+    phi: float = 0.0
+
+    def value(self, t: Tensor, x: Tensor) -> Tensor:
+        edge = self.equation.edge
+        assert edge is not None
+        lift = edge.data(t, edge.region.held_inside(x)) if callable(edge.data) else edge.data
+        return lift + self.phi * edge.region.factor(x)
+
+
+def _residual(pilot: Pilot, phi: float, x: Tensor, length: float = 1.0) -> Tensor:
+    equation = pilot.guide.equation
+    h = length * short_step(equation, pilot.traits.diffusion_size)
+    stepper = Stepper(equation, _Constant(equation, True, phi=phi), h, antithetic=True)
+    key = ops.Key(pilot.key.seed, ops.Purpose.PILOT, 2, jump=1.0)
+    return stepper.step(stepper.point(equation.full(len(x), 0.0), x), key, False)
+
+
+@torch.no_grad()
+def anchored(pilot: Pilot, aim: bool) -> Pilot:
+    """Its `values` are the constant φ that makes the residual vanish at each point.
+
+    Starting from their median spares the network a long walk to the right level. With `aim`, the
+    traits get φ's directions, if it has few.
+    """
+    x, level = pilot.x[0], 0.0
+    for _ in range(4):  # Newton's method, with a secant
+        bump, here = max(0.05 * abs(level), 0.1), _residual(pilot, level, x)
+        rates = (_residual(pilot, level + bump, x) - here) / bump
+        roots = (level - here / rates).nan_to_num(level, level, level)
+        level = float(roots.median())
+    aim &= x.shape[1] > FULL_RANK
+    if aim and allows_slope(lambda y: _residual(pilot, level, y), x[:2]):
+        directions = _directions(pilot, level, rates)
+        pilot.traits.directions = _enough(pilot, level, directions)
+    return dataclasses.replace(pilot, values=roots[None])
+
+
+def _directions(pilot: Pilot, level: float, rates: Tensor) -> Tensor:
+    """Orthonormal rows along which the residual changes most, in that order."""
+    x, region = pilot.x[0], pilot.guide.equation.region
+    assert region is not None
+    slopes = slope_of(lambda y: _residual(pilot, level, y), x)[1].div_(rates).nan_to_num_(0, 0, 0)
+    # The network is given the factor, so a change along its gradient needs no direction.
+    inward = normalize(slope_of(region.factor, x)[1], dim=1)
+    slopes.addcmul_(inward, (slopes * inward).sum(1, True), value=-1)
+    slopes /= slopes.norm(dim=1).max().clamp(min=1e-30)
+    return leading_directions(slopes, _MOST_DIRECTIONS)
+
+
+def _enough(pilot: Pilot, level: float, directions: Tensor) -> Tensor | None:
+    """As few of them as will do, or None if the residual changes across them all.
+
+    This asks the values, since a gradient is blind to jumps and to data written in NumPy.
+    """
+    equation = pilot.guide.equation
+    region, count = equation.region, max(16, min(512, 2**22 // equation.dim))
+    assert region is not None
+    x = equation.start.draw(count, count, pilot.key._replace(iteration=3, paths=count))
+    y, here = x - region.center, _residual(pilot, level, x, _LONG_STEP)
+
+    def change(kept: int) -> float:
+        """When each point keeps its radius and its place along so many directions."""
+        along = y @ directions[:kept].T @ directions[:kept]
+        across = y - along
+        other = normalize(across.roll(1, 0), dim=1).mul_(across.norm(dim=1, keepdim=True))
+        moved = region.confine(other.add_(along).add_(region.center))
+        return float((_residual(pilot, level, moved, _LONG_STEP) - here).abs().mean())
+
+    changes = {kept: change(kept) for kept in range(1, len(directions) + 1)}
+    least = min(changes.values(), default=math.inf)
+    if not least < _UNEXPLAINED * change(0):
+        return None
+    return directions[: next(kept for kept in changes if changes[kept] <= _AS_GOOD * least)]

@@ -1,0 +1,159 @@
+"""Scales a new model from the pilot, so that prices near 100 train as well as values near 1."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .... import ops
+from ....config import Config
+from ....model.feedback import Feedback
+from ....model.model import Model
+from ....problems.equation import Equation
+from ....survey.directions import leading_directions
+from ....survey.pilot import Pilot
+from ....survey.steering import rms
+from ..features import Family, Sample
+from .control import ControlNetwork, SlopeFeedback
+from .encoder import Encoder
+from .layers import Perceptron
+from .value import Network
+
+_LEADING = 0.3  # the spread of an input, from which it may need steep weights
+_QUADRATIC = 0.7  # the share of g's slopes that a diagonal quadratic must explain to be used
+_DISTINCT = 6.0  # standard errors, beyond which a coordinate differs from the others
+
+
+@torch.no_grad()
+def calibrate(model: Model, equation: Equation, pilot: Pilot, config: Config) -> None:
+    network = model.value_network
+    _fit_encoder(network, pilot, config, aimless=not equation.timed)
+    points = (column.flatten(0, 1) for column in (pilot.t, pilot.x))
+    normalisation = network.encoder.center, network.encoder.inverse_scale
+    sample = Sample(equation, pilot.traits, *points, *normalisation)  # type: ignore[call-arg]
+    for family in network.families.values():
+        assert isinstance(family, Family)
+        family.fit(sample)
+    if config.scaling:
+        _fit_output(model, pilot)
+    if config.fitted_control:
+        assert isinstance(model.control_network, Feedback)
+        model.control_network.hold(bounds=equation.bounds.clone(), resting=equation.resting.clone())
+    elif equation.control_dim:
+        assert isinstance(model.control_network, ControlNetwork | SlopeFeedback)
+        _fit_control(model.control_network, equation, pilot, config)
+
+
+def _fit_output(model: Model, pilot: Pilot) -> None:
+    if model.anchored:
+        offset = pilot.values.median()
+        spread = 2 * float((pilot.values - offset).abs().median())
+    else:
+        offset = pilot.values.mean()
+        spread = rms(pilot.values - offset)
+    if pilot.traits.steering_matters and pilot.control_saving < math.inf:
+        spread = max(spread, min(pilot.control_saving, rms(offset)) / 4)
+    model.value_network.offset.fill_(offset)
+    model.value_network.scale.fill_(max(spread, 1e-4 * rms(offset)) or 1.0)
+
+
+def _fit_control(
+    network: ControlNetwork | SlopeFeedback, equation: Equation, pilot: Pilot, config: Config
+) -> None:
+    network.bounds.copy_(equation.bounds)
+    if isinstance(network, SlopeFeedback):
+        assert pilot.traits.feedback is not None
+        network.gain.copy_(pilot.traits.feedback)
+        return
+    _fit_encoder(network, pilot, config, aimless=False)
+    if config.scaling:
+        low, high = equation.bounds
+        margin = ((high - low) / 4).clamp(max=pilot.control_scale / 4)
+        network.offset.copy_(equation.resting.clamp(low + margin, high - margin))
+        network.scale.fill_(pilot.control_scale)
+
+
+def _fit_encoder(network: Network, pilot: Pilot, config: Config, aimless: bool) -> None:
+    """`aimless` says that the pilot singles out no direction, as in a ball or a box."""
+    encoder, x = network.encoder, pilot.x.flatten(0, 1)
+    if config.scaling:
+        encoder.center.copy_(smoothed(x.mean(0), x.std(0) / pilot.x.shape[1] ** 0.5))
+        spread = (x - encoder.center).square().mean(0).sqrt()
+        spread = torch.where(spread > 1e-6 * encoder.center[0].abs(), spread, rms(spread) or 1.0)
+        encoder.inverse_scale.copy_(
+            smoothed(spread.log(), spread.new_tensor(pilot.x.shape[1] ** -0.5)).neg().exp()
+        )
+    if not encoder.rank:
+        return
+    generator = ops.Key(config.seed, ops.Purpose.WEIGHTS, 2).generator()
+    weight, rank = encoder.weight, encoder.rank
+    weight.copy_(torch.randn(weight.shape, generator=generator, device="cpu"))
+    # Directions come from one half of the paths and spreads from the other, where noise that the
+    # first half happened to line up with does not look important.
+    fit, held_out = (half.flatten(0, 1) for half in pilot.x.chunk(2, 1))
+    known = pilot.traits.directions if rank < x.shape[1] else None
+    if known is None:
+        directions = _principal_directions(encoder, fit, pilot.slopes)
+    else:
+        directions = torch.nn.functional.normalize(known[:rank] / encoder.inverse_scale, dim=1)
+        weight[:rank] = 0
+    weight[: len(directions)] = directions * x.shape[1] ** 0.5
+    if len(weight) > rank:
+        weight[rank:] = weight[torch.arange(len(weight) - rank) % rank].square()
+        weight[rank] = 1
+        weight[rank + 1] = _curvature(encoder, pilot)
+    features = encoder(held_out)
+    spread = features.std(0)
+    # The linear features share one gain, so that a direction of mere noise stays a small input.
+    spread[:rank] = spread[:rank].norm()
+    if len(weight) > rank:  # A control may take paths well away from the pilot's.
+        spread[rank:].clamp_(min=float(max(spread[rank], 0.2 * features[:, rank].mean())))
+    spread[rank + 2 :] *= 4
+    encoder.gain.copy_(1 / torch.where(spread > 0, spread, x.shape[1]))
+    encoder.shift.copy_(-features.mean(0) * encoder.gain)
+    # Time and the leading features may need steep weights. The rest start small and are held so.
+    encoder.spread.copy_(features.std(0) * encoder.gain)
+    lead = network.trunk.inputs - len(spread)
+    leading = torch.cat([spread.new_ones(lead), encoder.spread]) > _LEADING
+    if known is not None:
+        # A batch tells about as many directions as it has points. Weights this much larger
+        # turn that much more slowly, so the optimiser's noise does not undo what the pilot found.
+        inertia = max(1.0, x.shape[1] / config.paths)
+        weight[:rank] *= inertia
+        encoder.gain[:rank] /= inertia
+    elif aimless and rank < x.shape[1]:
+        # Random directions would have to be unlearned, which takes longer than finding good ones.
+        weight[:rank] *= 0.05
+        encoder.shift[:rank] *= 0.05
+    for branch in network.trunk.branches:
+        assert isinstance(branch, Perceptron)
+        branch.decay.copy_(torch.where(leading, 0.1, 1.0))
+        branch.weights[0].mul_(torch.where(leading, 1.0, 0.3))
+
+
+def _curvature(encoder: Encoder, pilot: Pilot) -> Tensor:
+    """∂²g/∂yᵢ² by regressing g's slopes on y, where that explains them; else equal weights."""
+    y, slopes = (
+        (pilot.x[-1] - encoder.center) * encoder.inverse_scale,
+        pilot.slopes / encoder.inverse_scale,
+    )
+    y, slopes = y - y.mean(0), slopes - slopes.mean(0)
+    curvature = ((y * slopes).sum(0) / y.square().sum(0)).nan_to_num(0, 0, 0)
+    explains = rms(curvature * y) > _QUADRATIC * rms(slopes)
+    return curvature / rms(curvature) if explains else torch.ones_like(curvature)
+
+
+def smoothed(estimates: Tensor, noise: Tensor) -> Tensor:
+    """One value for all coordinates, unless they differ by more than sampling explains."""
+    common = estimates.mean()
+    differ = (estimates - common).abs() > _DISTINCT * noise
+    return estimates if differ.any() else common.expand_as(estimates)
+
+
+def _principal_directions(encoder: Encoder, x: Tensor, slopes: Tensor) -> Tensor:
+    """Up to `rank` unit vectors along which the paths spread most or g changes most."""
+    blocks = (x - encoder.center) * encoder.inverse_scale, slopes / encoder.inverse_scale
+    rows = torch.cat(
+        [b * (w / (float(b.norm()) or 1.0)) for b, w in zip(blocks, (1, 0.5), strict=True)]
+    )
+    return leading_directions(rows, encoder.rank)

@@ -1,0 +1,1 @@
+"""The settings that were not given, from what the problem is."""

@@ -1,0 +1,44 @@
+"""The `fast` preset. Every choice follows from the dimension or from what the pilot saw."""
+
+from typing import Any
+
+from ....problems.equation import Equation
+from ....problems.traits import ROUGH, Traits
+from ....survey.directions import FULL_RANK
+from ..methods import METHODS
+from .paper import PLAIN
+
+_FILLED = 32  # dimensions whose space the pilot's paths still fill
+
+
+def fast_preset(equation: Equation, traits: Traits, method: str) -> dict[str, Any]:
+    d = equation.dim
+    # Sines resolve fine detail but roughen the gradient. Only in few dimensions do the pilot's
+    # paths fill enough space to show that there is no such detail.
+    smooth = d <= _FILLED and traits.roughness < ROUGH
+    settings = PLAIN | {
+        "antithetic": True,
+        "pool_size": 0,  # Fresh paths cost little more than kept ones, and cannot be overfitted.
+        "refresh": 0.5,
+        "descent_steps": 1,
+        "test_functions": 256,
+        "test_frequency": 35.0,
+        "test_encoder": True,
+        "whitening": 0.1,
+        "probes": 2,
+        "width": 64,
+        "depth": 3,
+        "rank": d if d <= FULL_RANK else 32 if d <= 512 else 12,
+        "activation": "silu",
+        "sine_share": 0.0 if smooth else 0.5,
+        "layer_norm": True,
+        "control_subset": 2,
+        "scaling": True,
+        "optimizer": "soap",
+        "learning_rate": 2e-2,
+        "test_learning_rate": 1e-2,
+        "schedule": "linear",
+        "final_rate": 0.002,
+        "clip": 3.0,
+    }
+    return settings | METHODS[method].defaults(equation, traits)

@@ -1,0 +1,140 @@
+"""How much work a stage is, and what the next one should change.
+
+Work is counted from the settings, never timed, so that a machine's speed changes no result.
+Its unit is about a second of two slow CPU cores.
+"""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from ...config import Config
+from ...paths.cubature import nodes
+from ...problems.equation import Equation
+from ..machine import Machine
+from .features import family_names
+from .footprint import COMFORTABLE, fits, fitting_paths
+from .methods.base import HUGE
+
+BUDGET = 140.0  # what effort = 1 allows
+_LEAST_GROWTH = 2.5  # the smallest factor on the work from one stage to the next
+_MOST_GROWTH = 6.0  # the largest
+_MOST_STEPS = 1024  # time steps
+_MOST_BATCH = 2**25  # paths × steps × d on one CPU rank
+_FEWEST = 150  # Paths are doubled only if so many iterations remain affordable,
+_FEWEST_COSTLY = 600  # or so many once arithmetic costs more than Python's calls.
+_BIASED = 0.3  # the share of the error from which the time step is a cause
+_HALVED = 0.5  # Steps are halved if their error is above this multiple of the goal,
+_QUARTERED = 3.0  # and quartered above this one.
+_SLOWER = 0.7  # the learning rate of a stage, over that of the one before
+_CHECKING = 0.15  # One check may take this share of training's work,
+_CHECKING_FLOOR = 1.0  # and this much more.
+
+
+def _costs(equation: Equation, config: Config, method: str) -> tuple[float, float, float]:
+    """The work of one iteration's calls, and of one step of one path in training and in a check."""
+    d, families, few = equation.dim, family_names(config.features), config.cubature
+    follows = config.slope_feedback or config.fitted_control
+    by_slope = follows or equation.source.needs_slope
+    steered, twice = by_slope or equation.control_dim > 0, 1 + config.control_corrector
+    labelled, edged = bool(config.gradient_weight), equation.edge is not None
+    # In milliseconds:
+    call = 0.4 + 0.15 * len(families) + 0.7 * any(f in families for f in ("maximum", "minimum"))
+    step = 0.35 + 0.25 * config.second_order + 0.9 * edged
+    step += call * ((steered or equation.dynamics.reads_argument) * twice + labelled * by_slope)
+    step += 0.7 * labelled * (equation.dynamics.reads_point or equation.dynamics.reads_argument)
+    fixed = step * config.time_steps + config.descent_steps * (3 + 2.5 * labelled) + 15 * labelled
+    fixed += 4 * (method == "weak")  # the test network
+    if equation.control_dim and not follows:
+        fixed += 8 * config.descent_steps / config.control_every
+    # In microseconds, for one visit of the network to one point:
+    each = {"curves": 0.003, "pairs": 0.03, "dense": 4e-5 * d, "edge": 0.02, "maximum": 0.003}
+    visit = (
+        0.4 * (config.width / 64) ** 2
+        + 0.004 * d
+        + max(d, 32) * sum(each.get(f, 0) for f in families)
+    )
+    walk = 1 + (
+        nodes(equation.dynamics.diffusion.noise_dim) * (1.3 + edged + steered) if few else 1
+    )
+    walk += (1 + 2 * by_slope) * steered * (2 * twice - 1) + 2.5 * edged
+    walk += 2 * (equation.dynamics.reads_argument and not equation.control_dim and d <= 256)
+    # A gradient costs three visits. Off the paths, each residual needs those of three points.
+    learning = 3 if method == "tangent" or config.along_paths else 9 * config.descent_steps
+    return fixed * 1e-3, visit * (walk + learning + 10 * labelled) * 1e-6, visit * walk * 1e-6
+
+
+@dataclass(frozen=True)
+class Workload:
+    """What the stages of a method cost on a machine. Ranks and GPUs shorten only the arithmetic."""
+
+    equation: Equation
+    method: str
+    machine: Machine
+
+    def _iteration(self, config: Config) -> tuple[float, float]:
+        """The work of one iteration's calls, and of its arithmetic."""
+        calls, point, _ = _costs(self.equation, config, self.method)
+        return calls, point * config.time_steps * config.paths / self.machine.speed
+
+    def stage_work(self, config: Config) -> float:
+        """The work of a stage, with the checks that close it."""
+        return (1 + 2 * _CHECKING) * config.iterations * sum(self._iteration(config))
+
+    def affordable_pairs(self, config: Config, refinement: int) -> int:
+        """The pairs of paths that one check of a stage may take, if each has `refinement` times as
+        many steps as those of training."""
+        steps = max(config.time_steps, 20) * (refinement + 1)
+        pair = 2 * _costs(self.equation, config, self.method)[2] * steps / self.machine.speed
+        share = _CHECKING * self.stage_work(config) / (1 + 2 * _CHECKING)
+        floor = _CHECKING_FLOOR
+        if not (config.effort or config.tolerance):
+            floor = min(floor, 4 * share)  # A short run with a given length gets a short check.
+        return max(64 if self.equation.dim <= HUGE else 32, int((share + floor) / pair))
+
+    def widened(self, stage: Config, work: float) -> Config:
+        """The stage with the paths and iterations that make the best use of so much work."""
+
+        def iterations(config: Config) -> int:
+            return int(work / self.stage_work(config) * config.iterations)
+
+        while True:  # More paths are cheap while calls cost more than arithmetic.
+            wider = dataclasses.replace(stage, paths=2 * stage.paths)
+            calls, arithmetic = self._iteration(stage)
+            size = wider.paths * wider.time_steps * self.equation.dim
+            if (
+                size * (1 + 7 * bool(stage.gradient_weight)) > _MOST_BATCH * self.machine.speed
+                or not fits(self.equation, wider, self.method, self.machine, COMFORTABLE)
+                or iterations(wider) < (_FEWEST if arithmetic < calls else _FEWEST_COSTLY)
+            ):
+                return dataclasses.replace(stage, iterations=max(1, iterations(stage)))
+            stage = wider
+
+
+def next_stage(
+    workload: Workload, stage: Config, over: float, bias: float, steep: bool, left: float
+) -> dict[str, Any] | None:
+    """The changes that the evidence asks for, or None if too little work is left for them.
+
+    The error is `over` times the goal, and the time step causes the share `bias` of it.
+    """
+    equation, last = workload.equation, workload.stage_work(stage)
+    over = over if math.isfinite(over) else math.inf
+    work = last * min(max(min(over, 100) ** 1.5, _LEAST_GROWTH), _MOST_GROWTH)
+    if left < _LEAST_GROWTH * work:  # What would remain could not improve on this stage.
+        work = left
+    if work < last:
+        return None
+    changes: dict[str, Any] = {"learning_rate": _SLOWER * stage.learning_rate}
+    if steep or over == math.inf or (bias > _BIASED and bias * over > _HALVED):
+        finer = 4 if steep or bias * over > _QUARTERED else 2
+        changes["time_steps"] = max(stage.time_steps, min(finer * stage.time_steps, _MOST_STEPS))
+        if not equation.timed:
+            changes["step_size"] = stage.step_size / finer
+    following = dataclasses.replace(stage, **changes)
+    paths = fitting_paths(equation, following, workload.method, workload.machine)
+    following = workload.widened(dataclasses.replace(following, paths=paths), work)
+    if following.iterations < stage.iterations / 2:
+        return None
+    return changes | {"paths": following.paths, "iterations": following.iterations}

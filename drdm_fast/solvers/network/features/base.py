@@ -1,0 +1,98 @@
+"""What a family of features provides. It is more inputs for the trunk, or a term beside it."""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ....model.autograd import with_slope
+from ....problems.equation import Equation
+from ....problems.traits import Traits
+
+Total = Callable[[Tensor], Tensor]  # the sum over ranks
+
+
+class Sizes(NamedTuple):
+    """What the shapes of a family's buffers depend on."""
+
+    dim: int
+    horizon: float
+    timed: bool
+    domain: str
+    pairs: int
+    dates: int
+
+
+class Sample(NamedTuple):
+    """What a family fits itself to: the pilot's points, and the encoder's normalisation."""
+
+    equation: Equation
+    traits: Traits
+    t: Tensor  # (n, 1)
+    x: Tensor  # (n, d)
+    center: Tensor
+    inverse_scale: Tensor
+
+
+class Family(nn.Module, abc.ABC):
+    def __init__(self, sizes: Sizes) -> None:
+        super().__init__()
+        self.sizes = sizes
+
+    @staticmethod
+    @abc.abstractmethod
+    def suits(equation: Equation, traits: Traits) -> bool:
+        """Whether the `fast` preset takes it."""
+
+    @staticmethod
+    def obstacle(equation: Equation, traits: Traits) -> str:
+        """What it needs and the problem lacks, or ""."""
+        return "" if equation.timed else "a horizon"
+
+    def fit(self, sample: Sample) -> None:
+        """Set its buffers before training."""
+
+
+class Input(Family):
+    """`forward(t, x)` gives `width` more inputs of the trunk, each of order 1."""
+
+    width: ClassVar[int]
+
+
+class Term(Family):
+    """A part of v̂ that is linear in `table`, and so can be fitted to slopes by least squares."""
+
+    table: Tensor
+    solved = False  # by least squares, and not by the optimiser
+
+    def clock(self, t: Tensor) -> Tensor:
+        return t * (2 / self.sizes.horizon) - 1
+
+    def forward(self, t: Tensor, x: Tensor) -> Tensor:
+        return self.evaluate(t, x, self.table)
+
+    @abc.abstractmethod
+    def evaluate(self, t: Tensor, x: Tensor, table: Tensor) -> Tensor: ...
+
+    def with_slope(self, t: Tensor, x: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
+        """`evaluate` and its gradient in x, where gradients are off."""
+        return with_slope(lambda t, x: self.evaluate(t, x, table), t, x)
+
+    @abc.abstractmethod
+    def direction(
+        self, t: Tensor, x: Tensor, slopes: Tensor, weights: Tensor, total: Total
+    ) -> Tensor:
+        """A table whose gradient in x is near `slopes`, up to a factor that a line search finds.
+
+        x and slopes are (times, paths, d), and t and the weights are (times, 1).
+        """
+
+
+def ridge_solve(gram: Tensor, right: Tensor, ridge: float) -> Tensor:
+    """With a ridge of that share of the mean diagonal. It does not make the host wait."""
+    gram = gram.double()
+    lifted = gram + torch.eye(len(gram), device=gram.device) * (ridge * gram.diag().mean() + 1e-30)
+    factor = torch.linalg.cholesky_ex(lifted).L
+    return torch.cholesky_solve(right.double(), factor).to(right.dtype)

@@ -1,0 +1,62 @@
+"""A full quadratic form, whose matrix is a cubic in time."""
+
+import torch
+from torch import Tensor, nn
+
+from .... import ops
+from ....problems.equation import Equation
+from ....problems.traits import Traits
+from .base import Sample, Sizes, Term, Total, ridge_solve
+
+# One batch has too few paths for their whole covariance. More of this ridge trusts it less.
+_RIDGE = 0.3
+
+
+class Dense(Term):
+    center: Tensor
+    inverse_scale: Tensor
+
+    def __init__(self, sizes: Sizes) -> None:
+        super().__init__(sizes)
+        self.table = nn.Parameter(torch.zeros(sizes.dim, ops.CLOCK_TERMS * sizes.dim))
+        self.register_buffer("center", torch.zeros(1, sizes.dim))
+        self.register_buffer("inverse_scale", torch.ones(1, sizes.dim))
+
+    @staticmethod
+    def suits(equation: Equation, traits: Traits) -> bool:
+        return traits.wants_slopes and traits.dense
+
+    def fit(self, sample: Sample) -> None:
+        self.center.copy_(sample.center)
+        self.inverse_scale.copy_(sample.inverse_scale)
+
+    def evaluate(self, t: Tensor, x: Tensor, table: Tensor) -> Tensor:
+        y, dim = (x - self.center) * self.inverse_scale, self.sizes.dim
+        table = table.detach() if ops.weights_are_fixed() else table
+        forms = ((y @ table).unflatten(1, (-1, dim)) * y[:, None]).sum(2)
+        return (forms * ops.clock_powers(self.clock(t))).sum(1, keepdim=True) / (2 * dim)
+
+    def with_slope(self, t: Tensor, x: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
+        if not self.solved:  # An optimiser does not keep the matrices symmetric.
+            return super().with_slope(t, x, table)
+        y, dim = (x - self.center) * self.inverse_scale, self.sizes.dim
+        clock, (*lower, slope) = self.clock(t), (y @ table).split(dim, 1)
+        for part in reversed(lower):
+            slope = torch.addcmul(part, slope, clock)
+        return (slope * y).sum(1, keepdim=True) / (2 * dim), slope.mul_(self.inverse_scale / dim)
+
+    def direction(
+        self, t: Tensor, x: Tensor, slopes: Tensor, weights: Tensor, total: Total
+    ) -> Tensor:
+        y, dim = (x - self.center) * self.inverse_scale, self.sizes.dim
+        powers, weighted = ops.clock_powers(self.clock(t)), y * weights[..., None]
+        right = total(
+            torch.einsum("tij,tm->mij", weighted.mT @ (slopes / self.inverse_scale), powers)
+        )
+        # The Gram matrix is taken as a product of one for time and one for space.
+        energy = total((weighted * y).sum((1, 2)))[:, None]
+        space = total(weighted.flatten(0, 1).T @ y.flatten(0, 1)) / energy.sum()
+        right = ridge_solve((powers * energy).T @ powers, right.flatten(1), 1e-4)
+        right = right.view(-1, dim, dim).transpose(0, 1).flatten(1)
+        forms = ridge_solve(space, right, _RIDGE).view(dim, -1, dim)
+        return (forms + forms.transpose(0, 2)).flatten(1) * (dim / 2)

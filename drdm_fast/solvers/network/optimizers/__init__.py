@@ -1,0 +1,1 @@
+"""What turns a network's gradient into an update."""

@@ -1,0 +1,54 @@
+"""A control variate for the noise that the steps ±ξ leave in a sample of the value.
+
+The mean over ξ and −ξ removes the noise from the later value's slope, but not that from its
+curvature. A unit silu(u) of the later fit, whose argument moves by ±ε, adds about c(u)·ε² to that
+mean. With ε linear in ξ, the mean s² of ε² is known, so c(u)·(ε² − s²) can be taken off without
+bias, whatever c is.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize, silu
+
+from ... import ops
+from ...paths.guide import slope_of
+from ...paths.stepper import Stepper
+from .fits import Fit
+
+_ROWS = 32  # points over which the summaries' response to ξ is averaged
+
+
+@dataclass(frozen=True)
+class Bends:
+    """`response` is (noises, units): how far each unit's argument moves with each entry of ξ."""
+
+    fit: Fit
+    response: Tensor
+
+    @staticmethod
+    def of(fit: Fit, stepper: Stepper, t: float, x: Tensor) -> "Bends | None":
+        """The control variate for the stepper's steps from points such as x, which end at the time
+        of the fit. None if the fit has no units."""
+        count, equation = len(fit.weight), stepper.equation
+        if not len(fit.bias):
+            return None
+        some, diffusion = x[:_ROWS].repeat_interleave(count, 0), equation.dynamics.diffusion
+        own = torch.eye(count).to(x).repeat(len(some) // count, 1) * fit.gain
+        slopes = slope_of(lambda y: fit.summaries(y) * own, some)[1]
+        times = equation.full(len(some), t)
+        a = fit.value(some) if diffusion.reads_argument else times
+        xi = some.new_zeros(len(some), diffusion.noise_dim)
+        along = slope_of(lambda noise: diffusion.times(times, some, a, noise) * slopes, xi)[1]
+        mean = along.view(-1, count, diffusion.noise_dim).mean(0).nan_to_num(0, 0, 0)
+        return Bends(fit, stepper.h**0.5 * mean.T @ fit.weight)
+
+    def noise(self, x: Tensor, key: ops.Key) -> Tensor:
+        """(n, 1), of mean 0, for the steps from x whose noise the key names."""
+        spread = self.response.norm(dim=0)
+        moves = ops.noise(x, len(self.response), key) @ normalize(self.response, dim=0, eps=1e-30)
+        u, reach = self.fit.inner(x), 3**0.5 * spread
+        # c·s², from the three-point Gauss–Hermite rule
+        bend = (silu(u + reach) + silu(u - reach) - 2 * silu(u)) / 6
+        return (bend * (moves.square() - 1)) @ self.fit.heights

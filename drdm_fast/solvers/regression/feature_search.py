@@ -1,0 +1,194 @@
+"""Finds, from the gradients at one time, the few functions of x on which the value depends."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from ...paths.guide import slope_of
+from ...problems.domains import BallRegion
+from ...problems.equation import Equation
+from ...problems.traits import Traits
+from ...survey.directions import leading_directions
+from ..network.architecture.calibration import smoothed
+from .design import outermost
+from .features import REACH, Summaries
+from .series import curve_slopes, fit_curves, fit_form, fit_surfaces
+
+_DIRECTIONS = 6  # linear summaries, usually
+_MOST_DIRECTIONS = 12  # if these then hold nearly all of the gradients
+_DIRECTION_ROWS = 512  # gradients that choose them, at least
+_OUTERMOST = 4  # paths at each end of a curve, which are too few to show its shape
+# Finer curves are tried if more than this share of the gradients' square is missed.
+_DETAILED = 1e-3
+_BETTER = 0.9  # A richer fit is kept if it cuts the miss to this share.
+_WIDTH = 1.5  # of the finer curves, in mean distances of the misses from their centre
+_NARROWEST = 0.05  # their least width, in spreads of x
+_HOPEFUL = 1.5  # Beyond the paths, a curve may go on improving v for so many spreads of x.
+# Curves are not needed if a quadratic misses less than this share of the gradients' square.
+_EXACT = 1e-7
+_QUADRATIC = 0.1  # a quadratic is kept if it misses less than this share of the gradients' variance
+_EXPLAINED = 0.995  # summaries that explain this share of the gradients' square are enough
+
+
+def _scales(x: Tensor, tight: bool) -> tuple[Tensor, Tensor]:
+    """Coordinates that are alike get one centre and scale, so that they can share a curve.
+
+    A `tight` scale lets a curve do all its turning on the paths, if these have no long tails.
+    """
+    mean, spread = x.mean(0), x.std(0)
+    center = smoothed(mean, spread / len(x) ** 0.5)
+    if tight:
+        spread = spread.minimum((x - center).abs().amax(0) / REACH)
+    floor = 1e-4 * center.abs()
+    spread = torch.where(spread > floor, spread, torch.where(floor > 0, center.abs(), 1.0))
+    return center[None], smoothed(spread.log(), x.new_tensor(2 / len(x) ** 0.5)).neg().exp()[None]
+
+
+def _loadings(slopes: Tensor, along: Tensor) -> tuple[Tensor, float]:
+    """The multiple of each row of `along` that is nearest the slopes, and what they explain."""
+    products = (slopes * along).sum(1, keepdim=True)
+    loadings = (products / along.square().sum(1, keepdim=True)).nan_to_num(0, 0, 0)
+    return loadings, float((loadings * products).sum())
+
+
+def _directions(slopes: Tensor, rest: Tensor) -> Tensor:
+    """Directions for linear summaries. If a few hold nearly all of the gradients, it is those.
+    Otherwise it is the leading directions of the `rest`, which the sum of terms has left."""
+    rows = max(_DIRECTION_ROWS, len(slopes) * (slopes.shape[1] <= _DIRECTION_ROWS))
+    found = leading_directions(slopes[:rows], _MOST_DIRECTIONS)
+    held = (slopes[:rows] @ found.T).square().sum(0).cumsum(0) / slopes[:rows].square().sum()
+    if held[-1] > _EXPLAINED:
+        return found[: 1 + int((held <= _EXPLAINED).sum())]
+    # Fewer gradients than coordinates show little but their own noise.
+    return leading_directions(rest[:rows], _DIRECTIONS) if len(rest) > rest.shape[1] else found[:1]
+
+
+def _fit_details(found: Summaries, x: Tensor, rest: Tensor) -> Tensor:
+    """Add finer curves around the place where the `rest` of the gradients is largest, if they help.
+    Returns the gradients that are still unexplained."""
+    weights = normalize(rest.square(), 1, 0, 1e-30)
+    center = (weights * x).sum(0, keepdim=True)
+    spread = (weights * (x - center).abs()).sum(0, keepdim=True) * _WIDTH
+    found.hold(focus=torch.cat([center, 1 / spread.maximum(_NARROWEST / found.inverse_scale)]))
+    axes, left, tables = (found.fine_axis(x), found.axis(x)), rest, [0 * found.curves, found.curves]
+    for k in 0, 1, 0:  # The two kinds of curve overlap, so they are fitted by turns.
+        change = fit_curves(axes[k], left)
+        tables[k], left = tables[k] + change, left - curve_slopes(change, axes[k])
+    if not (left / found.inverse_scale).norm() < _BETTER * (rest / found.inverse_scale).norm():
+        return rest
+    found.hold(details=tables[0], curves=tables[1])
+    return left
+
+
+def _straighten(found: Summaries, x: Tensor, sense: int) -> None:
+    """Continue the curves as straight lines, since a control follows their slopes far out too.
+
+    A line along which v gets better soon ends, or the control would chase a gain that no path saw.
+    """
+    ends = outermost(x, _OUTERMOST)
+    slopes = curve_slopes(found.curves, found.axis(ends))
+    if len(found.details):
+        slopes = slopes + curve_slopes(found.details, found.fine_axis(ends))
+    outward = x.new_tensor([[-1.0], [1.0]])
+    lengths = torch.where(sense * outward * slopes < 0, _HOPEFUL / found.inverse_scale, torch.inf)
+    both = [slopes, curve_slopes(found.index, found.axis(ends))] if len(found.index) else [slopes]
+    found.hold(ends=ends, end_slopes=torch.stack(both, 2), lengths=outward * lengths)
+
+
+@dataclass
+class Summariser:
+    """Finds the summaries for each time of one pass."""
+
+    equation: Equation
+    traits: Traits
+    _index: Summaries | None = None  # the later time's, from which the next one starts
+
+    def _fit_terms(self, found: Summaries, x: Tensor, slopes: Tensor) -> Tensor:
+        """Fit a sum of terms to the slopes: a quadratic form, curves and surfaces, as far as each
+        is needed. Returns the slopes that it leaves unexplained."""
+        axis, unit = found.axis(x), found.inverse_scale
+        u, scaled = (x - found.center) * unit, slopes / unit
+
+        def fitted(dense: bool) -> tuple[Tensor, Tensor, Tensor]:
+            line, form = fit_form(u, scaled, dense)
+            return line, form, scaled - line - (u @ form if dense else u * form)
+
+        line, form, rest = fitted(self.traits.dense)
+        if self.equation.control_dim and not self.traits.dense:
+            # A control can couple coordinates that the data do not.
+            full = fitted(True)
+            if full[2].norm() < _BETTER * rest.norm():
+                line, form, rest = full
+        # Curves level off beyond the paths. A v that is nearly quadratic should go on growing.
+        if self.traits.dense or rest.square().mean() < _QUADRATIC * (scaled - line).square().mean():
+            found.hold(line=line, form=form)
+            if self.equation.control_dim and rest.square().mean() < _EXACT:
+                return rest * unit  # A control evaluates the fit so often that the saving matters.
+        elif self.equation.endless:  # So should a linear one, if its far tails carry much of it.
+            level = scaled.mean(0, keepdim=True)
+            found.hold(line=level, form=0 * level)
+            rest = scaled - level
+        rest = rest * unit if len(found.form) else slopes
+        found.hold(curves=fit_curves(axis, rest))
+        if self.traits.pairs is not None and len(found.form) <= 1:
+            rest = rest - curve_slopes(found.curves, axis)
+            pairs = self.traits.pairs.T.contiguous()
+            found.hold(pairs=pairs, surfaces=fit_surfaces(axis, pairs, rest))
+            rest = slopes - slope_of(found.sums, x)[1]
+            found.hold(curves=found.curves + fit_curves(axis, rest))
+        return slopes - slope_of(found.sums, x)[1]
+
+    def _fit_index(self, found: Summaries, x: Tensor, slopes: Tensor) -> None:
+        """If v = G(Σ ψᵢ(xᵢ)), each gradient is a multiple of (ψᵢ′). Both are fitted by turns."""
+        axis, unit = found.axis(x), found.inverse_scale
+        scaled = slopes / unit
+        if self._index is None:
+            line = leading_directions(scaled[:_DIRECTION_ROWS], 1).sum(0).expand_as(x)
+            guesses = [line, (x - found.center) * unit]
+        else:
+            guesses = [curve_slopes(self._index.index, self._index.axis(x)) / unit]
+        loadings = max((_loadings(scaled, guess) for guess in guesses), key=lambda pair: pair[1])[0]
+        for turn in range(3 if self._index is None else 2):
+            if turn:
+                loadings = _loadings(scaled, curve_slopes(found.index, axis) / unit)[0]
+            size = loadings.square().mean().sqrt().clamp(min=1e-30)
+            found.hold(index=fit_curves(axis, slopes, loadings / size))
+        self._index = Summaries()
+        self._index.hold(center=found.center, inverse_scale=unit, index=found.index)
+
+    def _begun(self, x: Tensor) -> Summaries:
+        found, scales = Summaries().to(x), _scales(x, bool(self.equation.control_dim))
+        found.hold(center=scales[0], inverse_scale=scales[1])
+        return found
+
+    def rest(self, x: Tensor, slopes: Tensor) -> Tensor:
+        """What a sum of terms leaves of the gradients."""
+        found = self._begun(x)
+        size = (slopes / found.inverse_scale).square().mean().sqrt()
+        return self._fit_terms(found, x, slopes / size) * size if 0 < size < torch.inf else slopes
+
+    def __call__(self, x: Tensor, slopes: Tensor, sense: int) -> Summaries:
+        """`sense` is 1 if a control would lower the function that has these slopes, −1 if it would
+        raise it, and 0 without a control."""
+        found, region = self._begun(x), self.equation.region
+        inverse_scale = found.inverse_scale
+        size = (slopes / inverse_scale).square().mean().sqrt()
+        if size > 0:
+            slopes = slopes / size
+            rest = self._fit_terms(found, x, slopes) / inverse_scale
+            if sense and rest.square().mean() > _DETAILED:
+                rest = _fit_details(found, x, rest * inverse_scale) / inverse_scale
+            if rest.square().mean() > 1 - _EXPLAINED:
+                self._fit_index(found, x, slopes)
+                found.hold(directions=_directions(slopes / inverse_scale, rest))
+            if sense and len(found.curves):
+                _straighten(found, x, sense)
+        # One centre and scale for all, since an extreme compares coordinates as they are.
+        signs = self.traits.extremes if self.traits.differentiable else (1, -1)
+        extremes = [[float(x.mean()), sign / (float(x.std()) or 1.0)] for sign in signs]
+        found.hold(extremes=x.new_tensor(extremes).view(-1, 2))
+        if isinstance(region, BallRegion):
+            found.hold(middle=region.center.clone())
+        return found

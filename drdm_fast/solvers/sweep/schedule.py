@@ -1,0 +1,89 @@
+"""The time steps of a sweep."""
+
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from ...paths.grid import knots, step_count
+from ...problems.equation import Equation
+from ...problems.events import Date
+
+
+class Span(NamedTuple):
+    """One step, from t to t + h."""
+
+    number: int  # of steps before it
+    t: float
+    h: float
+    left: int  # steps from t to the next date or the horizon, itself included
+    exercise: bool  # whether the payoff may be taken at its end
+    date: Date | None = None  # events at its end, which come after that
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The time steps from 0 to the horizon. They are equal between two knots.
+
+    Attributes:
+        knots: 0, the horizon, and the times between them on which steps must land.
+        counts: the steps from each knot to the next.
+        dates: those of the knots at which the value may jump or gain a kink.
+        american: the payoff may be taken at any time.
+        exercises, events: those of the dates on which the payoff may be taken, and with events.
+    """
+
+    knots: tuple[float, ...]
+    counts: tuple[int, ...]
+    dates: frozenset[float]
+    american: bool
+    exercises: frozenset[float] = frozenset()
+    events: dict[float, Date] = field(default_factory=dict)
+
+    @staticmethod
+    def of(equation: Equation, steps: int, marks: Iterable[float] = ()) -> "Schedule":
+        """One with steps of at most T/steps, which land on the problem's dates and on the
+        `marks`."""
+        exercise = equation.exercise
+        american = exercise is not None and exercise.dates is None
+        given = [] if exercise is None or exercise.dates is None else exercise.dates.tolist()
+        times = knots(equation, 0.0, marks)
+        exercises = frozenset(min(times, key=lambda t: abs(t - date)) for date in given) - {0.0}
+        inner = [] if equation.events is None else equation.events.inner
+        events = {date.t: date for date in inner if not date.is_idle}
+        lengths = (last - first for first, last in itertools.pairwise(times))
+        counts = (max(1, step_count(equation, steps, length)) for length in lengths)
+        dates = exercises | events.keys()
+        return Schedule(tuple(times), tuple(counts), frozenset(dates), american, exercises, events)
+
+    def __len__(self) -> int:
+        return sum(self.counts)
+
+    def halved(self) -> "Schedule":
+        """The schedule with each step cut in two."""
+        return replace(self, counts=tuple(2 * n for n in self.counts))
+
+    @property
+    def shortest(self) -> float:
+        """The length of the shortest step."""
+        pieces = zip(itertools.pairwise(self.knots), self.counts, strict=True)
+        return min((last - first) / count for (first, last), count in pieces)
+
+    @property
+    def marks(self) -> list[float]:
+        """The knots that the problem itself does not name."""
+        return [knot for knot in self.knots[1:-1] if knot not in self.dates]
+
+    @property
+    def spans(self) -> list[Span]:
+        spans, number, left = [], len(self), 0
+        pieces = zip(itertools.pairwise(self.knots), self.counts, strict=True)
+        for (first, last), count in reversed(list(pieces)):
+            dated, h = last in self.dates, (last - first) / count
+            left *= not dated
+            for k in reversed(range(count)):
+                number, left = number - 1, left + 1
+                exercise = self.american or (last in self.exercises and k == count - 1)
+                t, date = first + (last - first) * (k / count), self.events.get(last)
+                spans.append(Span(number, t, h, left, exercise, date if k == count - 1 else None))
+        return spans[::-1]

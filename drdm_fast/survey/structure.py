@@ -1,0 +1,175 @@
+"""Reads from the pilot's points how the data depend on x. It chooses defaults and nothing more."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..paths.guide import allows_slope, slope_of
+from ..paths.stepper import Point
+from ..problems.equation import Equation
+from ..problems.traits import MOST_DENSE, Traits
+from ..solvers.network.methods.base import SMALL
+
+Field = Callable[[Tensor], Tensor]
+
+_KEY = ops.Key(purpose=ops.Purpose.PILOT, iteration=4)
+_ELEMENTS = 2**19  # of one batch of trial points
+_PIECES = 16  # of a segment along which a gradient is integrated
+_JUMPY = 0.05  # share of a function's change that its gradient may leave unexplained
+_MOST_PARTNERS = 4  # of a coordinate, for pairs to be worth their cost
+_STRONG = 0.1  # share of a coordinate's strongest coupling from which another one counts
+_FOLLOWED = 0.1  # of g's largest derivative on a path, from which g follows a coordinate there
+_MOST_FOLLOWED, _FOLLOWED_SHARE = 4, 0.6  # coordinates on a path, and their share of all
+_AT_THE_END = 0.4  # share of the paths on which the followed coordinate is among the extreme ones
+_AFFINE = 0.01  # how nearly a field must change alike at two points
+_FAINT = 1e-3  # of the largest change of a field's entry, below which a change is rounding
+_WIDE_CLOUD = 12  # effective dimension of the starts, beyond what the encoder's features hold
+
+
+def read_structure(
+    traits: Traits, equation: Equation, x: Tensor, slopes: Tensor, point: Point
+) -> None:
+    """Fill in the traits of how the data depend on x. x is the pilot's (times, paths, d) points,
+    and `point` is its last step."""
+    directions, d = _cloud_dimension(x[0]), equation.dim
+    traits.extremes = _extremes(x[-1], slopes)
+    traits.thin_starts = 0 < directions < min(_WIDE_CLOUD, d / 2)
+    if equation.interrupted:
+        return  # Their paths end at times that depend on the start, which a network's slopes miss.
+    if d <= SMALL or traits.steering_matters or directions > _WIDE_CLOUD:
+        read_gradients(traits, equation, x[-1], point)
+        many = not traits.few_dimensions or traits.feedback is not None
+        traits.wants_slopes = traits.differentiable and many
+
+
+def _other_parts(equation: Equation, x: Tensor) -> list[Callable[[Tensor, Tensor, Tensor], Tensor]]:
+    """The discount, the jumps and the events, as functions of (t, x, a)."""
+    found, discount, jumps = [], equation.discount, equation.jumps
+    if discount is not None:
+        found.append(lambda t, y, a: discount.rate(t, y))
+    if jumps is not None:
+        z = ops.noise(x[:1], jumps.noise_dim, _KEY)
+        found.append(lambda t, y, a: jumps.move(t, y, z.expand(len(y), -1)))
+    for time, action in equation.events.samples() if equation.events else ():
+        found += [lambda t, y, a, f=f, s=time: f(0 * t + s, y) for f in action if f]  # type: ignore[misc]
+    return found
+
+
+def read_gradients(traits: Traits, equation: Equation, x: Tensor, point: Point) -> None:
+    """Whether the data have gradients at the points x, and which coordinates they couple."""
+    dynamics, source, region = equation.dynamics, equation.source, equation.region
+
+    def at(function: Callable[[Tensor, Tensor, Tensor], Tensor | None]) -> Field:
+        def field(y: Tensor) -> Tensor:
+            t, a = point.t[:1].expand(len(y), 1), point.a[:1].expand(len(y), -1)
+            result = function(t, equation.confine(y), a)
+            return 0 * y[:, :1] if result is None else result.expand(len(y), -1)
+
+        return field
+
+    xi = ops.noise(x[:1], dynamics.diffusion.noise_dim, _KEY)
+    data = [
+        at(lambda t, y, a: equation.terminal(y)),
+        at(lambda t, y, a: source(t, y, a, source.forcing(t, y))),
+    ]
+    drift = at(dynamics.drift)
+    shock = at(lambda t, y, a: dynamics.diffusion.times(t, y, a, xi.expand(len(y), -1)))
+    others = [at(part) for part in _other_parts(equation, x)]
+    traits.differentiable = all(_is_continuous(f, x) for f in (*data, drift, shock, *others))
+    if equation.jumps is not None:  # Their number has no gradient, nor has leaping an edge.
+        ends = equation.edge is not None and equation.edge.has_values
+        traits.differentiable &= not (equation.jumps.rate_reads_point or ends)
+    straight = region is None or region.flat  # A curved edge would itself couple them.
+    if traits.differentiable and straight and equation.dim > 1 and not traits.extremes:
+        gradients: list[Field] = [lambda y, f=f: slope_of(f, y)[1] for f in data]  # type: ignore[misc]
+        _read_couplings(traits, [*gradients, drift], x, not dynamics.diffusion.diagonal)
+
+
+def _cloud_dimension(x: Tensor) -> float:
+    """The participation ratio of the points' covariance."""
+    y = x - x[:1]  # exactly 0 where they all agree, which their mean may not be
+    y = y - y.mean(0)
+    y = (y / y.square().mean(0).sqrt()).nan_to_num(0, 0, 0).double()
+    gram = y @ y.T
+    return float(gram.trace() ** 2 / gram.square().sum().clamp(min=1e-300))
+
+
+def _is_continuous(function: Field, x: Tensor) -> bool:
+    """Whether its gradient, integrated along short segments, accounts for its change."""
+    rows = max(4, min(len(x), _ELEMENTS // (_PIECES * x.shape[1])))
+    first, step = x[:rows], (x.roll(1, 0) - x)[:rows] / 2
+    weights = ops.noise(x[:1], x.shape[1], _KEY)
+
+    def scalar(y: Tensor) -> Tensor:
+        result = function(y)
+        return result if result.shape[1] == 1 else (result * weights).sum(1, keepdim=True)
+
+    before, after = scalar(first), scalar(first + step)
+    if not allows_slope(scalar, first):
+        return False
+    shares = (torch.arange(_PIECES).to(x)[:, None, None] + 0.5) / _PIECES
+    blocks = (first + shares * step).split(max(1, _ELEMENTS // first.numel()))
+    slopes = [slope_of(scalar, block.flatten(0, 1))[1].view(block.shape).sum(0) for block in blocks]
+    explained = (torch.stack(slopes).sum(0) * step).sum(1, keepdim=True) / _PIECES
+    rounding = 16 * torch.finfo(x.dtype).eps * before.abs().mean()
+    return bool(
+        (after - before - explained).abs().mean()
+        <= _JUMPY * (after - before).abs().mean() + rounding
+    )
+
+
+def _extremes(x: Tensor, slopes: Tensor) -> tuple[int, ...]:
+    """1 if the terminal function follows the largest coordinates, −1 if the smallest, both or none.
+    That is so if, on each path, only one or two have a large slope, and they are the extreme
+    ones."""
+    x, size = x[slopes.any(1)], slopes[slopes.any(1)].abs()
+    if x.shape[1] == 1 or len(x) < 4:
+        return ()
+    size = size / size.amax(1, keepdim=True)
+    if (size > _FOLLOWED).sum(1).float().mean() > min(_MOST_FOLLOWED, _FOLLOWED_SHARE * x.shape[1]):
+        return ()
+    leader = x.gather(1, size.argmax(1, keepdim=True))
+    if len(size.argmax(1).unique()) == 1:
+        return ()
+    ranks = {sign: (sign * x > sign * leader).sum(1) for sign in (1, -1)}
+    near = max(1, min(3, x.shape[1] // 3))
+    return tuple(sign for sign, rank in ranks.items() if (rank < near).float().mean() > _AT_THE_END)
+
+
+def _read_couplings(traits: Traits, fields: list[Field], x: Tensor, mixing: bool) -> None:
+    """Move one coordinate at a time, and see which entries of the vector fields change."""
+    d, spread = x.shape[1], x.std(0)
+    moved = torch.arange(0, d, 1 if d <= MOST_DENSE else d // 8, device=x.device)
+    steps = torch.zeros_like(x[:1]).repeat(len(moved), 1)
+    steps[torch.arange(len(moved)), moved] = 1
+    coupled, affine = torch.zeros_like(steps, dtype=torch.bool), True
+    for field in fields:
+        changes = []
+        for base in x[:3]:
+            # Toward the paths' mean, so that the point stays where callbacks are defined.
+            step = torch.where(base > x.mean(0), -spread, spread)
+            values = field(torch.cat([base[None], base + steps * step])).expand(-1, d)
+            change = values[1:] - values[0]
+            noise = 64 * torch.finfo(x.dtype).eps * values.abs().amax(0)
+            changes.append(change * (change.abs() > noise) * step[moved, None].sign())
+        first, second, third = changes
+        affine &= bool((first - second).norm() <= _AFFINE * first.norm())
+        size = torch.stack([first, second, third]).abs().amax(0)
+        across = size * (steps == 0) * (size > _FAINT * size.amax(0))
+        strong = across > _STRONG * across.amax(1, keepdim=True)
+        mixing |= bool(strong.any())
+        coupled |= strong & (strong.sum() <= _MOST_PARTNERS * len(moved))
+    sources, partners = coupled.nonzero().T
+    traits.dense = affine and d <= MOST_DENSE and mixing
+    if not len(sources) or len(sources) > _MOST_PARTNERS * len(moved):
+        return
+    pairs = torch.stack([moved[sources], partners])
+    if d > MOST_DENSE:  # A few coordinates show the offsets of a band, which all then share.
+        offsets = ((pairs[1] - pairs[0]) % d).unique()
+        if len(offsets) > _MOST_PARTNERS:
+            return
+        everyone = torch.arange(d, device=x.device)
+        pairs = torch.cat([torch.stack([everyone, (everyone + k) % d]) for k in offsets], 1)
+    traits.pairs = pairs.sort(0).values.unique(dim=1)
