@@ -8,8 +8,7 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
 import drdm_fast as drdm
-from drdm_fast.config import GENERAL, SPECS
-from drdm_fast.solvers.network.defaults.resolve import BASICS
+from drdm_fast.config import BASICS, GENERAL, SPECS
 
 ROOT = Path(__file__).parents[1]
 PAGES = {

@@ -20,9 +20,9 @@ from .problems.diffusion import Diagonal, Matrix, Product
 from .problems.domains import Ball, Box, Domain, Shell
 from .problems.events import Event
 from .problems.jumps import Jumps
+from .run.monitor import TrainingState
 from .run.solve import solve
 from .solution import Solution, load
-from .solvers.network.training import TrainingState
 from .trust.bounds import Bounds
 from .trust.refine import Refinement
 from .trust.simulator import ErrorEstimate

@@ -25,7 +25,8 @@ def choose_device(name: str) -> torch.device:
         return CPU
     if device.type != "cuda":
         raise InputError(f"device {name!r} is not supported; use cpu, cuda, cuda:N or auto")
-    count, index = torch.cuda.device_count(), device.index
+    count = torch.cuda.device_count()
+    index = device.index
     if index is None:
         # A scheduler such as Slurm may show each rank its own GPU alone. Ranks that do end up on
         # the same one find that out when they meet.

@@ -225,7 +225,8 @@ def joined(device: torch.device, timeout_seconds: float) -> Iterator[World]:
     """Join the ranks that torchrun started, or use the process group that already exists."""
     global _in_step
     with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-        world, group = World(), _group_for(device, timeout_seconds)
+        world = World()
+        group = _group_for(device, timeout_seconds)
         if group is not None:
             pulse = min(timeout_seconds / 4, _LONGEST_PULSE)
             world = World(dist.get_rank(), dist.get_world_size(), pulse, weakref.ref(group))

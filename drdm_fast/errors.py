@@ -37,3 +37,7 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     nearest = difflib.get_close_matches(str(name).lower(), known, n=1, cutoff=0.5)
     advice = f"Did you mean {nearest[0]!r}?" if nearest else f"Known: {', '.join(known) or 'none'}."
     return InputError(f"unknown {kind} {name!r}. {advice}")
+
+
+class Terminated(SystemExit):
+    """SIGTERM ended the run, after its checkpoint was written."""

@@ -69,7 +69,8 @@ def _evaluate(argv: Sequence[str] | None) -> int:
     if t is None and summary["kind"] != "elliptic":
         t = summary.get("time", 0.0)
     t = t if times is None else times
-    names, blocks = ["value"], [solution.value(t, x)[:, None]]
+    names = ["value"]
+    blocks = [solution.value(t, x)[:, None]]
     for name in "gradient", "control":
         if getattr(arguments, name):
             blocks.append(getattr(solution, name)(t, x))
@@ -80,7 +81,8 @@ def _evaluate(argv: Sequence[str] | None) -> int:
     if arguments.error:
         names += ["error", "stderr"]
         blocks.append(torch.stack(solution.estimate_error(t, x), 1))
-    table, text = torch.cat(blocks, 1), io.StringIO()
+    table = torch.cat(blocks, 1)
+    text = io.StringIO()
     digits = "%.17g" if table.dtype == torch.float64 else "%.9g"  # enough to read back exactly
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow([f"given_{n}" if n in names else _inert(n) for n, _ in carried] + names)

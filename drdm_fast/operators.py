@@ -47,7 +47,9 @@ class _Draws:
                 "x must be (n, d) and t a number or (n,),"
                 f" not {tuple(self.x.shape)} and ({len(t)},)"
             )
-        self.t, self.h, self.samples = t.expand(len(self.x), 1), h, samples
+        self.t = t.expand(len(self.x), 1)
+        self.h = h
+        self.samples = samples
         self.v = Callback.of("fn", fn, "tx")
         self.key = ops.Key(
             law.seed, paths=len(self.x), jump=law.jump * (law.noise == "three-point")
@@ -67,7 +69,8 @@ class _Draws:
         return values.reshape(-1, len(self.x), values.shape[1]).sum(0) / self.samples
 
     def gradient(self, stream: int) -> Tensor:
-        result, root = torch.zeros_like(self.x), math.sqrt(self.h)
+        result = torch.zeros_like(self.x)
+        root = math.sqrt(self.h)
         for t, x, key in self.chunks(stream):
             xi = ops.noise(x, x.shape[1], key)
             # The pair ±ξ has the mean of ξ·v(x + √h ξ)/√h without its 1/√h noise.
@@ -104,7 +107,8 @@ def random_difference(
         terminal=0.0,
         start=points[0],
     )
-    equation, here = Equation(problem, points.device, points.dtype), draws.v(draws.t, points)
+    equation = Equation(problem, points.device, points.dtype)
+    here = draws.v(draws.t, points)
     result = torch.zeros_like(here)
     for times, starts, key in draws.chunks():
         v = here.repeat(len(starts) // len(points), 1)

@@ -34,7 +34,8 @@ class Progress:
             if self._bar is None:
                 shape = "{desc} {percentage:3.0f}%|{bar}| {n}/{total}{postfix}"
                 self._bar = tqdm(desc=label, total=total, bar_format=shape)
-            self._bar.total, self._bar.n = total, done
+            self._bar.total = total
+            self._bar.n = done
             self._bar.set_postfix_str(status)
         elif self._tenth != 10 * done // total:
             self._tenth = 10 * done // total
@@ -43,7 +44,8 @@ class Progress:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
-        self._bar, self._tenth = None, 0
+        self._bar = None
+        self._tenth = 0
 
 
 @contextlib.contextmanager
@@ -57,7 +59,8 @@ def showing_tasks(shown: bool) -> Iterator[None]:
 
 def task(label: str, items: range) -> Iterator[int]:
     """The items. Inside `showing_tasks`, progress appears once they have taken a while."""
-    progress, began = Progress(_shown.get()), time.monotonic()
+    progress = Progress(_shown.get())
+    began = time.monotonic()
     try:
         for done, item in enumerate(items, 1):
             yield item

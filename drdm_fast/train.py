@@ -16,16 +16,21 @@ from .catalogue import canonical_name, describe
 from .commands.problem_source import find_problem, is_file
 from .commands.repeat import repeat, single_value
 from .commands.shell import Parser, exit_status, literal
-from .config import SPECS, Config, overridden
+from .config import GENERAL, NETWORK, PAPER, SPECS, Config, override
 from .errors import InputError
 from .problems.validation import require_count
+from .run.preparation import Job
 from .run.solve import is_leader, run
 from .solution import Solution
 from .solution.lines import doubt_lines, trust_lines
 from .storage import guard
 from .storage.config_file import UNNAMED, Identity, is_stored_config, read_config
 
-_COMMON = "tolerance", "effort", "max_seconds", "seed", "device", "method"
+_GROUPS = {
+    "settings of every solver": GENERAL,
+    "settings of a network; giving one selects a network": NETWORK,
+    "the paper's settings, which select a network too": PAPER,
+}
 
 
 def _parser() -> Parser:
@@ -50,32 +55,23 @@ def _parser() -> Parser:
         "--repeat", type=literal, metavar="K", help="run K seeds, and give their mean and deviation"
     )
     add("--list", action="store_true", help="list the built-in problems")
-    common = parser.add_argument_group("settings that most runs need")
-    rest = parser.add_argument_group("all other settings, which follow from the problem")
-    for name in *_COMMON, *(name for name in SPECS if name not in _COMMON):
-        flag, spec, group = (
-            "--" + name.replace("_", "-"),
-            SPECS[name],
-            common if name in _COMMON else rest,
-        )
-        if spec.type is bool:
-            group.add_argument(
-                flag, action=argparse.BooleanOptionalAction, help=spec.help.replace("%", "%%")
-            )
-        else:
-            metavar = "|".join(spec.choices) or {int: "N", float: "X", str: "NAME"}[spec.type]
-            group.add_argument(
-                flag,
-                type=str if spec.type is str else literal,
-                metavar=metavar,
-                help=spec.help.replace("%", "%%"),
-            )
+    for title, names in _GROUPS.items():
+        group = parser.add_argument_group(title)
+        for name in names:
+            spec = SPECS[name]
+            options: dict[str, Any] = {"action": argparse.BooleanOptionalAction}
+            if spec.type is not bool:
+                metavar = "|".join(spec.choices) or {int: "N", float: "X", str: "NAME"}[spec.type]
+                options = {"type": str if spec.type is str else literal, "metavar": metavar}
+            flag = "--" + name.replace("_", "-")
+            group.add_argument(flag, help=spec.help.replace("%", "%%"), **options)
     return parser
 
 
 def _identity(arguments: argparse.Namespace, base: Identity) -> Identity:
     """The command line's problem, completed from a config file or from the run being resumed."""
-    name, param = arguments.problem, {}
+    name = arguments.problem
+    param = {}
     for pair in arguments.param:
         key, equals, value = pair.partition("=")
         if not equals:
@@ -118,7 +114,7 @@ def _report(solution: Solution) -> list[str]:
     summary = solution.summary
     lines = [
         f"{name}: {summary[name]}"
-        for name in ("problem", "dim", "method", "backend", "device", "iterations")
+        for name in ("problem", "dim", "solver", "method", "backend", "device", "iterations")
     ]
     lines += [
         f"seconds: {summary['seconds']:.1f}",
@@ -141,7 +137,7 @@ def _train(argv: Sequence[str] | None) -> int:
     base, from_file, others = (
         read_config(arguments.config) if arguments.config else (Identity(), Config(), {})
     )
-    config = overridden(from_file, Config(**{name: getattr(arguments, name) for name in SPECS}))
+    config = override(from_file, Config(**{name: getattr(arguments, name) for name in SPECS}))
     out: Any = arguments.out or others.get("out")
     resume = arguments.resume or others.get("resume", False)
     count = others.get("repeat", 1) if arguments.repeat is None else arguments.repeat
@@ -151,12 +147,13 @@ def _train(argv: Sequence[str] | None) -> int:
     if resume and base.problem is None:
         base = _stored_identity(Path(out), arguments.problem) or base
     problem, identity = find_problem(_identity(arguments, base))
-    folder, solutions = Path(out) if out else _new_folder(identity), []
+    folder = Path(out) if out else _new_folder(identity)
+    solutions = []
 
     def run_one(settings: Config, target: Path) -> Solution:
         if is_leader() and settings.progress is not False:
             print(f"{identity.problem}: run folder {target}", file=sys.stderr)
-        solutions.append(run(problem, identity, settings, target, resume))
+        solutions.append(run(Job(problem, identity, settings, target), resume))
         return solutions[-1]
 
     lines = (

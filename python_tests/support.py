@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import drdm_fast as drdm
+from drdm_fast.config import INTERNAL
 
 ROOT = Path(__file__).parents[1]
 TINY = {"iterations": 6, "paths": 16, "time_steps": 4, "width": 16, "progress": False}
@@ -54,6 +55,19 @@ def steering(**changes):
     return drdm.ControlProblem(**arguments | changes)
 
 
+def config_of(**settings):
+    """Unlike a user, a test may set the solvers' own switches."""
+    internal = {name: settings.pop(name) for name in INTERNAL if name in settings}
+    return drdm.Config(internal, **settings)
+
+
+def solve(problem, **settings):
+    """`drdm.solve`, quietly and with any of those switches."""
+    internal = {name: settings.pop(name) for name in INTERNAL if name in settings}
+    return drdm.solve(problem, drdm.Config(internal), **{"progress": False} | settings)
+
+
 def tiny(problem, **settings):
+    """A few iterations of a small network, for tests of what surrounds training."""
     base = TINY_ELLIPTIC if isinstance(problem, drdm.EllipticProblem) else TINY
-    return drdm.solve(problem, **base | settings)
+    return solve(problem, **base | settings)

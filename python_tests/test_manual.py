@@ -15,7 +15,7 @@ from support import ROOT
 import drdm_fast as drdm
 from benchmarks import manual
 from drdm_fast.trust.doubts import doubts
-from drdm_fast.trust.report import Assessment, Estimate
+from drdm_fast.trust.report import Cost, Report, Row
 
 PAGES = {page.name: page.read_text() for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]}
 EXAMPLES = " ".join(manual.GALLERY.values()).split()
@@ -40,8 +40,8 @@ def briefly(tmp_path, monkeypatch):
     solve = drdm.solve
 
     def brief(problem, *others, **settings):
-        endless = getattr(problem, "horizon", 0) == math.inf  # which a network may not take
-        small = {} if endless else {"iterations": 2, "tolerance": 0, "max_seconds": 0}
+        perpetual = getattr(problem, "horizon", 0) == math.inf  # which a network may not take
+        small = {} if perpetual else {"iterations": 2, "tolerance": 0, "max_seconds": 0}
         return solve(problem, *others, **settings | small)
 
     monkeypatch.setattr(drdm, "solve", brief)
@@ -98,14 +98,14 @@ def test_the_commands_run(page):
 
 
 def test_the_table_of_doubts_quotes_every_message_and_its_remedy():
-    causes = [{}, {"stderr": 0.1}, {"time_step": 0.1}, {"gap": 0.1}, {"second_order": 0.1}]
-    causes += [{"lattice": 0.1}, {"lattice": 0.0}]
-    estimates = [Estimate(0.1, **cause) for cause in causes]
-    estimates += [Estimate(math.inf), Estimate(math.inf, lattice=0.0)]
+    causes = [{}, {"stderr": 0.1}, {"own_error": 0.1}, {"own_error": 0.0}]
+    causes += [{"parts": {name: 0.1}} for name in ("time_step", "gap", "second_order")]
+    rows = [Row("value", 0.1, **cause) for cause in causes]
+    rows += [Row("value", math.inf), Row("value", math.inf, own_error=0.0)]
+    reports = [Report([row], control_cost=cost) for row in rows for cost in (None, Cost(1, 0))]
     blind = {"blank": True, "front": 1, "rarity": 1, "beaten": True, "disagreement": 0.1}
-    found = [Assessment(each) for each in (*estimates, Estimate(0.1, 0.1, **blind))]
-    found.append(Assessment(relative_residual=0.1))
-    messages = {m for each in found for control in (False, True) for m in doubts(each, control)}
+    reports += [Report([Row("value", 0.1, 0.1)], **blind), Report(residual=0.1)]
+    messages = {message for report in reports for message in doubts(report)}
     table = PAGES["trust.md"].partition("| --- | --- | --- |\n")[2].partition("\n\n")[0]
     rows = [[c.strip() for c in row.split("|")[1:3]] for row in table.replace("`", "").splitlines()]
     matches = {(m, says) for m in messages for says, do in rows if says in m and do in m}

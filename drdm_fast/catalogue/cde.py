@@ -12,14 +12,16 @@ from ..progress import task
 from .monte_carlo import REFERENCE, MonteCarloExact, simulate
 from .shared import Constant, both_curves, start_on
 
-_HORIZON, _SIGMA = 2.0, 0.1**0.5
+_HORIZON = 2.0
+_SIGMA = 0.1**0.5
 _SPACING, _DRAWS, _REPEATS = 0.005, 32, 8  # of the reference's grid; at each node; for its error
 
 
 def build(dim: int, c: float = 1.0) -> ParabolicProblem:
     """`c` is the strength of the drift c·tanh(10x)."""
     require_positive("c", c)
-    gain, curves = Constant(c), both_curves(dim)
+    gain = Constant(c)
+    curves = both_curves(dim)
     problem = ParabolicProblem(
         dim=dim,
         horizon=_HORIZON,
@@ -53,7 +55,8 @@ def _reference(c: float, t: float, x: Tensor) -> Tensor:
 
     h = max(left / max(steps, 1), 1e-9)
     variance = max(_SIGMA**2 - _SPACING**2 / (6 * h), 0)  # Interpolating adds the rest.
-    gain, sigma = grid.new_full((1, 1), c), grid.new_full((1, 1), variance**0.5)
+    gain = grid.new_full((1, 1), c)
+    sigma = grid.new_full((1, 1), variance**0.5)
     fields = (lambda _, y: ops.tanh_drift(y, gain)), (lambda *_: sigma)
     w = (grid.tanh() + torch.cos(10 * grid)).repeat(_REPEATS, 1)
     for n in task(REFERENCE, range(steps)):

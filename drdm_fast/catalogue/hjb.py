@@ -26,9 +26,11 @@ _PAPER_HJB_2 = {
 
 
 def build(name: str, dim: int) -> ControlProblem:
-    varying, level = name == "hjb2", 0.025 if name == "hjb1b" else 0.5
+    varying = name == "hjb2"
+    level = 0.025 if name == "hjb1b" else 0.5
     phase = Constant(torch.zeros(dim) if varying else (coordinates(dim) - 1) % (2 * math.pi))
-    zero, fixed_sigma = Constant(0.0), Constant(level)
+    zero = Constant(0.0)
+    fixed_sigma = Constant(level)
 
     def sigma(t: Tensor, x: Tensor, u: Tensor | None = None) -> Tensor:
         if not varying:
@@ -78,7 +80,8 @@ def _cole_hopf(
     # The variance grows like 1/d, so a fixed target would take hours in few dimensions.
     target = _STDERR * max(1, 30 / len(point))
     batch = max(1, _BATCH // (2 * len(point)))
-    log_sums, pairs = point.new_full((2,), -math.inf, dtype=torch.float64), 0
+    log_sums = point.new_full((2,), -math.inf, dtype=torch.float64)
+    pairs = 0
     wanted = max(4, batch // 16)
     while True:
         count = min(batch, wanted - pairs)

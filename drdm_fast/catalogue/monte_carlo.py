@@ -22,7 +22,8 @@ class MonteCarloExact:
 
     @torch.no_grad()
     def with_stderr(self, t: Tensor | float, x: Tensor) -> Tensor:
-        times, result = time_column(t, x)[:, 0], x.new_empty(len(x), 2)
+        times = time_column(t, x)[:, 0]
+        result = x.new_empty(len(x), 2)
         for time in times.unique():
             result[times == time] = self.at_time(float(time), x[times == time]).to(x.dtype)
         return result
@@ -42,7 +43,8 @@ def simulate(
     predicted = x.new_empty((1, *x.shape))
     for n in range(steps):
         h = (end - begin) / steps
-        middle, key = begin + (n + 0.5) * h, key._replace(first_step=n)
+        middle = begin + (n + 0.5) * h
+        key = key._replace(first_step=n)
         mu = drift(middle, x)
         ops.euler_step(x, mu, diffusion(middle, x), h, key, predicted)
         torch.add(predicted[0], drift(middle, predicted[0]).sub_(mu), alpha=h / 2, out=x)

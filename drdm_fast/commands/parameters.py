@@ -16,8 +16,10 @@ def _kinds(parameter: inspect.Parameter | None) -> set[str]:
     if parameter is None:
         return set()
     hint = str(parameter.annotation)
-    found = {kind for kind in ("bool", "str") if kind in hint} | {type(parameter.default).__name__}
-    return found | ({"str"} if "Literal" in hint else set())
+    kinds_by_name = {kind for kind in ("bool", "str") if kind in hint} | {
+        type(parameter.default).__name__
+    }
+    return kinds_by_name | ({"str"} if "Literal" in hint else set())
 
 
 def _read(name: str, value: Any, kinds: set[str]) -> Any:

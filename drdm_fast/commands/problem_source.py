@@ -63,20 +63,20 @@ def _from_file(path: Path, attribute: str, wanted: Identity) -> Problem:
     spec.loader.exec_module(module)
     if not hasattr(module, attribute):
         raise unknown(f"name in {path.name}", attribute, (n for n in vars(module) if n[0] != "_"))
-    found: Any = getattr(module, attribute)
-    if callable(found):
-        takes_dim = wanted.dim is not None and "dim" in inspect.signature(found).parameters
-        found = found(
-            **read_parameters(found, wanted.param), **({"dim": wanted.dim} if takes_dim else {})
+    problem: Any = getattr(module, attribute)
+    if callable(problem):
+        takes_dim = wanted.dim is not None and "dim" in inspect.signature(problem).parameters
+        problem = problem(
+            **read_parameters(problem, wanted.param), **({"dim": wanted.dim} if takes_dim else {})
         )
     elif wanted.param:
         raise InputError(f"{attribute} is not a function, so it takes no --param")
-    if not isinstance(found, Problem):
+    if not isinstance(problem, Problem):
         raise InputError(
-            f"{attribute} in {path.name} gives a {type(found).__name__}, not a problem"
+            f"{attribute} in {path.name} gives a {type(problem).__name__}, not a problem"
         )
-    if wanted.dim not in (None, found.dim):
+    if wanted.dim not in (None, problem.dim):
         raise InputError(
-            f"{attribute} has dim = {found.dim}, not {wanted.dim}; make it a function of dim"
+            f"{attribute} has dim = {problem.dim}, not {wanted.dim}; make it a function of dim"
         )
-    return found
+    return problem

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ..config import Config, overridden
+from ..config import Config, override
 from ..run.solve import is_leader
 from ..solution import Solution
 from ..storage import guard, run_folder
@@ -30,7 +30,7 @@ def repeat(
     # Seeds that had not begun take the settings of one that had.
     later = config
     for path in list(begun.values())[:1]:
-        later = overridden(read_config(path / guard.CONFIG)[1], config)
+        later = override(read_config(path / guard.CONFIG)[1], config)
     runs = [
         run_one(dataclasses.replace(config if seed in begun else later, seed=seed), target)
         for seed, target in zip(seeds, folders, strict=True)

@@ -9,8 +9,8 @@ from typing import Any, NoReturn
 
 import torch
 
-from ..errors import InputError, TrainingError, unknown
-from ..solvers.network.signals import Terminated
+from ..config import refuse_internal
+from ..errors import InputError, Terminated, TrainingError, unknown
 
 
 class Parser(argparse.ArgumentParser):
@@ -31,6 +31,7 @@ class Parser(argparse.ArgumentParser):
             if word.startswith("--") and word != "--":
                 flag = flag.replace("_", "-")
                 if flag not in self._option_string_actions:
+                    refuse_internal(flag[2:].removeprefix("no-").replace("-", "_"))
                     raise unknown("flag", flag, self._option_string_actions)
             words.append(flag + equals + value)
         return self.parse_args(words)
@@ -62,11 +63,14 @@ def exit_status(action: Callable[[], int]) -> int:
         try:
             return action()
         except InputError as error:
-            message, status = f"error: {error}", 2
+            message = f"error: {error}"
+            status = 2
         except (TrainingError, OSError, MemoryError, torch.OutOfMemoryError) as error:
-            message, status = f"error: {error or 'out of memory'}", 1
+            message = f"error: {error or 'out of memory'}"
+            status = 1
         except ModuleNotFoundError as error:
-            message, status = f"error: this needs {error.name}, which is not installed", 1
+            message = f"error: this needs {error.name}, which is not installed"
+            status = 1
         except (KeyboardInterrupt, Terminated) as error:
             message = "interrupted; --resume with the same --out continues a training run"
             status = 128 + (signal.SIGTERM if isinstance(error, Terminated) else signal.SIGINT)

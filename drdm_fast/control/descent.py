@@ -1,6 +1,6 @@
 """Projected quasi-Newton steps in u, for each point by itself.
 
-They lower Q(u), a step's cost plus the mean value after it, which an `Outlook` evaluates.
+They lower Q(u), a step's cost plus the mean value after it, which an `QFunction` evaluates.
 """
 
 from typing import NamedTuple
@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .metric import Metric, value_and_rate
-from .q_function import Outlook
+from .preconditioner import Preconditioner, cost_and_gradient
+from .q_function import QFunction
 
 FIRST_ROUNDS = 20  # the most steps from a guess
 ROUNDS = 6  # the most steps from the answer to a similar problem, such as the next time's
@@ -29,7 +29,7 @@ class Descent(NamedTuple):
     u: Tensor  # (n, m)
     lengths: Tensor  # (n, m): of the next step, for each unit of the gradient
     value: Tensor  # (n, 1)
-    rate: Tensor  # (n, m): the gradient in u
+    grad: Tensor  # (n, m): the gradient in u
     enough: Tensor  # (n, 1): a fall of the value that is not worth another round
     going: Tensor  # (n, 1): where such a fall is still expected
     spent: Tensor  # (n, 1): the rounds in which it was
@@ -37,7 +37,7 @@ class Descent(NamedTuple):
     def at(self, rows: Tensor) -> "Descent":
         return Descent._make(part[rows] for part in self)
 
-    def updated(self, rows: Tensor, other: "Descent") -> "Descent":
+    def with_rows(self, rows: Tensor, other: "Descent") -> "Descent":
         return Descent._make(a.index_put((rows,), b) for a, b in zip(self, other, strict=True))
 
 
@@ -49,85 +49,101 @@ def scale_of(value: Tensor, share: float) -> tuple[Tensor, Tensor]:
     return middle, share * spread.maximum(_LEAST_SPREAD * middle.abs())
 
 
-def begun(outlook: Outlook, u: Tensor, lengths: Tensor, value: Tensor, rate: Tensor) -> Descent:
+def start_descent(
+    q_function: QFunction, u: Tensor, lengths: Tensor, value: Tensor, grad: Tensor
+) -> Descent:
     """A descent that has taken no step yet, from the controls u with their Q and its gradient."""
-    middle, spread = scale_of(value, outlook.share)
-    enough = _ENOUGH * (spread + outlook.share * (value - middle).abs().nan_to_num(0, 0, 0))
-    equation = outlook.equation
-    if (equation.singular.ruin or equation.steers_noise) and outlook.later is not None:
+    middle, spread = scale_of(value, q_function.share)
+    enough = _ENOUGH * (spread + q_function.share * (value - middle).abs().nan_to_num(0, 0, 0))
+    equation = q_function.equation
+    if (equation.singular.ruin or equation.steers_noise) and q_function.later is not None:
         # A utility spans orders of magnitude. Where it is tiny, a careless control would still
         # spoil its curvature, and so the next control.
-        enough = enough.minimum(_ENOUGH * outlook.share * value.abs())
+        enough = enough.minimum(_ENOUGH * q_function.share * value.abs())
     return Descent(
-        u, lengths.expand_as(u), value, rate, enough, value.isfinite(), torch.zeros_like(value)
+        u, lengths.expand_as(u), value, grad, enough, value.isfinite(), torch.zeros_like(value)
     )
 
 
-def _finite(rate: Tensor, lengths: Tensor, metric: Metric) -> Tensor:
+def _make_finite(grad: Tensor, lengths: Tensor, preconditioner: Preconditioner) -> Tensor:
     """The gradient with NaN and infinity replaced. An infinite slope, as that of a root at 0, gives
     a step of the control's natural size."""
-    if rate.sum().isfinite():
-        return rate
-    return torch.where(rate.isinf(), rate.sign() * metric.sizes / lengths, rate.nan_to_num(0))
+    if grad.sum().isfinite():
+        return grad
+    return torch.where(
+        grad.isinf(), grad.sign() * preconditioner.sizes / lengths, grad.nan_to_num(0)
+    )
 
 
-def _stretch(metric: Metric, lengths: Tensor, step: Tensor, change: Tensor) -> Tensor:
+def _stretch(
+    preconditioner: Preconditioner, lengths: Tensor, step: Tensor, change: Tensor
+) -> Tensor:
     """The factor by which to multiply the step lengths, after a `step` changed the gradient by
     `change`. It is the curvature that the lengths assumed, over the curvature that was found."""
-    unit, found = step * lengths.rsqrt(), step * change
-    if metric.coupling is not None:
-        assumed, found = (unit * (unit @ metric.coupling)).sum(1, True), found.sum(1, True)
-    elif metric.mixing:  # A control that hardly moved shows only the others' effect on it.
-        pair = unit.square(), found
-        assumed, found = (x.add(x.mean(1, True), alpha=metric.mixing) for x in pair)
+    unit = step * lengths.rsqrt()
+    measured = step * change
+    if preconditioner.coupling is not None:
+        assumed = (unit * (unit @ preconditioner.coupling)).sum(1, True)
+        measured = measured.sum(1, True)
+    elif preconditioner.mixing:  # A control that hardly moved shows only the others' effect on it.
+        pair = unit.square(), measured
+        assumed, measured = (x.add(x.mean(1, True), alpha=preconditioner.mixing) for x in pair)
     else:
         assumed = unit.square()
-    return (assumed / found.clamp(min=0)).abs_().nan_to_num_(1.0).clamp_(1 / _CHANGE, _CHANGE)
+    return (assumed / measured.clamp(min=0)).abs_().nan_to_num_(1.0).clamp_(1 / _CHANGE, _CHANGE)
 
 
-def descend(outlook: Outlook, metric: Metric, state: Descent, rounds: int) -> Descent:
+def descend(
+    q_function: QFunction, preconditioner: Preconditioner, state: Descent, rounds: int
+) -> Descent:
     """Each round tries one step at every point, and keeps it where Q falls."""
-    (low, high), (u, lengths, value, rate, enough, going, spent) = outlook.equation.bounds, state
-    bounded, rate = outlook.equation.bounded, _finite(rate, lengths, metric)
+    (low, high) = q_function.equation.bounds
+    (u, lengths, value, grad, enough, going, spent) = state
+    bounded = q_function.equation.bounded
+    grad = _make_finite(grad, lengths, preconditioner)
     rounding = 8 * torch.finfo(value.dtype).eps * value.abs().nan_to_num(0, 0, 0) + enough / 10
     # After a step that proved far too short, or before any, the lengths may promise too little.
     doubt = torch.where(going, _DOUBT, 1.0) if rounds > ROUNDS else 1.0
     growth = torch.full_like(u[:, :1], _CHANGE)
     for turn in range(rounds + 1):
-        free = torch.where(rate > 0, u > low, u < high) if bounded else 1
-        slope = rate * free if bounded else rate
-        if metric.inverse is None:
-            step = lengths * slope
+        free = torch.where(grad > 0, u > low, u < high) if bounded else 1
+        free_grad = grad * free if bounded else grad
+        if preconditioner.inverse is None:
+            step = lengths * free_grad
         else:
-            step = ((lengths.sqrt() * slope) @ metric.inverse) * lengths.sqrt() * free
-        hope = (step * slope).sum(1, keepdim=True)
+            step = ((lengths.sqrt() * free_grad) @ preconditioner.inverse) * lengths.sqrt() * free
+        hope = (step * free_grad).sum(1, keepdim=True)
         going = hope * doubt > 2 * enough
         count = int(going.sum())
         if count <= _STRAGGLERS * len(u) * (turn >= 2 and rounds <= ROUNDS) or turn == rounds:
             limit = _UNTRIED * u.abs() * ~going
             u = (u - step.clamp(-limit, limit)).clamp_(low, high)
             break
-        if turn and 2 * count < len(u) and u.numel() + outlook.x.numel() > _WORTH_PICKING:
-            limit, (rows,) = _UNTRIED * u.abs() * ~going, going[:, 0].nonzero().T
+        if turn and 2 * count < len(u) and u.numel() + q_function.x.numel() > _WORTH_PICKING:
+            limit = _UNTRIED * u.abs() * ~going
+            (rows,) = going[:, 0].nonzero().T
             u = (u - step.clamp(-limit, limit)).clamp_(low, high)
-            state = Descent(u, lengths, value, rate, enough, going, spent)
-            return state.updated(
-                rows, descend(outlook[rows], metric, state.at(rows), rounds - turn)
+            state = Descent(u, lengths, value, grad, enough, going, spent)
+            return state.with_rows(
+                rows, descend(q_function[rows], preconditioner, state.at(rows), rounds - turn)
             )
         spent = spent + going
         trial = (u - step).clamp_(low, high)
-        found, steeper = value_and_rate(outlook, trial)
-        step, steeper, gain = trial - u, _finite(steeper, lengths, metric), value - found
+        trial_value, new_grad = cost_and_gradient(q_function, trial)
+        step = trial - u
+        new_grad = _make_finite(new_grad, lengths, preconditioner)
+        gain = value - trial_value
         # Where rounding hides the change of Q, the mean of its two gradients still tells it.
-        falling = (step * (rate + steeper)).sum(1, keepdim=True) <= 0
+        falling = (step * (grad + new_grad)).sum(1, keepdim=True) <= 0
         better = torch.where(gain.abs() < rounding, falling, gain > 0)
-        stretch = _stretch(metric, lengths, step, (steeper - rate) * free)
+        stretch = _stretch(preconditioner, lengths, step, (new_grad - grad) * free)
         stretch = torch.where(better, stretch, stretch.clamp(max=0.5))
-        stretch = stretch.masked_fill(found.isinf(), 1 / _CHANGE)
+        stretch = stretch.masked_fill(trial_value.isinf(), 1 / _CHANGE)
         doubt = torch.where(better & (stretch.amax(1, keepdim=True) >= _CHANGE), _DOUBT, 1.0)
-        growth = growth.masked_fill(found.isinf(), _WARY)
+        growth = growth.masked_fill(trial_value.isinf(), _WARY)
         lengths = (lengths * stretch.minimum(growth)).clamp_(1e-30, 1e30)
-        u, value, rate = (
-            torch.where(better, *pair) for pair in ((trial, u), (found, value), (steeper, rate))
+        u, value, grad = (
+            torch.where(better, *pair)
+            for pair in ((trial, u), (trial_value, value), (new_grad, grad))
         )
-    return Descent(u, lengths, value, rate, enough, going, spent)
+    return Descent(u, lengths, value, grad, enough, going, spent)

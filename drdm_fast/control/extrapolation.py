@@ -19,15 +19,17 @@ _PROBES = [[0.03, 0.1], [0.97, 0.9]]
 _E_FOLDS = 20.0  # by which an exponential continuation may grow
 
 
-def steepening_of(slope: Callable[[Tensor], Tensor], box: Tensor, middle: Tensor) -> Tensor:
-    """`Beyond.steepening`, from v's `slope` on lines through the (d,) point `middle`."""
-    shares, width, d = box.new_tensor(_PROBES), box[1] - box[0], len(middle)
+def steepening_of(gradient: Callable[[Tensor], Tensor], box: Tensor, middle: Tensor) -> Tensor:
+    """`Continuation.steepening`, from v's `gradient` on lines through the (d,) point `middle`."""
+    shares = box.new_tensor(_PROBES)
+    width = box[1] - box[0]
+    d = len(middle)
     y = middle + (box[0] + shares[..., None, None] * width - middle) * torch.eye(d).to(box)
-    outer, inner = slope(y.view(-1, d)).view(2, 2, d, d).diagonal(dim1=2, dim2=3).unbind(1)
+    outer, inner = gradient(y.view(-1, d)).view(2, 2, d, d).diagonal(dim1=2, dim2=3).unbind(1)
     return ((outer / inner).log() / (-shares.diff() * width)).nan_to_num(0, 0, 0)
 
 
-class Beyond(NamedTuple):
+class Continuation(NamedTuple):
     """
     Attributes:
         box: (2, d), its corners.
@@ -38,29 +40,33 @@ class Beyond(NamedTuple):
     box: Tensor
     steepening: Tensor | None = None
 
-    def change(self, slope: Tensor, z: Tensor, excess: Tensor, tame: bool) -> Tensor:
-        """(n, 1): from points z of the box, where v has this `slope`, to z + excess.
+    def change(self, gradient: Tensor, z: Tensor, excess: Tensor, tame: bool) -> Tensor:
+        """(n, 1): from points z of the box, where v has this `gradient`, to z + excess.
 
         Each coordinate takes the first of these that applies: the power law of a `Ruin`; an
         exponential with the measured `steepening`, if that bends toward the worse; a guess.
         """
-        sense, ruin, known = self.equation.sense, self.equation.singular.ruin, []
+        sense = self.equation.sense
+        ruin = self.equation.singular.ruin
+        known = []
         if ruin is not None:
-            known.append(ruin.continued(slope, z, excess, sense))
+            known.append(ruin.continued(gradient, z, excess, sense))
             excess = excess * (ruin.signs == 0)
         if self.steepening is not None:
             rate = torch.where(excess < 0, self.steepening[0], self.steepening[1])
-            rate = rate.where(bends := sense * slope * rate > 0, 1)
-            lengths = (rate * excess * bends).clamp(max=_E_FOLDS).expm1() / rate
-            known.append((slope * lengths).sum(1, keepdim=True))
-            excess = excess * ~bends
-        return sum(known, self._guessed(slope, excess, tame))
+            rate = rate.where(curvature := sense * gradient * rate > 0, 1)
+            lengths = (rate * excess * curvature).clamp(max=_E_FOLDS).expm1() / rate
+            known.append((gradient * lengths).sum(1, keepdim=True))
+            excess = excess * ~curvature
+        return sum(known, self._guess_change(gradient, excess, tame))
 
-    def _guessed(self, slope: Tensor, excess: Tensor, tame: bool) -> Tensor:
+    def _guess_change(self, gradient: Tensor, excess: Tensor, tame: bool) -> Tensor:
         """v follows its slope and bends toward the worse, so that no control gains by going far
         out. If it is `tame`, it never gets better at all."""
-        equation, sense = self.equation, self.equation.sense
-        rise, width = slope * excess, (self.box[1] - self.box[0]).clamp(min=1e-30)
+        equation = self.equation
+        sense = self.equation.sense
+        rise = gradient * excess
+        width = (self.box[1] - self.box[0]).clamp(min=1e-30)
         bend = rise.abs() / _DOUBLING
         if equation.steers_noise and equation.edge is None and not tame:
             bend = bend + (sense * rise).relu() / _STRICTLY

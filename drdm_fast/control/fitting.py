@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..model.feedback import Feedback, Gains, inputs_of
+from ..model.feedback import Feedback, FeedbackFit, inputs_of
 from ..problems.equation import Equation
-from .gains import fit_gains
-from .metric import value_and_rate
 from .minimiser import Minimiser
-from .q_function import Later, Outlook
+from .preconditioner import cost_and_gradient
+from .q_function import Later, QFunction
+from .regression import fit_control
 
 _INSTANT = 1 / 128  # of a time step: how far ahead the minimiser looks for the control at one time
 _STENCIL = 0.25  # of a time step: the noise that spans the differences for v's curvature
@@ -27,12 +27,12 @@ _ROWS_PER_COORDINATE = 6  # and the fewest for each coordinate
 
 def instant(
     equation: Equation, value: Later, t: Tensor, x: Tensor, h: float, box: Tensor | None
-) -> Outlook:
+) -> QFunction:
     """An outlook whose minimiser is the best control at the times t themselves, and not the best
     one to hold for a whole step. h is the length of the steps with which v̂ was found."""
     if equation.steers_noise:
-        return Outlook(equation, value, t, x, _INSTANT * h, box, stencil=_STENCIL * h)
-    return Outlook(equation, None, t, x, _INSTANT * h, stencil=h, tilt=value(t, x)[1].to(t.dtype))
+        return QFunction(equation, value, t, x, _INSTANT * h, box, stencil=_STENCIL * h)
+    return QFunction(equation, None, t, x, _INSTANT * h, stencil=h, tilt=value(t, x)[1].to(t.dtype))
 
 
 class Visit(NamedTuple):
@@ -52,8 +52,10 @@ def rows_for(equation: Equation) -> int:
 
 def _inner_bounds(equation: Equation, visits: Sequence[Visit]) -> Tensor:
     """The control's bounds, or halfway from its values to one on which its cost is undefined."""
-    u, bounds = torch.cat([visit.u for visit in visits]), equation.bounds.clone()
-    t, x = equation.full(1, visits[0].t), visits[0].x[:1]
+    u = torch.cat([visit.u for visit in visits])
+    bounds = equation.bounds.clone()
+    t = equation.full(1, visits[0].t)
+    x = visits[0].x[:1]
     for bound, nearest in zip(bounds, (u.amin(0), u.amax(0)), strict=True):
         trials = torch.where(bound.isfinite().diag(), bound, u[:1])
         costs = equation.source(t.expand(len(trials), -1), x.expand(len(trials), -1), trials, None)
@@ -63,12 +65,12 @@ def _inner_bounds(equation: Equation, visits: Sequence[Visit]) -> Tensor:
     return bounds
 
 
-def _feedback(equation: Equation, visits: Sequence[Visit], fits: list[Gains]) -> Feedback:
-    found = Feedback().to(equation.device)
-    found.fits.extend(fits)
-    found.hold(times=visits[0].x.new_tensor([visit.t for visit in visits], dtype=torch.float64))
-    found.hold(bounds=_inner_bounds(equation, visits))
-    return found
+def _feedback(equation: Equation, visits: Sequence[Visit], fits: list[FeedbackFit]) -> Feedback:
+    feedback = Feedback().to(equation.device)
+    feedback.fits.extend(fits)
+    feedback.hold(times=visits[0].x.new_tensor([visit.t for visit in visits], dtype=torch.float64))
+    feedback.hold(bounds=_inner_bounds(equation, visits))
+    return feedback
 
 
 def _plausible(u: Tensor, settled: Tensor) -> Tensor:
@@ -88,27 +90,32 @@ def fit_feedback(
 
     There must be visits at two or more times, in order. `value` gives v̂ and ∇v̂.
     """
-    minimiser, fits, seen = Minimiser(), [], []
+    minimiser = Minimiser()
+    fits = []
+    seen = []
     for number, (time, h, x, u, box) in enumerate(visits):
-        t, own = equation.full(len(x), time), key._replace(first_step=number, paths=len(x))
-        outlook, (v, slope) = instant(equation, value, t, x, h, box), value(t, x)
-        if outlook.tilt is not None:  # v̂ itself serves only to stand for its curvature.
-            v, slope = 0 * v, slope + _TILT * slope.std(0) * ops.noise(x, x.shape[1], own)
-            outlook = replace(outlook, tilt=slope)
-        u = minimiser(outlook, u)
-        rate = value_and_rate(outlook, u)[1] if equation.bounded else 0 * u
+        t = equation.full(len(x), time)
+        own = key._replace(first_step=number, paths=len(x))
+        q_function = instant(equation, value, t, x, h, box)
+        (v, gradient) = value(t, x)
+        if q_function.tilt is not None:  # v̂ itself serves only to stand for its curvature.
+            v = 0 * v
+            gradient = gradient + _TILT * gradient.std(0) * ops.noise(x, x.shape[1], own)
+            q_function = replace(q_function, tilt=gradient)
+        u = minimiser(q_function, u)
+        grad = cost_and_gradient(q_function, u)[1] if equation.bounded else 0 * u
         kept = _plausible(u, ~minimiser.unsettled[:, 0])
         rows = kept if 2 * int(kept.sum()) > len(u) else slice(None)
-        inputs = inputs_of(x, v, slope)[rows]
-        fits.append(fit_gains(inputs, u[rows], rate[rows], equation.bounds, key))
+        inputs = inputs_of(x, v, gradient)[rows]
+        fits.append(fit_control(inputs, u[rows], grad[rows], equation.bounds, key))
         seen.append(Visit(time, h, x, u, box))
     return _feedback(equation, seen, fits)
 
 
-def guessed_feedback(equation: Equation, visits: Sequence[Visit], key: ops.Key) -> Feedback:
+def fit_guesses(equation: Equation, visits: Sequence[Visit], key: ops.Key) -> Feedback:
     """The visits' own controls, as functions of x alone."""
     fits = [
-        fit_gains(inputs_of(x, 0 * x[:, :1], 0 * x), u, 0 * u, equation.bounds, key)
+        fit_control(inputs_of(x, 0 * x[:, :1], 0 * x), u, 0 * u, equation.bounds, key)
         for _, _, x, u, _ in visits
     ]
     return _feedback(equation, visits, fits)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..paths.guide import StandIn, allows_slope, slope_of
+from ..paths.guide import StandIn, differentiate, is_differentiable
 from ..problems.equation import Equation
 from .minimiser import Minimiser
-from .q_function import Later, Outlook
+from .q_function import Later, QFunction
 
 _NUDGE = 1e-2  # of the points' spread: the difference that gives the slope of a g in NumPy
 _TURNING = 0.2  # A step before the horizon is too long if halving it changes u by this share.
@@ -24,19 +24,20 @@ def terminal_of(equation: Equation, x: Tensor) -> Later:
 
     If autograd cannot pass through it, the gradient is a difference that suits points such as x.
     """
-    later, poles = _with_slope(equation, x), equation.singular.poles
+    later = _with_gradient(equation, x)
+    poles = equation.singular.poles
 
     def defined(t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         assert poles is not None
-        value, slope = later(t, y)
-        return value.masked_fill(poles.reached(y), torch.nan), slope
+        value, gradient = later(t, y)
+        return value.masked_fill(poles.reached(y), torch.nan), gradient
 
     return later if poles is None else defined
 
 
-def _with_slope(equation: Equation, x: Tensor) -> Later:
-    if allows_slope(equation.terminal, x) and equation.terminal.convert is None:
-        return lambda t, y: slope_of(equation.terminal, y)
+def _with_gradient(equation: Equation, x: Tensor) -> Later:
+    if is_differentiable(equation.terminal, x) and equation.terminal.convert is None:
+        return lambda t, y: differentiate(equation.terminal, y)
     nudges = (_NUDGE * (x.std(0) + _NUDGE * x.abs().mean(0)).nan_to_num(0) + 1e-30).diag()
 
     def by_differences(t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,28 +61,31 @@ class Ahead(NamedTuple):
 
 @dataclass
 class Greedy(StandIn):
-    """Takes the best control against `ahead(t)`, for paths that all have the same time.
+    """Takes the best control against `ahead(equation, t)`, for paths that all have the same time.
 
     It keeps each control for `patience` of the time that it looked ahead.
     """
 
-    ahead: Callable[[float], Ahead] = field(kw_only=True)
+    ahead: Callable[[Equation, float], Ahead] = field(kw_only=True)
     patience: float = 0.0
     _minimiser: Minimiser = field(default_factory=Minimiser)
     _last: tuple[float, float, Tensor] | None = None  # from when and until when it is kept
 
-    def control(self, t: Tensor, x: Tensor, slope: Callable[..., Tensor] | None = None) -> Tensor:
-        now, u = float(t[0]), super().control(t, x)
+    def control(
+        self, t: Tensor, x: Tensor, gradient: Callable[..., Tensor] | None = None
+    ) -> Tensor:
+        now = float(t[0])
+        u = super().control(t, x)
         if self._last is not None and len(self._last[2]) == len(x):
             since, until, u = self._last
             if since < now < until or now >= self.equation.horizon:
                 return u
-        h, later, box = self.ahead(now)
-        gambles = self.equation.steers_noise
+        h, later, box = self.ahead(self.equation, now)
+        steers_noise = self.equation.steers_noise
         # Heun's step has a term in u², which would outrun any noise if no box stopped it.
-        stencil = h * (gambles and box is None)
-        u = self._minimiser(Outlook(self.equation, later, t, x, h, box, stencil), u)
-        if gambles:
+        stencil = h * (steers_noise and box is None)
+        u = self._minimiser(QFunction(self.equation, later, t, x, h, box, stencil), u)
+        if steers_noise:
             # Where the value ahead is flat or bends the wrong way, a few paths would gamble all.
             low, high = u.nan_to_num(0).quantile(u.new_tensor([_TAIL, 1 - _TAIL]), 0)
             u = u.clamp(low - _ROOM * (high - low), high + _ROOM * (high - low))
@@ -96,9 +100,10 @@ def first_guide(equation: Equation, x: Tensor, stiffness: float) -> Greedy:
     That step is as long as the drift's `stiffness` allows. x are points at which the terminal
     function may be called.
     """
-    later, longest = terminal_of(equation, x), equation.horizon / max(1.0, stiffness)
+    later = terminal_of(equation, x)
+    longest = equation.horizon / max(1.0, stiffness)
 
-    def ahead(t: float) -> Ahead:
+    def ahead(equation: Equation, t: float) -> Ahead:
         return Ahead(max(min(longest, equation.horizon - t), _CLOSEST * longest), later)
 
     return Greedy(equation, ahead=ahead, patience=0.25 if stiffness < 4 else 0.75)
@@ -111,11 +116,15 @@ def closing_marks(equation: Equation, x: Tensor, h: float, ratio: float) -> list
     takes over. This shows at the points x: the last control then depends on the length of the last
     step. Each time that is returned leaves `ratio` times as long to the horizon as the one before.
     """
-    later, minimiser, horizon = terminal_of(equation, x), Minimiser(), equation.horizon
-    u, size, gap = equation.resting.expand(len(x), -1), 0 * equation.resting[0], h
+    later = terminal_of(equation, x)
+    minimiser = Minimiser()
+    horizon = equation.horizon
+    u = equation.neutral_control.expand(len(x), -1)
+    size = 0 * equation.neutral_control[0]
+    gap = h
     while gap > _CLOSEST * horizon:
-        outlook = Outlook(equation, later, equation.full(len(x), horizon - gap), x, gap)
-        u, longer = minimiser(outlook, u), u
+        q_function = QFunction(equation, later, equation.full(len(x), horizon - gap), x, gap)
+        u, longer = minimiser(q_function, u), u
         size = size.maximum(u.abs().mean(0))
         changes = (u - longer).abs().mean(0) / size
         if gap < h and not changes.nan_to_num(0, 0, 0).mean() > _TURNING:
@@ -124,5 +133,6 @@ def closing_marks(equation: Equation, x: Tensor, h: float, ratio: float) -> list
     marks: list[float] = []
     left = h / (1 - ratio) * ratio
     while gap < h / 2 and left > gap:
-        marks, left = [*marks, horizon - left], left * ratio
+        marks = [*marks, horizon - left]
+        left = left * ratio
     return marks

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .descent import Descent
-from .metric import Metric, value_and_rate
-from .q_function import Outlook
+from .preconditioner import Preconditioner, cost_and_gradient
+from .q_function import QFunction
 
 MOST_CONTROLS = 32  # for which a Hessian at each point is affordable
 _ROUNDS = 12  # the most steps
@@ -20,53 +20,64 @@ _DAMPING = 1e-3  # added to a Hessian with a unit diagonal
 _NUMBERS = 2**22  # in the arguments of one call
 
 
-def _hessians(outlook: Outlook, metric: Metric, u: Tensor, rate: Tensor) -> Tensor:
+def _hessians(
+    q_function: QFunction, preconditioner: Preconditioner, u: Tensor, grad: Tensor
+) -> Tensor:
     """(n, m, m), by differences of the gradient toward the inside of the bounds."""
-    (low, high), (n, m) = outlook.equation.bounds, u.shape
-    nudges = (_NUDGE * (u.abs() + metric.sizes)).minimum((high - low) / 2)
+    (low, high) = q_function.equation.bounds
+    (n, m) = u.shape
+    nudges = (_NUDGE * (u.abs() + preconditioner.sizes)).minimum((high - low) / 2)
     nudges = torch.where(u + nudges > high, -nudges, nudges)
-    many = outlook[torch.arange(n, device=u.device).repeat_interleave(m)]
-    steeper = value_and_rate(many, (u[:, None] + nudges.diag_embed()).flatten(0, 1))[1]
-    found = ((steeper.view(n, m, m) - rate[:, None]) / nudges[..., None]).double()
-    return ((found + found.mT) / 2).nan_to_num(0, 0, 0)
+    many = q_function[torch.arange(n, device=u.device).repeat_interleave(m)]
+    new_grad = cost_and_gradient(many, (u[:, None] + nudges.diag_embed()).flatten(0, 1))[1]
+    hessians = ((new_grad.view(n, m, m) - grad[:, None]) / nudges[..., None]).double()
+    return ((hessians + hessians.mT) / 2).nan_to_num(0, 0, 0)
 
 
-def _step(outlook: Outlook, metric: Metric, u: Tensor, rate: Tensor) -> tuple[Tensor, Tensor]:
+def _step(
+    q_function: QFunction, preconditioner: Preconditioner, u: Tensor, grad: Tensor
+) -> tuple[Tensor, Tensor]:
     """What to subtract from u, and the inverse curvature along each control."""
-    (low, high), hessians = outlook.equation.bounds, _hessians(outlook, metric, u, rate)
-    bends = hessians.diagonal(dim1=1, dim2=2)
-    lengths = torch.where(bends > 0, 1 / bends, metric.lengths)
+    (low, high) = q_function.equation.bounds
+    hessians = _hessians(q_function, preconditioner, u, grad)
+    curvature = hessians.diagonal(dim1=1, dim2=2)
+    lengths = torch.where(curvature > 0, 1 / curvature, preconditioner.lengths)
     # A control that a bound will stop moves by itself. Otherwise the others would move to make up
     # for a step that it cannot take, and Q could rise however short the step (Bertsekas, 1982).
-    alone, roots = lengths * rate, lengths.sqrt()
+    alone = lengths * grad
+    roots = lengths.sqrt()
     linked = roots * ((u - alone > low) & (u - alone < high))
     matrix = hessians * linked[:, None] * linked[..., None]
     matrix.diagonal(dim1=1, dim2=2).fill_(1 + _DAMPING)
     factor, failed = torch.linalg.cholesky_ex(matrix)
-    joint = roots * torch.cholesky_solve((roots * rate)[..., None], factor)[..., 0]
+    joint = roots * torch.cholesky_solve((roots * grad)[..., None], factor)[..., 0]
     return torch.where(failed[:, None] > 0, alone, joint).to(u), lengths.to(u)
 
 
-def _advanced(outlook: Outlook, metric: Metric, state: Descent) -> Descent:
+def _take_step(q_function: QFunction, preconditioner: Preconditioner, state: Descent) -> Descent:
     """After one step at every point."""
-    (step, lengths), n = _step(outlook, metric, state.u, state.rate), len(state.u)
+    (step, lengths) = _step(q_function, preconditioner, state.u, state.grad)
+    n = len(state.u)
     trials = torch.cat([state.u - share * step for share in _SHARES])
-    trials, rows = trials.clamp(*outlook.equation.bounds), torch.arange(n, device=step.device)
-    values, rates = value_and_rate(outlook[rows.repeat(len(_SHARES))], trials)
+    trials = trials.clamp(*q_function.equation.bounds)
+    rows = torch.arange(n, device=step.device)
+    values, grads = cost_and_gradient(q_function[rows.repeat(len(_SHARES))], trials)
     best = values.view(-1, n).argmin(0) * n + rows
     gain = state.value - values[best]
-    pairs = (trials, state.u), (values, state.value), (rates.nan_to_num(0, 0, 0), state.rate)
-    u, value, rate = (torch.where(gain > 0, new[best], old) for new, old in pairs)
-    return state._replace(u=u, lengths=lengths, value=value, rate=rate, going=gain > state.enough)
+    pairs = (trials, state.u), (values, state.value), (grads.nan_to_num(0, 0, 0), state.grad)
+    u, value, grad = (torch.where(gain > 0, new[best], old) for new, old in pairs)
+    return state._replace(u=u, lengths=lengths, value=value, grad=grad, going=gain > state.enough)
 
 
-def settle(outlook: Outlook, metric: Metric, state: Descent) -> Descent:
+def newton_steps(q_function: QFunction, preconditioner: Preconditioner, state: Descent) -> Descent:
     """Go on from the points of a descent that are still `going`."""
     m = state.u.shape[1]
-    size = max(1, _NUMBERS // (m * (m + outlook.x.shape[1])))
+    size = max(1, _NUMBERS // (m * (m + q_function.x.shape[1])))
     for _ in range(_ROUNDS):
         if not len(going := state.going[:, 0].nonzero()[:, 0]):
             break
         for rows in going.split(size):
-            state = state.updated(rows, _advanced(outlook[rows], metric, state.at(rows)))
+            state = state.with_rows(
+                rows, _take_step(q_function[rows], preconditioner, state.at(rows))
+            )
     return state

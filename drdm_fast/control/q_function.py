@@ -11,7 +11,7 @@ from .. import ops
 from ..problems.discount import mean_weight
 from ..problems.equation import Equation
 from ..problems.traits import MOST_DENSE
-from .extrapolation import Beyond
+from .extrapolation import Continuation
 
 # v and ∇v at the ends of steps, from the (n, 1) times at which the steps begin and those ends.
 Later = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
@@ -36,7 +36,7 @@ def turning_control(equation: Equation, u: Tensor) -> Tensor:
     That is u, unless u scales the noise. The correction would then give a gain with no risk to
     match it, which grows like u², or arises where the noise is 0 at the start of a step alone.
     """
-    return equation.resting.expand(len(u), -1) if equation.steers_noise else u
+    return equation.neutral_control.expand(len(u), -1) if equation.steers_noise else u
 
 
 class Move(NamedTuple):
@@ -48,7 +48,7 @@ class Move(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Outlook:
+class QFunction:
     """Q(u) = h·cost + E v(x + μh + σ√h ξ) at n points, times T/h, and negated for a maximum.
 
     The step is implicit: u meets v's slope where it arrives. So the best u cannot overshoot,
@@ -63,7 +63,7 @@ class Outlook:
             that give v's curvature.
         tilt: (n, d), added to v's gradient.
         price: (n, m), added to Q's gradient in u.
-        steepening: see `Beyond`.
+        steepening: see `Continuation`.
     """
 
     equation: Equation
@@ -82,20 +82,20 @@ class Outlook:
         """The factor that takes a change of Q to the change that it makes in v."""
         return 1.0 if self.later is None else self.h / self.equation.horizon
 
-    def __getitem__(self, rows: Tensor) -> "Outlook":
+    def __getitem__(self, rows: Tensor) -> "QFunction":
         tilt, price = (None if part is None else part[rows] for part in (self.tilt, self.price))
         return replace(self, t=self.t[rows], x=self.x[rows], tilt=tilt, price=price)
 
-    def priced(self, price: Tensor) -> "Outlook":
+    def with_price(self, price: Tensor) -> "QFunction":
         return replace(self, price=price)
 
     def _inside(self, y: Tensor) -> Tensor:
         """The nearest points at which the problem's functions may be called."""
-        y = self.equation.wrapped(y)
+        y = self.equation.wrap(y)
         y = y if self.box is None else ops.clip(y, self.box[0], self.box[1])
         return self.equation.confine(y.to(self.equation.dtype))
 
-    def _reflected(self, t: Tensor, y: Tensor) -> Move:
+    def _reflect(self, t: Tensor, y: Tensor) -> Move:
         """What an edge that does not simply stop paths does to steps that end at y. A step that
         would cross it slides along it, and pays its data."""
         edge = self.equation.edge
@@ -105,19 +105,25 @@ class Outlook:
         inside, keep, paid = edge.overshoot(t, posed)
         return Move(y - (posed - inside), paid, keep if edge.absorbs else None)
 
-    def moved(self, u: Tensor) -> Move:
+    def move(self, u: Tensor) -> Move:
         """The step under the controls u without its noise, discounted unless it has a `stencil`."""
-        y, paid, keep = self._undiscounted(u)
+        y, paid, keep = self._undiscounted_move(u)
         if (discount := self.equation.discount) is None or self.stencil:
             return Move(y, paid, keep)
         ends = self._inside(y)[None] if discount.reads_point else y[None]
         z = discount.over(self.t, self.x.to(self.t.dtype), self.h, ends)[0].to(y.dtype)
         return Move(y, paid * mean_weight(z), (-z).exp() * (1 if keep is None else keep))
 
-    def _undiscounted(self, u: Tensor) -> Move:
+    def _undiscounted_move(self, u: Tensor) -> Move:
         """The step by Heun's method and the trapezoid rule, or with a `stencil` by Euler's."""
-        equation, t, y, h = self.equation, self.t, self.x, self.h
-        dynamics, source, x, middle = equation.dynamics, equation.source, y.to(t.dtype), t + h / 2
+        equation = self.equation
+        t = self.t
+        y = self.x
+        h = self.h
+        dynamics = equation.dynamics
+        source = equation.source
+        x = y.to(t.dtype)
+        middle = t + h / 2
         if (drift := dynamics.drift(middle, x, u)) is not None:
             y = y.add(drift, alpha=h)
             if dynamics.drift_reads_point and not self.stencil:
@@ -133,7 +139,7 @@ class Outlook:
         if (edge := equation.edge) is None or self.later is None or equation.steers_noise:
             return Move(y, paid)
         if not edge.stops or self.stencil:
-            y, flux, kept = self._reflected(t, y)
+            y, flux, kept = self._reflect(t, y)
             return Move(y, paid + flux, kept)
         before, after = (edge.region.distance(z.to(t.dtype)) for z in (x, y))
         keep = after >= 0
@@ -145,32 +151,38 @@ class Outlook:
 
     def _value(self, t: Tensor, y: Tensor, tame: bool) -> Tensor:
         """v at any points y, also outside the box. Autograd finds ∇v as its gradient in y."""
-        equation, edge, box = self.equation, self.equation.edge, self.box
+        equation = self.equation
+        edge = self.equation.edge
+        box = self.box
         with torch.no_grad():
             z = y.nan_to_num(0, 0, 0)
             z = z if box is None else z.clamp(box[0], box[1])
             if edge is not None and edge.has_values:
                 z = equation.confine(z.to(t.dtype)).to(z.dtype)
             assert self.later is not None
-            value, slope = self.later(t, z)
+            value, gradient = self.later(t, z)
             if equation.singular.ruin is not None and not tame:
                 value = value.masked_fill(equation.singular.ruin.reached(y), torch.nan)
         if box is None:
-            return value + (slope * (y - z)).sum(1, keepdim=True)
-        return value + Beyond(equation, box, self.steepening).change(slope, z, y - z, tame)
+            return value + (gradient * (y - z)).sum(1, keepdim=True)
+        return value + Continuation(equation, box, self.steepening).change(gradient, z, y - z, tame)
 
     def _mean(self, centre: Tensor, u: Tensor, tame: bool) -> Tensor:
         """E v, by Gauss and Hermite's three points along each of σ's columns."""
-        t, stencil, diffusion = self.t, self.stencil or self.h, self.equation.dynamics.diffusion
+        t = self.t
+        stencil = self.stencil or self.h
+        diffusion = self.equation.dynamics.diffusion
         moves = diffusion.columns(t + self.h / 2, self.x.to(t.dtype), u, centre.dtype)
         moves, t = (3 * stencil) ** 0.5 * moves, t.repeat(1 + 2 * len(moves), 1)
         ends = torch.cat([centre[None], centre + moves, centre - moves])
-        y, flux, keep = self._reflected(t, ends.flatten(0, 1))
+        y, flux, keep = self._reflect(t, ends.flatten(0, 1))
         if keep is not None:
             # Beyond a face with given values, v goes on along its slope. If it stayed at those
             # values, a loss would be capped, and a control would gamble on that.
-            stopped, outside = keep < _STOPPED, self.equation.wrapped(ends.flatten(0, 1))
-            y, flux = torch.where(stopped, outside, y), flux.masked_fill(stopped, 0)
+            stopped = keep < _STOPPED
+            outside = self.equation.wrap(ends.flatten(0, 1))
+            y = torch.where(stopped, outside, y)
+            flux = flux.masked_fill(stopped, 0)
             keep = keep.masked_fill(stopped, 1)
         values = self._value(t, y, tame)
         values = (flux + (values if keep is None else keep * values)).view(len(ends), -1, 1)
@@ -181,11 +193,11 @@ class Outlook:
 
         If it is `tame`, such a step counts too, and v is never better beyond the box than on it.
         """
-        y, paid, keep = self.moved(u)
+        y, paid, keep = self.move(u)
         if self.later is None:
             return paid
-        gambles = self.equation.steers_noise
-        value = self._mean(y, u, tame) if gambles else self._value(self.t, y, tame)
+        steers_noise = self.equation.steers_noise
+        value = self._mean(y, u, tame) if steers_noise else self._value(self.t, y, tame)
         return paid + (value if keep is None else keep * value)
 
     def __call__(self, u: Tensor) -> Tensor:

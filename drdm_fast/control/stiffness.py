@@ -25,13 +25,15 @@ def stiffness_per_step(
 
     That is h times the largest eigenvalue of ∂μ/∂u·∂u/∂x, found by power iteration.
     """
-    x, rows = torch.cat([visit.x[:_ROWS] for visit in visits]), [len(v.x[:_ROWS]) for v in visits]
+    x = torch.cat([visit.x[:_ROWS] for visit in visits])
+    rows = [len(v.x[:_ROWS]) for v in visits]
     columns = x.new_tensor([[visit.t, visit.h] for visit in visits])
     t, h = columns.repeat_interleave(x.new_tensor(rows, dtype=torch.long), 0).chunk(2, 1)
     spread = _NUDGE * x.std(0)
     if (drift := equation.dynamics.drift(t, x, control(t, x))) is None:
         return 0.0
-    direction, rates = ops.noise(x, x.shape[1], key._replace(paths=len(x))), []
+    direction = ops.noise(x, x.shape[1], key._replace(paths=len(x)))
+    rates = []
     for _ in range(_ROUNDS):
         y = equation.confine(x + spread * torch.nn.functional.normalize(direction, eps=1e-30))
         there = equation.dynamics.drift(t, x, control(t, y))

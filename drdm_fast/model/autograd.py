@@ -10,7 +10,7 @@ from .. import ops
 Field = Callable[[Tensor, Tensor], Tensor]
 
 
-def with_slope(function: Field, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+def with_gradient(function: Field, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     """A network's value and its gradient in x.
 
     Where gradients are on, both can be differentiated, which only plain PyTorch allows.
@@ -19,5 +19,5 @@ def with_slope(function: Field, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     with torch.enable_grad(), ops.use_backend("reference") if again else ops.fixed_weights():
         x = x if x.requires_grad else x.detach().requires_grad_()
         value = function(t, x)
-        (slope,) = torch.autograd.grad(value.sum(), x, create_graph=again)
-    return value if again else value.detach(), slope
+        (gradient,) = torch.autograd.grad(value.sum(), x, create_graph=again)
+    return value if again else value.detach(), gradient

@@ -1,10 +1,12 @@
-"""What a backward sweep leaves in a model, in the value network's place."""
+"""What a solver's value and control must provide, whatever form they have."""
 
 import inspect
-from typing import Any, ClassVar
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+from .autograd import with_gradient
 
 
 class Stored(nn.Module):
@@ -29,24 +31,49 @@ class Stored(nn.Module):
         super()._load_from_state_dict(state, prefix, *rest)
 
 
-class Swept(Stored):
-    """v̂ as a function of (n, 1) times and (n, d) points.
+class Approximation(nn.Module):
+    """v̂: its `forward` takes (n, 1) times and (n, d) points to (n, components) values.
 
     Attributes:
         scale: (1, 1), the size of v̂'s variation, in the run's type.
-        marks: times at which v̂ changes fast or has a kink. Paths that check it step on them.
+        width: the numbers that one point takes up while it is evaluated, beside its coordinates.
     """
 
-    name: ClassVar[str]
     scale: Tensor
-    marks: Tensor
+    width = 64
 
     def __init__(self) -> None:
         super().__init__()
-        self.hold(scale=torch.ones(1, 1), marks=torch.zeros(0))
+        self.register_buffer("scale", torch.ones(1, 1))
 
     def unit(self, t: Tensor) -> Tensor:
+        """The size of v̂'s variation at the times t."""
         return self.scale
 
-    def value_and_slope(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    def value_and_gradient(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        return with_gradient(self, t, x)
+
+    def kinks_in_time(self) -> list[float]:
+        """Times at which v̂ changes fast or has a kink. Paths that check it step on them."""
+        return []
+
+    def extent(self) -> tuple[Tensor, Tensor] | None:
+        """The (1, d) centre and spread of the points that it was scaled to, if it knows them."""
+        return None
+
+
+class Policy(nn.Module):
+    """û before it is clipped to its (2, m) `bounds`.
+
+    Attributes:
+        follows_gradient: it is `control(t, x, v̂, ∇v̂)`, and not `forward(t, x)`.
+        fitted: it was fitted to the best control at an instant, and not at steps of a given length.
+    """
+
+    bounds: Tensor
+    follows_gradient = False
+    fitted = False
+
+    def control(self, t: Tensor, x: Tensor, value: Tensor, gradient: Tensor) -> Tensor:
+        """(n, m). Only a `fitted` policy reads the value."""
         raise NotImplementedError

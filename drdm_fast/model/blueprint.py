@@ -1,49 +1,64 @@
-"""What is needed, beside a Config, to rebuild a model without its problem."""
+"""What is needed to rebuild a model without its problem."""
 
-from dataclasses import dataclass
-from typing import TypeVar
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 from torch import Tensor
 
 from ..problems.equation import Equation
-from ..solvers.network.features import Sizes
 
 T = TypeVar("T", float, Tensor)
 
 
 @dataclass(frozen=True)
 class Blueprint:
-    """The shape of a model. A field that a stored model lacks takes its default."""
+    """The shape of a model. The fields up to `events` describe its problem.
+
+    Attributes:
+        horizon: 1 where there is no finite one.
+        domain: the name of its region.
+        flux: the edge does something other than stop paths.
+        dates, events: the number of times of exercise, and of those at which events act.
+        solver: the name of the one that made the model, and can rebuild it.
+        form: whatever else that solver needs for that.
+        own: the arguments of `solve`, such as "network", that gave it a user's own module.
+        hard_boundary: v̂ = boundary(x) + factor(x)·φ(x), with a factor that vanishes on the edge.
+        logarithmic: the model holds log v.
+        corrected: it has a closing correction.
+        scheme: the fields of the `Scheme` with which paths check it.
+    """
 
     kind: str
     dim: int
     horizon: float
+    components: int = 1
+    infinite_horizon: bool = False
     control_dim: int = 0
-    domain: str = ""  # the name of its region
+    domain: str = ""
     boundary_function: bool = False
-    own_network: bool = False
-    own_control_network: bool = False
-    by_paths: bool = (
-        False  # an elliptic v̂ that learned its edge's data, instead of being given them
-    )
     flux: bool = False
     exercise: bool = False
     dates: int = 0
-    pairs: int = 0
-    diagonal_feedback: bool = False
-    swept: str = ""  # the name of what holds the value, if that is not a network
-    policy: str = ""  # the same for the control
-    lasting: bool = False  # the horizon is infinite, and `horizon` is 1
-    events: int = 0  # dates before the horizon on which events do something
+    events: int = 0
+
+    solver: str = ""
+    form: dict[str, Any] = field(default_factory=dict)
+    own: list[str] = field(default_factory=list)
+    hard_boundary: bool = False
+    logarithmic: bool = False
+    corrected: bool = False
+    scheme: dict[str, Any] = field(default_factory=dict)
 
     @staticmethod
-    def problem_fields(equation: Equation) -> dict[str, str | float]:
-        edge, exercise = equation.edge, equation.exercise
+    def problem_fields(equation: Equation) -> dict[str, Any]:
+        edge = equation.edge
+        exercise = equation.exercise
         return {
             "kind": equation.problem.kind,
             "dim": equation.dim,
-            "lasting": equation.lasting,
-            "horizon": equation.horizon if equation.timed else 1.0,
+            "components": equation.components,
+            "infinite_horizon": equation.infinite_horizon,
+            "horizon": equation.horizon if equation.finite_horizon else 1.0,
             "events": len(equation.event_times),
             "control_dim": equation.control_dim,
             "domain": "" if edge is None else edge.region.name,
@@ -54,8 +69,8 @@ class Blueprint:
         }
 
     @property
-    def timed(self) -> bool:
-        return self.kind != "elliptic" and not self.lasting
+    def finite_horizon(self) -> bool:
+        return self.kind != "elliptic" and not self.infinite_horizon
 
     @property
     def takes_time(self) -> bool:
@@ -70,13 +85,3 @@ class Blueprint:
     def users_time(self, t: T) -> T:
         """The user's time for the solver's, and the other way round."""
         return self.horizon - t if self.forward else t
-
-    @property
-    def anchored(self) -> bool:
-        return not self.timed and not self.by_paths
-
-    @property
-    def sizes(self) -> Sizes:
-        return Sizes(
-            self.dim, self.horizon, self.timed, self.domain, self.pairs, self.dates + self.events
-        )

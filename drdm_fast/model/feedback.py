@@ -8,17 +8,17 @@ import torch
 from torch import Tensor, nn
 
 from .. import ops
-from .base import Stored
+from .base import Policy, Stored
 from .timeline import Timeline
 
 _REACH = 6.0  # standard deviations beyond which the nonlinear part is level
 
 
-def inputs_of(x: Tensor, value: Tensor, slope: Tensor) -> Tensor:
-    return torch.cat([x, slope, value, slope.norm(dim=1, keepdim=True)], 1)
+def inputs_of(x: Tensor, value: Tensor, gradient: Tensor) -> Tensor:
+    return torch.cat([x, gradient, value, gradient.norm(dim=1, keepdim=True)], 1)
 
 
-class Gains(Stored):
+class FeedbackFit(Stored):
     """u = level + spread·s, where the index s is linear in the standardised inputs z.
 
     With `heights`, each control's s is replaced by a function of it and of a few `inputs`: their
@@ -57,31 +57,29 @@ class Gains(Stored):
         z = (inputs - self.mean) * self.scale
         if len(self.heights):
             local = self.local(z).transpose(0, 1)
-            found = (self.features(local) @ self.heights[..., None])[..., 0].T
+            standard = (self.features(local) @ self.heights[..., None])[..., 0].T
         else:
-            found = self.index(z)
-        return torch.addcmul(self.level, self.spread, found)
+            standard = self.index(z)
+        return torch.addcmul(self.level, self.spread, standard)
 
 
-class Feedback(Timeline):
+class Feedback(Timeline, Policy):
     """Linear in time between its fits, and as at the last of them from then on.
 
-    Until it has any, it is the (1, m) `resting` control.
+    Until it has any, it is the (1, m) `neutral_control`.
     """
 
-    name, kind = "feedback", Gains
+    kind = FeedbackFit
+    follows_gradient = True
+    fitted = True
     bounds: Tensor
-    resting: Tensor
-
-    def __init__(self, controls: int = 0) -> None:
-        super().__init__()
-        self.hold(bounds=torch.zeros(2, controls), resting=torch.zeros(1, controls))
+    neutral_control: Tensor
 
     @property
-    def width(self) -> int:
+    def columns(self) -> int:
         return self.bounds.shape[1]
 
-    def control(self, t: Tensor, x: Tensor, value: Tensor, slope: Tensor) -> Tensor:
+    def control(self, t: Tensor, x: Tensor, value: Tensor, gradient: Tensor) -> Tensor:
         if not len(self.fits):
-            return self.resting.repeat(len(x), 1)
-        return self(ops.clip(t, high=self.times[-1].to(t.dtype)), inputs_of(x, value, slope))
+            return self.neutral_control.repeat(len(x), 1)
+        return self(ops.clip(t, high=self.times[-1].to(t.dtype)), inputs_of(x, value, gradient))

@@ -2,7 +2,6 @@
 
 import math
 from statistics import NormalDist
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -21,7 +20,8 @@ def paths_for(dim: int) -> int:
 def _limit(dim: int) -> float:
     """Among very many coordinates, whose spreads are known from few paths, some lie beyond five
     deviations by chance. The limit is then the quantile of Student's t that allows for that."""
-    freedom, normal = paths_for(dim) - 1, NormalDist().inv_cdf(_FALSE_ALARMS / (2 * dim))
+    freedom = paths_for(dim) - 1
+    normal = NormalDist().inv_cdf(_FALSE_ALARMS / (2 * dim))
     # Wallace's approximation, so that evaluating a solution never needs SciPy.
     square = (normal * (8 * freedom + 3) / (8 * freedom + 1)) ** 2
     return max(_FAR, math.sqrt(freedom * math.expm1(square / freedom)))
@@ -35,11 +35,6 @@ class Reach(nn.Module):
         super().__init__()
         self.register_buffer("mean", torch.zeros(MARKS, dim))
         self.register_buffer("spread", torch.full((MARKS, dim), torch.inf))
-
-    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
-        for name, buffer in self.named_buffers():  # Format 1 has none.
-            state.setdefault(prefix + name, buffer)
-        super()._load_from_state_dict(state, prefix, *rest)
 
     def record(self, x: Tensor) -> None:
         """From the (MARKS, paths, d) points of fresh paths."""

@@ -29,7 +29,7 @@ class Timeline(Stored):
         self.fits = nn.ModuleList()
 
     @property
-    def width(self) -> int:
+    def columns(self) -> int:
         """The columns of its result."""
         return 1
 
@@ -40,7 +40,8 @@ class Timeline(Stored):
 
     def _place(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """The fit before each time, and the share of the way to the next."""
-        times, late = self.times.to(t.dtype), t.detach() + SAME_TIME * self.times[-1]
+        times = self.times.to(t.dtype)
+        late = t.detach() + SAME_TIME * self.times[-1]
         before = torch.searchsorted(times[1:-1].contiguous(), late.to(t.dtype), right=True)
         return before, (t - times[before]) / (times[before + 1] - times[before])
 
@@ -58,11 +59,12 @@ class Timeline(Stored):
             if 0 < len(times) <= _MOST_RUNS * len(self.fits):
                 places = (part.tolist() for part in self._place(times))
                 return torch.cat([*map(self._at_one_time, *places, x.split(counts.tolist()))])
-        (before, share), total = self._place(t), 0 * x[:, :1].expand(-1, self.width)
-        found = list(range(len(self.fits) - 1))
+        (before, share) = self._place(t)
+        total = 0 * x[:, :1].expand(-1, self.columns)
+        numbers = list(range(len(self.fits) - 1))
         if not traced:  # Under torch.func, older releases of PyTorch have no tolist.
-            found = [int(number) for number in torch.func.debug_unwrap(before).unique()]
-        for number in sorted({*found, *(number + 1 for number in found)}):
+            numbers = [int(number) for number in torch.func.debug_unwrap(before).unique()]
+        for number in sorted({*numbers, *(number + 1 for number in numbers)}):
             weight = (before == number) * (1 - share) + (before == number - 1) * share
             if plain:
                 (rows,) = ((before == number) | (before == number - 1))[:, 0].nonzero().T

@@ -23,7 +23,8 @@ def coefficient(sums: int = 0, **rules: Function) -> Callable[[Function], Functi
     """
 
     def decorate(reference: Function) -> Function:
-        name, parameters = reference.__name__, list(inspect.signature(reference).parameters)
+        name = reference.__name__
+        parameters = list(inspect.signature(reference).parameters)
 
         def fake(x: Tensor, *_: Tensor) -> Tensor:
             if sums:

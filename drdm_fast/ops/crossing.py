@@ -16,7 +16,9 @@ def bridge_sums(before: Tensor, after: Tensor, variance: Tensor) -> Tensor:
     logarithm of the chance of touching none, the sum of the chances, the same weighted by the share
     of the step that passes before the touch, and twice the distance by which the end is outside.
     """
-    a, b, variance = magnitude(before), magnitude(after), variance + 1e-20
+    a = magnitude(before)
+    b = magnitude(after)
+    variance = variance + 1e-20
     # The ceiling spares exp its slow path for results that underflow.
     touched = (-(a * (b + after) / variance).clamp(max=60)).exp()
     # The bridge's mean hitting time holds a Mills ratio, which this approximates.

@@ -102,7 +102,8 @@ def curve_sums(
     (p, 2) `pairs` of coordinates.
     """
     if pairs is None or surfaces is None:
-        pairs, surfaces = curves.new_zeros(0, 2).long(), curves.new_zeros(0, TERMS[2], TERMS[2])
+        pairs = curves.new_zeros(0, 2).long()
+        surfaces = curves.new_zeros(0, TERMS[2], TERMS[2])
     x, *parts = *axis, curves, pairs, surfaces
     if _is_fused(x):
         return _sums(x, *parts)
@@ -118,15 +119,19 @@ def reference_moments(
 
     Uₖ is Chebyshev's polynomial of the second kind, s = y/√(1 + y²), and w = weight·ds/dy.
     """
-    total, size = x.new_zeros(MOMENTS, x.shape[1]), _block_rows(x)
+    total = x.new_zeros(MOMENTS, x.shape[1])
+    size = _block_rows(x)
     for rows, target, weight in zip(
         *(part.split(size) for part in (x, slopes, weights)), strict=True
     ):
         y = (rows - center) * inverse_scale
         shrink = (y.square() + 1).rsqrt()
-        twice, w, sums = 2 * y * shrink, weight * shrink**3, []
+        twice = 2 * y * shrink
+        w = weight * shrink**3
+        sums = []
         for first, count in (w * w, 2 * _FUNCTIONS - 1), (w * target, _FUNCTIONS):
-            before, term = 0 * first, first
+            before = 0 * first
+            term = first
             for _ in range(count):
                 sums.append(term.sum(0))
                 before, term = term, twice * term - before

@@ -33,10 +33,12 @@ def launch(
 
     Outputs must already have dense rows, since a copy of them would be written instead.
     """
-    module, first = extension(), operands[0]
+    module = extension()
+    first = operands[0]
     assert first is not None
     rows, cols = first.shape
-    count, chunks = module.SUMS[name], -(-cols // module.CHUNK)
+    count = module.SUMS[name]
+    chunks = -(-cols // module.CHUNK)
     sums = first.new_empty((rows, chunks * count), dtype=compute_dtype(first)) if count else None
     getattr(module, name)(
         [None if x is None else to_dlpack(dense_rows(x)) for x in operands],

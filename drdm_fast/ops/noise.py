@@ -16,12 +16,16 @@ _MASK = 0xFFFFFFFF
 def philox(counter: list[Tensor], seed: int) -> list[Tensor]:
     """Philox4x32-10 on four int64 tensors that hold one 32-bit word each."""
     c0, c1, c2, c3 = counter
-    k0, k1 = seed & _MASK, seed >> 32
+    k0 = seed & _MASK
+    k1 = seed >> 32
     for _ in range(10):
-        p0, p1 = c0 * 0xD2511F53, c2 * 0xCD9E8D57
-        c0, c2 = ((p1 >> 32) ^ c1 ^ k0) & _MASK, ((p0 >> 32) ^ c3 ^ k1) & _MASK
+        p0 = c0 * 0xD2511F53
+        p1 = c2 * 0xCD9E8D57
+        c0 = ((p1 >> 32) ^ c1 ^ k0) & _MASK
+        c2 = ((p0 >> 32) ^ c3 ^ k1) & _MASK
         c1, c3 = p1, p0
-        k0, k1 = (k0 + 0x9E3779B9) & _MASK, (k1 + 0xBB67AE85) & _MASK
+        k0 = (k0 + 0x9E3779B9) & _MASK
+        k1 = (k1 + 0xBB67AE85) & _MASK
     return [c0, c1 & _MASK, c2, c3 & _MASK]
 
 
@@ -30,7 +34,8 @@ def _draw_pair(a: Tensor, b: Tensor, jump: float) -> list[Tensor]:
         threshold = int(2**31 / jump**2)
         return [((w & 0x7FFFFFFF) < threshold) * (1 - 2 * (w >> 31)).float() * jump for w in (a, b)]
     first, second = (((w >> 9).float() + 0.5) * 2**-23 for w in (a, b))
-    radius, angle = (-2 * first.log()).sqrt(), (second - 0.5) * (2 * math.pi)
+    radius = (-2 * first.log()).sqrt()
+    angle = (second - 0.5) * (2 * math.pi)
     return [radius * angle.cos(), radius * angle.sin()]
 
 

@@ -32,7 +32,7 @@ class Layer(NamedTuple):
     shift: Tensor | None = None
 
 
-def _normalised(z: Tensor, gain: Tensor, shift: Tensor) -> Tensor:
+def _normalise(z: Tensor, gain: Tensor, shift: Tensor) -> Tensor:
     if torch.func.debug_unwrap(z) is z:
         return F.layer_norm(z, gain.shape, gain, shift)
     # Under torch.func, derivatives of layer_norm's forward-mode rule would be wrong.
@@ -45,7 +45,7 @@ def _hidden(z: Tensor, layers: Sequence[Layer], activation: str, sines: int) -> 
     function = _ACTIVATIONS[activation]
     for index, (weight, bias, gain, shift) in enumerate(layers[:-1]):
         z = F.linear(z, weight, bias) if index else z
-        z = z if gain is None or shift is None else _normalised(z, gain, shift)
+        z = z if gain is None or shift is None else _normalise(z, gain, shift)
         if sines and not index:
             waves, rest = z.split([sines, z.shape[1] - sines], 1)
             z = torch.cat([waves.sin(), function(rest)], 1)
@@ -81,10 +81,8 @@ def _fake(
     keep: bool,
     clock: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
-    layers, encoder = (
-        parameters[: _layer_parts(parameters, linear) : 4],
-        _encoder(parameters, linear),
-    )
+    layers = parameters[: _layer_parts(parameters, linear) : 4]
+    encoder = _encoder(parameters, linear)
     units = [x.shape[1] if weight is None else weight.shape[0] for weight in [*encoder, *layers]]
     tile = extension().TILE_ROWS
     padded = -(-x.shape[0] // tile) * tile if keep else 0
@@ -220,11 +218,13 @@ def perceptron(
     hidden layers in bfloat16. The fused kernel is for narrow float32 networks; a wider one
     spends its time in the library's matrix product anyway.
     """
-    first, last = layers[0][:2], layers[-1][:2]
+    first = layers[0][:2]
+    last = layers[-1][:2]
     fused = not mixed_precision and _is_fused(y, layers)
     most = extension().MAX_UNITS if fused else 0
     if encoding is not None and max(t.shape[1] + y.shape[1], first[0].shape[1]) > most:
-        y, encoding = encoding(y), None
+        y = encoding(y)
+        encoding = None
     if mixed_precision:
         # t joins in full precision, since bfloat16 has too few bits for a time step.
         clock, weight = first[0].split([t.shape[1], y.shape[1]], 1)
@@ -234,11 +234,13 @@ def perceptron(
         return F.linear(hidden.to(y.dtype), *last)
     if not fused:
         return F.linear(_hidden(affine(t, y, *first), layers, activation, sines), *last)
-    parameters, fixed = [p for layer in layers for p in layer], weights_are_fixed()
+    parameters = [p for layer in layers for p in layer]
+    fixed = weights_are_fixed()
     lead: Tensor | None = t
     if t.shape[1] + y.shape[1] > most:
         y = affine(t, y, *(p.detach() if fixed else p for p in first))
-        lead, parameters[:2] = None, (None, None)
+        lead = None
+        parameters[:2] = (None, None)
     linear = 0 if encoding is None else encoding.linear
     network = [*parameters, *(() if encoding is None else encoding[:5])], activation, sines, linear
     if not torch.is_grad_enabled():

@@ -91,7 +91,8 @@ def project(
     The fused kernel is for narrow float32 products, which are bound by reading x. Every other
     shape uses the library's matrix product.
     """
-    features, weight = weight.shape[0], weight.detach() if weights_are_fixed() else weight
+    features = weight.shape[0]
+    weight = weight.detach() if weights_are_fixed() else weight
     fused = (
         x.dtype == torch.float32
         and current_backend(x) == "native"

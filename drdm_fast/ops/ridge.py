@@ -12,12 +12,17 @@ from .coefficient import coefficient
 
 def _derivatives(a: Tensor, weight: Tensor) -> tuple[Tensor, ...]:
     """cK and its derivatives: (k, ka, kb, kaa, kab, kbb)."""
-    sin_a, cos_a = a.sin(), a.cos()
-    b, sin_b, cos_b = a.roll(-1, 1), sin_a.roll(-1, 1), cos_a.roll(-1, 1)
+    sin_a = a.sin()
+    cos_a = a.cos()
+    b = a.roll(-1, 1)
+    sin_b = sin_a.roll(-1, 1)
+    cos_b = cos_a.roll(-1, 1)
     bent = b * cos_a
     phase = a + cos_b + bent
-    s, c = -weight * phase.sin(), weight * phase.cos()
-    pa, pb = 1 - b * sin_a, cos_a - sin_b
+    s = -weight * phase.sin()
+    c = weight * phase.cos()
+    pa = 1 - b * sin_a
+    pb = cos_a - sin_b
     spa = s * pa
     return -s, c * pa, c * pb, spa * pa - c * bent, spa * pb - c * sin_a, s * pb * pb - c * cos_b
 
@@ -50,9 +55,11 @@ def ridge_dense_terms(
     With the shift's sine and cosine, the kernel gets sin x and cos x from those of y.
     """
     k, ka, kb, kaa, kab, kbb = _derivatives(x + shift, weight)
-    pa, sine = x.cos(), x.sin()
+    pa = x.cos()
+    sine = x.sin()
     pb = pa.roll(-1, 1)
-    first, second = kaa * pa + kab * pb, kab * pa + kbb * pb
+    first = kaa * pa + kab * pb
+    second = kab * pa + kbb * pb
     return _row_sums(
         k, ka + kb, first * pa + second * pb, first + second, kaa + 2 * kab + kbb, sine, sine * sine
     )

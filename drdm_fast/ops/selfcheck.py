@@ -38,8 +38,12 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
 
     key = Key(seed=2**40 + 7, purpose=3, iteration=5, first_step=2, first_path=4, paths=3)
     jumps = key._replace(jump=1.5, mirror=True)
-    x, column, row, small = draw(rows, cols), draw(rows, 1), draw(1, cols), cols**-0.5
-    field, per_row = draw(rows, cols, grad=True), draw(rows, 1, grad=True)
+    x = draw(rows, cols)
+    column = draw(rows, 1)
+    row = draw(1, cols)
+    small = cols**-0.5
+    field = draw(rows, cols, grad=True)
+    per_row = draw(rows, 1, grad=True)
     network = [draw(19, cols, grad=True, scale=small), draw(19, grad=True), draw(19, grad=True)]
     first_layer = [row, draw(1, cols), draw(12, cols, grad=True, scale=small)]
 
@@ -191,7 +195,7 @@ def deviation(case: Case, backend: str) -> float:
 @functools.cache
 def mismatches(backend: str, device: torch.device) -> tuple[str, ...]:
     """A line for each kernel that fails or disagrees on a small case. Runs once for a device."""
-    found = []
+    faults = []
     with torch.inference_mode(False):
         every = cases(6, 531, device, torch.float32)
     for name, case in every.items():
@@ -199,8 +203,8 @@ def mismatches(backend: str, device: torch.device) -> tuple[str, ...]:
             with torch.inference_mode(False):
                 error = deviation(case, backend)
         except Exception as failure:  # A compiler or a driver can fail in any way.
-            found.append(f"{name} failed: {failure}")
+            faults.append(f"{name} failed: {failure}")
         else:
             if not error < 1e-4:
-                found.append(f"{name} differs from its reference by {error:.1e}")
-    return tuple(found)
+                faults.append(f"{name} differs from its reference by {error:.1e}")
+    return tuple(faults)

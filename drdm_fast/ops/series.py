@@ -76,19 +76,21 @@ def _kernel(clock: Tensor, table: Tensor, flat: Sequence[Tensor], slopes: bool) 
 
 def _in_blocks(clock: Tensor, table: Tensor, flat: Sequence[Tensor], slopes: bool) -> Any:
     """The same in plain PyTorch, which holds dozens of numbers for each coordinate of a block."""
-    found, size = _fake(clock, table, flat, slopes), -(-len(clock) // _BLOCKS)
+    blocks_done = _fake(clock, table, flat, slopes)
+    size = -(-len(clock) // _BLOCKS)
     size = max(1, size, _LEAST_BLOCK // table.shape[1])
     for first in range(0, len(clock), size):
-        rows, block = slice(first, first + size), list(flat)
+        rows = slice(first, first + size)
+        block = list(flat)
         block[::3] = [x[rows].detach().requires_grad_(slopes) for x in flat[::3]]
         with torch.set_grad_enabled(slopes):
             value = reference_series(clock[rows], table.detach(), *block)
             total = value.sum()
-        found[0][rows] = value.detach()
+        blocks_done[0][rows] = value.detach()
         if slopes:
             grads = torch.autograd.grad(total, block[::3])
-            found[1][:, rows] = torch.stack(grads)
-    return found
+            blocks_done[1][:, rows] = torch.stack(grads)
+    return blocks_done
 
 
 _op = register(
@@ -126,7 +128,8 @@ def table_rows(axes: int) -> int:
 
 def series(clock: Tensor, table: Tensor, axes: Sequence[Axis]) -> Tensor:
     """(n, 1), for one axis or two. `table` is (terms of each axis × CLOCK_TERMS, k)."""
-    flat, fused = [part for axis in axes for part in axis], current_backend(clock) == "native"
+    flat = [part for axis in axes for part in axis]
+    fused = current_backend(clock) == "native"
     if clock.requires_grad or (torch.is_grad_enabled() and not fused):
         return reference_series(clock, table, *flat)
     if not torch.is_grad_enabled():

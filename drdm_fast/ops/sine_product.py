@@ -106,7 +106,8 @@ def _grad_kernel(grad: Tensor, for_network: bool, *arguments: Any) -> tuple[Tens
     per_test, per_point = _operands(t, residual, time_weight, bias, scale)
     either = grad.new_empty((2, len(x)))  # each point's gradient, were it even and were it odd
     for rows, z in _tiles(x, weight, kept):
-        rho, grad_z = z.new_empty(z.shape), z.new_empty(z.shape) if for_network else None
+        rho = z.new_empty(z.shape)
+        grad_z = z.new_empty(z.shape) if for_network else None
         operands = [z, *per_test, *per_point[..., rows], *grad[..., None], rho, grad_z]
         sums = launch("sine_backward", operands)
         either[:, rows] = grad @ rho

@@ -29,8 +29,8 @@ _BLOCK = 2**21  # coefficients that the reference gathers at a time
 def spline_basis(cells: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     """At the (n,) points of one axis: the (n, 4) indices of its functions, and their values."""
     # The product is a fresh, dense tensor even under vmap, where `contiguous` does nothing.
-    found = torch.searchsorted(cells[1:, 0].contiguous(), 1 * x.detach(), right=True)
-    cell = cells[found]
+    rows_of_cells = torch.searchsorted(cells[1:, 0].contiguous(), 1 * x.detach(), right=True)
+    cell = cells[rows_of_cells]
     free = (x - cell[:, 1]) * cell[:, 2]
     u = free.detach().clamp(0, 1)
     if torch.is_grad_enabled():
@@ -101,7 +101,8 @@ def band_factors(bands: Tensor) -> Tensor:
     """
     rows = [[0.0, 0.0, 1.0, 0.0, 0.0]] * 2
     for far, near, middle, right, last in bands.tolist():
-        two, one = rows[-2], rows[-1]
+        two = rows[-2]
+        one = rows[-1]
         far *= two[2]
         near = (near - far * two[3]) * one[2]
         middle -= far * two[4] + near * one[3]

@@ -30,7 +30,8 @@ def euler_step(
 
     Arguments are those of `perturb`, and out[0] may be x. It is not differentiable.
     """
-    plus, minus = out[0], out[1] if len(out) == 2 else None
+    plus = out[0]
+    minus = out[1] if len(out) == 2 else None
     if len(out) > 2 or not plus.is_contiguous() or not (minus is None or minus.is_contiguous()):
         raise InputError("euler_step: out must hold one or two contiguous (n, d) matrices")
     backend = current_backend(x)

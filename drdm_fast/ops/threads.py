@@ -21,7 +21,8 @@ def threads_for_kernels_alone() -> Iterator[None]:
     another program has taken its core. The kernels notice such waits and work alone meanwhile.
     PyTorch cannot do that, as its sums depend on the number of threads.
     """
-    before, token = torch.get_num_threads(), _threads.set(kernel_threads())
+    before = torch.get_num_threads()
+    token = _threads.set(kernel_threads())
     torch.set_num_threads(1)
     try:
         yield

@@ -36,7 +36,8 @@ def mean_residual(stepper: Stepper, point: Point, key: ops.Key, final: Final) ->
     count = nodes(noise_dim)
     q = count // 2
     draws = ops.noise(point.x, q + 2, key._replace(purpose=key.purpose + ops.Purpose.CUBATURE))
-    square, direction = ops.square_sum(draws), draws[:, :q]
+    square = ops.square_sum(draws)
+    direction = draws[:, :q]
     frame = _frame(direction * (square / ops.square_sum(direction).clamp(min=1e-30)).sqrt())
     xi = torch.cat([torch.zeros_like(frame[:, :1]), frame, -frame], 1)[..., :noise_dim]
 

@@ -36,7 +36,8 @@ class Grid:
 
 def knots(equation: Equation, begin: float, marks: Iterable[float]) -> list[float]:
     """From `begin` to the horizon, the times on which steps land: the dates, and the marks."""
-    horizon, close = equation.horizon, SAME_TIME * equation.horizon
+    horizon = equation.horizon
+    close = SAME_TIME * equation.horizon
     dates = None if equation.exercise is None else equation.exercise.dates
     between = [] if dates is None or dates.is_meta else dates.tolist()
     if equation.events is not None:
@@ -66,7 +67,9 @@ def time_grid(
 ) -> Grid:
     """The steps from `begin` to the horizon. They are at most T/steps long, and land on every date
     and mark. Each of them is then cut into `refinement` equal ones."""
-    times, lengths, dates = [begin], [], {}
+    times = [begin]
+    lengths = []
+    dates = {}
     for first, last in itertools.pairwise(knots(equation, begin, marks)):
         count = refinement * step_count(equation, steps, last - first)
         length = (last - first) / max(count, 1)
@@ -85,14 +88,18 @@ def timeless_step(traits: Traits) -> float:
 
 def timeless_grid(equation: Equation, steps: int, h: float) -> Grid:
     """Steps of at most h, and shorter ones where the noise or the drift could reach the edge."""
-    region, dynamics = equation.region, equation.dynamics
+    region = equation.region
+    dynamics = equation.dynamics
     times = equation.full(steps + 1, 0.0)[..., None]
     if region is None:
         return Grid(times, [h] * steps, False)
 
     def pace(point: Point) -> Tensor:
-        t, x, a = point.t, point.x, point.t if point.a is None else point.a
-        gaps, drift = region.gaps(x), dynamics.drift(t, x, a)
+        t = point.t
+        x = point.x
+        a = point.t if point.a is None else point.a
+        gaps = region.gaps(x)
+        drift = dynamics.drift(t, x, a)
         variances = region.variances(x, dynamics.diffusion.spread(t, x, a))
         room = (gaps.square() / (_CLEARANCE**2 * variances + 1e-30)).amin(1, keepdim=True)
         if drift is not None:
@@ -101,3 +108,13 @@ def timeless_grid(equation: Equation, steps: int, h: float) -> Grid:
         return room.clamp(_SHORTEST * h, h)
 
     return Grid(times, [h] * steps, False, pace)
+
+
+def short_step(equation: Equation, diffusion: float) -> float:
+    """The h at which a step is 4.5% of the domain's radius.
+
+    The bias grows with the square of the step's length, and rounding with its inverse.
+    """
+    assert equation.region is not None
+    reach = float(equation.region.half_width.min()) * min(0.045 / equation.dim**0.5, 0.03)
+    return (reach / (diffusion or 1.0)) ** 2

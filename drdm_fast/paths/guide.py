@@ -14,22 +14,22 @@ from ..problems.events import Date
 
 
 class Guide(Protocol):
-    anchored: bool  # its form meets the edge's data, so steps need not look for the edge
-    follows_slope: bool  # its control is a function of its gradient
+    hard_boundary: bool  # its form meets the edge's data, so steps need not look for the edge
+    follows_gradient: bool  # its control is a function of its gradient
 
     def value(self, t: Tensor, x: Tensor) -> Tensor: ...
 
-    def value_and_slope(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]: ...
+    def value_and_gradient(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]: ...
 
     def control(
-        self, t: Tensor, x: Tensor, slope: Callable[..., Tensor] | None = None
+        self, t: Tensor, x: Tensor, gradient: Callable[..., Tensor] | None = None
     ) -> Tensor: ...
 
     def unit(self, t: Tensor) -> Tensor:
         """The size of v's variation at time t."""
 
 
-def slope_of(
+def differentiate(
     function: Callable[[Tensor], Tensor], x: Tensor, finite: bool = True
 ) -> tuple[Tensor, Tensor]:
     """A scalar function of x, and its gradient; 0 where it has none, as for a digital payoff.
@@ -41,14 +41,14 @@ def slope_of(
         value = function(x)
         if not value.requires_grad:
             return value, torch.zeros_like(x)
-        (slope,) = torch.autograd.grad(value.sum(), x, materialize_grads=True)
-    return value.detach(), slope.nan_to_num(0, 0, 0) if finite else slope
+        (gradient,) = torch.autograd.grad(value.sum(), x, materialize_grads=True)
+    return value.detach(), gradient.nan_to_num(0, 0, 0) if finite else gradient
 
 
-def allows_slope(function: Callable[[Tensor], Tensor], x: Tensor) -> bool:
+def is_differentiable(function: Callable[[Tensor], Tensor], x: Tensor) -> bool:
     """Whether autograd can pass through the function. It cannot if x is handed to SciPy, say."""
     try:
-        slope_of(function, x)
+        differentiate(function, x)
     except (InputError, RuntimeError):
         return False
     return True
@@ -63,22 +63,24 @@ class StandIn:
     """
 
     equation: Equation
-    anchored: bool = False
-    follows_slope = False
+    hard_boundary: bool = False
+    follows_gradient = False
 
     def value(self, t: Tensor, x: Tensor) -> Tensor:
         edge = self.equation.edge
-        if self.equation.timed:
+        if self.equation.finite_horizon:
             return self.equation.terminal(x)
         if edge is None or not edge.stops or not callable(edge.data):
             return torch.zeros_like(t)
         return edge.at(t, x[None])[0]  # type: ignore[index]
 
-    def value_and_slope(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        return slope_of(lambda y: self.value(t, y), x)
+    def value_and_gradient(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        return differentiate(lambda y: self.value(t, y), x)
 
-    def control(self, t: Tensor, x: Tensor, slope: Callable[..., Tensor] | None = None) -> Tensor:
-        return self.equation.resting.repeat(len(x), 1)
+    def control(
+        self, t: Tensor, x: Tensor, gradient: Callable[..., Tensor] | None = None
+    ) -> Tensor:
+        return self.equation.neutral_control.repeat(len(x), 1)
 
     def argument(self, t: Tensor, x: Tensor) -> Tensor:
         """What the drift, the diffusion and the source take after t and x."""
@@ -96,7 +98,8 @@ def through(
     A payoff that may be taken at any time may also be taken just after them.
     """
     y, keep, paid = date.passed(x)
-    after, exercise = held(y), equation.exercise
+    after = held(y)
+    exercise = equation.exercise
     if exercise is not None and exercise.dates is None:
         payoff = exercise.payoff(equation.full(len(y), date.t), y.to(equation.dtype))
         taken = exercise.taken(payoff, after)
@@ -111,8 +114,8 @@ class JustBefore:
     equation: Equation
     guide: Guide
     date: Date
-    anchored: bool = False
-    follows_slope: bool = False
+    hard_boundary: bool = False
+    follows_gradient: bool = False
 
     def _held(self, x: Tensor) -> Tensor:
         return self.guide.value(self.equation.full(len(x), self.date.t), x)
@@ -125,11 +128,13 @@ class JustBefore:
     def value(self, t: Tensor, x: Tensor) -> Tensor:
         return through(self.equation, self.date, self._held, x)[0]
 
-    def value_and_slope(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        return slope_of(lambda y: self.value(t, y), x)
+    def value_and_gradient(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        return differentiate(lambda y: self.value(t, y), x)
 
-    def control(self, t: Tensor, x: Tensor, slope: Callable[..., Tensor] | None = None) -> Tensor:
-        return self.guide.control(t, x, slope)
+    def control(
+        self, t: Tensor, x: Tensor, gradient: Callable[..., Tensor] | None = None
+    ) -> Tensor:
+        return self.guide.control(t, x, gradient)
 
     def unit(self, t: Tensor) -> Tensor:
         return self.guide.unit(t)

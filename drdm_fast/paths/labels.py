@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from .adjoint import slope_errors
+from .adjoint import gradient_errors
 from .grid import Grid
-from .residuals import Residuals, accumulated, residuals
+from .residuals import Residuals, accumulate_backward, residuals
 from .stepper import Stepper
 from .walk import Draws
 
 _MOST_GROWTH = 6.0  # in training, the logarithm of the most by which a path may amplify an error
 _MOST_LAPS = 256  # times that a path without a horizon may repeat its grid of steps
-LASTING_LAPS = 4  # the same with an infinite horizon, where the rest is extrapolated
+INFINITE_HORIZON_LAPS = 4  # the same with an infinite horizon, where the rest is extrapolated
 _SLOWEST = 1e-6  # the least share of the weight that such a lap is taken to use up
 _MOST_GROWING = 8  # times as long as the discount alone would take, for which such a path may count
 _FEWEST_TO_REGRESS = 128  # paths in each half of a batch, for a control variate to be fitted
@@ -33,8 +33,8 @@ class Labels(NamedTuple):
     gains: (
         Tensor  # (steps, paths, 1): γ, the share of an error at a step's end that reaches its start
     )
-    slopes: Tensor | None = None
-    slope_errors: Tensor | None = None
+    gradients: Tensor | None = None
+    gradient_errors: Tensor | None = None
 
 
 def label_paths(
@@ -47,10 +47,13 @@ def label_paths(
     out: Tensor | None = None,
 ) -> Labels:
     """The paths go into `out`. Without it they are kept with their mirror images, for slopes."""
-    legs, columns = [], []
-    for leg in residuals(stepper, grid, start, key, gains, out):
-        columns.append((leg.before.v.view(leg.r.shape), leg.r, leg.log_gain, leg.carry))
-        legs += [leg] * (out is None)
+    segments = []
+    columns = []
+    for segment in residuals(stepper, grid, start, key, gains, out):
+        columns.append(
+            (segment.before.v.view(segment.r.shape), segment.r, segment.log_gain, segment.carry)
+        )
+        segments += [segment] * (out is None)
     values, r, log_gain, carry = (
         None if parts[0] is None else torch.cat(parts) for parts in zip(*columns, strict=True)
     )
@@ -58,47 +61,52 @@ def label_paths(
     gain = torch.ones_like(r) if carry is None else carry
     if log_gain is not None:
         root = (log_gain.clamp_(max=_MOST_GROWTH / len(grid)) / 2).exp_()
-        r, gain = r * root, gain * root.square()
-    last, decay = leg.after.v[None, -len(start) :], trace_decay * gain
-    values, errors = torch.cat([values, last]), torch.cat([accumulated(r, decay.clone()), 0 * last])
+        r = r * root
+        gain = gain * root.square()
+    last = segment.after.v[None, -len(start) :]
+    decay = trace_decay * gain
+    values = torch.cat([values, last])
+    errors = torch.cat([accumulate_backward(r, decay.clone()), 0 * last])
     if out is not None:
         return Labels(out[: len(grid) + 1], values, errors, gain)
-    x = torch.cat([start[None], *(each.leg.x[1:] for each in legs)])
-    return Labels(x, values, errors, gain, *slope_errors(stepper, legs, key, decay))
+    x = torch.cat([start[None], *(each.segment.x[1:] for each in segments)])
+    return Labels(x, values, errors, gain, *gradient_errors(stepper, segments, key, decay))
 
 
-def pulled_back(cotangent: Tensor, gains: Tensor, trace_decay: float) -> Tensor:
+def pull_back(cotangent: Tensor, gains: Tensor, trace_decay: float) -> Tensor:
     """The gradient of Σ cotangentₙ·eₙ in v̂(tₙ, Xₙ), for the errors e of all times but the last.
 
     A change of v̂ changes eₙ by δeₙ = −δv̂ₙ + γₙ·(δv̂ₙ₊₁ + λ·δeₙ₊₁), on average over the step's ξ.
     """
     arriving = torch.cat([gains[:-1].flip(0), gains[:1]])  # γₙ₋₁, latest first; the last is unused
-    carried = accumulated(cotangent.flip(0), trace_decay * arriving).flip(0)
+    carried = accumulate_backward(cotangent.flip(0), trace_decay * arriving).flip(0)
     grad = -cotangent
     grad[1:] += (1 - trace_decay) * gains[:-1] * carried[:-1]
     return grad
 
 
-def weighted(
-    legs: Iterable[Residuals], stopping: bool = True
+def weigh_segments(
+    segments: Iterable[Residuals], stopping: bool = True
 ) -> Iterator[tuple[Residuals, Tensor]]:
     """Each leg with r·√γ in r's place, and the (k + 1, n, 1) weights of the errors at its times.
 
     Without `stopping`, paths pass up every chance to exercise.
     """
     weight = None
-    for leg in legs:
-        root = torch.ones_like(leg.r) if leg.log_gain is None else (leg.log_gain / 2).exp()
-        keep = None if stopping else leg.leg.onward
-        carry = leg.carry if stopping else None if keep is None else keep.view(root.shape)
+    for segment in segments:
+        root = (
+            torch.ones_like(segment.r) if segment.log_gain is None else (segment.log_gain / 2).exp()
+        )
+        keep = None if stopping else segment.segment.onward
+        carry = segment.carry if stopping else None if keep is None else keep.view(root.shape)
         onward = root.square() if carry is None else root.square() * carry
         first = torch.ones_like(root[:1]) if weight is None else weight[-1:]
         weight = torch.cat([first, onward]).cumprod(0)
-        yield leg._replace(r=root * leg.r), weight
+        yield segment._replace(r=root * segment.r), weight
 
 
-def _calmed(
-    legs: Iterable[Residuals], stepper: Stepper, key: ops.Key, draws: Draws | None, alike: int
+def _reduce_variance(
+    segments: Iterable[Residuals], stepper: Stepper, key: ops.Key, draws: Draws | None, alike: int
 ) -> Iterator[Residuals]:
     """The legs, with the part of each residual that follows ξᵢ² − 1 taken out. That is most of its
     noise.
@@ -106,16 +114,17 @@ def _calmed(
     Each half of the paths gets the coefficients that the other shows, so the mean stays as it is.
     """
     noise_dim = stepper.equation.dynamics.diffusion.noise_dim
-    for leg in legs:
-        (steps, paths, _), half = leg.r.shape, leg.r.shape[1] // (4 * alike) * 2 * alike
+    for segment in segments:
+        (steps, paths, _) = segment.r.shape
+        half = segment.r.shape[1] // (4 * alike) * 2 * alike
         if stepper.cubature or half < alike * max(_FEWEST_TO_REGRESS, 4 * noise_dim):
-            yield leg
+            yield segment
             continue
-        own = key._replace(paths=paths, first_step=key.first_step + leg.leg.first)
-        xi = ops.noise(leg.before.x, noise_dim, own) if draws is None else draws(own, steps)
+        own = key._replace(paths=paths, first_step=key.first_step + segment.segment.first)
+        xi = ops.noise(segment.before.x, noise_dim, own) if draws is None else draws(own, steps)
         excess = xi.square_().sub_(1).view(steps, paths, -1)
         halves = list(
-            zip(*(c.split([half, paths - half], 1) for c in (leg.r, excess)), strict=True)
+            zip(*(c.split([half, paths - half], 1) for c in (segment.r, excess)), strict=True)
         )
         calm = []
         for (r, terms), (other_r, other_terms) in zip(halves, halves[::-1], strict=True):
@@ -123,26 +132,31 @@ def _calmed(
             # Few paths can tell only what all coordinates share.
             trusted = each.mean(1, keepdim=True).lerp(each, half / (half + 16 * noise_dim * alike))
             calm.append(r - terms @ trusted)
-        yield leg._replace(r=torch.cat(calm, 1))
+        yield segment._replace(r=torch.cat(calm, 1))
 
 
-def _lasting_errors(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key) -> Tensor:
+def _infinite_horizon_errors(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key) -> Tensor:
     """`path_errors` for an infinite horizon, where paths cannot be followed to their end.
 
     They are followed for a few laps of the grid. The error that is still to come is measured by the
     weighted size of v̂, which may grow nearly as fast as the weights fall. Beyond the last lap,
     each is taken to repeat the one before, smaller by the same ratio.
     """
-    total, share = x.new_zeros(len(x), 1), x.new_ones(len(x), 1)
+    total = x.new_zeros(len(x), 1)
+    share = x.new_ones(len(x), 1)
     first = left = stepper.guide.value(total, x).abs().sum()
-    for _ in range(LASTING_LAPS):
-        lap, before, earlier = 0 * total, left, share.sum()
-        for leg, weight in weighted(
-            _calmed(residuals(stepper, grid, x, key, True), stepper, key, None, 1)
+    for _ in range(INFINITE_HORIZON_LAPS):
+        lap = 0 * total
+        before = left
+        earlier = share.sum()
+        for segment, weight in weigh_segments(
+            _reduce_variance(residuals(stepper, grid, x, key, True), stepper, key, None, 1)
         ):
-            lap += share * (weight[:-1] * leg.r).sum(0)
-        total, share, x = total + lap, share * weight[-1], leg.leg.x[-1]
-        left = (share * leg.after.v[-len(x) :]).abs().sum()
+            lap += share * (weight[:-1] * segment.r).sum(0)
+        total = total + lap
+        share = share * weight[-1]
+        x = segment.segment.x[-1]
+        left = (share * segment.after.v[-len(x) :]).abs().sum()
         if not (left > _LEFT_OUT * first or share.mean() > _LEFT_OUT):
             break
         key = key._replace(first_step=key.first_step + len(grid))
@@ -158,26 +172,33 @@ def path_errors(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key, alike: in
     """
 
     def shared(own: ops.Key, steps: int) -> Tensor:
-        paths, noise_dim = len(x) // alike, stepper.equation.dynamics.diffusion.noise_dim
+        paths = len(x) // alike
+        noise_dim = stepper.equation.dynamics.diffusion.noise_dim
         own = own._replace(paths=paths, first_path=own.first_path // alike)
         return ops.noise(x.new_empty(steps * paths, 1), noise_dim, own).repeat_interleave(alike, 0)
 
-    if stepper.equation.lasting:
-        return _lasting_errors(stepper, grid, x, key)
-    draws, stepper = shared if alike > 1 else None, replace(stepper, alike=alike)
-    total, share = x.new_zeros(len(x), 1), x.new_ones(len(x), 1)
+    if stepper.equation.infinite_horizon:
+        return _infinite_horizon_errors(stepper, grid, x, key)
+    draws = shared if alike > 1 else None
+    stepper = replace(stepper, alike=alike)
+    total = x.new_zeros(len(x), 1)
+    share = x.new_ones(len(x), 1)
     rows = torch.arange(len(x), device=x.device)
     for _ in range(_MOST_LAPS):
-        legs = residuals(stepper, grid, x, key, gains=True, draws=draws)
-        for leg, weight in weighted(_calmed(legs, stepper, key, draws, alike)):
-            total[rows] += share * (weight[:-1] * leg.r).sum(0)
+        segments = residuals(stepper, grid, x, key, gains=True, draws=draws)
+        for segment, weight in weigh_segments(
+            _reduce_variance(segments, stepper, key, draws, alike)
+        ):
+            total[rows] += share * (weight[:-1] * segment.r).sum(0)
             if grid.terminal and not weight[-1].max() > _SPENT / 10:
                 break
         share = share * weight[-1]
         going = share[:, 0] > _SPENT
         if grid.terminal or not share.sum() > _LEFT_OUT * len(total):
             break
-        rows, share, x = rows[going], share[going], leg.leg.x[-1, going]
+        rows = rows[going]
+        share = share[going]
+        x = segment.segment.x[-1, going]
         key = key._replace(first_step=key.first_step + len(grid), mirror=False)
     return total
 

@@ -11,36 +11,38 @@ from .. import ops
 from .cubature import mean_residual
 from .grid import Grid
 from .stepper import Point, Stepper
-from .walk import Draws, Leg, walk
+from .walk import Draws, Segment, walk
 
 _GAIN_EVERY = 4  # steps between measurements of ∂r/∂v through the dynamics, which cost two steps
 
 
-def _joined(t: Tensor, x: Tensor, points: Sequence[Point]) -> Point:
+def _join(t: Tensor, x: Tensor, points: Sequence[Point]) -> Point:
     columns = zip(*(point[2:] for point in points), strict=True)
     fields = (c[0] if c[0] is None or len(c) == 1 else torch.cat(c) for c in columns)
     return Point(t.flatten(0, 1), x.flatten(0, 1), *fields)
 
 
-def evaluated(stepper: Stepper, legs: Iterable[Leg]) -> Iterator[tuple[Leg, Point, Point]]:
+def evaluate_segments(
+    stepper: Stepper, segments: Iterable[Segment]
+) -> Iterator[tuple[Segment, Point, Point]]:
     """Each leg with the whole points at which its steps begin, and those at which they end."""
     last = None
-    for leg in legs:
-        paths = leg.x.shape[1]
-        before = first = last or stepper.complete(leg.points[0])
-        ends = _joined(leg.t[1:], leg.x[1:], leg.points[1:])
-        after = stepper.toward(leg.date).complete(ends, leg.final)
-        last = after if leg.date is None else None
-        if len(leg) > 1:
+    for segment in segments:
+        paths = segment.x.shape[1]
+        before = first = last or stepper.complete(segment.points[0])
+        ends = _join(segment.t[1:], segment.x[1:], segment.points[1:])
+        after = stepper.toward(segment.date).complete(ends, segment.final)
+        last = after if segment.date is None else None
+        if len(segment) > 1:
             middle, last = after.map(lambda c: c[:-paths]), after.map(lambda c: c[-paths:])  # noqa: B023
-            before = _joined(leg.t[:-1], leg.x[:-1], [first, middle])
-        yield leg, before, after
+            before = _join(segment.t[:-1], segment.x[:-1], [first, middle])
+        yield segment, before, after
 
 
 class Residuals(NamedTuple):
     """The error v − v̂ obeys eₙ = E[√γₙ·rₙ + γₙ·carryₙ·eₙ₊₁]. Columns are (k, n, 1)."""
 
-    leg: Leg
+    segment: Segment
     before: Point
     after: Point
     r: Tensor
@@ -57,49 +59,55 @@ def residuals(
     out: Tensor | None = None,
     draws: Draws | None = None,
 ) -> Iterator[Residuals]:
-    equation, key, gain = stepper.equation, key._replace(paths=len(x)), None
+    equation = stepper.equation
+    key = key._replace(paths=len(x))
+    gain = None
     gains &= not equation.control_dim
     walker = replace(stepper, antithetic=False) if stepper.cubature else stepper
-    for leg, before, after in evaluated(stepper, walk(walker, grid, x, key, out, draws)):
-        each, shape = stepper.toward(leg.date).with_step(leg.h), (len(leg), len(x), 1)
+    for segment, before, after in evaluate_segments(
+        stepper, walk(walker, grid, x, key, out, draws)
+    ):
+        each = stepper.toward(segment.date).with_step(segment.h)
+        shape = (len(segment), len(x), 1)
         if stepper.cubature:
             r = mean_residual(
-                each, before, key._replace(first_step=key.first_step + leg.first), leg.final
+                each, before, key._replace(first_step=key.first_step + segment.first), segment.final
             )
         else:
-            r = each.arrive(before, leg.landing, leg.final, after)
+            r = each.arrive(before, segment.landing, segment.final, after)
         if gains and equation.dynamics.reads_argument:
-            gain = _sparse_gains(each, leg, before, key, gain)
+            gain = _sparse_gains(each, segment, before, key, gain)
         elif gains and equation.source.reads_argument:
             gain = each.sensitivity(before, key).view(shape)
-        carry = torch.ones_like(r) if leg.onward is None and grid.dates else leg.onward
+        carry = torch.ones_like(r) if segment.onward is None and grid.dates else segment.onward
         if equation.exercise is not None:
             taken = equation.exercise.taken(equation.exercise.offer(after.t, after.x), after.v)
             held = (~taken).to(r.dtype)
             carry = held if carry is None else carry * held
         carry = None if carry is None else carry.view(shape)
-        yield Residuals(leg, before, after, r.view(shape), gain, carry)
+        yield Residuals(segment, before, after, r.view(shape), gain, carry)
 
 
 def _sparse_gains(
-    stepper: Stepper, leg: Leg, before: Point, key: ops.Key, earlier: Tensor | None
+    stepper: Stepper, segment: Segment, before: Point, key: ops.Key, earlier: Tensor | None
 ) -> Tensor:
     """∂r/∂v at every few steps, held in between. It changes slowly along a path."""
-    skipped, paths = -leg.first % _GAIN_EVERY, leg.x.shape[1]
+    skipped = -segment.first % _GAIN_EVERY
+    paths = segment.x.shape[1]
     parts = [earlier[-1:].expand(skipped, -1, -1)] if earlier is not None and skipped else []
-    if skipped < len(leg):
+    if skipped < len(segment):
 
         def sparse(column: Tensor) -> Tensor:
             return column.unflatten(0, (-1, paths))[skipped::_GAIN_EVERY].flatten(0, 1)
 
-        h = sparse(leg.h) if isinstance(leg.h, Tensor) else leg.h
-        key = key._replace(first_step=key.first_step + leg.first + skipped)
+        h = sparse(segment.h) if isinstance(segment.h, Tensor) else segment.h
+        key = key._replace(first_step=key.first_step + segment.first + skipped)
         measured = stepper.with_step(h).sensitivity(before.map(sparse), key)
         parts.append(measured.view(-1, paths, 1).repeat_interleave(_GAIN_EVERY, 0))
-    return torch.cat(parts)[: len(leg)]
+    return torch.cat(parts)[: len(segment)]
 
 
-def accumulated(r: Tensor, decay: Tensor) -> Tensor:
+def accumulate_backward(r: Tensor, decay: Tensor) -> Tensor:
     """eₙ = rₙ + decayₙ·eₙ₊₁ along the first axis. It overwrites its arguments."""
     if r[0].numel() > 2**12:
         for n in reversed(range(len(r) - 1)):

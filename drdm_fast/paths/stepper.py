@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..config import Config
 from ..problems.conditions import Edge, Landing
 from ..problems.conditions.exercise import NUDGE
 from ..problems.equation import Equation
 from ..problems.events import Date
 from .guide import Guide, JustBefore
-from .leaps import Dice, with_jumps
+from .jumps import JumpNoise, with_jumps
+from .scheme import Scheme
 
 Step = float | Tensor  # h, or one for each point
 Noise = ops.Key | Tensor  # where to draw ξ, or ξ itself
@@ -34,14 +34,14 @@ class Point(NamedTuple):
     a: Any = None
     f: Any = None
     forcing: Tensor | None = None
-    slope: Tensor | None = None  # ∇v̂, where there is a gradient source
-    push: Tensor | None = None  # a drift b added to μ, for which f holds b·∇v̂
+    gradient: Tensor | None = None  # ∇v̂, where there is a gradient source
+    extra_drift: Tensor | None = None  # a drift b added to μ, for which f holds b·∇v̂
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "Point":
         return Point._make(None if field is None else function(field) for field in self)
 
 
-def moved(x: Tensor, rate: Tensor, h: Step, out: Tensor | None = None) -> Tensor:
+def add_step(x: Tensor, rate: Tensor, h: Step, out: Tensor | None = None) -> Tensor:
     """x + h·rate."""
     if isinstance(h, Tensor):
         return torch.addcmul(x, rate, h, out=out)
@@ -68,20 +68,20 @@ class Stepper:
     early: float = 0.0  # The step's end counts as so much sooner, to lie before a date.
 
     @staticmethod
-    def of(equation: Equation, guide: Guide, config: Config) -> "Stepper":
-        h = equation.horizon / config.time_steps if equation.timed else config.step_size
-        options = config.antithetic, config.trapezoid, config.midpoint, config.corrector
-        steered = equation.control_dim > 0 or equation.source.needs_slope
-        edge = None if guide.anchored else equation.edge
+    def of(equation: Equation, guide: Guide, scheme: Scheme) -> "Stepper":
+        steered = equation.control_dim > 0 or equation.source.needs_gradient
         return Stepper(
             equation,
             guide,
-            h,
-            *options,
-            config.control_corrector and steered,
-            edge,
-            config.second_order,
-            config.cubature,
+            h=equation.horizon / scheme.time_steps if equation.finite_horizon else scheme.step_size,
+            antithetic=scheme.antithetic,
+            trapezoid=scheme.trapezoid,
+            midpoint=scheme.midpoint,
+            corrector=scheme.corrector,
+            feedback=scheme.control_corrector and steered,
+            edge=None if guide.hard_boundary else equation.edge,
+            second_order=scheme.second_order,
+            cubature=scheme.cubature,
         )
 
     def with_step(self, h: Step) -> "Stepper":
@@ -92,13 +92,14 @@ class Stepper:
         )
 
     def later(self, t: Tensor) -> Tensor:
-        return t + (self.h - self.early) if self.equation.timed else t
+        return t + (self.h - self.early) if self.equation.finite_horizon else t
 
     def toward(self, date: Date | None) -> "Stepper":
         """For a step that ends on the date. Its control is held, since the next one differs."""
         if date is None:
             return self
-        guide, early = JustBefore(self.equation, self.guide, date), NUDGE * self.equation.horizon
+        guide = JustBefore(self.equation, self.guide, date)
+        early = NUDGE * self.equation.horizon
         return replace(self, guide=guide, early=early, feedback=False, renewed=False)
 
     @property
@@ -121,10 +122,12 @@ class Stepper:
         forcing: Tensor | None = None,
     ) -> Point:
         """Evaluate at (t, x) whatever is not given."""
-        equation, source, slope = self.equation, self.equation.source, None
-        if source.needs_slope:
+        equation = self.equation
+        source = self.equation.source
+        gradient = None
+        if source.needs_gradient:
             # An exact slope: a random difference would bias any source that is nonlinear in it.
-            own, slope = self.guide.value_and_slope(t, x)
+            own, gradient = self.guide.value_and_gradient(t, x)
             v = own if v is None else v
         a = v = self.guide.value(t, x) if v is None else v
         if equation.control_dim:
@@ -132,20 +135,29 @@ class Stepper:
                 a = self.guide.control(t, x) if u is None else u
         forcing = source.forcing(t, x) if forcing is None else forcing
         f = source(t, x, a, forcing)
-        if slope is None:
+        if gradient is None:
             return Point(t, x, v, a, f, forcing)
-        term, push = source.with_push(t, x, a, slope)
-        return Point(t, x, v, a, f + term + (push * slope).sum(1, True), forcing, slope, push)
+        term, extra_drift = source.linearise_in_gradient(t, x, a, gradient)
+        return Point(
+            t,
+            x,
+            v,
+            a,
+            f + term + (extra_drift * gradient).sum(1, True),
+            forcing,
+            gradient,
+            extra_drift,
+        )
 
     def steer(self, t: Tensor, x: Tensor, final: bool = False) -> Point:
         """What a step from here needs. Dynamics that ignore v cost no call of the network."""
         equation = self.equation
         if equation.control_dim:
             return Point(t, x, a=self.guide.control(t, x))
-        if not equation.source.needs_slope and not equation.dynamics.reads_argument:
+        if not equation.source.needs_gradient and not equation.dynamics.reads_argument:
             return Point(t, x)
         v = equation.terminal(x) if final else None
-        if equation.source.needs_slope or self.midpoint:
+        if equation.source.needs_gradient or self.midpoint:
             return self.point(t, x, v)
         v = self.guide.value(t, x) if v is None else v
         return Point(t, x, v, v)
@@ -158,16 +170,19 @@ class Stepper:
 
     def advance(self, point: Point, noise: Noise, out: Tensor | None = None) -> Tensor:
         """The (1 or 2, n, d) points x + μh ± σ√h ξ. They are put in `out` if it is given."""
-        dynamics, h = self.equation.dynamics, self.h
-        t, x, a = point.t, point.x, point.t if point.a is None else point.a
+        dynamics = self.equation.dynamics
+        h = self.h
+        t = point.t
+        x = point.x
+        a = point.t if point.a is None else point.a
         if self.midpoint and dynamics.reads_time:
             t = t + h / 2
         if self.midpoint and dynamics.reads_argument and not self.equation.control_dim:
             # Along a path dv = f dt + noise. This predicts v without looking at ξ, as Itô requires.
-            a = moved(a, point.f, h / 2)
+            a = add_step(a, point.f, h / 2)
         drift = dynamics.drift(t, x, a)
-        if point.push is not None:
-            drift = point.push if drift is None else drift + point.push
+        if point.extra_drift is not None:
+            drift = point.extra_drift if drift is None else drift + point.extra_drift
         if self.second_order:
             x, diffusion, key = *self._platen(t, x, a, drift, noise), None
         else:
@@ -182,14 +197,15 @@ class Stepper:
         ends = ops.perturb(*terms, self.antithetic)  # type: ignore[arg-type]
         if not corrected or drift is None:
             return ends
-        return moved(ends, self._drift_at(point, t, ends, a) - drift, h / 2, out)
+        return add_step(ends, self._drift_at(point, t, ends, a) - drift, h / 2, out)
 
-    def shaken(self, x: Tensor, h: float, key: ops.Key) -> Tensor:
+    def diffuse(self, x: Tensor, h: float, key: ops.Key) -> Tensor:
         """The starting points, moved by the noise of a time h alone.
 
         A fit at one point would say nothing of v's derivatives there.
         """
-        equation, diffusion = self.equation, self.equation.dynamics.diffusion
+        equation = self.equation
+        diffusion = self.equation.dynamics.diffusion
         t, _, _, a, *_ = self.steer(equation.full(len(x), 0.0), x)
         shock = diffusion.times(t, x, t if a is None else a, ops.noise(x, diffusion.noise_dim, key))
         return equation.confine(x + h**0.5 * shock)
@@ -201,20 +217,23 @@ class Stepper:
 
         It is of weak order 2 if each entry of a diagonal σ depends on its own coordinate alone.
         """
-        diffusion, root = self.equation.dynamics.diffusion, self.h**0.5
+        diffusion = self.equation.dynamics.diffusion
+        root = self.h**0.5
         xi = noise if isinstance(noise, Tensor) else ops.noise(x, x.shape[1], noise)
-        sigma, centre = diffusion(t, x, a), x if drift is None else moved(x, drift, self.h)
-        supports = moved(centre, sigma, root), moved(centre, sigma, -root)
+        sigma = diffusion(t, x, a)
+        centre = x if drift is None else add_step(x, drift, self.h)
+        supports = add_step(centre, sigma, root), add_step(centre, sigma, -root)
         up, down = (
             diffusion(t, y if self.edge is None else self.equation.confine(y), a) for y in supports
         )
         gap = up - down
         even = torch.addcmul(gap, gap * xi, xi, value=-1)  # gap·(1 − ξ²)
-        return moved(x, even, root / -4), sigma.lerp(up.lerp(down, 0.5), 0.5) * xi
+        return add_step(x, even, root / -4), sigma.lerp(up.lerp(down, 0.5), 0.5) * xi
 
     def _drift_at(self, point: Point, t: Tensor, ends: Tensor, a: Tensor) -> Tensor:
         """The drift with the push at a step's predicted ends, for Heun's corrector."""
-        branches, push = len(ends), point.push
+        branches = len(ends)
+        extra_drift = point.extra_drift
 
         def each(x: Tensor) -> Tensor:
             return x if branches == 1 else torch.cat([x, x])
@@ -230,34 +249,38 @@ class Stepper:
             with torch.no_grad():
                 there = self.steer(each(self.later(point.t)), x)
             a = there.a if self.equation.control_dim else a
-            push = None if there.push is None else there.push.view(ends.shape)
+            extra_drift = None if there.extra_drift is None else there.extra_drift.view(ends.shape)
         drift = self.equation.dynamics.drift(t, x, a)
         if drift is None:
-            assert push is not None
-            return push.expand_as(ends)
+            assert extra_drift is not None
+            return extra_drift.expand_as(ends)
         drift = drift.expand(len(x), -1) if len(drift) == 1 else drift
         drift = drift.unflatten(0, (branches, -1))
-        return drift if push is None else drift + push
+        return drift if extra_drift is None else drift + extra_drift
 
     def land(
         self, point: Point, ends: Tensor, key: ops.Key, refuge: Tensor | None = None
     ) -> Landing:
         """What the edge, the discount and the jumps do to a step. `key` is that of its noise."""
-        equation, (t, x, _, a, *_), landing = self.equation, point, Landing(ends)
+        equation = self.equation
+        (t, x, _, a, *_) = point
+        landing = Landing(ends)
         if self.edge is not None:
             spread = equation.dynamics.diffusion.spread(t, x, t if a is None else a)
             landing = self.edge.land(t, x, self.h, ends, spread, x if refuge is None else refuge)
         if equation.discount is not None:
             inside = equation.confine(ends) if equation.discount.reads_point else ends
-            landing = equation.discount.applied(t, x, self.h, landing, inside)
+            landing = equation.discount.apply(t, x, self.h, landing, inside)
         if equation.jumps is not None:
-            more_often, dice = self.extra_jumps / equation.horizon, Dice(key, self.alike)
-            landing = with_jumps(equation.jumps, t, self.h, more_often, landing, dice)
+            more_often = self.extra_jumps / equation.horizon
+            jump_noise = JumpNoise(key, self.alike)
+            landing = with_jumps(equation.jumps, t, self.h, more_often, landing, jump_noise)
         return landing
 
     def values(self, t: Tensor, ends: Tensor, final: Final) -> Tensor:
         """v̂ at the (branches, n, d) end points, with g where they are at the terminal time."""
-        branches, x = ends.shape[0], ends.flatten(0, 1)
+        branches = ends.shape[0]
+        x = ends.flatten(0, 1)
         if final is True:
             return self.equation.terminal(x).view(branches, -1, 1)
         v = self.guide.value(t.repeat(branches, 1) if branches > 1 else t, x).view(branches, -1, 1)
@@ -276,7 +299,8 @@ class Stepper:
         self, point: Point, landing: Landing, final: Final, end: Point | None = None
     ) -> Tensor:
         """r, given where the step landed. `end` is the first branch, if it has been evaluated."""
-        equation, ends = self.equation, landing.x
+        equation = self.equation
+        ends = landing.x
         t = self.later(point.t) if end is None else end.t
         if end is None:
             v = self.values(t, ends, final)
@@ -294,29 +318,37 @@ class Stepper:
                 # x is held fixed: the source's derivative in x would change the gradient by O(h).
                 end = self.point(t, ends[0].detach(), v[0], held, end and end.forcing)
             later = end.f
-            if point.push is not None and not (self.feedback and self.corrector):
+            if point.extra_drift is not None and not (self.feedback and self.corrector):
                 # The path moved with the push of the step's start, so that one multiplies ∇v̂.
-                later = later + ((point.push - end.push) * end.slope).sum(1, True)  # type: ignore[operator]
+                later = later + ((point.extra_drift - end.extra_drift) * end.gradient).sum(1, True)  # type: ignore[operator]
             if self.renewed and equation.dynamics.has_drift:
                 old, new = (equation.dynamics.drift(t, end.x, u) for u in (point.a, end.a))
-                later = later + ((old - new) * self.guide.value_and_slope(t, end.x)[1]).sum(1, True)  # type: ignore[operator]
+                gradient = self.guide.value_and_gradient(t, end.x)[1]
+                later = later + ((old - new) * gradient).sum(1, True)  # type: ignore[operator]
             f = (f + later) / 2
         if landing.keep is not None and landing.paid is not None and landing.cut_short is not None:
             change = landing.onward * (f - point.f)
             f = torch.addcmul(change, point.f, (landing.keep + landing.cut_short).mean(0))
             v = torch.addcmul(landing.paid, landing.keep, v)
-        return moved(v.mean(0) - point.v, f, -self.h)
+        return add_step(v.mean(0) - point.v, f, -self.h)
 
     def sensitivity(self, point: Point, key: ops.Key) -> Tensor:
         """∂r/∂v through μ, σ and f: the rate at which one step amplifies an error in v.
 
         It draws its own ξ, since noise shared with the step's residual would bias their product.
         """
-        source, bump = self.equation.source, 0.01 * self.guide.unit(point.t)
-        t, x, v = point.t, point.x, point.v + bump
+        source = self.equation.source
+        bump = 0.01 * self.guide.unit(point.t)
+        t = point.t
+        x = point.x
+        v = point.v + bump
         f = source(t, x, v, point.forcing)
-        if point.slope is not None and point.push is not None:
-            f = f + source.of_slope(t, x, v, point.slope) + (point.push * point.slope).sum(1, True)
+        if point.gradient is not None and point.extra_drift is not None:
+            f = (
+                f
+                + source.gradient_term(t, x, v, point.gradient)
+                + (point.extra_drift * point.gradient).sum(1, True)
+            )
         change = self.h * (point.f - f)
         if self.equation.dynamics.reads_argument:
             key = key._replace(purpose=key.purpose + ops.Purpose.SENSITIVITY)

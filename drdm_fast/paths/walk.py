@@ -22,12 +22,12 @@ from .stepper import Final, Point, Step, Stepper
 
 # The most coordinates and rows in one leg on a CPU. Longer legs save calls, and shorter ones keep
 # their points in the cache.
-_LEG_ELEMENTS, _LEG_ROWS = 2**20, 2**15
+_SEGMENT_ELEMENTS, _SEGMENT_ROWS = 2**20, 2**15
 Draws = Callable[[ops.Key, int], Tensor]  # the (k·n, q) noise of k steps, from the key's step on
 
 
 @dataclass
-class Leg:
+class Segment:
     """k steps of n paths. Tensors with k·n rows are in (step, path) order."""
 
     first: int  # steps before it
@@ -47,7 +47,9 @@ class Leg:
 
     def gain(self, f: Tensor) -> Tensor:
         """(k·n, 1): roughly what its steps collect, given the source where they begin."""
-        gain, paid, onward = -f * self.h, self.landing.paid, self.landing.onward
+        gain = -f * self.h
+        paid = self.landing.paid
+        onward = self.landing.onward
         if paid is not None:
             gain = gain + paid.mean(0)
         if self.passage is not None:
@@ -57,26 +59,29 @@ class Leg:
     @property
     def onward(self) -> Tensor | None:
         """(k·n, 1): the weight with which a path goes on, if it passes up any exercise."""
-        landed, passed = self.landing.onward, self.passage and self.passage.keep
+        landed = self.landing.onward
+        passed = self.passage and self.passage.keep
         return landed if passed is None else passed if landed is None else landed * passed
 
 
-def marked(leg: Leg, marks: Iterable[int]) -> list[Point]:
+def points_at(segment: Segment, marks: Iterable[int]) -> list[Point]:
     """The leg's points after each of these numbers of steps from the walk's start."""
-    return [leg.points[n - leg.first] for n in marks if 0 < n - leg.first <= len(leg)]
+    return [
+        segment.points[n - segment.first] for n in marks if 0 < n - segment.first <= len(segment)
+    ]
 
 
-def leg_steps(paths: int, dim: int, device: torch.device) -> int:
-    elements, rows = (ops.chunk_size(n, device) for n in (_LEG_ELEMENTS, _LEG_ROWS))
+def segment_steps(paths: int, dim: int, device: torch.device) -> int:
+    elements, rows = (ops.chunk_size(n, device) for n in (_SEGMENT_ELEMENTS, _SEGMENT_ROWS))
     return max(1, min(elements // (paths * dim), rows // paths))
 
 
 def room(steps: int, paths: int, dim: int, branches: int, device: torch.device) -> int:
     """The length of the buffer that a walk needs."""
-    return 1 + steps + max(1, branches - 1) * min(steps, leg_steps(paths, dim, device))
+    return 1 + steps + max(1, branches - 1) * min(steps, segment_steps(paths, dim, device))
 
 
-def _legs(grid: Grid, longest: int) -> Iterator[tuple[int, int]]:
+def _segments(grid: Grid, longest: int) -> Iterator[tuple[int, int]]:
     """The first step and the length of each."""
     cuts = {0, len(grid), *grid.dates, *(step + 1 for step in grid.dates)}
     for begin, end in itertools.pairwise(sorted(cuts)):
@@ -91,17 +96,23 @@ def walk(
     key: ops.Key,
     out: Tensor | None = None,
     draws: Draws | None = None,
-) -> Iterator[Leg]:
+) -> Iterator[Segment]:
     """Paths from the points x. A path that stops at an edge begins again where it began.
 
     With `out`, the paths end up in out[: steps + 1]. A leg's mirror images lie just behind its
     points, so the next leg overwrites them. `draws` may give the noise in the key's place.
     """
-    (paths, dim), steps, branches = x.shape, len(grid), stepper.branches
-    key, origin, usual, point = key._replace(paths=paths), x, stepper, None
+    (paths, dim) = x.shape
+    steps = len(grid)
+    branches = stepper.branches
+    key = key._replace(paths=paths)
+    origin = x
+    usual = stepper
+    point = None
     nudge = NUDGE * stepper.equation.horizon
-    for first, k in _legs(grid, leg_steps(paths, dim, x.device)):
-        size, last = 1 + branches * k, grid.terminal and first + k == steps
+    for first, k in _segments(grid, segment_steps(paths, dim, x.device)):
+        size = 1 + branches * k
+        last = grid.terminal and first + k == steps
         buffer = x.new_empty(size, paths, dim) if out is None else out[first : first + size]
         t = (
             grid.times[first : first + k + 1]
@@ -114,15 +125,19 @@ def walk(
             t[-1] -= nudge
         if first - 1 in grid.dates:
             t[0] += nudge
-        slots, times = buffer.unbind(), t.unbind()
+        slots = buffer.unbind()
+        times = t.unbind()
         pairs = buffer[1:].view(branches, k, paths, dim).unbind(1)
         if out is None or point is None:
             slots[0].copy_(x if point is None else point.x)
-        points, lengths, landings = [point or stepper.steer(times[0], slots[0])], [], []
+        points = [point or stepper.steer(times[0], slots[0])]
+        lengths = []
+        landings = []
         for j in range(k):
             point = points[-1]
             h = grid.lengths[first + j] if grid.pace is None else grid.pace(point)
-            stepper, own = stepper.with_step(h), key._replace(first_step=key.first_step + first + j)
+            stepper = stepper.with_step(h)
+            own = key._replace(first_step=key.first_step + first + j)
             noise = own if draws is None else draws(own, 1)
             if stepper.lands:
                 landings.append(stepper.land(point, stepper.advance(point, noise), own, origin))
@@ -137,11 +152,15 @@ def walk(
         extras = [None if parts[0] is None else torch.cat(parts, 1) for parts in columns]
         final = last and (k == 1 or torch.ones_like(times[0], dtype=torch.bool))
         h = _step_column(lengths, grid.times[first : first + k + 1].expand_as(t))
-        leg = Leg(first, t, buffer[: k + 1], h, lengths, Landing(ends, *extras), points, final)
+        segment = Segment(
+            first, t, buffer[: k + 1], h, lengths, Landing(ends, *extras), points, final
+        )
         if isinstance(stepper.guide, JustBefore):
-            leg.date, leg.passage, point = date, stepper.guide.passage(slots[1].clone()), None
-            x = leg.passage.x
-        yield leg
+            segment.date = date
+            segment.passage = stepper.guide.passage(slots[1].clone())
+            point = None
+            x = segment.passage.x
+        yield segment
 
 
 def _step_column(lengths: list[Any], t: Tensor) -> Step:

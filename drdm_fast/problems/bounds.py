@@ -1,7 +1,6 @@
 """Reads `control_bounds`: (low, high), or SciPy's list with a (low, high) for each control."""
 
 import math
-import warnings
 from typing import Any
 
 from torch import Tensor
@@ -29,7 +28,7 @@ def _as_pairs(bounds: Any, controls: int) -> Tensor | None:
         return None
 
 
-def read_bounds(bounds: Any, controls: int, warn: bool = False) -> Tensor:
+def read_bounds(bounds: Any, controls: int) -> Tensor:
     """The (2, controls) lowest and highest values. None stands for no bound."""
     if bounds is None or hasattr(bounds, "lb"):  # scipy.optimize.Bounds
         bounds = getattr(bounds, "lb", None), getattr(bounds, "ub", None)
@@ -53,12 +52,8 @@ def read_bounds(bounds: Any, controls: int, warn: bool = False) -> Tensor:
         return pairs
     if not sides.equal(pairs):
         one, other = (f"({a.tolist()}, {b.tolist()})" for a, b in (sides, pairs))
-        message = (
+        raise InputError(
             f"{_NAME} could be (low, high), or a (low, high) for each control. Write {one} for the"
             f" first, or {other} for the second"
         )
-        if isinstance(bounds, list) and tuples:
-            raise InputError(message)
-        if warn:
-            warnings.warn(f"{message}. It is read as the first", UserWarning, stacklevel=4)
     return sides

@@ -69,7 +69,9 @@ class Callback:
         self.name = self.results.name
         self._places = [self.parameters.index(name) for name in self.call.names]
         self._x = self.parameters.index("x")
-        self._calls, self._overwrites, self._may_round = 0, False, True
+        self._calls = 0
+        self._overwrites = False
+        self._may_round = True
         self._complaint: Literal["error", "ignore", "none"] = "error"
 
     @staticmethod
@@ -85,7 +87,8 @@ class Callback:
     def __call__(self, *arguments: Tensor) -> Tensor:
         if self.reversal is not None:
             arguments = (ops.clip(self.reversal - arguments[0], low=0), *arguments[1:])
-        result, inspection = self._evaluate(*arguments), self.inspection
+        result = self._evaluate(*arguments)
+        inspection = self.inspection
         if inspection.active and inspection.found is None:
             self._inspect(result, {self.parameters[k]: arguments[k] for k in self._places})
         if inspection.surveying and not self.results.arrays:
@@ -93,14 +96,15 @@ class Callback:
                 name
                 for k, name in enumerate(self.parameters)
                 if name in ("t", "x", "v", "u")
-                and (k not in self._places or not reads(self._unprotected, arguments, k))
+                and (k not in self._places or not reads(self._call_directly, arguments, k))
             )
         if inspection.probing and dependent_row(self._evaluate, arguments) is not None:
             raise InputError(self._mixes_rows())
         return result
 
     def _evaluate(self, *arguments: Tensor) -> Tensor:
-        x, given = arguments[self._x], [arguments[k] for k in self._places]
+        x = arguments[self._x]
+        given = [arguments[k] for k in self._places]
         try:
             result = self._call_quietly(given, x.numel())
             if x.dtype is torch.float64 and self._may_round:
@@ -109,11 +113,12 @@ class Callback:
             raise
         except Exception as error:
             blame_device(self.name, error, x.device, lambda: self._call_on_cpu(given))
-            raise InputError(self._raised(error, given)) from error
+            raise InputError(self._describe_error(error, given)) from error
         return self.results.read(result, x.shape[0], x.dtype, x.device)
 
-    def _unprotected(self, *arguments: Tensor) -> Tensor:
-        x, result = arguments[self._x], self._apply([arguments[k] for k in self._places])
+    def _call_directly(self, *arguments: Tensor) -> Tensor:
+        x = arguments[self._x]
+        result = self._apply([arguments[k] for k in self._places])
         return self.results.read(result, x.shape[0], x.dtype, x.device)
 
     def _apply(self, given: Sequence[Any]) -> object:
@@ -122,7 +127,7 @@ class Callback:
         with callers_default(given[0].device if isinstance(given[0], Tensor) else CPU):
             return self.fn(*given[:count], **named)
 
-    def _protected(self, given: list[Tensor], size: int) -> object:
+    def _call_on_copies(self, given: list[Tensor], size: int) -> object:
         """Call `fn` on copies of the arguments, where it might change them in place.
 
         `size` is the number of x's entries. It is no int while torch.export traces.
@@ -168,11 +173,13 @@ class Callback:
         if self.convert is not None:
             return self._apply([self.convert(each.clone()) for each in given])
         try:
-            return self._protected(given, size)
+            return self._call_on_copies(given, size)
         except (RuntimeError, TypeError, AttributeError):
-            if not all(each.is_cpu for each in given) or not (found := self._converted(given)):
+            if not all(each.is_cpu for each in given) or not (
+                conversion := self._find_conversion(given)
+            ):
                 raise
-        self.convert, result = found
+        self.convert, result = conversion
         warnings.warn(
             f"{self.name} uses NumPy, so it runs on the CPU only and training goes without"
             " its gradient. That can cost an order of magnitude in accuracy where v depends"
@@ -182,7 +189,9 @@ class Callback:
         )
         return result
 
-    def _converted(self, given: list[Tensor]) -> tuple[Callable[[Tensor], Any], object] | None:
+    def _find_conversion(
+        self, given: list[Tensor]
+    ) -> tuple[Callable[[Tensor], Any], object] | None:
         """The change of its arguments that suits a `fn` in NumPy, and its result, if one does."""
         for convert in (Tensor.detach, lambda x: x.detach().numpy()) if self.results.arrays else ():
             with contextlib.suppress(Exception):  # The caller reports the first error.
@@ -192,7 +201,7 @@ class Callback:
     def _call_on_cpu(self, given: list[Tensor]) -> None:
         """Raises unless a run on the CPU could make this call."""
         given = [each.cpu() for each in given]
-        if self._converted(given) is None:
+        if self._find_conversion(given) is None:
             self._apply(given)
 
     def _require_precision(self, result: object, given: list[Tensor]) -> None:
@@ -205,7 +214,7 @@ class Callback:
             raise InputError(f"{self.name} returned {result.dtype} in a {torch.float64} run")
         self._may_round = False
 
-    def _raised(self, error: Exception, given: list[Tensor]) -> str:
+    def _describe_error(self, error: Exception, given: list[Tensor]) -> str:
         named = zip(self.call.names, given, strict=True)
         call = ", ".join(f"{name} {tuple(value.shape)}" for name, value in named)
         message = f"{self.name}, called with {call}, raised {type(error).__name__}: {error}"
@@ -218,14 +227,14 @@ class Callback:
 
     def _mixes_rows(self) -> str:
         shared = self.results.shared
-        found = (
+        fault = (
             f"{self.name} gives a result for one point that depends on the other points of the call"
             if shared is None
             else f"{self.name} returned shape {shared}, one result for all points, but it differs"
             " from point to point"
         )
         return (
-            f"{found}. Each row has its own t and x: reduce over dim=1, take a coordinate as"
+            f"{fault}. Each row has its own t and x: reduce over dim=1, take a coordinate as"
             " x[:, 0], and branch with torch.where, not with `if`"
         )
 
@@ -259,7 +268,7 @@ class Binder:
     """Makes an equation's callbacks. In `parameters`, "a" stands for v or u."""
 
     like: Tensor  # (1, d), of the run's type and device
-    timed: bool  # An elliptic problem's callbacks are not given t.
+    finite_horizon: bool  # An elliptic problem's callbacks are not given t.
     control_dim: int
     reversal: float | None = None  # the horizon, if the user's time runs forward
     inspection: Inspection = field(default_factory=Inspection)
@@ -270,7 +279,7 @@ class Binder:
         argument = "u" if self.control_dim else "v"
         names = tuple(argument if each == "a" else each for each in parameters)
         function: Callable[..., Any] = fn if callable(fn) else lambda x: float(fn)
-        call = read_signature(name, function, [n for n in names if self.timed or n != "t"])
+        call = read_signature(name, function, [n for n in names if self.finite_horizon or n != "t"])
         reversal = self.reversal if "t" in call.names else None
         results = Results(name, shapes)
         return Callback(function, names, call, results, self.inspection, reversal=reversal)

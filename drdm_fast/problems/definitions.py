@@ -258,7 +258,7 @@ class ControlProblem(EvolutionProblem):
         require_function_or_number("running_cost", self.running_cost)
         if self.maximize not in (True, False):
             raise InputError(f"maximize must be True or False, not {self.maximize!r}")
-        read_bounds(self.control_bounds, self.control_dim, warn=True)
+        read_bounds(self.control_bounds, self.control_dim)
 
 
 @dataclass(kw_only=True, eq=False)

@@ -41,13 +41,14 @@ class Discount:
             rate = (rate + there.view_as(rate)) / 2
         return h * rate
 
-    def applied(
+    def apply(
         self, t: Tensor, x: Tensor, h: Tensor | float, landing: Landing, ends: Tensor
     ) -> Landing:
         """The landing, discounted over its step. This is exact for a constant rate and a constant
         source, however long the step is."""
         z = self.over(t, x, h, ends)
-        factor, (_, keep, paid, cut_short, _) = (-z).exp(), landing
+        factor = (-z).exp()
+        (_, keep, paid, cut_short, _) = landing
         if keep is None or paid is None or cut_short is None:
             return Landing(landing.x, factor, 0 * z, mean_weight(z) - factor)
         # The edge is met after this share of the step.

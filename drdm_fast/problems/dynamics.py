@@ -24,14 +24,15 @@ def _at(coefficient: Coefficient, *arguments: Tensor) -> Tensor:
 
 def _triangular(rows: Tensor) -> Tensor:
     """From σ's (d, n, q) rows, the columns of a Cholesky factor of σσᵀ, which may be singular."""
-    rest, found = torch.einsum("anq,bnq->nab", rows, rows), []
+    rest = torch.einsum("anq,bnq->nab", rows, rows)
+    columns = []
     floors = 1e-12 * rest.diagonal(dim1=1, dim2=2)
     for a in range(len(rows)):
         positive = rest[:, a, a, None] > floors[:, a, None]
         column = rest[:, a] * torch.where(positive, rest[:, a, a, None], 1).rsqrt() * positive
         rest = rest - column[:, :, None] * column[:, None]
-        found.append(column)
-    return torch.stack(found)
+        columns.append(column)
+    return torch.stack(columns)
 
 
 @dataclass
@@ -63,17 +64,18 @@ class Diffusion:
 
     def columns(self, t: Tensor, x: Tensor, a: Tensor, dtype: torch.dtype) -> Tensor:
         """(k, n, d): σ's columns, or d with the same σσᵀ if it has more. None of them is all 0."""
-        (n, d), q = x.shape, self.noise_dim
+        (n, d) = x.shape
+        q = self.noise_dim
         units = torch.eye(min(q, d)).to(x)
         if self.diagonal:
-            found = units[:, None] * self(t, x, a).expand(n, d)
+            columns = units[:, None] * self(t, x, a).expand(n, d)
         else:
             many = (part.repeat(len(units), 1) for part in (t, x, a))
             product = self.times if q <= d else self.transposed
-            found = product(*many, units.repeat_interleave(n, 0)).view(len(units), n, -1)  # type: ignore[call-arg]
-            found = found if q <= d else _triangular(found.double())
-        used = found.flatten(1).any(1) | a.requires_grad  # A column of 0 may still have a slope.
-        return found.to(dtype) if used.all() else found[used].to(dtype)
+            columns = product(*many, units.repeat_interleave(n, 0)).view(len(units), n, -1)  # type: ignore[call-arg]
+            columns = columns if q <= d else _triangular(columns.double())
+        used = columns.flatten(1).any(1) | a.requires_grad  # A column of 0 may still have a slope.
+        return columns.to(dtype) if used.all() else columns[used].to(dtype)
 
     def shock(self, t: Tensor, x: Tensor, a: Tensor, noise: ops.Key | Tensor) -> Shock:
         """The `diffusion` and `key` of ops.perturb: a diagonal and the key, or σξ and None."""
@@ -135,11 +137,13 @@ class _Implicit(Diffusion):
 class Dynamics:
     def __init__(self, drift: Any, diffusion: Any, binder: Binder, points: Callable[[], Tensor]):
         """`points` gives a few valid points, at which a bare function shows its shape."""
-        self._binder, self._dim = binder, binder.like.shape[1]
+        self._binder = binder
+        self._dim = binder.like.shape[1]
         self._drift = None if drift is None else self._field("drift", drift)
         self.diffusion = self._diffusion(self._explicit(diffusion, points))
         self.callbacks = [c for c in (self._drift, self.diffusion.sigma) if isinstance(c, Callback)]
-        self.has_drift, self.constant = drift is not None, not self.callbacks
+        self.has_drift = drift is not None
+        self.constant = not self.callbacks
 
     @property
     def reads_argument(self) -> bool:
@@ -174,14 +178,16 @@ class Dynamics:
             return form
         if not callable(form):
             return Matrix(form) if constant("diffusion", form).ndim == 2 else Diagonal(form)
-        x, shapes = points(), (*vector_shapes(self._dim), (self._dim, -1))
+        x = points()
+        shapes = (*vector_shapes(self._dim), (self._dim, -1))
         t = x.new_zeros(len(x), 1)
         a = x.new_zeros(len(x), self._binder.control_dim or 1)
         sigma = self._binder.bind("diffusion", form, "txa", shapes)(t, x, a)
         return Matrix(form) if sigma.ndim == 3 else Diagonal(form)
 
     def _diffusion(self, form: Diagonal | Matrix | Product) -> Diffusion:
-        bind, dim = self._binder.bind, self._dim
+        bind = self._binder.bind
+        dim = self._dim
         if isinstance(form, Diagonal):
             return Diffusion(self._field("diffusion", form.fn), dim)
         if isinstance(form, Product):

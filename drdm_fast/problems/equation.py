@@ -8,6 +8,7 @@ import copy
 import functools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,7 +31,7 @@ from .discount import Discount
 from .domains import DomainRegion, Region
 from .dynamics import Dynamics
 from .events import Calendar, Closing, Date, listed_events
-from .jumps import Jumping
+from .jumps import JumpProcess
 from .ruin import Singularities
 from .source import Source
 from .starts import Everywhere, Moved, Start, bind_start
@@ -39,14 +40,16 @@ from .starts import Everywhere, Moved, Start, bind_start
 class Equation:
     """A problem's functions, checked and bound to a device.
 
-    Its time runs toward the terminal function, also where the user's runs away from it.
+    Its time runs toward the terminal function, also where the user's runs away from it. It never
+    changes once it is made: `replace` gives a changed copy.
 
     Attributes:
         timed: there is a horizon and a terminal function. Otherwise t is 0, and `horizon` is 1
-            unless the equation is `lasting`.
+            unless the equation is `infinite_horizon`.
         lasting: its horizon is infinite. `terminal` is then 0, and the pilot sets `horizon` to the
             mean time for which a path counts.
         endless: it is lasting, or a window of time that stands for a lasting one.
+        components: the columns of a value.
         forward: the user's time is horizon − t.
         control_dim: 0 without a control. With one, `bounds` is (2, control_dim), and `bounded`
             says whether any of them is finite.
@@ -63,25 +66,34 @@ class Equation:
 
     singular = Singularities()
     kinked = True
+    components = 1
+    _made = False
 
     def __init__(
         self, problem: Problem, device: torch.device, dtype: torch.dtype, paper_start: bool = False
     ) -> None:
-        self.problem, self.dim, self.device, self.dtype = problem, problem.dim, device, dtype
+        self.problem = problem
+        self.dim = problem.dim
+        self.device = device
+        self.dtype = dtype
         like = torch.empty(1, self.dim, device=device, dtype=dtype)
         horizon = float(getattr(problem, "horizon", math.nan))
-        self.timed, self.lasting = math.isfinite(horizon), horizon == math.inf
-        self.endless = self.lasting
-        self.horizon = horizon if self.timed else 1.0
+        self.finite_horizon = math.isfinite(horizon)
+        self.infinite_horizon = horizon == math.inf
+        self.perpetual = self.infinite_horizon
+        self.horizon = horizon if self.finite_horizon else 1.0
         self.forward = isinstance(problem, InitialValueProblem)
-        self.control_dim, self.sense = 0, 1
+        self.control_dim = 0
+        self.sense = 1
         if isinstance(problem, ControlProblem):
             bounds = read_bounds(problem.control_bounds, problem.control_dim)
-            self.control_dim, self.bounds = problem.control_dim, bounds.to(like)
+            self.control_dim = problem.control_dim
+            self.bounds = bounds.to(like)
             self.bounded = bool(bounds.isfinite().any())
-            self.resting = like.new_zeros(1, self.control_dim).clamp(*self.bounds)
+            self.neutral_control = like.new_zeros(1, self.control_dim).clamp(*self.bounds)
             self.sense = -1 if problem.maximize else 1
-        takes_time, reversal = not isinstance(problem, EllipticProblem), self.forward and horizon
+        takes_time = not isinstance(problem, EllipticProblem)
+        reversal = self.forward and horizon
         binder = self._binder = Binder(like, takes_time, self.control_dim, reversal or None)
         self.exact = None if problem.exact is None else binder.data("exact", problem.exact, "tx")
 
@@ -97,33 +109,48 @@ class Equation:
 
         self.dynamics = Dynamics(problem.drift, problem.diffusion, binder, self._few_points)
         name = "running_cost" if self.control_dim else "reaction" if self.forward else "source"
-        gradient, sign = getattr(problem, "gradient_source", None), 1 if name == "source" else -1
+        gradient = getattr(problem, "gradient_source", None)
+        sign = 1 if name == "source" else -1
         diffusion = self.dynamics.diffusion
         self.source = Source(name, getattr(problem, name), gradient, sign, diffusion, binder)
+        self._made = True
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if self._made:
+            raise AttributeError(f"an Equation does not change: use replace({name}=...)")
+        super().__setattr__(name, value)
+
+    def replace(self, **changes: Any) -> "Equation":
+        """A copy with other values for some attributes."""
+        changed = copy.copy(self)
+        vars(changed).update(changes)
+        return changed
 
     def _bind_parts(self, problem: Problem, binder: Binder) -> None:
         self.exercise: Exercise | None = None
         self.discount: Discount | None = None
-        self.jumps: Jumping | None = None
+        self.jumps: JumpProcess | None = None
         self.events: Calendar | None = None
         if isinstance(problem, InitialValueProblem):
             self.terminal = binder.data("initial", problem.initial, "x")
         if not isinstance(problem, EvolutionProblem):
             return
-        terminal = binder.data("terminal", 0.0 if self.lasting else problem.terminal, "x")
-        self.terminal, rate = terminal, problem.discount
+        terminal = binder.data("terminal", 0.0 if self.infinite_horizon else problem.terminal, "x")
+        self.terminal = terminal
+        rate = problem.discount
         if callable(rate) or rate:
             self.discount = Discount(
                 binder.bind("discount", rate, "tx") if callable(rate) else float(rate)
             )
         if problem.jumps is not None:
-            self.jumps = Jumping(problem.jumps, self.edge, binder)
+            self.jumps = JumpProcess(problem.jumps, self.edge, binder)
         if events := listed_events(problem.events, self.horizon):
             self.events = Calendar(events, self.horizon, self.region, binder)
             if last := self.events.on(self.horizon):
                 self.terminal = Closing(last, terminal)
         if isinstance(problem, ParabolicProblem) and problem.exercise is not None:
-            dates, payoff = problem._dates(), binder.data("exercise", problem.exercise, "tx")
+            dates = problem._dates()
+            payoff = binder.data("exercise", problem.exercise, "tx")
             dates = None if dates is None else dates.to(binder.like)
             self.exercise = Exercise(payoff, dates, self.horizon)
 
@@ -137,14 +164,14 @@ class Equation:
             self.asked = bind_start(start, self._binder.like, self._binder.inspection)
         self.start = self.asked
         if self.events is not None and self.events.on(0.0):
-            self.start = Moved(self.asked, functools.partial(self.opened, 0.0))
+            self.start = Moved(self.asked, functools.partial(self.after_events, 0.0))
 
     @property
     def extras(self) -> list[str]:
         """The names of its parts that only a walk or a sweep can serve."""
         parts = {"events": self.events, "jumps": self.jumps, "discount": self.discount}
-        found = [name for name, part in parts.items() if part is not None]
-        return found + ["an infinite horizon"] * self.lasting
+        names = [name for name, part in parts.items() if part is not None]
+        return names + ["an infinite horizon"] * self.infinite_horizon
 
     @property
     def steers_noise(self) -> bool:
@@ -168,7 +195,7 @@ class Equation:
         date = None if self.events is None else self.events.on(t)
         return date if date is not None and date.t < self.horizon else None
 
-    def opened(self, t: float, x: Tensor) -> Tensor:
+    def after_events(self, t: float, x: Tensor) -> Tensor:
         """Where paths that set out from x at the time t go on from, after any events then."""
         return x if (date := self.date_on(t)) is None else date.passed(x).x
 
@@ -181,7 +208,7 @@ class Equation:
         """Whether any of its functions may depend on t."""
         data = self.exercise is not None or (self.edge is not None and callable(self.edge.data))
         parts = filter(None, (self.dynamics, self.source, self.discount, self.jumps))
-        return self.timed and (data or any(part.reads_time for part in parts))  # type: ignore[attr-defined]
+        return self.finite_horizon and (data or any(part.reads_time for part in parts))  # type: ignore[attr-defined]
 
     def require_inside(self, x: Tensor) -> None:
         if self.region is None or not (outside := self.region.outside(x)).any():
@@ -195,25 +222,23 @@ class Equation:
 
     def window(self, horizon: float) -> "Equation":
         """A copy of one with an infinite horizon that ends at this time, with a value of 0."""
-        window = copy.copy(self)
-        window.timed, window.lasting, window.horizon = True, False, horizon
-        return window
+        return self.replace(finite_horizon=True, infinite_horizon=False, horizon=horizon)
 
     def confine(self, x: Tensor) -> Tensor:
         """The nearest points at which callbacks may be called."""
         return x if self.region is None else self.region.confine(x)
 
-    def wrapped(self, x: Tensor) -> Tensor:
-        return x if self.region is None else self.region.wrapped(x)
+    def wrap(self, x: Tensor) -> Tensor:
+        return x if self.region is None else self.region.wrap(x)
 
     def full(self, rows: int, value: float) -> Tensor:
         return torch.full((rows, 1), value, device=self.device, dtype=self.dtype)
 
-    def surveyed(self) -> contextlib.AbstractContextManager[None]:
+    def surveying(self) -> contextlib.AbstractContextManager[None]:
         """Have the callbacks that are called inside find out which arguments they read."""
         return self._switched_on("surveying")
 
-    def probed(self) -> contextlib.AbstractContextManager[None]:
+    def probing(self) -> contextlib.AbstractContextManager[None]:
         """Have those that are called inside raise InputError if they mix their rows."""
         return self._switched_on("probing")
 
@@ -226,10 +251,11 @@ class Equation:
             setattr(self._binder.inspection, flag, False)
 
     @contextlib.contextmanager
-    def inspected(self) -> Iterator[None]:
+    def inspecting(self) -> Iterator[None]:
         """On leaving, raise NonFiniteError for the first callback that gave a non-finite value."""
         inspection = self._binder.inspection
-        inspection.active, inspection.found = True, None
+        inspection.active = True
+        inspection.found = None
         try:
             yield
         finally:

@@ -53,13 +53,13 @@ class Event:
 
 def listed_events(events: Any, horizon: float) -> list[Event]:
     """A problem's `events`, checked."""
-    found = [] if events is None else [events] if isinstance(events, Event) else events
-    if not isinstance(found, Sequence) or not all(isinstance(each, Event) for each in found):
+    listed = [] if events is None else [events] if isinstance(events, Event) else events
+    if not isinstance(listed, Sequence) or not all(isinstance(each, Event) for each in listed):
         raise InputError("events must be a list of drdm.Event")
-    for time in (time for event in found for time in event._times()):
+    for time in (time for event in listed for time in event._times()):
         if not 0 <= time <= horizon * (1 + SAME_TIME):
             raise InputError(f"the event time {time:g} is outside [0, {horizon:g}]")
-    return list(found)
+    return list(listed)
 
 
 class Action(NamedTuple):
@@ -70,7 +70,8 @@ class Action(NamedTuple):
     ends: Callback | None
 
     def __call__(self, t: Tensor, x: Tensor, region: Region | None) -> Passage:
-        paid, keep = 0 * t if self.pays is None else self.pays(t, x), torch.ones_like(t)
+        paid = 0 * t if self.pays is None else self.pays(t, x)
+        keep = torch.ones_like(t)
         if self.ends is not None:
             chance = self.ends(t, x)
             for wrong in map(float, chance.detach()[(chance - 0.5).abs() > 0.5 + _ROUNDING][:1]):
@@ -106,7 +107,8 @@ class Date:
     def passed(self, x: Tensor) -> Passage:
         """v before the events is paid + keep·v(Passage.x) after them. All three have x's type."""
         y = x.to(self.dtype)
-        start, (time, action) = y, self.actions[0]
+        start = y
+        (time, action) = self.actions[0]
         y, keep, paid = action(y.new_full((len(y), 1), time), y, self.region)
         for time, action in self.actions[1:]:
             y, onward, more = action(torch.full_like(keep, time), y, self.region)
@@ -138,7 +140,9 @@ class Calendar:
     def __init__(
         self, events: list[Event], horizon: float, region: Region | None, binder: Binder
     ) -> None:
-        self.close, self.actions, timed = SAME_TIME * horizon, [], []
+        self.close = SAME_TIME * horizon
+        self.actions = []
+        finite_horizon = []
         for number, event in enumerate(events, 1):
             name = "an Event's" if len(events) == 1 else f"event {number}'s"
             pays, move, ends = (
@@ -148,9 +152,9 @@ class Calendar:
             if move is not None:
                 move.results.shapes = state_shapes(binder.like.shape[1])
             self.actions.append(Action(pays, move, ends))
-            timed += [(time, number, self.actions[-1]) for time in event._times()]
+            finite_horizon += [(time, number, self.actions[-1]) for time in event._times()]
         groups: list[list[tuple[float, int, Action]]] = []
-        for entry in sorted(timed, key=lambda entry: entry[:2]):
+        for entry in sorted(finite_horizon, key=lambda entry: entry[:2]):
             joins = bool(groups) and entry[0] - groups[-1][0][0] <= self.close
             joins |= bool(groups) and groups[-1][0][0] >= horizon - self.close
             groups += [] if joins else [[]]

@@ -32,11 +32,12 @@ class Jumps:
         require_count("Jumps' noise_dim", self.noise_dim)
 
 
-class Jumping:
+class JumpProcess:
     """`Jumps` on a device."""
 
     def __init__(self, jumps: Jumps, edge: Edge | None, binder: Binder) -> None:
-        self.noise_dim, self.edge = int(jumps.noise_dim), edge
+        self.noise_dim = int(jumps.noise_dim)
+        self.edge = edge
         rate = jumps.rate
         self._rate = binder.bind("Jumps' rate", rate, "tx") if callable(rate) else float(rate)
         self.move = binder.bind(

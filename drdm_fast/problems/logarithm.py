@@ -19,7 +19,7 @@ _LOWEST = -80.0  # of w where v is formed, above float32's underflow
 def obstacle(equation: Equation) -> str:
     plain = not (equation.control_dim or equation.edge or equation.exercise or equation.extras)
     plain &= not equation.forward
-    if equation.timed and plain and not equation.source.needs_slope:
+    if equation.finite_horizon and plain and not equation.source.needs_gradient:
         return ""
     return (
         "a parabolic problem with no domain, exercise, gradient_source, events, jumps or discount"

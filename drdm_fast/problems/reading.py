@@ -15,7 +15,8 @@ _PROPERTIES = {"shape", "dtype", "device", "ndim"}
 class _Watch(TorchFunctionMode):
     def __init__(self, watched: Tensor) -> None:
         super().__init__()
-        self.watched, self.touched = watched, False
+        self.watched = watched
+        self.touched = False
 
     def _holds(self, value: Any) -> bool:
         if isinstance(value, dict):
@@ -27,7 +28,8 @@ class _Watch(TorchFunctionMode):
         )
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        name = getattr(func, "__name__", "")
+        kwargs = kwargs or {}
         blind = name in _BLIND and (name != "__get__" or func.__self__.__name__ in _PROPERTIES)
         self.touched |= self._holds([args[blind:], kwargs])
         return func(*args, **kwargs)

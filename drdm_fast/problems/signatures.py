@@ -54,11 +54,11 @@ def _parameters(fn: Callable[..., Any]) -> list[Parameter] | None:
             if each.name != "self"
         ]
     try:
-        found = inspect.signature(fn).parameters.values()
+        signature = inspect.signature(fn).parameters.values()
     except (TypeError, ValueError):
         return None
     bound = fn.keywords if isinstance(fn, functools.partial) else {}
-    return [each for each in found if each.name not in bound]
+    return [each for each in signature if each.name not in bound]
 
 
 def _means(theirs: str, ours: str) -> bool:
@@ -95,7 +95,8 @@ def read_signature(name: str, fn: Callable[..., Any], offered: Sequence[str]) ->
     if takes_rest:
         choices = [[each for each in offered if each not in named]]
     elif [each.lower() for each in required] == ["x"] and "x" in offered:
-        choices, needed = [["x"]], [each for each in needed if each != "t"]
+        choices = [["x"]]
+        needed = [each for each in needed if each != "t"]
     theirs = f"{name} takes ({', '.join(p.name for p in ordered + keyed)})"
     advice = f"Write it as a function of ({', '.join(offered)})"
     for given in choices:

@@ -15,7 +15,9 @@ class Source:
     def __init__(
         self, name: str, source: Any, gradient: Any, sign: int, diffusion: Diffusion, binder: Binder
     ) -> None:
-        self._sign, self._diffusion, self._forcing = sign, diffusion, None
+        self._sign = sign
+        self._diffusion = diffusion
+        self._forcing = None
         if isinstance(source, SplitSource):
             self._forcing = binder.bind(f"{name}'s forcing", source.forcing, "tx")
             source = source.reaction
@@ -24,7 +26,7 @@ class Source:
         if gradient is not None:
             self._gradient = binder.bind("gradient_source", gradient, "txaz")
         self.callbacks = [c for c in (self._reaction, self._gradient) if c is not None]
-        self.needs_slope = gradient is not None
+        self.needs_gradient = gradient is not None
 
     @property
     def reads_argument(self) -> bool:
@@ -49,9 +51,9 @@ class Source:
     def reaction_reads_argument(self) -> bool:
         return self._reaction is not None and self._reaction.reads_argument
 
-    def without_slope(self) -> "Source":
+    def without_gradient(self) -> "Source":
         plain = copy.copy(self)
-        plain.needs_slope = False
+        plain.needs_gradient = False
         return plain
 
     def forcing(self, t: Tensor, x: Tensor) -> Tensor | None:
@@ -64,12 +66,14 @@ class Source:
         f = f if forcing is None else f + forcing
         return f if self._sign > 0 else -f
 
-    def of_slope(self, t: Tensor, x: Tensor, v: Tensor, p: Tensor) -> Tensor:
+    def gradient_term(self, t: Tensor, x: Tensor, v: Tensor, p: Tensor) -> Tensor:
         """F at ∇v = p."""
         assert self._gradient is not None
         return self._gradient(t, x, v, self._diffusion.transposed(t, x, v, p))
 
-    def with_push(self, t: Tensor, x: Tensor, v: Tensor, p: Tensor) -> tuple[Tensor, Tensor]:
+    def linearise_in_gradient(
+        self, t: Tensor, x: Tensor, v: Tensor, p: Tensor
+    ) -> tuple[Tensor, Tensor]:
         """F at ∇v = p, and the push b = −∂F/∂p.
 
         Adding b·∇v to both sides leaves the equation as it is. With this b, paths go where the
@@ -78,7 +82,7 @@ class Source:
         differentiable = torch.is_grad_enabled()
         with torch.enable_grad():
             p = p if p.requires_grad else p.detach().requires_grad_()
-            term = self.of_slope(t, x, v, p)
+            term = self.gradient_term(t, x, v, p)
             if not term.requires_grad:
                 return term, torch.zeros_like(p)
             (rate,) = torch.autograd.grad(

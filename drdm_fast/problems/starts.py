@@ -32,7 +32,7 @@ class Start:
         """`rows` of a draw of `total` starting points, from the key's first path on."""
         raise NotImplementedError
 
-    def layered(self, x: Tensor, key: ops.Key) -> Tensor:
+    def with_boundary_layer(self, x: Tensor, key: ops.Key) -> Tensor:
         """Drawn points as starts of paths that must cover the whole of a domain."""
         return x
 
@@ -46,7 +46,8 @@ class _Points(Start):
     points: Tensor
 
     def draw(self, rows: int, total: int, key: ops.Key) -> Tensor:
-        count, device = len(self.points), self.points.device
+        count = len(self.points)
+        device = self.points.device
         order = torch.randperm(count, generator=key.generator(device), device=device)
         return self.points[order.repeat(-(-total // count))[key.first_path :][:rows]]
 
@@ -60,15 +61,17 @@ class Everywhere(Start):
     def draw(self, rows: int, total: int, key: ops.Key) -> Tensor:
         return self.region.sample(rows, key)
 
-    def layered(self, x: Tensor, key: ops.Key) -> Tensor:
-        return self.region.layered(x, key) if self.by_default else x
+    def with_boundary_layer(self, x: Tensor, key: ops.Key) -> Tensor:
+        return self.region.with_boundary_layer(x, key) if self.by_default else x
 
 
 class _Drawn(Start):
     """The global generators are seeded for each draw, and then put back."""
 
     def __init__(self, function: Callable[..., Any], like: Tensor, inspection: Inspection) -> None:
-        self.function, self.like, self.inspection = function, like, inspection
+        self.function = function
+        self.like = like
+        self.inspection = inspection
         self.call = read_signature("start", function, ("n", "generator"))
         self.results = Results("start", state_shapes(like.shape[1]), constants=False, arrays=True)
 
@@ -93,10 +96,11 @@ class _Drawn(Start):
             ) from error
 
     def draw(self, rows: int, total: int, key: ops.Key) -> Tensor:
-        device, dtype = self.like.device, self.like.dtype
+        device = self.like.device
+        dtype = self.like.dtype
         generator = key.generator(device)
         # A function that draws from both kinds of generator must not get the same numbers twice.
-        with _seeded(generator.initial_seed() + ("generator" in self.call.names), device):
+        with _seed_generators(generator.initial_seed() + ("generator" in self.call.names), device):
             points = self._drawn(total, generator)
         if isinstance(points, Tensor):
             points = points.detach().to(device, dtype)
@@ -107,7 +111,7 @@ class _Drawn(Start):
 
     def follows_generator(self) -> bool:
         def drawn(seed: int) -> Tensor:
-            with _seeded(seed, self.like.device):
+            with _seed_generators(seed, self.like.device):
                 return torch.as_tensor(self._drawn(_FEW, ops.Key().generator(self.like.device)))
 
         return drawn(0).equal(drawn(1))
@@ -128,7 +132,8 @@ class Moved(Start):
     """Another start's points, after a function of them."""
 
     def __init__(self, start: Start, move: Callable[[Tensor], Tensor]) -> None:
-        self.start, self.move = start, move
+        self.start = start
+        self.move = move
         self.points = None if start.points is None else move(start.points)
 
     def draw(self, rows: int, total: int, key: ops.Key) -> Tensor:
@@ -165,10 +170,11 @@ def bind_start(start: Any, like: Tensor, inspection: Inspection) -> Start:
 
 
 @contextlib.contextmanager
-def _seeded(seed: int, device: torch.device) -> Iterator[None]:
+def _seed_generators(seed: int, device: torch.device) -> Iterator[None]:
     """Seed the global generators of PyTorch, NumPy and Python for a while."""
     gpus = [device.index or 0] if device.type == "cuda" else []
-    of_numpy, of_python = np.random.get_state(), random.getstate()
+    of_numpy = np.random.get_state()
+    of_python = random.getstate()
     try:
         with torch.random.fork_rng(gpus):
             for each in torch.default_generator, *(torch.cuda.default_generators[k] for k in gpus):

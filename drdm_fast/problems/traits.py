@@ -9,6 +9,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+LOW = 3  # dimensions, up to which a grid can cover the space
+# Up to this dimension a step costs mostly Python's time, so that more paths are nearly free.
+SMALL = 256
+HUGE = 2**18  # Beyond it, one path costs so much that every batch is as small as it can be.
 MOST_DENSE = 512  # dimensions in which a full matrix of couplings or gains is affordable
 ROUGH = 4.0  # the roughness from which g has detail that needs sines
 STIFF = 8.0  # the stiffness from which a drift makes v steep
@@ -16,12 +20,12 @@ STIFF = 8.0  # the stiffness from which a drift makes v steep
 
 @dataclass
 class Traits:
-    stiffness: float = (
-        0.0  # T times the drift's Lipschitz constant in x near the starts, or f's in v
-    )
+    stiffness: float = 0.0  # T times the drift's Lipschitz constant in x, or f's in v
     crowding: float = 0.0  # how often the noise would carry a path across its domain within T
     jumps: float = 0.0  # that a path makes within T, on average
-    lasting: float = 1.0  # the share of T after which the edge or a discount has ended all paths
+    active_share: float = (
+        1.0  # the share of T after which the edge or a discount has ended all paths
+    )
     drift_varies: bool = False  # with x
     diffusion_varies: bool = False
     diffusion_separable: bool = False  # diagonal, and each entry reads its own coordinate alone
@@ -35,10 +39,7 @@ class Traits:
     few_dimensions: bool = False  # of x and of the noise, so that a cubature is affordable
     thin_starts: bool = False  # they vary, but in far fewer directions than x has
     differentiable: bool = False  # paths carry the gradients of the data faithfully
-    wants_slopes: bool = False  # and v depends on enough coordinates for them to pay
-    pairs: Tensor | None = (
-        None  # (2, k): coordinates that the data couple, if each has few partners
-    )
+    pairs: Tensor | None = None  # (2, k): coupled coordinates, if each has few partners
     dense: bool = False  # the data are quadratic, and couple coordinates
     extremes: tuple[int, ...] = ()  # 1 if g follows the largest coordinate, −1 the smallest
     spans_orders: bool = False  # v is positive, and better learned through its logarithm

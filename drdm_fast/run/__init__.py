@@ -1,1 +1,1 @@
-"""From a problem and its settings to a trained model."""
+"""From a problem and its settings to a solution: the one driver, and all that surrounds it."""

@@ -1,73 +1,59 @@
-"""All that a run needs to go on exactly as if it had not stopped."""
+"""All that a run needs to go on as if it had not stopped, and whether it is the same run."""
 
 import dataclasses
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor, nn
-
-from ..config import INCIDENTAL, Config, given, same_setting
+from ..config import INCIDENTAL, SPECS, Config, given, same_setting
 from ..errors import InputError
-from ..solvers.network.methods import Method
-from ..storage.guard import CHECKPOINT
-from ..storage.run_folder import History
-from ..storage.tensors import read_header, read_tensors, section, write_tensors
-from ..trust.report import Assessment
-
-_ASSESSMENTS = "kept", "swept"  # the fields of a Position that hold one
+from ..solvers.base import Ledger, State
+from ..storage import migrations
+from ..storage.tensors import read_tensors, write_tensors
 
 
-@dataclass
-class Position:
-    """Where a run is. A stage is one schedule; a recovery or training on adds another."""
+@dataclass(frozen=True)
+class Checkpoint:
+    """`state` is that of the `solver` which was at work. Without one, the run is simply repeated."""
 
-    method: str
-    length: int  # iterations in this stage
-    changes: dict[str, Any] = field(default_factory=dict)  # to the settings, in this stage
-    done: int = 0  # in this stage
-    iteration: int = 0  # in all stages; it addresses the noise
-    seconds: float = 0.0
-    stage_began: float = 0.0
-    first_loss: float | None = None
-    losses: list[float] = field(default_factory=list)  # since the last row of the history
-    figures: dict[str, list[float]] = field(default_factory=dict)  # the method's, likewise
-    recoveries: list[str] = field(default_factory=list)
-    extensions: int = 0
-    work: float = 0.0  # of the stages that have ended
-    recent: list[float] = field(default_factory=list)  # the last few losses
-    kept: Assessment | None = None  # of the best stage so far
-    swept: Assessment | None = None  # of a sweep that handed on to this network
-    history: History = field(default_factory=list)
+    settings: dict[str, Any]
+    fingerprint: Any
+    ledger: Ledger
+    solver: str
+    state: State | None
+
+    def write(self, path: Path) -> None:
+        record, tensors = self.state or (None, {})
+        header = vars(self) | {"ledger": dataclasses.asdict(self.ledger), "state": record}
+        write_tensors(path, tensors, header)
+
+    @staticmethod
+    def read(path: Path, domain: str) -> "Checkpoint":
+        """`domain` is the name of the problem's region, if it has one."""
+        tensors, header = read_tensors(path)
+        if "fingerprint" not in header:
+            raise InputError(f"{path} is not a checkpoint")
+        header, tensors = migrations.migrate_checkpoint(header, tensors, domain)
+        return Checkpoint(
+            header["settings"],
+            header["fingerprint"],
+            Ledger(**header["ledger"]),
+            header["solver"],
+            header["state"] and State(header["state"], tensors),
+        )
 
 
-def write_checkpoint(
-    path: Path,
-    method: Method | None,
-    position: Position,
-    config: Config,
-    fingerprint: dict[str, Any],
-    kept: dict[str, Tensor],
-) -> None:
-    """A sweep has no `method`, and keeps nothing. Its passes are repeated on resuming."""
-    tensors = {f"kept/{name}": x for name, x in kept.items()}
-    for name, part in ({"model": method.model, **method.parts} if method else {}).items():
-        state = part.state_dict() if isinstance(part, nn.Module) else part.state()
-        tensors |= {f"{name}/{key}": value for key, value in state.items()}
-    header = {
-        "position": dataclasses.asdict(position)
-        | {name: each.entries() for name in _ASSESSMENTS if (each := getattr(position, name))},
-        "settings": given(config),
-        "fingerprint": fingerprint,
-    }
-    write_tensors(path, tensors, header)
+def comparable(config: Config) -> dict[str, Any]:
+    """Every setting by its name, with None for a public one that has no value."""
+    return dict.fromkeys(SPECS) | config._internal | given(config)
 
 
 def require_same(stored: dict[str, Any], wanted: dict[str, Any], where: Path) -> None:
     differences = [
-        f"{name} is {stored.get(name)!r} there and {value!r} here"
+        f"{name} is {stored[name]!r} there and {value!r} here".replace("None there", "unset there")
         for name, value in wanted.items()
-        if name not in INCIDENTAL and not same_setting(name, stored.get(name, value), value)
+        if name in stored and name not in INCIDENTAL and value is not None
+        if not same_setting(name, stored[name], value)
     ]
     if differences:
         raise InputError(f"cannot resume: {where} does not match. {'; '.join(differences)}")
@@ -80,30 +66,3 @@ def require_same_problem(changed: list[str], folder: Path) -> None:
             f"cannot resume: {folder} does not match the problem, which differs in its {changed[0]}"
             + hint * (changed[0] == "start")
         )
-
-
-def checkpoint_in(folder: Path | None) -> Path | None:
-    return folder / CHECKPOINT if folder is not None and (folder / CHECKPOINT).exists() else None
-
-
-def read_position(path: Path, config: Config) -> Position:
-    header = read_header(path)
-    if "position" not in header:
-        raise InputError(f"{path} is not a checkpoint")
-    require_same(header["settings"], given(config), path)
-    stored = header["position"]
-    records = {name: Assessment.of(stored[name]) for name in _ASSESSMENTS if stored.get(name)}
-    return Position(**stored | records)
-
-
-def restore(method: Method, path: Path) -> dict[str, Tensor]:
-    """Returns the weights of the best stage so far. Nothing else of the file stays in memory."""
-    tensors = read_tensors(path)[0]
-    try:
-        for name, part in {"model": method.model, **method.parts}.items():
-            (part.load_state_dict if isinstance(part, nn.Module) else part.restore)(
-                section(tensors, name)
-            )
-    except (KeyError, RuntimeError, ValueError) as error:
-        raise InputError(f"{path} does not match this run's networks: {error}") from error
-    return {name: x.clone() for name, x in section(tensors, "kept").items()}

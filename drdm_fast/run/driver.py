@@ -1,135 +1,168 @@
-"""Tries the cheapest solver that suits a problem, judges its answer, and stops or hands on."""
+"""The one driver: choose a solver, let it improve, judge what it hands in, and stop or hand on."""
 
-import copy
+import dataclasses
 import math
 from collections.abc import Callable
-from pathlib import Path
+from dataclasses import dataclass
 
 import torch
 
 from ..distributed import on_every_rank
 from ..errors import InputError, TrainingError
-from ..model.model import Model
-from ..solvers.network.solver import train
-from ..solvers.network.training import Trainer
-from ..solvers.network.warm_start import imitate
+from ..solvers import choose_solvers
+from ..solvers.base import Ledger, Solver, Task
+from ..solvers.machine import threads_for
+from ..survey.lifetime import NO_EXIT
+from ..trust.candidate import Answer
 from ..trust.doubts import blind_spots, doubts, is_good
-from ..trust.report import Assessment, Verdict
-from .checkpoint import Position
-from .preparation import start_network
-from .sweeping import sweep
+from ..trust.judge import WORSE, beats, judge, supersedes
+from ..trust.report import Report
+from .checkpoint import Checkpoint
+from .monitor import RunMonitor
 
-_USEFUL = 0.1  # the error below which a network starts from the sweep's value
-_CLEAR = 3.0  # standard errors by which two controls' costs must differ
-
-
-Rescue = Callable[[Assessment | None], bool]
+_LAST_HANDOVER = 0.5  # of max_seconds, after which a further solver could not catch up
+_LAST_RETRY = 0.1  # of max_seconds, which must be left for another attempt
+_AGREEMENT = 4.0  # times the error of log v's answer, within which that for v itself must lie
 
 
-def climb(trainer: Trainer, checkpoint: Path | None, rescue: Rescue | None = None) -> Verdict:
-    """Leaves the answer in the trainer's model.
+@dataclass
+class Driver:
+    """Takes one task to its answer.
 
-    `rescue` is given a sweep's result that will not do. If it returns True, no network follows.
+    Attributes:
+        checkpoint: from which to go on, if it holds a solver's state.
+        announce: called once the first solver has accepted the task and completed the settings.
+        without_logarithm: if the task is that of log v by the solver's own choice, gives the driver
+            for v itself, with so many `max_seconds`. The logarithm suits a value that rare paths
+            decide. It harms one that merely has a steep step, and only the results tell which.
     """
-    if trainer.position.method == "sweep":
-        assessment = _from_a_sweep(trainer, rescue)
-    else:
-        assessment = _from_a_network(trainer, checkpoint, None)
-    if assessment.correction is not None:
-        trainer.model.correction.copy_(torch.tensor(assessment.correction).nan_to_num(0, 0, 0))
-    tolerance = trainer.config.tolerance
-    return Verdict(
-        assessment,
-        doubts(assessment, trainer.equation.control_dim > 0),
-        is_good(assessment, tolerance) if tolerance else None,
-    )
 
+    task: Task
+    monitor: RunMonitor
+    checkpoint: Checkpoint | None = None
+    announce: Callable[[Solver], None] = lambda solver: None
+    without_logarithm: "Callable[[float], Driver] | None" = None
 
-def _is_final(trainer: Trainer, swept: Assessment) -> bool:
-    """Whether the sweep's answer stands, so that no network is tried after it."""
-    config, estimate = trainer.config, swept.estimated_error
-    assert estimate is not None
-    out_of_time = 0 < config.max_seconds / 2 < trainer.position.seconds
-    if config.method == "sweep" or trainer.plan.obstacle or trainer.stopped or out_of_time:
-        return True
-    if not (config.effort or config.tolerance or config.max_seconds) or estimate.blank:
-        return True
-    if trainer.equation.lasting:  # A network's paths would have the same steps, and more noise.
-        return True
-    if config.tolerance and estimate.lattice is None:  # No network could outdo a lattice.
-        return is_good(swept, config.tolerance)
-    # If the doubt is only the noise of the checking paths, a network would get the same doubt.
-    return not doubts(swept, False) or (estimate.is_noise and not blind_spots(estimate))
+    def run(self) -> "tuple[Driver, Answer]":
+        """The answer, with the driver that found it."""
+        kinds = self.task.world.own(lambda: choose_solvers(self.task))
+        resuming = self.checkpoint and self.checkpoint.solver
+        if resuming and resuming not in [kind.name for kind in kinds]:
+            raise on_every_rank(InputError(f"cannot resume: the {resuming} solver began this run"))
+        best = plain = None
+        for kind in kinds:
+            best = self._try(kind, best, first=kind is kinds[0])
+            if self.checkpoint is not None:  # Its solver is still to come.
+                continue
+            final = kind is kinds[-1] or (best is not None and self._stands(best.report))
+            if best is None or doubts(best.report) or not final:
+                plain = plain or self._retry_without_logarithm(best)
+            if final or (plain and not doubts(plain[1].report)):
+                break
+        if plain and (best is None or _is_clearly_better(plain[1].report, best.report)):
+            ledger = plain[0].monitor.ledger
+            ledger.seconds += self.monitor.ledger.seconds
+            ledger.work += self.monitor.ledger.work
+            ledger.recoveries.append("log v gave a doubtful answer, so v itself was solved for")
+            return plain
+        if best is None:
+            raise on_every_rank(self._failure())
+        return self, best
 
+    def _try(self, kind: type[Solver], earlier: Answer | None, first: bool) -> Answer | None:
+        """The better of this solver's answer and the earlier solvers'."""
+        monitor = self.monitor
+        state = None
+        if self.checkpoint is not None and self.checkpoint.solver == kind.name:
+            state = self.checkpoint.state
+            self.checkpoint = None
+        elif self.checkpoint is not None:  # A checkpoint holds no earlier answer: repeat that work.
+            monitor = dataclasses.replace(monitor, folder=None, callback=None, ledger=Ledger())
+        if not first:
+            result = "no answer" if earlier is None else f"an error of {earlier.report.error:.1%}"
+            monitor.progress.say(f"that gave {result}; trying {kind.title}")
+        solver = kind(self.task, monitor, earlier, state)
+        del state  # It maps the checkpoint's file, which the next one replaces.
+        if first:
+            self.task = dataclasses.replace(self.task, config=solver.config)
+            self.monitor.config = solver.config
+            self.announce(solver)
+        try:
+            with threads_for(self.task.equation, solver.config):
+                answer = self._improve(solver, monitor)
+        except TrainingError:
+            if earlier is None:
+                raise
+            answer = None
+        sense = self.task.equation.sense
+        if earlier is None or (
+            answer and (monitor.stopped or beats(answer.report, earlier.report, sense))
+        ):
+            return answer
+        monitor.note(f"{kind.title} did no better, so the answer before it was kept")
+        return earlier
 
-def _from_a_sweep(trainer: Trainer, rescue: Rescue | None) -> Assessment:
-    position = trainer.position
-    trainer.save(None)
-    swept = sweep(trainer)
-    if swept is not None and _is_final(trainer, swept):
-        return swept
-    if rescue is not None and rescue(swept):
-        return Assessment()
-    if swept is None and trainer.plan.obstacle and not trainer.equation.lasting:
-        raise on_every_rank(InputError(trainer.plan.obstacle))
-    if swept is None and (trainer.config.method == "sweep" or trainer.plan.obstacle):
-        raise on_every_rank(
-            TrainingError(
-                "the sweep did not stay finite. Check that the problem's functions are finite"
-                " wherever paths may go, or try another method"
-            )
+    def _improve(self, solver: Solver, monitor: RunMonitor) -> Answer | None:
+        """The solver's best answer, once that is good or the solver gives up."""
+        config = self.task.config
+        while (candidate := solver.improve()) is not None:
+            answer = Answer(candidate, judge(candidate, self.task.starts, config))
+            if solver.best is None or supersedes(answer, solver.best) or monitor.stopped:
+                solver.best = answer
+            solver.review(answer)
+            if is_good(solver.best.report, config.tolerance):
+                break
+        if solver.best is not None and solver.best.report.correction is not None:
+            correction = torch.tensor(solver.best.report.correction).nan_to_num(0, 0, 0)
+            solver.best.candidate.model.correction.copy_(correction)
+        return solver.best
+
+    def _stands(self, report: Report) -> bool:
+        """Whether no further solver is to be tried."""
+        config = self.task.config
+        out_of_time = 0 < _LAST_HANDOVER * config.max_seconds < self.monitor.ledger.seconds
+        first_only = not (config.effort or config.tolerance or config.max_seconds)
+        if self.monitor.stopped or out_of_time or first_only or report.blank:
+            return True
+        if self.task.equation.infinite_horizon:  # Other paths would have the same steps and noise.
+            return True
+        if config.tolerance and report.value.own_error is None:  # Paths could not outdo a series.
+            return is_good(report, config.tolerance)
+        # If the doubt is only the noise of the checking paths, any answer would get the same doubt.
+        return not doubts(report) or (report.value.is_noise and not blind_spots(report))
+
+    def _retry_without_logarithm(self, doubted: Answer | None) -> "tuple[Driver, Answer] | None":
+        """The result for v itself, if that is to be tried and agrees with the doubted one. Paths
+        that miss a rare event see no error, so its own estimate is not enough."""
+        prepare = self.without_logarithm
+        self.without_logarithm = None
+        limit = self.task.config.max_seconds
+        left = limit and limit - self.monitor.ledger.seconds
+        if prepare is None or self.monitor.stopped or left < _LAST_RETRY * limit:
+            return None
+        self.monitor.progress.say("the answer for log v is in doubt; solving for v itself")
+        try:
+            driver, answer = prepare(left).run()
+        except TrainingError:
+            return None
+        if doubted is not None:
+            ours = doubted.candidate.value(self.task.starts)
+            theirs = answer.candidate.value(self.task.starts)
+            gap = float((ours - theirs).abs().sum() / ours.abs().maximum(theirs.abs()).sum())
+            if self.task.world.agreed(gap > _AGREEMENT * doubted.report.error):
+                return None
+        return driver, answer
+
+    def _failure(self) -> Exception:
+        """Why there is no answer."""
+        equation = self.task.equation
+        if self.task.traits.exit_time == math.inf and not equation.infinite_horizon:
+            return InputError(NO_EXIT)
+        return TrainingError(
+            "the sweep did not stay finite. Check that the problem's functions are finite wherever"
+            " paths may go, or try another method"
         )
-    result = "gave no answer" if swept is None else f"may be {swept.error:.1%} off"
-    trainer.progress.say(f"the sweep {result}; training a network")
-    model = None if swept is None else trainer.model
-    position.method, position.stage_began = trainer.plan.method, position.seconds
-    position.swept = swept
-    start_network(trainer)
-    useful = swept is not None and swept.error < _USEFUL and not trainer.model.anchored
-    if model is not None and useful:
-        imitate(trainer, model)
-    return _from_a_network(trainer, None, model)
 
 
-def _from_a_network(trainer: Trainer, checkpoint: Path | None, model: Model | None) -> Assessment:
-    """Train it. If a sweep came before and did better, go back to that sweep's `model`."""
-    position, swept = trainer.position, trainer.position.swept
-    if swept is None:
-        return train(trainer, checkpoint)
-    try:
-        trained = train(trainer, checkpoint)
-    except TrainingError:
-        trained = Assessment()
-    beaten = _steers_better(swept, trained, trainer.equation.sense)
-    if trainer.stopped or (_rank(trained) <= _rank(swept) and not beaten):
-        return trained
-    if model is None:  # The run was resumed. A checkpoint holds no sweep, so that is repeated.
-        anew = Position("sweep", trainer.config.iterations)
-        again = copy.copy(trainer)
-        again.position, again.callback = anew, None
-        if (swept := sweep(again)) is None:
-            raise on_every_rank(TrainingError("the sweep did not stay finite when it was repeated"))
-        model = again.model
-    position.recoveries.append("a network did no better than the sweep, whose answer was kept")
-    trainer.progress.say(position.recoveries[-1])
-    trainer.model, position.method = model, "sweep"
-    return swept
-
-
-def _steers_better(swept: Assessment, trained: Assessment, sense: int) -> bool:
-    """Whether the sweep's control costs less than the network's, by more than its error and noise.
-
-    An estimate cannot see a cheaper route that no path comes near, but this comparison can.
-    """
-    first, second = swept.control_cost, trained.control_cost
-    if first is None or second is None or not swept.error < _USEFUL:
-        return False
-    margin = swept.error * abs(first.mean) + _CLEAR * math.hypot(first.stderr, second.stderr)
-    return sense * (second.mean - first.mean) > margin
-
-
-def _rank(assessment: Assessment) -> tuple[bool, float]:
-    """A key by which to compare two answers, from their own estimates. The lower one is better."""
-    estimate = assessment.estimated_error
-    error = assessment.error if estimate is None else estimate.re1
-    return (bool(doubts(assessment, False)), error) if error >= 0 else (True, float("inf"))
+def _is_clearly_better(report: Report, doubted: Report) -> bool:
+    return not doubts(report) or WORSE * report.error < doubted.error

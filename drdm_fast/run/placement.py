@@ -9,7 +9,7 @@ import torch.distributed as dist
 
 from ..config import Config
 from ..devices import CPU, choose_device
-from ..solvers.network.methods.base import SMALL
+from ..problems.traits import SMALL
 from ..solvers.own import OwnParts
 from ..storage import run_folder
 
@@ -51,9 +51,11 @@ def place(dim: int, config: Config, own: OwnParts, resumed: Path | None) -> Plac
         return Placement(device)
     stored = None if resumed is None else run_folder.stored_fingerprint(resumed)
     if isinstance(stored, dict):
-        on_gpu, why = stored["device"] == "cuda", "The run began on the CPU"
+        on_gpu = stored["device"] == "cuda"
+        why = "The run began on the CPU"
     else:
-        on_gpu, why = _gains_from_a_gpu(dim, config, own), "This is too small to gain from the GPU"
+        on_gpu = _gains_from_a_gpu(dim, config, own)
+        why = "This is too small to gain from the GPU"
     if on_gpu:
         return Placement(device, CPU)
     return Placement(CPU, device, f'{why}. To use the GPU all the same, give device="cuda".')

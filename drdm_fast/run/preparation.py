@@ -1,7 +1,8 @@
-"""From a problem and its settings to a Trainer, with every rank sure to hold the same run."""
+"""From a problem and its settings to a Driver, with every rank sure to hold the same run."""
 
 import dataclasses
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeVar
 
@@ -15,79 +16,106 @@ from ..model.blueprint import Blueprint
 from ..problems.definitions import Problem
 from ..problems.equation import Equation
 from ..progress import Progress
-from ..solvers.machine import Machine
-from ..solvers.network.footprint import fitting_paths, require_room, require_room_for_pilot
-from ..solvers.network.own_parts import require_usable
-from ..solvers.network.training import Trainer
+from ..solution.lines import problem_words
+from ..solvers.base import Solver, Task, prefers_logarithm
+from ..solvers.machine import Machine, require_room_for_pilot
 from ..solvers.own import OwnParts
-from ..solvers.setup import Plan, make_plan, new_model
-from ..storage import run_folder
-from ..storage.config_file import Identity
-from ..survey.fingerprint import differences, differing_parts, fingerprint, moments
-from ..survey.pilot import Pilot, pilot_starts, run_pilot
+from ..storage import guard, migrations, run_folder
+from ..storage.config_file import Identity, is_stored_config
+from ..survey.fingerprint import differing_parts, fingerprint, moments
+from ..survey.pilot import Pilot, pilot_starts, run_pilot, study, study_logarithm
 from ..survey.samples import require_independent_rows
-from .checkpoint import Position, checkpoint_in, read_position, require_same_problem
+from .checkpoint import Checkpoint, comparable, require_same, require_same_problem
+from .driver import Driver
+from .monitor import OnIteration, RunMonitor
+from .placement import Placement
 from .reference import benchmark_of
 
 _OWN_TO_A_RANK = "device", "progress", "checkpoint_seconds"
 T = TypeVar("T")
 
 
-def prepare(
-    problem: Problem,
-    identity: Identity,
-    config: Config,
-    world: World,
-    device: torch.device,
-    folder: Path | None,
-    resumed: bool,
-    own: OwnParts,
-) -> Trainer:
-    dtype, paper = getattr(torch, config.dtype), config.preset == "paper"
-    equation = world.own(lambda: Equation(problem, device, dtype, paper_start=paper))
-    _require_same_outline(equation, config, own, world)
-    pilot = _shared_pilot(equation, config.seed, world)
-    marks = fingerprint(equation, pilot)
+@dataclass(frozen=True)
+class Job:
+    """What a run was asked to do, wherever it takes place. `config` holds only what was given."""
+
+    problem: Problem
+    identity: Identity
+    config: Config
+    folder: Path | None = None
+    own: OwnParts = dataclasses.field(default_factory=OwnParts)
+    callback: OnIteration | None = None
+
+    @property
+    def is_stored(self) -> bool:
+        return self.folder is not None and is_stored_config(self.folder / guard.CONFIG)
+
+
+def prepare(job: Job, config: Config, world: World, placement: Placement, resumed: bool) -> Driver:
+    """Survey the problem. If the run is `resumed`, check it against the job's folder."""
+    device = placement.device
+    dtype = getattr(torch, config.dtype)
+    equation = world.own(lambda: Equation(job.problem, device, dtype, config.preset == "paper"))
+    _require_same_outline(equation, config, job.own, world)
+    first = _shared_pilot(equation, config.seed, world)
+    marks = fingerprint(first)
     _require_alike(world, marks["parts"], differing_parts)
-    # The problem is compared before the plan is made, which may change the resting control.
-    changed: list[str] = []
-    if resumed and folder is not None and checkpoint_in(folder):
-        theirs = world.own(lambda: run_folder.stored_fingerprint(folder))
-        changed = world.own(lambda: differences(theirs, equation, pilot))
-    machine = Machine.of(device, ops.current_backend(pilot.x), world)
-    # A stored batch suited the ranks that chose it, and is fitted to the present ones below.
-    chooser = dataclasses.replace(machine, ranks=1) if resumed else machine
-    plan = world.own(lambda: make_plan(pilot, config, chooser, own.network is not None))
-    world.own(lambda: require_usable(own, equation, plan.config))
-    world.own(lambda: require_independent_rows(equation, plan.pilot))
-    this_ranks = {name: getattr(config, name) for name in _OWN_TO_A_RANK}
-    plan.config = dataclasses.replace(world.agreed(plan.config), **this_ranks)
-    position = Position("sweep" if plan.config.sweep_first else plan.method, plan.config.iterations)
-    if resumed and folder is not None and (path := checkpoint_in(folder)):
-        position = world.own(lambda: read_position(path, plan.config))
-        world.own(lambda: require_same_problem(changed, folder))
-    progress = Progress(config.progress and world.rank == 0)
-    if resumed and position.method != "sweep":
-        _fit_stored_batch(plan, position, machine, progress)
+    checkpoint = world.own(lambda: _read_checkpoint(job, first)) if resumed else None
+    machine = Machine.of(device, ops.current_backend(first.x), world)
+    pilot = world.own(lambda: study(first))
+    logarithmic = world.agreed(prefers_logarithm(pilot, config))
+    if logarithmic:
+        pilot = world.own(lambda: study_logarithm(first))
+    world.own(lambda: require_independent_rows(pilot))
     benchmark = benchmark_of(equation, world)
-    trainer = Trainer(equation, plan, world, machine, position, benchmark, folder, marks, progress)
-    trainer.own = own
-    if position.method != "sweep":
-        start_network(trainer)
-    if folder is not None and not resumed:
-        # A logarithm that the solver chose may be undone, also when resuming or repeating.
-        chosen = config.logarithmic if plan.config.logarithmic else False
-        stored = Config(**vars(plan.config) | {"logarithmic": chosen})
-        world.on_leader(lambda: run_folder.create(folder, identity, stored))
-    return trainer
+    task = Task(pilot, benchmark.x, config, machine, world, job.own, logarithmic, resumed)
+    progress = Progress(config.progress and world.rank == 0)
+    monitor = RunMonitor(
+        equation, config, world, benchmark, marks, progress, logarithmic, job.folder, job.callback
+    )
+    driver = Driver(task, monitor)
+    if checkpoint is not None and job.folder is not None:
+        settings = comparable(config) | {"logarithmic": logarithmic}
+        path = job.folder / guard.CHECKPOINT
+        world.own(lambda: require_same(checkpoint.settings, settings, path))
+        if checkpoint.state is not None:
+            driver.checkpoint = checkpoint
+            monitor.ledger = checkpoint.ledger
+    unsaved = checkpoint is None
+
+    def announce(solver: Solver) -> None:
+        if (folder := job.folder) is not None and not resumed:
+            world.on_leader(lambda: run_folder.create(folder, job.identity, solver.config))
+        if unsaved:  # From now on, resuming can tell whether the problem has changed.
+            monitor.save(solver)
+        what = problem_words(job.problem.kind, equation.dim)
+        where = f"{world.size} {device.type} ranks" if world.size > 1 else device
+        verb = "Resuming" if resumed else "Solving"
+        progress.say(f"{verb} {what} {solver.describe()}, on {where}.")
+        if placement.reason:
+            progress.say(placement.reason)
+
+    def without_logarithm(seconds: float) -> Driver:
+        internal = config._internal | {"logarithmic": False}
+        plain = dataclasses.replace(config, _internal=internal, max_seconds=seconds)
+        return prepare(
+            dataclasses.replace(job, folder=None), plain, world, Placement(device), False
+        )
+
+    driver.announce = announce
+    if logarithmic and "logarithmic" not in config._internal:
+        driver.without_logarithm = without_logarithm
+    return driver
 
 
-def start_network(trainer: Trainer) -> None:
-    """Give the trainer a new network, the same on every rank."""
-    world, method = trainer.world, trainer.position.method
-    world.own(lambda: require_room(trainer.equation, trainer.stage, method, trainer.machine))
-    trainer.model = world.own(lambda: new_model(trainer.plan, trainer.own))
-    world.align(trainer.model)  # A user's may start differently on each.
+def _read_checkpoint(job: Job, pilot: Pilot) -> Checkpoint | None:
+    """The folder's, if it has one. It must be of the problem that the pilot surveyed."""
+    if job.folder is None or not (job.folder / guard.CHECKPOINT).exists():
+        return None
+    region = pilot.equation.region
+    checkpoint = Checkpoint.read(job.folder / guard.CHECKPOINT, region.name if region else "")
+    require_same_problem(migrations.changed_parts(checkpoint.fingerprint, pilot), job.folder)
+    return checkpoint
 
 
 def _shared_pilot(equation: Equation, seed: int, world: World) -> Pilot:
@@ -125,16 +153,3 @@ def _require_alike(world: World, own: T, compare: Callable[[T, T], list[str]]) -
                     " that go into the problem, as with torch.manual_seed(0)"
                 )
             )
-
-
-def _fit_stored_batch(plan: Plan, position: Position, machine: Machine, progress: Progress) -> None:
-    """Adapt a resumed run's paths to its ranks and device, which may have changed."""
-    stage = dataclasses.replace(plan.config, **position.changes)
-    paths = fitting_paths(plan.equation, stage, position.method, machine, share=1.0)
-    if paths != stage.paths:
-        position.changes["paths"] = paths
-        position.recoveries.append(
-            f"paths went from {stage.paths} to {paths} at iteration {position.iteration}, to suit"
-            f" {machine.ranks} rank(s) on {machine.device.type}"
-        )
-        progress.say(position.recoveries[-1])

@@ -24,7 +24,8 @@ _CHUNK = 2**23
 
 def relative_errors(value: Tensor, exact: Tensor) -> dict[str, float]:
     """RE₁, RE∞ and relative L₂; absolute where the exact solution is zero throughout."""
-    error, exact = (value - exact).double().flatten(), exact.double().flatten()
+    error = (value - exact).double().flatten()
+    exact = exact.double().flatten()
     orders = {"re1": 1, "re_inf": float("inf"), "rel_l2": 2}
     return {
         name: float(error.norm(p)) / (float(exact.norm(p)) or 1.0) for name, p in orders.items()
@@ -48,8 +49,8 @@ def _by_rows(world: World, function: Field, t: Tensor, x: Tensor) -> Tensor:
     """function(t, x), with a block of the rows for each rank. A reference may be a simulation."""
     size = -(-len(x) // world.size)
     blocks = range(0, len(x), size)
-    found = world.shared(REFERENCE, blocks, lambda k: function(t[k : k + size], x[k : k + size]))
-    return found.to(x.device)
+    values = world.shared(REFERENCE, blocks, lambda k: function(t[k : k + size], x[k : k + size]))
+    return values.to(x.device)
 
 
 @torch.no_grad()
@@ -60,7 +61,8 @@ def benchmark_of(equation: Equation, world: World) -> Benchmark:
     if place not in cache:
         benchmark = _points(equation)
         x = benchmark.x = world.broadcast(benchmark.x)
-        t, exact = equation.full(len(x), 0.0), equation.problem.exact
+        t = equation.full(len(x), 0.0)
+        exact = equation.problem.exact
         if isinstance(exact, MonteCarloExact):
             benchmark.exact, stderr = _by_rows(world, exact.with_stderr, t, x).split(1, 1)
             benchmark.stderr = float(stderr.sum() / benchmark.exact.abs().sum())
@@ -73,7 +75,8 @@ def benchmark_of(equation: Equation, world: World) -> Benchmark:
 
 
 def _points(equation: Equation) -> Benchmark:
-    catalogue, count = equation.problem._catalogue, max(32, min(1000, _CHUNK // equation.dim))
+    catalogue = equation.problem._catalogue
+    count = max(32, min(1000, _CHUNK // equation.dim))
     if catalogue and catalogue.curves:
         each = 41 if equation.control_dim else 101  # Cole–Hopf is simulated point by point.
         s = torch.linspace(-1, 1, each, device=equation.device, dtype=equation.dtype)
@@ -81,7 +84,7 @@ def _points(equation: Equation) -> Benchmark:
         return Benchmark(x, dict.fromkeys(catalogue.curves, s))
     fixed = equation.asked.points
     if fixed is None:
-        starts = equation.asked.layered(equation.asked.draw(count, count, _KEY), _KEY)
+        starts = equation.asked.with_boundary_layer(equation.asked.draw(count, count, _KEY), _KEY)
         return Benchmark(starts, {})
     return Benchmark(fixed[:: -(-len(fixed) // count)], {})
 
@@ -102,11 +105,11 @@ def final_errors(
     """The summary's errors, beside those of the best constant (of φ, for an elliptic problem)."""
     if benchmark.exact is None:
         return {}
-    if simulator.model.anchored:
-        found, exact, lift, factor = _elliptic_columns(simulator, equation).double().split(1, 1)
+    if simulator.model.hard_boundary:
+        computed, exact, lift, factor = _elliptic_columns(simulator, equation).double().split(1, 1)
         best = lift + factor * ((exact - lift) * factor).sum() / factor.square().sum()
         return {
-            "errors": relative_errors(found, exact),
+            "errors": relative_errors(computed, exact),
             "constant_errors": relative_errors(best, exact),
         }
     exact = benchmark.exact
@@ -120,16 +123,18 @@ def final_errors(
         "constant_errors": {name: relative_errors(c, exact)[name] for name, c in best_for.items()},
         "reference_stderr": benchmark.stderr,
         "errors_along_paths": _along_paths(simulator, value, equation, benchmark)
-        if equation.timed
+        if equation.finite_horizon
         else [],
     }
 
 
 def _elliptic_columns(simulator: Simulator, equation: Equation) -> Tensor:
     """At the paper's 20,000 test points, or as many as 2^28 coordinates allow."""
-    model, exact = simulator.model, equation.exact
+    model = simulator.model
+    exact = equation.exact
     assert exact is not None
-    total, rows = max(256, min(20000, 2**28 // equation.dim)), max(1, _CHUNK // equation.dim)
+    total = max(256, min(20000, 2**28 // equation.dim))
+    rows = max(1, _CHUNK // equation.dim)
 
     def columns(first: int) -> Tensor:
         x = equation.start.draw(min(rows, total - first), total, _KEY._replace(first_path=first))
@@ -147,7 +152,8 @@ def _along_paths(
     assert equation.exact is not None
     simulated = isinstance(equation.problem.exact, MonteCarloExact)
     count = 8 if simulated else max(8, min(256, 2**18 // equation.dim))
-    rows, world = [], simulator.world
+    rows = []
+    world = simulator.world
     times, points = fresh_paths(simulator, benchmark.x, count)
     for t, x in zip(times[1:-1], world.broadcast(points[1:-1]), strict=True):
         if x.isfinite().all():
@@ -163,16 +169,20 @@ def profiles(
     value: Field, equation: Equation, benchmark: Benchmark
 ) -> dict[str, dict[str, list[float]]]:
     """What the solution plot shows: v̂ and the reference along each curve, or at the benchmark."""
-    x, curves, exact = benchmark.x, benchmark.curves, benchmark.exact
+    x = benchmark.x
+    curves = benchmark.curves
+    exact = benchmark.exact
     if (
-        not equation.timed
+        not equation.finite_horizon
         and equation.problem.start is None
         and not isinstance(equation.region, ShellRegion)
     ):
         assert equation.region is not None
-        region, s = equation.region, torch.linspace(-1, 1, 41, device=x.device, dtype=x.dtype)
+        region = equation.region
+        s = torch.linspace(-1, 1, 41, device=x.device, dtype=x.dtype)
         reach = region.half_width * (equation.dim**-0.5 if region.name == "ball" else 1)
-        x, curves = region.center + s[:, None] * reach, {"diagonal": s}
+        x = region.center + s[:, None] * reach
+        curves = {"diagonal": s}
         exact = None if equation.exact is None else equation.exact(0 * s[:, None], x)
     columns = {"value": value(equation.full(len(x), 0.0), x)[:, 0]}
     if exact is not None:

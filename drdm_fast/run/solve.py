@@ -1,4 +1,4 @@
-"""`solve`: check the input, settle the settings, train, and report."""
+"""`solve`: check the input, place the run on a device, drive it, and hand over its solution."""
 
 import dataclasses
 import os
@@ -12,29 +12,23 @@ import torch
 from torch import nn
 
 from .. import ops
-from ..config import Config, given, overridden
+from ..config import BASICS, INCIDENTAL, Config, given, override
 from ..devices import cpu_by_default
-from ..distributed import World, joined
+from ..distributed import joined
 from ..errors import AccuracyWarning, DeviceError, InputError, TrainingError
 from ..problems.definitions import Problem
 from ..progress import Progress, showing_tasks
 from ..solution import Solution, read_solution
-from ..solution.lines import problem_words, solver_words, trust_lines
-from ..solvers.network.defaults.resolve import BASICS
-from ..solvers.network.footprint import threads_for
-from ..solvers.network.training import Trainer, TrainingState
+from ..solution.lines import trust_lines
 from ..solvers.own import MakeOptimizer, OwnParts
 from ..storage import guard
-from ..storage.config_file import UNNAMED, Identity, is_stored_config, read_config
+from ..storage.config_file import UNNAMED, Identity, read_config
 from .allocator import reusing_memory
-from .checkpoint import checkpoint_in, require_same, require_same_problem
-from .driver import climb
+from .checkpoint import comparable, require_same, require_same_problem
+from .monitor import OnIteration
 from .placement import Placement, place
-from .preparation import prepare
-from .summary import build_summary
-from .undoing import Undoing
-
-Callback = Callable[[TrainingState], object]
+from .preparation import Job, prepare
+from .summary import conclude
 
 
 def solve(
@@ -47,7 +41,7 @@ def solve(
     control_network: nn.Module | None = None,
     test_network: nn.Module | None = None,
     optimizer: str | MakeOptimizer | None = None,
-    callback: Callback | None = None,
+    callback: OnIteration | None = None,
     **settings: Any,
 ) -> Solution:
     """Solve the problem, and check the answer on fresh paths.
@@ -100,9 +94,9 @@ def solve(
     began = time.perf_counter()
     named, make = (None, optimizer) if callable(optimizer) else (optimizer, None)
     own = OwnParts(network, control_network, test_network, make)
-    chosen = own.settled(overridden(config or Config(), Config(optimizer=named, **settings)))
+    chosen = own.settle(override(config or Config(), Config(optimizer=named, **settings)))
     folder = None if out is None else Path(out)
-    solution = run(problem, Identity.of(problem), chosen, folder, resume, own, callback)
+    solution = run(Job(problem, Identity.of(problem), chosen, folder, own, callback), resume)
     solution._call_seconds = time.perf_counter() - began
     Progress(solution.config.progress and is_leader()).say("\n".join(trust_lines(solution.summary)))
     for doubt in solution.summary.get("doubts", []) if is_leader() else ():
@@ -114,24 +108,16 @@ def is_leader() -> bool:
     return int(os.environ.get("RANK", 0)) == 0
 
 
-def run(
-    problem: Problem,
-    identity: Identity,
-    chosen: Config,
-    folder: Path | None,
-    resume: bool,
-    own: OwnParts | None = None,
-    callback: Callback | None = None,
-) -> Solution:
+def run(job: Job, resume: bool) -> Solution:
     """Solve on the device that suits the run, or on the other kind if its functions need that."""
-    if resume and folder is None:
+    if resume and job.folder is None:
         raise InputError("resume needs the folder of the run: give out as well")
-    job = _Job(problem, identity, chosen, folder, own or OwnParts(), callback)
     occupied = job.is_stored
-    config = job.settings(resume and occupied)
-    placement = place(problem.dim, config, job.own, folder if resume and occupied else None)
+    resumed = resume and occupied
+    config = _settings(job, resumed)
+    placement = place(job.problem.dim, config, job.own, job.folder if resumed else None)
     try:
-        return job.run(config, placement, resume and occupied)
+        return _run_on(placement, job, config, resumed)
     except DeviceError as error:
         in_step = hasattr(error, "on_every_rank") or not torch.distributed.is_initialized()
         if placement.other is None or not in_step:
@@ -141,94 +127,34 @@ def run(
         warnings.warn(reason, RuntimeWarning, stacklevel=3)
     # If the first attempt got as far as a folder, the second goes on from there.
     resumed = job.is_stored and (resume or not occupied)
-    return job.run(job.settings(resumed), Placement(placement.other, None, reason), resumed)
+    return _run_on(Placement(placement.other, None, reason), job, _settings(job, resumed), resumed)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Job:
-    """What a run was asked to do, wherever it takes place."""
-
-    problem: Problem
-    identity: Identity
-    chosen: Config
-    folder: Path | None
-    own: OwnParts
-    callback: Callback | None
-
-    @property
-    def is_stored(self) -> bool:
-        return self.folder is not None and is_stored_config(self.folder / guard.CONFIG)
-
-    def settings(self, resumed: bool) -> Config:
-        chosen = self.chosen
-        if resumed and self.folder is not None:
-            guard.admit(self.folder, resume=True)
-            chosen = _stored_settings(self.folder, self.identity, chosen)
-        return Config(**(BASICS | given(chosen)))
-
-    def run(self, config: Config, placement: Placement, resumed: bool) -> Solution:
-        folder, device, dtype = self.folder, placement.device, getattr(torch, config.dtype)
-        if resumed and folder is not None and guard.admit(folder, True) is guard.State.FINISHED:
-            solution, changed = read_solution(folder, self.problem, self.own, device, config.device)
-            require_same_problem(changed, folder)
-            return solution
-        with (
-            joined(device, config.timeout_seconds) as world,
-            torch.inference_mode(False),
-            torch.enable_grad(),
-            cpu_by_default(),
-            ops.full_precision(),
-            ops.repeatable(device),
-            showing_tasks(config.progress and is_leader()),
-        ):
-            if folder is not None and not resumed:
-                world.on_leader(lambda: guard.admit(folder, resume=False))
-            backend = ops.select_backend(config.backend, device, dtype)
-            with ops.use_backend(backend), reusing_memory():
-                trainer, summary = self._train(config, placement, world, resumed)
-            world.align(trainer.model.reach)
-            history = world.agreed(trainer.position.history)
-            solution = Solution(trainer.model, trainer.posed, trainer.config, history, summary)
-            last = trainer.simulator(dataclasses.replace(trainer.config, **summary["last_stage"]))
-            solution._simulator = dataclasses.replace(last, world=World())  # for any rank alone
-            if folder is not None:
-                world.on_leader(lambda: _write(solution, folder))
+def _run_on(placement: Placement, job: Job, config: Config, resumed: bool) -> Solution:
+    folder = job.folder
+    device = placement.device
+    if resumed and folder is not None and guard.admit(folder, True) is guard.State.FINISHED:
+        solution, changed = read_solution(folder, job.problem, job.own, device, config.device)
+        require_same_problem(changed, folder)
         return solution
-
-    def _train(
-        self, config: Config, placement: Placement, world: World, resumed: bool
-    ) -> tuple[Trainer, dict[str, Any]]:
-        """The trainer that holds the answer, and the run's summary."""
-
-        def prepared(settings: Config, folder: Path | None, resumed: bool) -> Trainer:
-            where = world, placement.device, folder
-            trainer = prepare(self.problem, self.identity, settings, *where, resumed, self.own)
-            trainer.callback = self.callback
-            return trainer
-
-        def prepare_plain(seconds: float) -> Trainer:
-            plain = dataclasses.replace(config, logarithmic=False, max_seconds=seconds)
-            return prepared(plain, None, False)
-
-        trainer = prepared(config, self.folder, resumed)
-        trainer.progress.say(_opening(trainer, resumed))
-        if placement.reason:
-            trainer.progress.say(placement.reason)
-        with threads_for(trainer.posed, trainer.config):
-            chose_log = trainer.config.logarithmic and config.logarithmic is None
-            undoing = Undoing(trainer, prepare_plain if chose_log else None)
-            verdict = climb(trainer, checkpoint_in(self.folder) if resumed else None, undoing.helps)
-            trainer, verdict = undoing.better(verdict)
-            trainer.model.freeze()
-            return trainer, world.agreed(build_summary(trainer, self.identity, verdict))
-
-
-def _opening(trainer: Trainer, resumed: bool) -> str:
-    equation, ranks = trainer.posed, trainer.world.size
-    what = problem_words(equation.problem.kind, equation.dim)
-    how = solver_words(trainer.position.method, equation.dim)
-    where = f"{ranks} {equation.device.type} ranks" if ranks > 1 else str(equation.device)
-    return f"{'Resuming' if resumed else 'Solving'} {what} {how}, on {where}."
+    with (
+        joined(device, config.timeout_seconds) as world,
+        torch.inference_mode(False),
+        torch.enable_grad(),
+        cpu_by_default(),
+        ops.full_precision(),
+        ops.repeatable(device),
+        showing_tasks(config.progress and is_leader()),
+    ):
+        if folder is not None and not resumed:
+            world.on_leader(lambda: guard.admit(folder, resume=False))
+        backend = ops.select_backend(config.backend, device, getattr(torch, config.dtype))
+        with ops.use_backend(backend), reusing_memory():
+            driver, answer = prepare(job, config, world, placement, resumed).run()
+            solution = conclude(driver, answer, job.identity)
+        if folder is not None:
+            world.on_leader(lambda: _write(solution, folder))
+    return solution
 
 
 def _write(solution: Solution, folder: Path) -> None:
@@ -241,19 +167,27 @@ def _write(solution: Solution, folder: Path) -> None:
         ) from error
 
 
+def _settings(job: Job, resumed: bool) -> Config:
+    """Those that were given, over any that the folder holds, over the basic ones."""
+    config = job.config
+    if resumed and job.folder is not None:
+        guard.admit(job.folder, resume=True)
+        config = _stored_settings(job.folder, job.identity, config)
+    return Config(config._internal, **BASICS | given(config))
+
+
 def _stored_settings(folder: Path, identity: Identity, chosen: Config) -> Config:
     path = folder / guard.CONFIG
-    stored_identity, stored, _ = read_config(path)
+    theirs, stored, _ = read_config(path)
     # A problem without a name is known by its fingerprint alone.
-    unnamed = identity.problem == UNNAMED and checkpoint_in(folder) is not None
-    name = {} if unnamed else {"problem": identity.short_name}
+    unnamed = identity.problem == UNNAMED and (folder / guard.CHECKPOINT).exists()
+    name = None if unnamed else identity.short_name
     require_same(
-        {"problem": stored_identity.short_name, "dim": stored_identity.dim}
-        | stored_identity.param
-        | given(stored),
-        name | {"dim": identity.dim} | identity.param | given(chosen),
+        {"problem": theirs.short_name, "dim": theirs.dim} | theirs.param | comparable(stored),
+        {"problem": name, "dim": identity.dim} | identity.param | chosen._internal | given(chosen),
         path,
     )
     if stored.device and int(os.environ.get("WORLD_SIZE", 1)) > 1:  # "cuda:0" suited one rank.
         stored = dataclasses.replace(stored, device=stored.device.partition(":")[0])
-    return dataclasses.replace(stored, **given(chosen))
+    incidental = {name: x for name, x in given(chosen).items() if name in (*INCIDENTAL, "method")}
+    return dataclasses.replace(stored, **incidental)

@@ -1,58 +1,92 @@
-"""A finished run's summary."""
+"""Turns a run's answer into its Solution, with the summary."""
 
 import dataclasses
 import math
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from .. import ops
+from ..distributed import World
 from ..memory import peak_megabytes
 from ..model.reach import paths_for
-from ..solvers.network.training import Trainer
+from ..paths.scheme import Scheme
+from ..problems.equation import Equation
+from ..solution.function import ValueFunction
+from ..solution.solution import Solution
+from ..solvers.machine import threads_for
 from ..storage import FORMAT_VERSION
 from ..storage.config_file import Identity
 from ..storage.run_folder import without_nan
+from ..trust.candidate import Answer
+from ..trust.doubts import doubts, is_good
 from ..trust.fresh import fresh_paths
-from ..trust.report import Cost, Verdict
+from ..trust.report import Cost
+from ..trust.simulator import Simulator
+from .driver import Driver
 from .reference import final_errors, profiles
 
-_REACH_STEPS = 64  # of the paths that show where a swept value can be trusted
+_REACH_STEPS = 64  # of the paths that show where a value can be trusted
 _COST_STARTS, _COST_COORDINATES = 2**15, 2**21  # over which a control's cost is averaged, at most
 
 
 @torch.no_grad()
-def _over_the_start(trainer: Trainer, cost: Cost) -> Cost:
-    """A control's cost, known over the benchmark's starting points, as a mean over all of `start`.
+def _over_the_start(value: ValueFunction, equation: Equation, known: Tensor, cost: Cost) -> Cost:
+    """A control's cost, known over some (k, d) starting points, as a mean over all of `start`.
 
     v̂ at many more points gives the difference, and their sampling counts toward the error.
     """
-    equation, known = trainer.posed, trainer.benchmark.x
     count = max(len(known), min(_COST_STARTS, _COST_COORDINATES // equation.dim))
-    x, key = equation.asked.points, ops.Key(purpose=ops.Purpose.TEST, iteration=2)
+    x = equation.asked.points
+    key = ops.Key(purpose=ops.Purpose.TEST, iteration=2)
     if drawn := x is None or len(x) > count:
         x = equation.asked.draw(count, count, key)
     assert x is not None
-    before, values = (trainer.value(equation.full(len(y), 0.0), y).double() for y in (known, x))
+    before, values = (value(equation.full(len(y), 0.0), y).double() for y in (known, x))
     sampling = float(values.std()) / math.sqrt(count) if drawn else 0.0
     return Cost(cost.mean + float(values.mean() - before.mean()), math.hypot(cost.stderr, sampling))
 
 
-def build_summary(trainer: Trainer, identity: Identity, verdict: Verdict) -> dict[str, Any]:
-    equation, position, benchmark = trainer.posed, trainer.position, trainer.benchmark
-    device, backend = equation.device, ops.current_backend(benchmark.x)
-    assessment = dataclasses.replace(verdict.assessment, correction=None, values=None)
-    if assessment.control_cost is not None:
-        assessment.control_cost = _over_the_start(trainer, assessment.control_cost)
-    simulator = trainer.simulator(dataclasses.replace(trainer.config, **assessment.last_stage))
-    errors = final_errors(simulator, trainer.value, equation, benchmark)
-    if not trainer.model.anchored and not trainer.traits.indefinite:
-        if trainer.model.blueprint.swept:  # A fine lattice has far more steps than this needs.
-            simulator = simulator.briefer(_REACH_STEPS)
-        points = fresh_paths(simulator, benchmark.x, paths_for(equation.dim))[1]
-        if equation.lasting:  # All times count alike.
-            points = points.flatten(0, 1).expand(len(points), -1, -1)
-        trainer.model.reach.record(points)
+def _record_reach(simulator: Simulator, starts: Tensor) -> None:
+    """Note in the model where its own paths go."""
+    equation = simulator.equation
+    points = fresh_paths(simulator.briefer(_REACH_STEPS), starts, paths_for(equation.dim))[1]
+    if equation.infinite_horizon:  # All times count alike.
+        points = points.flatten(0, 1).expand(len(points), -1, -1)
+    simulator.model.reach.record(points)
+    simulator.world.align(simulator.model.reach)
+
+
+def conclude(driver: Driver, answer: Answer, identity: Identity) -> Solution:
+    """All ranks get the same one, and each can then use it alone."""
+    task = driver.task
+    monitor = driver.monitor
+    model = answer.candidate.model.freeze()
+    simulator = task.simulator(model, Scheme(**model.blueprint.scheme))
+    with threads_for(task.equation, task.config):
+        if not model.hard_boundary and not task.traits.indefinite:
+            _record_reach(simulator, task.starts)
+        summary = task.world.agreed(_summary(driver, answer, simulator, identity))
+    history = task.world.agreed(monitor.ledger.history)
+    solution = Solution(model, monitor.equation, task.config, history, summary)
+    solution._simulator = dataclasses.replace(simulator, world=World())
+    return solution
+
+
+def _summary(
+    driver: Driver, answer: Answer, simulator: Simulator, identity: Identity
+) -> dict[str, Any]:
+    config = driver.task.config
+    ledger = driver.monitor.ledger
+    equation = driver.monitor.equation
+    benchmark = driver.monitor.benchmark
+    value = ValueFunction(simulator.model, equation)
+    backend = ops.current_backend(benchmark.x)
+    on_cpu_kernels = backend == "native" and equation.device.type == "cpu"
+    report = dataclasses.replace(answer.report, correction=None, values=None)
+    if report.control_cost is not None:
+        report.control_cost = _over_the_start(value, equation, benchmark.x, report.control_cost)
     summary = {
         "format_version": FORMAT_VERSION,
         "problem": identity.problem,
@@ -60,25 +94,25 @@ def build_summary(trainer: Trainer, identity: Identity, verdict: Verdict) -> dic
         "param": identity.param,
         "kind": equation.problem.kind,
         **({"time": equation.horizon} if equation.forward else {}),  # at which the start lies
-        "method": "minimax" if trainer.config.method == "minimax" else position.method,
+        "solver": simulator.model.blueprint.solver,
+        "method": answer.candidate.method,
         "backend": backend,
-        "instruction_set": ops.instruction_set()
-        if (backend, device.type) == ("native", "cpu")
-        else None,
-        "device": str(device),
-        "ranks": trainer.world.size,
+        "instruction_set": ops.instruction_set() if on_cpu_kernels else None,
+        "device": str(equation.device),
+        "ranks": simulator.world.size,
         "threads": ops.kernel_threads(),
-        "seed": trainer.config.seed,
-        "iterations": position.iteration,
-        "seconds": position.seconds,
-        "peak_memory_mb": peak_megabytes(device),
-        "fingerprint": trainer.fingerprint,
-        "recoveries": position.recoveries,
-        **errors,
-        **assessment.entries(),
-        "doubts": verdict.doubts,
-        **({} if verdict.tolerance_met is None else {"tolerance_met": verdict.tolerance_met}),
-        "work": position.work,
-        "profiles": profiles(trainer.value, equation, benchmark),
+        "seed": config.seed,
+        "iterations": ledger.iteration,
+        "seconds": ledger.seconds,
+        "peak_memory_mb": peak_megabytes(equation.device),
+        "fingerprint": driver.monitor.fingerprint,
+        "recoveries": ledger.recoveries,
+        **final_errors(simulator, value, equation, benchmark),
+        **report.entries(),
+        "last_stage": answer.candidate.discretisation,
+        "doubts": doubts(report),
+        **({"tolerance_met": is_good(report, config.tolerance)} if config.tolerance else {}),
+        "work": ledger.work,
+        "profiles": profiles(value, equation, benchmark),
     }
     return without_nan(summary)

@@ -22,14 +22,16 @@ def is_transformed(*tensors: Tensor) -> bool:
 
 def checked_arguments(model: Model, t: Any, x: Any) -> tuple[Tensor, Tensor]:
     """(n, 1) times as the solver counts them, on the model's device; and (n, d) points."""
-    blueprint, like = model.blueprint, model.value_network.scale
+    blueprint = model.blueprint
+    like = model.approximation.scale
     if not blueprint.takes_time:
         if (t is None) == (x is None):
             raise InputError("an elliptic solution takes x alone, with no t")
         t, x = 0.0, t if x is None else x
     elif t is None or x is None:
         raise InputError("this solution takes both t and x")
-    x, t = as_tensor("x", x, like.dtype), as_tensor("t", t, like.dtype).to(like.device)
+    x = as_tensor("x", x, like.dtype)
+    t = as_tensor("t", t, like.dtype).to(like.device)
     if x.ndim <= 1 and blueprint.dim in (1, x.numel()):
         x = x.reshape(-1, blueprint.dim)
     if x.ndim != 2 or x.shape[1] != blueprint.dim:
@@ -38,7 +40,7 @@ def checked_arguments(model: Model, t: Any, x: Any) -> tuple[Tensor, Tensor]:
         x = x.expand(len(t), -1)
     if t.shape not in ((), (1,), (1, 1), (len(x),), (len(x), 1)):
         raise InputError(f"t must be a number or have shape ({len(x)},), not {tuple(t.shape)}")
-    if blueprint.lasting:
+    if blueprint.infinite_horizon:
         t = 0 * t.nan_to_num(0, 0, 0)
     times = concrete(t).flatten()
     for time in times[~((times >= 0) & (times <= blueprint.horizon * (1 + 1e-6)))][:1]:

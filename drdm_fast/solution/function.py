@@ -1,4 +1,4 @@
-"""The value as the user means it, made from the network and the problem's own data."""
+"""The value as the user means it, made from the model and the problem's own data."""
 
 import functools
 
@@ -18,8 +18,9 @@ _EVE = 3 * SAME_TIME  # of the horizon: so long before a date, a time no longer 
 
 
 class ValueFunction:
-    def __init__(self, model: Model, equation: Equation | None, logarithmic: bool) -> None:
-        self.model, self.equation, self.logarithmic = model, equation, logarithmic
+    def __init__(self, model: Model, equation: Equation | None) -> None:
+        self.model = model
+        self.equation = equation
 
     def problem_for(self, purpose: str) -> Equation:
         if self.equation is None:
@@ -30,42 +31,47 @@ class ValueFunction:
         return self.equation
 
     def held(self, t: Tensor, x: Tensor) -> Tensor:
-        """What the network gives. With early exercise, it is the value of holding on."""
-        value = self.model.value(t, self.wrapped(x))
+        """What the model gives. With early exercise, it is the value of holding on."""
+        value = self.model.value(t, self.wrap(x))
         value = value + self.model.shift(t, value)
-        return value.exp() if self.logarithmic else value
+        return value.exp() if self.model.blueprint.logarithmic else value
 
     def continued(self, t: Tensor, x: Tensor) -> Tensor:
         """The same before any events at t, and with the data where they give the value exactly."""
-        x, model, blueprint = self.wrapped(x), self.model, self.model.blueprint
+        x = self.wrap(x)
+        model = self.model
+        blueprint = self.model.blueprint
         value = self.held(t, x)
         for time in self._event_times(t):
             equation = self.problem_for("the value at the time of an event")
-            date, due = equation.date_on(time), (t - time).abs() <= SAME_TIME * blueprint.horizon
+            date = equation.date_on(time)
+            due = (t - time).abs() <= SAME_TIME * blueprint.horizon
             assert date is not None
             on_date = ops.with_derivatives(torch.full_like(t, time), of=t)
             if time > 0:  # The value is that just before the events, and so is its change in t.
                 after = functools.partial(self.held, on_date.detach())
                 eve = on_date - _EVE * blueprint.horizon
-                before = self._passing(through(equation, date, after, x)[0], eve, x)
+                before = self._with_time_derivative(through(equation, date, after, x)[0], eve, x)
             else:
                 before = through(equation, date, functools.partial(self.held, on_date), x)[0]
             value = torch.where(due, before, value)
-        if blueprint.timed and (concrete(t) >= blueprint.horizon).any():
+        if blueprint.finite_horizon and (concrete(t) >= blueprint.horizon).any():
             purpose = f"the value at t = {'0' if blueprint.forward else 'horizon'}"
             terminal = self.problem_for(purpose).terminal
-            value = torch.where(t >= blueprint.horizon, self._passing(terminal(x), t, x), value)
+            value = torch.where(
+                t >= blueprint.horizon, self._with_time_derivative(terminal(x), t, x), value
+            )
         region = self.region
-        if region is None or model.anchored or blueprint.flux or is_transformed(t, x):
+        if region is None or model.hard_boundary or blueprint.flux or is_transformed(t, x):
             return value
         (rows,) = (region.distance(x.detach())[:, 0] <= 0).nonzero().T
         if not len(rows):
             return value
-        # The data fix the value on the edge, and the network still gives its derivatives.
+        # The data fix the value on the edge, and the model still gives its derivatives.
         data = model.lift(t[rows], region.confine(x[rows].detach())).expand(len(rows), 1)
         return value.index_put((rows,), ops.with_derivatives(data, of=value[rows]))
 
-    def _passing(self, data: Tensor, t: Tensor, x: Tensor) -> Tensor:
+    def _with_time_derivative(self, data: Tensor, t: Tensor, x: Tensor) -> Tensor:
         """Values that the problem gives for one time, with the model's derivatives in t."""
         if not (t.requires_grad or is_transformed(t)):
             return data
@@ -80,8 +86,8 @@ class ValueFunction:
         due = (gaps <= SAME_TIME * self.model.blueprint.horizon).any(0)
         return [float(time) for time in times[due]]  # Under torch.func, tolist may fail.
 
-    def wrapped(self, x: Tensor) -> Tensor:
-        return self.model.region.wrapped(x) if self.model.blueprint.domain else x
+    def wrap(self, x: Tensor) -> Tensor:
+        return self.model.region.wrap(x) if self.model.blueprint.domain else x
 
     @property
     def region(self) -> Region | None:
@@ -102,20 +108,21 @@ class ValueFunction:
                 return None
         exercise = self.problem_for("the value at a time of exercise").exercise
         assert exercise is not None
-        return exercise.offer(t, self.wrapped(x))
+        return exercise.offer(t, self.wrap(x))
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
-        value, offer = self.continued(t, x), self.offer(t, x)
+        value = self.continued(t, x)
+        offer = self.offer(t, x)
         return value if offer is None else ops.larger(value, offer)
 
-    def slope(self, t: Tensor, x: Tensor) -> Tensor:
+    def gradient(self, t: Tensor, x: Tensor) -> Tensor:
         return torch.func.grad(lambda y: self(t, y).sum())(x)
 
     def control(self, t: Tensor, x: Tensor) -> Tensor:
-        def slope(t: Tensor, x: Tensor) -> Tensor:
-            return torch.func.grad(lambda y: self.model.value_network(t, y).sum())(x)
+        def gradient(t: Tensor, x: Tensor) -> Tensor:
+            return torch.func.grad(lambda y: self.model.approximation(t, y).sum())(x)
 
-        return self.model.control(t, self.wrapped(x), slope)
+        return self.model.control(t, self.wrap(x), gradient)
 
 
 class ValueModule(nn.Module):
@@ -123,16 +130,18 @@ class ValueModule(nn.Module):
 
     def __init__(self, function: ValueFunction) -> None:
         super().__init__()
-        self.model, self._function = function.model, function
+        self.model = function.model
+        self._function = function
         if self.model.blueprint.exercise:
             function.problem_for("a module with early exercise")
 
     def on_cpu_if_possible(self) -> "ValueModule":
         """Move it to the CPU, unless a payoff or edge data that it calls work on a GPU only."""
-        like = self.model.value_network.scale
+        like = self.model.approximation.scale
         if like.is_cpu:
             return self
-        device, point = like.device, self.model.reach.mean[:1].cpu()
+        device = like.device
+        point = self.model.reach.mean[:1].cpu()
         try:
             self.cpu()(point)
         except DeviceError:
@@ -141,11 +150,12 @@ class ValueModule(nn.Module):
 
     def forward(self, t: Tensor, x: Tensor | None = None) -> Tensor:
         t, x = (torch.zeros_like(t[:, :1]), t) if x is None else (t, x)
-        device = self.model.value_network.scale.device
+        device = self.model.approximation.scale.device
         if x.device != device:
             return self(torch.as_tensor(t).to(device), x.to(device)).to(x.device)
         t = torch.zeros_like(x[:, :1]) + (t.reshape(-1, 1) if isinstance(t, Tensor) else t)
-        t = 0 * t if self.model.blueprint.lasting else self.model.blueprint.users_time(t)
+        t = 0 * t if self.model.blueprint.infinite_horizon else self.model.blueprint.users_time(t)
         with ops.use_backend("reference"):
-            value, offer = self._function.held(t, x), self._function.offer(t, x)
+            value = self._function.held(t, x)
+            offer = self._function.offer(t, x)
         return (value if offer is None else ops.larger(value, offer))[:, 0]

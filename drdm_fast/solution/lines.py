@@ -3,22 +3,12 @@
 import math
 from typing import Any
 
-from ..solvers.network.defaults.resolve import LATTICE_DIMENSIONS
-
 _LEAST_CLAIMED = 1e-5  # Rounding in float32 may hide an error that is estimated to be smaller.
 
 
 def problem_words(kind: str, dim: int) -> str:
     article = "an" if kind[0] in "aeiou" else "a"
     return f"{article} {kind} problem in {dim} dimension{'s' * (dim > 1)}"
-
-
-def solver_words(method: str, dim: int) -> str:
-    if method in ("minimax", "weak"):
-        return "by the minimax loop"
-    if method != "sweep":
-        return f"by a network ({method} method)"
-    return "on a lattice" if dim <= LATTICE_DIMENSIONS else "by least squares"
 
 
 def _figure(value: float | None) -> str:

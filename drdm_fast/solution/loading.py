@@ -11,12 +11,11 @@ from .. import ops, problems
 from ..devices import CPU, choose_device, cpu_by_default
 from ..errors import DeviceError, InputError
 from ..model.blueprint import Blueprint
-from ..model.model import Model
 from ..problems.definitions import Problem
 from ..problems.equation import Equation
+from ..solvers import SOLVERS
 from ..solvers.own import OwnParts
-from ..storage import run_folder
-from ..survey.fingerprint import differences
+from ..storage import migrations, run_folder
 from ..survey.pilot import run_pilot
 from .solution import Solution
 
@@ -40,7 +39,8 @@ def load(
         device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one and `problem` works
             there. It need not be the one that trained.
     """
-    own, place = OwnParts(network, control_network), choose_device(device)
+    own = OwnParts(network, control_network)
+    place = choose_device(device)
     try:
         solution, changed = read_solution(Path(folder), problem, own, place, device)
     except DeviceError as error:
@@ -68,17 +68,21 @@ def read_solution(
     """
     blueprint, config, tensors, history, summary = run_folder.read_result(folder)
     for name in "network", "control_network":
-        had = getattr(blueprint, f"own_{name}")
+        had = name in blueprint.own
         if had != (name in own.modules):
             advice = f"its own {name}: pass one like it as" if had else f"the built-in {name}: omit"
             raise InputError(f"{folder} was trained with {advice} {name}=...")
     dtype = getattr(torch, config.dtype)
-    model = Model(blueprint, config, own).to(place, dtype)
+    if blueprint.solver not in SOLVERS:
+        raise InputError(f"{folder} needs the {blueprint.solver} solver, which this release lacks")
+    model = SOLVERS[blueprint.solver].build(blueprint, own).to(place, dtype)
     try:
         model.load_state_dict(tensors)
     except RuntimeError as error:
-        raise InputError(f"the weights in {folder} do not match the network: {error}") from error
-    given, equation, changed = problem is not None, None, []
+        raise InputError(f"the weights in {folder} do not match its model: {error}") from error
+    given = problem is not None
+    equation = None
+    changed = []
     if problem is None and summary["problem"] in problems.names():
         problem = problems.get(summary["problem"], summary["dim"], **summary["param"])
     if problem is not None:
@@ -90,10 +94,9 @@ def read_solution(
                     f" {getattr(blueprint, name)!r}"
                 )
         model.attach(equation)
-        # Formats 1 and 2 kept a built-in problem's name even if the user had changed it.
-        if given or summary["format_version"] < 3:
+        if given or not migrations.name_is_reliable(summary):
             stored = run_folder.stored_fingerprint(folder, summary)
-            changed = differences(stored, equation, run_pilot(equation, config.seed))
+            changed = migrations.changed_parts(stored, run_pilot(equation, config.seed))
     solution = Solution(model.freeze(), equation, config, history, summary)
     solution._device_was_named = asked != "auto"
     return solution, changed

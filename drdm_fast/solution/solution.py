@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import dataclasses
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -17,21 +16,23 @@ from ..config import SPECS, Config
 from ..devices import cpu_by_default
 from ..errors import AccuracyWarning, InputError
 from ..model.model import Model
+from ..paths.scheme import Scheme
 from ..problems.equation import Equation
 from ..problems.validation import require_count, require_positive
 from ..progress import showing_tasks
-from ..solvers.network.footprint import threads_for
-from ..solvers.setup import studied
+from ..solvers import SOLVERS
+from ..solvers.base import History
+from ..solvers.machine import threads_for
 from ..storage import run_folder
 from ..storage.config_file import Identity
-from ..survey.pilot import run_pilot
+from ..survey.pilot import run_pilot, study, study_logarithm
 from ..trust.bounds import Bounds, bounds
 from ..trust.refine import Refinement, Request, refine
-from ..trust.report import Estimate
+from ..trust.report import Report
 from ..trust.simulator import ErrorEstimate, Simulator, default_pairs, mean_and_stderr
 from .arguments import checked_arguments, is_transformed
 from .function import ValueFunction, ValueModule
-from .lines import doubt_lines, problem_words, solver_words, trust_lines
+from .lines import doubt_lines, problem_words, trust_lines
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -56,11 +57,14 @@ class Solution:
         model: Model,
         equation: Equation | None,
         config: Config,
-        history: run_folder.History,
+        history: History,
         summary: dict[str, Any],
     ) -> None:
-        self._model, self._function = model, ValueFunction(model, equation, config.logarithmic)
-        self.config, self.history, self.summary = config, history, summary
+        self._model = model
+        self._function = ValueFunction(model, equation)
+        self.config = config
+        self.history = history
+        self.summary = summary
         self._simulator: Simulator | None = None
         self._warned = False
         self._device_was_named = config.device != "auto"
@@ -72,7 +76,7 @@ class Solution:
 
     def gradient(self, t: Any = None, x: Any = None) -> Tensor:
         """∇ₓv̂, of shape (n, d)."""
-        return self._evaluate(self._function.slope, t, x)
+        return self._evaluate(self._function.gradient, t, x)
 
     def control(self, t: Any, x: Any) -> Tensor:
         """The learned feedback control, of shape (n, m)."""
@@ -131,7 +135,8 @@ class Solution:
         require_positive("tolerance", tolerance)
         require_positive("max_seconds", max_seconds)
         count = max(1, len(checked_arguments(self._model, t, x)[0]))
-        shortfall = Estimate.of(self.summary.get("estimated_error", {})).shortfall
+        row = Report.of(self.summary).value
+        shortfall = row.part("second_order") + row.slack  # No number of paths can confirm these.
 
         def refined(simulator: Simulator, t: float, x: Tensor, key: ops.Key) -> Refinement:
             key = key._replace(purpose=ops.Purpose.REFINE)
@@ -143,7 +148,7 @@ class Solution:
     def bounds(self, t: Any, x: Any, *, paths: int | None = None, seed: int = 0) -> Bounds:
         """With early exercise: a lower bound by following the rule, and an upper one by duality."""
         self._require_exercise("bounds")
-        if self._model.blueprint.lasting:
+        if self._model.blueprint.infinite_horizon:
             raise InputError("bounds needs a finite horizon; refine gives the rule's own value")
         pairs = self._pairs(paths, 16 * default_pairs(self._model.blueprint.dim))
 
@@ -155,18 +160,16 @@ class Solution:
     def module(self) -> nn.Module:
         """A copy of v̂ as an nn.Module of (t, x), or of x, for torch.export and for other models.
 
-        It checks nothing. At the horizon and on the edge it gives the network's value, and at the
+        It checks nothing. At the horizon and on the edge it gives the model's value, and at the
         time of an event the value just after it.
 
         Like any new module it is on the CPU, unless you named a GPU as the `device` or the
         problem's functions need one. Its results are on the device of x.
         """
-        model = copy.deepcopy(
-            self._model, {id(self._model.boundary): self._model.boundary}
-        ).freeze()
+        model = self._model.clone().freeze()
         for buffer in model.buffers():  # torch.export.save fails on some views of larger tensors.
             buffer.data = buffer.clone(memory_format=torch.contiguous_format)
-        module = ValueModule(ValueFunction(model, self._function.equation, self.config.logarithmic))
+        module = ValueModule(ValueFunction(model, self._function.equation))
         return module if self._device_was_named else module.on_cpu_if_possible()
 
     def plot(self) -> "Figure":
@@ -189,14 +192,16 @@ class Solution:
         self._write(Path(folder))
 
     def __repr__(self) -> str:
-        blueprint, summary = self._model.blueprint, self.summary
+        blueprint = self._model.blueprint
+        summary = self.summary
         title = f"Solution of {problem_words(blueprint.kind, blueprint.dim)}"
         if "seconds" not in summary:
             return f"{title}, still in training"
         time = f"after {summary['seconds']:.1f} s of solving"  # all that a run folder knows
         if self._call_seconds is not None:
             time = f"in {self._call_seconds:.1f} s"
-        run = f"found {solver_words(summary['method'], blueprint.dim)}, {time}"
+        how = SOLVERS[blueprint.solver].words(summary["method"])
+        run = f"found {how}, {time}"
         return "\n  ".join([title, run, *trust_lines(summary), *doubt_lines(summary)])
 
     def __getstate__(self) -> dict[str, Any]:
@@ -210,11 +215,13 @@ class Solution:
         return {"problem": problem, "parts": (model, self.config, self.history, self.summary)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        problem, (model, config, *rest), equation = state["problem"], state["parts"], None
+        problem = state["problem"]
+        (model, config, *rest) = state["parts"]
+        equation = None
         if isinstance(problem, Identity):
             problem = problems.get(str(problem.problem), problem.dim or 0, **problem.param)
         if problem is not None:
-            like = model.value_network.scale
+            like = model.approximation.scale
             equation = Equation(problem, like.device, like.dtype, config.preset == "paper")
             model.attach(equation)
         Solution.__init__(self, model, equation, config, *rest)
@@ -243,7 +250,8 @@ class Solution:
 
     @contextlib.contextmanager
     def _simulating(self, purpose: str) -> Iterator[Simulator]:
-        equation, config = self._function.problem_for(purpose), self.config
+        equation = self._function.problem_for(purpose)
+        config = self.config
         backend = ops.select_backend(config.backend, equation.device, equation.dtype, stored=True)
         with (
             ops.use_backend(backend),
@@ -254,9 +262,11 @@ class Solution:
             ops.repeatable(equation.device),
         ):
             if self._simulator is None:
-                pilot = studied(run_pilot(equation, config.seed), config)[0]
-                stage = dataclasses.replace(config, **self.summary.get("last_stage", {}))
-                self._simulator = Simulator(pilot.guide.equation, self._model, stage, pilot.traits)
+                blueprint = self._model.blueprint
+                pilot = run_pilot(equation, config.seed)
+                pilot = study_logarithm(pilot) if blueprint.logarithmic else study(pilot)
+                scheme = Scheme(**blueprint.scheme)
+                self._simulator = Simulator(pilot.equation, self._model, scheme, pilot.traits)
             with threads_for(equation, config), showing_tasks(config.progress):
                 yield self._simulator
 
@@ -273,8 +283,9 @@ class Solution:
         t, x = checked_arguments(self._model, t, x)
         key = ops.Key(SPECS["seed"].check("seed", seed), ops.Purpose.ESTIMATE)
         with self._simulating(purpose) as simulator:
-            times, points = t[:, 0].detach(), x.detach().to(t.device, copy=True)
-            points = self._function.wrapped(points)
+            times = t[:, 0].detach()
+            points = x.detach().to(t.device, copy=True)
+            points = self._function.wrap(points)
             self._require_inside(points)
             results = points.new_empty(count, len(points))
             for time in times.unique():
@@ -288,9 +299,10 @@ class Solution:
                 raise InputError(f"point {first + int(row) + 1} of x is outside the domain")
 
     def _warn_if_far(self, t: Tensor, x: Tensor, first: int) -> None:
-        if self._warned or self._model.anchored:
+        if self._warned or self._model.hard_boundary:
             return
-        x, horizon = self._function.wrapped(x), self._model.blueprint.horizon
+        x = self._function.wrap(x)
+        horizon = self._model.blueprint.horizon
         for row in self._model.reach.far(t / horizon, x).nonzero()[:1]:
             self._warned = True
             warnings.warn(
@@ -302,7 +314,8 @@ class Solution:
 
     def _evaluate(self, function: Callable[[Tensor, Tensor], Tensor], t: Any, x: Any) -> Tensor:
         t, x = checked_arguments(self._model, t, x)
-        rows, results = max(1, _CHUNK // max(x.shape[1], self.config.width)), []
+        rows = max(1, _CHUNK // max(x.shape[1], self._model.approximation.width))
+        results = []
         transformed = is_transformed(t, x)
         tracked = transformed or (torch.is_grad_enabled() and (t.requires_grad or x.requires_grad))
         # Plain PyTorch, so that any derivative or transform of the result works.
@@ -316,7 +329,8 @@ class Solution:
             ops.full_precision(),
         ):
             for index, (times, points) in enumerate(zip(t.split(rows), x.split(rows), strict=True)):
-                times, points = times.clone(), points.to(t.device, copy=True)
+                times = times.clone()
+                points = points.to(t.device, copy=True)
                 if not transformed:
                     self._require_inside(points.detach(), index * rows)
                     self._warn_if_far(times.detach(), points.detach(), index * rows)

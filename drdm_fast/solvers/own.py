@@ -1,13 +1,12 @@
 """The networks and the optimiser that a user may give in place of the built-in ones."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import torch
 from torch import nn
 
-from ..config import Config, given, same_setting
+from ..config import Config
 from ..errors import InputError
 
 MakeOptimizer = Callable[..., torch.optim.Optimizer]
@@ -16,17 +15,12 @@ OWN_OPTIMIZER = "custom"  # what the `optimizer` setting holds in its place
 
 @dataclass(frozen=True)
 class OwnParts:
-    """The arguments of `solve` by these names. Copies of the networks are trained.
-
-    Attributes:
-        slowing: the factor by which later stages have lowered the learning rate so far.
-    """
+    """The arguments of `solve` by these names. Copies of the networks are trained."""
 
     network: nn.Module | None = None
     control_network: nn.Module | None = None
     test_network: nn.Module | None = None
     optimizer: MakeOptimizer | None = None
-    slowing: float = 1.0
 
     def __post_init__(self) -> None:
         for name, module in self.modules.items():
@@ -39,20 +33,17 @@ class OwnParts:
         names = "network", "control_network", "test_network"
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
-    def settled(self, config: Config) -> Config:
-        """The settings, with those that these parts need."""
-        needs: dict[str, dict[str, Any]] = {
-            "control_network": {"fitted_control": False, "slope_feedback": False},
-            "test_network": {"method": "minimax"},
-            "optimizer": {"optimizer": OWN_OPTIMIZER},
-        }
-        settings = given(config)
-        for part in (name for name in needs if getattr(self, name) is not None):
-            if settings.get("method") == "sweep":
-                raise InputError(f"{part} is for a network, and method 'sweep' has none")
-            for name, needed in (needs[part] | {"sweep_first": False}).items():
-                if settings.get(name, "auto") == "auto" or name == "optimizer":
-                    settings[name] = needed
-                elif not same_setting(name, settings[name], needed):
-                    raise InputError(f"{part} needs {name} = {needed!r}, not {settings[name]!r}")
-        return Config(**settings)
+    @property
+    def names(self) -> list[str]:
+        """Of all that were given."""
+        return [*self.modules] + ["optimizer"] * (self.optimizer is not None)
+
+    def settle(self, config: Config) -> Config:
+        """The settings, with those that these parts imply."""
+        if self.optimizer is not None:
+            config = replace(config, optimizer=OWN_OPTIMIZER)
+        if self.test_network is None or config.method in ("minimax", "weak"):
+            return config
+        if config.method not in (None, "auto", "network"):
+            raise InputError(f"test_network needs method = 'minimax', not {config.method!r}")
+        return replace(config, method="minimax")

@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ..config import Config, given, lacked_by
+from ..config import Config, Spec, given
 from ..errors import InputError
 from ..problems.definitions import Problem
 from . import FORMAT_VERSION
 from .files import decode, read_bytes
+from .migrations import migrate_settings
 from .tensors import require_known_format
 
 
@@ -38,11 +39,25 @@ class Identity:
 UNNAMED = "custom"  # a problem that was handed to solve() as an object
 
 
+def table_of(config: Config) -> dict[str, Any]:
+    """As a file holds it. What a solver chose for itself goes into a table of its own."""
+    return given(config) | ({"internal": config._internal} if config._internal else {})
+
+
+def config_of(table: dict[str, Any], version: int) -> Config:
+    """From a file of any format."""
+    settings = migrate_settings(table, version)
+    internal = settings.pop("internal")
+    for name in internal.keys() & {"logarithmic", "correction"}:  # A solver checks its own.
+        Spec(bool, "").check(name, internal[name])
+    return Config(internal, **settings)
+
+
 def config_text(identity: Identity, config: Config) -> str:
     import tomli_w  # Only a run that writes a folder needs it.
 
     table = {"format_version": FORMAT_VERSION, "problem": identity.problem, "dim": identity.dim}
-    return tomli_w.dumps({**table, **given(config), "param": identity.param})
+    return tomli_w.dumps({**table, **table_of(config), "param": identity.param})
 
 
 def is_stored_config(path: Path) -> bool:
@@ -60,11 +75,11 @@ def read_config(path: Path) -> tuple[Identity, Config, dict[str, Any]]:
         raise InputError(f"{path} is not valid TOML: {error}{hint}") from error
     version = table.pop("format_version", FORMAT_VERSION)
     require_known_format({"format_version": version}, path)
-    table = lacked_by(version) | table
     kinds: dict[str, Any] = {
         "problem": str,
         "dim": int | float,
         "param": dict,
+        "internal": dict,
         "out": str,
         "resume": bool,
         "repeat": int,
@@ -75,8 +90,9 @@ def read_config(path: Path) -> tuple[Identity, Config, dict[str, Any]]:
             raise InputError(f"{path}: {name} cannot be {value!r}")
         if isinstance(value, str) and not value.isprintable():  # "C:\temp" holds a tab
             raise InputError(f"{path}: {name} = {value!r}; put a Windows path in 'single quotes'")
+    table["internal"] = others.pop("internal", {})
     try:
-        config = Config(**table)
+        config = config_of(table, version)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     dim = others.pop("dim", None)

@@ -10,9 +10,13 @@ from ..errors import InputError
 from .config_file import is_stored_config
 from .files import decode, read_bytes
 
-CONFIG, METRICS, SUMMARY = "config.toml", "metrics.csv", "summary.json"
-MODEL, CHECKPOINT = "model.safetensors", "checkpoint.safetensors"
-SOLUTION_PLOT, TRAINING_PLOT = "solution.png", "training.png"
+CONFIG = "config.toml"
+METRICS = "metrics.csv"
+SUMMARY = "summary.json"
+MODEL = "model.safetensors"
+CHECKPOINT = "checkpoint.safetensors"
+SOLUTION_PLOT = "solution.png"
+TRAINING_PLOT = "training.png"
 _NAMES = CONFIG, METRICS, SUMMARY, MODEL, CHECKPOINT, SOLUTION_PLOT, TRAINING_PLOT
 _OF_REPEATS = SUMMARY, SOLUTION_PLOT, TRAINING_PLOT  # beside their folders
 _ELSEWHERE = "Choose another folder"
@@ -30,8 +34,8 @@ def seed_folder(folder: Path, seed: int) -> Path:
 
 def repeated_runs(folder: Path) -> dict[int, Path]:
     """The runs that --repeat has begun in a folder, by their seeds and in order."""
-    found = (config.parent for config in folder.glob(f"seed-*/{CONFIG}"))
-    seeds = (path.name.removeprefix("seed-") for path in found)
+    matches = (config.parent for config in folder.glob(f"seed-*/{CONFIG}"))
+    seeds = (path.name.removeprefix("seed-") for path in matches)
     return {k: seed_folder(folder, k) for k in sorted(int(s) for s in seeds if s.isdecimal())}
 
 
@@ -85,7 +89,8 @@ def _sums_up_repeats(path: Path) -> bool:
 
 def admit_repeats(folder: Path, seeds: Sequence[int], resume: bool) -> None:
     """The same for a run of each seed, in folders of their own, and for what sums them up."""
-    present, begun = _present(folder), repeated_runs(folder)
+    present = _present(folder)
+    begun = repeated_runs(folder)
     if CONFIG in present and is_stored_config(folder / CONFIG):
         raise InputError(f"{folder} already holds a run of one seed. {_ELSEWHERE}")
     ours = _OF_REPEATS if begun and _sums_up_repeats(folder / SUMMARY) else ()

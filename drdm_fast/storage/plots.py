@@ -9,9 +9,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..solvers.base import History
 from .files import write_atomically
 from .guard import SOLUTION_PLOT, TRAINING_PLOT
-from .run_folder import History
 
 _LABELS = {"re1": "RE$_1$", "re_inf": r"RE$_\infty$", "rel_l2": "relative $L_2$"}
 _AXES = {"start": "starting point, in order of value", "diagonal": "position on the diagonal"}
@@ -59,7 +59,8 @@ def save(figure: Figure, path: Path) -> None:
 
 def _band(axes: Axes, x: Any, runs: list[list[float]], label: str | None, style: str = "-") -> None:
     length = min(map(len, runs))
-    y, x = np.array([run[:length] for run in runs], dtype=float), x[:length]
+    y = np.array([run[:length] for run in runs], dtype=float)
+    x = x[:length]
     mean = y.mean(0)
     (line,) = axes.plot(x, mean, style if length > 1 else "o", label=label)
     if len(runs) > 1:
@@ -88,7 +89,8 @@ def write_plots(
 
 
 def _solution(summaries: list[dict[str, Any]]) -> Figure:
-    profiles, along = summaries[0]["profiles"], summaries[0].get("errors_along_paths")
+    profiles = summaries[0]["profiles"]
+    along = summaries[0].get("errors_along_paths")
     time = summaries[0].get("time", 0.0)
     figure, all_axes = panels(len(profiles) + bool(along))
     for axes, (name, profile) in zip(all_axes, profiles.items(), strict=False):

@@ -101,7 +101,8 @@ def _description(found: Outline, names: list[str], layout: Layout, mark: str, wh
 
 def _read_text(text: str, where: str, dim: int) -> Table:
     found = outline(text, dim, where)
-    names, rows = _names(found), found.rows
+    names = _names(found)
+    rows = found.rows
     _require_width(found, names, dim, where)
     line = f"{where}, line {(found.header or rows[0]).line}"
     layout = find_layout(names, [row.cells for row in rows], dim, line)

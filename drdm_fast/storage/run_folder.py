@@ -13,19 +13,20 @@ from typing import Any
 
 from torch import Tensor
 
-from ..config import Config, given, lacked_by
+from ..config import Config
 from ..errors import InputError
 from ..model.blueprint import Blueprint
 from ..model.model import Model
-from .config_file import Identity, config_text
+from ..solvers.base import History
+from .config_file import Identity, config_of, config_text, table_of
 from .files import decode, read_bytes, write_atomically
 from .guard import CHECKPOINT, CONFIG, METRICS, MODEL, SUMMARY, admit, repeated_runs
+from .migrations import migrate_model
 from .tables.cells import is_number, number
 from .tables.records import find_separator, split
 from .tensors import digest, read_header, read_tensors, require_known_format, write_tensors
 
 _LEAST_COLUMNS = 4  # of metrics.csv
-History = list[dict[str, float]]
 
 
 def create(folder: Path, identity: Identity, config: Config) -> None:
@@ -48,7 +49,9 @@ def can_hold_pictures(folder: Path) -> bool:
 
 def write_history(folder: Path, history: History) -> None:
     text = io.StringIO()
-    writer = csv.DictWriter(text, list(history[0]) if history else [], lineterminator="\n")
+    writer = csv.DictWriter(
+        text, list({name: None for row in history for name in row}), lineterminator="\n"
+    )
     writer.writeheader()
     writer.writerows(history)
     write_atomically(folder / METRICS, text.getvalue())
@@ -73,7 +76,7 @@ def write_result(
     """The summary goes last: a folder that has one is complete."""
     header = {
         "blueprint": dataclasses.asdict(model.blueprint),
-        "settings": given(config),
+        "settings": table_of(config),
         "rows": len(history),
     }
     write_tensors(folder / MODEL, model.state_dict(), header)
@@ -101,17 +104,13 @@ def read_result(
     if summary.pop("model_sha256", None) != header["sha256"] or "blueprint" not in header:
         raise InputError(f"{folder / MODEL} does not match {SUMMARY}: they are from different runs")
     history = _read_history(folder / METRICS, header["rows"])
-    return (
-        Blueprint(**header["blueprint"]),
-        Config(**lacked_by(header["format_version"]) | header["settings"]),
-        tensors,
-        history,
-        summary,
-    )
+    header, tensors = migrate_model(header, tensors, summary)
+    config = config_of(header["settings"], header["format_version"])
+    return Blueprint(**header["blueprint"]), config, tensors, history, summary
 
 
 def stored_fingerprint(folder: Path, summary: dict[str, Any] | None = None) -> Any:
-    """Format 1 has one only in its checkpoint, which a finished run may have lost or never had."""
+    """From the summary, or else from the checkpoint. None if neither has one."""
     if summary and "fingerprint" in summary:
         return summary["fingerprint"]
     try:
@@ -136,8 +135,8 @@ def _read_history(path: Path, rows: int) -> History:
             f"{path} is truncated or from another run: it does not have {rows} whole rows. Delete"
             " it to load the run without its history"
         )
-    names = [name for name in names if name and all(is_number(row.get(name, "")) for row in table)]
     return [
-        {name: number(row[name]) for name in names} | {"iteration": round(number(row["iteration"]))}
+        {name: number(row[name]) for name in row if name and is_number(row[name])}
+        | {"iteration": round(number(row["iteration"]))}
         for row in table
     ]

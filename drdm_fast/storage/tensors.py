@@ -72,7 +72,7 @@ def write_tensors(path: Path, tensors: dict[str, Tensor], header: dict[str, Any]
 
 
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[tuple[Any, dict[str, Any]]]:
+def _open(path: Path) -> Iterator[tuple[Any, dict[str, Any]]]:
     if not path.is_file():
         raise InputError(f"{path} is missing")
     try:
@@ -87,19 +87,14 @@ def _opened(path: Path) -> Iterator[tuple[Any, dict[str, Any]]]:
 
 
 def read_header(path: Path) -> dict[str, Any]:
-    with _opened(path) as (_, header):
+    with _open(path) as (_, header):
         return header
 
 
 def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """The tensors are mapped from the file, which ranks then share. Clone any that you keep."""
-    with _opened(path) as (file, header):
+    with _open(path) as (file, header):
         tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     if header.get("sha256") != digest(tensors):
         raise InputError(f"{path} is corrupt: its checksum does not match its contents")
     return tensors, header
-
-
-def section(tensors: dict[str, Tensor], name: str) -> dict[str, Tensor]:
-    """The tensors saved as "<name>/...", without that prefix."""
-    return {k.removeprefix(f"{name}/"): x for k, x in tensors.items() if k.startswith(f"{name}/")}

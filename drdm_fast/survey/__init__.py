@@ -1,1 +1,1 @@
-"""The settings of a run, and the defaults that follow from a problem."""
+"""Pilot paths, and what they tell of a problem. These are facts: the solvers make the choices."""

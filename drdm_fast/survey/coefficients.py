@@ -14,7 +14,8 @@ def drift_rates(
     equation: Equation, point: Point, key: ops.Key, unit: Tensor | float = 1.0
 ) -> Tensor:
     """T times the drift's rate of change along the noise, with each coordinate in its `unit`."""
-    dynamics, (t, x, _, a, *_) = equation.dynamics, point
+    dynamics = equation.dynamics
+    (t, x, _, a, *_) = point
     diffusion, noise_key = dynamics.diffusion.shock(t, x, a, key)
     nearby = ops.perturb(x, None, diffusion, 1e-3 * equation.horizon, noise_key)[0]
     if (here := dynamics.drift(t, x, a)) is None:
@@ -28,7 +29,8 @@ def drift_rates(
 
 def noise_rate(equation: Equation, point: Point, key: ops.Key) -> float:
     """The square of the diffusion's rate of change along the noise, such as a volatility's."""
-    diffusion, (t, x, _, a, *_) = equation.dynamics.diffusion, point
+    diffusion = equation.dynamics.diffusion
+    (t, x, _, a, *_) = point
     shock = diffusion.times(t, x, a, xi := ops.noise(x, diffusion.noise_dim, key).sign())
     nudge = 0.01 * x.abs().mean() / shock.abs().mean().clamp(min=1e-30)
     change = diffusion.times(t, equation.confine(x + nudge * shock), a, xi) - shock
@@ -38,8 +40,10 @@ def noise_rate(equation: Equation, point: Point, key: ops.Key) -> float:
 
 def compare_coefficients(traits: Traits, equation: Equation, point: Point, key: ops.Key) -> None:
     """Whether the coefficients depend on x. This chooses defaults and never affects correctness."""
-    dynamics, (t, x, _, a, *_) = equation.dynamics, point
-    diffusion, other = dynamics.diffusion, x.roll(1, 0)
+    dynamics = equation.dynamics
+    (t, x, _, a, *_) = point
+    diffusion = dynamics.diffusion
+    other = x.roll(1, 0)
     here, there = (dynamics.drift(t, y, a) for y in (x, other))
     shocks = [diffusion.shock(t, y, a, key)[0] for y in (x, other)]
     traits.drift_varies = here is not None and there is not None and not here.equal(there)

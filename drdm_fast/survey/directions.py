@@ -1,9 +1,9 @@
-"""The directions that an encoder starts with."""
+"""Statistics of a cloud of points: its leading directions, and what its coordinates share."""
 
 import torch
 from torch import Tensor
 
-FULL_RANK = 128  # Up to this dimension, the default encoder keeps every direction.
+_DISTINCT = 6.0  # standard errors, beyond which a coordinate differs from the others
 
 
 def leading_directions(rows: Tensor, most: int) -> Tensor:
@@ -13,3 +13,10 @@ def leading_directions(rows: Tensor, most: int) -> Tensor:
     count = min(most, int((energy > 1e-6 * energy[-1]).sum()))
     top = vectors.flip(1)[:, :count].T.to(rows.dtype)
     return torch.nn.functional.normalize(top @ rows if wide else top, dim=1)
+
+
+def pool_estimates(estimates: Tensor, noise: Tensor) -> Tensor:
+    """One value for all coordinates, unless they differ by more than sampling explains."""
+    common = estimates.mean()
+    differ = (estimates - common).abs() > _DISTINCT * noise
+    return estimates if differ.any() else common.expand_as(estimates)

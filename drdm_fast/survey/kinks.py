@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .. import ops
 from ..errors import InputError
-from ..paths.guide import slope_of
+from ..paths.guide import differentiate
 from ..problems.equation import Equation
 from ..problems.kinks import slope_across
 from .steering import hamiltonian
@@ -18,15 +18,16 @@ _CLOSE, _FLAT = 1e-4, 1e-12
 def _trial_controls(equation: Equation, x: Tensor, key: ops.Key) -> Tensor:
     """For each point, each control at random on a bound, at rest, or near rest."""
     choice, shift = ops.noise(x, 2 * equation.control_dim, key).chunk(2, 1)
-    low, high = torch.where(equation.bounds.isfinite(), equation.bounds, equation.resting)
-    inner = (equation.resting + shift * (choice > 0)).clamp(*equation.bounds)
+    low, high = torch.where(equation.bounds.isfinite(), equation.bounds, equation.neutral_control)
+    inner = (equation.neutral_control + shift * (choice > 0)).clamp(*equation.bounds)
     return torch.where(choice < -0.7, low, torch.where(choice > 0.7, high, inner))
 
 
 def has_kinks(equation: Equation, t: Tensor, x: Tensor) -> bool:
     """From the functions at the (n, 1) times and (n, d) points that the pilot visited."""
     stride = 1 + len(x) * max(equation.dim, equation.control_dim) // _COORDINATES
-    t, x = t[::stride], x[::stride]
+    t = t[::stride]
+    x = x[::stride]
     key = ops.Key(purpose=ops.Purpose.PILOT, iteration=6)
     weights = ops.noise(x, equation.dim, key)
     first_order = hamiltonian(equation, t, x, weights)
@@ -38,12 +39,13 @@ def has_kinks(equation: Equation, t: Tensor, x: Tensor) -> bool:
         noise = equation.dynamics.diffusion.transposed(t, x, u, weights)
         return first_order(u) + noise.sum(1, keepdim=True)
 
-    def slopes(u: Tensor) -> Tensor:
-        return slope_of(mixture, u, finite=False)[1]
+    def gradients(u: Tensor) -> Tensor:
+        return differentiate(mixture, u, finite=False)[1]
 
     u = _trial_controls(equation, x, key._replace(first_step=1))
     try:
-        given, wanted = slopes(u), slope_across(slopes, u, equation.bounds)
+        given = gradients(u)
+        wanted = slope_across(gradients, u, equation.bounds)
     except InputError:  # A function may refuse controls that no descent reaches.
         return True
     given = given.where(given.isfinite(), torch.nan)  # An infinite slope is no kink.

@@ -12,7 +12,7 @@ from ..paths.grid import timeless_grid
 from ..paths.guide import StandIn
 from ..paths.residuals import residuals
 from ..paths.stepper import Stepper
-from ..paths.walk import marked
+from ..paths.walk import points_at
 from ..problems.equation import Equation
 
 _STEPS, _TRIES = 32, 16  # steps of a trial walk, and the most walks with different steps
@@ -22,6 +22,10 @@ _NONE_DISCOUNTED = 1e-5  # the same, where it is lost to a discount and so has n
 _FEWEST = 4.0  # steps that a path should last on average
 # Growth of errors over a mean lifetime, as a logarithm. From ½ on their variance is infinite.
 _INDEFINITE = 0.4
+NO_EXIT = (
+    "paths never leave this domain, so its edge does not determine a solution. Check the drift, the"
+    " diffusion and the domain, or add a discount such as source = c·v − f"
+)
 _ENDLESS = (
     "with horizon=math.inf, nothing ends the paths or lowers their weight fast enough, so the value"
     " may not be finite. Give a positive discount, or an edge that paths reach"
@@ -37,7 +41,8 @@ class Lifetime(NamedTuple):
 
 def _first_step(equation: Equation, t: Tensor, x: Tensor) -> float:
     """A fraction of the time to reach the edge, or of the discount's own time."""
-    h, region = math.inf, equation.region
+    h = math.inf
+    region = equation.region
     if region is not None:
         a = StandIn(equation).argument(t, x)
         speed = equation.dynamics.diffusion.variances(t, x, a).expand_as(x).sum(1).mean()
@@ -61,11 +66,13 @@ def measure_lifetime(stepper: Stepper, x: Tensor, lipschitz: float, key: ops.Key
 
     `lipschitz` is the drift's constant, which limits the step.
     """
-    equation, t = stepper.equation, stepper.equation.full(len(x), 0.0)
-    edge, reads_value = equation.edge, equation.source.reads_argument and not equation.control_dim
+    equation = stepper.equation
+    t = stepper.equation.full(len(x), 0.0)
+    edge = equation.edge
+    reads_value = equation.source.reads_argument and not equation.control_dim
     decays = reads_value or equation.discount is not None
     if not decays and not (edge is not None and edge.absorbs):
-        if equation.lasting:
+        if equation.infinite_horizon:
             raise InputError(_ENDLESS)
         raise InputError(
             "with flux data alone and a source that does not depend on v, any constant can be added"
@@ -75,30 +82,34 @@ def measure_lifetime(stepper: Stepper, x: Tensor, lipschitz: float, key: ops.Key
     longest = 1 / lipschitz if lipschitz else math.inf
     h = min(h, longest)
     for _ in range(_TRIES):
-        weight, kept = torch.ones_like(t)[None], [x]
+        weight = torch.ones_like(t)[None]
+        kept = [x]
         time = growth = values = 0 * t
-        for leg in residuals(stepper, timeless_grid(equation, _STEPS, h), x, key, gains=True):
-            gain = 0 * leg.r if leg.log_gain is None else leg.log_gain
-            onward, ones = leg.leg.onward, torch.ones_like(gain)  # The payoff is not taken.
+        for segment in residuals(stepper, timeless_grid(equation, _STEPS, h), x, key, gains=True):
+            gain = 0 * segment.r if segment.log_gain is None else segment.log_gain
+            onward, ones = segment.segment.onward, torch.ones_like(gain)  # The payoff is not taken.
             carry = ones if onward is None else onward.view_as(gain)
             weight = torch.cat([weight[-1:], carry * gain.clamp(max=0).exp()]).cumprod(0)
-            length = (leg.leg.h * ones.flatten(0, 1)).view_as(gain)
+            length = (segment.segment.h * ones.flatten(0, 1)).view_as(gain)
             mean = (weight[:-1] + weight[1:]) / 2
             time = time + (mean * length).sum(0)
             growth = growth + (mean * gain.clamp(min=0)).sum(0)
-            cost, paid = leg.before.f.view_as(gain) * length, leg.leg.gain(0 * leg.before.f)
+            cost = segment.before.f.view_as(gain) * length
+            paid = segment.segment.gain(0 * segment.before.f)
             values = values + (weight[:-1] * paid.view_as(gain) - mean * cost).sum(0)
             kept += [
-                point.x.clone() for point in marked(leg.leg, range(0, _STEPS + 1, _STEPS // 4))
+                point.x.clone()
+                for point in points_at(segment.segment, range(0, _STEPS + 1, _STEPS // 4))
             ]
-        lifetime, lasting = float(time.mean()), float(weight[-1].mean()) > _LEFT
-        if not lasting and lifetime >= _FEWEST * h / 8:
+        lifetime = float(time.mean())
+        unfinished = float(weight[-1].mean()) > _LEFT
+        if not unfinished and lifetime >= _FEWEST * h / 8:
             return Lifetime(lifetime, float(growth.mean()) > _INDEFINITE, torch.stack(kept), values)
-        if lasting and float(growth.mean()) > 10 * _INDEFINITE:
+        if unfinished and float(growth.mean()) > 10 * _INDEFINITE:
             return Lifetime(lifetime, True, torch.stack(kept), values)
-        if lasting and h == longest:
+        if unfinished and h == longest:
             lost = -math.log(float(weight[-1].mean()))
-            if lost < (_NONE_DISCOUNTED if equation.lasting and decays else _NONE_LEFT):
+            if lost < (_NONE_DISCOUNTED if equation.infinite_horizon and decays else _NONE_LEFT):
                 break
             return Lifetime(
                 lifetime / -math.expm1(-lost),
@@ -106,7 +117,7 @@ def measure_lifetime(stepper: Stepper, x: Tensor, lipschitz: float, key: ops.Key
                 torch.stack(kept),
                 values,
             )
-        h = min(4 * h, longest) if lasting else h / 5
-    if not lasting:  # They start on the edge.
+        h = min(4 * h, longest) if unfinished else h / 5
+    if not unfinished:  # They start on the edge.
         return Lifetime(max(lifetime, h), False, torch.stack(kept), values)
     return Lifetime(math.inf, True, x[None], 0 * t)

@@ -20,7 +20,8 @@ def _edge_parts(edge: Edge, t: Tensor, x: Tensor) -> dict[str, Tensor | None]:
     if not isinstance(edge, Mixed):
         return {"boundary" if edge.stops else "flux": torch.zeros_like(t) + edge.at(t, x[None])}
     # Each row tries one of the faces that each function serves.
-    rows, faces = torch.arange(len(x), device=x.device), len(edge.fixed)
+    rows = torch.arange(len(x), device=x.device)
+    faces = len(edge.fixed)
     near = torch.zeros(len(x), faces, dtype=torch.bool, device=x.device)
     for function in edge.functions:
         (own,) = (function.faces & (edge.region.gaps(x[:1])[0] < FAR)).nonzero().T
@@ -34,23 +35,26 @@ def _edge_parts(edge: Edge, t: Tensor, x: Tensor) -> dict[str, Tensor | None]:
 def _event_parts(events: Calendar, x: Tensor) -> dict[str, Tensor | None]:
     """Every event at each of its times, at some of the points."""
     pairs = [pair for date in events.dates for pair in date.actions]
-    found: dict[str, list[Tensor]] = {name: [x.new_zeros(1)] for name in Action._fields}
+    changes: dict[str, list[Tensor]] = {name: [x.new_zeros(1)] for name in Action._fields}
     for number, action in enumerate(events.actions):
         times = x.new_tensor([time for time, each in pairs if each is action])
         rows = torch.arange(max(len(times), len(x)), device=x.device)
-        t, y = times[rows % len(times), None], x[rows % len(x)]
+        t = times[rows % len(times), None]
+        y = x[rows % len(x)]
         for name, part in zip(Action._fields, action, strict=True):
             if part is not None:
                 change = part(t, y) - (y if name == "move" else 0)
-                found[name].append((1 + number) * change.flatten())
-    parts = {f"events' {name}": torch.cat(each) for name, each in found.items()}
+                changes[name].append((1 + number) * change.flatten())
+    parts = {f"events' {name}": torch.cat(each) for name, each in changes.items()}
     return {"times of events": x.new_tensor([time for time, _ in pairs]), **parts}
 
 
-def sampled_parts(equation: Equation, t: Tensor, x: Tensor) -> dict[str, Tensor | None]:
+def sample_parts(equation: Equation, t: Tensor, x: Tensor) -> dict[str, Tensor | None]:
     """What each part gives at (t, x), with its other arguments away from any special value."""
-    key, guide = ops.Key(purpose=ops.Purpose.PILOT, iteration=3), StandIn(equation)
-    dynamics, source = equation.dynamics, equation.source
+    key = ops.Key(purpose=ops.Purpose.PILOT, iteration=3)
+    guide = StandIn(equation)
+    dynamics = equation.dynamics
+    source = equation.source
     if equation.control_dim:
         a = guide.control(t, x)
         a = (a + ops.noise(x, a.shape[1], key)).clamp(*equation.bounds)
@@ -62,8 +66,10 @@ def sampled_parts(equation: Equation, t: Tensor, x: Tensor) -> dict[str, Tensor 
         "drift": torch.zeros_like(x) + (0 if drift is None else drift),
         "diffusion": dynamics.diffusion.times(t, x, a, xi),
         "source or running cost": source(t, x, a, source.forcing(t, x)),
-        "gradient_source": source.of_slope(t, x, a, x.cos()) if source.needs_slope else None,
-        "terminal": equation.terminal(x) if equation.timed else None,
+        "gradient_source": source.gradient_term(t, x, a, x.cos())
+        if source.needs_gradient
+        else None,
+        "terminal": equation.terminal(x) if equation.finite_horizon else None,
     }
     if equation.control_dim:
         parts["control_bounds"] = equation.bounds.atan()
@@ -86,21 +92,22 @@ def sampled_parts(equation: Equation, t: Tensor, x: Tensor) -> dict[str, Tensor 
 
 
 @torch.no_grad()
-def require_independent_rows(equation: Equation, pilot: Pilot) -> None:
+def require_independent_rows(pilot: Pilot) -> None:
     """Refuse a callback that mixes the rows of a call, which holds many paths and times.
 
     With an infinite horizon, refuse one that depends on t, too.
     """
+    equation = pilot.equation
     rows = _PROBED_ROWS + (equation.dim == _PROBED_ROWS)
     order = torch.arange(rows, device=equation.device)
     points = pilot.x[len(pilot.x) > 1 :].flatten(0, 1)  # A start may lie right on a threshold.
     x = points[(order * GOLDEN % 1 * len(points)).long()]
-    t = (order[:, None] * (equation.timed * equation.horizon / (rows - 1))).to(x)
-    with equation.probed():
-        parts = sampled_parts(equation, t.clamp(max=equation.horizon), x)
-    if equation.lasting:
+    t = (order[:, None] * (equation.finite_horizon * equation.horizon / (rows - 1))).to(x)
+    with equation.probing():
+        parts = sample_parts(equation, t.clamp(max=equation.horizon), x)
+    if equation.infinite_horizon:
         t = (order[:, None] * (equation.horizon * GOLDEN / 4)).to(x)
-        for name, part in sampled_parts(equation, t, x).items():
+        for name, part in sample_parts(equation, t, x).items():
             if part is not None and not torch.allclose(part, parts[name], 1e-4, 0, equal_nan=True):  # type: ignore[arg-type]
                 raise InputError(
                     f"with horizon=math.inf nothing may depend on t, but the {name} does. For a"

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..control.greedy import terminal_of
 from ..control.q_function import too_large
 from ..errors import InputError
-from ..paths.guide import slope_of
+from ..paths.guide import differentiate
 from ..problems.equation import Equation
 from ..problems.ruin import Ruin, Singularities
 
@@ -21,7 +21,7 @@ _LARGE = 1e9  # a control that shows its effect in any units, and is cut to its 
 _SILENT = 1e-3  # A variance below this share of its usual size counts as 0, as a clamp leaves it.
 
 
-def _each_scaled(equation: Equation, x: Tensor, shares: tuple[float, ...]) -> Tensor:
+def _scale_each(equation: Equation, x: Tensor, shares: tuple[float, ...]) -> Tensor:
     """(shares·d, d): copies of the point x, each with one coordinate scaled by one share."""
     factors = 1 + (x.new_tensor(shares)[:, None, None] - 1) * torch.eye(x.shape[1]).to(x)
     return equation.confine((x * factors).flatten(0, 1))
@@ -29,14 +29,14 @@ def _each_scaled(equation: Equation, x: Tensor, shares: tuple[float, ...]) -> Te
 
 def _own(function: Callable[..., Tensor | None], y: Tensor, u: Tensor) -> Tensor:
     """(1, d): entry k of a drift or of the variances at row k of the (d, d) points y."""
-    found = function(0 * y[:, :1], y, u.expand(len(y), -1))
-    return (torch.zeros_like(y) if found is None else found.expand_as(y)).diagonal()[None]
+    values = function(0 * y[:, :1], y, u.expand(len(y), -1))
+    return (torch.zeros_like(y) if values is None else values.expand_as(y)).diagonal()[None]
 
 
-def _is_ever_steeper(slopes: Tensor) -> Tensor:
+def _is_ever_steeper(gradients: Tensor) -> Tensor:
     """From (..., shares, k) slopes at `_TOWARD_ZERO`, where a positive one is a gain."""
-    rising = slopes[..., 1:, :] > _STEEPER * slopes[..., :-1, :]
-    return rising.all(-2) & (slopes[..., 0, :] > 0)
+    rising = gradients[..., 1:, :] > _STEEPER * gradients[..., :-1, :]
+    return rising.all(-2) & (gradients[..., 0, :] > 0)
 
 
 class _AtZero(NamedTuple):
@@ -54,11 +54,13 @@ class _AtZero(NamedTuple):
 
     @staticmethod
     def of(equation: Equation, x: Tensor) -> "_AtZero":
-        drift, variances = equation.dynamics.drift, equation.dynamics.diffusion.variances
-        usual, zero = _each_scaled(equation, x, (1, 0)).chunk(2)
-        drifts, noises = [], []
+        drift = equation.dynamics.drift
+        variances = equation.dynamics.diffusion.variances
+        usual, zero = _scale_each(equation, x, (1, 0)).chunk(2)
+        drifts = []
+        noises = []
         for size in 0, -_LARGE, _LARGE:
-            u = torch.full_like(equation.resting, size).clamp(*equation.bounds)
+            u = torch.full_like(equation.neutral_control, size).clamp(*equation.bounds)
             drifts.append(_own(drift, zero, u).nan_to_num(0))
             noises.append(_own(variances, zero, u) > _SILENT * _own(variances, usual, u))
         steered = (drifts[1] != drifts[2]) | noises[1] | noises[2]
@@ -68,12 +70,14 @@ class _AtZero(NamedTuple):
 def _steep_powers(equation: Equation, x: Tensor, middle: Tensor) -> Tensor:
     """(1, d): the power that the terminal function or the cost follows as each coordinate of the
     point `middle` goes to 0, if it gets worse ever faster; and otherwise 1."""
-    y, d = _each_scaled(equation, middle, _TOWARD_ZERO), x.shape[1]
-    t, u = equation.full(len(y), 0.0), equation.resting.expand(len(y), -1)
+    y = _scale_each(equation, middle, _TOWARD_ZERO)
+    d = x.shape[1]
+    t = equation.full(len(y), 0.0)
+    u = equation.neutral_control.expand(len(y), -1)
     ending = terminal_of(equation, x)(t, y)[1]
-    running = -slope_of(lambda z: equation.source(t, z, u, None), y)[1]
-    slopes = torch.stack([ending, running]).view(2, -1, d, d).diagonal(dim1=2, dim2=3)
-    gains = -equation.sense * middle.sign() * slopes
+    running = -differentiate(lambda z: equation.source(t, z, u, None), y)[1]
+    gradients = torch.stack([ending, running]).view(2, -1, d, d).diagonal(dim1=2, dim2=3)
+    gains = -equation.sense * middle.sign() * gradients
     shrinking = x.new_tensor(_TOWARD_ZERO[-1] / _TOWARD_ZERO[-2]).log()
     powers = 1 + (gains[:, -1] / gains[:, -2]).log() / shrinking
     powers = powers.where(_is_ever_steeper(gains), 1).amin(0, keepdim=True)
@@ -85,16 +89,19 @@ def singularities_of(equation: Equation, x: Tensor) -> Singularities:
     middle = x.median(0, keepdim=True).values
     if too_large(equation) or not (alike := (x * middle > 0).all(0, keepdim=True)).any():
         return Singularities()
-    y, signs = _each_scaled(equation, middle, (0,)), middle.sign()
+    y = _scale_each(equation, middle, (0,))
+    signs = middle.sign()
     try:
-        powers, at_zero = _steep_powers(equation, x, middle), _AtZero.of(equation, middle)
-        cost = equation.source(0 * y[:, :1], y, equation.resting.expand(len(y), -1), None)
+        powers = _steep_powers(equation, x, middle)
+        at_zero = _AtZero.of(equation, middle)
+        cost = equation.source(0 * y[:, :1], y, equation.neutral_control.expand(len(y), -1), None)
         infinite = ~(equation.terminal(y) + cost).isfinite().T
     except InputError:  # A function may refuse points that no path reaches.
         return Singularities()
     # A function that a clamp keeps finite at 0 is meant as it stands if paths may have to go there,
     # or if a bounded control may choose to. An unbounded one would gain without limit.
-    forced, lifted = at_zero.noisy | (signs * at_zero.drift < 0), signs * at_zero.drift > 0
+    forced = at_zero.noisy | (signs * at_zero.drift < 0)
+    lifted = signs * at_zero.drift > 0
     meant = forced | (at_zero.steered & equation.bounds.isfinite().all())
     poles = alike & (powers < 1) & (infinite | ~meant)
     ruin = poles & ~forced & ~lifted
@@ -105,15 +112,18 @@ def singularities_of(equation: Equation, x: Tensor) -> Singularities:
 
 def inward_of(equation: Equation) -> Tensor:
     """(1, m): a move of the resting control off the bounds that it lies on, by at most 1."""
-    (low, high), resting = equation.bounds, equation.resting
+    (low, high) = equation.bounds
+    neutral_control = equation.neutral_control
     room = ((high - low) / 2).clamp(max=1)
-    return room * ((resting <= low).to(room) - (resting >= high).to(room))
+    return room * ((neutral_control <= low).to(room) - (neutral_control >= high).to(room))
 
 
 def undefined_at_rest(equation: Equation, x: Tensor) -> Tensor:
     """(1, m) of bool: the controls whose cost is undefined where they rest, as −log u is at 0."""
     m = equation.control_dim
-    u = equation.resting + inward_of(equation) * (1 - torch.eye(m).to(x))  # One stays in each row.
+    u = equation.neutral_control + inward_of(equation) * (
+        1 - torch.eye(m).to(x)
+    )  # One stays in each row.
     return ~equation.source(equation.full(m, 0.0), x[:1].expand(m, -1), u, None).isfinite().T
 
 
@@ -123,11 +133,13 @@ def steep_at_rest(equation: Equation, x: Tensor) -> Tensor:
     The best control is then never on that bound. A clamp in the cost, as in log(max(u, 1e-8)), may
     leave it finite and level there, which would hold a descent fast.
     """
-    m, inward = equation.control_dim, inward_of(equation)
+    m = equation.control_dim
+    inward = inward_of(equation)
     if not inward.any():
         return inward != 0
-    u = equation.resting + x.new_tensor(_TOWARD_ZERO)[:, None, None] * inward.diag_embed()
+    u = equation.neutral_control + x.new_tensor(_TOWARD_ZERO)[:, None, None] * inward.diag_embed()
     u = u.flatten(0, 1)
-    t, y = equation.full(len(u), 0.0), x[:1].expand(len(u), -1)
-    slopes = slope_of(lambda trial: equation.source(t, y, trial, None), u)[1].view(-1, m, m)
-    return _is_ever_steeper(equation.sense * slopes.diagonal(dim1=1, dim2=2) * inward)[None]
+    t = equation.full(len(u), 0.0)
+    y = x[:1].expand(len(u), -1)
+    gradients = differentiate(lambda trial: equation.source(t, y, trial, None), u)[1].view(-1, m, m)
+    return _is_ever_steeper(equation.sense * gradients.diagonal(dim1=1, dim2=2) * inward)[None]

@@ -1,4 +1,4 @@
-"""Reads from the pilot's points how the data depend on x. It chooses defaults and nothing more."""
+"""Reads from the pilot's points how the data depend on x: their gradients, couplings and extremes."""
 
 from collections.abc import Callable
 
@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..paths.guide import allows_slope, slope_of
+from ..paths.guide import differentiate, is_differentiable
 from ..paths.stepper import Point
 from ..problems.equation import Equation
-from ..problems.traits import MOST_DENSE, Traits
-from ..solvers.network.methods.base import SMALL
+from ..problems.traits import MOST_DENSE, SMALL, Traits
 
 Field = Callable[[Tensor], Tensor]
 
@@ -29,41 +28,45 @@ _WIDE_CLOUD = 12  # effective dimension of the starts, beyond what the encoder's
 
 
 def read_structure(
-    traits: Traits, equation: Equation, x: Tensor, slopes: Tensor, point: Point
+    traits: Traits, equation: Equation, x: Tensor, gradients: Tensor, point: Point
 ) -> None:
     """Fill in the traits of how the data depend on x. x is the pilot's (times, paths, d) points,
     and `point` is its last step."""
-    directions, d = _cloud_dimension(x[0]), equation.dim
-    traits.extremes = _extremes(x[-1], slopes)
+    directions = _cloud_dimension(x[0])
+    d = equation.dim
+    traits.extremes = _extremes(x[-1], gradients)
     traits.thin_starts = 0 < directions < min(_WIDE_CLOUD, d / 2)
     if equation.interrupted:
         return  # Their paths end at times that depend on the start, which a network's slopes miss.
     if d <= SMALL or traits.steering_matters or directions > _WIDE_CLOUD:
         read_gradients(traits, equation, x[-1], point)
-        many = not traits.few_dimensions or traits.feedback is not None
-        traits.wants_slopes = traits.differentiable and many
 
 
 def _other_parts(equation: Equation, x: Tensor) -> list[Callable[[Tensor, Tensor, Tensor], Tensor]]:
     """The discount, the jumps and the events, as functions of (t, x, a)."""
-    found, discount, jumps = [], equation.discount, equation.jumps
+    parts = []
+    discount = equation.discount
+    jumps = equation.jumps
     if discount is not None:
-        found.append(lambda t, y, a: discount.rate(t, y))
+        parts.append(lambda t, y, a: discount.rate(t, y))
     if jumps is not None:
         z = ops.noise(x[:1], jumps.noise_dim, _KEY)
-        found.append(lambda t, y, a: jumps.move(t, y, z.expand(len(y), -1)))
+        parts.append(lambda t, y, a: jumps.move(t, y, z.expand(len(y), -1)))
     for time, action in equation.events.samples() if equation.events else ():
-        found += [lambda t, y, a, f=f, s=time: f(0 * t + s, y) for f in action if f]  # type: ignore[misc]
-    return found
+        parts += [lambda t, y, a, f=f, s=time: f(0 * t + s, y) for f in action if f]  # type: ignore[misc]
+    return parts
 
 
 def read_gradients(traits: Traits, equation: Equation, x: Tensor, point: Point) -> None:
     """Whether the data have gradients at the points x, and which coordinates they couple."""
-    dynamics, source, region = equation.dynamics, equation.source, equation.region
+    dynamics = equation.dynamics
+    source = equation.source
+    region = equation.region
 
     def at(function: Callable[[Tensor, Tensor, Tensor], Tensor | None]) -> Field:
         def field(y: Tensor) -> Tensor:
-            t, a = point.t[:1].expand(len(y), 1), point.a[:1].expand(len(y), -1)
+            t = point.t[:1].expand(len(y), 1)
+            a = point.a[:1].expand(len(y), -1)
             result = function(t, equation.confine(y), a)
             return 0 * y[:, :1] if result is None else result.expand(len(y), -1)
 
@@ -83,7 +86,7 @@ def read_gradients(traits: Traits, equation: Equation, x: Tensor, point: Point) 
         traits.differentiable &= not (equation.jumps.rate_reads_point or ends)
     straight = region is None or region.flat  # A curved edge would itself couple them.
     if traits.differentiable and straight and equation.dim > 1 and not traits.extremes:
-        gradients: list[Field] = [lambda y, f=f: slope_of(f, y)[1] for f in data]  # type: ignore[misc]
+        gradients: list[Field] = [lambda y, f=f: differentiate(f, y)[1] for f in data]  # type: ignore[misc]
         _read_couplings(traits, [*gradients, drift], x, not dynamics.diffusion.diagonal)
 
 
@@ -99,20 +102,24 @@ def _cloud_dimension(x: Tensor) -> float:
 def _is_continuous(function: Field, x: Tensor) -> bool:
     """Whether its gradient, integrated along short segments, accounts for its change."""
     rows = max(4, min(len(x), _ELEMENTS // (_PIECES * x.shape[1])))
-    first, step = x[:rows], (x.roll(1, 0) - x)[:rows] / 2
+    first = x[:rows]
+    step = (x.roll(1, 0) - x)[:rows] / 2
     weights = ops.noise(x[:1], x.shape[1], _KEY)
 
     def scalar(y: Tensor) -> Tensor:
         result = function(y)
         return result if result.shape[1] == 1 else (result * weights).sum(1, keepdim=True)
 
-    before, after = scalar(first), scalar(first + step)
-    if not allows_slope(scalar, first):
+    before = scalar(first)
+    after = scalar(first + step)
+    if not is_differentiable(scalar, first):
         return False
     shares = (torch.arange(_PIECES).to(x)[:, None, None] + 0.5) / _PIECES
     blocks = (first + shares * step).split(max(1, _ELEMENTS // first.numel()))
-    slopes = [slope_of(scalar, block.flatten(0, 1))[1].view(block.shape).sum(0) for block in blocks]
-    explained = (torch.stack(slopes).sum(0) * step).sum(1, keepdim=True) / _PIECES
+    gradients = [
+        differentiate(scalar, block.flatten(0, 1))[1].view(block.shape).sum(0) for block in blocks
+    ]
+    explained = (torch.stack(gradients).sum(0) * step).sum(1, keepdim=True) / _PIECES
     rounding = 16 * torch.finfo(x.dtype).eps * before.abs().mean()
     return bool(
         (after - before - explained).abs().mean()
@@ -120,11 +127,12 @@ def _is_continuous(function: Field, x: Tensor) -> bool:
     )
 
 
-def _extremes(x: Tensor, slopes: Tensor) -> tuple[int, ...]:
+def _extremes(x: Tensor, gradients: Tensor) -> tuple[int, ...]:
     """1 if the terminal function follows the largest coordinates, −1 if the smallest, both or none.
     That is so if, on each path, only one or two have a large slope, and they are the extreme
     ones."""
-    x, size = x[slopes.any(1)], slopes[slopes.any(1)].abs()
+    x = x[gradients.any(1)]
+    size = gradients[gradients.any(1)].abs()
     if x.shape[1] == 1 or len(x) < 4:
         return ()
     size = size / size.amax(1, keepdim=True)
@@ -140,11 +148,13 @@ def _extremes(x: Tensor, slopes: Tensor) -> tuple[int, ...]:
 
 def _read_couplings(traits: Traits, fields: list[Field], x: Tensor, mixing: bool) -> None:
     """Move one coordinate at a time, and see which entries of the vector fields change."""
-    d, spread = x.shape[1], x.std(0)
+    d = x.shape[1]
+    spread = x.std(0)
     moved = torch.arange(0, d, 1 if d <= MOST_DENSE else d // 8, device=x.device)
     steps = torch.zeros_like(x[:1]).repeat(len(moved), 1)
     steps[torch.arange(len(moved)), moved] = 1
-    coupled, affine = torch.zeros_like(steps, dtype=torch.bool), True
+    coupled = torch.zeros_like(steps, dtype=torch.bool)
+    affine = True
     for field in fields:
         changes = []
         for base in x[:3]:

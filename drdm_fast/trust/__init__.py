@@ -1,1 +1,1 @@
-"""How wrong a solution is: against a reference, and without one."""
+"""Judges any candidate on fresh paths, and refines or bounds a solution's value by them."""

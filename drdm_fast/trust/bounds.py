@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .. import ops
 from ..paths.grid import Grid
-from ..paths.labels import weighted
+from ..paths.labels import weigh_segments
 from ..paths.residuals import residuals
 from ..paths.stepper import Stepper
 from .simulator import FINER, Simulator, mean_and_stderr
@@ -36,26 +36,37 @@ def _path_gaps(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key) -> Tensor:
     learned rule, with the martingale M taken off both."""
     exercise = stepper.equation.exercise
     assert exercise is not None
-    totals, shortfalls, stops, level = [], [], [], torch.zeros_like(x[None, :, :1])
-    for leg, weight in weighted(residuals(stepper, grid, x, key, gains=True), stopping=False):
-        r, each = leg.r, stepper.toward(leg.leg.date).with_step(leg.leg.h)
+    totals = []
+    shortfalls = []
+    stops = []
+    level = torch.zeros_like(x[None, :, :1])
+    for segment, weight in weigh_segments(
+        residuals(stepper, grid, x, key, gains=True), stopping=False
+    ):
+        r = segment.r
+        each = stepper.toward(segment.segment.date).with_step(segment.segment.h)
         if not stepper.cubature:
             keys = (
                 key._replace(
-                    purpose=ops.Purpose.BOUNDS + 1 + k, first_step=leg.leg.first, paths=len(x)
+                    purpose=ops.Purpose.BOUNDS + 1 + k,
+                    first_step=segment.segment.first,
+                    paths=len(x),
                 )
                 for k in range(_PROBES)
             )
-            r = torch.stack([each.step(leg.before, k, leg.leg.final) for k in keys]).mean(0)
-            r = r.view(leg.r.shape) * (1 if leg.log_gain is None else (leg.log_gain / 2).exp())
-        offer = exercise.offer(leg.after.t, leg.after.x)
-        excess, taken = (
-            (offer - leg.after.v).view(r.shape),
-            exercise.taken(offer, leg.after.v).view(r.shape),
-        )
+            r = torch.stack(
+                [each.step(segment.before, k, segment.segment.final) for k in keys]
+            ).mean(0)
+            r = r.view(segment.r.shape) * (
+                1 if segment.log_gain is None else (segment.log_gain / 2).exp()
+            )
+        offer = exercise.offer(segment.after.t, segment.after.x)
+        excess = (offer - segment.after.v).view(r.shape)
+        taken = exercise.taken(offer, segment.after.v).view(r.shape)
         reached = weight[1:]
-        if leg.leg.date is not None:  # The payoff is offered before the events.
-            landed, gain = leg.leg.landing.onward, leg.log_gain
+        if segment.segment.date is not None:  # The payoff is offered before the events.
+            landed = segment.segment.landing.onward
+            gain = segment.log_gain
             reached = (
                 weight[:1] * (1 if landed is None else landed) * (1 if gain is None else gain.exp())
             )
@@ -68,7 +79,8 @@ def _path_gaps(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key) -> Tensor:
         )
         stops.append(taken)
     total, shortfall, stop = map(torch.cat, (totals, shortfalls, stops))
-    shortfall[-1], stop[-1] = 0, True
+    shortfall[-1] = 0
+    stop[-1] = True
     followed = total.gather(0, stop.byte().argmax(0, keepdim=True))[0]
     return (total + shortfall).amax(0) - followed
 
@@ -76,27 +88,30 @@ def _path_gaps(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key) -> Tensor:
 @torch.no_grad()
 def gap_samples(simulator: Simulator, t: float, x: Tensor, paths: int, key: ops.Key) -> Tensor:
     """(points, paths) samples of the upper bound less the lower one."""
-    exercise, rows = simulator.equation.exercise, max(2, simulator.chunk() // 4)
+    exercise = simulator.equation.exercise
+    rows = max(2, simulator.chunk() // 4)
     assert exercise is not None
     grid = simulator.grid(
         t, simulator.fine if exercise.dates is None else 1
     )  # the lower bound's dates
     if not len(grid):
         return x.new_zeros(len(x), paths)
-    x = simulator.equation.opened(t, x)
-    starts, key = x.repeat_interleave(paths, 0), key._replace(purpose=ops.Purpose.BOUNDS)
+    x = simulator.equation.after_events(t, x)
+    starts = x.repeat_interleave(paths, 0)
+    key = key._replace(purpose=ops.Purpose.BOUNDS)
 
     def gaps(first: int) -> Tensor:
         own = key._replace(first_path=first)
         return _path_gaps(simulator.stepper, grid, starts[first : first + rows], own)
 
-    found = simulator.world.shared("bounding the value", range(0, len(starts), rows), gaps)
-    return found.to(x.device).view(len(x), paths)
+    samples = simulator.world.shared("bounding the value", range(0, len(starts), rows), gaps)
+    return samples.to(x.device).view(len(x), paths)
 
 
 def bounds(simulator: Simulator, t: float, x: Tensor, pairs: int, key: ops.Key) -> Bounds:
     """The rule's value from so many pairs of paths at each point, and that plus the gap."""
-    exercise, samples = simulator.equation.exercise, simulator.samples(t, x, pairs, key)
+    exercise = simulator.equation.exercise
+    samples = simulator.samples(t, x, pairs, key)
     assert exercise is not None
     paths = max(2, pairs // _PAIRS_FOR_A_PATH)
     gap, gap_stderr = mean_and_stderr(gap_samples(simulator, t, x, paths, key))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..paths.labels import label_paths, path_errors, plain, weighted
+from ..paths.labels import label_paths, path_errors, plain, weigh_segments
 from ..paths.residuals import residuals
 from ..paths.stepper import Point
 from .simulator import Simulator
@@ -41,41 +41,55 @@ class Stop(NamedTuple):
 
 def stops(simulator: Simulator, x: Tensor, count: int, key: ops.Key) -> Iterator[Stop]:
     """Paths from some of the starting points x, at each of `count` evenly spaced times."""
-    dim, grid = simulator.equation.dim, simulator.grid(0.0, 1)
+    dim = simulator.equation.dim
+    grid = simulator.grid(0.0, 1)
     rows = max(2, min(MOST_STARTS, _ELEMENTS // (_branches(dim) * dim)))
-    starts = simulator.equation.opened(0.0, x[torch.arange(rows, device=x.device) * len(x) // rows])
+    starts = simulator.equation.after_events(
+        0.0, x[torch.arange(rows, device=x.device) * len(x) // rows]
+    )
     times = (torch.arange(count).to(x) + 0.501) * (simulator.equation.horizon / count)
     marks = (torch.searchsorted(grid.times.flatten(), times) - 1).tolist()
-    if simulator.equation.lasting:  # The paths settle into their usual places long before they end.
+    if (
+        simulator.equation.infinite_horizon
+    ):  # The paths settle into their usual places long before they end.
         marks = [(2 * k + 1) * len(grid) // (2 * count) for k in range(count)]
-    for leg, weight in weighted(residuals(simulator.stepper, grid, starts, key, gains=True)):
-        for n in (mark for mark in marks if 0 <= mark - leg.leg.first < len(leg.leg)):
-            j = n - leg.leg.first
-            point = leg.before.map(lambda column: column[j * rows :][:rows])  # noqa: B023
+    for segment, weight in weigh_segments(
+        residuals(simulator.stepper, grid, starts, key, gains=True)
+    ):
+        for n in (
+            mark for mark in marks if 0 <= mark - segment.segment.first < len(segment.segment)
+        ):
+            j = n - segment.segment.first
+            point = segment.before.map(lambda column: column[j * rows :][:rows])  # noqa: B023
             own = key._replace(purpose=ops.Purpose.REMAINDER, iteration=key.iteration + n)
             yield Stop(point, weight[j], grid.lengths[n], own)
 
 
 def branch_errors(simulator: Simulator, point: Point, key: ops.Key) -> tuple[Tensor, Tensor]:
     """Two independent samples each of the errors of v̂ and of ∇v̂: (2, n, 1) and (2, n, d)."""
-    equation, branches = simulator.equation, _branches(simulator.equation.dim)
+    equation = simulator.equation
+    branches = _branches(simulator.equation.dim)
     x = point.x.repeat_interleave(2 * branches, 0)
-    grid, key = simulator.grid(float(point.t[0]), 1), key._replace(mirror=True)
-    steered = equation.control_dim or equation.source.needs_slope
+    grid = simulator.grid(float(point.t[0]), 1)
+    key = key._replace(mirror=True)
+    steered = equation.control_dim or equation.source.needs_gradient
     if steered and simulator.traits.differentiable and not equation.interrupted:
         stepper = plain(simulator.stepper)
         if stepper.renewed:  # Slopes are carried back through the steps that were really taken.
             stepper = dataclasses.replace(stepper, renewed=False, feedback=True)
         labels = label_paths(stepper, grid, x, key, gains=True)
-        assert labels.slope_errors is not None
-        errors = labels.errors[0], labels.slope_errors[0]
+        assert labels.gradient_errors is not None
+        errors = labels.errors[0], labels.gradient_errors[0]
     else:
         errors = path_errors(simulator.stepper, grid, x, key), torch.zeros_like(x)
-    values, slopes = (e.view(len(point.x), 2, branches, -1).mean(2).transpose(0, 1) for e in errors)
-    return values, slopes
+    values, gradients = (
+        e.view(len(point.x), 2, branches, -1).mean(2).transpose(0, 1) for e in errors
+    )
+    return values, gradients
 
 
 def beyond_noise(samples: Tensor) -> float:
     """The samples' mean, shrunk toward 0 by the share of its square that their noise explains."""
-    mean, noise = float(samples.mean()), float(samples.std()) / len(samples) ** 0.5
+    mean = float(samples.mean())
+    noise = float(samples.std()) / len(samples) ** 0.5
     return math.copysign(math.sqrt(max(mean**2 - noise**2, 0)), mean)

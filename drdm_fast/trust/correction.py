@@ -31,7 +31,7 @@ class Correction(NamedTuple):
     pairs: int = 0
 
 
-def _shrunk(estimate: Tensor, variance: Tensor) -> float:
+def _shrink(estimate: Tensor, variance: Tensor) -> float:
     """The estimate, shrunk toward 0 by the share of its square that is noise. So noise alone
     corrects nothing."""
     return float((estimate * (1 - variance / estimate.square()).clamp(min=0)).nan_to_num(0))
@@ -43,26 +43,28 @@ def rarity(samples: Tensor) -> float:
     return float(deviations.max() / deviations.sum().clamp(min=1e-300))
 
 
-def _cycled(held: Tensor, count: int) -> Tensor:
+def _cycle(held: Tensor, count: int) -> Tensor:
     return held[torch.arange(count, device=held.device) % len(held)]
 
 
-def _line(errors: Tensor, held: Tensor) -> tuple[float, float, float]:
+def _fit_line(errors: Tensor, held: Tensor) -> tuple[float, float, float]:
     """A line through the errors as a function of v̂: its mean, its slope, and the mean's variance.
 
     The first two are shrunk toward 0 by their noise. The errors come from the points in turn, and
     `held` is v̂ at those.
     """
-    count, values = len(errors), _cycled(held, len(errors))
-    centred, slope = values - values.mean(), 0.0
+    count = len(errors)
+    values = _cycle(held, len(errors))
+    centred = values - values.mean()
+    slope = 0.0
     if float(centred.std()) > FLAT * float(values.abs().mean()):
         terms = centred * (errors - errors.mean()) / centred.square().mean()
-        slope = _shrunk(terms.mean(), _CLEAR * terms.var() / count)
+        slope = _shrink(terms.mean(), _CLEAR * terms.var() / count)
     # A mean that is due to one path is just its own standard error, and even a small share of
     # such a path can be huge. The mean must then stand further clear of the noise.
     variance = (errors - slope * centred).var() / count
     margin = _CLEAR if rarity(errors) > RARE else 1
-    return _shrunk(errors.mean(), margin * variance), slope, float(variance)
+    return _shrink(errors.mean(), margin * variance), slope, float(variance)
 
 
 @torch.no_grad()
@@ -78,7 +80,7 @@ def fit_correction(
         own = key._replace(iteration=key.iteration + first)
         return simulator.samples(0.0, starts, 1, own, rough, rows)[:, 0].double()
 
-    def extended(errors: Tensor, precision: float, most: int) -> Tensor:
+    def extend(errors: Tensor, precision: float, most: int) -> Tensor:
         while True:
             needed = float(errors.var()) / precision**2 if precision else most
             needed = needed / _EASY_NOISE**2 if needed / _EASY_NOISE**2 <= usual else needed
@@ -87,20 +89,20 @@ def fit_correction(
                 return errors
             errors = torch.cat([errors, draw(len(errors), wanted)])
 
-    errors, bias = extended(draw(0, min(_FIRST, usual)), precision, most), 0.0
-    mean, slope, variance = _line(errors, held)
+    errors = extend(draw(0, min(_FIRST, usual)), precision, most)
+    bias = 0.0
+    mean, slope, variance = _fit_line(errors, held)
     # v̂ was fitted with longer steps. If it agrees with these paths, their step does not matter.
     size = abs(mean) + abs(slope) * float((held - held.mean()).abs().mean())
     if simulator.world.agreed(size > (FINER - 1) * variance**0.5):
         # Extrapolating raises the noise, which more paths make up for where they are cheap.
-        errors = extended(errors, precision / _EXTRAPOLATED, min(most, 2 * usual))
+        errors = extend(errors, precision / _EXTRAPOLATED, min(most, 2 * usual))
         rough = draw(0, len(errors), rough=True)
-        (mean, slope, variance), (change, tilt, _) = (
-            _line(errors, held),
-            _line(errors - rough, held),
-        )
-        mean, slope = mean + change / (FINER - 1), slope + tilt / (FINER - 1)
-        variance = (FINER**2 * variance + _line(rough, held)[2]) / (FINER - 1) ** 2
+        (mean, slope, variance) = _fit_line(errors, held)
+        (change, tilt, _) = _fit_line(errors - rough, held)
+        mean = mean + change / (FINER - 1)
+        slope = slope + tilt / (FINER - 1)
+        variance = (FINER**2 * variance + _fit_line(rough, held)[2]) / (FINER - 1) ** 2
         bias = change * FINER / (FINER - 1)
-    constant = mean - slope * float(_cycled(held, len(errors)).mean())
+    constant = mean - slope * float(_cycle(held, len(errors)).mean())
     return Correction(constant, slope, variance**0.5, bias, rarity(errors), len(errors))

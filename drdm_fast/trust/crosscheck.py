@@ -1,8 +1,8 @@
-"""Tests by fresh paths a value that has its own estimate from finer and finer lattices.
+"""Tests by fresh paths a candidate that brings its own estimate, as finer and finer lattices give.
 
-Lattices can agree on a wrong answer, if all of them miss a narrow feature or end too soon. Paths
+Such answers can agree on a wrong value, if all of them miss a narrow feature or end too soon. Paths
 share neither fault. They are noisy and have a time-step error of their own, so only what these two
-cannot explain counts against the lattice.
+cannot explain counts against the candidate.
 """
 
 import torch
@@ -10,11 +10,12 @@ from torch import Tensor
 
 from .. import ops
 from .bounds import gap_samples
+from .candidate import Candidate
 from .correction import rarity
-from .estimate import spaced
+from .estimate import evenly_spaced
 from .regret import regret
-from .report import FLAT, GOAL, Assessment, Cost, Estimate
-from .simulator import Simulator, mean_and_stderr
+from .report import FLAT, GOAL, Cost, Report, Row
+from .simulator import Simulator, mean_and_stderr, size_and_variation
 
 _POINTS = 16  # starts at which the lattice is tested
 _PAIRS = 128  # of mirrored paths at first, over all those points
@@ -34,7 +35,8 @@ def _unexplained(errors: Tensor, biases: Tensor, noise: float) -> float:
     """
 
     def beyond(errors: Tensor, biases: Tensor) -> Tensor:
-        (error, stderr), (bias, unsure) = mean_and_stderr(errors), mean_and_stderr(biases)
+        (error, stderr) = mean_and_stderr(errors)
+        (bias, unsure) = mean_and_stderr(biases)
         bias = (bias.abs() - unsure * (noise < _PROVEN)).clamp(min=0)
         return (error.abs() - noise * stderr - _BIAS * bias).clamp(min=0).mean()
 
@@ -48,9 +50,13 @@ def _samples(simulator: Simulator, x: Tensor, enough: float, key: ops.Key) -> tu
     # Where the payoff is taken or the edge gives the value, the model's own does not count.
     one = torch.ones_like(x[:, 0])
     counts = simulator.outward(0.0, x, 0 * one, enough * one)[1].stderr[:, None] / enough
-    errors, biases, pairs = x[:, :0], x[:, :0], _PAIRS // len(x)
+    errors = x[:, :0]
+    biases = x[:, :0]
+    pairs = _PAIRS // len(x)
     for turn in range(_ROUNDS):
-        more = simulator.extrapolated(0.0, x, pairs, key._replace(iteration=key.iteration + turn))
+        more = simulator.extrapolate_samples(
+            0.0, x, pairs, key._replace(iteration=key.iteration + turn)
+        )
         errors, biases = (
             torch.cat([a, b * counts], 1) for a, b in zip((errors, biases), more, strict=True)
         )
@@ -61,34 +67,34 @@ def _samples(simulator: Simulator, x: Tensor, enough: float, key: ops.Key) -> tu
     return errors, biases
 
 
-@torch.no_grad()
-def crosscheck(simulator: Simulator, starts: Tensor, change: float, turn: int) -> Assessment:
-    """The assessment of a lattice's value. `change` is the lattices' own estimate of its mean
-    absolute error at the starts, and `turn` selects the noise."""
-    equation, x = simulator.equation, spaced(starts, _POINTS)
-    zero = 0 * starts[:, 0]
-    values = simulator.outward(0.0, starts, zero, zero)[0]
-    size, variation = float(values.abs().mean()), float((values - values.median()).abs().mean())
+def crosscheck(candidate: Candidate, starts: Tensor, key: ops.Key) -> Report:
+    """The candidate's own estimate, raised to whatever error the paths prove."""
+    assert candidate.own_error is not None
+    simulator = candidate.simulator
+    values = candidate.value(starts)
+    size, variation = size_and_variation(values)
     unit = size or 1.0
-    change *= unit if simulator.config.logarithmic else 1
-    estimate = Estimate(change / unit, lattice=change / unit, blank=not size)
-    found = Assessment(estimate)
+    own_error = candidate.own_error * (unit if candidate.model.blueprint.logarithmic else 1) / unit
+    row = Row("value", own_error, own_error=own_error)
+    report = Report([row], blank=not size)
     if not simulator.traits.indefinite:
-        key = ops.Key(simulator.config.seed, ops.Purpose.ESTIMATE, turn << 24)
+        x = evenly_spaced(starts, _POINTS)
         samples, biases = _samples(simulator, x, GOAL * unit, key)
-        estimate.re1 = max(estimate.re1, _unexplained(samples, biases, _PROVEN) / unit)
-        estimate.stderr = float(mean_and_stderr(samples)[1].mean()) / unit
-        estimate.rarity = rarity(samples)
-        estimate.points, estimate.paths = len(x), 2 * samples.shape[1]
-        estimate.blank &= not samples.any()
-        if equation.exercise is not None:
+        row.error = max(row.error, _unexplained(samples, biases, _PROVEN) / unit)
+        row.stderr = float(mean_and_stderr(samples)[1].mean()) / unit
+        report.rarity = rarity(samples)
+        report.points = len(x)
+        report.paths = 2 * samples.shape[1]
+        report.blank &= not samples.any()
+        if simulator.equation.exercise is not None:
             gaps = gap_samples(simulator, 0.0, x, -(-_GAP_PATHS // len(x)), key)
-            estimate.gap = float(gaps.mean()) / unit
-        if equation.control_dim:
-            lost = simulator.world.on_leader(lambda: regret(simulator, starts, key)).size
-            estimate.second_order, estimate.re1 = lost / unit, max(estimate.re1, lost / unit)
+            row.parts["gap"] = float(gaps.mean()) / unit
+        if simulator.equation.control_dim:
+            lost = simulator.world.on_leader(lambda: regret(simulator, starts, key)).size / unit
+            row.parts["second_order"] = lost
+            row.error = max(row.error, lost)
             error, stderr = mean_and_stderr(samples.mean(0, keepdim=True))
-            found.control_cost = Cost(float(values.mean() + error), float(stderr))
+            report.control_cost = Cost(float(values.mean() + error), float(stderr))
     if variation > FLAT * size:
-        estimate.of_variation = estimate.re1 * unit / variation
-    return found
+        report.rows.append(Row("variation", row.error * unit / variation))
+    return report

@@ -1,4 +1,4 @@
-"""A run's own judgement of its error at the starting points."""
+"""Estimates a candidate's error at the starting points, from the residuals along fresh paths."""
 
 import math
 from typing import NamedTuple
@@ -9,11 +9,11 @@ from torch import Tensor
 from .. import ops
 from .bounds import gap_samples
 from .branches import MOST_STARTS, Remainder
+from .candidate import Allowance, Candidate
 from .correction import Correction, fit_correction, rarity
 from .remainder import front_steepness, remainder
-from .report import FLAT, FLOOR, GOAL, VARIATION_GOAL, Assessment, Cost, Estimate
-from .residual import relative_residual
-from .simulator import FINER, ErrorEstimate, Simulator, mean_and_stderr
+from .report import FLAT, FLOOR, GOAL, VARIATION_GOAL, Cost, Report, Row
+from .simulator import FINER, ErrorEstimate, Simulator, mean_and_stderr, size_and_variation
 
 _CLEAR = 0.5  # Sampling ends once the noise is below this share of the error that was found,
 _QUIET = 0.7  # or below this share of the error that is aimed at.
@@ -28,13 +28,6 @@ _UNFOLLOWED = 0.3  # the share of a correction that counts as error, with an inf
 _UNEXTRAPOLATED = 0.1  # share of the time-step error that may survive its extrapolation
 
 
-class Allowance(NamedTuple):
-    """The pairs of mirrored paths that an assessment may take, over all ranks."""
-
-    pairs: int  # for each of its checks
-    utmost: int = 0  # for one whose noise would otherwise hide whether the goal is met
-
-
 class Sampled(NamedTuple):
     """The error at a few points, in the model's units. Those are of log v, if that is solved
     for."""
@@ -46,14 +39,15 @@ class Sampled(NamedTuple):
     time_step: float = 0.0  # the part that the time step causes, where it is well beyond the noise
 
 
-def spaced(x: Tensor, count: int) -> Tensor:
+def evenly_spaced(x: Tensor, count: int) -> Tensor:
     count = min(count, len(x))
     return x[((torch.arange(count) + 0.5) * len(x) / count).long()]
 
 
 def _size_beyond_noise(error: Tensor, stderr: Tensor) -> float:
     """The mean size of the errors at some points, less what their noise adds to it."""
-    error, stderr = error.double(), stderr.double()
+    error = error.double()
+    stderr = stderr.double()
     noise = float(stderr.square().sum() / error.square().sum().clamp(min=1e-300))
     # The mean over the points has less noise, so it can show an error that no single point does.
     shared = float(error.mean().abs() - 2 * stderr.norm() / len(error))
@@ -75,12 +69,14 @@ def _sample(
             return simulator.contrasts(x, pairs, own, rough)
         return simulator.samples(0.0, x, pairs, own, rough)
 
-    (limit, utmost), samples = (max(_LEAST_PAIRS, n // len(x)) for n in allowed), x[:, :0]
+    (limit, utmost) = (max(_LEAST_PAIRS, n // len(x)) for n in allowed)
+    samples = x[:, :0]
     # A round of less than a chunk would cost as many calls as a whole one.
     pairs = max(_LEAST_PAIRS, min(simulator.chunk() // (2 * len(x)), limit // 2))
     while pairs:
         samples = torch.cat([samples, draw(pairs, samples.shape[1])], 1)
-        (error, stderr), done = mean_and_stderr(samples), samples.shape[1]
+        (error, stderr) = mean_and_stderr(samples)
+        done = samples.shape[1]
         wanted = max(_QUIET * aim, _CLEAR * _size_beyond_noise(error, stderr))
         needed = done * (float(stderr.mean()) / wanted) ** 2 if wanted else limit
         needed = needed if math.isfinite(needed) else 0  # More paths cannot mend a NaN.
@@ -99,24 +95,23 @@ def _sample(
     return Sampled(error, stderr, done, rarity(samples), shown)
 
 
-def _seen(
+def _in_users_terms(
     simulator: Simulator, x: Tensor, error: Tensor | float = 0.0, stderr: Tensor | float = 0.0
 ) -> tuple[Tensor, ErrorEstimate]:
     """v̂ at t = 0 in the user's terms, and what an error of the model's output does to it."""
     return simulator.outward(0.0, x, error + 0 * x[:, 0], stderr + 0 * x[:, 0])
 
 
-def _aim(simulator: Simulator, values: Tensor) -> tuple[float, float, float]:
-    """The size of v̂, its variation, and the error to aim at in the network's units."""
-    config = simulator.config
-    size, variation = float(values.abs().mean()), float((values - values.median()).abs().mean())
+def _aim(values: Tensor, tolerance: float, logarithmic: bool) -> tuple[float, float, float]:
+    """The size of v̂, its variation, and the error to aim at in the model's units."""
+    size, variation = size_and_variation(values)
     variation *= variation > FLAT * size
-    aim = config.tolerance * size or min(GOAL * size, VARIATION_GOAL * variation or math.inf)
-    return size, variation, aim / ((size or 1.0) if config.logarithmic else 1)
+    aim = tolerance * size or min(GOAL * size, VARIATION_GOAL * variation or math.inf)
+    return size, variation, aim / ((size or 1.0) if logarithmic else 1)
 
 
 class _Findings(NamedTuple):
-    """What the paths from the points x showed, in the network's units."""
+    """What the paths from the points x showed, in the model's units."""
 
     x: Tensor
     hidden: Remainder
@@ -128,25 +123,32 @@ class _Findings(NamedTuple):
 
 def _shift(simulator: Simulator, x: Tensor, coefficients: list[float] | None) -> Tensor:
     """(n,): what a closing correction with these coefficients adds to the model at the points x."""
-    model, t = simulator.model, simulator.equation.full(len(x), 0.0)
+    model = simulator.model
+    t = simulator.equation.full(len(x), 0.0)
     return (0 * t + model.shift(t, simulator.held(0.0, x), coefficients or (0.0, 0.0)))[:, 0]
 
 
 def _measure(
     simulator: Simulator, starts: Tensor, size: float, aim: float, allowed: Allowance, key: ops.Key
 ) -> _Findings:
-    equation, config = simulator.equation, simulator.config
-    x = spaced(starts, min(_POINTS * (1 + 3 * config.cubature), allowed.pairs // _LEAST_PAIRS))
-    most = int(allowed.pairs / simulator.traits.lasting)
+    equation = simulator.equation
+    points = 4 * _POINTS if simulator.scheme.cubature else _POINTS
+    x = evenly_spaced(starts, min(points, allowed.pairs // _LEAST_PAIRS))
+    most = int(allowed.pairs / simulator.traits.active_share)
     utmost = max(most, allowed.utmost)
-    some, own = spaced(starts, MOST_STARTS), key._replace(first_path=2**29)
+    some = evenly_spaced(starts, MOST_STARTS)
+    own = key._replace(first_path=2**29)
     left_out = simulator.world.on_leader(lambda: remainder(simulator, some, own, aim))
     hidden = left_out.shown
-    correction, coefficients, gaps = Correction(), None, None
+    correction = Correction()
+    coefficients = None
+    gaps = None
     # Where v moves the paths, a large remainder means that the linear estimate is no guide.
     nonlinear = equation.dynamics.reads_argument and not equation.control_dim
-    corrects = config.correction and not (nonlinear and abs(hidden) > _LINEAR * size)
-    centred, sampled = corrects and equation.timed, Sampled(0 * x[:, 0], 0 * x[:, 0], 0, 0.0)
+    unreliable = nonlinear and abs(hidden) > _LINEAR * size
+    corrects = simulator.model.blueprint.corrected and not unreliable
+    centred = corrects and equation.finite_horizon
+    sampled = Sampled(0 * x[:, 0], 0 * x[:, 0], 0, 0.0)
     if len(starts) > 1 or not corrects:
         sampled = _sample(simulator, x, centred, aim, Allowance(most, utmost // 2), key)
     if corrects:
@@ -168,67 +170,60 @@ def _measure(
     return _Findings(x, left_out, correction, coefficients, sampled, gaps)
 
 
-def _assessment(
-    simulator: Simulator, starts: Tensor, found: _Findings, variation: float, key: ops.Key
-) -> Assessment:
-    x, (hidden, its_size), correction, coefficients, sampled, gaps = found
-    shift = _shift(simulator, x, coefficients)
-    moved = _seen(simulator, x, shift)[1].error
-    value, (error, stderr) = _seen(simulator, x, shift + sampled.error, sampled.stderr)
-    value, error = value + moved, error - moved
-    size = float((value + error).abs().mean())
-    blank, size = not size and not stderr.any(), size or 1.0
-    unit = size if simulator.config.logarithmic else 1.0
-    # The estimate is never far below the paths' noise, or below that of the correction.
-    floor = max(
-        float(stderr.mean()) * (FLOOR if len(x) == 1 else _CLEAR), FLOOR * correction.stderr * unit
+def estimate_errors(candidate: Candidate, starts: Tensor, tolerance: float, key: ops.Key) -> Report:
+    """The error at t = 0, once the report's own correction is applied."""
+    simulator = candidate.simulator
+    logarithmic = candidate.model.blueprint.logarithmic
+    size, variation, aim = simulator.world.agreed(
+        _aim(candidate.value(starts)[:, 0], tolerance, logarithmic)
     )
-    surviving = _UNEXTRAPOLATED * abs(correction.time_step)
-    unsure = its_size / (1 if simulator.model.blueprint.swept else 2) + surviving
-    absolute = max(_size_beyond_noise(error, stderr), floor, unsure * unit)
-    if simulator.equation.lasting:  # The far end of its paths' errors is only extrapolated.
+    findings = _measure(simulator, starts, size, aim, candidate.allowance, key)
+    x, second_order, correction, coefficients, sampled, gaps = findings
+    shift = _shift(simulator, x, coefficients)
+    moved = _in_users_terms(simulator, x, shift)[1].error
+    value, (error, stderr) = _in_users_terms(simulator, x, shift + sampled.error, sampled.stderr)
+    error = error - moved
+    true_size = float((value + moved + error).abs().mean())
+    size = true_size or 1.0
+    unit = size if logarithmic else 1.0
+    noise = float(stderr.mean())
+    time_step = _UNEXTRAPOLATED * abs(correction.time_step)
+    absolute = max(
+        _size_beyond_noise(error, stderr),
+        # The estimate is never far below the paths' noise, or below that of the correction.
+        noise * (FLOOR if len(x) == 1 else _CLEAR),
+        FLOOR * correction.stderr * unit,
+        (second_order.size * candidate.second_order_share + time_step) * unit,
+    )
+    if simulator.equation.infinite_horizon:  # The far end of the paths is only extrapolated.
         absolute = max(absolute, _UNFOLLOWED * float(shift.abs().mean()))
-    gap = None
+    parts = {
+        "second_order": second_order.size * unit / size,
+        "time_step": max(sampled.time_step, time_step) * unit / size,
+    }
     if gaps is not None:
-        upper = _seen(simulator, x, shift + sampled.error + gaps)[1].error - moved
-        gap = float((upper - error).mean()) / size
+        upper = _in_users_terms(simulator, x, shift + sampled.error + gaps)[1].error - moved
+        parts["gap"] = float((upper - error).mean()) / size
         absolute = max(absolute, _size_beyond_noise(upper, stderr))
-    estimate = Estimate(
-        re1=absolute / size,
-        stderr=float(stderr.mean()) / size,
+    values, change = _in_users_terms(simulator, starts, _shift(simulator, starts, coefficients))
+    values = values + change.error
+    report = Report(
+        [Row("value", absolute / size, noise / size, parts)],
         points=len(x),
         paths=2 * sampled.pairs,
-        second_order=its_size * unit / size,
-        time_step=max(sampled.time_step, surviving) * unit / size,
         rarity=sampled.rarity,
         front=front_steepness(simulator, starts),
-        blank=blank,
-        of_variation=absolute / variation if variation else None,
-        gap=gap,
+        blank=not true_size and not stderr.any(),
+        correction=coefficients,
+        values=values.tolist(),
     )
-    values, (change, _) = _seen(simulator, starts, _shift(simulator, starts, coefficients))
-    values = values + change
-    result = Assessment(estimate, correction=coefficients, values=values.tolist())
+    if variation:
+        report.rows.append(Row("variation", absolute / variation))
     if simulator.equation.control_dim:
         # v̂ + error is the simulated cost, with v̂ as a control variate.
         cost = float(values.mean() + error.mean())
         noise = math.hypot(float(stderr.norm()) / len(x), correction.stderr * unit)
         sampling = float(error.std()) / len(x) ** 0.5 if 1 < len(x) < len(starts) else 0.0
-        result.control_cost = Cost(cost - hidden, math.hypot(noise, sampling))
-        estimate.beaten = simulator.equation.sense * cost > simulator.traits.known_cost
-    return result
-
-
-@torch.no_grad()
-def assess(simulator: Simulator, starts: Tensor, stage: int, allowed: Allowance) -> Assessment:
-    """The error at t = 0, once the assessment's own correction is applied."""
-    config, model, result = simulator.config, simulator.model, Assessment()
-    if not simulator.traits.indefinite:
-        key = ops.Key(config.seed, ops.Purpose.ESTIMATE, stage << 24)
-        values = _seen(simulator, starts)[0]
-        size, variation, aim = simulator.world.agreed(_aim(simulator, values))
-        found = _measure(simulator, starts, size, aim, allowed, key)
-        result = _assessment(simulator, starts, found, variation, key)
-    if model.anchored:
-        result.relative_residual = relative_residual(model, simulator.equation, config)
-    return result
+        report.control_cost = Cost(cost - second_order.shown, math.hypot(noise, sampling))
+        report.beaten = simulator.equation.sense * cost > simulator.traits.known_cost
+    return report

@@ -47,7 +47,8 @@ class _Tally:
 
     def means(self) -> tuple[Tensor, Tensor]:
         """Of both kinds of sample, and their standard errors; each is (2, points)."""
-        count, mean = self.sums[0], self.sums[1] / self.sums[0]
+        count = self.sums[0]
+        mean = self.sums[1] / self.sums[0]
         return mean, ((self.sums[2] / count - mean.square()).clamp(min=0) / (count - 1)).sqrt()
 
 
@@ -87,12 +88,15 @@ class _Budget(NamedTuple):
     @staticmethod
     def of(simulator: Simulator, t: float, x: Tensor, tally: _Tally, request: Request) -> "_Budget":
         (mean, bias), (noise, bias_noise) = (each.to(x.dtype) for each in tally.means())
-        total, shortens = noise.hypot(bias), _may_shorten(simulator)
+        total = noise.hypot(bias)
+        shortens = _may_shorten(simulator)
         value, (error, stderr) = simulator.outward(t, x, mean, total)
         # `unit` takes the model's errors to the user's. It is 0 where the data give the value.
-        value, unit = value + error, (stderr / total).nan_to_num(0)
+        value = value + error
+        unit = (stderr / total).nan_to_num(0)
         fixed = (request.shortfall / 2 * value * (unit > 0)).hypot(unit * bias * (not shortens))
-        removable, allowed = stderr if shortens else unit * noise, request.tolerance / 2 * value
+        removable = stderr if shortens else unit * noise
+        allowed = request.tolerance / 2 * value
         return _Budget(
             value, removable, fixed, allowed.abs(), (bias.abs() - 2 * bias_noise) / total
         )
@@ -124,34 +128,41 @@ def _surer(first: Refinement, second: Refinement) -> Refinement:
 
 def _next_pairs(count: Tensor, excess: Tensor, affordable: float) -> int:
     """The pairs of paths to add at points that have had `count`, or 0 if too few are affordable."""
-    needed, least = 1.1 * float((count * (excess**2 - 1)).median()), float(count.min())
+    needed = 1.1 * float((count * (excess**2 - 1)).median())
+    least = float(count.min())
     pairs = int(min(max(needed, least / 4), 3 * least, affordable))
     return pairs if pairs >= max(2, least / 20) else 0
 
 
 def refine(simulator: Simulator, t: float, x: Tensor, request: Request, key: ops.Key) -> Refinement:
     """Paths are added, and steps shortened, until the tolerance is met or out of reach."""
-    began, tally, work = time.monotonic(), _Tally(x), 0
+    began = time.monotonic()
+    tally = _Tally(x)
+    work = 0
     going = torch.ones_like(x[:, 0], dtype=torch.bool)
     # The result from longer steps, in case time runs out just after they were shortened.
     coarser = Refinement(torch.full_like(x[:, 0], math.nan), torch.full_like(x[:, 0], math.inf))
     # A standard error from few paths is itself unsure, and stopping on it would favour low ones.
     pairs = fewest = max(16, 2 * default_pairs(x.shape[1]) // math.isqrt(len(x)))
     while pairs:
-        errors, biases = simulator.extrapolated(t, x[going], pairs, key)
+        errors, biases = simulator.extrapolate_samples(t, x[going], pairs, key)
         key = key._replace(iteration=key.iteration + 1)
         tally.add(going, errors, biases / (2 * FINER))
         work += errors.numel() * simulator.detail
         budget = _Budget.of(simulator, t, x, tally, request)
-        best, excess = _surer(coarser, budget.result), budget.excess
-        going, spent = excess > 1, time.monotonic() - began
+        best = _surer(coarser, budget.result)
+        excess = budget.excess
+        going = excess > 1
+        spent = time.monotonic() - began
         if not going.any():
             break
         affordable = work * (request.max_seconds / spent - 1) / int(going.sum()) / simulator.detail
         biased = (excess * budget.bias_share)[going].median() > _BIAS_SHARE
         if biased and _may_shorten(simulator) and affordable > 4 * fewest:
             simulator = dataclasses.replace(simulator, detail=2 * simulator.detail)
-            tally.sums[..., going], coarser, pairs = 0, best, fewest
+            tally.sums[..., going] = 0
+            coarser = best
+            pairs = fewest
         else:
             pairs = _next_pairs(tally.count[going], excess[going], affordable)
     if going.any():

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from .. import ops
 from ..control.fitting import instant
-from ..control.metric import value_and_rate
 from ..control.minimiser import Minimiser
-from ..paths.guide import slope_of
+from ..control.preconditioner import cost_and_gradient
+from ..paths.guide import differentiate
 from ..paths.stepper import Point
 from .branches import Remainder, Stop, beyond_noise, branch_errors, stops
 from .simulator import Simulator
@@ -25,28 +25,32 @@ _MOST_BATCHES = 4  # of paths
 _CLEAR = 3.0  # A saving of so many standard errors needs no further batch.
 
 
-def _prices(simulator: Simulator, stop: Stop) -> Tensor:
+def _gradient_errors(simulator: Simulator, stop: Stop) -> Tensor:
     """(2, n, m): two samples of the error of Q's gradient in u, which the error of ∇v̂ causes."""
-    equation, (t, x, _, u, *_) = simulator.equation, stop.point
-    dynamics, key = equation.dynamics, stop.key
+    equation = simulator.equation
+    (t, x, _, u, *_) = stop.point
+    dynamics = equation.dynamics
+    key = stop.key
 
-    def slope_errors(y: Tensor) -> Tensor:
+    def gradient_errors(y: Tensor) -> Tensor:
         return branch_errors(simulator, Point(t, y), key)[1]
 
     if equation.steers_noise:
         # The same paths from both ends of a mirrored step show the error of the curvature too.
         xi = ops.noise(x, 2 * dynamics.diffusion.noise_dim, key._replace(first_path=2**30))
-        noises, root = xi.chunk(2, 1), stop.h**0.5
+        noises = xi.chunk(2, 1)
+        root = stop.h**0.5
         shocks = [root * dynamics.diffusion.times(t, x, u, xi) for xi in noises]
         up, down = (
             torch.stack(
-                [slope_errors(equation.confine(x + sign * s))[k] for k, s in enumerate(shocks)]
+                [gradient_errors(equation.confine(x + sign * s))[k] for k, s in enumerate(shocks)]
             )
             for sign in (1, -1)
         )
-        errors, bends = (up + down) / 2, (up - down) / (2 * root)
+        errors = (up + down) / 2
+        bends = (up - down) / (2 * root)
     else:
-        errors = slope_errors(x)
+        errors = gradient_errors(x)
 
     def effect(k: int, control: Tensor) -> Tensor:
         drift = dynamics.drift(t, x, control)
@@ -55,39 +59,40 @@ def _prices(simulator: Simulator, stop: Stop) -> Tensor:
             total = total + bends[k] * dynamics.diffusion.times(t, x, control, noises[k])
         return equation.sense * equation.horizon * total.sum(1, keepdim=True)
 
-    return torch.stack([slope_of(lambda control: effect(k, control), u)[1] for k in (0, 1)])  # noqa: B023
+    return torch.stack([differentiate(lambda control: effect(k, control), u)[1] for k in (0, 1)])  # noqa: B023
 
 
 def _savings(simulator: Simulator, starts: Tensor, key: ops.Key, branched: bool) -> Tensor:
     """(paths, 1): what a better control would save along each path. If it is `branched`, further
     paths that branch off measure the error of ∇v̂, and the saving from that is included."""
     equation = simulator.equation
-    found = list(stops(simulator, starts, _TIMES if branched else _UNBRANCHED_TIMES, key))
-    columns = zip(*((stop.point.t, stop.point.x, stop.point.a) for stop in found), strict=True)
+    visited = list(stops(simulator, starts, _TIMES if branched else _UNBRANCHED_TIMES, key))
+    columns = zip(*((stop.point.t, stop.point.x, stop.point.a) for stop in visited), strict=True)
     t, x, own = map(torch.cat, columns)
-    h, box = min(stop.h for stop in found), None
+    h = min(stop.h for stop in visited)
+    box = None
     if equation.steers_noise:  # as far as one of the paths' own steps goes
         reach = 2 * (h * equation.dynamics.diffusion.variances(t, x, own)).sqrt()
         box = torch.stack([(x - reach).amin(0), (x + reach).amax(0)])
     with ops.fixed_weights():
-        outlook, minimiser = (
-            instant(equation, simulator.model.value_and_slope, t, x, h, box),
-            Minimiser(),
-        )
-        best = minimiser(outlook, own)
+        q_function = instant(equation, simulator.model.value_and_gradient, t, x, h, box)
+        minimiser = Minimiser()
+        best = minimiser(q_function, own)
         # Q itself is lost in rounding over so short a step, so its gradient is integrated.
-        rates = [value_and_rate(outlook, best.lerp(own, share))[1] for share in (0.211, 0.789)]
+        rates = [
+            cost_and_gradient(q_function, best.lerp(own, share))[1] for share in (0.211, 0.789)
+        ]
         saving = ((own - best) * (rates[0] + rates[1]) / 2).sum(1, keepdim=True).clamp(min=0)
         if branched:
-            first, second = torch.cat([_prices(simulator, stop) for stop in found], 1)
-            better = minimiser(outlook.priced(first), best)
+            first, second = torch.cat([_gradient_errors(simulator, stop) for stop in visited], 1)
+            better = minimiser(q_function.with_price(first), best)
             change = (own - best) * (first + second) + (best - better) * second
             saving = saving + change.sum(1, keepdim=True) / 2
     # Only the error of a step takes a path below a floor.
     if (floored := equation.singular.floored) is not None:
         saving = saving.masked_fill((floored & (x <= 0)).any(1, keepdim=True), 0)
-    weights = torch.stack([stop.weight for stop in found])
-    weights = weights / weights.mean() if equation.lasting else weights
+    weights = torch.stack([stop.weight for stop in visited])
+    weights = weights / weights.mean() if equation.infinite_horizon else weights
     return (weights * saving.nan_to_num(0, 0, 0).view_as(weights)).mean(0)
 
 
@@ -100,11 +105,13 @@ def regret(
 
     Without `enough`, v̂ is taken to be right, and only the stored control's own error counts.
     """
-    branched, paths = enough < math.inf and simulator.traits.differentiable, starts[:0, :1]
+    branched = enough < math.inf and simulator.traits.differentiable
+    paths = starts[:0, :1]
     for batch in range(_MOST_BATCHES):
         own = key._replace(iteration=key.iteration + (batch << 16))
         paths = torch.cat([paths, _savings(simulator, starts.roll(batch, 0), own, branched)])
-        shown, noise = max(beyond_noise(paths), 0.0), float(paths.std()) / len(paths) ** 0.5
+        shown = max(beyond_noise(paths), 0.0)
+        noise = float(paths.std()) / len(paths) ** 0.5
         if not noise > max(enough, shown / _CLEAR):
             break
     # It is never negative, so where noise hides it, it is likelier of the noise's size than 0.

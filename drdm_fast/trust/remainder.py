@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..paths.stepper import Point, Stepper, moved
+from ..paths.stepper import Point, Stepper, add_step
 from .branches import Remainder, beyond_noise, branch_errors, stops
 from .regret import regret
 from .simulator import Simulator
@@ -24,17 +24,19 @@ Errors = tuple[Tensor, Tensor]  # of v̂ and of ∇v̂
 def _curvature(stepper: Stepper, point: Point, samples: list[Errors], key: ops.Key) -> Tensor:
     """Half of the residual's second derivative in (v, ∇v), applied to both samples of their
     errors."""
-    source, (first, second), (t, x, *_) = stepper.equation.source, samples, point
+    source = stepper.equation.source
+    (first, second) = samples
+    (t, x, *_) = point
 
-    def r(error: Tensor | float, slope_error: Tensor | float) -> Tensor:
+    def r(error: Tensor | float, gradient_error: Tensor | float) -> Tensor:
         v = point.v + error
         f = source(t, x, v, point.forcing)
-        if point.slope is not None:
-            f = f + source.of_slope(t, x, v, point.slope + slope_error)
+        if point.gradient is not None:
+            f = f + source.gradient_term(t, x, v, point.gradient + gradient_error)
         if not stepper.equation.dynamics.reads_argument:
             return -stepper.h * f
         ends = stepper.advance(point._replace(v=v, a=v), key)
-        return moved(stepper.values(t + stepper.h, ends, False).mean(0), f, -stepper.h)
+        return add_step(stepper.values(t + stepper.h, ends, False).mean(0), f, -stepper.h)
 
     return (
         r(first[0] + second[0], first[1] + second[1]) - r(*first) - r(*second) + r(0.0, 0.0)
@@ -47,14 +49,15 @@ def remainder(simulator: Simulator, x: Tensor, key: ops.Key, aim: float) -> Rema
     units, and so is `aim`, the error that the run aims at."""
     equation = simulator.equation
     reads = equation.source.reads_argument or equation.dynamics.reads_argument
-    if not (reads or equation.source.needs_slope):
+    if not (reads or equation.source.needs_gradient):
         return Remainder()
     if equation.control_dim:
         return regret(simulator, x, key, aim * _QUIET)
-    if not equation.timed:
+    if not equation.finite_horizon:
         return Remainder()
     # A short Euler step, so that only the start of a step matters.
-    local, parts = Stepper(equation, simulator.model, 0.0, antithetic=True, edge=equation.edge), []
+    local = Stepper(equation, simulator.model, 0.0, antithetic=True, edge=equation.edge)
+    parts = []
     for point, weight, h, own in stops(simulator, x, _TIMES, key):
         samples = list(zip(*branch_errors(simulator, point, own), strict=True))
         step = _curvature(local.with_step(h / 4), point, samples, own._replace(first_path=2**30))
@@ -70,13 +73,15 @@ def front_steepness(simulator: Simulator, x: Tensor) -> float:
     Near 1, a front is no wider than a step. It is then nearly a solution wherever it lies, and
     residuals cannot tell whether it is in the right place.
     """
-    equation, model = simulator.equation, simulator.model
-    if equation.control_dim or not equation.timed or not equation.dynamics.reads_argument:
+    equation = simulator.equation
+    model = simulator.model
+    if equation.control_dim or not equation.finite_horizon or not equation.dynamics.reads_argument:
         return 0.0
     t = equation.full(len(x), 0.0)
-    (v, slope), bump = model.value_and_slope(t, x), 0.01 * model.unit(t)
+    (v, gradient) = model.value_and_gradient(t, x)
+    bump = 0.01 * model.unit(t)
     here, there = (equation.dynamics.drift(t, x, a) for a in (v, v + bump))
     if here is None or there is None:
         return 0.0
-    rate = ((there - here) * slope).sum(1, keepdim=True) / bump
-    return float(rate.abs().max()) * equation.horizon / simulator.config.time_steps
+    rate = ((there - here) * gradient).sum(1, keepdim=True) / bump
+    return float(rate.abs().max()) * equation.horizon / simulator.scheme.time_steps

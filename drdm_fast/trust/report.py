@@ -1,84 +1,90 @@
-"""What a run knows of its own error, and how that appears in its summary."""
+"""What is known of a candidate's errors, and how that appears in a summary."""
 
-import dataclasses
 import math
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 # A run with no `tolerance` ends once its error is below these shares of v̂'s size and of its
 # variation. The promise is 1% and 10%, and more work would cost more than all before it.
 GOAL, VARIATION_GOAL = 0.004, 0.035
 FLOOR = 1.5  # standard errors of a single mean, below which no error is claimed
 FLAT = 1e-5  # of v̂'s size: a smaller variation is rounding
-WORSE = 1.3  # the ratio of two estimates from which the later result is not kept
+
+_PARTS = "second_order", "time_step", "gap"
+_EVIDENCE = "points", "paths", "rarity", "front", "blank", "beaten", "disagreement"
+
+
+class Quantity(NamedTuple):
+    """Something that is judged.
+
+    Attributes:
+        key: its name in `summary["estimated_error"]`.
+        aim: the error below which a run may end.
+        limit: the error from which there is a doubt. An estimate is itself uncertain, so this is a
+            little below what is promised.
+        doubt: that doubt's first sentence, with a place for the error.
+    """
+
+    key: str
+    aim: float
+    limit: float
+    doubt: str
+
+
+QUANTITIES = {
+    "value": Quantity("re1", GOAL, 0.008, "The value may be {} off."),
+    "variation": Quantity(
+        "of_variation",
+        VARIATION_GOAL,
+        0.08,
+        "The error is about {} of the value's variation over the start, so differences between"
+        " points are unreliable.",
+    ),
+}
 
 
 @dataclass
-class Estimate:
-    """The error at t = 0, as a share of v's mean size. A field that does not apply is None.
+class Row:
+    """The relative error of one quantity, at one time.
 
     Attributes:
-        re1: the mean absolute error over the starts.
-        stderr: the Monte Carlo noise at one point, from so many `paths` at each of `points`.
-        second_order: the part that a linear estimate leaves out; see `remainder`.
-        time_step: the part that the time step causes.
-        rarity: one path's share of the variance.
-        front: how steep a front is for the time step; see `front_steepness`.
-        blank: v̂ and every path gave exactly 0.
-        of_variation: the error as a share of v̂'s variation over the starts.
-        gap: with early exercise, from the value of following the rule to an upper bound.
-        beaten: the pilot's own control costs less.
-        disagreement: how much more two stages differ than their estimates allow.
-        lattice: how much the result changed with the last, finer lattice.
+        quantity: its name in `QUANTITIES`.
+        stderr: the Monte Carlo noise at one point.
+        parts: the shares of the error with a known cause. "time_step" is that of the paths' steps,
+            "second_order" what a linear estimate leaves out, and "gap" the distance from the value
+            of following an exercise rule to an upper bound.
+        own_error: the solver's own estimate, from a converging series of answers, if it has one.
+            Paths then only test that estimate, and their noise is no part of the error.
     """
 
-    re1: float
+    quantity: str
+    error: float
     stderr: float = 0.0
-    points: int = 0
-    paths: int = 0
-    second_order: float = 0.0
-    time_step: float = 0.0
-    rarity: float = 0.0
-    front: float = 0.0
-    blank: bool = False
-    of_variation: float | None = None
-    gap: float | None = None
-    beaten: bool | None = None
-    disagreement: float | None = None
-    lattice: float | None = None
+    parts: dict[str, float] = field(default_factory=dict)
+    own_error: float | None = None
+    time: float = 0.0
+    component: int = 0
+
+    def part(self, name: str) -> float:
+        return self.parts.get(name, 0.0)
+
+    @property
+    def noise(self) -> float:
+        """The part of `stderr` that makes the error uncertain."""
+        return self.stderr if self.own_error is None else 0.0
 
     @property
     def is_noise(self) -> bool:
         """Whether the paths showed no error beyond their own noise."""
-        return self.lattice is None and 0.99 * self.re1 <= FLOOR * self.stderr
+        return self.own_error is None and 0.99 * self.error <= FLOOR * self.stderr
 
     @property
-    def shortfall(self) -> float:
-        """The part that paths under this solution cannot confirm, however many there are."""
-        # A lattice has a far better estimate than its gap, which is mostly the upper bound's slack.
-        return self.second_order + ((self.gap or 0.0) if self.lattice is None else 0.0)
-
-    @staticmethod
-    def of(entries: dict[str, Any]) -> "Estimate":
-        """From a summary or a checkpoint of any format. Unknown and null entries are left out."""
-        names = {each.name for each in dataclasses.fields(Estimate)}
-        known = {name: x for name, x in entries.items() if name in names and x is not None}
-        return Estimate(**{"re1": math.nan} | known)  # type: ignore[arg-type]
-
-    def excess(self, tolerance: float) -> float:
-        """The error as a multiple of the goal."""
-        error = self.re1 + (self.disagreement or 0)
-        if tolerance:
-            return error / tolerance
-        # The upper bound errs to first order in v̂'s error, and the rule only to second.
-        error -= (self.gap or 0) / 2
-        # At several points, noise raises the estimate, and more training would not lower it.
-        error -= self.stderr / 2 * (self.points > 1)
-        return max(error / GOAL, (self.of_variation or 0) / VARIATION_GOAL)
+    def slack(self) -> float:
+        """The gap to the upper bound, unless the solver's own estimate is far better than that."""
+        return self.part("gap") if self.own_error is None else 0.0
 
 
-@dataclass
-class Cost:
+class Cost(NamedTuple):
     """The simulated cost of following the learned control, as a mean over starting points."""
 
     mean: float
@@ -86,56 +92,102 @@ class Cost:
 
 
 @dataclass
-class Assessment:
-    """
+class Report:
+    """The judgement of one candidate.
+
     Attributes:
-        estimated_error: None where paths cannot estimate a network's error.
-        relative_residual: of an elliptic problem with values on the edge of a bounded domain.
-        correction: the coefficients of the closing correction, which the estimate assumes.
-        values: v̂ at the starts, for comparison with a later stage.
-        last_stage: the settings that differed from the run's in the stage that was assessed.
+        rows: the value's comes first. There are none where paths cannot estimate any error.
+        residual: of the equation, relative to its data's, for a model with a hard boundary.
+        points, paths: at how many starts the error was sampled, and by how many paths at each.
+        rarity: one path's share of the variance.
+        front: how steep a front is for the time step; see `front_steepness`.
+        blank: v̂ and every path gave exactly 0.
+        beaten: the pilot's own control costs less than the candidate's.
+        disagreement: how much more it differs from the candidate before than their errors allow.
+        correction: the coefficients of the closing correction, which the rows assume.
+        values: v̂ at the starts, for comparison with the next candidate.
     """
 
-    estimated_error: Estimate | None = None
-    relative_residual: float | None = None
+    rows: list[Row] = field(default_factory=list)
+    residual: float | None = None
     control_cost: Cost | None = None
+    points: int = 0
+    paths: int = 0
+    rarity: float = 0.0
+    front: float = 0.0
+    blank: bool = False
+    beaten: bool | None = None
+    disagreement: float | None = None
     correction: list[float] | None = None
     values: list[float] | None = None
-    last_stage: dict[str, Any] = field(default_factory=dict)
 
     @property
-    def by_residual(self) -> bool:
-        """Whether the residual is the figure to go by, as for a network that was fitted to it."""
-        estimate = self.estimated_error
-        return estimate is None or (self.relative_residual is not None and estimate.lattice is None)
+    def value(self) -> Row:
+        """The row of the value at t = 0. If there is none, its error is NaN."""
+        return self.rows[0] if self.rows else Row("value", math.nan)
 
     @property
     def error(self) -> float:
         """The figure that `tolerance` applies to."""
-        if self.estimated_error is None or self.by_residual:
-            return math.nan if self.relative_residual is None else self.relative_residual
-        return math.inf if self.estimated_error.beaten else self.estimated_error.re1
+        if self.residual is not None:  # Such a model was fitted to its residual.
+            return self.residual
+        return math.inf if self.beaten else self.value.error
+
+    def excess(self, tolerance: float) -> float:
+        """The largest error as a multiple of its aim. A `tolerance` replaces all aims."""
+        if self.residual is not None:
+            return self.residual / tolerance if tolerance else 0.0
+        value = self.value
+        error = value.error + (self.disagreement or 0)
+        if tolerance:
+            return error / tolerance
+        # The upper bound errs to first order in v̂'s error, and the rule only to second.
+        error -= value.slack / 2
+        # At several points, noise raises the estimate, and more work would not lower it.
+        error -= value.noise / 2 * (self.points > 1)
+        others = (row.error / QUANTITIES[row.quantity].aim for row in self.rows[1:])
+        return max([error / GOAL, *others])
 
     def entries(self) -> dict[str, Any]:
-        """As a summary or a checkpoint holds it, without the fields that do not apply."""
-        return dataclasses.asdict(
-            self, dict_factory=lambda pairs: {k: x for k, x in pairs if x is not None}
-        )
+        """As a summary or a checkpoint holds it, without whatever does not apply."""
+        estimate: dict[str, Any] = {
+            QUANTITIES[row.quantity].key: row.error
+            for row in sorted(
+                self.rows, key=lambda row: row.error
+            )  # The worst of a quantity stays.
+        }
+        estimate |= {"stderr": self.value.stderr, "lattice": self.value.own_error}
+        estimate |= {"second_order": 0.0, "time_step": 0.0} | self.value.parts
+        estimate |= {name: getattr(self, name) for name in _EVIDENCE}
+        entries = {
+            "estimated_error": _without_none(estimate) if self.rows else None,
+            "relative_residual": self.residual,
+            "control_cost": self.control_cost and self.control_cost._asdict(),
+            "correction": self.correction,
+            "values": self.values,
+        }
+        return _without_none(entries)
 
     @staticmethod
-    def of(entries: dict[str, Any]) -> "Assessment":
-        found = Assessment(**entries)
-        if found.estimated_error is not None:
-            found.estimated_error = Estimate.of(entries["estimated_error"])
-        if found.control_cost is not None:
-            found.control_cost = Cost(**entries["control_cost"])
-        return found
+    def of(entries: dict[str, Any]) -> "Report":
+        """From a summary or a checkpoint. An error that was stored as null is NaN."""
+        estimate = _without_none(entries.get("estimated_error") or {})
+        rows = [Row(name, estimate[q.key]) for name, q in QUANTITIES.items() if q.key in estimate]
+        if estimate:
+            parts = {name: estimate[name] for name in _PARTS if name in estimate}
+            error = estimate.get("re1", math.nan)
+            value = Row("value", error, estimate.get("stderr", 0.0), parts, estimate.get("lattice"))
+            rows = [value, *(row for row in rows if row.quantity != "value")]
+        cost = entries.get("control_cost")
+        return Report(
+            rows,
+            entries.get("relative_residual"),
+            Cost(**cost) if cost else None,
+            correction=entries.get("correction"),
+            values=entries.get("values"),
+            **{name: estimate[name] for name in _EVIDENCE if name in estimate},
+        )
 
 
-@dataclass
-class Verdict:
-    """How a run ended."""
-
-    assessment: Assessment
-    doubts: list[str]
-    tolerance_met: bool | None  # None without a tolerance
+def _without_none(entries: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in entries.items() if value is not None}

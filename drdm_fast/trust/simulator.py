@@ -13,13 +13,13 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..config import Config
 from ..distributed import World
 from ..errors import InputError
 from ..model.model import Model
 from ..paths.grid import TIMELESS_STEPS, Grid, time_grid, timeless_grid, timeless_step
 from ..paths.guide import through
-from ..paths.labels import LASTING_LAPS, path_errors
+from ..paths.labels import INFINITE_HORIZON_LAPS, path_errors
+from ..paths.scheme import Scheme
 from ..paths.stepper import Stepper
 from ..problems.equation import Equation
 from ..problems.traits import Traits
@@ -49,9 +49,9 @@ def default_pairs(dim: int) -> int:
 class Simulator:
     """Draws samples of a model's error from fresh paths."""
 
-    equation: Equation  # the one that the network solves, which may be that of log v
+    equation: Equation  # the one that the model solves, which may be that of log v
     model: Model
-    config: Config  # of the last stage
+    scheme: Scheme  # with the steps of the fit
     traits: Traits
     world: World = field(default_factory=World)  # the ranks that share the paths
     detail: int = 1  # Its samples' steps are cut into so many, both the rough and the fine ones.
@@ -59,8 +59,9 @@ class Simulator:
 
     @property
     def stepper(self) -> Stepper:
-        stepper, traits = Stepper.of(self.equation, self.model, self.config), self.traits
-        fitted = bool(self.model.blueprint.policy)
+        stepper = Stepper.of(self.equation, self.model, self.scheme)
+        traits = self.traits
+        fitted = self.equation.control_dim > 0 and self.model.policy.fitted
         renewed = fitted and not self.equation.steers_noise
         return dataclasses.replace(
             stepper,
@@ -69,15 +70,19 @@ class Simulator:
             antithetic=True,
             trapezoid=True,
             midpoint=True,
-            corrector=stepper.corrector or (traits.drift_varies and not self.equation.timed),
+            corrector=stepper.corrector
+            or (traits.drift_varies and not self.equation.finite_horizon),
             edge=self.equation.edge,
         )
 
     @property
     def order(self) -> int:
         """The power of the time step with which the paths' own error falls."""
-        equation, stepper, traits = self.equation, self.stepper, self.traits
-        exercise, steered = equation.exercise, equation.control_dim or equation.source.needs_slope
+        equation = self.equation
+        stepper = self.stepper
+        traits = self.traits
+        exercise = equation.exercise
+        steered = equation.control_dim or equation.source.needs_gradient
         first = (
             equation.edge is not None
             or equation.jumps is not None
@@ -97,25 +102,28 @@ class Simulator:
         return FINER // self.order
 
     def grid(self, t: float, refinement: int) -> Grid:
-        equation, config = self.equation, self.config
-        if equation.timed:
-            return time_grid(equation, config.time_steps, t, refinement, self.model.marks)
+        equation = self.equation
+        if equation.finite_horizon:
+            marks = self.model.approximation.kinks_in_time()
+            return time_grid(equation, self.scheme.time_steps, t, refinement, marks)
         if self.traits.indefinite:
             raise InputError(
                 "errors in this equation grow faster than paths leave its domain, so paths cannot"
                 " estimate them; see summary['relative_residual']"
             )
-        h = timeless_step(self.traits) if self.model.anchored else config.step_size
+        h = timeless_step(self.traits) if self.model.hard_boundary else self.scheme.step_size
         steps = TIMELESS_STEPS
-        if equation.lasting:  # Rough and fine paths cover the same time, at most a lifetime a lap.
+        if (
+            equation.infinite_horizon
+        ):  # Rough and fine paths cover the same time, at most a lifetime a lap.
             steps = refinement * min(steps, math.ceil(equation.horizon / h))
         return timeless_grid(equation, steps, h / refinement)
 
     def briefer(self, steps: int) -> "Simulator":
         """A simulator with at most about so many time steps, for paths that only show where they
         go."""
-        steps = min(self.config.time_steps, steps + int(4 * self.traits.stiffness))
-        return dataclasses.replace(self, config=dataclasses.replace(self.config, time_steps=steps))
+        steps = min(self.scheme.time_steps, steps + int(4 * self.traits.stiffness))
+        return dataclasses.replace(self, scheme=dataclasses.replace(self.scheme, time_steps=steps))
 
     def chunk(self) -> int:
         """The number of paths that are simulated at a time."""
@@ -126,20 +134,26 @@ class Simulator:
         self, t: float, x: Tensor, owners: Tensor, key: ops.Key, rough: bool, alike: int
     ) -> Tensor:
         """A sample for each of `owners`, which are rows of x."""
-        grid, stepper = self.grid(t, self.detail * (1 if rough else self.fine)), self.stepper
+        grid = self.grid(t, self.detail * (1 if rough else self.fine))
+        stepper = self.stepper
         key = key._replace(mirror=True, first_step=2**23 * rough)
-        size, x = max(1, self.chunk() // (2 * alike)) * 2 * alike, self.equation.opened(t, x)
+        size = max(1, self.chunk() // (2 * alike)) * 2 * alike
+        x = self.equation.after_events(t, x)
         if not len(grid):
             return x.new_zeros(len(owners))
 
-        self.steps_taken += len(grid) * len(owners) * (LASTING_LAPS if self.equation.lasting else 1)
+        self.steps_taken += (
+            len(grid)
+            * len(owners)
+            * (INFINITE_HORIZON_LAPS if self.equation.infinite_horizon else 1)
+        )
 
         def errors(first: int) -> Tensor:
             own = key._replace(first_path=first)
             return path_errors(stepper, grid, x[owners[first : first + size]], own, alike)
 
-        found = self.world.shared("estimating the error", range(0, len(owners), size), errors)
-        return found.to(x.device)
+        samples = self.world.shared("estimating the error", range(0, len(owners), size), errors)
+        return samples.to(x.device)
 
     @torch.no_grad()
     def samples(
@@ -157,18 +171,20 @@ class Simulator:
         from x, with repeats.
         """
         rows = torch.arange(len(x), device=x.device) if rows is None else rows
-        found = self._errors(t, x, rows.repeat_interleave(2 * pairs), key, rough, 1)
-        return found.view(len(rows), pairs, 2).mean(2)
+        errors = self._errors(t, x, rows.repeat_interleave(2 * pairs), key, rough, 1)
+        return errors.view(len(rows), pairs, 2).mean(2)
 
     @torch.no_grad()
     def contrasts(self, x: Tensor, pairs: int, key: ops.Key, rough: bool = False) -> Tensor:
         """The same at t = 0, less their mean over the points. All points get the same noise, so
         that most of it cancels where they are near each other."""
         owners = torch.arange(len(x), device=x.device).repeat(2 * pairs)
-        found = self._errors(0.0, x, owners, key, rough, len(x)).view(pairs, 2, -1).mean(1).T
-        return found - found.mean(0)
+        errors = self._errors(0.0, x, owners, key, rough, len(x)).view(pairs, 2, -1).mean(1).T
+        return errors - errors.mean(0)
 
-    def extrapolated(self, t: float, x: Tensor, pairs: int, key: ops.Key) -> tuple[Tensor, Tensor]:
+    def extrapolate_samples(
+        self, t: float, x: Tensor, pairs: int, key: ops.Key
+    ) -> tuple[Tensor, Tensor]:
         """Samples with the leading error of the time step removed, and samples of that error."""
         rough, fine = (self.samples(t, x, pairs, key, rough) for rough in (True, False))
         bias = (fine - rough) * (FINER / (FINER - 1))
@@ -176,7 +192,7 @@ class Simulator:
 
     def held(self, t: float, x: Tensor) -> Tensor:
         """What the model gives where paths from x go on, after any events at the time t."""
-        return self.model.value(self.equation.full(len(x), t), self.equation.opened(t, x))
+        return self.model.value(self.equation.full(len(x), t), self.equation.after_events(t, x))
 
     @torch.no_grad()
     def outward(
@@ -187,16 +203,20 @@ class Simulator:
         The model may hold log v, or the value of holding on, or that after the events at the time
         t.
         """
-        equation, times = self.equation, self.equation.full(len(x), t)
-        final = equation.timed and not len(self.grid(t, 1))
+        equation = self.equation
+        times = self.equation.full(len(x), t)
+        final = equation.finite_horizon and not len(self.grid(t, 1))
         bare = equation.terminal(x) if final else self.held(t, x)
         shift = 0 * bare + self.model.shift(times, bare)
-        held, error = (bare + shift)[:, 0], error - shift[:, 0]
+        held = (bare + shift)[:, 0]
+        error = error - shift[:, 0]
         if date := equation.date_on(t):
             before, passage = through(equation, date, lambda _: bare + shift, x)
-            held, keep = before[:, 0], passage.keep[:, 0]
-            error, stderr = error * keep, stderr * keep
-        if self.config.logarithmic:
+            held = before[:, 0]
+            keep = passage.keep[:, 0]
+            error = error * keep
+            stderr = stderr * keep
+        if self.model.blueprint.logarithmic:
             value = held.exp()
             return value, ErrorEstimate(value * error.expm1(), value * error.exp() * stderr)
         if equation.exercise is not None:
@@ -209,5 +229,11 @@ class Simulator:
             on_edge = equation.edge.region.distance(x)[:, 0] <= 0
             data = (0 * times + equation.edge.at(times, x[None])).flatten()
             held = torch.where(on_edge, data, held)
-            error, stderr = error * ~on_edge, stderr * ~on_edge
+            error = error * ~on_edge
+            stderr = stderr * ~on_edge
         return held, ErrorEstimate(error, stderr)
+
+
+def size_and_variation(values: Tensor) -> tuple[float, float]:
+    """The mean of |v|, and the mean distance of v from its median."""
+    return float(values.abs().mean()), float((values - values.median()).abs().mean())

@@ -1,6 +1,5 @@
-"""Control problems with no settings, against the benchmark's independent answers."""
+"""Control problems with no settings: their units, their stored control and its judgement."""
 
-import copy
 import dataclasses
 import functools
 import math
@@ -11,52 +10,12 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import drdm_fast as drdm
-from benchmarks.cases import CASES, planning, steering
-from drdm_fast.run import driver as ladder
+from benchmarks.cases import steering
+from drdm_fast.trust.candidate import Allowance, Candidate
 from drdm_fast.trust.doubts import doubts
-from drdm_fast.trust.estimate import Allowance, assess
+from drdm_fast.trust.judge import judge
 
 pytestmark = pytest.mark.slow
-
-
-def solved(case, **settings):
-    solution = drdm.solve(case.problem, progress=False, **settings)
-    summary, errors = solution.summary, case.errors(solution)
-    assert not summary["doubts"]
-    assert errors["re1"] < max(3 * summary["estimated_error"]["re1"], 3e-3)
-    assert errors.get("of_constant", 0) < 0.1 and errors.get("control", 0) < 0.02
-    return solution, errors
-
-
-@pytest.mark.parametrize(
-    "name",
-    """saving exponential_cost firm_investment rare_crossing consumption uncertain_volatility
-    one_queue docking_d2 two_speeds quickest_exit""".split(),  # noqa: SIM905
-)
-def test_on_a_lattice(name):
-    solution, errors = solved(CASES[name]())
-    assert solution.summary["method"] == "sweep" and errors["re1"] < 1e-3
-
-
-@pytest.mark.parametrize(
-    "case",
-    [
-        CASES["systemic_risk_d10"],
-        CASES["liquidation_d10"],
-        CASES["volatile_portfolio"],
-        lambda: steering.saturated(5),
-        lambda: planning.sectors(4),
-        lambda: planning.sale_with_prices(2),
-    ],
-)
-def test_by_least_squares(case):
-    solution, errors = solved(case())
-    assert solution.summary["method"] == "sweep" and errors["re1"] < 1e-2
-
-
-def test_a_network_takes_its_control_from_the_minimiser():
-    solution, errors = solved(steering.without_noise("quartic", 5), method="tangent")
-    assert solution.config.fitted_control and errors["re1"] < 1e-2
 
 
 @pytest.mark.parametrize("dim", [1, 4])
@@ -150,11 +109,12 @@ def test_a_poor_control_is_seen():
     case = steering.systemic_risk(4)
     solution = drdm.solve(case.problem, progress=False)
     solution.estimate_error(0.0, case.x[:1], paths=8)
-    for gains in solution._model.control_network.fits:
+    for gains in solution._model.policy.fits:
         gains.spread /= 2
-    found = assess(solution._simulator, case.x, 0, Allowance(512))
-    assert found.estimated_error.second_order > 0.05
-    assert "control is not yet optimal" in doubts(found, True)[0]
+    candidate = Candidate(solution._simulator, "", allowance=Allowance(512))
+    report = judge(candidate, case.x, solution.config)
+    assert report.value.part("second_order") > 0.05
+    assert "control is not yet optimal" in doubts(report)[0]
 
 
 def test_maximize_must_be_a_boolean():
@@ -168,17 +128,3 @@ def test_a_maximum_is_not_resumed_as_a_minimum(tmp_path):
     drdm.solve(problem, out=tmp_path, progress=False)
     with pytest.raises(drdm.InputError, match="maximize"):
         drdm.solve(dataclasses.replace(problem, maximize=True), out=tmp_path, resume=True)
-
-
-@pytest.mark.parametrize(("factor", "kept"), [(1.0, "tangent"), (1.2, "sweep")])
-def test_a_network_whose_control_costs_more_loses_whatever_it_estimates(monkeypatch, factor, kept):
-    def train(trainer, checkpoint):
-        trained = copy.deepcopy(trainer.position.swept)
-        trained.estimated_error.re1 /= 2
-        trained.control_cost.mean *= factor
-        return trained
-
-    monkeypatch.setattr(ladder, "_is_final", lambda *_: False)
-    monkeypatch.setattr(ladder, "imitate", lambda *_: None)
-    monkeypatch.setattr(ladder, "train", train)
-    assert drdm.solve(steering.saturated(1).problem, progress=False).summary["method"] == kept

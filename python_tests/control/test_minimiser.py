@@ -9,9 +9,9 @@ from scipy.optimize import minimize
 import drdm_fast as drdm
 from drdm_fast import ops
 from drdm_fast.control.fitting import Visit, fit_feedback
-from drdm_fast.control.gains import fit_gains
 from drdm_fast.control.minimiser import Minimiser
-from drdm_fast.control.q_function import Outlook
+from drdm_fast.control.q_function import QFunction
+from drdm_fast.control.regression import fit_control
 from drdm_fast.problems.equation import Equation
 
 
@@ -29,9 +29,9 @@ def equation_of(dim, controls, **parts):
 
 def best(equation, slopes, later=None, h=0.01):
     """Against a linear value with these slopes, or at these points against `later`."""
-    t, guess = equation.full(len(slopes), 0.0), equation.resting.expand(len(slopes), -1)
-    outlook = Outlook(equation, later, t, slopes, h, tilt=None if later else slopes)
-    return Minimiser()(outlook, guess)
+    t, guess = equation.full(len(slopes), 0.0), equation.neutral_control.expand(len(slopes), -1)
+    q_function = QFunction(equation, later, t, slopes, h, tilt=None if later else slopes)
+    return Minimiser()(q_function, guess)
 
 
 def assert_near(found, expected, share=0.02):
@@ -70,7 +70,7 @@ def test_costs_and_bounds(cost, bounds, answer):
 def test_a_cost_that_is_undefined_on_its_bound():
     cost = lambda t, x, u: -u.log().sum(1)  # noqa: E731
     equation, p = equation_of(2, 2, control_bounds=(0, math.inf), running_cost=cost), randn(99, 2)
-    equation.resting = equation.resting + 1  # as the pilot moves it
+    equation = equation.replace(neutral_control=equation.neutral_control + 1)
     assert_near(best(equation, p.exp()) * p.exp(), torch.ones_like(p))
 
 
@@ -82,7 +82,7 @@ def test_coupled_controls_at_bounds_with_a_curvature_of_their_own():
         return (1 / u[:, 0] + (u[:, 1:] @ root).square().sum(1) / 2 + 0.05 * u.sum(1) ** 2) / 2
 
     equation = equation_of(13, 13, control_bounds=(0, math.inf), running_cost=cost)
-    equation.resting = equation.resting + 0.01 * torch.eye(13)[:1]
+    equation = equation.replace(neutral_control=equation.neutral_control + 0.01 * torch.eye(13)[:1])
     p = torch.cat([randn(24, 1).exp(), randn(24, 12, seed=1) / 4 - 1], 1)
 
     def total(flat):
@@ -103,7 +103,8 @@ def test_the_better_of_two_local_minima_is_found():
         return (u.square() - 1).square()
 
     equation = equation_of(1, 1, running_cost=lambda t, x, u: cost(u))
-    equation.resting, p, trials = equation.resting + 1, randn(300, 1), torch.linspace(-2, 2, 4001)
+    equation = equation.replace(neutral_control=equation.neutral_control + 1)
+    p, trials = randn(300, 1), torch.linspace(-2, 2, 4001)
     expected = trials[(cost(trials) + p * trials).argmin(1, keepdim=True)]
     assert ((best(equation, p) - expected).abs() < 0.02)[p.abs() > 0.02].all()
 
@@ -124,7 +125,7 @@ def test_a_cheap_control_does_not_overshoot():
 def test_a_stored_switch_holds_far_from_the_points_that_it_was_fitted_on():
     inputs, bounds = randn(400, 40), torch.tensor([[0.0] * 10, [3.0] * 10])
     rate = inputs[:, :10] - 0.5
-    gains = fit_gains(inputs, 3.0 * (rate < 0), rate, bounds, ops.Key())
+    gains = fit_control(inputs, 3.0 * (rate < 0), rate, bounds, ops.Key())
     others = randn(400, 40, seed=1) * torch.tensor([1.0] * 10 + [10.0] * 30)
     wrong = gains.value(others).clamp(0, 3) != 3.0 * (others[:, :10] < 0.5)
     assert wrong.float().mean() < 0.03
@@ -140,8 +141,8 @@ def test_a_utility_is_maximised_also_where_it_is_tiny():
         maximize=True,
     )
     x = torch.linspace(-20, 20, 101, dtype=torch.float64)[:, None]
-    outlook = Outlook(equation, lambda t, y: (-(-y).exp(), (-y).exp()), 0 * x.float(), x, 0.01)
-    found = Minimiser()(outlook, 0 * x.float())
+    q_function = QFunction(equation, lambda t, y: (-(-y).exp(), (-y).exp()), 0 * x.float(), x, 0.01)
+    found = Minimiser()(q_function, 0 * x.float())
     torch.testing.assert_close(found, torch.full_like(found, 0.06 / 0.2**2), rtol=0.02, atol=0)
 
 

@@ -179,4 +179,4 @@ def test_the_papers_largest_checkpoint_holds_each_weight_twice():
     assert snapshots(made.config, 1.5e9) == 0 < snapshots(made.config, 1e6)
     method = build(drdm.problems.get("qlp2b", 4), preset="paper", **sizes | {"width": 16})
     optimizer = method.optimizers["value"]
-    assert sum(x.numel() for x in optimizer.state().values()) == len(optimizer.flat) + 2
+    assert sum(x.numel() for x in optimizer.state_dict().values()) == len(optimizer.flat) + 2

@@ -8,9 +8,9 @@ import json
 import numpy as np
 import pytest
 import torch
+from run.launching import torchrun
 from support import ROOT, TINY, heat, tiny
 from torch import nn
-from training.launching import torchrun
 
 import drdm_fast as drdm
 from drdm_fast.run import solve as solving

@@ -5,7 +5,7 @@ import weakref
 
 import pytest
 import torch
-from harness import build, plan
+from harness import Silent, build, plan, task_of
 from support import heat, tiny
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -15,9 +15,10 @@ from drdm_fast import ops
 from drdm_fast.devices import choose_device
 from drdm_fast.solvers import machine as machines
 from drdm_fast.solvers.machine import Machine
-from drdm_fast.solvers.network import solver as stages
 from drdm_fast.solvers.network.effort import Workload, next_stage
 from drdm_fast.solvers.network.footprint import fits, footprint
+from drdm_fast.solvers.network.solver import NetworkSolver
+from drdm_fast.trust.report import Report, Row
 
 CPU = Machine(torch.device("cpu"), "native", 1, 80e9)
 
@@ -37,7 +38,7 @@ def test_more_devices_never_give_less_training_or_shorter_checks():
         made = plan(problem, machine=machine)
         workload = Workload(made.equation, made.method, machine)
         left = 140 - workload.stage_work(made.config)
-        later = next_stage(workload, made.config, 5.0, 0.0, False, left)
+        later = next_stage(workload, made.config, Report([Row("value", 0.02)]), left)
         pairs = workload.affordable_pairs(made.config, 4)
         found.append((later["iterations"], later["iterations"] * later["paths"], pairs))
     cpu, one, eight = found
@@ -58,13 +59,11 @@ def test_later_stages_and_recoveries_are_fitted_to_the_memory():
     memory = 1.2 * sum(footprint(made.equation, made.config, made.method, gpus(1)).values())
     machine = gpus(1, memory)
     workload = Workload(made.equation, made.method, machine)
-    later = next_stage(workload, made.config, 250.0, 0.0, True, 1e4)
-    trainer = type(
-        "Trainer", (), {"equation": made.equation, "stage": made.config, "machine": machine}
-    )
-    trainer.position = type("Position", (), {"method": made.method})
-    again = stages._within_memory(trainer, {"time_steps": 3 * made.config.time_steps})
-    for changes in later, again:
+    later = next_stage(workload, made.config, Report([Row("value", 1.0)], front=1.0), 1e4)
+    solver = NetworkSolver(task_of(stiff(8), machine=gpus(1)), Silent(), None, None)
+    solver.task = dataclasses.replace(solver.task, machine=machine)
+    assert solver._begin({"time_steps": 3 * made.config.time_steps}, solver.model, 0)
+    for changes in later, solver.stage.changes:
         stage = dataclasses.replace(made.config, **changes)
         assert stage.time_steps > made.config.time_steps
         assert fits(made.equation, stage, made.method, machine)

@@ -3,8 +3,8 @@
 import pytest
 import torch
 from harness import build
+from run.launching import torchrun
 from support import ROOT, tiny
-from training.launching import torchrun
 
 import drdm_fast as drdm
 from drdm_fast import ops

@@ -50,7 +50,7 @@ def cooling(dim):
     )
 
 
-def lasting(dim):
+def infinite_horizon(dim):
     changes = {"drift": lambda t, x: -x, "source": lambda t, x: -x.square().sum(1)}
     return spread(dim, horizon=math.inf, terminal=None, discount=2.0, **changes)
 
@@ -69,18 +69,18 @@ SOLVES = {
     "lattice, American": (spread(1, exercise=lambda t, x: 1 + x.abs().sum(1)), SWEEP),
     "lattice, dates and jumps": (dated(1), SWEEP),
     "lattice, initial values": (cooling(1), SWEEP),
-    "lattice, no horizon": (lasting(1), SWEEP),
+    "lattice, no horizon": (infinite_horizon(1), SWEEP),
     "lattice, elliptic": (poisson(2, domain=drdm.Domain(inside), start=drdm.Ball(0.9)), SWEEP),
     "lattice, control": (steered(1, control_bounds=(-1, 1)), SWEEP),
     "least squares": (coupled(6), SWEEP),
     "least squares, dates and jumps": (dated(4), SWEEP),
     "least squares, initial values": (cooling(4), SWEEP),
-    "least squares, no horizon": (lasting(4), SWEEP),
+    "least squares, no horizon": (infinite_horizon(4), SWEEP),
     "least squares, control": (steered(4), SWEEP),
     "tangent": (coupled(6), TINY | {"features": "curves,pairs,dense,maximum"}),
     "tangent, dates and jumps": (dated(4), TINY),
     "tangent, initial values": (cooling(4), TINY),
-    "tangent, no horizon": (lasting(4), TINY_ELLIPTIC),
+    "tangent, no horizon": (infinite_horizon(4), TINY_ELLIPTIC),
     "tangent, elliptic": (poisson(4, domain=drdm.Shell(0.1, 1)), TINY_ELLIPTIC),
     "tangent, control": (steered(4, control_bounds=(-1, 1)), TINY),
     "minimax": (drdm.problems.get("qlp2b", 8), MINIMAX),

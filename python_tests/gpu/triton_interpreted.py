@@ -6,8 +6,8 @@ import torch
 import drdm_fast as drdm
 from drdm_fast import ops
 from drdm_fast.ops.selfcheck import cases, deviation
-from drdm_fast.solvers.network import solver as stages
-from drdm_fast.trust.report import Assessment
+from drdm_fast.run import driver
+from drdm_fast.trust.report import Report
 
 OPS = ("noise", "euler_step", "perturb", "sine_product")
 
@@ -29,9 +29,8 @@ def test_draws_the_native_noise(seed):
 
 
 def test_training_tracks_the_reference(monkeypatch):
-    monkeypatch.setattr(
-        stages, "_assess", lambda *_: Assessment(relative_residual=0.0)
-    )  # minutes, in the interpreter
+    # Judging would take minutes in the interpreter.
+    monkeypatch.setattr(driver, "judge", lambda *_: Report(residual=0.0))
     problem = drdm.problems.get("qlp2a", dim=6)
     settings = {"method": "weak", "iterations": 6, "paths": 8, "time_steps": 3, "pool_size": 16}
     settings |= {"test_functions": 70, "optimizer": "adam", "progress": False}

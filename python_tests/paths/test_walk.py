@@ -13,7 +13,7 @@ from drdm_fast import ops
 from drdm_fast.paths import walk as walk_module
 from drdm_fast.paths.cubature import mean_residual
 from drdm_fast.paths.grid import time_grid
-from drdm_fast.paths.guide import StandIn, slope_of
+from drdm_fast.paths.guide import StandIn, differentiate
 from drdm_fast.paths.labels import label_paths, path_errors
 from drdm_fast.paths.stepper import Stepper
 from drdm_fast.problems.equation import Equation
@@ -90,23 +90,25 @@ def test_slope_errors_are_the_derivatives_of_the_errors():
 
     with torch.no_grad():
         labels = label_paths(stepper, grid, start, key, gains=False)
-    torch.testing.assert_close((labels.errors[0], labels.slope_errors[0]), slope_of(error, start))
+    torch.testing.assert_close(
+        (labels.errors[0], labels.gradient_errors[0]), differentiate(error, start)
+    )
 
 
 @pytest.mark.parametrize("name", ["qlp2a", "hjb2", "cde"])
-def test_the_length_of_a_leg_changes_no_label(monkeypatch, name):
+def test_the_length_of_a_segment_changes_no_label(monkeypatch, name):
     method = build(drdm.problems.get(name, 6), dtype="float64", time_steps=7, linearise=False)
     method.iterate(0, 1.0)
     whole = method._labels(1)
     whole = [None if part is None else part.clone() for part in whole]
-    monkeypatch.setattr(walk_module, "_LEG_ROWS", 3 * 16)
+    monkeypatch.setattr(walk_module, "_SEGMENT_ROWS", 3 * 16)
     torch.testing.assert_close(list(method._labels(1)), whole)
 
 
 def test_dynamics_without_v_cost_one_call_of_the_network_for_all_steps():
     def calls(problem):
         method, seen = build(problem, time_steps=30, cubature=False, gradient_weight=0), []
-        method.model.value_network.register_forward_hook(lambda *_: seen.append(1))
+        method.model.approximation.register_forward_hook(lambda *_: seen.append(1))
         method._labels(0)
         return len(seen)
 

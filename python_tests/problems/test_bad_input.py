@@ -62,14 +62,12 @@ def test_a_faulty_problem_is_named_before_training(make, cause):
         (heat, {"paths": 9}, "must be a multiple of"),
         (heat, {"method": "strong", "probes": 3}, "probes must be even"),
         (heat, {"method": "tangent", "sampling": "plain"}, "paths that follow the equation"),
-        (heat, {"shared_probes": True}, "shared_probes needs a Ball"),
         (heat, {"device": "cuda:99"}, "not available"),
         (heat, {"resume": True}, "resume needs the folder"),
         (heat, {"network": torch.nn.Linear(3, 1)}, r"network must map \(n, 4\)"),
         (heat, {"paths": 2**30, "time_steps": 1000}, r"needs about [\d,.]+ GB.*lower: paths"),
         (poisson, {"method": "strong", "time_steps": 4}, "elliptic"),
         (heat, {"features": "curvs"}, "Did you mean 'curves'"),
-        (heat, {"second_order": True}, "second_order needs"),
     ],
 )
 def test_a_faulty_setting_is_named(make, settings, cause):

@@ -253,10 +253,9 @@ def test_bounds_as_sides_or_as_pairs(bounds, expected):
 
 
 def test_bounds_that_can_be_read_both_ways():
-    with pytest.raises(drdm.InputError, match=r"could be \(low, high\), or"):
-        steering(control_dim=2, control_bounds=[(-1, 1), (0, 2)])
-    with pytest.warns(UserWarning, match="read as the first"):
-        steering(control_dim=2, control_bounds=[[-1, 1], [0, 2]])
+    for bounds in [(-1, 1), (0, 2)], [[-1, 1], [0, 2]], ((-1, 1), (0, 2)):
+        with pytest.raises(drdm.InputError, match=r"could be \(low, high\), or"):
+            steering(control_dim=2, control_bounds=bounds)
 
 
 @pytest.mark.parametrize(

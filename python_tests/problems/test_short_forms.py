@@ -66,7 +66,7 @@ def test_a_terminal_function_in_numpy(terminal):
     assert solution.value(0.0, torch.zeros(6)).item() == pytest.approx(
         slope / (12 * np.pi) ** 0.5, rel=0.05
     )
-    assert solution.config.gradient_weight == 0
+    assert solution.config._internal["gradient_weight"] == 0
 
 
 def test_a_root_of_a_negative_variance_is_explained():

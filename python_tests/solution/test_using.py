@@ -16,7 +16,7 @@ WIDE = {"dim": 6, "start": drdm.Box(-1, 1), "terminal": lambda x: (x * x.roll(1,
 
 @pytest.fixture(scope="module")
 def solution():
-    return tiny(heat(**WIDE), dtype="float64", features="curves,pairs,maximum,growth")
+    return tiny(heat(**WIDE), dtype="float64", features="curves,pairs,maximum")
 
 
 def differences(function, x, step=1e-5):

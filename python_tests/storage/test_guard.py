@@ -143,4 +143,4 @@ def test_the_history_is_not_needed(run, tmp_path):
 def test_a_list_of_features_in_a_config(run):
     (run.parent / "c.toml").write_text('features = ["curves", "maximum"]')
     assert main("own.py:problem", "--config=c.toml", *SMALL) == 0
-    assert drdm.load(run).config.features == "curves,maximum"
+    assert drdm.load(run).config._internal["features"] == "curves,maximum"

@@ -1,3 +1,4 @@
+import csv
 import json
 import os
 import shutil
@@ -111,10 +112,11 @@ def test_format_1_still_opens(name, tmp_path):
 def test_a_format_2_run_of_the_paper_preset_resumes_with_its_own_test_network(tmp_path):
     """It was interrupted after 9 of 12 iterations, with a pool, RMSProp and one test network."""
     folder = shutil.copytree(STORED.with_name("format_2") / "paper", tmp_path / "run")
-    rows = (folder / "metrics.csv").read_text()
+    rows = list(csv.DictReader((folder / "metrics.csv").read_text().splitlines()))
     solution = drdm.solve(drdm.problems.get("qlp2a", 3), out=folder, resume=True)
-    assert solution.summary["iterations"] == 12 and not solution.config.fresh_ascent
-    assert (folder / "metrics.csv").read_text().startswith(rows)
+    assert solution.summary["iterations"] == 12 and not solution.config._internal["fresh_ascent"]
+    earlier = [{name: float(cell) for name, cell in row.items()} for row in rows]
+    assert drdm.load(folder).history[: len(rows)] == earlier
     assert solution.value(0.0, [[0.5] * 3]).item() == pytest.approx(-0.66853, abs=2e-3)
 
 
@@ -150,7 +152,7 @@ def test_format_3_still_opens(name):
 
 @pytest.mark.parametrize("name", TRAINED)
 def test_a_format_3_network_opens_and_resumes_to_the_same_value(name, tmp_path):
-    """Nor these. A history that began without both players' figures goes on without them."""
+    """Nor these. Their histories began without both players' figures."""
     stored, problem = STORED.with_name("format_3") / "networks", TRAINED[name][0]
     expected = json.loads((stored / "expected.json").read_text())[name]
     arguments = (*(() if name == "strong" else (0.25,)), [[0.5] * 3])

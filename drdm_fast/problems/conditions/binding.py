@@ -23,9 +23,9 @@ def conditions_of(boundary: Any, region: Region, dim: int) -> list[Any]:
         return [boundary] * region.faces
     if not isinstance(region, BoxRegion):
         raise InputError(f"{type(boundary).__name__} needs a Box as the domain")
-    found = boundary._each(dim) if isinstance(boundary, Faces) else [boundary] * region.faces
+    by_face = boundary._each(dim) if isinstance(boundary, Faces) else [boundary] * region.faces
     for axis, finite in enumerate(region.corners.isfinite().all(0).tolist()):
-        low, high = (isinstance(found[k], Periodic) for k in (axis, axis + dim))
+        low, high = (isinstance(by_face[k], Periodic) for k in (axis, axis + dim))
         if low != high:
             raise InputError(
                 f"the {'low' if low else 'high'} face of x{axis + 1} is Periodic, so the opposite"
@@ -33,10 +33,10 @@ def conditions_of(boundary: Any, region: Region, dim: int) -> list[Any]:
             )
         if low and not finite:
             raise InputError(f"x{axis + 1} is Periodic, so the Box must be finite along it")
-    return found
+    return by_face
 
 
-def _mixed(region: Region, conditions: list[Any], binder: Binder) -> Mixed:
+def _bind_mixed(region: Region, conditions: list[Any], binder: Binder) -> Mixed:
     constants = [[0.0] * len(conditions) for _ in range(2)]  # g, and k
     functions: dict[tuple[int, bool], tuple[str, Any, list[int]]] = {}
     for face, condition in enumerate(conditions):
@@ -50,7 +50,8 @@ def _mixed(region: Region, conditions: list[Any], binder: Binder) -> Mixed:
                 functions.setdefault((id(part), bool(is_rate)), (name, part, []))[2].append(face)
             else:
                 constants[is_rate][face] = float(part)
-    like, numbers = binder.like, torch.arange(len(conditions))
+    like = binder.like
+    numbers = torch.arange(len(conditions))
     bound = [
         Function(
             torch.isin(numbers, torch.tensor(faces)).to(like.device),
@@ -72,7 +73,7 @@ def bind_edge(region: Region, boundary: Any, binder: Binder) -> Edge:
         conditions = conditions_of(boundary, region, dim)
         if any(wraps := [isinstance(each, Periodic) for each in conditions[:dim]]):
             region = TorusRegion.of(region, wraps)
-        return _mixed(region.to(binder.like), conditions, binder)
+        return _bind_mixed(region.to(binder.like), conditions, binder)
     flux = isinstance(boundary, Flux)
     data = boundary.derivative if flux else 0.0 if boundary is None else boundary
     data = binder.data("boundary", data, "tx") if callable(data) else float(data)

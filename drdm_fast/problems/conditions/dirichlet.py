@@ -14,7 +14,8 @@ class Dirichlet(Edge):
     def ghost(self, depth: Tensor, unit: Tensor, marching: bool) -> Ghost:
         """v outside as its odd mirror image, or on the parabola through the edge's data and v at 1
         and 2 units inside."""
-        one, r = torch.ones_like(depth), depth
+        one = torch.ones_like(depth)
+        r = depth
         if marching:
             return Ghost(depth[None], -one[None], 2 * one)
         weights = torch.stack([-r * (2 + r), r * (1 + r) / 2])
@@ -27,7 +28,8 @@ class Dirichlet(Edge):
         those that end outside would leave an error of order √h."""
         log_keep, chances, shares, outside = self.region.crossing(x, ends, spread, h).split(1, -1)
         left = outside > 0
-        keep, share = log_keep.clamp(min=-60).exp() * ~left, shares / (chances + 1e-30)
+        keep = log_keep.clamp(min=-60).exp() * ~left
+        share = shares / (chances + 1e-30)
         met = ends
         if callable(self.data):
             before, after = (ops.magnitude(self.region.distance(y)) for y in (x, ends))
@@ -38,7 +40,8 @@ class Dirichlet(Edge):
     def overshoot(self, t: Tensor, y: Tensor) -> Passage:
         """A point outside stops, and gets the data where it lies, however far out that is."""
         left = self.region.distance(y) < 0
-        inside, paid = self.region.confine(y), torch.zeros_like(t)
+        inside = self.region.confine(y)
+        paid = torch.zeros_like(t)
         (rows,) = left[:, 0].nonzero().T
         if len(rows):
             paid = paid.index_copy(0, rows, self.data_at(t[rows], y[rows]))

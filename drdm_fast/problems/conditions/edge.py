@@ -24,8 +24,8 @@ class Landing(NamedTuple):
     @property
     def onward(self) -> Tensor | None:
         """(n, 1): the weight of a path that goes on from the first branch."""
-        found = self.keep if self.carry is None else self.carry
-        return None if found is None else found[0]
+        weight = self.keep if self.carry is None else self.carry
+        return None if weight is None else weight[0]
 
     def weights(self) -> tuple[Tensor, Tensor, Tensor]:
         """`keep`, `paid` and `cut_short`, also if every path goes on."""

@@ -10,7 +10,7 @@ SAME_TIME = 1e-5  # times closer than this share of the horizon are one date
 NUDGE = SAME_TIME / 4  # from a date, which tells a function its side, and is still that date
 
 
-@dataclass
+@dataclass(frozen=True)
 class Exercise:
     payoff: Callable[[Tensor, Tensor], Tensor]
     dates: Tensor | None  # (k,), sorted; None for any time

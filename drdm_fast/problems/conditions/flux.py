@@ -44,7 +44,8 @@ class Reflection(Edge):
     def overshoot(self, t: Tensor, y: Tensor) -> Passage:
         """A point outside goes back to the edge, and pays the flux for the distance that it
         loses."""
-        inside, paid = self.region.confine(y), torch.zeros_like(t)
+        inside = self.region.confine(y)
+        paid = torch.zeros_like(t)
         if not self.is_free:
             paid = ((y - inside).norm(dim=1, keepdim=True)[None] * self.at(t, y[None]))[0]
         return Passage(inside, torch.ones_like(t), paid)

@@ -63,7 +63,7 @@ class Mixed(Edge):
 
     def on_faces(self, t: Tensor, x: Tensor, near: Tensor) -> tuple[Tensor, Tensor]:
         """(n, faces): k and g at the feet of the points x, for the faces that are `near`."""
-        found = [each.expand(near.shape) for each in (self.levels, self.rates)]
+        given = [each.expand(near.shape) for each in (self.levels, self.rates)]
         for faces, is_rate, fn in self.functions:
             rows, columns = (near & faces).nonzero().T
             if len(rows):
@@ -72,8 +72,8 @@ class Mixed(Edge):
                     raise InputError(
                         f"Robin's rate must not be negative, but is {values.min():.4g}"
                     )
-                found[is_rate] = found[is_rate].index_put((rows, columns), values)
-        return found[1], found[0]
+                given[is_rate] = given[is_rate].index_put((rows, columns), values)
+        return given[1], given[0]
 
     def _nearest_data(self, t: Tensor, x: Tensor) -> Tensor:
         face = (self.region.gaps(x) - _TINY * self.fixed).argmin(1, keepdim=True)
@@ -93,7 +93,7 @@ class Mixed(Edge):
 
     def image(self, x: Tensor) -> Tensor:
         """The mirror images of points outside."""
-        x = self.region.wrapped(x)
+        x = self.region.wrap(x)
         return self.region.confine(2 * self.region.confine(x) - x)
 
     def continuation(self, t: Tensor, x: Tensor, depths: Tensor) -> tuple[Tensor, Tensor]:
@@ -104,7 +104,7 @@ class Mixed(Edge):
         paid = lost * torch.where(self.fixed, rates, 1) * data
         return weights[:, -1:], (paid * weights[:, :-1]).sum(1, keepdim=True)
 
-    def _joined(self, lost: Tensor, spent: Tensor, data: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _join(self, lost: Tensor, spent: Tensor, data: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """keep, paid, and the factor by which the faces' losses overlap.
 
         Each face takes the share `lost` of a path, and pays for it `spent` = lost/k times its g.
@@ -122,19 +122,22 @@ class Mixed(Edge):
 
         For given values, that is the chance that a Brownian bridge touches the face.
         """
-        inside, one = self.image(ends), torch.ones_like(ends[..., :1])
+        inside = self.image(ends)
+        one = torch.ones_like(ends[..., :1])
         if self.is_free and not self.absorbs:
             return Landing(inside, one, 0 * one, 0 * one)
         deviation = (self.region.variances(x, spread) * h + _TINY).sqrt()
         gaps = self.region.gaps(ends)
-        depth, out = ops.magnitude(gaps), gaps < 0
+        depth = ops.magnitude(gaps)
+        out = gaps < 0
         a, b = (
             each.minimum(_WIDE**2 * deviation.detach()) / deviation
             for each in (ops.magnitude(self.region.gaps(x)), depth)
         )
         exponent = (2 * a * b * ~out).clamp(max=5 * _NEAR).flatten(0, 1)
         times = (t + h / 2).repeat(len(ends), 1)
-        depth, out = depth.flatten(0, 1).clamp(max=_FIRM**0.5), out.flatten(0, 1)
+        depth = depth.flatten(0, 1).clamp(max=_FIRM**0.5)
+        out = out.flatten(0, 1)
         near = out | (exponent < _NEAR) if self.absorbs else out
         rates, data = self.on_faces(times, ends.flatten(0, 1), near)
         excess = 2 - 2 / (1 + depth * rates)  # 1 − w
@@ -142,7 +145,7 @@ class Mixed(Edge):
         spent = torch.where(
             excess < 1, 2 * depth * out / (1 + depth * rates), lost / (rates + 1e-18)
         )
-        keep, paid, overlap = self._joined(lost, spent, data)
+        keep, paid, overlap = self._join(lost, spent, data)
         # The share of the step that passes before a bridge touches; see `ops.bridge_sums`.
         share = (2 * a / (a + b + ((a + b).square() + 8 / torch.pi).sqrt())).flatten(0, 1)
         cut_short = overlap * (lost * share).sum(1, keepdim=True)
@@ -153,5 +156,5 @@ class Mixed(Edge):
         depths = ops.positive_part(-self.region.gaps(y))
         rates, data = self.on_faces(t, y, depths > 0)
         spent = depths / (1 + depths * rates)
-        keep, paid, _ = self._joined(spent * rates, spent, data)
+        keep, paid, _ = self._join(spent * rates, spent, data)
         return Passage(self.region.confine(y), keep, paid)

@@ -41,21 +41,21 @@ class Faces:
 
     def __post_init__(self) -> None:
         for side in self.low, self.high:
-            for condition in _listed(side) or [side]:
+            for condition in _as_list(side) or [side]:
                 require_condition("a condition in Faces", condition)
 
     def _each(self, dim: int) -> list[Any]:
         """A condition for each face, the low ones first."""
-        found = []
+        entries = []
         for name, side in ("low", self.low), ("high", self.high):
-            listed = _listed(side) or [side] * dim
+            listed = _as_list(side) or [side] * dim
             if len(listed) != dim:
                 raise InputError(f"Faces' {name} has {len(listed)} conditions, but dim = {dim}")
-            found += listed
-        return found
+            entries += listed
+        return entries
 
 
-def _listed(side: Any) -> list[Any] | None:
+def _as_list(side: Any) -> list[Any] | None:
     several = isinstance(side, list | tuple) or (
         isinstance(side, Tensor | np.ndarray) and side.ndim
     )

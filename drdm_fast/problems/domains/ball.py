@@ -81,7 +81,8 @@ class BallRegion(Region):
 
     def sample(self, rows: int, key: ops.Key) -> Tensor:
         """Direction and radius are uniform, as in the paper."""
-        like, key = self.center.new_empty(rows, 1), key._replace(jump=0.0)
+        like = self.center.new_empty(rows, 1)
+        key = key._replace(jump=0.0)
         xi = ops.noise(like, self.center.shape[1], key)
         share = torch.special.ndtr(ops.noise(like, 1, key._replace(first_step=key.first_step + 1)))
         xi.mul_(self.radii(share) * ops.square_sum(xi).rsqrt())

@@ -60,7 +60,7 @@ class Region(nn.Module, abc.ABC):
         """Points all over a bounded domain, each a function of its path's number."""
         raise NotImplementedError
 
-    def layered(self, x: Tensor, key: ops.Key) -> Tensor:
+    def with_boundary_layer(self, x: Tensor, key: ops.Key) -> Tensor:
         """Sampled points, moved so that they lie at every depth."""
         return x
 
@@ -76,7 +76,7 @@ class Region(nn.Module, abc.ABC):
         """The shortest of any periodic coordinates."""
         return math.inf
 
-    def wrapped(self, x: Tensor) -> Tensor:
+    def wrap(self, x: Tensor) -> Tensor:
         """x, with any periodic coordinates brought into their range."""
         return x
 

@@ -35,19 +35,14 @@ class Box(Shape):
 
 
 class BoxRegion(Region):
-    name, flat = "box", True
+    name = "box"
+    flat = True
     corners: Tensor  # (2, d), exactly as given, so that a point put on the edge is on it
 
     def __init__(self, dim: int) -> None:
         super().__init__(dim)
         self.faces = 2 * dim
         self.register_buffer("corners", torch.zeros(2, dim, dtype=torch.float64))
-
-    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *rest: Any) -> None:
-        if f"{prefix}corners" not in state and f"{prefix}center" in state:  # format 1
-            center, half = state[f"{prefix}center"], state[f"{prefix}half_width"]
-            state[f"{prefix}corners"] = torch.cat([center - half, center + half])
-        super()._load_from_state_dict(state, prefix, *rest)
 
     def gaps(self, x: Tensor) -> Tensor:
         return torch.cat([x - self.corners[0], self.corners[1] - x], -1).clamp(max=FAR)
@@ -80,7 +75,8 @@ class BoxRegion(Region):
     def crossing(self, x: Tensor, ends: Tensor, spread: Spread, h: Tensor | float) -> Tensor:
         if ends.requires_grad:  # The fused crossing has no gradient.
             return super().crossing(x, ends, spread, h)
-        variance, corners = spread.by_axis() * h, self.corners.clamp(-FAR, FAR).split(1)
+        variance = spread.by_axis() * h
+        corners = self.corners.clamp(-FAR, FAR).split(1)
         return torch.stack([ops.box_crossing(end, x, variance, *corners) for end in ends])
 
     def factor(self, x: Tensor) -> Tensor:
@@ -96,7 +92,7 @@ class BoxRegion(Region):
         xi = ops.noise(self.center.new_empty(rows, 1), self.center.shape[1], key._replace(jump=0.0))
         return self.confine(torch.addcmul(self.center, self.half_width, torch.erf(xi * 0.5**0.5)))
 
-    def layered(self, x: Tensor, key: ops.Key) -> Tensor:
+    def with_boundary_layer(self, x: Tensor, key: ops.Key) -> Tensor:
         """The points, with two thirds of them moved toward the centre. In many dimensions, every
         uniform point is next to a face."""
         if x.shape[1] <= 3:

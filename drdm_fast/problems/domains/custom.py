@@ -30,7 +30,8 @@ class Domain(Shape):
 
 
 class DomainRegion(Region):
-    name, stored = "custom", False
+    name = "custom"
+    stored = False
     function: Callback
 
     def __init__(self, dim: int) -> None:

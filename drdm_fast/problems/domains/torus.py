@@ -31,10 +31,10 @@ class TorusRegion(BoxRegion):
     def period(self) -> float:
         return 2 * float(self.half_width[0, self.wraps].min())
 
-    def wrapped(self, x: Tensor) -> Tensor:
+    def wrap(self, x: Tensor) -> Tensor:
         low, high = self.corners.where(self.wraps, 0).to(x.dtype)
         turns = ((x.detach() - low) / (high - low)).floor()
         return x - torch.where(self.wraps & ((x < low) | (x > high)), turns, 0) * (high - low)
 
     def confine(self, x: Tensor) -> Tensor:
-        return super().confine(self.wrapped(x))
+        return super().confine(self.wrap(x))

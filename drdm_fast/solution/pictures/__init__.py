@@ -21,7 +21,8 @@ if TYPE_CHECKING:
 
 
 def _drawers(view: View) -> list[Callable[[Axes, View], None]]:
-    blueprint, known = view.blueprint, view.equation is not None
+    blueprint = view.blueprint
+    known = view.equation is not None
     values: list[Callable[[Axes, View], None]] = [maps.value]
     if blueprint.dim != 2:
         values = [functools.partial(sections.value, line=line) for line in view.lines]
@@ -30,7 +31,7 @@ def _drawers(view: View) -> list[Callable[[Axes, View], None]]:
         *[maps.exercise] * (known and blueprint.exercise and blueprint.dim <= 2),
         *[sections.control] * bool(blueprint.control_dim),
         *[courses.control] * (known and bool(blueprint.control_dim)),
-        *[courses.paths] * (blueprint.timed and not blueprint.forward),
+        *[courses.paths] * (blueprint.finite_horizon and not blueprint.forward),
         *[sections.error] * (known and "estimated_error" in view.solution.summary),
     ]
 

@@ -13,7 +13,7 @@ def paths(axes: Axes, view: View) -> None:
     marks = torch.linspace(0, view.blueprint.horizon, len(view.mean))
     ends = torch.stack([view.mean - 2 * view.spread, view.mean + 2 * view.spread])
     if view.region is not None and view.region.flat:
-        ends = view.confined(ends)
+        ends = view.confine(ends)
     low, high = ends[..., axis].cpu()
     axes.fill_between(marks, low, high, alpha=0.2, label="mean ± 2 deviations")
     # A path that stops at an edge begins again, which a line would show as a jump.
@@ -27,7 +27,7 @@ def control(axes: Axes, view: View) -> None:
     """The two controls that vary most, on each of a few paths."""
     assert view.equation is not None
     t, x = (column[:-1] for column in view.paths)
-    finite = view.confined(x.nan_to_num(0, 0, 0).flatten(0, 1))
+    finite = view.confine(x.nan_to_num(0, 0, 0).flatten(0, 1))
     u = view.solution.control(t.repeat_interleave(x.shape[1]), finite).unflatten(0, x.shape[:2])
     shown = sorted(u.flatten(0, 1).std(0).argsort(descending=True)[:2].tolist())
     for colour, index in enumerate(shown):

@@ -41,10 +41,10 @@ def _outline(axes: Axes, view: View) -> None:
 def value(axes: Axes, view: View) -> None:
     first, second, x = _plane(view.side(0, _PIXELS), view.side(1, _PIXELS))
     axes.set(xlabel="x1", ylabel="x2", title="value" + view.when(0.0))
-    if (found := view.values(0.0, x)) is None:
+    if (heights := view.values(0.0, x)) is None:
         axes.set_title(axes.get_title() + "\n(load it with its problem)")
         return
-    mesh = axes.pcolormesh(first, second, found.view(first.shape).numpy(), shading="nearest")
+    mesh = axes.pcolormesh(first, second, heights.view(first.shape).numpy(), shading="nearest")
     if float((view.high - view.low).min() / (view.high - view.low).max()) > _ALIKE:
         axes.set_aspect("equal")
     axes.figure.colorbar(mesh, ax=axes, label="v")
@@ -55,23 +55,28 @@ def value(axes: Axes, view: View) -> None:
 
 def exercise(axes: Axes, view: View) -> None:
     """Over time and x in one dimension, and over both coordinates at one date in two."""
-    blueprint, dates = view.blueprint, view.model.exercise_dates
+    blueprint = view.blueprint
+    dates = view.model.exercise_dates
     times = dates[dates < blueprint.horizon] if (dates < blueprint.horizon).any() else dates
     if not len(dates):
         times = torch.linspace(0, blueprint.horizon, _PIXELS + 1)[:-1].to(dates)
-    mean, spread = view.mean[len(view.mean) // 2], view.spread[len(view.mean) // 2]
-    low, high = view.low.minimum(mean - _WIDE * spread), view.high.maximum(mean + _WIDE * spread)
+    mean = view.mean[len(view.mean) // 2]
+    spread = view.spread[len(view.mean) // 2]
+    low = view.low.minimum(mean - _WIDE * spread)
+    high = view.high.maximum(mean + _WIDE * spread)
     if (view.starts > 0).all():  # as prices are
         low = low.maximum(view.starts.amin(0) / 10)
     sides = low + (high - low) * torch.linspace(0, 1, 2 * _PIXELS).to(low)[:, None]
     if blueprint.dim == 1:
         first, second, plane = _plane(times, sides[:, 0])
-        t, x = plane[:, 0], plane[:, 1:]
+        t = plane[:, 0]
+        x = plane[:, 1:]
         axes.set(xlabel="t", ylabel="x", title="exercise region", xlim=(0, blueprint.horizon))
     else:
-        (first, second, x), t = _plane(*sides[::2].T), times[len(times) // 2]
+        (first, second, x) = _plane(*sides[::2].T)
+        t = times[len(times) // 2]
         axes.set(xlabel="x1", ylabel="x2", title="exercise region" + view.when(float(t)))
-    inside = view.confined(x)
+    inside = view.confine(x)
     taken = (
         (view.solution.should_exercise(t, inside) & (inside == x).all(1)).view(first.shape).cpu()
     )

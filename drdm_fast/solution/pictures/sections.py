@@ -20,20 +20,23 @@ def _few(view: View, line: Line) -> torch.Tensor:
 
 
 def value(axes: Axes, view: View, line: Line) -> None:
-    blueprint, equation, single = view.blueprint, view.equation, view.blueprint.dim == 1
-    several = single and blueprint.timed
+    blueprint = view.blueprint
+    equation = view.equation
+    single = view.blueprint.dim == 1
+    several = single and blueprint.finite_horizon
     axes.set(xlabel=line.label, ylabel="v")
     axes.locator_params("x", nbins=5)
     axes.set_title("value" + line.title + ("" if several else view.when(0.0)))
     for t in [0.0] + [share * blueprint.horizon for share in _LATER] * several:
-        if (found := view.values(t, line.x)) is None:
+        if (curve := view.values(t, line.x)) is None:
             axes.set_title(axes.get_title().partition("\n")[0] + "\n(load it with its problem)")
             continue
         label = view.when(t).removeprefix(" at ") if several else "solution"
-        axes.plot(line.positions, found, label=label, lw=1 if t else 2)
+        axes.plot(line.positions, curve, label=label, lw=1 if t else 2)
     if equation is None:
         return
-    x, zero = view.confined(line.x), torch.zeros_like(line.x[:, :1])
+    x = view.confine(line.x)
+    zero = torch.zeros_like(line.x[:, :1])
     outside = (x != line.x).any(1, keepdim=True)
     data = []
     if several:
@@ -41,9 +44,9 @@ def value(axes: Axes, view: View, line: Line) -> None:
         data.append((equation.terminal(x), "k--", name))
     if equation.exercise is not None and not several:
         data.append((equation.exercise.payoff(zero, x), "k:", "payoff"))
-    for found, style, label in data:
+    for curve, style, label in data:
         axes.plot(
-            line.positions, found.masked_fill(outside, torch.nan).cpu(), style, lw=1, label=label
+            line.positions, curve.masked_fill(outside, torch.nan).cpu(), style, lw=1, label=label
         )
     if equation.exact is not None and len(few := _few(view, line)):
         axes.plot(line.positions[few], equation.exact(zero[few], x[few]).cpu(), "kx", label="exact")
@@ -63,15 +66,18 @@ def error(axes: Axes, view: View) -> None:
     axes.set_title("error by fresh paths" + view.when(0.0))
     axes.locator_params("x", nbins=5)
     axes.axhline(0, color="gray", lw=1)
-    few, paths = _few(view, line), max(4, min(128, 2**15 // view.blueprint.dim))
+    few = _few(view, line)
+    paths = max(4, min(128, 2**15 // view.blueprint.dim))
     with contextlib.suppress(InputError):  # Paths cannot estimate an indefinite equation's.
-        found, stderr = view.solution.estimate_error(*view.arguments(0.0, line.x[few]), paths=paths)
-        axes.errorbar(line.positions[few], found.cpu(), 2 * stderr.cpu(), fmt="o", capsize=3)
+        estimate, stderr = view.solution.estimate_error(
+            *view.arguments(0.0, line.x[few]), paths=paths
+        )
+        axes.errorbar(line.positions[few], estimate.cpu(), 2 * stderr.cpu(), fmt="o", capsize=3)
 
 
 def control(axes: Axes, view: View) -> None:
     line = view.lines[0]
-    u = view.solution.control(0.0, view.confined(line.x))
+    u = view.solution.control(0.0, view.confine(line.x))
     changes = u.amax(0) - u.amin(0)
     u = u.masked_fill(view.hidden(0.0, line.x)[:, None], torch.nan).cpu()
     for index in sorted(changes.argsort(descending=True)[:3].tolist()):

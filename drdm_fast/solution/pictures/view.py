@@ -18,7 +18,8 @@ _POINTS = 121  # along a line
 _AROUND = 2.0  # standard deviations of the paths, shown to each side of a start that is one point
 _NEAR = 0.3  # the same above three dimensions, where a fit knows little beside such a point
 _LEADING = 0.9  # the share of a step's length from which one coordinate makes up most of it
-_PATHS, _TIMES = 5, 48
+_PATHS = 5
+_TIMES = 48
 _KEY = ops.Key(purpose=ops.Purpose.TEST)
 
 
@@ -41,13 +42,16 @@ class View:
     """
 
     def __init__(self, solution: "Solution") -> None:
-        self.solution, self.model = solution, solution._model
-        self.blueprint, self.region = self.model.blueprint, solution._function.region
+        self.solution = solution
+        self.model = solution._model
+        self.blueprint = self.model.blueprint
+        self.region = solution._function.region
         self.equation = solution._function.equation
-        self.mean, self.spread = self.model.reach.mean, self.model.reach.spread
+        self.mean = self.model.reach.mean
+        self.spread = self.model.reach.spread
         if not self.spread.isfinite().all():  # Its paths were not recorded.
-            self.mean, self.spread = self._unrecorded()
-        self.starts = starts = self._drawn()
+            self.mean, self.spread = self._default_extent()
+        self.starts = starts = self._draw_starts()
         self.typical = starts[self._held(starts)[:, 0].nan_to_num(0).argsort()[len(starts) // 2]][
             None
         ]
@@ -55,7 +59,8 @@ class View:
         self._pointlike = self.low == self.high
         around = (_AROUND if self.blueprint.dim <= 3 else _NEAR) * self.spread.amax(0)
         around = torch.where(around > 0, around, 1.0) * self._pointlike
-        self.low, self.high = self.low - around, self.high + around
+        self.low = self.low - around
+        self.high = self.high + around
         if self.region is not None and self.region.bounded and self.region.stored:
             center, half = (
                 each[0].to(starts) for each in (self.region.center, self.region.half_width)
@@ -64,26 +69,21 @@ class View:
             self.low = torch.where(whole, center - half, self.low)
             self.high = torch.where(whole, center + half, self.high)
 
-    def _unrecorded(self) -> tuple[Tensor, Tensor]:
+    def _default_extent(self) -> tuple[Tensor, Tensor]:
         """The mean and the spread that stand in for those of paths."""
-        encoder, region = getattr(self.model.value_network, "encoder", None), self.region
-        if encoder is not None:
-            parts = encoder.center, 1 / encoder.inverse_scale
-        elif region is not None and region.bounded:
-            parts = region.center, region.half_width / 3**0.5
-        else:
-            parts = self.mean, torch.ones_like(self.mean)
-        return parts[0].to(self.mean).expand_as(self.mean), parts[1].to(self.mean).expand_as(
-            self.mean
-        )
+        extent = self.model.approximation.extent()
+        if extent is None and self.region is not None and self.region.bounded:
+            extent = self.region.center, self.region.half_width / 3**0.5
+        mean, spread = extent or (self.mean, torch.ones_like(self.mean))
+        return mean.to(self.mean).expand_as(self.mean), spread.to(self.mean).expand_as(self.mean)
 
-    def _drawn(self) -> Tensor:
+    def _draw_starts(self) -> Tensor:
         dim = self.blueprint.dim
         count = max(8, min(_STARTS, _COORDINATES // dim))
         if self.equation is not None:
             return self.equation.asked.draw(count, count, _KEY)
         uniform = torch.special.ndtr(ops.noise(self.mean[:1].expand(count, -1), dim, _KEY))
-        return self.confined(self.mean[0] + self.spread[0] * 12**0.5 * (uniform - 0.5))
+        return self.confine(self.mean[0] + self.spread[0] * 12**0.5 * (uniform - 0.5))
 
     def _held(self, x: Tensor) -> Tensor:
         """v̂ at t = 0, as far as it needs none of the problem's functions."""
@@ -92,7 +92,7 @@ class View:
         except InputError:
             return 0 * x[:, :1]
 
-    def confined(self, x: Tensor) -> Tensor:
+    def confine(self, x: Tensor) -> Tensor:
         return x if self.region is None else self.region.confine(x)
 
     def arguments(self, t: float, x: Tensor) -> tuple:
@@ -101,7 +101,9 @@ class View:
 
     def when(self, t: float) -> str:
         """The words for the time t in a title."""
-        return f" at t = {self.blueprint.users_time(t):.3g}" if self.blueprint.timed else ""
+        return (
+            f" at t = {self.blueprint.users_time(t):.3g}" if self.blueprint.finite_horizon else ""
+        )
 
     def name(self, axis: int) -> str:
         return "x" if self.blueprint.dim == 1 else f"x{axis + 1}"
@@ -109,25 +111,27 @@ class View:
     def hidden(self, t: float, x: Tensor) -> Tensor:
         """(n,): the points outside the domain, or too far from all paths for v̂ to hold there."""
         progress = torch.full_like(x[:, :1], t / self.blueprint.horizon)
-        far = self.model.reach.far(progress, self.solution._function.wrapped(x))
+        far = self.model.reach.far(progress, self.solution._function.wrap(x))
         return far if self.region is None else far | self.region.outside(x)
 
     def values(self, t: float, x: Tensor) -> Tensor | None:
         """With NaN where they are hidden. None if they need a problem that is not at hand."""
         try:
-            found = self.solution.value(*self.arguments(t, self.confined(x)))
+            values = self.solution.value(*self.arguments(t, self.confine(x)))
         except InputError:
             if self.equation is not None:
                 raise
             return None
-        given = self.blueprint.timed and t >= self.blueprint.horizon and self.region is None
-        return (found if given else found.masked_fill(self.hidden(t, x), torch.nan)).cpu()
+        given = (
+            self.blueprint.finite_horizon and t >= self.blueprint.horizon and self.region is None
+        )
+        return (values if given else values.masked_fill(self.hidden(t, x), torch.nan)).cpu()
 
     def side(self, axis: int, count: int = _POINTS) -> Tensor:
         return torch.linspace(float(self.low[axis]), float(self.high[axis]), count).to(self.low)
 
     @functools.cached_property
-    def slopes(self) -> Tensor:
+    def gradients(self) -> Tensor:
         """(n, d): ∇v̂ at the typical start, and then at some others."""
         x = torch.cat([self.typical, self.starts[:32]])
         return torch.func.grad(lambda y: self._held(y).sum())(x).nan_to_num(0, 0, 0)
@@ -135,14 +139,15 @@ class View:
     @functools.cached_property
     def axes_by_weight(self) -> list[int]:
         """The coordinates, by how much they change v over what is shown."""
-        changes = self.slopes.abs().mean(0) * (self.high - self.low)
+        changes = self.gradients.abs().mean(0) * (self.high - self.low)
         return changes.argsort(descending=True, stable=True).tolist()
 
     @functools.cached_property
     def lines(self) -> list[Line]:
         """The lines along which v is shown: the coordinate that changes it most, and above two
         dimensions its gradient too."""
-        axis, dim = self.axes_by_weight[0], self.blueprint.dim
+        axis = self.axes_by_weight[0]
+        dim = self.blueprint.dim
         x = self.typical.repeat(_POINTS, 1)
         x[:, axis] = self.side(axis)
         title = f" along {self.name(axis)}" if dim > 1 else ""
@@ -154,7 +159,7 @@ class View:
         """All coordinates move together, each in proportion to its extent and its effect on v,
         until it reaches the end of that extent."""
         width = self.high - self.low
-        direction = self.slopes[0] * width if self.slopes[0].any() else torch.ones_like(width)
+        direction = self.gradients[0] * width if self.gradients[0].any() else torch.ones_like(width)
         direction = direction / direction.norm()
         # As far as the starts spread that way, or the paths if the start is a point.
         along = ((self.starts - self.typical) / width) @ direction
@@ -164,9 +169,11 @@ class View:
         lead = step.abs().argmax()
         sides = torch.stack([self.low, self.high])[:, lead] - self.typical[0, lead]
         least, most = sorted((sides / step[lead]).tolist())
-        first, last = float(ends[0]), float(ends[1])
+        first = float(ends[0])
+        last = float(ends[1])
         if step[lead].abs() > _LEADING * step.norm():
-            first, last = max(first, least), min(last, most)
+            first = max(first, least)
+            last = min(last, most)
         s = torch.linspace(first, last, _POINTS).to(width)
         x = (self.typical + s[:, None] * step).clamp(self.low, self.high)
         distance = (x - self.typical).norm(dim=1) * s.sign()
@@ -176,9 +183,13 @@ class View:
     def paths(self) -> tuple[Tensor, Tensor]:
         """The (times,) and the (times, paths, d) points of a few, which need the problem."""
         with self.solution._simulating("a picture of paths") as simulator:
-            parts = _TIMES if self.blueprint.timed else min(_TIMES, len(simulator.grid(0.0, 1)))
+            parts = (
+                _TIMES
+                if self.blueprint.finite_horizon
+                else min(_TIMES, len(simulator.grid(0.0, 1)))
+            )
             times, x = fresh_paths(simulator.briefer(4 * _TIMES), self.starts, _PATHS, parts)
             t = times[:, 0, 0]
-            if not self.blueprint.timed:
-                t = torch.arange(len(x)).to(t) * simulator.config.step_size
+            if not self.blueprint.finite_horizon:
+                t = torch.arange(len(x)).to(t) * simulator.scheme.step_size
             return t, x

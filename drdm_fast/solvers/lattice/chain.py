@@ -48,12 +48,16 @@ def _linear(nodes: np.ndarray, x: np.ndarray) -> Any:
 def _matrix(lattice: Lattice, chain: Chain) -> Any:
     from scipy import sparse
 
-    n, numbers = len(lattice.x), torch.arange(len(lattice.x)).view(lattice.shape)
+    n = len(lattice.x)
+    numbers = torch.arange(len(lattice.x)).view(lattice.shape)
     drift, variances, decay = (part.double().cpu().nan_to_num(0, 0, 0) for part in chain[:3])
-    rates, targets = [], []
+    rates = []
+    targets = []
     for a, axis in enumerate(lattice.axes):
-        gaps, place = axis.nodes.diff().cpu(), numbers.flatten() // numbers.stride(a) % len(axis)
-        below, above = torch.cat([gaps[:1], gaps])[place], torch.cat([gaps, gaps[-1:]])[place]
+        gaps = axis.nodes.diff().cpu()
+        place = numbers.flatten() // numbers.stride(a) % len(axis)
+        below = torch.cat([gaps[:1], gaps])[place]
+        above = torch.cat([gaps, gaps[-1:]])[place]
         for sign, gap, end in (-1, below, 0), (1, above, len(axis) - 1):
             rate = (variances[:, a] / (below + above) + (sign * drift[:, a]).relu()) / gap
             rates.append(rate * ((place != end) | chain.wraps[a]))

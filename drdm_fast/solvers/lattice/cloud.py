@@ -9,7 +9,7 @@ from torch import Tensor
 from ... import ops
 from ...errors import InputError
 from ...paths.guide import Guide, StandIn
-from ...paths.leaps import Dice, leapt
+from ...paths.jumps import JumpNoise, sample_jumps
 from ...paths.stepper import Stepper
 from ...problems.domains import BoxRegion, TorusRegion
 from ...problems.equation import Equation
@@ -17,17 +17,17 @@ from ...problems.starts import Everywhere
 
 # A third follow the equation. The rest reach about six standard deviations, as follows.
 _PATHS = 768
-_HEAT = 2.0  # A third get this multiple of the noise.
+_NOISE_FACTOR = 2.0  # A third get this multiple of the noise.
 _PULL = 4.0  # A third get a steady pull, which moves them by up to so many standard deviations.
 _TIMES = 16  # intervals between the times at which points are kept
 _MOST_STEPS = 1024  # of a path
-_BENDING = 0.25  # the share of a step by which the drift or the noise may change over it
+_MOST_CHANGE = 0.25  # the share of a step by which the drift or the noise may change over it
 _MARGIN = 0.08  # of the paths' range, on each side
 # With a control in the diffusion, this share of the paths on each side is left out of the lattice.
-_RECKLESS = 0.02
+_TAIL_SHARE = 0.02
 # With an infinite horizon, this share of the points on each side is left to the lattice's widening
 # outer cells.
-_SKIRTED = 0.005
+_FAR_FIELD_SHARE = 0.005
 _JUMPS = 2.0  # that a path which is not plain makes at least, on average
 _OUTLYING = 0.01  # the weight of a path that is not plain
 
@@ -53,7 +53,7 @@ class Cloud:
     relative: list[bool]
 
     @property
-    def wandering(self) -> float:
+    def volume_ratio(self) -> float:
         """How many times as large a volume the plain paths cover over all times as at one."""
         plain = self.x[:, ::3]
         ratios = plain.flatten(0, 1).std(0) / plain.var(1).mean(0).sqrt()
@@ -71,24 +71,29 @@ def explore(
     key = ops.Key(seed, ops.Purpose.SWEEP, paths=_PATHS)
     steps = min(_MOST_STEPS, _TIMES * max(1, -(-least // _TIMES)))
     while True:
-        points, passed, bending, swelling = _walk(equation, guide, x, duration / steps, steps, key)
-        over = max(bending / _BENDING, (swelling / _BENDING) ** 2)
+        points, passed, drift_change, noise_change = _walk(
+            equation, guide, x, duration / steps, steps, key
+        )
+        over = max(drift_change / _MOST_CHANGE, (noise_change / _MOST_CHANGE) ** 2)
         if not over > 1 or steps >= _MOST_STEPS:
             break
         steps = min(_MOST_STEPS, steps * 2 ** math.ceil(math.log2(min(over, 16))))
     weights = torch.where(torch.arange(_PATHS, device=x.device) % 3 == 0, 1.0, _OUTLYING)
     reached = torch.cat([points.flatten(0, 1), passed])
-    if equation.lasting:  # Its lattice gets skirts in place of the outlying paths.
+    if equation.infinite_horizon:  # Its lattice gets skirts in place of the outlying paths.
         plain = points[:, ::3].flatten(0, 1)
-        reached = plain.clamp(*plain.quantile(plain.new_tensor([_SKIRTED, 1 - _SKIRTED]), 0))
+        reached = plain.clamp(
+            *plain.quantile(plain.new_tensor([_FAR_FIELD_SHARE, 1 - _FAR_FIELD_SHARE]), 0)
+        )
     if equation.steers_noise:
         # Such a control answers more noise with more risk, which compounds on a few paths.
-        low, high = points.amin(0).quantile(_RECKLESS, 0), points.amax(0).quantile(1 - _RECKLESS, 0)
+        low = points.amin(0).quantile(_TAIL_SHARE, 0)
+        high = points.amax(0).quantile(1 - _TAIL_SHARE, 0)
         reached = reached.clamp(low, high)
     low, high = _extent(equation, torch.cat([reached, starts]))
     signs = 0 * low if equation.singular.poles is None else equation.singular.poles.signs[0]
     relative = ((signs * low > 0) & (signs * high > 0)).tolist()
-    return Cloud(points.double(), weights.double(), low, high, bending * steps, relative)
+    return Cloud(points.double(), weights.double(), low, high, drift_change * steps, relative)
 
 
 def _walk(
@@ -96,24 +101,31 @@ def _walk(
 ) -> tuple[Tensor, Tensor, float, float]:
     """The points at `_TIMES` + 1 times, those just before and after events, and how much the drift
     and the noise change over a step."""
-    dynamics, stepper = equation.dynamics, Stepper(equation, guide, h)
-    kind, q = torch.arange(len(x), device=x.device)[:, None] % 3, dynamics.diffusion.noise_dim
+    dynamics = equation.dynamics
+    stepper = Stepper(equation, guide, h)
+    kind = torch.arange(len(x), device=x.device)[:, None] % 3
+    q = dynamics.diffusion.noise_dim
     # Longer with many noises, where a random direction moves any one coordinate less.
     length = _PULL * math.sqrt(max(1, q / x.shape[1]) / steps)
     pull = torch.nn.functional.normalize(ops.noise(x, q, key._replace(iteration=1)))
     pull *= (kind == 2) * length
-    heat, kept = torch.where(kind == 1, _HEAT, 1.0), [x]
-    bends, swells, passed = [0 * x[::3, 0]], [], [x[:0]]
+    noise_factor = torch.where(kind == 1, _NOISE_FACTOR, 1.0)
+    kept = [x]
+    bends = [0 * x[::3, 0]]
+    noise_changes = []
+    passed = [x[:0]]
     dates = [] if equation.events is None else equation.events.inner
     for n in range(steps):
-        t = equation.full(len(x), (n + 0.5) * h * equation.timed)
-        point, xi = stepper.steer(t, x), ops.noise(x, q, key._replace(first_step=n))
-        step = stepper.advance(point, torch.addcmul(pull, heat, xi))[0] - x
-        a, there = t if point.a is None else point.a, equation.confine(x + step)
+        t = equation.full(len(x), (n + 0.5) * h * equation.finite_horizon)
+        point = stepper.steer(t, x)
+        xi = ops.noise(x, q, key._replace(first_step=n))
+        step = stepper.advance(point, torch.addcmul(pull, noise_factor, xi))[0] - x
+        a = t if point.a is None else point.a
+        there = equation.confine(x + step)
         if n % (steps // _TIMES) == 0:  # Each coordinate counts in its own unit.
             unit = step[::3].nan_to_num(0, 0, 0).abs().mean(0) + x[::3].std(0) + 1e-30
             old, new = (dynamics.diffusion.times(t, y, a, xi) / unit for y in (x, there))
-            swells.append(((new - old).norm(dim=1) / old.norm(dim=1))[::3].nan_to_num(0))
+            noise_changes.append(((new - old).norm(dim=1) / old.norm(dim=1))[::3].nan_to_num(0))
         if dynamics.drift_reads_point:
             before, after = (dynamics.drift(t, y, a) for y in (x, there))
             assert before is not None and after is not None
@@ -132,7 +144,9 @@ def _walk(
         x = torch.where(y.isfinite().all(1, keepdim=True), y, x)
         if equation.jumps is not None:
             own = key._replace(first_step=n)
-            chance, (y, *_) = leapt(equation.jumps, t, x[None], h * heat.square(), Dice(own))
+            chance, (y, *_) = sample_jumps(
+                equation.jumps, t, x[None], h * noise_factor.square(), JumpNoise(own)
+            )
             odds = chance[0].maximum((kind > 0) * (_JUMPS / steps))
             taken = torch.special.ndtr(ops.noise(x, 1, own._replace(iteration=2**20))) < odds
             x = torch.where(taken & y[0].isfinite().all(1, keepdim=True), y[0], x)
@@ -140,16 +154,27 @@ def _walk(
             passed += [x, x := date.passed(x).x]
         if (n + 1) % (steps // _TIMES) == 0:
             kept.append(x)
-    bending = torch.stack(bends).median(0).values.quantile(0.9)
-    return torch.stack(kept), torch.cat(passed), float(bending), float(torch.cat(swells).median())
+    drift_change = torch.stack(bends).median(0).values.quantile(0.9)
+    return (
+        torch.stack(kept),
+        torch.cat(passed),
+        float(drift_change),
+        float(torch.cat(noise_changes).median()),
+    )
 
 
 def is_defined(equation: Equation, x: Tensor) -> Tensor:
     """(n,): where the problem's functions are finite."""
-    x, t = equation.confine(x), equation.full(len(x), equation.horizon / 2 * equation.timed)
-    v, a = StandIn(equation).value(t, x), StandIn(equation).argument(t, x)
-    dynamics, source = equation.dynamics, equation.source
-    drift, spread = dynamics.drift(t, x, a), dynamics.diffusion.variances(t, x, a)
+    x, t = (
+        equation.confine(x),
+        equation.full(len(x), equation.horizon / 2 * equation.finite_horizon),
+    )
+    v = StandIn(equation).value(t, x)
+    a = StandIn(equation).argument(t, x)
+    dynamics = equation.dynamics
+    source = equation.source
+    drift = dynamics.drift(t, x, a)
+    spread = dynamics.diffusion.variances(t, x, a)
     total = v + spread + source(t, x, a, source.forcing(t, x)) + (0 if drift is None else drift)
     if equation.exercise is not None:
         total = total + equation.exercise.payoff(t, x)
@@ -168,10 +193,12 @@ def _extent(equation: Equation, x: Tensor) -> tuple[Tensor, Tensor]:
     x = x[defined] if defined.any() else x
     ends = torch.stack([x.amin(0), x.amax(0)])
     if isinstance(equation.start, Everywhere):
-        middle, half = equation.start.region.center, equation.start.region.half_width
+        middle = equation.start.region.center
+        half = equation.start.region.half_width
         box = torch.cat([middle - half, middle + half])
         ends = torch.stack([ends[0].minimum(box[0]), ends[1].maximum(box[1])])
-    size, rounding = ends.abs().amax(0), 1e3 * torch.finfo(x.dtype).eps
+    size = ends.abs().amax(0)
+    rounding = 1e3 * torch.finfo(x.dtype).eps
     width = ends[1] - ends[0]
     # A coordinate that never moves still gets room, so that v has a derivative along it.
     width = torch.where(width > rounding * size, width, torch.where(size > 0, size, 1.0))
@@ -193,15 +220,17 @@ def _extent(equation: Equation, x: Tensor) -> tuple[Tensor, Tensor]:
                         break
                 except InputError:  # A function may refuse points that no path reaches.
                     continue
-    (low, high), (first, last) = ends, limits_of(equation)
-    low, high = low.maximum(first), high.minimum(last)
+    (low, high) = ends
+    (first, last) = limits_of(equation)
+    low = low.maximum(first)
+    high = high.minimum(last)
     # With no horizon, paths reach every face in the end. A periodic axis has no ends.
-    whole = torch.full_like(low, not (equation.timed or equation.lasting), dtype=torch.bool)
-    whole |= equation.region.wraps if isinstance(equation.region, TorusRegion) else False
-    low, high = (
-        first.where(whole & first.isfinite(), low),
-        last.where(whole & last.isfinite(), high),
+    whole = torch.full_like(
+        low, not (equation.finite_horizon or equation.infinite_horizon), dtype=torch.bool
     )
+    whole |= equation.region.wraps if isinstance(equation.region, TorusRegion) else False
+    low = first.where(whole & first.isfinite(), low)
+    high = last.where(whole & last.isfinite(), high)
     return low.double(), high.double()
 
 

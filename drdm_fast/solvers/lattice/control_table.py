@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from ... import ops
-from ...model.base import Stored
+from ...model.base import Policy, Stored
 
 
-class ControlTable(Stored):
+class ControlTable(Stored, Policy):
     """Linear between nodes, since a control may jump and a spline would ring. Level beyond them.
 
     Attributes:
@@ -16,18 +16,15 @@ class ControlTable(Stored):
         jumps: if it is not empty, the change of each control from which the nearer node counts.
     """
 
-    name = "table"
+    fitted = True
     values: Tensor
     nodes: Tensor
     bounds: Tensor
     jumps: Tensor
 
-    def __init__(self, controls: int = 0) -> None:
-        super().__init__()
-        self.hold(bounds=torch.zeros(2, controls))
-
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        sizes, shares = self.values.shape[:-1], []
+        sizes = self.values.shape[:-1]
+        shares = []
         corners = torch.zeros_like(t, dtype=torch.long)
         for nodes, column in zip(self.nodes.split(sizes), torch.cat([t, x], 1).T, strict=True):
             column = column.to(nodes.dtype)[:, None] + 0  # a fresh, dense tensor even under vmap
@@ -35,12 +32,13 @@ class ControlTable(Stored):
             shares.append(ops.clip((column - nodes[left]) / nodes.diff()[left], 0, 1).to(x.dtype))
             corners = corners * len(nodes) + left
             corners = torch.cat([corners, corners + 1], 1)
-        found = self.values.flatten(0, -2)[corners]
+        controls = self.values.flatten(0, -2)[corners]
         for share in reversed(shares):
-            (low, high), share = found.chunk(2, 1), share[:, None]
+            (low, high) = controls.chunk(2, 1)
+            share = share[:, None]
             if len(self.jumps):
                 share = torch.where(
                     ((high - low).abs() > self.jumps).any(2, True), share.round(), share
                 )
-            found = low.lerp(high, share)
-        return found[:, 0]
+            controls = low.lerp(high, share)
+        return controls[:, 0]

@@ -5,27 +5,29 @@ import bisect
 import torch
 from torch import Tensor
 
-from ...control.extrapolation import Beyond, steepening_of
+from ...control.extrapolation import Continuation, steepening_of
 from ...control.fitting import instant
 from ...control.greedy import terminal_of
 from ...control.minimiser import Minimiser
-from ...control.q_function import Later, Outlook
+from ...control.q_function import Later, QFunction
 from ...problems.conditions.exercise import SAME_TIME
 from ...problems.discount import mean_weight
 from ...problems.equation import Equation
 from ..sweep.backward import Given, Slice, Steering, Terminal
-from ..sweep.schedule import Span
+from ..sweep.schedule import TimeStep
 from .control_table import ControlTable
+from .ends import Ends, Motion
 from .grid import Lattice, Spline
+from .march import EdgeLayer, Step, apply_edge, apply_jumps, expectation
 from .rules import fine_rule, small_rule
-from .step import Ends, Layer, Marching, Motion
+from .step import TimeStepper
 from .table import Table
 
 _ROWS = 2**17  # points at which the control is found at a time
 _RETRIES = 12  # further descents in a lattice's first step, while some node has not settled
 
 
-class Controlled(Marching):
+class ControlledStepper(TimeStepper):
     """Steps back on a lattice, with the best control at each node.
 
     Noise that u does not scale is applied in two halves, before and after the control's move.
@@ -37,126 +39,132 @@ class Controlled(Marching):
 
     def __init__(self, equation: Equation, lattice: Lattice, dates: int) -> None:
         super().__init__(equation, lattice, dates)
-        self.controls = equation.resting.expand(len(self.posed), -1)
+        self.controls = equation.neutral_control.expand(len(self.posed), -1)
         self._minimiser = Minimiser()
-        self._beyond = Beyond(equation, torch.stack([lattice.low, lattice.high]))
+        self._continuation = Continuation(equation, torch.stack([lattice.low, lattice.high]))
         self._x = lattice.x if equation.region is None else self.posed.double()
         self.improves = True
         self._before: list[Tensor] = []  # the controls of the two steps after that one
-        self._last: tuple[tuple[float, bool], Ends, Layer | None] | None = None
+        self._last: tuple[tuple[float, bool], Ends, EdgeLayer | None] | None = None
 
     def _lengths(self, motion: Motion, h: float) -> Tensor | float:
         """The length of the step from each node. It is h, or less where the drift would carry a
         path further past an edge that stops it than the noise reaches."""
-        edge, x = self.equation.edge, self.lattice.x.to(self.posed)
+        edge = self.equation.edge
+        x = self.lattice.x.to(self.posed)
         if edge is None or not edge.stops or motion.drift is None:
             return h
         end = x + h * motion.drift.to(x)
-        before, after = edge.region.distance(x), edge.region.distance(end)
+        before = edge.region.distance(x)
+        after = edge.region.distance(end)
         noise = h**0.5 * (motion.columns * edge.region.normal(end)).sum(2, True).norm(dim=0)
         stopped = (before >= 0) & (after < -noise)
         return h * torch.where(stopped, (before + noise) / (before - after), 1)
 
-    def _noise(self, t: float, h: float, final: bool) -> tuple[Ends, Layer | None]:
+    def _noise(self, t: float, h: float, final: bool) -> tuple[Ends, EdgeLayer | None]:
         """The ends of steps without drift, and the layer of nodes where they cross the edge."""
         diffusion = self.equation.dynamics.diffusion
         steady = isinstance(diffusion.sigma, Tensor) or diffusion.sigma.unread >= {"t", "u"}
         steady &= not getattr(self.equation.edge, "varies", False)
         if self._last is None or self._last[0] != (h, final) or not steady:
-            times, steer = self.equation.full(len(self.posed), t), Steering(self.controls)
+            times = self.equation.full(len(self.posed), t)
+            steer = Steering(self.controls)
             motion = Motion(None, diffusion.columns(times, self.posed, steer.v, torch.float64))
             rule = (fine_rule if final else small_rule)(len(motion.columns))
             ends = self.ends(times, steer, motion, h, rule)
-            self._last = (h, final), ends, Layer.of(self, ends)
+            self._last = (h, final), ends, self.edge_layer(ends)
         return self._last[1:]
 
     def _ahead(self, later: Slice) -> Later:
         if isinstance(later, Terminal):
             return terminal_of(self.equation, self.posed)
-        return lambda t, y: later.value_and_slope(y)
+        return lambda t, y: later.value_and_gradient(y)
 
     def _mean(self, later: Slice, ends: Ends, t: float) -> Tensor:
         """The mean of v over the ends of each node's step, which may lie beyond the lattice."""
         assert ends.excess is not None
         x = ends.posed if isinstance(later, Given) else ends.x
-        values, (rows,) = later.value(x).double(), ends.excess.any(1).nonzero().T
+        values = later.value(x).double()
+        (rows,) = ends.excess.any(1).nonzero().T
         if len(rows):
-            slope = self._ahead(later)(self.equation.full(len(rows), t), x[rows])[1]
-            change = self._beyond.change(slope, ends.x[rows], ends.excess[rows], tame=True)
+            gradient = self._ahead(later)(self.equation.full(len(rows), t), x[rows])[1]
+            change = self._continuation.change(gradient, ends.x[rows], ends.excess[rows], tame=True)
             values.index_add_(0, rows, change.nan_to_num(0, 0, 0))
         self.rows += len(values)
-        return (ends.weights @ ends.continued(values, ends.paid(self.equation, t))).T
+        return expectation(values, Step(0.0, ends, ends.ghost_data(self.equation, t)))
 
-    def _held(self, values: Tensor, layer: Layer | None, t: float) -> Spline:
+    def _hold(self, values: Tensor, layer: EdgeLayer | None, t: float) -> Spline:
         """The spline through the values, which become the current ones, mended beside the edge."""
-        if layer is not None:
-            layer.mend(self.equation, self.lattice, t, values)
-        self.values = values
-        return self.lattice.spline(values)
+        self.values = apply_edge(self.lattice, values, self.with_data(layer, t))
+        return self.lattice.spline(self.values)
 
-    def _outlook(self, later: Slice, span: Span) -> Outlook:
+    def _q_function(self, later: Slice, span: TimeStep) -> QFunction:
         """What the span's controls are chosen by. If `improves` is set, they are chosen here."""
         x = self.posed if isinstance(later, Given) else self._x
-        t, box = self.equation.full(len(x), span.t), self._beyond.box.to(x)
-        ahead, gambles = self._ahead(later), self.equation.steers_noise
-        if gambles and self.equation.edge is None and self.improves:
-            found = steepening_of(lambda y: ahead(0 * y[:, :1], y)[1], box, x.median(0).values)
-            self._beyond = self._beyond._replace(steepening=found)
-        outlook = Outlook(
-            self.equation, ahead, t, x, span.h, box, steepening=self._beyond.steepening
+        t = self.equation.full(len(x), span.t)
+        box = self._continuation.box.to(x)
+        ahead = self._ahead(later)
+        steers_noise = self.equation.steers_noise
+        if steers_noise and self.equation.edge is None and self.improves:
+            steepening = steepening_of(lambda y: ahead(0 * y[:, :1], y)[1], box, x.median(0).values)
+            self._continuation = self._continuation._replace(steepening=steepening)
+        q_function = QFunction(
+            self.equation, ahead, t, x, span.h, box, steepening=self._continuation.steepening
         )
         if not self.improves:
-            return outlook
+            return q_function
         guess = last = self.controls
-        if len(self._before) > 1 and not (self._minimiser.several or self.equation.lasting):
+        if len(self._before) > 1 and not (
+            self._minimiser.several or self.equation.infinite_horizon
+        ):
             # The gentler of its last two changes, and none where it jumped or turned.
             changes = last - self._before[1], self._before[1] - self._before[0]
             trend = torch.stack([*changes, 0 * last]).median(0).values
             guess = (last + trend).clamp(*self.equation.bounds)
-        self.controls, self._before = self._minimiser(outlook, guess), [*self._before[-1:], last]
+        self.controls = self._minimiser(q_function, guess)
+        self._before = [*self._before[-1:], last]
         # The first guess may be far off, and a spline would spread one node's fault to the others.
         for _ in range(_RETRIES if len(self._before) == 1 else 0):
             if not self._minimiser.unsettled.any():
                 break
-            self.controls = self._minimiser(outlook, self.controls)
-        return outlook
+            self.controls = self._minimiser(q_function, self.controls)
+        return q_function
 
-    def _split(self, later: Slice, span: Span) -> Spline:
+    def _split(self, later: Slice, span: TimeStep) -> Spline:
         """One step, for noise that u does not scale."""
         t, h = span.t, span.h
         ends, layer = self._noise(t + 0.75 * h, h / 2, isinstance(later, Given))
         if noisy := ends.weights.numel() > 1:
-            later = self._held(self._mean(later, ends, t + h), layer, t + h / 2)
-        moved = self._outlook(later, span).value(self.controls, tame=True).double()
-        later = self._held(self._leapt(moved, span), None, t)
+            later = self._hold(self._mean(later, ends, t + h), layer, t + h / 2)
+        moved = self._q_function(later, span).value(self.controls, tame=True).double()
+        later = self._hold(apply_jumps(self.lattice, moved, self.sample_jumps(span)), None, t)
         self.rows += len(self.values)
         if not noisy:
             return later
         ends, layer = self._noise(t + 0.25 * h, h / 2, False)
-        return self._held(self._mean(later, ends, t + h / 2), layer, t)
+        return self._hold(self._mean(later, ends, t + h / 2), layer, t)
 
-    def earlier(self, later: Slice, span: Span) -> Spline:
-        equation, edge = self.equation, self.equation.edge
+    def earlier(self, later: Slice, span: TimeStep) -> Spline:
+        equation = self.equation
+        edge = self.equation.edge
         if not equation.steers_noise:
             return self._split(later, span)
-        t, u = self._outlook(later, span).t + span.h / 2, self.controls
-        motion, rule = (
-            self.motion(t, Steering(u)),
-            fine_rule if isinstance(later, Given) else small_rule,
-        )
+        t = self._q_function(later, span).t + span.h / 2
+        u = self.controls
+        motion = self.motion(t, Steering(u))
+        rule = fine_rule if isinstance(later, Given) else small_rule
         h = self._lengths(motion, span.h)
         ends = self.ends(t, Steering(u), motion, h, rule(len(motion.columns)))
-        values, f = (
-            self._mean(later, ends, span.t + span.h),
-            equation.source(t, self.posed, u, None),
-        )
+        values = self._mean(later, ends, span.t + span.h)
+        f = equation.source(t, self.posed, u, None)
         if equation.discount is not None:
             z = h * equation.discount.rate(t, self.posed).double()
-            values, f = values * (-z).exp(), f * mean_weight(z)
-        values = self._leapt(values - h * f, span)
+            values = values * (-z).exp()
+            f = f * mean_weight(z)
+        values = apply_jumps(self.lattice, values - h * f, self.sample_jumps(span))
         # No control can keep a path on the edge from stopping, so the layer is that of the noise.
         layer = self._noise(span.t, span.h, False)[1] if edge and edge.has_values else None
-        return self._held(values, layer, span.t)
+        return self._hold(values, layer, span.t)
 
 
 def control_table(
@@ -171,9 +179,11 @@ def control_table(
     If there are `several` local minima, a control between two of them may be poor, so the table
     does not interpolate across large jumps.
     """
-    table, nodes = ControlTable(), [axis.nodes for axis in lattice.axes]
+    table = ControlTable()
+    nodes = [axis.nodes for axis in lattice.axes]
     if len(times) == 1:  # It does not depend on the time.
-        times, controls = [0.0, 1.0], controls.repeat(2, 1, 1)
+        times = [0.0, 1.0]
+        controls = controls.repeat(2, 1, 1)
     table.hold(
         nodes=torch.cat([nodes[0].new_tensor(times), *nodes]), bounds=equation.bounds.clone()
     )
@@ -189,19 +199,22 @@ def best_control(
 ) -> ControlTable:
     """The table of the best controls at the times themselves. The search sets out from the (times,
     nodes, m) controls that were `held` over a whole step from each time."""
-    x, box = (
-        equation.confine(lattice.x.to(equation.dtype)),
-        torch.stack([lattice.low, lattice.high]),
-    )
+    x = equation.confine(lattice.x.to(equation.dtype))
+    box = torch.stack([lattice.low, lattice.high])
     for date in equation.events.inner if equation.events else ():  # The control jumps there.
-        k, eve = bisect.bisect_left(times, date.t), date.t - 2 * SAME_TIME * equation.horizon
+        k = bisect.bisect_left(times, date.t)
+        eve = date.t - 2 * SAME_TIME * equation.horizon
         if eve > times[k - 1]:
-            times, held = [*times[:k], eve, *times[k:]], torch.cat([held[:k], held[k - 1 :]])
-    count, found, minimiser = max(1, _ROWS // len(x)), [], Minimiser()
+            times = [*times[:k], eve, *times[k:]]
+            held = torch.cat([held[:k], held[k - 1 :]])
+    count = max(1, _ROWS // len(x))
+    controls = []
+    minimiser = Minimiser()
     for some, guess in zip(x.new_tensor(times).split(count), held.split(count), strict=True):
-        t, points = some.repeat_interleave(len(x))[:, None], x.double().repeat(len(some), 1)
-        outlook = instant(equation, value.value_and_slope, t, points, h, box)
-        found.append(minimiser(outlook, guess.flatten(0, 1)))
+        t = some.repeat_interleave(len(x))[:, None]
+        points = x.double().repeat(len(some), 1)
+        q_function = instant(equation, value.value_and_gradient, t, points, h, box)
+        controls.append(minimiser(q_function, guess.flatten(0, 1)))
     return control_table(
-        equation, lattice, times, torch.cat(found).view_as(held), minimiser.several
+        equation, lattice, times, torch.cat(controls).view_as(held), minimiser.several
     )

@@ -15,17 +15,18 @@ from torch import Tensor
 from ... import ops
 from ...problems.equation import Equation
 from ..sweep.backward import Steering
+from .ends import Motion, Sampler
 from .grid import Lattice, Spline
 from .level import Level
+from .march import at_ends
 from .rules import product_rule, small_rule
-from .step import Motion, Stepping
 
 _MOST_ITERATIONS = 40  # of Newton's method
 _SETTLED = 2e-5  # Newton's method ends once it changes v by less than this share.
 _SLOW = 0.3  # If a change is above this share of the one before, the Jacobian is formed anew.
 _DEEP = 8.0  # cells outside the domain, from which on a node's links are left out of the Jacobian
 _REDUCTION = 1e-3  # the factor by which one iterative solve lowers the residual
-_NODE_WORK = 0.0, 3e-6, 4e-5, 1.5e-4  # by the dimension, in the units of `tuning.effort`
+_NODE_WORK = 0.0, 3e-6, 4e-5, 1.5e-4  # by the dimension, in the units of `Ledger.work`
 
 
 def _step_lengths(lattice: Lattice, motion: Motion) -> Tensor:
@@ -44,10 +45,12 @@ def _interpolation(lattice: Lattice, x: Tensor, weights: Tensor) -> Any:
     from scipy import sparse  # It takes a while to import.
 
     count, n = weights.shape
-    x, weights = x.transpose(0, 1).flatten(0, 1), weights.T
+    x = x.transpose(0, 1).flatten(0, 1)
+    weights = weights.T
     # Within a cell or two of its node, a row's entries fit a small block, where they are added up.
     bases = [ops.spline_basis(axis.cells, x[:, a]) for a, axis in enumerate(lattice.axes)]
-    blocks, columns = weights[:, :, None], torch.zeros(n, 1, dtype=torch.long, device=x.device)
+    blocks = weights[:, :, None]
+    columns = torch.zeros(n, 1, dtype=torch.long, device=x.device)
     for number, ((index, values), size) in enumerate(zip(bases, lattice.shape, strict=True), 1):
         index = index.view(n, count, 4)
         first = index[:, :, 0].amin(1, keepdim=True)
@@ -68,25 +71,26 @@ def _interpolation(lattice: Lattice, x: Tensor, weights: Tensor) -> Any:
 class _Residual:
     """The mean of v − h·f/2 over the ends, less v + h·f/2 at the node."""
 
-    def __init__(self, stepping: Stepping, v: Tensor) -> None:
-        equation, lattice = self.equation, self.lattice = stepping.equation, stepping.lattice
-        t, steer = equation.full(len(v), 0.0), Steering(v.to(equation.dtype))
-        motion = stepping.motion(t, steer)
+    def __init__(self, sampler: Sampler, v: Tensor) -> None:
+        equation, lattice = self.equation, self.lattice = sampler.equation, sampler.lattice
+        t = equation.full(len(v), 0.0)
+        steer = Steering(v.to(equation.dtype))
+        motion = sampler.motion(t, steer)
         self.h = _step_lengths(lattice, motion)
         rule = (product_rule if equation.dim < 3 else small_rule)(len(motion.columns))
-        self.ends = stepping.ends(t, steer, motion, self.h, rule)
-        self.paid, self.count = self.ends.paid(equation, 0.0), self.ends.weights.shape[1] * len(v)
+        self.ends = sampler.ends(t, steer, motion, self.h, rule)
+        self.paid = self.ends.ghost_data(equation, 0.0)
+        self.count = self.ends.weights.shape[1] * len(v)
         # f is taken at the node and at its ends, or as near to them as the domain allows.
-        self.points = torch.cat([stepping.posed, self.ends.posed[: self.count]])
+        self.points = torch.cat([sampler.posed, self.ends.posed[: self.count]])
         self.t = equation.full(len(self.points), 0.0)
         self.forcing = equation.source.forcing(self.t, self.points)
         self.weights = torch.cat([-v.new_ones(1, 1), self.ends.weights.T])
 
     def _values(self, spline: Spline, paid: Tensor | None) -> Tensor:
         """(1 + k, n): at the nodes, and at their ends."""
-        ends = spline.value(self.ends.x)
-        self.ends.continued(ends, paid)
-        return torch.cat([spline.value(self.lattice.x), ends[: self.count]]).view(-1, len(self.h))
+        ends = at_ends(spline.value(self.ends.x), self.ends.ghosts, paid)
+        return torch.cat([spline.value(self.lattice.x), ends]).view(-1, len(self.h))
 
     def _source(self, v: Tensor) -> Tensor:
         f = self.equation.source(self.t, self.points, v.to(self.t).view(-1, 1), self.forcing)
@@ -103,7 +107,8 @@ class _Residual:
         """
         from scipy.sparse import linalg  # It takes a while to import.
 
-        lattice, weights = self.lattice, self.weights.repeat(1, len(self.h))
+        lattice = self.lattice
+        weights = self.weights.repeat(1, len(self.h))
         if self.equation.source.reads_argument:
             v = self._values(spline, self.paid)
             bump = 1e-2 * (v.abs() + (float(v.abs().mean() or self._source(v).abs().mean()) or 1))
@@ -116,8 +121,8 @@ class _Residual:
         def iterate(right: np.ndarray) -> np.ndarray:
             operator = linalg.LinearOperator((len(right),) * 2, product, dtype=float)
             length = 6 * max(lattice.shape)
-            found, _ = linalg.gmres(operator, right, rtol=_REDUCTION, restart=length, maxiter=2)
-            return lattice.spline(torch.tensor(found).to(weights)).coefficients.cpu().numpy()
+            solution, _ = linalg.gmres(operator, right, rtol=_REDUCTION, restart=length, maxiter=2)
+            return lattice.spline(torch.tensor(solution).to(weights)).coefficients.cpu().numpy()
 
         solve = iterate  # In three dimensions, the factors would fill in too much.
         if len(lattice.shape) < 3:
@@ -131,54 +136,60 @@ class _Residual:
     def _jacobian(self, weights: Tensor) -> Any:
         from scipy import sparse
 
-        lattice, outside, n = self.lattice, self.ends.outside, len(self.h)
+        lattice = self.lattice
+        outside = self.ends.outside
+        n = len(self.h)
         x = torch.cat([lattice.x, self.ends.x[: self.count]]).view(len(weights), n, -1)
         if outside is None:
             return _interpolation(lattice, x, weights)
-        shares = weights[1:].flatten()[outside.rows]
-        weights[1:].view(-1)[outside.rows] = 0
+        shares = weights[1:].flatten()[outside.ghosts.rows]
+        weights[1:].view(-1)[outside.ghosts.rows] = 0
         # Deep nodes hardly affect the domain, and their long links would fill the factors in.
         near = outside.cells[:, 0] < _DEEP
-        inside = self.ends.x[self.count :].view(len(outside.weights), -1, x.shape[2])[:, near]
-        ghosts = _interpolation(lattice, inside, outside.weights[:, near, 0] * shares[near])
-        owners = (outside.rows[near] % n).cpu().numpy()
+        inside = self.ends.x[self.count :].view(len(outside.ghosts.weights), -1, x.shape[2])[
+            :, near
+        ]
+        ghosts = _interpolation(lattice, inside, outside.ghosts.weights[:, near, 0] * shares[near])
+        owners = (outside.ghosts.rows[near] % n).cpu().numpy()
         gather = sparse.csr_array(
             (np.ones(len(owners)), (owners, np.arange(len(owners)))), (n, len(owners))
         )
         return _interpolation(lattice, x, weights) + gather @ ghosts
 
 
-def settle(equation: Equation, lattice: Lattice, guess: Level | None) -> Level:
+def solve_elliptic(equation: Equation, lattice: Lattice, guess: Level | None) -> Level:
     """Solve on one lattice, starting from a coarser level's values or from 0. The result's values
     are NaN if no solution is found."""
-    stepping, work = Stepping(equation, lattice), _NODE_WORK[equation.dim] * len(lattice.x)
-    values = (
-        lattice.x[:, 0] * 0 if guess is None else guess.lattice.resampled(guess.values, lattice)
-    )
+    sampler = Sampler(equation, lattice)
+    work = _NODE_WORK[equation.dim] * len(lattice.x)
+    values = lattice.x[:, 0] * 0 if guess is None else guess.lattice.resample(guess.values, lattice)
     spline = lattice.spline(values)
-    residual, solve, last, total = None, None, torch.inf, 0.0
+    residual = None
+    solve = None
+    last = torch.inf
+    total = 0.0
     for _ in range(_MOST_ITERATIONS):
         if residual is None or equation.dynamics.reads_argument:
-            residual = _Residual(stepping, spline.value(lattice.x))
+            residual = _Residual(sampler, spline.value(lattice.x))
         right = residual(spline)
         if not right.isfinite().all():
             break
         if solve is None:
-            solve, total = residual.solver(spline), total + work
+            solve = residual.solver(spline)
+            total = total + work
         step = solve(right).view(lattice.shape)
         for _ in range(8):  # Far from the solution, a whole step can make things worse.
             trial = Spline(lattice.cells, spline.coefficients - step)
             if not equation.source.reads_argument or residual(trial).norm() < right.norm():
                 break
             step = step / 2
-        spline, change, total = (
-            trial,
-            float(step.norm() / trial.coefficients.norm()),
-            total + work / 8,
-        )
+        spline = trial
+        change = float(step.norm() / trial.coefficients.norm())
+        total = total + work / 8
         if not change > _SETTLED:
             return Level(
                 lattice, [0.0], [1], spline.value(lattice.x).view(1, *lattice.shape), total
             )
-        solve, last = solve if change < _SLOW * last else None, change
+        solve = solve if change < _SLOW * last else None
+        last = change
     return Level(lattice, [0.0], [1], (lattice.x[:, 0] * torch.nan).view(1, *lattice.shape), total)

@@ -32,14 +32,15 @@ _FADING = 0.9  # If each change is below this share of the one before, their sum
 
 def _size_of_data(equation: Equation, x: Tensor) -> Tensor:
     """(n,): the size of the source over a mean lifetime, plus that of any payoff."""
-    t, source = equation.full(len(x), 0.0), equation.source
+    t = equation.full(len(x), 0.0)
+    source = equation.source
     f = source(t, x, StandIn(equation).argument(t, x), source.forcing(t, x))
     payoff = 0 * t if equation.exercise is None else equation.exercise.payoff(t, x)
     return (equation.horizon * f.abs() + payoff.abs())[:, 0].double()
 
 
 @dataclass
-class Skirts:
+class FarField:
     """Adds ever wider cells around a core lattice, which covers the paths.
 
     Attributes:
@@ -53,13 +54,16 @@ class Skirts:
     rest: float = 0.0
     fineness: float = 1.0
 
-    def _beyond(self, core: Lattice, axis: int, side: int) -> list[float]:
+    def _outer_nodes(self, core: Lattice, axis: int, side: int) -> list[float]:
         """The nodes to add along one axis, outward from the core's low (0) or high (1) side."""
-        nodes, sign = core.axes[axis].nodes, 2 * side - 1
+        nodes = core.axes[axis].nodes
+        sign = 2 * side - 1
         end, inner = (nodes[-2:].flip(0) if side else nodes[:2]).tolist()
         limit = float(limits_of(self.equation)[side][axis])
-        reach, found = _FURTHER**self.rounds, []
-        x, cell = end, abs(end - inner)
+        reach = _FURTHER**self.rounds
+        places = []
+        x = end
+        cell = abs(end - inner)
         # Prices, rates and variances keep their sign, so nodes only come ever nearer to 0.
         signed = end * sign < 0 or (end == 0 and inner != 0)
         goal = end / reach if signed else end + sign * (reach - 1) * float(nodes[-1] - nodes[0]) / 2
@@ -69,13 +73,13 @@ class Skirts:
                 min(cell * _WIDENING, abs(x) * (1 - 1 / _WIDENING)) if signed else cell * _WIDENING
             )
             x = limit if sign * (limit - x) < 1.5 * cell else x + sign * cell
-            found.append(x)
+            places.append(x)
         try:
-            return self._resolving(core, axis, [end, *found]) if found else []
+            return self._resolve_growth(core, axis, [end, *places]) if places else []
         except InputError:  # A function may refuse points that no path reaches.
             return []
 
-    def _resolving(self, core: Lattice, axis: int, places: list[float]) -> list[float]:
+    def _resolve_growth(self, core: Lattice, axis: int, places: list[float]) -> list[float]:
         """The `places` after the first, with more between them where the source or the payoff grows
         fast. They end where those get too large, or are not defined."""
 
@@ -106,24 +110,28 @@ class Skirts:
             return core
         axes = []
         for number, axis in enumerate(core.axes):
-            low, high = (axis.nodes.new_tensor(self._beyond(core, number, k)) for k in (0, 1))
+            low, high = (axis.nodes.new_tensor(self._outer_nodes(core, number, k)) for k in (0, 1))
             axes.append(torch.cat([low.flip(0), axis.nodes, high]))
         return Lattice(axes)
 
     @staticmethod
     def without(level: Level, low: Tensor, high: Tensor) -> Level:
         """The level on its nodes within a box."""
-        values, axes = level.values, list[Tensor]()
+        values = level.values
+        axes = list[Tensor]()
         for number, axis in enumerate(level.lattice.axes):
             (kept,) = ((axis.nodes >= low[number]) & (axis.nodes <= high[number])).nonzero().T
-            values, axes = values.index_select(1 + number, kept), [*axes, axis.nodes[kept]]
+            values = values.index_select(1 + number, kept)
+            axes = [*axes, axis.nodes[kept]]
         return dataclasses.replace(level, lattice=Lattice(axes), values=values)
 
     def widen(
         self, core: Lattice, solve: Callable[[Lattice, Level | None], Level | None], x: Tensor
     ) -> Level | None:
         """Choose `rounds` from the values at the points x, and return the last level."""
-        self.rounds, self.rest, changes = 1, 0.0, [math.inf]
+        self.rounds = 1
+        self.rest = 0.0
+        changes = [math.inf]
         level = solve(self.around(core), None)
         while level is not None:
             self.rounds += 1
@@ -137,17 +145,17 @@ class Skirts:
             changes.append(float((new - old).abs().mean()))
             ratio = changes[-1] / changes[-2]
             if changes[-1] <= _SAME * float(new.abs().mean()):
-                self.rounds, self.rest = self.rounds - 1, 0.0
+                self.rounds = self.rounds - 1
+                self.rest = 0.0
                 break
             if changes[-1] <= 2 * wider.unsettled:  # It tells no more than that there may be more.
-                self.rounds, self.rest = self.rounds - 1, max(self.rest, changes[-1])
+                self.rounds = self.rounds - 1
+                self.rest = max(self.rest, changes[-1])
                 break
             if len(changes) > 3 and changes[-1] > changes[-2] > changes[-3]:
                 raise NoFiniteAnswer()
-            level, self.rest = (
-                wider,
-                changes[-1] * (ratio / (1 - ratio) if 0 < ratio < _FADING else 1),
-            )
+            level = wider
+            self.rest = changes[-1] * (ratio / (1 - ratio) if 0 < ratio < _FADING else 1)
             if self.rounds == _MOST_ROUNDS:
                 if ratio > _FADING:
                     raise NoFiniteAnswer()

@@ -40,13 +40,15 @@ class Axis:
 
 def _cells(breaks: Tensor) -> Tensor:
     """The table that `ops.spline` takes, by the recurrence of Cox and de Boor on polynomials."""
-    left, width = breaks[:-1, None], breaks.diff()[:, None]
+    left = breaks[:-1, None]
+    width = breaks.diff()[:, None]
     knots = torch.cat([breaks[:1].expand(3), breaks, breaks[-1:].expand(3)])
     local = (knots.unfold(0, 8, 1) - left) / width  # The cell lies between numbers 3 and 4.
     basis = torch.zeros(len(left), 4, 1).to(breaks)  # by cell, power and function
     basis[:, 0] = 1
     for degree in 1, 2, 3:
-        low, high = local[:, None, 4 - degree : 4], local[:, None, 4 : 4 + degree]
+        low = local[:, None, 4 - degree : 4]
+        high = local[:, None, 4 : 4 + degree]
         rising = (basis.roll(1, 1) - low * basis) / (high - low)
         pad = torch.nn.functional.pad
         basis = pad(basis - rising, (0, 1)) + pad(rising, (1, 0))
@@ -89,7 +91,11 @@ class Lattice:
     def spline(self, values: Tensor) -> "Spline":
         return Spline(self.cells, self.coefficients(values.view(self.shape)))
 
-    def resampled(self, values: Tensor, other: "Lattice") -> Tensor:
+    def interpolate(self, values: Tensor, x: Tensor) -> Tensor:
+        """The (nodes, components) values at the (n, d) points."""
+        return torch.cat([self.spline(column.contiguous()).value(x) for column in values.T], 1)
+
+    def resample(self, values: Tensor, other: "Lattice") -> Tensor:
         """The values on another lattice."""
         if other is self:
             return values
@@ -119,6 +125,6 @@ class Spline:
     def value(self, x: Tensor) -> Tensor:
         return ops.spline(x.double(), self.coefficients, self.cells)
 
-    def value_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        found = ops.spline(x.double(), self.coefficients, self.cells, slopes=True).to(x.dtype)
-        return found[:, :1], found[:, 1:]
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        both = ops.spline(x.double(), self.coefficients, self.cells, slopes=True).to(x.dtype)
+        return both[:, :1], both[:, 1:]

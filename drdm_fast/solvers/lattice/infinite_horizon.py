@@ -14,12 +14,12 @@ from torch import Tensor
 from ...problems.conditions import Mixed
 from ...problems.equation import Equation
 from ..sweep.backward import Steering, is_steered, steering
-from ..sweep.schedule import Span
+from ..sweep.schedule import TimeStep
 from .chain import Chain, inverse
-from .controlled import Controlled
+from .controlled import ControlledStepper
 from .grid import Lattice
 from .level import Level, work_of
-from .step import Marching
+from .step import TimeStepper
 
 _MOST_ROUNDS = 100  # of policy iteration
 _STALLED = 6  # rounds in a row without a lower error, after which it ends
@@ -32,13 +32,14 @@ _MARCHED = 3  # mean lifetimes of plain steps that give a first guess, where the
 _RIDGE = 1e-10
 _FAINT = 1e-3  # of the mean weight, which every node has at least
 _LEAST_DECAY = 1e-9  # over the mean lifetime, which keeps the inverse finite
-_INVERSE_WORK = 0.0, 2e-6, 1e-5, 2e-5  # for a node, in the units of `tuning.effort`
+_INVERSE_WORK = 0.0, 2e-6, 1e-5, 2e-5  # for a node, in the units of `Ledger.work`
 
 
 def _edge_decay(equation: Equation, lattice: Lattice, x: Tensor, variances: Tensor) -> Tensor:
     """(nodes, 1): the rate at which the edge ends paths. It is infinite where the edge gives v, and
     finite beside a Robin face."""
-    edge, t = equation.edge, torch.zeros_like(x[:, :1])
+    edge = equation.edge
+    t = torch.zeros_like(x[:, :1])
     if edge is None or not edge.absorbs:
         return t
     widths = lattice.spread([axis.widths for axis in lattice.axes]).to(x)
@@ -50,20 +51,23 @@ def _edge_decay(equation: Equation, lattice: Lattice, x: Tensor, variances: Tens
     return decay.masked_fill(decay * width.square() > 1e6 * across, torch.inf)
 
 
-def _chain(equation: Equation, marching: Marching, values: Tensor, span: Span) -> Chain:
+def _chain(equation: Equation, stepper: TimeStepper, values: Tensor, span: TimeStep) -> Chain:
     """The Markov chain that approximates the equation, under the present control and rule of
     exercise."""
-    lattice, x, source = marching.lattice, marching.posed, equation.source
-    t, v = equation.full(len(x), 0.0), values[:, None].to(x)
-    if isinstance(marching, Controlled):
-        steer = Steering(marching.controls)
+    lattice = stepper.lattice
+    x = stepper.posed
+    source = equation.source
+    t = equation.full(len(x), 0.0)
+    v = values[:, None].to(x)
+    if isinstance(stepper, ControlledStepper):
+        steer = Steering(stepper.controls)
     else:
         steer = (
             steering(equation, lattice.spline(values), t, x, span.h)
             if is_steered(equation)
             else Steering(v)
         )
-    drift, columns = marching.motion(t, steer)
+    drift, columns = stepper.motion(t, steer)
     variances = columns.square().sum(0)
     decay = _edge_decay(equation, lattice, x, variances.to(x))
     decay = decay + (0 if equation.discount is None else equation.discount.rate(t, x))
@@ -75,21 +79,21 @@ def _chain(equation: Equation, marching: Marching, values: Tensor, span: Span) -
             equation.exercise.taken(equation.exercise.payoff(t, x), v), torch.inf
         )
     wraps = getattr(equation.region, "wraps", torch.zeros(equation.dim, dtype=torch.bool)).tolist()
-    decay, jumps = decay[:, 0].clamp(min=_LEAST_DECAY / equation.horizon), None
-    if marching.leaping is not None:
-        (ends, weights, _), rate = (
-            marching.leaping.ends(span.h / 2, span.number),
-            marching.leaping.jumps.rate(t, x)[:, 0],
-        )
+    decay = decay[:, 0].clamp(min=_LEAST_DECAY / equation.horizon)
+    jumps = None
+    if stepper.jumps is not None:
+        (ends, weights, _) = stepper.jumps.ends(span.h / 2, span.number)
+        rate = stepper.jumps.jumps.rate(t, x)[:, 0]
         decay = decay + rate * (1 - weights.sum(0)).relu()
         jumps = (ends.view_as(weights), rate * weights) if equation.dim == 1 else None
     return Chain(0 * variances if drift is None else drift, variances, decay, wraps, jumps)
 
 
-def _mixed(values: Tensor, errors: Tensor, scale: Tensor) -> Tensor:
+def _anderson_step(values: Tensor, errors: Tensor, scale: Tensor) -> Tensor:
     """Anderson's step: the combination of the k corrected iterates, values + errors, whose errors
     cancel best. Both are (k, nodes)."""
-    results, changes = values + errors, (scale * errors).diff(dim=0)
+    results = values + errors
+    changes = (scale * errors).diff(dim=0)
     sizes = changes.norm(dim=1, keepdim=True).clamp(min=1e-300)
     changes = changes / sizes
     gram = changes @ changes.T + _RIDGE * torch.eye(len(changes)).to(changes)
@@ -99,26 +103,32 @@ def _mixed(values: Tensor, errors: Tensor, scale: Tensor) -> Tensor:
 
 class _Iteration:
     def __init__(self, equation: Equation, lattice: Lattice, steps: int, mass: Tensor) -> None:
-        self.equation, self.lattice, self.mass, self.count = equation, lattice, mass, 0
-        self.marching = (Controlled if equation.control_dim else Marching)(equation, lattice, 0)
-        self.span = Span(steps, 0.0, equation.horizon / steps, 2, equation.exercise is not None)
+        self.equation = equation
+        self.lattice = lattice
+        self.mass = mass
+        self.count = 0
+        self.stepper = (ControlledStepper if equation.control_dim else TimeStepper)(
+            equation, lattice, 0
+        )
+        self.span = TimeStep(steps, 0.0, equation.horizon / steps, 2, equation.exercise is not None)
 
     def change(self, values: Tensor, improving: bool) -> Tensor:
         """What one step adds to the values. Unless it is `improving`, the control stays."""
-        if isinstance(self.marching, Controlled):
-            self.marching.improves = improving
-        self.marching.earlier(self.lattice.spline(values), self.span)
+        if isinstance(self.stepper, ControlledStepper):
+            self.stepper.improves = improving
+        self.stepper.earlier(self.lattice.spline(values), self.span)
         self.count += 1
-        return self.marching.values[:, 0] - values
+        return self.stepper.values[:, 0] - values
 
-    def marched(self) -> Tensor:
+    def first_guess(self) -> Tensor:
         """A first guess, by plain steps from the cost of resting for a lifetime.
 
         Where there is ruin, a control that is only a little too greedy has an infinite cost. Policy
         iteration must then begin near the answer.
         """
-        equation, x = self.equation, self.marching.posed
-        cost = -equation.source(0 * x[:, :1], x, equation.resting.expand(len(x), -1), None)
+        equation = self.equation
+        x = self.stepper.posed
+        cost = -equation.source(0 * x[:, :1], x, equation.neutral_control.expand(len(x), -1), None)
         values = equation.horizon * cost[:, 0].double()
         for _ in range(_MARCHED * self.span.number):
             values = values + self.change(values, True)
@@ -129,9 +139,12 @@ class _Iteration:
 
         Returns the new values, and the mean error that the old ones had.
         """
-        mass, h, anchor = self.mass, self.span.h, values
-        past, sizes = [(values, self.change(values, True))], []
-        chain = _chain(self.equation, self.marching, values + past[0][1], self.span)
+        mass = self.mass
+        h = self.span.h
+        anchor = values
+        past = [(values, self.change(values, True))]
+        sizes = []
+        chain = _chain(self.equation, self.stepper, values + past[0][1], self.span)
         solve = inverse(self.lattice, chain._replace(decay=chain.decay + 1 / ahead))
         while True:
             tried, changes = map(torch.stack, zip(*past, strict=True))
@@ -141,7 +154,7 @@ class _Iteration:
             # Large values far out count as small ones.
             typical = float((mass @ result.abs().sqrt()).square()) or 1.0
             scale = (mass + _FAINT / len(mass)).sqrt() / (result.abs() / typical + 1)
-            values = _mixed(tried, errors, scale)
+            values = _anderson_step(tried, errors, scale)
             if len(sizes) == most or not sizes[-1] > max(_FALL * sizes[0], _SETTLED * typical / 2):
                 return values, sizes[0]
             past.append((values, self.change(values, False) - (values - anchor) * (h / ahead)))
@@ -157,7 +170,7 @@ def _ran_away(equation: Equation, guess: Tensor, values: Tensor, mass: Tensor) -
     return bool((equation.sense * (guess - values) > guess.abs() + mass @ guess.abs()).any())
 
 
-def persist(
+def solve_infinite_horizon(
     equation: Equation, lattice: Lattice, steps: int, guess: Level | None, mass: Tensor
 ) -> Level:
     """Solve a problem with an infinite horizon on one lattice, from a coarser level if there is
@@ -167,24 +180,28 @@ def persist(
     node.
     """
     iteration = _Iteration(equation, lattice, steps, mass)
-    marching, since, rounds = iteration.marching, 0, 0
-    values = 0 * mass if guess is None else guess.lattice.resampled(guess.values, lattice).flatten()
-    if isinstance(marching, Controlled) and guess is not None and guess.controls is not None:
-        marching.controls = guess.lattice.nearest(guess.controls[0], lattice)
+    stepper = iteration.stepper
+    since = 0
+    rounds = 0
+    values = 0 * mass if guess is None else guess.lattice.resample(guess.values, lattice).flatten()
+    if isinstance(stepper, ControlledStepper) and guess is not None and guess.controls is not None:
+        stepper.controls = guess.lattice.nearest(guess.controls[0], lattice)
     unknown = torch.full(lattice.shape, torch.nan).to(mass)[None]
-    found = Level(lattice, [0.0], [1], unknown, 0.0, None, math.inf)
+    best = Level(lattice, [0.0], [1], unknown, 0.0, None, math.inf)
     # A first control may be far from stable, so at first it is followed only for a short time.
     ahead = iteration.span.h if guess is None and is_steered(equation) else math.inf
     if guess is None and equation.singular.ruin is not None:
-        values, ahead = iteration.marched(), math.inf
+        values = iteration.first_guess()
+        ahead = math.inf
     shifting = equation.exercise is not None or (is_steered(equation) and not equation.control_dim)
     first = values
     while rounds < _MOST_ROUNDS and since < _STALLED:
-        before, rounds = values, rounds + 1
+        before = values
+        rounds = rounds + 1
         values, error = iteration.round(values, ahead, _FEW_STEPS if shifting else _MOST_STEPS)
         if guess is not None and equation.control_dim and _ran_away(equation, first, values, mass):
-            afresh = persist(equation, lattice, steps, None, mass)
-            afresh.work += work_of(equation, iteration.count, marching.rows)
+            afresh = solve_infinite_horizon(equation, lattice, steps, None, mass)
+            afresh.work += work_of(equation, iteration.count, stepper.rows)
             return afresh
         if not values.sum().isfinite():
             break
@@ -192,12 +209,15 @@ def persist(
             ahead = ahead * _FURTHER if ahead < equation.horizon else math.inf
             continue
         error = max(error, float(mass @ (values - before).abs()))
-        since = (since + 1) * (not error < 0.9 * found.unsettled)
-        if error < found.unsettled:
-            found.values, found.unsettled = values.view_as(unknown), error
-            found.controls = marching.controls[None] if isinstance(marching, Controlled) else None
+        since = (since + 1) * (not error < 0.9 * best.unsettled)
+        if error < best.unsettled:
+            best.values = values.view_as(unknown)
+            best.unsettled = error
+            best.controls = (
+                stepper.controls[None] if isinstance(stepper, ControlledStepper) else None
+            )
             if error <= _SETTLED * float(mass @ values.abs()):
                 break
-    found.work = work_of(equation, iteration.count, marching.rows)
-    found.work += rounds * _INVERSE_WORK[equation.dim] * len(mass)
-    return found
+    best.work = work_of(equation, iteration.count, stepper.rows)
+    best.work += rounds * _INVERSE_WORK[equation.dim] * len(mass)
+    return best

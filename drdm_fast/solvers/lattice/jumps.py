@@ -1,6 +1,6 @@
-"""What jumps alone do to a lattice's values over one step.
+"""Samples a problem's jumps for one step on a lattice.
 
-That is dv/ds = rate·(E v(move) − v). Its solution is a Poisson mixture of repeated jumps
+Jumps alone give dv/ds = rate·(E v(move) − v). Its solution is a Poisson mixture of repeated jumps
 (uniformisation; Jensen, 1953), which is exact and stable however many jumps a step holds.
 """
 
@@ -13,7 +13,9 @@ from torch import Tensor
 
 from ...problems.equation import Equation
 from ...spreading import GOLDEN
+from ..sweep.schedule import TimeStep
 from .grid import Lattice
+from .march import JumpTerm
 from .marks import abrupt_places
 from .rules import Rule
 
@@ -66,13 +68,17 @@ def _poisson(mean: float, tail: float) -> list[float]:
     return chances[: max(1, int((chances > tail).sum()))].tolist()
 
 
-class Leaping:
-    """Applies the jumps at the nodes of one lattice. `rows` counts the ends that it evaluates."""
+class JumpSampler:
+    """Samples the jumps at the nodes of one lattice."""
 
     def __init__(self, equation: Equation, lattice: Lattice, posed: Tensor) -> None:
         assert equation.jumps is not None
-        self.equation, self.jumps, self.lattice, self.x = equation, equation.jumps, lattice, posed
-        self.rows, self._breaks, self._random = 0, [], True
+        self.equation = equation
+        self.jumps = equation.jumps
+        self.lattice = lattice
+        self.x = posed
+        self._breaks = []
+        self._random = True
         if self.jumps.noise_dim == 1:
             z = torch.linspace(-_REACH, _REACH, _SCAN, dtype=torch.float64)
             self._breaks = abrupt_places(self._moves, z)
@@ -83,12 +89,13 @@ class Leaping:
         """(len(z), ·): how far a few points move."""
         x = self.x[((torch.arange(1, 1 + _PLACES) * GOLDEN % 1) * len(self.x)).long()]
         x, z = x.repeat(len(z), 1), z.to(x).repeat_interleave(_PLACES)[:, None]
-        t = self.equation.full(len(x), self.equation.horizon / 2 * self.equation.timed)
+        t = self.equation.full(len(x), self.equation.horizon / 2 * self.equation.finite_horizon)
         return (self.jumps.move(t, x, z) - x).view(-1, _PLACES * x.shape[1]).nan_to_num(0, 0, 0)
 
     def _rule(self, turn: int) -> Rule:
-        dim, noise_dim = self.equation.dim, self.jumps.noise_dim
-        more = _UNSHIFTED if self.equation.lasting and dim < 3 else 1
+        dim = self.equation.dim
+        noise_dim = self.jumps.noise_dim
+        more = _UNSHIFTED if self.equation.infinite_horizon and dim < 3 else 1
         if noise_dim > 1:
             return _cloud_rule(_POINTS[dim] * more, noise_dim, turn)
         if self._random or self.jumps.reads_time:
@@ -98,10 +105,13 @@ class Leaping:
     def ends(self, t: float, turn: int) -> tuple[Tensor, Tensor, Tensor]:
         """The (k·n, d) ends, their (k, n) weights, and what the edge pays at the n nodes."""
         if self._last is None or self._last[0] != (turn, t):
-            (z, weights), n = self._rule(turn).beside(self.lattice.x), len(self.x)
-            times, noise = self.equation.full(len(z) * n, t), z.to(self.x).repeat_interleave(n, 0)
+            (z, weights) = self._rule(turn).beside(self.lattice.x)
+            n = len(self.x)
+            times = self.equation.full(len(z) * n, t)
+            noise = z.to(self.x).repeat_interleave(n, 0)
             y, keep, paid = self.jumps.jump(times, self.x.repeat(len(z), 1), noise)
-            kept, paid = weights[:, None] * keep.view(-1, n), weights @ paid.view(-1, n).double()
+            kept = weights[:, None] * keep.view(-1, n)
+            paid = weights @ paid.view(-1, n).double()
             self._last = (
                 (turn, t),
                 y.double().clamp(self.lattice.low, self.lattice.high),
@@ -110,17 +120,14 @@ class Leaping:
             )
         return self._last[1:]
 
-    def applied(self, values: Tensor, t: float, h: float, turn: int) -> Tensor:
-        """The (n, 1) values a time h earlier, where t is the middle of that time."""
-        rate = self.jumps.rate(self.equation.full(len(self.x), t), self.x)[:, 0].double()
-        if not (most := float(rate.max())) > 0:
-            return values + 0 * most
-        (ends, weights, paid), share = self.ends(t, turn), rate / most
-        points, total, values = torch.cat([self.x.double(), ends]), values.clone(), values[:, 0]
-        for chance in _poisson(most * h, _NEGLECTED * h / self.equation.horizon):
-            found = self.lattice.spline(values).value(points).view(-1, len(values))
-            change = share * ((weights * found[1:]).sum(0) + paid - found[0])
-            change = change.masked_fill_(share == 0, 0)
-            values, self.rows = values + change, self.rows + len(points)
-            total[:, 0].add_(change, alpha=chance)
-        return total
+    def sample(self, span: TimeStep) -> JumpTerm | None:
+        """The jumps within the time step, or None if their rate is 0 everywhere."""
+        t = span.t + span.h / 2
+        rate = self.jumps.rate(self.equation.full(len(self.x), t), self.x).double()
+        if (most := float(rate.max())) == 0:
+            return None
+        ends, weights, paid = self.ends(t, span.number)
+        tail = _NEGLECTED * span.h / self.equation.horizon
+        chances = _poisson(most * span.h, tail) if most > 0 else [math.nan]
+        x = torch.cat([self.x.double(), ends])
+        return JumpTerm(x, weights[..., None], paid[:, None], rate / most, chances)

@@ -10,18 +10,18 @@ from torch import Tensor
 from ... import ops
 from ...problems.conditions.exercise import SAME_TIME
 from ...problems.equation import Equation
-from ..sweep.backward import BeforeEvents, backward, exercised
+from ..sweep.backward import BeforeEvents, apply_exercise, backward
 from ..sweep.schedule import Schedule
-from .controlled import Controlled
+from .controlled import ControlledStepper
 from .grid import Lattice
-from .spacing import interpolated
-from .step import Marching
+from .spacing import interpolate
+from .step import TimeStepper
 from .table import Table
 
 _TIMES = 32  # evenly spaced times whose values are kept, apart from those before a date
 _FEWEST_TIMES = 8  # that are kept on a large lattice
 _NUMBERS = 2**22  # in all kept slices, beyond which fewer times are kept
-_STEP_WORK = 5e-4  # of one step's calls, in the units of `tuning.effort`
+_STEP_WORK = 5e-4  # of one step's calls, in the units of `Ledger.work`
 _END_WORK = (0.0, 2e-8, 2e-8, 3e-8)  # of one interpolated value, indexed by the dimension
 _CONTROL_WORK = 5  # times as much, with a control
 
@@ -52,24 +52,28 @@ def _is_kept(left: int, stride: int, digits: int) -> bool:
     return left % stride == 0 or left % 2 ** max(0, left.bit_length() - digits) == 0
 
 
-def march(equation: Equation, lattice: Lattice, schedule: Schedule) -> Level:
+def solve_level(equation: Equation, lattice: Lattice, schedule: Schedule) -> Level:
     """One sweep. It ends early, with a NaN in its values, if they do not stay finite."""
-    kind = Controlled if equation.control_dim else Marching
-    marching, nodes = kind(equation, lattice, len(schedule.dates)), len(lattice.x)
+    kind = ControlledStepper if equation.control_dim else TimeStepper
+    stepper = kind(equation, lattice, len(schedule.dates))
+    nodes = len(lattice.x)
     wanted = max(_FEWEST_TIMES, min(_TIMES, _NUMBERS // (2 * nodes)))
     stride = 2 ** max(0, (len(schedule) // wanted).bit_length() - 1)
     digits = (3 if wanted == _TIMES else 1) if len(schedule.dates) < _TIMES else 0
-    times, slices, knots = [], [], set(schedule.knots)
-    numbers, controls = [len(schedule)], []
-    for span, _ in backward(equation, marching, schedule):
+    times = []
+    slices = []
+    knots = set(schedule.knots)
+    numbers = [len(schedule)]
+    controls = []
+    for span, _ in backward(equation, stepper, schedule):
         if span.t in knots or _is_kept(span.left, stride, digits):
             times.append(span.t)
             numbers.append(span.number)
-            slices.append(marching.values.view(lattice.shape))
-            controls += [marching.controls] if isinstance(marching, Controlled) else []
+            slices.append(stepper.values.view(lattice.shape))
+            controls += [stepper.controls] if isinstance(stepper, ControlledStepper) else []
             if not slices[-1].isfinite().all():
                 break
-    work = work_of(equation, len(schedule), marching.rows)
+    work = work_of(equation, len(schedule), stepper.rows)
     steps = [later - number for later, number in itertools.pairwise(numbers)]
     level = Level(lattice, times[::-1], steps[::-1], torch.stack(slices[::-1]), work)
     if controls:
@@ -77,50 +81,58 @@ def march(equation: Equation, lattice: Lattice, schedule: Schedule) -> Level:
     return level
 
 
-def _taken(
+def _apply_exercise(
     equation: Equation, lattice: Lattice, times: Sequence[float], held: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The value if the payoff may be taken at these times, and where it is."""
     x = equation.confine(lattice.x.to(equation.dtype))
     pairs = [
-        exercised(equation, equation.full(len(x), t), x, values.reshape(-1, 1))
+        apply_exercise(equation, equation.full(len(x), t), x, values.reshape(-1, 1))
         for t, values in zip(times, held, strict=True)
     ]
     values, taken = (torch.stack(part).view(held.shape) for part in zip(*pairs, strict=True))
     return values, taken
 
 
-def _combined(
+def _combine(
     equation: Equation, levels: Sequence[Level], weights: Sequence[float], american: bool
 ) -> tuple[Tensor, Tensor | None]:
     """Σ weight·values on the last level's nodes and times, and where exercise is best there."""
     last = levels[-1]
-    lattice, values, taken = last.lattice, last.values, None
+    lattice = last.lattice
+    values = last.values
+    taken = None
     if american:
-        values, taken = _taken(equation, lattice, last.times, values)
+        values, taken = _apply_exercise(equation, lattice, last.times, values)
     if len(levels) == 1:
         return values, taken
     shared = sorted(set.intersection(*(set(level.times) for level in levels)))
     change = (weights[-1] - 1) * values[[last.times.index(t) for t in shared]]
     for level, weight in zip(levels[:-1], weights, strict=False):
         coarse = level.values[[level.times.index(t) for t in shared]]
-        coarse = level.lattice.resampled(coarse, lattice)
-        change += weight * (_taken(equation, lattice, shared, coarse)[0] if american else coarse)
-    known, wanted = values.new_tensor([*shared, equation.horizon]), values.new_tensor(last.times)
-    blend = interpolated(wanted, known, torch.eye(len(known)).to(known))[:-1]
+        coarse = level.lattice.resample(coarse, lattice)
+        change += weight * (
+            _apply_exercise(equation, lattice, shared, coarse)[0] if american else coarse
+        )
+    known = values.new_tensor([*shared, equation.horizon])
+    wanted = values.new_tensor(last.times)
+    blend = interpolate(wanted, known, torch.eye(len(known)).to(known))[:-1]
     return values + torch.tensordot(blend.T, change, 1), taken
 
 
 def _time_cells(pieces: list[list[float]], close: float) -> Tensor:
     """The axis of time: in each piece, the cubic through the four nearest of its times."""
-    rows, first, total = [], 0, max(4, sum(map(len, pieces)))
+    rows = []
+    first = 0
+    total = max(4, sum(map(len, pieces)))
     for times in pieces:
         for k, (left, right) in enumerate(itertools.pairwise(times)):
             begin = max(0, min(k - 1, len(times) - 4))
             u = (torch.tensor(times[begin : begin + 4], dtype=torch.float64) - left) / (
                 right - left
             )
-            basis, index = u.new_zeros(4, 4), min(first + begin, total - 4)
+            basis = u.new_zeros(4, 4)
+            index = min(first + begin, total - 4)
             shift = first + begin - index
             basis[: len(u), shift : shift + len(u)] = torch.linalg.vander(u).inverse()
             # A date that was rounded down still belongs to the piece that begins on it.
@@ -134,22 +146,27 @@ def table_of(
     equation: Equation, levels: Sequence[Level], weights: Sequence[float], schedule: Schedule | None
 ) -> Table:
     """The stored value: Σ weight·level, on the last level's lattice and `schedule`."""
-    lattice, times = levels[-1].lattice, levels[-1].times
-    values, taken = _combined(equation, levels, weights, bool(schedule and schedule.american))
-    if schedule is None or equation.lasting:
+    lattice = levels[-1].lattice
+    times = levels[-1].times
+    values, taken = _combine(equation, levels, weights, bool(schedule and schedule.american))
+    if schedule is None or equation.infinite_horizon:
         stopping = None if taken is None else lattice.coefficients(2.0 * taken[0].double() - 1)
         return Table().fill(lattice.coefficients(values[0]), lattice.cells, stopping)
-    horizon, x = equation.horizon, equation.confine(lattice.x.to(equation.dtype))
+    horizon = equation.horizon
+    x = equation.confine(lattice.x.to(equation.dtype))
     final = equation.terminal(x).double().view(1, *lattice.shape)
-    times, values = [*times, horizon], torch.cat([values, final])
+    times = [*times, horizon]
+    values = torch.cat([values, final])
     bounds = [times.index(t) for t in sorted({0.0, horizon, *schedule.dates})]
-    pieces, slices, stops = [], [], []
+    pieces = []
+    slices = []
+    stops = []
     for first, last in itertools.pairwise(bounds):
         end = values[last, None]
         if date := schedule.events.get(times[last]):
             end = BeforeEvents(equation, date, lattice.spline(end)).value(x).view_as(end)
         if schedule.american or times[last] in schedule.exercises:
-            end, at_end = _taken(equation, lattice, [times[last]], end)
+            end, at_end = _apply_exercise(equation, lattice, [times[last]], end)
         if taken is not None:  # At the horizon, the rule stays as it was just before.
             stops += [taken[first:last], at_end if last < len(taken) else taken[-1:]]
         pieces.append(times[first : last + 1])

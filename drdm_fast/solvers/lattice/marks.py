@@ -31,13 +31,15 @@ def marks_of(equation: Equation, cloud: Cloud, steps: int) -> list[float]:
 
 def _functions(equation: Equation, times: Tensor, x: Tensor) -> Tensor:
     """(times, ·): all of the problem's functions of t, at the points."""
-    t, y = times.to(x).repeat_interleave(len(x))[:, None], x.repeat(len(times), 1)
+    t = times.to(x).repeat_interleave(len(x))[:, None]
+    y = x.repeat(len(times), 1)
     v = StandIn(equation).argument(t[: len(x)], x).repeat(len(times), 1)
-    dynamics, source = equation.dynamics, equation.source
+    dynamics = equation.dynamics
+    source = equation.source
     parts = [dynamics.drift(t, y, v), dynamics.diffusion.variances(t, y, v)]
     parts.append(source(t, y, v, source.forcing(t, y)))
-    if source.needs_slope:
-        parts.append(source.of_slope(t, y, v, torch.ones_like(y)))
+    if source.needs_gradient:
+        parts.append(source.gradient_term(t, y, v, torch.ones_like(y)))
     if equation.edge is not None:
         parts.append(equation.edge.data_at(t, equation.edge.region.nearest(y)))
     if equation.exercise is not None:
@@ -55,17 +57,21 @@ def abrupt_places(function: Callable[[Tensor], Tensor], grid: Tensor) -> list[fl
     around = torch.nn.functional.pad(changes, (0, 0, 1, 1))
     abrupt = changes > _ABRUPT * (around[:-2] + around[2:]) + 1e-4
     sizes, columns = (changes * abrupt).max(1)
-    found = sizes.argsort(descending=True)[: min(_MOST_JUMPS, int(sizes.count_nonzero()))]
-    if not len(found):
+    cells = sizes.argsort(descending=True)[: min(_MOST_JUMPS, int(sizes.count_nonzero()))]
+    if not len(cells):
         return []
-    rows, columns = torch.arange(len(found)), columns[found]
-    low, high = grid[found.cpu()], grid[found.cpu() + 1]
-    before, after = values[found, columns], values[found + 1, columns]
+    rows = torch.arange(len(cells))
+    columns = columns[cells]
+    low = grid[cells.cpu()]
+    high = grid[cells.cpu() + 1]
+    before = values[cells, columns]
+    after = values[cells + 1, columns]
     for _ in range(12):  # Bisection, down to float32's precision.
         middle = (low + high) / 2
         value = function(middle)[rows, columns]
         passed = ((value - after).abs() < (value - before).abs()).cpu()
-        low, high = torch.where(passed, low, middle), torch.where(passed, middle, high)
+        low = torch.where(passed, low, middle)
+        high = torch.where(passed, middle, high)
     return high.tolist()
 
 

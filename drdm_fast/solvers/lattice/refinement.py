@@ -12,23 +12,28 @@ from torch import Tensor
 
 from ...control.greedy import first_guide
 from ...paths.guide import StandIn
-from ..sweep.backward import Following, exercised, is_steered
-from ..sweep.outcome import Found, Outcome, Task
+from ..base import Task
+from ..machine import COMFORTABLE
+from ..sweep.backward import Following, apply_exercise, is_steered
+from ..sweep.outcome import Outcome, Parts
 from ..sweep.schedule import Schedule
 from .cloud import Cloud, explore
 from .controlled import best_control, control_table
-from .elliptic import settle
+from .elliptic import solve_elliptic
 from .extrapolation import extrapolate
-from .far_field import Skirts
+from .far_field import FarField
 from .grid import Lattice
-from .infinite_horizon import persist
-from .level import Level, march, table_of
+from .infinite_horizon import solve_infinite_horizon
+from .level import Level, solve_level, table_of
 from .marks import marks_of
 from .spacing import Spacing, step_error
 
 _FIRST_NODES = (0, 96, 26**2, 12**3)  # of the coarsest lattice, indexed by the dimension
 _FIRST_STEPS = (0, 16, 8, 8)  # its time steps, likewise
-_MOST_NODES, _MOST_STEPS = 2**19, 2**15
+_MOST_NODES = 2**19
+_MOST_STEPS = 2**15
+# For each node: the ends of the fine rule, the kept times, and the next growth.
+_NODE_BYTES = 12_000
 _PER_CROSSING = 8  # steps for each time that the noise would carry a path across the domain
 _MOST_FIRST_STEPS = 256  # that this may ask of the coarsest lattice
 _FREE_NODES = 200  # Below so many, Python's calls cost more than the nodes, so these always grow.
@@ -37,9 +42,11 @@ _LIFETIMES = 8  # mean times to leave the domain, for which an elliptic problem'
 _LASTING = 2  # the same with an infinite horizon, where the discount sets the lifetime
 # There, they end after so many of the times in which the drift changes by its own size.
 _MOST_TURNS = 32
-_RESTING_TURNS = 2  # the same before there is a control, without which paths may run away
-_FINEST = 0.15  # see `Skirts.fineness`
-_MOST_WANDERING = 4.0  # the largest factor on the first nodes, where events carry the state along
+_UNCONTROLLED_TURNS = 2  # the same before there is a control, without which paths may run away
+_FINEST = 0.15  # see `FarField.fineness`
+_MOST_VOLUME_RATIO = (
+    4.0  # the largest factor on the first nodes, where events carry the state along
+)
 _BLOWN_UP = 1e50  # Values of this size count as infinite, before their powers overflow.
 _JUDGED = 3  # levels that give an estimate
 _NEGLIGIBLE = 2e-5  # the share of v̂'s size that interpolation may add, with no need for more nodes
@@ -53,42 +60,48 @@ _NEARBY = 0.3
 
 class _Refinement:
     def __init__(self, task: Task) -> None:
-        self.task, self.equation = task, task.equation
-        guide, least = StandIn(self.equation), 0
-        if self.equation.control_dim and self.equation.timed:
+        self.task = task
+        self.equation = task.equation
+        guide = StandIn(self.equation)
+        least = 0
+        if self.equation.control_dim and self.equation.finite_horizon:
             stiffness = task.pilot.traits.stiffness
             guide = first_guide(self.equation, task.pilot.x[-1], stiffness)
             least = math.ceil(_PER_TURN * stiffness)
         self._steers = not self.equation.control_dim  # whether paths move as the solution's do
         self.cloud = self._explore(guide, least)
-        self.spacing, self.nodes = Spacing(self.cloud), float(_FIRST_NODES[self.equation.dim])
+        self.spacing = Spacing(self.cloud)
+        self.nodes = float(_FIRST_NODES[self.equation.dim])
         if self.equation.event_times:
-            self.nodes *= min(_MOST_WANDERING, self.cloud.wandering)
+            self.nodes *= min(_MOST_VOLUME_RATIO, self.cloud.volume_ratio)
         self.schedule: Schedule | None = None
-        if self.equation.timed:
+        if self.equation.finite_horizon:
             steps = max(_FIRST_STEPS[self.equation.dim], math.ceil(self.cloud.stiffness))
             steps = max(
                 steps, min(_MOST_FIRST_STEPS, math.ceil(_PER_CROSSING * task.pilot.traits.crowding))
             )
             marks = marks_of(self.equation, self.cloud, steps)
             self.schedule = Schedule.of(self.equation, steps, marks)
-        self.skirts = Skirts(self.equation)
-        if self.equation.lasting:  # The steps of a mean lifetime.
+        self.far_field = FarField(self.equation)
+        if self.equation.infinite_horizon:  # The steps of a mean lifetime.
             turns = self.cloud.stiffness * self.equation.horizon / self._duration()
             steps = math.ceil(max(_FIRST_STEPS[self.equation.dim], _PER_TURN * turns))
             self.schedule = Schedule.of(self.equation, steps)
         self.levels: list[Level] = []
-        self._followed, self._moves = not is_steered(self.equation), 0
+        self._followed = not is_steered(self.equation)
+        self._moves = 0
         self._trial: Level | None = None  # from which a first level's iteration sets out
         self.work = 0.0  # since the last outcome
 
     def _duration(self) -> float:
         """The time for which the paths that lay out the lattice are followed."""
-        equation, pilot, traits = self.equation, self.task.pilot, self.task.pilot.traits
-        if equation.timed:
+        equation = self.equation
+        pilot = self.task.pilot
+        traits = self.task.pilot.traits
+        if equation.finite_horizon:
             return equation.horizon
-        if equation.lasting:
-            turns = _MOST_TURNS if self._steers else _RESTING_TURNS
+        if equation.infinite_horizon:
+            turns = _MOST_TURNS if self._steers else _UNCONTROLLED_TURNS
             return equation.horizon * min(_LASTING, turns / (traits.stiffness or 1e-9))
         size = float(pilot.x.std((0, 1)).square().sum() or 1.0)
         crossing = size / (traits.diffusion_size or 1.0) ** 2
@@ -96,25 +109,26 @@ class _Refinement:
 
     def _explore(self, guide: StandIn, least: int = 0) -> Cloud:
         task = self.task
-        return explore(self.equation, guide, task.starts, self._duration(), task.seed, least)
+        return explore(self.equation, guide, task.starts, self._duration(), task.config.seed, least)
 
     def _solve(self, lattice: Lattice, guess: Level | None) -> Level | None:
         if self.schedule is None:
-            level = settle(self.equation, lattice, guess)
-        elif self.equation.lasting:
+            level = solve_elliptic(self.equation, lattice, guess)
+        elif self.equation.infinite_horizon:
             mass = self.spacing.mass(lattice)
-            level = persist(self.equation, lattice, len(self.schedule), guess, mass)
+            level = solve_infinite_horizon(self.equation, lattice, len(self.schedule), guess, mass)
         else:
-            level = march(self.equation, lattice, self.schedule)
+            level = solve_level(self.equation, lattice, self.schedule)
         self.work += level.work
         return level if level.values.abs().max() < _BLOWN_UP else None
 
-    def _fitted(self, level: Level, nodes: float) -> tuple[Lattice, float]:
+    def _adapt_lattice(self, level: Level, nodes: float) -> tuple[Lattice, float]:
         """A lattice that suits the level's values, and what interpolation on it adds to them."""
-        if self.skirts.rounds:
-            level = Skirts.without(level, self.cloud.low, self.cloud.high)
+        if self.far_field.rounds:
+            level = FarField.without(level, self.cloud.low, self.cloud.high)
         shares = level.values.new_tensor(level.times) / self.equation.horizon
-        x, region = level.lattice.x.to(self.equation.dtype), self.equation.region
+        x = level.lattice.x.to(self.equation.dtype)
+        region = self.equation.region
         inside = x[:, 0].isfinite() if region is None else ~region.outside(x)
         demands = self.spacing.demands(
             level.lattice,
@@ -125,17 +139,17 @@ class _Refinement:
         )
         lattice = self.spacing.fitted(demands, nodes)
         steps = max(lattice.shape) ** 2 if self.schedule is None else len(self.schedule)
-        return self.skirts.around(lattice), steps * step_error(demands, lattice)
+        return self.far_field.around(lattice), steps * step_error(demands, lattice)
 
     def _first_lattice(self) -> Lattice | None:
         """The coarsest lattice. A trial sweep, on nodes that only follow the paths, shows where the
         value needs them. None if that sweep does not stay finite."""
         lattice = self.spacing.first(round(self.nodes))
-        if self.equation.lasting:
-            level = self._trial = self.skirts.widen(lattice, self._solve, self.task.starts)
+        if self.equation.infinite_horizon:
+            level = self._trial = self.far_field.widen(lattice, self._solve, self.task.starts)
         else:
             level = self._solve(lattice, None)
-        return None if level is None else self._fitted(level, self.nodes)[0]
+        return None if level is None else self._adapt_lattice(level, self.nodes)[0]
 
     def _roughly_agree(self, coarse: Level, fine: Level) -> bool:
         before, now = (self._values(level, self._probes()) for level in (coarse, fine))
@@ -152,7 +166,7 @@ class _Refinement:
         steady = all(self._roughly_agree(each, self.levels[-1]) for each in self.levels[-3:-1])
         return broken and steady
 
-    def _moved(self) -> bool:
+    def _relocate(self) -> bool:
         """Whether the lattice has been laid out anew, so that refinement must begin again.
 
         This concerns problems whose solution steers the paths. Once two levels roughly agree, paths
@@ -162,13 +176,17 @@ class _Refinement:
             return False
         if not self._roughly_agree(*self.levels[-2:]):
             return False
-        table, old = table_of(self.equation, self.levels[-1:], [1.0], self.schedule), self.cloud
+        table = table_of(self.equation, self.levels[-1:], [1.0], self.schedule)
+        old = self.cloud
         self._steers = True
-        guide, last, least = Following(self.equation, swept=table), self.levels[-1], 0
+        guide = Following(self.equation, swept=table)
+        last = self.levels[-1]
+        least = 0
         if last.controls is not None:  # With longer steps than its own, a control would overshoot.
             guide.table = control_table(self.equation, last.lattice, last.times, last.controls)
             least = round(len(self.schedule or ()) * self._duration() / self.equation.horizon)
-        new, self._followed = self._explore(guide, least), True
+        new = self._explore(guide, least)
+        self._followed = True
         width = old.high - old.low
         beyond = torch.maximum(old.low - new.low, new.high - old.high) / width
         if self.equation.control_dim and self._moves:
@@ -178,7 +196,9 @@ class _Refinement:
             beyond = beyond.minimum(torch.maximum(old.low - new.low, new.high - old.high) / width)
         if beyond.max() < _BEYOND and ((new.high - new.low) / width).min() > _SMALL_PART:
             return False
-        self.cloud, self.spacing, self._followed = new, Spacing(new), bool(beyond.max() < _BEYOND)
+        self.cloud = new
+        self.spacing = Spacing(new)
+        self._followed = bool(beyond.max() < _BEYOND)
         self._moves += 1
         return True
 
@@ -190,79 +210,96 @@ class _Refinement:
         return torch.cat([self.task.starts, self.equation.confine(nearby)])
 
     def _values(self, level: Level, x: Tensor) -> Tensor:
-        equation, exercise = self.equation, self.equation.exercise
+        equation = self.equation
+        exercise = self.equation.exercise
         values = level.lattice.spline(level.values[0]).value(x.double())
         t = equation.full(len(x), 0.0)
         if exercise is not None and exercise.offer(t, x).isfinite().any():
-            values = exercised(equation, t, x, values)[0]
+            values = apply_exercise(equation, t, x, values)[0]
         return values[:, 0]
 
     def _outcome(self) -> Outcome:
-        x, count = self._probes(), len(self.task.starts)
+        x = self._probes()
+        count = len(self.task.starts)
         values = [self._values(level, x) for level in self.levels]
         here, near = values[-1].abs().split([count, len(x) - count])
-        size, importance = float(here.mean()), values[-1].new_zeros(2, len(x))
+        size = float(here.mean())
+        importance = values[-1].new_zeros(2, len(x))
         importance[0, :count] = 1 / count
         importance[1, count:] = min(1.0, size / (float(near.mean()) or 1.0)) / len(near)
         weights, error = extrapolate(values, importance)
-        error += self.levels[-1].unsettled + self.skirts.rest
+        error += self.levels[-1].unsettled + self.far_field.rest
         variation = float((values[-1][:count] - values[-1][:count].median()).abs().mean())
         levels = self.levels[-len(weights) :]
-        schedule, scale = self.schedule, max(size, float(near.mean())) or 1.0
+        schedule = self.schedule
+        scale = max(size, float(near.mean())) or 1.0
 
-        def build() -> Found:
-            equation, last = self.equation, levels[-1]
+        def build() -> Parts:
+            equation = self.equation
+            last = levels[-1]
             table = table_of(equation, levels, weights, schedule)
             table.hold(scale=equation.full(1, min(scale, 1e30)))
             if last.controls is None or schedule is None:
-                return Found(table)
+                return Parts(table)
             h = schedule.shortest
-            return Found(
+            return Parts(
                 table, best_control(equation, last.lattice, table, last.times, last.controls, h)
             )
 
-        work, self.work, fewest = self.work, 0.0, math.ceil(_PER_TURN * self.cloud.stiffness)
+        work = self.work
+        self.work = 0.0
+        fewest = math.ceil(_PER_TURN * self.cloud.stiffness)
         return Outcome(work, build, len(self.schedule or ()), error, size, variation, fewest)
 
     def __iter__(self) -> Iterator[Outcome]:
-        growth, earlier, error = 2 ** (self.equation.dim / 2), self.schedule, math.inf
+        growth = 2 ** (self.equation.dim / 2)
+        earlier = self.schedule
+        error = math.inf
         # Toward an infinite horizon, a level costs the same however short its step is.
-        most = _MOST_STEPS * (len(self.schedule or ()) // 16 + 1 if self.equation.lasting else 1)
-        while self.nodes <= _MOST_NODES and len(self.schedule or ()) <= most:
+        most = _MOST_STEPS * (
+            len(self.schedule or ()) // 16 + 1 if self.equation.infinite_horizon else 1
+        )
+        affordable = COMFORTABLE * self.task.machine.memory / _NODE_BYTES
+        while self.nodes <= min(_MOST_NODES, affordable) and len(self.schedule or ()) <= most:
             last = self.levels[-1] if self.levels else None
             if last is None:
                 lattice = self._first_lattice()
             else:
                 size = float(self._values(last, self.task.starts).abs().mean())
-                lattice, added = self._fitted(last, self.nodes)
+                lattice, added = self._adapt_lattice(last, self.nodes)
                 if (
                     not added < _NEGLIGIBLE * size
                     or self.schedule is None
                     or self.nodes < _FREE_NODES
                 ):
                     self.nodes *= growth
-                    lattice = self._fitted(last, self.nodes)[0]
+                    lattice = self._adapt_lattice(last, self.nodes)[0]
             level = None if lattice is None else self._solve(lattice, last or self._trial)
             if len(self.levels) >= _JUDGED and self._is_spoiled(level, error):
                 return  # The levels so far are the best.
             self.levels = [] if level is None else [*self.levels[-4:], level]
-            if self._moved():
-                self.levels, self.nodes, self.skirts.fineness = [], self.nodes / growth, 1.0
+            if self._relocate():
+                self.levels = []
+                self.nodes = self.nodes / growth
+                self.far_field.fineness = 1.0
                 yield Outcome(self.work)
-                self.work, self.schedule = 0.0, earlier
+                self.work = 0.0
+                self.schedule = earlier
                 continue
             if level is None:
                 yield Outcome(self.work)
-                self.work, self.nodes = 0.0, self.nodes * growth
+                self.work = 0.0
+                self.nodes = self.nodes * growth
             else:
                 error = (outcome := self._outcome()).error
                 yield outcome
-                if len(self.levels) >= _JUDGED and error < 1.1 * self.skirts.rest:
+                if len(self.levels) >= _JUDGED and error < 1.1 * self.far_field.rest:
                     return  # Finer lattices cannot mend what lies beyond them.
-            self.skirts.fineness = max(_FINEST, 0.5 ** (len(self.levels) / 2))
-            earlier, self.schedule = self.schedule, self.schedule and self.schedule.halved()
+            self.far_field.fineness = max(_FINEST, 0.5 ** (len(self.levels) / 2))
+            earlier = self.schedule
+            self.schedule = self.schedule and self.schedule.halve()
 
 
-def refined(task: Task) -> Iterator[Outcome]:
+def refine_lattices(task: Task) -> Iterator[Outcome]:
     """An outcome for each level."""
     yield from _Refinement(task)

@@ -43,7 +43,8 @@ def small_rule(q: int) -> Rule:
     """
     if not q:
         return product_rule(0)
-    golden, size = (1 + 5**0.5) / 2, 2 if q == 2 else 3
+    golden = (1 + 5**0.5) / 2
+    size = 2 if q == 2 else 3
     flat = [(0.0, a, b * golden) for a in (1.0, -1.0) for b in (1, -1)]
     corners: list[tuple[float, ...]] = [point[k:] + point[:k] for point in flat for k in range(3)]
     if q == 2:

@@ -1,14 +1,20 @@
-"""When to stop refining a lattice, and the test of it by paths."""
+"""The lattice as a solver: when to stop refining, and when to hand a level in."""
 
 import dataclasses
 import math
 
-from ...trust.crosscheck import crosscheck
-from ...trust.report import GOAL, Assessment
-from ...trust.residual import relative_residual
+from ...model.blueprint import Blueprint
+from ...model.model import Model
+from ...problems.traits import LOW
+from ...trust.candidate import Answer, Candidate
+from ...trust.report import GOAL
+from ..base import Monitor, State, Task
+from ..own import OwnParts
 from ..sweep.outcome import Outcome
-from ..sweep.solver import Sweeping
-from .refinement import refined
+from ..sweep.solver import Sweep
+from .control_table import ControlTable
+from .refinement import refine_lattices
+from .table import Table
 
 # The error to aim at, as a share of v̂'s size; with a `tolerance`, half of that instead.
 _AIM = 5e-4
@@ -25,21 +31,50 @@ _LEAST_STEPS = 16  # of either kind of path
 _MOST_TEST_STEPS = 64  # of the first kind
 
 
-class OnLattice(Sweeping):
-    def _judged(self, outcome: Outcome) -> Assessment:
-        self.install()
-        trainer, model, equation = self.trainer, self.trainer.model, self.trainer.equation
-        least = max(_LEAST_STEPS, outcome.fewest_steps)
-        test, later = (max(least, int(outcome.steps * k)) for k in (_TEST_STEPS, _LATER_STEPS))
-        # Toward an infinite horizon, a path has as many steps however short they are.
-        test = later if equation.lasting else min(test, _MOST_TEST_STEPS)
-        stage = dataclasses.replace(self.config, **self.checking(test))
-        turn = trainer.position.iteration
-        found = crosscheck(trainer.simulator(stage), trainer.benchmark.x, outcome.error, turn)
-        found.last_stage = self.checking(later)
-        if trainer.plan.method == "strong":  # Programs expect it of such a problem.
-            found.relative_residual = relative_residual(model, equation, stage)
-        return self.world.agreed(found)
+class LatticeSolver(Sweep):
+    """Solves on finer and finer lattices, and hands in one that its own estimate finds good."""
+
+    name = "lattice"
+    methods = "lattice", "sweep"
+    title = "the lattice"
+    corrects = False
+
+    @classmethod
+    def obstacle(cls, task: Task) -> str:
+        too_many = f"a lattice cannot take more than {LOW} dimensions" * (task.equation.dim > LOW)
+        return super().obstacle(task) or too_many
+
+    def __init__(
+        self, task: Task, monitor: Monitor, guess: Answer | None, state: State | None
+    ) -> None:
+        super().__init__(task, monitor, guess, state)
+        self.passes = refine_lattices(self.task)
+        self._levels = 0
+        self._blanks = 0
+        self._judged_error = math.inf
+
+    def improve(self) -> Candidate | None:
+        while (outcome := self.next_pass()) is not None:
+            self._levels += 1
+            error = math.inf
+            if outcome.finite:
+                error = outcome.error / (self.size(outcome) or 1.0)
+                self._blanks += not outcome.size
+                self.log(error)
+                meaningful = outcome.size or self._blanks >= _MOST_BLANK
+                if meaningful and outcome.error <= self._aim(outcome):
+                    break
+            self.finished = not self._can_afford_more(outcome, error)
+        return self._hand_in() if self.unjudged else None
+
+    def review(self, answer: Answer) -> None:
+        assert self.outcome is not None
+        error = answer.report.error
+        # What paths hold against a control, a finer lattice seldom mends.
+        stalled = self.task.equation.control_dim > 0 and error > _STALLED * self._judged_error
+        settled = not error > max(GOAL, self.config.tolerance)
+        self.finished |= stalled or settled or not self._can_afford_more(self.outcome, error)
+        self._judged_error = error
 
     def _aim(self, outcome: Outcome) -> float:
         size = self.size(outcome)
@@ -48,27 +83,30 @@ class OnLattice(Sweeping):
         variation = max(outcome.variation, _LEAST_VARIATION * size)
         return min(_AIM * size, _VARIATION_AIM * variation if outcome.variation else math.inf)
 
-    def run(self) -> Assessment | None:
-        passes, judged, blanks, count = refined(self.task()), None, 0, 0
-        judged_error = math.inf
-        growth = 2 ** (1 + self.trainer.equation.dim / 2)  # of the work, from level to level
-        while not self.trainer.stopped and (told := self.take(passes)) is not None:
-            error, count = math.inf, count + 1
-            if told.finite:
-                error, judged = told.error / (self.size(told) or 1.0), None
-                blanks += not told.size
-                self.report(error)
-                if told.error <= self._aim(told) and (told.size or blanks >= _MOST_BLANK):
-                    judged = self._judged(told)
-                    error, before = judged.error, judged_error
-                    judged_error = error
-                    # What paths hold against a control, a finer lattice seldom mends.
-                    stalled = self.trainer.equation.control_dim and error > _STALLED * before
-                    if stalled or not error > max(GOAL, self.config.tolerance):
-                        break
-            left = self.left(_WORK if error <= GOAL else _MOST_WORK)
-            if count >= _LEAST_LEVELS and growth * told.work > left:
-                break
-        if judged is None and self.outcome is not None:
-            judged = self._judged(self.outcome)
-        return judged
+    def _can_afford_more(self, last: Outcome, error: float) -> bool:
+        growth = 2 ** (1 + self.task.equation.dim / 2)  # of the work, from level to level
+        left = self.work_left(_WORK if error <= GOAL else _MOST_WORK)
+        return self._levels < _LEAST_LEVELS or growth * last.work <= left
+
+    def _hand_in(self) -> Candidate:
+        outcome = self.outcome
+        assert outcome is not None
+        least = max(_LEAST_STEPS, outcome.fewest_steps)
+        candidate = self.hand_in(max(least, int(outcome.steps * _LATER_STEPS)))
+        simulator = candidate.simulator
+        # Toward an infinite horizon, a path has as many steps however short they are.
+        if not self.task.equation.infinite_horizon:
+            steps = min(max(least, int(outcome.steps * _TEST_STEPS)), _MOST_TEST_STEPS)
+            simulator = self.task.simulator(candidate.model, self.scheme(steps))
+        return dataclasses.replace(candidate, simulator=simulator, own_error=outcome.error)
+
+    @staticmethod
+    def words(method: str) -> str:
+        return "on a lattice"
+
+    @staticmethod
+    def build(blueprint: Blueprint, own: OwnParts) -> Model:
+        return Model(blueprint, Table(), ControlTable() if blueprint.control_dim else None)
+
+
+SOLVER = LatticeSolver

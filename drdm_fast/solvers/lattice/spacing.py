@@ -20,14 +20,14 @@ _GRADING = 0.2  # how much wider than its neighbour a cell may be
 _SLICES = 12  # times that are looked at
 
 
-def interpolated(x: Tensor, known: Tensor, values: Tensor) -> Tensor:
+def interpolate(x: Tensor, known: Tensor, values: Tensor) -> Tensor:
     """Linearly along the last axis of `values`, and level beyond the points that are known."""
     right = torch.searchsorted(known, x.contiguous()).clamp(1, len(known) - 1)
     share = (x - known[right - 1]) / (known[right] - known[right - 1])
     return values[..., right - 1].lerp(values[..., right], share.nan_to_num(0).clamp(0, 1))
 
 
-def _placed(points: Tensor, density: Tensor, count: int, relative: bool = False) -> Tensor:
+def _place_nodes(points: Tensor, density: Tensor, count: int, relative: bool = False) -> Tensor:
     """So many nodes, whose spacing follows 1/density between the points, within the grading.
 
     If it is `relative`, a cell is also at most the share `_GRADING` of its distance from 0, as far
@@ -38,7 +38,8 @@ def _placed(points: Tensor, density: Tensor, count: int, relative: bool = False)
         logs = torch.linspace(first, last, 4 * count, dtype=points.dtype)
         finer = torch.cat([points, points[0].sign() * logs[1:-1].exp().to(points)]).unique()
         points, density = finer, density[torch.searchsorted(points[1:-1], finer[:-1], right=True)]
-    middles, gaps = (points[1:] + points[:-1]) / 2, points.diff()
+    middles = (points[1:] + points[:-1]) / 2
+    gaps = points.diff()
     for _ in range(3):
         width = (density * gaps).sum() / (count - 1) / density
         rise = _GRADING * middles
@@ -47,8 +48,9 @@ def _placed(points: Tensor, density: Tensor, count: int, relative: bool = False)
         width = width.minimum((width + rise).flip(0).cummin(0).values.flip(0) - rise)
         density = 1 / width
     total = torch.cat([gaps[:1] * 0, (density * gaps).cumsum(0)])
-    nodes = interpolated(torch.linspace(0, 1, count).to(total) * total[-1], total, points)
-    nodes[0], nodes[-1] = points[0], points[-1]
+    nodes = interpolate(torch.linspace(0, 1, count).to(total) * total[-1], total, points)
+    nodes[0] = points[0]
+    nodes[-1] = points[-1]
     return nodes
 
 
@@ -66,16 +68,19 @@ class Density(NamedTuple):
 
     @staticmethod
     def of(cloud: Cloud, axis: int) -> "Density":
-        x, low, high = cloud.x[..., axis], cloud.low[axis], cloud.high[axis]
+        x = cloud.x[..., axis]
+        low = cloud.low[axis]
+        high = cloud.high[axis]
         # The bins are narrow where paths are many, however skewed their law is.
         inner = x.flatten().clamp(low, high).sort().values[:: x.numel() // 32]
         points = torch.cat([low[None], inner, high[None]])
         ranks = torch.linspace(0, 1, len(points)).to(x)
         scale = 0.6 * ranks + 0.4 * (points - low) / (high - low)
         points = points + 1e-3 * (low + (high - low) * ranks - points)
-        edges = interpolated(torch.linspace(0, 1, 8 * _BINS + 1).to(x), scale, points)
-        edges[0], edges[-1] = low, high
-        ones = _placed(edges, 1 / edges.diff(), _BINS + 1)
+        edges = interpolate(torch.linspace(0, 1, 8 * _BINS + 1).to(x), scale, points)
+        edges[0] = low
+        edges[-1] = high
+        ones = _place_nodes(edges, 1 / edges.diff(), _BINS + 1)
         index = torch.searchsorted(ones[1:-1], x.contiguous())
         mass = x.new_zeros(len(x), _BINS).scatter_add_(1, index, cloud.weights.expand_as(x))
         mass = mass / cloud.weights.sum()
@@ -86,7 +91,7 @@ class Density(NamedTuple):
 
     def at(self, x: Tensor) -> Tensor:
         """(times, len(x))."""
-        return interpolated(x, (self.edges[1:] + self.edges[:-1]) / 2, self.values.log()).exp()
+        return interpolate(x, (self.edges[1:] + self.edges[:-1]) / 2, self.values.log()).exp()
 
     def covers(self, x: Tensor) -> Tensor:
         return (x >= self.edges[0]) & (x <= self.edges[-1])
@@ -94,7 +99,7 @@ class Density(NamedTuple):
     def even(self, x: Tensor) -> Tensor:
         """The density of nodes for a solution that is unknown, with a total of 1."""
         middles = (self.edges[1:] + self.edges[:-1]) / 2
-        return interpolated(x, middles, 1 / self.edges.diff()) / _BINS
+        return interpolate(x, middles, 1 / self.edges.diff()) / _BINS
 
 
 class Demand(NamedTuple):
@@ -120,7 +125,9 @@ class Spacing:
         v."""
         count = max(LEAST_NODES, round(nodes ** (1 / len(self.densities))))
         pairs = zip(self.densities, self._relative, strict=True)
-        return Lattice([_placed(a.edges, 1 / a.edges.diff(), count, flag) for a, flag in pairs])
+        return Lattice(
+            [_place_nodes(a.edges, 1 / a.edges.diff(), count, flag) for a, flag in pairs]
+        )
 
     def mass(self, lattice: Lattice) -> Tensor:
         """(nodes,): roughly the share of the paths' time that is spent at each node."""
@@ -139,7 +146,9 @@ class Spacing:
         `inside` says which nodes lie in the domain.
         """
         picked = torch.linspace(0, len(shares) - 1, min(len(shares), _SLICES)).round().long()
-        shares, values, before = shares[picked], values[picked], (steps.cumsum(0) - steps)[picked]
+        shares = shares[picked]
+        values = values[picked]
+        before = (steps.cumsum(0) - steps)[picked]
         durations = torch.cat([before, steps.sum()[None]]).diff() / steps.sum()
         count = len(self.densities[0].values)
         place = shares * (count - 1)
@@ -150,9 +159,10 @@ class Spacing:
             density.at(axis.nodes)[nearest].view(len(shares), -1, len(axis)).mean(1)
             for density, axis in zip(self.densities, lattice.axes, strict=True)
         ]
-        found = []
+        demands = []
         for a, axis in enumerate(lattice.axes):
-            nodes, rate = axis.nodes, values.movedim(1 + a, -1)
+            nodes = axis.nodes
+            rate = values.movedim(1 + a, -1)
             for order in range(1, 5):
                 rate = rate.diff() * (order / (nodes[order:] - nodes[:-order]))
             rate = rate.abs_() * inside.movedim(a, -1).unfold(-1, 5, 1).all(-1)
@@ -165,9 +175,9 @@ class Spacing:
                 weighted, 0.5
             )
             points = _split(nodes, 4)
-            density = interpolated((points[1:] + points[:-1]) / 2, nodes[2:-2], weighted**0.2)
-            found.append(Demand(points, density, float(density @ points.diff())))
-        return found
+            density = interpolate((points[1:] + points[:-1]) / 2, nodes[2:-2], weighted**0.2)
+            demands.append(Demand(points, density, float(density @ points.diff())))
+        return demands
 
     def fitted(self, demands: list[Demand], nodes: float) -> Lattice:
         """A lattice of about so many nodes, shared among the axes so that each errs alike."""
@@ -180,7 +190,7 @@ class Spacing:
         ):
             even = paths.even((points[1:] + points[:-1]) / 2)
             mixed = even.lerp(density / need, 1 - _EVEN) if need > 1e-2 * most else even
-            axes.append(_placed(points, mixed, max(LEAST_NODES, round(each * wish)), relative))
+            axes.append(_place_nodes(points, mixed, max(LEAST_NODES, round(each * wish)), relative))
         return Lattice(axes)
 
 

@@ -4,15 +4,15 @@ import torch
 from torch import Tensor
 
 from ... import ops
-from ...model.autograd import with_slope
-from ...model.base import Swept
+from ...model.autograd import with_gradient
+from ...model.base import Approximation, Stored
 
 # Where exercise is best, the value of holding on is put below the payoff by this share of v̂'s
 # scale.
 _CLEARLY = 0.05
 
 
-class Table(Swept):
+class Table(Stored, Approximation):
     """v̂ as a tensor-product spline.
 
     Attributes:
@@ -20,13 +20,14 @@ class Table(Swept):
         cells: those of all the axes, as `ops.spline` takes them; `counts` has each axis's number.
         stopping: with exercise at any time, a spline that is positive where exercise is best. There
             v equals the payoff, and comparing the two would leave the rule to rounding.
+        marks: the times, beyond the problem's dates, on which its steps landed.
     """
 
-    name = "lattice"
     coefficients: Tensor
     cells: Tensor
     counts: Tensor
     stopping: Tensor
+    marks: Tensor
 
     def __init__(self) -> None:
         super().__init__()
@@ -45,10 +46,13 @@ class Table(Swept):
         self._read_counts()
         return self
 
-    def _at(self, table: Tensor, t: Tensor, x: Tensor, slopes: bool = False) -> Tensor:
+    def kinks_in_time(self) -> list[float]:
+        return self.marks.tolist()
+
+    def _at(self, table: Tensor, t: Tensor, x: Tensor, gradients: bool = False) -> Tensor:
         points = torch.cat([t, x], 1) if len(self._counts) > x.shape[1] else x
         cells = self.cells.double().split(self._counts)
-        return ops.spline(points.double(), table.double(), cells, slopes).to(x.dtype)
+        return ops.spline(points.double(), table.double(), cells, gradients).to(x.dtype)
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         value = self._at(self.coefficients, t, x)
@@ -56,8 +60,8 @@ class Table(Swept):
             return value
         return value - _CLEARLY * self.scale * self._at(self.stopping, t, x).detach().relu()
 
-    def value_and_slope(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    def value_and_gradient(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         if torch.is_grad_enabled():
-            return with_slope(self, t, x)
-        found = self._at(self.coefficients, t, x, slopes=True)
-        return self(t, x) if self.stopping.numel() else found[:, :1], found[:, -x.shape[1] :]
+            return with_gradient(self, t, x)
+        both = self._at(self.coefficients, t, x, gradients=True)
+        return self(t, x) if self.stopping.numel() else both[:, :1], both[:, -x.shape[1] :]

@@ -1,21 +1,20 @@
-"""How much work a stage is, and what the next one should change.
-
-Work is counted from the settings, never timed, so that a machine's speed changes no result.
-Its unit is about a second of two slow CPU cores.
-"""
+"""How much work a stage is, in the units of `Ledger.work`, and what the next one should change."""
 
 import dataclasses
 import math
 from dataclasses import dataclass
 from typing import Any
 
-from ...config import Config
 from ...paths.cubature import nodes
 from ...problems.equation import Equation
-from ..machine import Machine
+from ...problems.traits import HUGE
+from ...trust.doubts import STEEP_FRONT
+from ...trust.report import Report
+from ..machine import COMFORTABLE, Machine
+from .defaults.resolve import has_hard_boundary
 from .features import family_names
-from .footprint import COMFORTABLE, fits, fitting_paths
-from .methods.base import HUGE
+from .footprint import fits, fitting_paths
+from .settings import Settings
 
 BUDGET = 140.0  # what effort = 1 allows
 _LEAST_GROWTH = 2.5  # the smallest factor on the work from one stage to the next
@@ -32,13 +31,17 @@ _CHECKING = 0.15  # One check may take this share of training's work,
 _CHECKING_FLOOR = 1.0  # and this much more.
 
 
-def _costs(equation: Equation, config: Config, method: str) -> tuple[float, float, float]:
+def _costs(equation: Equation, config: Settings, method: str) -> tuple[float, float, float]:
     """The work of one iteration's calls, and of one step of one path in training and in a check."""
-    d, families, few = equation.dim, family_names(config.features), config.cubature
+    d = equation.dim
+    families = family_names(config.features)
+    few = config.cubature
     follows = config.slope_feedback or config.fitted_control
-    by_slope = follows or equation.source.needs_slope
-    steered, twice = by_slope or equation.control_dim > 0, 1 + config.control_corrector
-    labelled, edged = bool(config.gradient_weight), equation.edge is not None
+    by_slope = follows or equation.source.needs_gradient
+    steered = by_slope or equation.control_dim > 0
+    twice = 1 + config.control_corrector
+    labelled = bool(config.gradient_weight)
+    edged = equation.edge is not None
     # In milliseconds:
     call = 0.4 + 0.15 * len(families) + 0.7 * any(f in families for f in ("maximum", "minimum"))
     step = 0.35 + 0.25 * config.second_order + 0.9 * edged
@@ -73,16 +76,16 @@ class Workload:
     method: str
     machine: Machine
 
-    def _iteration(self, config: Config) -> tuple[float, float]:
+    def _iteration(self, config: Settings) -> tuple[float, float]:
         """The work of one iteration's calls, and of its arithmetic."""
         calls, point, _ = _costs(self.equation, config, self.method)
         return calls, point * config.time_steps * config.paths / self.machine.speed
 
-    def stage_work(self, config: Config) -> float:
+    def stage_work(self, config: Settings) -> float:
         """The work of a stage, with the checks that close it."""
         return (1 + 2 * _CHECKING) * config.iterations * sum(self._iteration(config))
 
-    def affordable_pairs(self, config: Config, refinement: int) -> int:
+    def affordable_pairs(self, config: Settings, refinement: int) -> int:
         """The pairs of paths that one check of a stage may take, if each has `refinement` times as
         many steps as those of training."""
         steps = max(config.time_steps, 20) * (refinement + 1)
@@ -93,10 +96,10 @@ class Workload:
             floor = min(floor, 4 * share)  # A short run with a given length gets a short check.
         return max(64 if self.equation.dim <= HUGE else 32, int((share + floor) / pair))
 
-    def widened(self, stage: Config, work: float) -> Config:
+    def widen(self, stage: Settings, work: float) -> Settings:
         """The stage with the paths and iterations that make the best use of so much work."""
 
-        def iterations(config: Config) -> int:
+        def iterations(config: Settings) -> int:
             return int(work / self.stage_work(config) * config.iterations)
 
         while True:  # More paths are cheap while calls cost more than arithmetic.
@@ -113,28 +116,30 @@ class Workload:
 
 
 def next_stage(
-    workload: Workload, stage: Config, over: float, bias: float, steep: bool, left: float
+    workload: Workload, stage: Settings, report: Report, left: float
 ) -> dict[str, Any] | None:
-    """The changes that the evidence asks for, or None if too little work is left for them.
-
-    The error is `over` times the goal, and the time step causes the share `bias` of it.
-    """
-    equation, last = workload.equation, workload.stage_work(stage)
+    """The changes that the report asks for, or None if too little work is `left` for them."""
+    equation = workload.equation
+    last = workload.stage_work(stage)
+    over = report.excess(stage.tolerance)
     over = over if math.isfinite(over) else math.inf
+    bias = report.value.part("time_step") / (report.value.error or 1.0)
+    steep = report.front > STEEP_FRONT
     work = last * min(max(min(over, 100) ** 1.5, _LEAST_GROWTH), _MOST_GROWTH)
     if left < _LEAST_GROWTH * work:  # What would remain could not improve on this stage.
         work = left
     if work < last:
         return None
     changes: dict[str, Any] = {"learning_rate": _SLOWER * stage.learning_rate}
-    if steep or over == math.inf or (bias > _BIASED and bias * over > _HALVED):
+    too_long = steep or over == math.inf or (bias > _BIASED and bias * over > _HALVED)
+    if too_long and not has_hard_boundary(equation, workload.method):
         finer = 4 if steep or bias * over > _QUARTERED else 2
         changes["time_steps"] = max(stage.time_steps, min(finer * stage.time_steps, _MOST_STEPS))
-        if not equation.timed:
+        if not equation.finite_horizon:
             changes["step_size"] = stage.step_size / finer
     following = dataclasses.replace(stage, **changes)
     paths = fitting_paths(equation, following, workload.method, workload.machine)
-    following = workload.widened(dataclasses.replace(following, paths=paths), work)
+    following = workload.widen(dataclasses.replace(following, paths=paths), work)
     if following.iterations < stage.iterations / 2:
         return None
     return changes | {"paths": following.paths, "iterations": following.iterations}

@@ -5,25 +5,25 @@ import copy
 import torch
 from torch import nn
 
-from ...config import Config
 from ...devices import CPU, blame_device
 from ...distributed import World
 from ...errors import InputError
 from ...problems.equation import Equation
-from ..own import OWN_OPTIMIZER, OwnParts
+from ..own import OWN_OPTIMIZER, MakeOptimizer, OwnParts
 from .optimizers.own import OwnOptimizer
+from .settings import Settings
 
 _ROWS = 3
 
 
-def require_usable(own: OwnParts, equation: Equation, config: Config) -> None:
+def require_usable(own: OwnParts, equation: Equation, config: Settings) -> None:
     if own.control_network is not None and not equation.control_dim:
         raise InputError(f"control_network is for a control problem, not {equation.problem.kind}")
     outputs = {"network": 1, "control_network": equation.control_dim, "test_network": None}
     for name, module in own.modules.items():
         _probe_network(name, module, outputs[name], equation)
     if own.optimizer is not None:
-        _probe_optimizer(own, equation, config)
+        _probe_optimizer(own.optimizer, equation, config)
     elif config.optimizer == OWN_OPTIMIZER:
         raise InputError(
             f"optimizer = {OWN_OPTIMIZER!r} stands for an optimiser of your own, which a config"
@@ -36,7 +36,7 @@ def _probe_network(name: str, module: nn.Module, outputs: int | None, equation: 
     """`outputs` is None if any number of them will do."""
     if not any(p.requires_grad for p in module.parameters()):
         raise InputError(f"{name} has no trainable parameters")
-    inputs = equation.dim + equation.timed
+    inputs = equation.dim + equation.finite_horizon
     wanted = "(n,) or (n, 1)" if outputs == 1 else f"(n, {outputs or 'r'})"
     expected = f"{name} must map (n, {inputs}) to {wanted}"
 
@@ -55,11 +55,11 @@ def _probe_network(name: str, module: nn.Module, outputs: int | None, equation: 
         raise InputError(f"{expected}, but returned {shape} for n = {_ROWS}")
 
 
-def _probe_optimizer(own: OwnParts, equation: Equation, config: Config) -> None:
+def _probe_optimizer(make: MakeOptimizer, equation: Equation, config: Settings) -> None:
     """One step for a matrix and a vector, as a layer has."""
     weights = (equation.full(2, 1.0).repeat(1, 2), equation.full(2, 1.0)[:, 0])
     try:
-        OwnOptimizer(nn.ParameterList(weights), 1e-3, config, World(), own).step(1.0)
+        OwnOptimizer(nn.ParameterList(weights), 1e-3, config, World(), make).step(1.0)
     except Exception as error:
         raise InputError(
             "optimizer must take a list of parameters and return a torch.optim.Optimizer whose step"

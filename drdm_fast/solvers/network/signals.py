@@ -5,9 +5,7 @@ import signal
 import threading
 from collections.abc import Iterator
 
-
-class Terminated(SystemExit):
-    """SIGTERM ended the run, after its checkpoint was written."""
+from ...errors import Terminated
 
 
 def interruption(number: int) -> BaseException:

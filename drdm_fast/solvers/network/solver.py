@@ -1,214 +1,294 @@
-"""Trains a network in stages. It starts again after a divergence, and goes on while the error is
-too large."""
+"""A network as a solver. It trains in stages, and each stage that ends gives a candidate."""
 
 import dataclasses
-import functools
 import math
 import warnings
-from pathlib import Path
 from typing import Any
 
-from torch import Tensor
-
-from ...config import Config
+from ...config import INCIDENTAL, given
 from ...distributed import on_every_rank
-from ...errors import TrainingError
-from ...problems.callbacks import NonFiniteError
-from ...run.checkpoint import restore
-from ...trust.doubts import STEEP_FRONT, is_good
-from ...trust.estimate import Allowance, assess
-from ...trust.report import WORSE, Assessment
-from .effort import BUDGET, next_stage
-from .footprint import fits, fitting_paths
-from .methods import Method
-from .training import Diverged, Trainer
+from ...errors import InputError, TrainingError
+from ...model.model import Model
+from ...trust.candidate import Allowance, Answer, Candidate
+from ...trust.judge import USEFUL
+from ...trust.report import Report
+from ..base import Monitor, Solver, State, Task
+from .architecture.ansatz import study_ansatz
+from .architecture.assembly import build_model, new_model
+from .defaults.resolve import (
+    choose_method,
+    has_hard_boundary,
+    network_obstacle,
+    resolve,
+    settings_of,
+)
+from .effort import BUDGET, Workload, next_stage
+from .footprint import fits, fitting_paths, require_room
+from .methods import METHODS, Method
+from .own_parts import require_usable
+from .recovery import blame_callback, remedy
+from .settings import Settings
+from .training import Diverged, Stage, Training
+from .warm_start import imitate
 
-_MOST_EXTENSIONS = 4  # toward a tolerance, where `iterations` is given
 _TOLERANCE_EFFORT = 3  # A tolerance may take this many times the usual work.
-_SETTLED = 50  # iterations, from which a stage has gone as far as its learning rate allows
-_USELESS = 0.1  # an estimate above which a stage is not kept merely for disagreeing with the last
+_LAST_SHARE = 0.9  # of max_seconds, after which a further stage would be too short to gain
+_CAUTION = 3  # the factor by which the learning rate falls after a stage that did harm
+# Training leaves errors of ∇v̂ that are mostly noise, whose second order the correction measures
+# well. So only this share of it is taken to remain.
+_SECOND_ORDER_SHARE = 0.5
 
 
-def train(trainer: Trainer, checkpoint: Path | None) -> Assessment:
-    """Train the network, and return the assessment of the stage that is kept."""
-    position, initial = trainer.position, _weights(trainer)
-    while True:
-        method = trainer.new_method()
-        if checkpoint is not None:
-            trainer.kept = trainer.world.own(functools.partial(restore, method, checkpoint))
-        stage, trust, checkpoint = method.config, None, None
-        try:
-            trainer.run_stage(method)
-        except Diverged as failure:
-            trainer.progress.close()
-            _blame_callback(trainer, method, failure.iteration)
-            del method
-            position.work += trainer.workload.stage_work(stage) * position.done / position.length
-            if position.kept is None:
-                _begin(trainer, _recovery(trainer, failure.iteration))
-                trainer.model.load_state_dict(initial)
-                continue
-        else:
-            del method  # frees the paths
-            # The clock or a callback may have ended it early, and its check is a share of its work.
-            done = dataclasses.replace(stage, iterations=position.done)
-            position.work += trainer.workload.stage_work(done)
-            trust = _assess(trainer, done)
-        improved = _keep_the_better(trainer, trust)
-        changes = None if trainer.stopped else _continuation(trainer, stage, improved)
-        if changes is None:
-            assert position.kept is not None
-            return position.kept
-        if position.kept and position.kept.error == math.inf:  # More of the same would not help.
-            trainer.model.load_state_dict(initial)
-            changes["learning_rate"] /= 3
-        position.extensions += 1
-        _begin(trainer, changes)
-
-
-def _weights(trainer: Trainer) -> dict[str, Tensor]:
-    return {name: x.clone() for name, x in trainer.model.state_dict().items()}
-
-
-def _assess(trainer: Trainer, stage: Config) -> Assessment:
-    trainer.progress.say("checking the result on fresh paths")
-    simulator = trainer.simulator(stage)
-    pairs = trainer.workload.affordable_pairs(stage, simulator.fine)
-    trust = assess(simulator, trainer.benchmark.x, trainer.position.extensions, Allowance(pairs))
-    return trainer.world.agreed(trust)
-
-
-def _within_memory(trainer: Trainer, changes: dict[str, Any]) -> dict[str, Any] | None:
-    """The changes, with fewer paths if their steps need the room. None if that is not enough."""
-    stage = dataclasses.replace(trainer.stage, **changes)
-    where = trainer.position.method, trainer.machine
-    if fits(trainer.equation, stage, *where):
-        return changes
-    paths = fitting_paths(trainer.equation, stage, *where)
-    smaller = dataclasses.replace(stage, paths=paths)
-    return changes | {"paths": paths} if fits(trainer.equation, smaller, *where) else None
-
-
-def _disagreement(now: Assessment, before: Assessment) -> float | None:
-    """By how much more the values of two stages differ than their estimated errors allow. If it is
-    positive, neither estimate can be trusted to say which stage is better."""
-    estimates = [e for e in (now.estimated_error, before.estimated_error) if e is not None]
-    if now.values is None or before.values is None:
-        return None
-    change = sum(abs(a - b) for a, b in zip(now.values, before.values, strict=True))
-    allowed = sum(estimate.re1 + estimate.stderr for estimate in estimates)
-    return max(0.0, change / (sum(map(abs, now.values)) or 1) - 2 * allowed)
-
-
-def _keep_the_better(trainer: Trainer, trust: Assessment | None) -> bool:
-    """Keep this stage or the one that was kept so far, by their own estimates, and return True for
-    this one. `trust` is this stage's assessment, or None if it diverged."""
-    position, kept = trainer.position, trainer.position.kept
-    disagreement = None if trust is None or kept is None else _disagreement(trust, kept)
-    if trust is not None and trust.estimated_error is not None:
-        trust.estimated_error.disagreement = disagreement
-    if trust is not None and (
-        kept is None
-        or trainer.stopped
-        or trust.error <= WORSE * kept.error
-        or not math.isfinite(kept.error)
-        or (disagreement and trust.error <= _USELESS)
-    ):
-        position.kept = dataclasses.replace(trust, last_stage=dict(position.changes))
-        trainer.kept = _weights(trainer)
-        return True
-    trainer.model.load_state_dict(trainer.kept)
-    if kept is not None and kept.estimated_error is not None and disagreement:
-        kept.estimated_error.disagreement = disagreement
-    outcome = "diverged" if trust is None else "ended worse than it began"
-    position.recoveries.append(
-        f"the stage up to iteration {position.iteration} {outcome}, and was undone"
-    )
-    trainer.progress.say(position.recoveries[-1])
-    return False
-
-
-def _continuation(trainer: Trainer, stage: Config, improved: bool) -> dict[str, Any] | None:
-    """The changes of the settings for a further stage, or None if training ends here."""
-    config, position, trust = trainer.config, trainer.position, trainer.position.kept
-    assert trust is not None
-    out_of_time = 0 < 0.9 * config.max_seconds <= position.seconds
-    if is_good(trust, config.tolerance) or out_of_time or not (config.effort or config.tolerance):
-        return None
-    if config.effort and not trust.by_residual and (estimate := trust.estimated_error):
-        budget = BUDGET * config.effort * (_TOLERANCE_EFFORT if config.tolerance else 1)
-        over, bias = estimate.excess(config.tolerance), estimate.time_step / (estimate.re1 or 1.0)
-        steep, left = estimate.front > STEEP_FRONT, budget - position.work
-        changes = next_stage(trainer.workload, stage, over, bias, steep, left)
-        if changes is None or estimate.blank:
-            return None
-    elif position.extensions < _MOST_EXTENSIONS:
-        rate = stage.learning_rate * (0.7 if stage.iterations >= _SETTLED else 1)
-        changes = {"iterations": 2 * stage.iterations, "learning_rate": rate}
-        if trainer.equation.timed and position.extensions % 2:
-            changes["time_steps"] = 2 * stage.time_steps
-    else:
-        return None
-    if not improved:
-        changes["learning_rate"] /= 3
-    if (changes := _within_memory(trainer, changes)) is None:
-        position.recoveries.append("a further stage would not fit in memory, so training ended")
-        trainer.progress.say(position.recoveries[-1])
-        return None
-    trainer.progress.say(f"the error is about {trust.error:.2%}; training on")
-    return changes
-
-
-def _begin(trainer: Trainer, changes: dict[str, Any]) -> None:
-    position = trainer.position
-    position.changes |= changes
-    position.length = position.changes.get("iterations", trainer.config.iterations)
-    position.done, position.stage_began = 0, position.seconds
-    position.first_loss, position.losses, position.recent = None, [], []
-    position.figures = {}
-
-
-def _blame_callback(trainer: Trainer, method: Method, iteration: int) -> None:
-    """Repeat the iteration with every result inspected, and report a callback that is at fault.
-
-    The weights stopped changing at the failure and the noise is a function of the iteration, so
-    this sees what that iteration saw. A callback that was fed an absurd value is not to blame.
+class NetworkSolver(Solver):
     """
-    network, found = trainer.model.value_network, None
-    plausible = 100 * float(network.offset.abs() + network.scale)
-    encoder = network.encoder
-    nearby = float((encoder.center.abs() + 20 / encoder.inverse_scale).max())
-    try:
-        with trainer.equation.inspected():
-            method.replay(iteration)
-    except NonFiniteError as error:
-        blamed = error.state <= plausible and (error.reach <= nearby or not trainer.config.scaling)
-        found = f"{error} (iteration {iteration + 1})" if blamed else None
-    for message in filter(None, trainer.world.gather(found)):
-        raise on_every_rank(TrainingError(message))
+    Attributes:
+        settings: those of the first stage. `config` is their public form.
+        model: the one that is being trained.
+        method: what trains it, while a stage is under way.
+    """
+
+    name = "network"
+    methods = "network", "minimax", "weak", "strong", "tangent"
+    title = "a network"
+
+    @classmethod
+    def obstacle(cls, task: Task) -> str:
+        config = settings_of(task.config)
+        method = choose_method(config, task.equation, task.traits)
+        return network_obstacle(config, task.equation, task.traits, method)
+
+    def __init__(
+        self, task: Task, monitor: Monitor, guess: Answer | None, state: State | None
+    ) -> None:
+        world = task.world
+        asked = settings_of(task.config)
+        first_method = choose_method(asked, task.equation, task.traits)
+        if has_hard_boundary(task.equation, first_method):
+            aims = asked.preset == "fast" and asked.rank != 0 and task.own.network is None
+            pilot = world.own(lambda: study_ansatz(task.pilot, aims))
+            task = dataclasses.replace(task, pilot=pilot)
+        self.task = task
+        self.monitor = monitor
+        self.ledger = monitor.ledger
+        self.settings = self._settle(asked, state)
+        self.config = self.settings.as_config()
+        self.stage = Stage(first_method, self.settings.iterations, self.ledger.seconds)
+        if state is not None:
+            self.stage = Stage(**state.record["stage"])
+        if task.resumed:
+            self._fit_stored_batch()
+        world.own(
+            lambda: require_room(task.equation, self.current, self.stage.method, task.machine)
+        )
+        self.model = world.own(lambda: new_model(task, self.settings, first_method))
+        if guess is not None and guess.report.error < USEFUL and not self.model.hard_boundary:
+            imitate(self.model, guess.candidate.model, task.equation, self.settings)
+        world.align(self.model)  # A user's own network may start differently on each rank.
+        self._initial = self.model.clone()
+        self.method: Method | None = None
+        self._judged = False  # the stage, so that the next one is still to be planned
+        self._improved = False  # by that stage
+        if state is not None:
+            world.own(lambda: self._restore(state))
+
+    def _settle(self, asked: Settings, state: State | None) -> Settings:
+        """Rank 0's settings, or those of the checkpoint, with this rank's own incidental ones."""
+        task = self.task
+        # A stored batch suited the ranks that chose it, and is fitted to the present ones later.
+        machine = dataclasses.replace(task.machine, ranks=1) if task.resumed else task.machine
+        if state is None:
+            settings = task.world.own(
+                lambda: resolve(asked, task.equation, task.traits, machine, task.own)
+            )
+        else:
+            settings = Settings(**state.record["settings"])
+        task.world.own(lambda: require_usable(task.own, task.equation, settings))
+        incidental = {name: getattr(asked, name) for name in INCIDENTAL}
+        return dataclasses.replace(task.world.agreed(settings), **incidental)
+
+    @property
+    def current(self) -> Settings:
+        """The settings of the current stage."""
+        stage = dataclasses.replace(self.settings, **self.stage.changes)
+        return dataclasses.replace(stage, slowing=stage.learning_rate / self.settings.learning_rate)
+
+    @property
+    def workload(self) -> Workload:
+        return Workload(self.task.equation, self.stage.method, self.task.machine)
+
+    def improve(self) -> Candidate | None:
+        while not self._judged or self._plan_next_stage():
+            try:
+                return self._train()
+            except Diverged as failure:
+                self._recover(failure.iteration)
+        return None
+
+    def review(self, answer: Answer) -> None:
+        self._judged = True
+        self._improved = answer is self.best
+        if not self._improved:
+            self._undo("ended worse than it began")
+
+    def _new_method(self) -> Method:
+        task = self.task
+        kind = METHODS[self.stage.method]
+        return kind(task.equation, self.model, self.current, task.world, task.own)
+
+    def _train(self) -> Candidate:
+        method = self.method = self.method or self._new_method()
+        training = Training(self.task, self.monitor, method, self.stage, self._save)
+        try:
+            training.run()
+        finally:
+            self.monitor.progress.close()
+        # The clock or a callback may have ended it early, and its check is a share of its work.
+        done = dataclasses.replace(method.config, iterations=self.stage.done)
+        self.method = None  # frees the paths
+        self.model.zero_grad()
+        self.ledger.work += self.workload.stage_work(done)
+        self.monitor.progress.say("checking the result on fresh paths")
+        candidate = self._candidate(self.model, dict(self.stage.changes))
+        pairs = self.workload.affordable_pairs(done, candidate.simulator.fine)
+        return dataclasses.replace(candidate, allowance=Allowance(pairs))
+
+    def _save(self) -> float:
+        return self.monitor.save(self)
+
+    def _candidate(self, model: Model, changes: dict[str, Any]) -> Candidate:
+        scheme = dataclasses.replace(self.settings, **changes).scheme
+        model.blueprint = dataclasses.replace(model.blueprint, scheme=dataclasses.asdict(scheme))
+        return Candidate(
+            self.task.simulator(model, scheme),
+            "minimax" if self.settings.method == "minimax" else self.stage.method,
+            changes,
+            turn=self.stage.number,
+            continues=True,
+            second_order_share=_SECOND_ORDER_SHARE,
+        )
+
+    def _undo(self, outcome: str) -> None:
+        stage = f"the stage up to iteration {self.ledger.iteration}"
+        self.monitor.note(f"{stage} {outcome}, and was undone")
+
+    def _recover(self, iteration: int) -> None:
+        """Go back to the best candidate, or start again more carefully, or raise TrainingError."""
+        assert self.method is not None
+        blame_callback(self.task, self.method, iteration)
+        self.method = None
+        stage = self.stage
+        self.ledger.work += self.workload.stage_work(self.current) * stage.done / stage.length
+        if self.best is not None:
+            self._judged = True
+            self._improved = False
+            return self._undo("diverged")
+        failure = f"the {stage.method} method diverged at iteration {iteration + 1}"
+        plan = remedy(self.task.equation, self.current, stage.method, not self.ledger.recoveries)
+        if plan is None:
+            advice = "Try a lower learning_rate, more time_steps, or another method"
+            raise on_every_rank(TrainingError(f"{failure}. {advice}"))
+        stage.method, changes, words = plan
+        if not self._begin(changes, self._initial, stage.number):
+            raise on_every_rank(TrainingError(f"{failure}, and {words} would not fit in memory"))
+        self.ledger.recoveries.append(f"{failure}; starting again with {words}")
+        if self.task.world.rank == 0:
+            warnings.warn(self.ledger.recoveries[-1], RuntimeWarning, stacklevel=2)
+
+    def _plan_next_stage(self) -> bool:
+        """Begin one that trains on from the best candidate. False if training ends here."""
+        assert self.best is not None
+        config = self.settings
+        report = self.best.report
+        effort = (config.effort or 1) * _TOLERANCE_EFFORT if config.tolerance else config.effort
+        out_of_time = 0 < _LAST_SHARE * config.max_seconds <= self.ledger.seconds
+        if self.monitor.stopped or out_of_time or report.blank:
+            return False
+        left = BUDGET * effort - self.ledger.work
+        changes = next_stage(self.workload, self.current, report, left)
+        if changes is None:
+            return False
+        stuck = report.error == math.inf  # More of the same would not help.
+        changes["learning_rate"] /= _CAUTION ** (stuck + (not self._improved))
+        origin = self._initial if stuck else self.best.candidate.model
+        if not self._begin(changes, origin, self.stage.number + 1):
+            self.monitor.note("a further stage would not fit in memory, so training ended")
+            return False
+        self.monitor.progress.say(f"the error is about {report.error:.2%}; training on")
+        return True
+
+    def _begin(self, changes: dict[str, Any], origin: Model, number: int) -> bool:
+        """Begin a stage from a copy of the `origin`, with fewer paths if their steps need the room.
+        False if that is not enough."""
+        equation = self.task.equation
+        machine = self.task.machine
+        method = self.stage.method
+        config = dataclasses.replace(self.current, **changes)
+        if not fits(equation, config, method, machine):
+            changes["paths"] = fitting_paths(equation, config, method, machine)
+            if not fits(equation, dataclasses.replace(config, **changes), method, machine):
+                return False
+        changes = self.stage.changes | changes
+        self.stage = Stage(method, config.iterations, self.ledger.seconds, changes, number)
+        self.model = origin.clone()
+        self._judged = False
+        return True
+
+    def _fit_stored_batch(self) -> None:
+        """Adapt a resumed run's paths to its ranks and device, which may have changed."""
+        machine = self.task.machine
+        before = self.current.paths
+        paths = fitting_paths(self.task.equation, self.current, self.stage.method, machine, 1.0)
+        if paths != before:
+            self.stage.changes["paths"] = paths
+            self.monitor.note(
+                f"paths went from {before} to {paths} at iteration {self.ledger.iteration}, to suit"
+                f" {machine.ranks} rank(s) on {machine.device.type}"
+            )
+
+    def _parts(self) -> dict[str, Any]:
+        """Whatever has tensors that a checkpoint must hold, by the name of its section there."""
+        assert self.method is not None
+        kept = {} if self.best is None else {"kept": self.best.candidate.model}
+        return kept | {"model": self.model} | self.method.parts
+
+    def state(self) -> State | None:
+        if self.method is None:
+            return None
+        record = {"settings": given(self.settings), "stage": dataclasses.asdict(self.stage)}
+        if self.best is not None:
+            changes = self.best.candidate.discretisation
+            record["best"] = self.best.report.entries() | {"last_stage": changes}
+        tensors = {
+            f"{section}/{name}": tensor
+            for section, part in self._parts().items()
+            for name, tensor in part.state_dict().items()
+        }
+        return State(record, tensors)
+
+    def _restore(self, state: State) -> None:
+        if best := state.record.get("best"):
+            candidate = self._candidate(self.model.clone(), best["last_stage"])
+            self.best = Answer(candidate, Report.of(best))
+        self.method = self._new_method()
+        try:
+            for section, part in self._parts().items():
+                prefix = f"{section}/"
+                names = (name for name in state.tensors if name.startswith(prefix))
+                part.load_state_dict({n.removeprefix(prefix): state.tensors[n] for n in names})
+        except (KeyError, RuntimeError, ValueError) as error:
+            raise InputError(
+                f"cannot resume: the checkpoint does not match this run's networks: {error}"
+            ) from error
+
+    def describe(self) -> str:
+        return self.words(self.stage.method)
+
+    @staticmethod
+    def words(method: str) -> str:
+        minimax = method in ("minimax", "weak")
+        return "by the minimax loop" if minimax else f"by a network ({method} method)"
+
+    build = staticmethod(build_model)
 
 
-def _recovery(trainer: Trainer, iteration: int) -> dict[str, Any]:
-    """The settings to start again with, or TrainingError if there is nothing left to try."""
-    position, equation, stage = trainer.position, trainer.equation, trainer.stage
-    failure = f"the {position.method} method diverged at iteration {iteration + 1}"
-    needs_paths = equation.interrupted or equation.lasting
-    last_resort = position.method != "tangent" or (needs_paths and position.recoveries)
-    if trainer.config.method != "auto" or last_resort:
-        advice = "Try a lower learning_rate, more time_steps, or another method"
-        raise on_every_rank(TrainingError(f"{failure}. {advice}"))
-    changes: dict[str, Any] = {"learning_rate": min(stage.learning_rate, 0.01) / 2}
-    if not position.recoveries:
-        changes["time_weight"] = min(50, stage.time_weight + 5)
-        remedy = f"time_weight = {changes['time_weight']:g} and a lower learning rate"
-        if stage.effort and equation.timed:  # Steps that are too long for the drift blow up too.
-            changes["time_steps"], remedy = 3 * stage.time_steps, f"shorter steps, {remedy}"
-    else:
-        position.method, remedy = "weak", "the weak form"
-        changes |= {"iterations": 4 * stage.iterations, "descent_steps": 1}
-    if (fitted := _within_memory(trainer, changes)) is None:
-        raise on_every_rank(TrainingError(f"{failure}, and {remedy} would not fit in memory"))
-    position.recoveries.append(f"{failure}; starting again with {remedy}")
-    if trainer.world.rank == 0:
-        warnings.warn(position.recoveries[-1], RuntimeWarning, stacklevel=2)
-    return fitted
+SOLVER = NetworkSolver

@@ -12,14 +12,14 @@ from ... import ops
 from ...control.fitting import Visit, rows_for
 from ...control.greedy import Ahead, Greedy, terminal_of
 from ...control.minimiser import Minimiser
-from ...control.q_function import Later, Outlook
-from ...paths.leaps import Dice, leapt
+from ...control.q_function import Later, QFunction
+from ...paths.jumps import JumpNoise, sample_jumps
 from ...problems.conditions import Landing
 from ...problems.conditions.exercise import SAME_TIME
 from ...problems.equation import Equation
 from ..sweep.backward import Slice, Terminal, tangent
-from ..sweep.schedule import Schedule, Span
-from .control_variate import Bends
+from ..sweep.schedule import Schedule, TimeStep
+from .control_variate import ControlVariate
 from .fits import Slices
 from .labels import Labels
 from .paths import Paths
@@ -37,10 +37,8 @@ _STRAYED, _SHRUNK = 1.5, 0.3
 
 
 def _box(*clouds: Tensor) -> Tensor:
-    low, high = (
-        torch.stack([x.amin(0) for x in clouds]).amin(0),
-        torch.stack([x.amax(0) for x in clouds]).amax(0),
-    )
+    low = torch.stack([x.amin(0) for x in clouds]).amin(0)
+    high = torch.stack([x.amax(0) for x in clouds]).amax(0)
     margin = _MARGIN * (high - low) + 1e-3 * (low.abs() + high.abs())
     return torch.stack([low - margin, high + margin])
 
@@ -48,7 +46,7 @@ def _box(*clouds: Tensor) -> Tensor:
 def _later(equation: Equation, later: Slice, x: Tensor) -> Later:
     if isinstance(later, Terminal):
         return terminal_of(equation, x)
-    return lambda t, y: later.value_and_slope(y)
+    return lambda t, y: later.value_and_gradient(y)
 
 
 @dataclass
@@ -69,58 +67,72 @@ class Controls:
     _minimiser: Minimiser = field(default_factory=Minimiser)
     _u: Tensor | None = None
 
-    def _shaken(self, t: Tensor, x: Tensor, h: float, xi: Tensor) -> Landing:
+    def _diffuse(self, t: Tensor, x: Tensor, h: float, xi: Tensor) -> Landing:
         """Where the points land after a time h of the noise ξ alone, with no drift."""
-        diffusion, edge = self.equation.dynamics.diffusion, self.equation.edge
-        u, one = self.equation.resting.expand(len(x), -1), torch.ones_like(t)[None]
+        diffusion = self.equation.dynamics.diffusion
+        edge = self.equation.edge
+        u = self.equation.neutral_control.expand(len(x), -1)
+        one = torch.ones_like(t)[None]
         ends = (x + h**0.5 * diffusion.times(t + h / 2, x, u, xi))[None]
         if edge is None:
             return Landing(ends, one, 0 * one)
         return edge.land(t, x, h, ends, diffusion.spread(t, x, u), x.detach())
 
-    def _best(self, outlook: Outlook) -> Tensor:
-        guess = self.equation.resting.expand(len(outlook.x), -1) if self._u is None else self._u
-        self._u = self._minimiser(dataclasses.replace(outlook, x=outlook.x.detach()), guess)
+    def _best(self, q_function: QFunction) -> Tensor:
+        guess = (
+            self.equation.neutral_control.expand(len(q_function.x), -1)
+            if self._u is None
+            else self._u
+        )
+        self._u = self._minimiser(dataclasses.replace(q_function, x=q_function.x.detach()), guess)
         return self._u
 
-    def _sound(self, outlook: Outlook, y: Tensor) -> Tensor:
+    def _is_reliable(self, q_function: QFunction, y: Tensor) -> Tensor:
         """(n,): where the control has settled, and leads to a point y at which v̂ is known."""
-        assert outlook.box is not None
-        known = ((y >= outlook.box[0]) & (y <= outlook.box[1])).all(1)
+        assert q_function.box is not None
+        known = ((y >= q_function.box[0]) & (y <= q_function.box[1])).all(1)
         return known & ~self._minimiser.unsettled[:, 0]
 
-    def _split(self, ahead: Later, span: Span, x: Tensor, key: ops.Key) -> tuple[Tensor, Tensor]:
-        """Samples of the value at x, and which of them are `_sound`, for noise that u does not
+    def _split(
+        self, ahead: Later, span: TimeStep, x: Tensor, key: ops.Key
+    ) -> tuple[Tensor, Tensor]:
+        """Samples of the value at x, and which of them are `_is_reliable`, for noise that u does not
         scale.
 
         A step is half of the noise, the best move, and the other half. A sample is the mean of such
         a step and its mirror image.
         """
-        equation, h, q = self.equation, span.h, self.equation.dynamics.diffusion.noise_dim
-        t, total = equation.full(2 * len(x), span.t), ops.noise(x, q, key)
+        equation = self.equation
+        h = span.h
+        q = self.equation.dynamics.diffusion.noise_dim
+        t = equation.full(2 * len(x), span.t)
+        total = ops.noise(x, q, key)
         apart = ops.noise(x, q, key._replace(first_path=key.first_path + len(x)))
         first, second = (torch.cat([xi, -xi]) / 2**0.5 for xi in (total + apart, total - apart))
-        before = self._shaken(t, x.repeat(2, 1), h / 2, first)
-        outlook = Outlook(equation, ahead, t, before.x[0], h, self.boxes[span.number])
-        y, paid, keep = outlook.moved(self._best(outlook))
-        after = self._shaken(t + h / 2, equation.confine(y), h / 2, second)
+        before = self._diffuse(t, x.repeat(2, 1), h / 2, first)
+        q_function = QFunction(equation, ahead, t, before.x[0], h, self.boxes[span.number])
+        y, paid, keep = q_function.move(self._best(q_function))
+        after = self._diffuse(t + h / 2, equation.confine(y), h / 2, second)
         assert before.keep is not None and before.paid is not None
         assert after.keep is not None and after.paid is not None
         with torch.no_grad():
-            value, slope = ahead(t, after.x[0].detach())
-        value = (after.paid + after.keep * tangent(value, slope, after.x[0]))[0]
+            value, gradient = ahead(t, after.x[0].detach())
+        value = (after.paid + after.keep * tangent(value, gradient, after.x[0]))[0]
         value = before.paid + before.keep * (paid + (value if keep is None else keep * value))
-        return value.view(2, -1, 1).mean(0), self._sound(outlook, y).view(2, -1).all(0)
+        return value.view(2, -1, 1).mean(0), self._is_reliable(q_function, y).view(2, -1).all(0)
 
-    def _leaps(
-        self, span: Span, x: Tensor, key: ops.Key
+    def _with_jumps(
+        self, span: TimeStep, x: Tensor, key: ops.Key
     ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
         """x followed by the ends of two jumps from each point, and a function that averages the
         values at all of these by their chances."""
-        jumps, t = self.equation.jumps, self.equation.full(len(x), span.t + span.h / 2)
+        jumps = self.equation.jumps
+        t = self.equation.full(len(x), span.t + span.h / 2)
         if jumps is None:
             return x, lambda values: values
-        chance, (y, keep, paid) = leapt(jumps, t, x.expand(2, -1, -1), span.h, Dice(key))
+        chance, (y, keep, paid) = sample_jumps(
+            jumps, t, x.expand(2, -1, -1), span.h, JumpNoise(key)
+        )
 
         def mixed(values: Tensor) -> Tensor:
             stayed, jumped = values.view(3, -1, 1).split([1, 2])
@@ -129,14 +141,22 @@ class Controls:
         return torch.cat([x, y.flatten(0, 1)]), mixed
 
     def labels(
-        self, later: Slice, span: Span, x: Tensor, ends: Tensor, key: ops.Key, bends: Bends | None
+        self,
+        later: Slice,
+        span: TimeStep,
+        x: Tensor,
+        ends: Tensor,
+        key: ops.Key,
+        control_variate: ControlVariate | None,
     ) -> tuple[Tensor, Labels]:
         """The points among x at which the best control was found, and samples of v and ∇v there.
 
         `ends` are the points on which the `later` value was fitted. The gradients hold u fixed,
         since at the best u its change would not alter them.
         """
-        equation, ahead, box = self.equation, _later(self.equation, later, x), _box(x, ends)
+        equation = self.equation
+        ahead = _later(self.equation, later, x)
+        box = _box(x, ends)
         # A fit keeps its slope far beyond its paths, but not the curvature, which a control in the
         # diffusion follows.
         if not equation.steers_noise:
@@ -148,29 +168,32 @@ class Controls:
         self.boxes[span.number] = box
         with torch.enable_grad():
             start = x.detach().requires_grad_()
-            y, mixed = self._leaps(span, start, key)
+            y, mixed = self._with_jumps(span, start, key)
             if equation.steers_noise:
-                outlook = Outlook(equation, ahead, equation.full(len(y), span.t), y, span.h, box)
-                values = outlook.value(self._best(outlook), tame=True)
-                sound = self._sound(outlook, y)
+                q_function = QFunction(
+                    equation, ahead, equation.full(len(y), span.t), y, span.h, box
+                )
+                values = q_function.value(self._best(q_function), tame=True)
+                reliable = self._is_reliable(q_function, y)
             else:
-                values, sound = self._split(ahead, span, y, key)
-            values = values if bends is None else values - bends.noise(y, key)
-            values, sound = mixed(values), sound[: len(x)]
-            (slopes,) = torch.autograd.grad(values.sum(), start, materialize_grads=True)
+                values, reliable = self._split(ahead, span, y, key)
+            values = values if control_variate is None else values - control_variate.noise(y, key)
+            values = mixed(values)
+            reliable = reliable[: len(x)]
+            (gradients,) = torch.autograd.grad(values.sum(), start, materialize_grads=True)
         if span.date is not None:  # The control jumps there.
             eve = span.date.t - 2 * SAME_TIME * equation.horizon
             self._visit(span._replace(t=max(eve, span.t + span.h / 2), number=0), ends, box)
         self._visit(span, x, box)
-        sound &= values[:, 0].isfinite()
+        reliable &= values[:, 0].isfinite()
         rows = (
-            sound
-            if int(sound.sum()) > max(_SOME * len(x), _PER_COORDINATE * x.shape[1])
+            reliable
+            if int(reliable.sum()) > max(_SOME * len(x), _PER_COORDINATE * x.shape[1])
             else slice(None)
         )
-        return x[rows], Labels(values.detach()[rows], slopes.nan_to_num(0, 0, 0)[rows])
+        return x[rows], Labels(values.detach()[rows], gradients.nan_to_num(0, 0, 0)[rows])
 
-    def _visit(self, span: Span, x: Tensor, box: Tensor | None) -> None:
+    def _visit(self, span: TimeStep, x: Tensor, box: Tensor | None) -> None:
         """Keep the points and their controls, if this is one of the times at which the control is
         stored."""
         assert self._u is not None
@@ -185,16 +208,17 @@ class Controls:
             rows = rows_for(self.equation)
             self.visits.insert(0, Visit(span.t, span.h, x[:rows].clone(), u[:rows].clone(), box))
 
-    def guide(self, found: Slices, x: Tensor) -> Greedy:
-        """What steers the next pass's paths: the best control against the values that this one
-        `found`."""
-        equation, spans = self.equation, self.schedule.spans
-        close, fitted = SAME_TIME * equation.horizon, found.times.tolist()
+    def guide(self, slices: Slices, x: Tensor) -> Greedy:
+        """What steers the next pass's paths: the best control against this one's values."""
+        equation = self.equation
+        spans = self.schedule.spans
+        close = SAME_TIME * equation.horizon
+        fitted = slices.times.tolist()
         times = [span.t - close for span in spans]
 
-        def ahead(t: float) -> Ahead:
+        def ahead(equation: Equation, t: float) -> Ahead:
             span = spans[bisect.bisect_right(times, t) - 1]
-            after = found.fits[bisect.bisect_left(fitted, span.t + span.h - close)]
+            after = slices.fits[bisect.bisect_left(fitted, span.t + span.h - close)]
             later = Terminal(equation) if span is spans[-1] else after
             return Ahead(span.h, _later(equation, later, x), self.boxes[span.number])
 
@@ -202,9 +226,12 @@ class Controls:
 
     def strayed(self, paths: Paths) -> bool:
         """Whether these paths, on the same schedule, go where the pass's own did not."""
-        distances, spreads, numbers = [], [], {span.t: span.number for span in self.schedule.spans}
+        distances = []
+        spreads = []
+        numbers = {span.t: span.number for span in self.schedule.spans}
         for visit in (visit for visit in reversed(self.visits) if visit.t in numbers):
-            mean, spread = visit.x.mean(0), visit.x.std(0)
+            mean = visit.x.mean(0)
+            spread = visit.x.std(0)
             z = ((paths.at(numbers[visit.t]) - mean) / spread)[:, spread > 1e-5 * mean.abs()]
             distances.append(z.square().mean())
             spreads.append(z.var(0).mean())

@@ -17,9 +17,10 @@ def outermost(columns: Tensor, rank: int) -> Tensor:
     return torch.stack([columns.topk(rank, 0, largest=side).values[-1] for side in (False, True)])
 
 
-def solved(gram: Tensor, ridge: float = _RIDGE) -> tuple[Tensor, float]:
+def solve_normal_equations(gram: Tensor, ridge: float = _RIDGE) -> tuple[Tensor, float]:
     """The coefficients for the last column, from all the others, and the square that is left."""
-    matrix, right = gram[:-1, :-1], gram[:-1, -1]
+    matrix = gram[:-1, :-1]
+    right = gram[:-1, -1]
     coefficients = torch.linalg.solve(matrix + (ridge * matrix.diagonal() + 1e-30).diag(), right)
     return coefficients, left_over(gram, coefficients)
 
@@ -65,16 +66,17 @@ class Design:
         each = (a.double() if exact else a for a in self.columns(weight))
         return torch.stack([(a.T @ a).double() for a in each])
 
-    def combined(self, grams: Tensor) -> Tensor:
+    def combine(self, grams: Tensor) -> Tensor:
         return (grams * grams.new_tensor(self.weights)[:, None, None]).sum(0)
 
     def gram(self, weight: Tensor) -> Tensor:
-        return self.combined(self.grams(weight))
+        return self.combine(self.grams(weight))
 
-    def linearised(self, weight: Tensor, coefficients: Tensor) -> Tensor:
+    def linearise(self, weight: Tensor, coefficients: Tensor) -> Tensor:
         """The Gram matrix of the fit's derivatives in its coefficients and in W, and of its
         residual, which is the last column."""
-        z, heights = self.z, coefficients[len(weight) :].to(self.z)
+        z = self.z
+        heights = coefficients[len(weight) :].to(self.z)
         inner = z @ weight
         share = inner.sigmoid()
         first = heights * share * (1 + inner * (1 - share))
@@ -88,4 +90,4 @@ class Design:
             residual = columns[:, -1:] - columns[:, :-1] @ coefficients[:, None].to(z)
             rows = torch.cat([columns[:, :-1], turn.flatten(1), residual], 1)
             grams.append((rows.T @ rows).double())
-        return self.combined(torch.stack(grams))
+        return self.combine(torch.stack(grams))

@@ -6,14 +6,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ...paths.guide import slope_of
+from ...paths.guide import differentiate
 from ...problems.domains import BallRegion
 from ...problems.equation import Equation
 from ...problems.traits import Traits
-from ...survey.directions import leading_directions
-from ..network.architecture.calibration import smoothed
+from ...survey.directions import leading_directions, pool_estimates
 from .design import outermost
-from .features import REACH, Summaries
+from .features import REACH, Features
 from .series import curve_slopes, fit_curves, fit_form, fit_surfaces
 
 _DIRECTIONS = 6  # linear summaries, usually
@@ -37,79 +36,104 @@ def _scales(x: Tensor, tight: bool) -> tuple[Tensor, Tensor]:
 
     A `tight` scale lets a curve do all its turning on the paths, if these have no long tails.
     """
-    mean, spread = x.mean(0), x.std(0)
-    center = smoothed(mean, spread / len(x) ** 0.5)
+    mean = x.mean(0)
+    spread = x.std(0)
+    center = pool_estimates(mean, spread / len(x) ** 0.5)
     if tight:
         spread = spread.minimum((x - center).abs().amax(0) / REACH)
     floor = 1e-4 * center.abs()
     spread = torch.where(spread > floor, spread, torch.where(floor > 0, center.abs(), 1.0))
-    return center[None], smoothed(spread.log(), x.new_tensor(2 / len(x) ** 0.5)).neg().exp()[None]
+    return center[None], pool_estimates(spread.log(), x.new_tensor(2 / len(x) ** 0.5)).neg().exp()[
+        None
+    ]
 
 
-def _loadings(slopes: Tensor, along: Tensor) -> tuple[Tensor, float]:
+def _loadings(gradients: Tensor, along: Tensor) -> tuple[Tensor, float]:
     """The multiple of each row of `along` that is nearest the slopes, and what they explain."""
-    products = (slopes * along).sum(1, keepdim=True)
+    products = (gradients * along).sum(1, keepdim=True)
     loadings = (products / along.square().sum(1, keepdim=True)).nan_to_num(0, 0, 0)
     return loadings, float((loadings * products).sum())
 
 
-def _directions(slopes: Tensor, rest: Tensor) -> Tensor:
+def _directions(gradients: Tensor, rest: Tensor) -> Tensor:
     """Directions for linear summaries. If a few hold nearly all of the gradients, it is those.
     Otherwise it is the leading directions of the `rest`, which the sum of terms has left."""
-    rows = max(_DIRECTION_ROWS, len(slopes) * (slopes.shape[1] <= _DIRECTION_ROWS))
-    found = leading_directions(slopes[:rows], _MOST_DIRECTIONS)
-    held = (slopes[:rows] @ found.T).square().sum(0).cumsum(0) / slopes[:rows].square().sum()
+    rows = max(_DIRECTION_ROWS, len(gradients) * (gradients.shape[1] <= _DIRECTION_ROWS))
+    directions = leading_directions(gradients[:rows], _MOST_DIRECTIONS)
+    held = (gradients[:rows] @ directions.T).square().sum(0).cumsum(0) / gradients[
+        :rows
+    ].square().sum()
     if held[-1] > _EXPLAINED:
-        return found[: 1 + int((held <= _EXPLAINED).sum())]
+        return directions[: 1 + int((held <= _EXPLAINED).sum())]
     # Fewer gradients than coordinates show little but their own noise.
-    return leading_directions(rest[:rows], _DIRECTIONS) if len(rest) > rest.shape[1] else found[:1]
+    return (
+        leading_directions(rest[:rows], _DIRECTIONS)
+        if len(rest) > rest.shape[1]
+        else directions[:1]
+    )
 
 
-def _fit_details(found: Summaries, x: Tensor, rest: Tensor) -> Tensor:
+def _fit_details(features: Features, x: Tensor, rest: Tensor) -> Tensor:
     """Add finer curves around the place where the `rest` of the gradients is largest, if they help.
     Returns the gradients that are still unexplained."""
     weights = normalize(rest.square(), 1, 0, 1e-30)
     center = (weights * x).sum(0, keepdim=True)
     spread = (weights * (x - center).abs()).sum(0, keepdim=True) * _WIDTH
-    found.hold(focus=torch.cat([center, 1 / spread.maximum(_NARROWEST / found.inverse_scale)]))
-    axes, left, tables = (found.fine_axis(x), found.axis(x)), rest, [0 * found.curves, found.curves]
+    features.hold(
+        focus=torch.cat([center, 1 / spread.maximum(_NARROWEST / features.inverse_scale)])
+    )
+    axes = (features.fine_axis(x), features.axis(x))
+    left = rest
+    tables = [0 * features.curves, features.curves]
     for k in 0, 1, 0:  # The two kinds of curve overlap, so they are fitted by turns.
         change = fit_curves(axes[k], left)
-        tables[k], left = tables[k] + change, left - curve_slopes(change, axes[k])
-    if not (left / found.inverse_scale).norm() < _BETTER * (rest / found.inverse_scale).norm():
+        tables[k] = tables[k] + change
+        left = left - curve_slopes(change, axes[k])
+    if (
+        not (left / features.inverse_scale).norm()
+        < _BETTER * (rest / features.inverse_scale).norm()
+    ):
         return rest
-    found.hold(details=tables[0], curves=tables[1])
+    features.hold(details=tables[0], curves=tables[1])
     return left
 
 
-def _straighten(found: Summaries, x: Tensor, sense: int) -> None:
+def _straighten(features: Features, x: Tensor, sense: int) -> None:
     """Continue the curves as straight lines, since a control follows their slopes far out too.
 
     A line along which v gets better soon ends, or the control would chase a gain that no path saw.
     """
     ends = outermost(x, _OUTERMOST)
-    slopes = curve_slopes(found.curves, found.axis(ends))
-    if len(found.details):
-        slopes = slopes + curve_slopes(found.details, found.fine_axis(ends))
+    gradients = curve_slopes(features.curves, features.axis(ends))
+    if len(features.details):
+        gradients = gradients + curve_slopes(features.details, features.fine_axis(ends))
     outward = x.new_tensor([[-1.0], [1.0]])
-    lengths = torch.where(sense * outward * slopes < 0, _HOPEFUL / found.inverse_scale, torch.inf)
-    both = [slopes, curve_slopes(found.index, found.axis(ends))] if len(found.index) else [slopes]
-    found.hold(ends=ends, end_slopes=torch.stack(both, 2), lengths=outward * lengths)
+    lengths = torch.where(
+        sense * outward * gradients < 0, _HOPEFUL / features.inverse_scale, torch.inf
+    )
+    both = (
+        [gradients, curve_slopes(features.index, features.axis(ends))]
+        if len(features.index)
+        else [gradients]
+    )
+    features.hold(ends=ends, end_slopes=torch.stack(both, 2), lengths=outward * lengths)
 
 
 @dataclass
-class Summariser:
+class FeatureSearch:
     """Finds the summaries for each time of one pass."""
 
     equation: Equation
     traits: Traits
-    _index: Summaries | None = None  # the later time's, from which the next one starts
+    _index: Features | None = None  # the later time's, from which the next one starts
 
-    def _fit_terms(self, found: Summaries, x: Tensor, slopes: Tensor) -> Tensor:
+    def _fit_terms(self, features: Features, x: Tensor, gradients: Tensor) -> Tensor:
         """Fit a sum of terms to the slopes: a quadratic form, curves and surfaces, as far as each
         is needed. Returns the slopes that it leaves unexplained."""
-        axis, unit = found.axis(x), found.inverse_scale
-        u, scaled = (x - found.center) * unit, slopes / unit
+        axis = features.axis(x)
+        unit = features.inverse_scale
+        u = (x - features.center) * unit
+        scaled = gradients / unit
 
         def fitted(dense: bool) -> tuple[Tensor, Tensor, Tensor]:
             line, form = fit_form(u, scaled, dense)
@@ -123,72 +147,79 @@ class Summariser:
                 line, form, rest = full
         # Curves level off beyond the paths. A v that is nearly quadratic should go on growing.
         if self.traits.dense or rest.square().mean() < _QUADRATIC * (scaled - line).square().mean():
-            found.hold(line=line, form=form)
+            features.hold(line=line, form=form)
             if self.equation.control_dim and rest.square().mean() < _EXACT:
                 return rest * unit  # A control evaluates the fit so often that the saving matters.
-        elif self.equation.endless:  # So should a linear one, if its far tails carry much of it.
+        elif self.equation.perpetual:  # So should a linear one, if its far tails carry much of it.
             level = scaled.mean(0, keepdim=True)
-            found.hold(line=level, form=0 * level)
+            features.hold(line=level, form=0 * level)
             rest = scaled - level
-        rest = rest * unit if len(found.form) else slopes
-        found.hold(curves=fit_curves(axis, rest))
-        if self.traits.pairs is not None and len(found.form) <= 1:
-            rest = rest - curve_slopes(found.curves, axis)
+        rest = rest * unit if len(features.form) else gradients
+        features.hold(curves=fit_curves(axis, rest))
+        if self.traits.pairs is not None and len(features.form) <= 1:
+            rest = rest - curve_slopes(features.curves, axis)
             pairs = self.traits.pairs.T.contiguous()
-            found.hold(pairs=pairs, surfaces=fit_surfaces(axis, pairs, rest))
-            rest = slopes - slope_of(found.sums, x)[1]
-            found.hold(curves=found.curves + fit_curves(axis, rest))
-        return slopes - slope_of(found.sums, x)[1]
+            features.hold(pairs=pairs, surfaces=fit_surfaces(axis, pairs, rest))
+            rest = gradients - differentiate(features.sums, x)[1]
+            features.hold(curves=features.curves + fit_curves(axis, rest))
+        return gradients - differentiate(features.sums, x)[1]
 
-    def _fit_index(self, found: Summaries, x: Tensor, slopes: Tensor) -> None:
+    def _fit_index(self, features: Features, x: Tensor, gradients: Tensor) -> None:
         """If v = G(Σ ψᵢ(xᵢ)), each gradient is a multiple of (ψᵢ′). Both are fitted by turns."""
-        axis, unit = found.axis(x), found.inverse_scale
-        scaled = slopes / unit
+        axis = features.axis(x)
+        unit = features.inverse_scale
+        scaled = gradients / unit
         if self._index is None:
             line = leading_directions(scaled[:_DIRECTION_ROWS], 1).sum(0).expand_as(x)
-            guesses = [line, (x - found.center) * unit]
+            guesses = [line, (x - features.center) * unit]
         else:
             guesses = [curve_slopes(self._index.index, self._index.axis(x)) / unit]
         loadings = max((_loadings(scaled, guess) for guess in guesses), key=lambda pair: pair[1])[0]
         for turn in range(3 if self._index is None else 2):
             if turn:
-                loadings = _loadings(scaled, curve_slopes(found.index, axis) / unit)[0]
+                loadings = _loadings(scaled, curve_slopes(features.index, axis) / unit)[0]
             size = loadings.square().mean().sqrt().clamp(min=1e-30)
-            found.hold(index=fit_curves(axis, slopes, loadings / size))
-        self._index = Summaries()
-        self._index.hold(center=found.center, inverse_scale=unit, index=found.index)
+            features.hold(index=fit_curves(axis, gradients, loadings / size))
+        self._index = Features()
+        self._index.hold(center=features.center, inverse_scale=unit, index=features.index)
 
-    def _begun(self, x: Tensor) -> Summaries:
-        found, scales = Summaries().to(x), _scales(x, bool(self.equation.control_dim))
-        found.hold(center=scales[0], inverse_scale=scales[1])
-        return found
+    def _empty_features(self, x: Tensor) -> Features:
+        features = Features().to(x)
+        scales = _scales(x, bool(self.equation.control_dim))
+        features.hold(center=scales[0], inverse_scale=scales[1])
+        return features
 
-    def rest(self, x: Tensor, slopes: Tensor) -> Tensor:
+    def rest(self, x: Tensor, gradients: Tensor) -> Tensor:
         """What a sum of terms leaves of the gradients."""
-        found = self._begun(x)
-        size = (slopes / found.inverse_scale).square().mean().sqrt()
-        return self._fit_terms(found, x, slopes / size) * size if 0 < size < torch.inf else slopes
+        features = self._empty_features(x)
+        size = (gradients / features.inverse_scale).square().mean().sqrt()
+        return (
+            self._fit_terms(features, x, gradients / size) * size
+            if 0 < size < torch.inf
+            else gradients
+        )
 
-    def __call__(self, x: Tensor, slopes: Tensor, sense: int) -> Summaries:
+    def __call__(self, x: Tensor, gradients: Tensor, sense: int) -> Features:
         """`sense` is 1 if a control would lower the function that has these slopes, −1 if it would
         raise it, and 0 without a control."""
-        found, region = self._begun(x), self.equation.region
-        inverse_scale = found.inverse_scale
-        size = (slopes / inverse_scale).square().mean().sqrt()
+        features = self._empty_features(x)
+        region = self.equation.region
+        inverse_scale = features.inverse_scale
+        size = (gradients / inverse_scale).square().mean().sqrt()
         if size > 0:
-            slopes = slopes / size
-            rest = self._fit_terms(found, x, slopes) / inverse_scale
+            gradients = gradients / size
+            rest = self._fit_terms(features, x, gradients) / inverse_scale
             if sense and rest.square().mean() > _DETAILED:
-                rest = _fit_details(found, x, rest * inverse_scale) / inverse_scale
+                rest = _fit_details(features, x, rest * inverse_scale) / inverse_scale
             if rest.square().mean() > 1 - _EXPLAINED:
-                self._fit_index(found, x, slopes)
-                found.hold(directions=_directions(slopes / inverse_scale, rest))
-            if sense and len(found.curves):
-                _straighten(found, x, sense)
+                self._fit_index(features, x, gradients)
+                features.hold(directions=_directions(gradients / inverse_scale, rest))
+            if sense and len(features.curves):
+                _straighten(features, x, sense)
         # One centre and scale for all, since an extreme compares coordinates as they are.
         signs = self.traits.extremes if self.traits.differentiable else (1, -1)
         extremes = [[float(x.mean()), sign / (float(x.std()) or 1.0)] for sign in signs]
-        found.hold(extremes=x.new_tensor(extremes).view(-1, 2))
+        features.hold(extremes=x.new_tensor(extremes).view(-1, 2))
         if isinstance(region, BallRegion):
-            found.hold(middle=region.center.clone())
-        return found
+            features.hold(middle=region.center.clone())
+        return features

@@ -10,7 +10,7 @@ REACH = 3.0  # standard deviations within which a series does most of its turnin
 _FIRST_SUMMARY = "curves", "surfaces", "form", "details"
 
 
-class Summaries(Stored):
+class Features(Stored):
     """Functions of x, or of u = (x − center)·inverse_scale. Those with an empty buffer are absent.
 
     Attributes:
@@ -60,7 +60,8 @@ class Summaries(Stored):
         """The first summary and the index, as far as they are present."""
         if not len(self.curves) and len(self.form):
             return self._quadratic(x)
-        near, more = ops.clip(x, *self.ends) if len(self.ends) else x, []
+        near = ops.clip(x, *self.ends) if len(self.ends) else x
+        more = []
         tables = [table for table in (self.curves, self.index) if len(table)]
         pairs = (self.pairs, self.surfaces) if len(self.surfaces) else ()
         sums = ops.curve_sums(self.axis(near), torch.stack(tables, 1), *pairs)

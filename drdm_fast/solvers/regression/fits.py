@@ -1,20 +1,19 @@
 """A value held as one fitted function of x for each of a few times."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
 from ... import ops
-from ...model.autograd import with_slope
-from ...model.base import Stored, Swept
+from ...model.autograd import with_gradient
+from ...model.base import Approximation, Stored
 from ...model.timeline import Timeline
-from .features import Summaries
+from ...paths.guide import differentiate
+from .features import Features
 
 _E_FOLDS = 20.0  # an exponential fit stops growing at e to this power times its usual level
 
 
-def charted(x: Tensor, logs: Tensor) -> Tensor:
+def log_coordinates(x: Tensor, logs: Tensor) -> Tensor:
     """log x in the coordinates where logs[0] is not 0, continued by its tangent below logs[1]."""
     if not len(logs):
         return x
@@ -26,7 +25,7 @@ class Fit(Stored):
     """level + z·linear + silu(z·weight + bias)·heights, for the standardised summaries z of x.
 
     Attributes:
-        logs: (2, d), if the summaries are of log x in some coordinates: see `charted`.
+        logs: (2, d), if the summaries are of log x in some coordinates: see `log_coordinates`.
         sign: if there is one, the value is that times the exponential of the above.
         limits, guard: (2, k), the lowest and the highest z that had enough paths; and 1 or −1
             for a control that lowers or raises the fit, with the fit's usual level.
@@ -44,45 +43,45 @@ class Fit(Stored):
     bias: Tensor
     heights: Tensor
 
-    def __init__(self, summaries: Summaries | None = None) -> None:
+    def __init__(self, features: Features | None = None) -> None:
         super().__init__()
-        self.summaries = summaries or Summaries()
+        self.features = features or Features()
 
-    def standardised(self, y: Tensor) -> Tensor:
-        return (self.summaries(y) - self.mean) * self.gain
+    def standardise(self, y: Tensor) -> Tensor:
+        return (self.features(y) - self.mean) * self.gain
 
     def inner(self, y: Tensor) -> Tensor:
         """The units' arguments."""
-        return torch.addmm(self.bias, self.standardised(y), self.weight)
+        return torch.addmm(self.bias, self.standardise(y), self.weight)
 
     def _of(self, z: Tensor) -> Tensor:
         units = nn.functional.silu(torch.addmm(self.bias, z, self.weight))
         return torch.addmm(torch.addmm(self.level, z, self.linear), units, self.heights)
 
     def value(self, x: Tensor) -> Tensor:
-        found = self._of(z := self.standardised(charted(x, self.logs)))
+        value = self._of(z := self.standardise(log_coordinates(x, self.logs)))
         if len(self.limits):
             # A unit that is bent to the last few paths may turn the wrong way beyond them. A
             # control would go there for the gain, so a poor value at the limits may only get worse.
-            (sense, usual), held = self.guard, self._of(ops.clip(z, *self.limits))
-            found = torch.where(sense * held > (sense * found).maximum(sense * usual), held, found)
-        return self.sign * found.minimum(self.level + _E_FOLDS).exp() if len(self.sign) else found
+            (sense, usual) = self.guard
+            held = self._of(ops.clip(z, *self.limits))
+            value = torch.where(sense * held > (sense * value).maximum(sense * usual), held, value)
+        return self.sign * value.minimum(self.level + _E_FOLDS).exp() if len(self.sign) else value
 
-    def value_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return _with_slope(self.value, x)
-
-
-def _with_slope(function: Any, x: Tensor) -> tuple[Tensor, Tensor]:
-    with torch.enable_grad():
-        x = x.detach().requires_grad_()
-        value = function(x)
-        return value.detach(), torch.autograd.grad(value.sum(), x)[0]
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return differentiate(self.value, x, finite=False)
 
 
-class Slices(Timeline, Swept):
-    name, kind = "features", Fit
+class Slices(Timeline, Approximation):
+    """v̂, linear in time between its fits. Its steps landed on the `marks`, and on all dates."""
 
-    def value_and_slope(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    kind = Fit
+    marks: Tensor
+
+    def kinks_in_time(self) -> list[float]:
+        return self.marks.tolist()
+
+    def value_and_gradient(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         if torch.is_grad_enabled():
-            return with_slope(self, t, x)
-        return _with_slope(lambda y: self(t, y), x)
+            return with_gradient(self, t, x)
+        return differentiate(lambda y: self(t, y), x, finite=False)

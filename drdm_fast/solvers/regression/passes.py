@@ -3,6 +3,7 @@
 import functools
 import math
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from torch import Tensor
 
@@ -15,16 +16,20 @@ from ...paths.guide import StandIn
 from ...paths.stepper import Stepper
 from ...problems.equation import Equation
 from ...survey.pilot import with_gradients
+from ...trust.simulator import size_and_variation
+from ..base import Task
+from ..machine import COMFORTABLE
 from ..sweep.backward import Following, is_steered
-from ..sweep.outcome import Found, Outcome, Task
+from ..sweep.outcome import Outcome, Parts
 from ..sweep.schedule import Schedule
 from .fitting import Fitting, NotFinite
-from .paths import Extent, Paths
+from .paths import Extent, Paths, times_held
 
 _FIRST_PATHS = 2048  # of the first pass
 _LEAST_PATHS = 256  # of any pass
 _FIRST_COORDINATES = 2**19  # paths × d in the first pass, at most
 _MOST_COORDINATES = 2**25  # paths × d in any pass
+_WORKING_COPIES = 24  # of one time's points, in the labels, their gradients and a fit
 _FIRST_STEPS = 8  # of the first pass, at least
 _AMERICAN_STEPS = 24  # the same with exercise at any time
 _MOST_FIRST_STEPS = 256  # however stiff the drift or narrow the domain is
@@ -39,12 +44,12 @@ _SCOUTS = 128  # paths that show where a new control leads
 _MOST_STRAYING = 6  # passes that may be repeated because it led elsewhere
 _CLOSING = 0.5**0.5  # the ratio of the steps just before the horizon, where a control needs them
 _PER_CROSSING = 2  # steps for each time that the noise would carry a path across the domain
-# Work, in the units of `tuning.effort`: of one time's calls, of a path there, and of a coordinate.
+# Work, in the units of `Ledger.work`: of one time's calls, of a path there, and of a coordinate.
 _TIME_WORK, _PATH_WORK, _COORDINATE_WORK = 0.05, 1e-5, 3e-7
 _CHECK_WORK = 2e-6, 7e-8  # the last two, for a step of a path that checks the result
 
 
-def _leaping(equation: Equation, jumps: float) -> float:
+def _jump_factor(equation: Equation, jumps: float) -> float:
     """By how much so many jumps in a step multiply its work."""
     return 1.0 if equation.jumps is None else 3 + jumps / 4
 
@@ -52,7 +57,7 @@ def _leaping(equation: Equation, jumps: float) -> float:
 def step_work(equation: Equation, jumps: float) -> float:
     """The work of one step of one path that checks a fit, with so many jumps on average."""
     visits = 1 + is_steered(equation) + 3 * bool(equation.control_dim)
-    return (_CHECK_WORK[0] + _CHECK_WORK[1] * equation.dim) * visits * _leaping(equation, jumps)
+    return (_CHECK_WORK[0] + _CHECK_WORK[1] * equation.dim) * visits * _jump_factor(equation, jumps)
 
 
 @dataclass
@@ -69,7 +74,8 @@ class Passes:
     _turn: int = 0
 
     def __post_init__(self) -> None:
-        equation, traits = self.task.equation, self.task.pilot.traits
+        equation = self.task.equation
+        traits = self.task.pilot.traits
         self.paths = min(_FIRST_PATHS, _FIRST_COORDINATES // equation.dim)
         # At one point, the closing correction gives the answer, and the fit only removes noise.
         if len(self.task.starts) == 1 and equation.exercise is None and not is_steered(equation):
@@ -96,7 +102,8 @@ class Passes:
         return Schedule.of(self.task.equation, self.steps, self._marks)
 
     def _paths(self, schedule: Schedule, count: int) -> Paths:
-        equation, traits = self.task.equation, self.task.pilot.traits
+        equation = self.task.equation
+        traits = self.task.pilot.traits
         stepper = Stepper(
             equation,
             self._guide,
@@ -107,31 +114,40 @@ class Passes:
             edge=equation.edge,
             extra_jumps=_EXTRA_JUMPS,
         )
-        key = ops.Key(self.task.seed, ops.Purpose.SWEEP, 2 + self._turn)
+        key = ops.Key(self.task.config.seed, ops.Purpose.SWEEP, 2 + self._turn)
         return Paths(stepper, schedule.spans, count, key, self._known)
 
     def _scout(self) -> None:
         """Prepare the first pass with a control. A few paths under a first guess of the control
         show where paths go, and whether the steps must shorten toward the horizon."""
-        equation, pilot = self.task.equation, self.task.pilot
+        equation = self.task.equation
+        pilot = self.task.pilot
         self._guide = first_guide(equation, pilot.x[-1], pilot.traits.stiffness)
-        schedule, key = (
-            self.schedule,
-            ops.Key(self.task.seed, ops.Purpose.SWEEP, paths=len(pilot.x[0])),
-        )
-        resting = Stepper(equation, StandIn(equation), 0.0)
-        self._known = Extent.of(resting.shaken(pilot.x[0], equation.horizon, key))
+        schedule = self.schedule
+        key = ops.Key(self.task.config.seed, ops.Purpose.SWEEP, paths=len(pilot.x[0]))
+        uncontrolled = Stepper(equation, StandIn(equation), 0.0)
+        self._known = Extent.of(uncontrolled.diffuse(pilot.x[0], equation.horizon, key))
         scouts = self._paths(schedule, _SCOUTS)
-        self._known, x = scouts.extent(), scouts.at(len(schedule) * 3 // 4)
-        if not equation.endless:
+        self._known = scouts.extent()
+        x = scouts.at(len(schedule) * 3 // 4)
+        if not equation.perpetual:
             self._marks = closing_marks(equation, x, equation.horizon / self.steps, _CLOSING)
+
+    def change_equation(self, **changes: Any) -> None:
+        """Let the next pass solve an equation that differs in these attributes."""
+        self.task = replace(self.task, pilot=self.task.pilot.with_facts(**changes))
+        self._guide = replace(self._guide, equation=self.task.equation)
 
     @property
     def fits(self) -> bool:
-        """Whether the next pass's paths are few enough to hold."""
-        return self.paths * self.task.equation.dim <= _MOST_COORDINATES
+        """Whether the next pass's paths are few enough, and have room in the memory."""
+        equation = self.task.equation
+        coordinates = self.paths * equation.dim
+        copies = times_held(len(self.schedule), coordinates) + _WORKING_COPIES
+        needed = copies * coordinates * equation.dtype.itemsize
+        return coordinates <= _MOST_COORDINATES and needed <= COMFORTABLE * self.task.machine.memory
 
-    def thinned(self) -> bool:
+    def thin_out(self) -> bool:
         """Take fewer paths for the next pass, unless they are the fewest that will do."""
         self.paths = self.paths * 3 // 4
         return self.paths >= _LEAST_PATHS
@@ -142,7 +158,7 @@ class Passes:
         each = _PATH_WORK + _COORDINATE_WORK * self.task.equation.dim
         each *= 1 + is_steered(self.task.equation) / 2
         each *= 1 + bool(self.task.equation.control_dim)
-        each *= _leaping(self.task.equation, self.task.pilot.traits.jumps / self.steps) ** 0.5
+        each *= _jump_factor(self.task.equation, self.task.pilot.traits.jumps / self.steps) ** 0.5
         return len(self.schedule) * (_TIME_WORK + self.paths * each)
 
     def __iter__(self) -> "Passes":
@@ -154,40 +170,48 @@ class Passes:
             self.task = replace(self.task, pilot=with_gradients(self.task.pilot))
         if not self._turn and equation.control_dim:
             self._scout()
-        self._turn, schedule = self._turn + 1, self.schedule
+        self._turn += 1
+        schedule = self.schedule
         try:
             fitting = Fitting(self.task, schedule, self._paths(schedule, self.paths))
             self.reached = fitting.paths.at(len(schedule))
-            found = fitting.run()
+            slices = fitting.run()
         except NotFinite:
             return Outcome(self.work)
-        controls, key, strayed, stiffness = fitting.controls, fitting.key, False, 0.0
-        self._guide = Following(equation, swept=found)
+        controls = fitting.controls
+        key = fitting.key
+        strayed = False
+        stiffness = 0.0
+        self._guide = Following(equation, swept=slices)
         if controls is not None:
-            self._guide = controls.guide(found, self.task.pilot.x[-1])
+            self._guide = controls.guide(slices, self.task.pilot.x[-1])
             scouts = self._paths(schedule, _SCOUTS)
             self._known = scouts.extent()
             strayed = self._turn <= _MOST_STRAYING and controls.strayed(scouts)
 
         @functools.cache
-        def build() -> Found:
+        def build() -> Parts:
             if controls is None:
-                return Found(found)
-            return Found(found, fit_feedback(equation, found.value_and_slope, controls.visits, key))
+                return Parts(slices)
+            return Parts(
+                slices, fit_feedback(equation, slices.value_and_gradient, controls.visits, key)
+            )
 
         if controls is not None and not strayed:
             feedback = build().control
             assert isinstance(feedback, Feedback)
 
             def control(t: Tensor, x: Tensor) -> Tensor:
-                return feedback.control(t, x, *found.value_and_slope(t, x)).clamp(*feedback.bounds)
+                return feedback.control(t, x, *slices.value_and_gradient(t, x)).clamp(
+                    *feedback.bounds
+                )
 
             stiffness = stiffness_per_step(equation, control, controls.visits, key)
-        values, *halves = (fit.value(self.task.starts) for fit in (found.fits[0], *fitting.halves))
+        values, *halves = (fit.value(self.task.starts) for fit in (slices.fits[0], *fitting.halves))
         difference = halves[0] - halves[1] if halves else 0 * values
         # The closing correction mends the level.
         noise = float((difference - difference.mean()).abs().mean()) / 2
-        size, variation = (float(v.abs().mean()) for v in (values, values - values.median()))
+        size, variation = size_and_variation(values)
         return Outcome(
             self.work,
             build,

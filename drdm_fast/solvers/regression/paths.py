@@ -10,12 +10,12 @@ from ... import ops
 from ...paths.stepper import Stepper
 from ...spreading import GOLDEN
 from ..sweep.backward import is_steered
-from ..sweep.schedule import Span
+from ..sweep.schedule import TimeStep
 
 _STORED = 2**24  # coordinates, up to which every time's points are kept
 # Where the solution steers the paths, an earlier guess steers these. Each then has its own multiple
 # of the noise, with a logarithm of up to this size, so that they also cover where it was wrong.
-_HEAT = 0.7
+_NOISE_SPREAD = 0.7
 _NEARBY = 1 / 16  # of the horizon: noise for so long scatters starts that were given as points
 # A control may draw paths together, or there may be no noise. So they get noise of their own, which
 # over the horizon is this share of their spread.
@@ -26,6 +26,17 @@ _SHIFT = 0.3  # It is shifted by up to this share of the steps.
 # A path has run away if its coordinates are so many times as large as on earlier paths, in the root
 # mean square.
 _FAR = 5.0
+
+
+def _stride(steps: int, coordinates: int) -> int:
+    """The steps between two times whose points are kept."""
+    return 1 if steps * coordinates <= _STORED else math.ceil(steps**0.5)
+
+
+def times_held(steps: int, coordinates: int) -> int:
+    """For how many times at most `Paths` holds points, if one time has so many coordinates."""
+    stride = _stride(steps, coordinates)
+    return steps // stride + stride + 1
 
 
 class Extent(NamedTuple):
@@ -55,44 +66,52 @@ class Paths:
     """
 
     def __init__(
-        self, stepper: Stepper, spans: list[Span], count: int, key: ops.Key, known: Extent | None
+        self,
+        stepper: Stepper,
+        spans: list[TimeStep],
+        count: int,
+        key: ops.Key,
+        known: Extent | None,
     ) -> None:
         """With a control, `known` is where earlier paths went."""
-        self.stepper, self.spans, self.key = stepper, spans, key._replace(paths=count)
+        self.stepper = stepper
+        self.spans = spans
+        self.key = key._replace(paths=count)
         self._known = known
         self.starts = x = self._starts(count)
-        self._heat = None
+        self._noise_factor = None
         if is_steered(stepper.equation):
             # A control in the diffusion answers more noise with more risk, which compounds.
-            self._heat = (
-                (_HEAT / 3 if stepper.equation.steers_noise else _HEAT)
+            self._noise_factor = (
+                (_NOISE_SPREAD / 3 if stepper.equation.steers_noise else _NOISE_SPREAD)
                 * ops.noise(x, 1, self.key._replace(first_step=2**23 + 1)).tanh()
             ).exp()
-        small = len(spans) * x.numel() <= _STORED
-        self._stride = 1 if small else math.ceil(len(spans) ** 0.5)
+        stride = _stride(len(spans), x.numel())
         self._points = {0: x}
         self._shifted = x.new_empty(len(spans) * (known is not None), *x[::_MIXED].shape)
         for span in spans:
             if known is not None:
                 self._shifted[span.number] = x[::_MIXED]
             x = self._next(span, x)
-            if (span.number + 1) % self._stride == 0 or span is spans[-1]:
+            if (span.number + 1) % stride == 0 or span is spans[-1]:
                 self._points[span.number + 1] = x
 
     def _starts(self, count: int) -> Tensor:
-        equation, key = self.stepper.equation, self.key._replace(first_step=2**23)
+        equation = self.stepper.equation
+        key = self.key._replace(first_step=2**23)
         x = equation.start.draw(count, count, key)
         if equation.start.points is None:
             return x
         h = min(_NEARBY * equation.horizon, self.spans[0].h)
-        return self._jittered(self.stepper.shaken(x, h, key), equation.horizon / 4, key)
+        return self._jitter(self.stepper.diffuse(x, h, key), equation.horizon / 4, key)
 
-    def _jittered(self, x: Tensor, h: float, key: ops.Key) -> Tensor:
+    def _jitter(self, x: Tensor, h: float, key: ops.Key) -> Tensor:
         """x with extra noise for a time h, if there is a control. No coordinate changes its sign by
         it, since prices and rates must keep theirs."""
         if self._known is None:
             return x
-        equation, key = self.stepper.equation, key._replace(first_path=2**30)
+        equation = self.stepper.equation
+        key = key._replace(first_path=2**30)
         size = _JITTER * (h / equation.horizon) ** 0.5 * self._known.spread
         y = torch.addcmul(x, size, ops.noise(x, x.shape[1], key))
         return equation.confine(torch.where(x * y < 0, x, y))
@@ -105,35 +124,36 @@ class Paths:
 
         A better control may take paths to the same places sooner or later than this one.
         """
-        x, (times, count, _) = self.at(number), self._shifted.shape
+        x = self.at(number)
+        (times, count, _) = self._shifted.shape
         rows = torch.arange(count, device=x.device)
         shifts = ((rows * GOLDEN % 1 - 0.5) * (2 * _SHIFT * times)).round().long()
         return x.index_copy(
             0, rows * _MIXED, self._shifted[(number + shifts).clamp(0, times - 1), rows]
         )
 
-    def noise(self, span: Span) -> ops.Key:
+    def noise(self, span: TimeStep) -> ops.Key:
         return self.key._replace(first_step=span.number)
 
-    def arriving(self, span: Span) -> Tensor:
+    def arriving(self, span: TimeStep) -> Tensor:
         """The points at the span's end, before any events there."""
         if span.date is None:
             return self.at(span.number + 1)
-        return self._stepped(span, self.at(span.number))
+        return self._step(span, self.at(span.number))
 
-    def _next(self, span: Span, x: Tensor) -> Tensor:
-        y = self._stepped(span, x)
+    def _next(self, span: TimeStep, x: Tensor) -> Tensor:
+        y = self._step(span, x)
         return y if span.date is None else span.date.passed(y).x
 
-    def _stepped(self, span: Span, x: Tensor) -> Tensor:
+    def _step(self, span: TimeStep, x: Tensor) -> Tensor:
         stepper = self.stepper.with_step(span.h)
         point = stepper.steer(stepper.equation.full(len(x), span.t), x)
         noise: ops.Key | Tensor = self.noise(span)
-        if self._heat is not None:
+        if self._noise_factor is not None:
             noise = ops.noise(x, stepper.equation.dynamics.diffusion.noise_dim, self.noise(span))
-            noise *= self._heat
+            noise *= self._noise_factor
         y = stepper.land(point, stepper.advance(point, noise), self.noise(span), self.starts).x[0]
-        y = self._jittered(y, span.h, self.noise(span))
+        y = self._jitter(y, span.h, self.noise(span))
         if self._known is not None:
             y = torch.where(self._known.is_far(y), self.starts, y)
         if (ruin := stepper.equation.singular.ruin) is not None:

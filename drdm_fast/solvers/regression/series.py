@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ... import ops
-from ...paths.guide import slope_of
+from ...paths.guide import differentiate
 
 _RIDGE = 1e-5  # added to a Gram matrix's diagonal, as a share of each entry and of the first one
 # The same for a quadratic form, as a share of the mean variance. It is small, since paths that run
@@ -23,14 +23,15 @@ _SURFACE_ROUNDS = 3  # of the iteration that solves for the surfaces
 _BLOCK = 2**17  # coordinates whose polynomials are held at a time
 
 
-def _agreed(first: Tensor, second: Tensor, over: int) -> Tensor:
+def _signal_share(first: Tensor, second: Tensor, over: int) -> Tensor:
     """The share of the halves' mean that is signal, beyond what chance would give."""
-    products, total = first * second, ((first + second) / 2).square().sum(over, True)
+    products = first * second
+    total = ((first + second) / 2).square().sum(over, True)
     chance = _CHANCE * ((first - second) / 2).pow(4).sum(over, True).sqrt()
     return ((products.sum(over, True) - chance) / total).nan_to_num(0).clamp(0, 1)
 
 
-def _shrunk(halves: Tensor, gram: Tensor) -> Tensor:
+def _shrink(halves: Tensor, gram: Tensor) -> Tensor:
     """One (columns, functions) table of coefficients from those of the two halves of the paths.
 
     A column is a coordinate or a pair. What all columns share is kept. Each column's own part is
@@ -41,13 +42,14 @@ def _shrunk(halves: Tensor, gram: Tensor) -> Tensor:
     white = halves @ root
     common = white.mean(1, keepdim=True)
     first, second = own = white - common
-    noise, size = (first - second).square().sum(1, True) / 4, own.mean(0).square().sum(1, True)
-    share = _agreed(first, second, 0).maximum((1 - _CLEAR * noise / size).nan_to_num(0))
+    noise = (first - second).square().sum(1, True) / 4
+    size = own.mean(0).square().sum(1, True)
+    share = _signal_share(first, second, 0).maximum((1 - _CLEAR * noise / size).nan_to_num(0))
     result = common.mean(0) + share * own.mean(0)
     return torch.linalg.solve_triangular(root, result, upper=False, left=False)
 
 
-def _ridged(gram: Tensor) -> Tensor:
+def _add_ridge(gram: Tensor) -> Tensor:
     diagonal = gram.diagonal(dim1=-2, dim2=-1)
     floor = diagonal.flatten(0, -2).mean(0)[0] + 1e-30
     return gram + torch.diag_embed(_RIDGE * (diagonal + floor))
@@ -60,16 +62,19 @@ def fit_curves(axis: ops.Axis, slopes: Tensor, weights: Tensor | None = None) ->
     halves = (slice(None, n // 2), slice(n // 2, None))
     parts = [ops.curve_normals(axis._replace(x=axis.x[k]), slopes[k], weights[k]) for k in halves]
     grams, rights = (torch.stack(each) for each in zip(*parts, strict=True))
-    grams, rights = _ridged(grams), rights[..., None]
+    grams = _add_ridge(grams)
+    rights = rights[..., None]
     # The ridge pulls toward the curve that all coordinates share, and not toward 0.
     common = torch.linalg.solve(grams.sum((0, 1)), rights.sum((0, 1)))
     fits = common + torch.linalg.solve(grams, rights - grams @ common)
-    result = _shrunk(fits[..., 0], grams.mean((0, 1))).to(slopes.dtype)
+    result = _shrink(fits[..., 0], grams.mean((0, 1))).to(slopes.dtype)
     return torch.nn.functional.pad(result, (1, 0))
 
 
 def curve_slopes(coefficients: Tensor, axis: ops.Axis) -> Tensor:
-    return slope_of(lambda x: ops.curve_sums(axis._replace(x=x), coefficients[:, None]), axis.x)[1]
+    return differentiate(
+        lambda x: ops.curve_sums(axis._replace(x=x), coefficients[:, None]), axis.x
+    )[1]
 
 
 class _Surfaces:
@@ -77,12 +82,14 @@ class _Surfaces:
     of other pairs, so that one shared Gram matrix solves for them all in a few rounds."""
 
     def __init__(self, axis: ops.Axis, pairs: Tensor) -> None:
-        self.axis, self.pairs, self.terms = axis, pairs, ops.TERMS[2]
+        self.axis = axis
+        self.pairs = pairs
+        self.terms = ops.TERMS[2]
         values, rates = self._basis(slice(None, max(256, _BLOCK // axis.x.shape[1])))
         self.means = values.mean(1, keepdim=True)
         flat = [part.flatten(1).double() for part in (values - self.means, rates)]
         plain, steep = (part @ part.T / part.shape[1] for part in flat)
-        self.gram = _ridged((torch.kron(steep, plain) + torch.kron(plain, steep))[None])[0]
+        self.gram = _add_ridge((torch.kron(steep, plain) + torch.kron(plain, steep))[None])[0]
 
     def _basis(self, rows: slice) -> tuple[Tensor, Tensor]:
         values, rates = ops.chebyshev(self.axis._replace(x=self.axis.x[rows]), self.terms, True)
@@ -97,15 +104,19 @@ class _Surfaces:
         return torch.cat([-inner @ second[:, :, None], inner], 2)
 
     def slopes(self, fit: Tensor, rows: slice) -> Tensor:
-        axis, tables = self.axis, (self.pairs, self.table(fit))
+        axis = self.axis
+        tables = (self.pairs, self.table(fit))
         flat = axis.x.new_zeros(axis.x.shape[1], 1, ops.TERMS[1])
-        found = slope_of(lambda x: ops.curve_sums(axis._replace(x=x), flat, *tables), axis.x[rows])
-        return found[1] / axis.inverse_scale
+        both = differentiate(
+            lambda x: ops.curve_sums(axis._replace(x=x), flat, *tables), axis.x[rows]
+        )
+        return both[1] / axis.inverse_scale
 
     def step(self, misses: Tensor, first: int) -> Tensor:
         """A (pairs, functions) change of the coefficients that lowers the `misses` of the
         gradients, which are those of the rows from `first` on."""
-        (a, b), block = self.pairs.T, ops.chunk_size(_BLOCK, misses.device)
+        (a, b) = self.pairs.T
+        block = ops.chunk_size(_BLOCK, misses.device)
         size = max(1, block // misses.shape[1])
         right = misses.new_zeros(len(a), self.terms - 1, self.terms - 1)
         for number, block in enumerate(misses.split(size)):
@@ -121,28 +132,35 @@ class _Surfaces:
 def fit_surfaces(axis: ops.Axis, pairs: Tensor, slopes: Tensor) -> Tensor:
     """The coefficients of a surface for each pair, fitted to what the curves leave of the (n, d)
     gradients in x."""
-    surfaces, n, fits = _Surfaces(axis, pairs), len(slopes), []
+    surfaces = _Surfaces(axis, pairs)
+    n = len(slopes)
+    fits = []
     for rows in slice(0, n // 2), slice(n // 2, n):
-        misses, fit = slopes[rows] / axis.inverse_scale, surfaces.gram.new_zeros(())
+        misses = slopes[rows] / axis.inverse_scale
+        fit = surfaces.gram.new_zeros(())
         for _ in range(_SURFACE_ROUNDS):
             step = surfaces.step(misses, rows.start)
             change = surfaces.slopes(step, rows)
             length = ((change * misses).sum() / change.square().sum()).nan_to_num(0)
-            misses, fit = misses - length * change, fit + length * step
+            misses = misses - length * change
+            fit = fit + length * step
         fits.append(fit)
-    return surfaces.table(_shrunk(torch.stack(fits), surfaces.gram))
+    return surfaces.table(_shrink(torch.stack(fits), surfaces.gram))
 
 
 def fit_form(u: Tensor, slopes: Tensor, dense: bool) -> tuple[Tensor, Tensor]:
     """The row b and the symmetric A, or its diagonal as a row, for which b + u·A is near the
     slopes in u."""
-    fits, mean = [], u.mean(0, keepdim=True)
+    fits = []
+    mean = u.mean(0, keepdim=True)
     for points, targets in zip(u.chunk(2), slopes.chunk(2), strict=True):
         points = points - points.mean(0)
         if dense:
             # Among symmetric matrices, the normal equations are Lyapunov's.
-            points, targets = points.double(), targets.double()
-            (sizes, axes), right = torch.linalg.eigh(points.T @ points), points.T @ targets
+            points = points.double()
+            targets = targets.double()
+            (sizes, axes) = torch.linalg.eigh(points.T @ points)
+            right = points.T @ targets
             sizes = sizes.relu() + _FORM_RIDGE * sizes.mean() + 1e-30
             fit = axes.T @ (right + right.T) @ axes / (sizes + sizes[:, None])
             fits.append((axes @ fit @ axes.T).to(u.dtype))
@@ -152,5 +170,5 @@ def fit_form(u: Tensor, slopes: Tensor, dense: bool) -> tuple[Tensor, Tensor]:
     if not dense:
         return slopes.mean(0, keepdim=True) - mean * form, form[None]
     first, second = (fit - fit.diag().diag() for fit in fits)
-    form -= (first + second) / 2 * (1 - _agreed(first.flatten(), second.flatten(), 0))
+    form -= (first + second) / 2 * (1 - _signal_share(first.flatten(), second.flatten(), 0))
     return slopes.mean(0, keepdim=True) - mean @ form, form

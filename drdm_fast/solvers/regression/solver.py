@@ -1,16 +1,21 @@
-"""How many paths and steps each pass of least squares gets, from what the one before showed."""
+"""Least squares as a solver: the paths and steps of each pass, from what the one before showed."""
 
 import dataclasses
 import math
 
+from ...model.blueprint import Blueprint
+from ...model.feedback import Feedback
 from ...model.model import Model
-from ...paths.labels import LASTING_LAPS
-from ...trust.doubts import is_good
-from ...trust.estimate import Allowance, assess
-from ...trust.report import GOAL, VARIATION_GOAL, WORSE, Assessment, Estimate
-from ..network.training import Trainer
+from ...paths.labels import INFINITE_HORIZON_LAPS
+from ...problems.traits import LOW, STIFF
+from ...trust.candidate import Allowance, Answer, Candidate
+from ...trust.report import GOAL, VARIATION_GOAL, Report
+from ...trust.simulator import Simulator
+from ..base import Monitor, State, Task
+from ..own import OwnParts
 from ..sweep.outcome import Outcome
-from ..sweep.solver import Sweeping
+from ..sweep.solver import Sweep
+from .fits import Slices
 from .passes import Passes, step_work
 from .windows import Windows
 
@@ -32,34 +37,86 @@ _MOST_GROWTH = 12  # the largest factor on the paths from pass to pass
 _LEAST_GROWTH = 1.5  # A further pass must have this many times the work to be worth running.
 
 
-def _is_worse(found: Assessment, best: Assessment) -> bool:
-    return math.isfinite(best.error) and not found.error <= WORSE * best.error
+class RegressionSolver(Sweep):
+    """Fits each time's values on simulated paths, with more paths or steps in each pass."""
 
+    name = "regression"
+    methods = "regression", "sweep"
+    title = "least squares"
+    corrects = True
+    passes: Passes | Windows
 
-class OnPaths(Sweeping):
-    def __init__(self, trainer: Trainer) -> None:
-        super().__init__(trainer)
-        self.passes = (Windows if trainer.equation.lasting else Passes)(self.task())
-        self.best: tuple[Assessment, Model] | None = None
-        self.last_judged: Outcome | None = None
+    @classmethod
+    def obstacle(cls, task: Task) -> str:
+        elliptic = not (task.equation.finite_horizon or task.equation.infinite_horizon)
+        return super().obstacle(task) or "least squares cannot take an elliptic problem" * elliptic
 
-    def _judged(self, outcome: Outcome) -> Assessment:
-        self.install()
-        self.last_judged = self.outcome
-        trainer, changes = self.trainer, self.checking(outcome.steps)
-        simulator = trainer.simulator(dataclasses.replace(self.config, **changes))
-        jumps = trainer.traits.jumps / (outcome.steps * simulator.fine)
-        step = step_work(trainer.equation, jumps) / trainer.machine.speed
-        pair = 2 * len(simulator.grid(0.0, simulator.fine)) * step
-        pair *= LASTING_LAPS if trainer.equation.lasting else 1
-        usual = max(_LEAST_PAIRS, int((outcome.work + _LEAST_CHECKING) / pair))
-        allowed = Allowance(usual, int(self.left(_WORK) / 2 / pair))
-        found = assess(simulator, trainer.benchmark.x, trainer.position.iteration, allowed)
-        found = self.world.agreed(dataclasses.replace(found, last_stage=changes))
-        trainer.position.work += simulator.steps_taken * step
-        if self.best is None or trainer.stopped or not _is_worse(found, self.best[0]):
-            self.best = found, trainer.model
-        return found
+    @classmethod
+    def suits(cls, task: Task) -> bool:
+        """It fits v where an earlier guess sent its paths, so it fails if v itself moves them.
+
+        With starts along a curve, a narrow network is better at a steep v, and at a control that is
+        mild or needs no minimiser. In a low dimension, it adds nothing to a grid.
+        """
+        equation = task.equation
+        traits = task.traits
+        if equation.dim <= LOW:
+            return False
+        if equation.control_dim:
+            linear = traits.feedback is not None and not traits.steering_leads
+            return not (traits.thin_starts and (linear or not traits.steering_matters))
+        steep = traits.thin_starts and traits.stiffness > STIFF
+        return not (steep or equation.dynamics.reads_argument)
+
+    def __init__(
+        self, task: Task, monitor: Monitor, guess: Answer | None, state: State | None
+    ) -> None:
+        super().__init__(task, monitor, guess, state)
+        self.passes = (Windows if task.equation.infinite_horizon else Passes)(self.task)
+        self._last_noise = math.inf
+        self._best_error = math.inf
+
+    def improve(self) -> Candidate | None:
+        while (outcome := self.next_pass()) is not None:
+            if not outcome.finite:
+                self.finished = not self._grow(1, 2)
+            elif self._is_worth_repeating(outcome):
+                self.log(math.inf)
+            elif self._is_too_noisy(outcome):
+                self.log(outcome.error / self.size(outcome))
+            else:
+                break
+        return self._hand_in() if self.unjudged else None
+
+    def review(self, answer: Answer) -> None:
+        assert self.best is not None
+        report = answer.report
+        simulator = answer.candidate.simulator
+        self.ledger.work += simulator.steps_taken * self._step_work(simulator)
+        if self.finished or self.monitor.stopped:  # The pass is in the history already.
+            return
+        self.log(report.error)
+        if not math.isfinite(report.error):
+            self.finished = not self._grow(1, 2)
+        else:
+            self.finished = report.error > _STALLED * self._best_error or not self._plan(report)
+        self._best_error = self.best.report.error
+
+    def _step_work(self, simulator: Simulator) -> float:
+        """The work of one step of one path that checks the last pass."""
+        assert self.outcome is not None
+        jumps = self.task.traits.jumps / (self.outcome.steps * simulator.fine)
+        return step_work(self.task.equation, jumps) / self.task.machine.speed
+
+    def _hand_in(self) -> Candidate:
+        assert self.outcome is not None
+        candidate = self.hand_in(self.outcome.steps)
+        simulator = candidate.simulator
+        pair = 2 * len(simulator.grid(0.0, simulator.fine)) * self._step_work(simulator)
+        pair *= INFINITE_HORIZON_LAPS if self.task.equation.infinite_horizon else 1
+        usual = max(_LEAST_PAIRS, int((self.outcome.work + _LEAST_CHECKING) / pair))
+        utmost = int(self.work_left(_WORK) / 2 / pair)
+        return dataclasses.replace(candidate, allowance=Allowance(usual, utmost))
 
     def _noise(self, outcome: Outcome) -> float:
         """The error that the paths' noise leaves in the fit, as a multiple of the goal."""
@@ -68,79 +125,66 @@ class OnPaths(Sweeping):
         aim = self.config.tolerance * size or aim
         return outcome.error / aim if aim else 0.0
 
-    def _grown(self, factor: float, finer: int = 1) -> bool:
+    def _is_too_noisy(self, outcome: Outcome) -> bool:
+        """Whether a larger pass has been planned at once. A check costs as much as a small pass."""
+        before = self._last_noise
+        noise = self._last_noise = self._noise(outcome)
+        small = outcome.work * min(2 * noise**2, _MOST_GROWTH) < _SMALL
+        return small and _NOISY < noise < _STALLED * before and self._grow(2 * noise**2)
+
+    def _is_worth_repeating(self, outcome: Outcome) -> bool:
+        """Whether its control strayed, or needs shorter steps, which are then planned.
+
+        The closing correction would remove the steps' error from the value, but not from the
+        control.
+        """
+        left = self.work_left(_WORK)
+        if outcome.strayed and 2 * outcome.work < left:
+            return True
+        passes = self.passes
+        wanted = math.ceil(outcome.stiffness / _GENTLE)
+        finer = min(wanted, _MOST_FINER, _MOST_STEPS // passes.steps)
+        if finer < 2 or 1.5 * finer * outcome.work > left:
+            return False
+        passes.steps *= finer
+        if 0 < self._noise(outcome) < _QUIET:
+            passes.paths = max(passes.paths // 2, passes.fewest_paths)
+        return True
+
+    def _plan(self, report: Report) -> bool:
+        """Plan the next pass from the last one's report, and say whether it is affordable.
+
+        Noise falls like the root of the paths, so they grow by twice the square of the excess.
+        """
+        over = report.excess(self.config.tolerance)
+        noise = self._last_noise
+        biased = max(report.value.parts.values()) >= _BIASED * report.value.error
+        if not biased and not 0 < noise < over / 8:
+            return self._grow(2 * over**2)
+        return self._grow(2 * noise**2 or 2, 2 if over < _FAR_OFF else 4)
+
+    def _grow(self, factor: float, finer: int = 1) -> bool:
         """Plan a pass with `factor` times the paths and `finer` times the steps, or as near to that
-        as the remaining work allows. False if no worthwhile pass is affordable."""
-        passes, before = self.passes, self.passes.work
+        as the remaining work and memory allow. False if no worthwhile pass is affordable."""
+        passes = self.passes
+        before = passes.work
         passes.steps *= finer
         passes.paths = math.ceil(passes.paths * min(max(factor, 2 / finer), _MOST_GROWTH))
         while passes.work >= _LEAST_GROWTH * before:
             # Its check needs some work too.
-            if passes.fits and 1.5 * passes.work <= self.left(_WORK):
+            if passes.fits and 1.5 * passes.work <= self.work_left(_WORK):
                 return True
-            if not passes.thinned():
+            if not passes.thin_out():
                 break
         return False
 
-    def _planned(self, estimate: Estimate, noise: float) -> bool:
-        """Plan the next pass from the last one's estimate, and say whether it is affordable.
+    @staticmethod
+    def words(method: str) -> str:
+        return "by least squares"
 
-        Noise falls like the root of the paths, so they grow by twice the square of the excess.
-        """
-        over = estimate.excess(self.config.tolerance)
-        bias = max(estimate.time_step, estimate.gap or 0, estimate.second_order)
-        if bias < _BIASED * estimate.re1 and not 0 < noise < over / 8:
-            return self._grown(2 * over**2)
-        return self._grown(2 * noise**2 or 2, 2 if over < _FAR_OFF else 4)
+    @staticmethod
+    def build(blueprint: Blueprint, own: OwnParts) -> Model:
+        return Model(blueprint, Slices(), Feedback() if blueprint.control_dim else None)
 
-    def _shortened(self, outcome: Outcome) -> bool:
-        """If a control needs shorter steps, plan a pass with them and return True. The closing
-        correction would remove the steps' error from the value, but not from the control."""
-        finer = min(
-            math.ceil(outcome.stiffness / _GENTLE), _MOST_FINER, _MOST_STEPS // self.passes.steps
-        )
-        if finer < 2 or 1.5 * finer * outcome.work > self.left(_WORK):
-            return False
-        self.passes.steps *= finer
-        if 0 < self._noise(outcome) < _QUIET:
-            self.passes.paths = max(self.passes.paths // 2, self.passes.fewest_paths)
-        return True
 
-    def run(self) -> Assessment | None:
-        trainer, noise = self.trainer, math.inf
-        while not trainer.stopped and (told := self.take(self.passes)) is not None:
-            if not told.finite:
-                if self._grown(1, 2):
-                    continue
-                break
-            if (told.strayed and 2 * told.work < self.left(_WORK)) or self._shortened(told):
-                self.report(math.inf)
-                continue
-            # A check costs as much as a small pass, so one that is plainly too noisy gets none.
-            noise, before = self._noise(told), noise
-            small = told.work * min(2 * noise**2, _MOST_GROWTH) < _SMALL
-            if small and _NOISY < noise < _STALLED * before and self._grown(2 * noise**2):
-                self.report(told.error / self.size(told))
-                if trainer.stopped:
-                    self._judged(told)
-                continue
-            before = math.inf if self.best is None else self.best[0].error
-            found = self._judged(told)
-            assert found.estimated_error is not None
-            self.report(found.error)
-            if not math.isfinite(found.error):
-                if self._grown(1, 2):
-                    continue
-                break
-            if is_good(found, self.config.tolerance):
-                break
-            if found.error > _STALLED * before:
-                break
-            if not self._planned(found.estimated_error, noise):
-                break
-        if self.outcome is not None and self.outcome is not self.last_judged:
-            self._judged(self.outcome)
-        if self.best is None:
-            return None
-        assessment, trainer.model = self.best
-        return assessment
+SOLVER = RegressionSolver

@@ -18,7 +18,8 @@ from ... import ops
 from ...errors import NoFiniteAnswer
 from ...problems.starts import Start
 from ...survey.pilot import run_pilot, study
-from ..sweep.outcome import Outcome, Task
+from ..base import Task
+from ..sweep.outcome import Outcome
 from .fits import Fit, Slices
 from .passes import Passes
 
@@ -53,7 +54,8 @@ class _Pool(Start):
     def draw(self, rows: int, total: int, key: ops.Key) -> Tensor:
         numbers = key.first_path + torch.arange(rows, device=self.reached.device)
         order = torch.randperm(len(self.reached), generator=key.generator()).to(numbers.device)
-        fresh, earlier = (numbers % _FRESH == 0)[:, None], self.reached[order[numbers % len(order)]]
+        fresh = (numbers % _FRESH == 0)[:, None]
+        earlier = self.reached[order[numbers % len(order)]]
         return torch.where(fresh, self.start.draw(rows, total, key), earlier)
 
 
@@ -76,15 +78,16 @@ class Windows:
     several windows. `steps` is the number of time steps in a path's mean lifetime."""
 
     def __init__(self, task: Task) -> None:
-        self.equation, traits = task.equation, task.pilot.traits
+        self.equation = task.equation
+        traits = task.pilot.traits
         least = _FIRST_STEPS if self.equation.exercise is None else _EXERCISE_STEPS
         self.steps = max(least, math.ceil(_PER_TURN * traits.stiffness))
-        self._window = window = self.equation.window(self._length())
-        pilot = study(run_pilot(window, task.seed))
-        self._passes = Passes(dataclasses.replace(task, equation=window, pilot=pilot))
+        pilot = study(run_pilot(self.equation.window(self._length()), task.config.seed))
+        self._passes = Passes(dataclasses.replace(task, pilot=pilot))
         if self.equation.edge is not None:
             self.steps = math.ceil(self.steps * max(1.0, self._passes.steps / _STEPS))
-        self.paths, self.fewest_paths = max(self._passes.paths, 1024), 0
+        self.paths = max(self._passes.paths, 1024)
+        self.fewest_paths = 0
         self._fits: list[Fit] = []  # of the last windows, since the last extrapolation
         self._last: Tensor | None = None  # the value at the starts
         edge = self.equation.edge  # Otherwise, a constant added to v only fades.
@@ -94,11 +97,9 @@ class Windows:
         return self.equation.horizon * _STEPS / self.steps
 
     def _inner(self) -> Passes:
-        self._window.horizon, self._passes.steps, self._passes.paths = (
-            self._length(),
-            _STEPS,
-            self.paths,
-        )
+        self._passes.change_equation(horizon=self._length())
+        self._passes.steps = _STEPS
+        self._passes.paths = self.paths
         return self._passes
 
     @property
@@ -109,43 +110,52 @@ class Windows:
     def work(self) -> float:
         return _USUAL * self._inner().work
 
-    def thinned(self) -> bool:
-        enough, self.paths = self._inner().thinned(), self._passes.paths
+    def thin_out(self) -> bool:
+        enough = self._inner().thin_out()
+        self.paths = self._passes.paths
         return enough
 
     def __iter__(self) -> "Windows":
         return self
 
-    def _went_on(self, found: Slices) -> None:
+    def _continue_from(self, slices: Slices) -> None:
         """Make a window's value at t = 0 the terminal function of the next window."""
-        fit, x, ending = found.fits[0], self._passes.reached, _Ending(found.fits[0])
+        fit = slices.fits[0]
+        x = self._passes.reached
+        ending = _Ending(slices.fits[0])
         self._fits = [*self._fits[-2:], fit]
         if len(self._fits) == 3:
             changes = torch.cat([each.value(x) for each in self._fits], 1).double().diff(dim=1)
             first, second = (changes - changes.mean(0) * self._shifts).T
             ratio = float(first @ second / first.square().sum())
             if torch.cosine_similarity(first, second, 0) > _ALIGNED and ratio < _SLOWEST:
-                ending, self._fits = _Ending(fit, self._fits[1].value, ratio / (1 - ratio)), []
+                ending = _Ending(fit, self._fits[1].value, ratio / (1 - ratio))
+                self._fits = []
         if self._shifts and not len(fit.sign):
-            change = float((fit.value(x) - self._window.terminal(x)).mean())
-            fit.level += change / math.expm1(self._window.horizon / self.equation.horizon)
-        self._window.terminal = ending  # type: ignore[assignment]
-        self._window.start = _Pool(self.equation.start, x)
+            window = self._passes.task.equation
+            change = float((fit.value(x) - window.terminal(x)).mean())
+            fit.level += change / math.expm1(window.horizon / self.equation.horizon)
+        self._passes.change_equation(terminal=ending, start=_Pool(self.equation.start, x))
 
     def __next__(self) -> Outcome:
-        work, changes, starts = 0.0, [math.inf], self._passes.task.starts
+        work = 0.0
+        changes = [math.inf]
+        starts = self._passes.task.starts
         for _ in range(_MOST_WINDOWS):
             outcome = next(self._inner())
             work += outcome.work
             if outcome.build is None:
                 return Outcome(work)
-            found = outcome.build().value
-            assert isinstance(found, Slices)
-            self._went_on(found)
-            values, before = found.fits[0].value(starts), self._last
-            self._last, size = values, float(values.abs().mean())
+            slices = outcome.build().value
+            assert isinstance(slices, Slices)
+            self._continue_from(slices)
+            values = slices.fits[0].value(starts)
+            before = self._last
+            self._last = values
+            size = float(values.abs().mean())
             if (finer := outcome.stiffness / _GENTLE) > 1.5:
-                self.steps, changes = math.ceil(self.steps * min(finer, 8)), [math.inf]
+                self.steps = math.ceil(self.steps * min(finer, 8))
+                changes = [math.inf]
                 continue
             changes.append(math.inf if before is None else float((values - before).abs().mean()))
             recent = changes[-_GROWING:]
@@ -159,11 +169,6 @@ class Windows:
                 within_noise or changes[-1] * ratio < _SETTLED * size * (1 - ratio)
             ):
                 break
-        settled = {
-            "work": work,
-            "steps": self.steps,
-            "size": size,
-            "strayed": False,
-            "stiffness": 0.0,
-        }
-        return dataclasses.replace(outcome, **settled)  # type: ignore[arg-type]
+        return dataclasses.replace(
+            outcome, work=work, steps=self.steps, size=size, strayed=False, stiffness=0.0
+        )

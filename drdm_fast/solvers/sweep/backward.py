@@ -10,13 +10,12 @@ from typing import NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from ...model.base import Swept
-from ...paths.guide import StandIn, slope_of, through
+from ...model.base import Approximation, Policy
+from ...paths.guide import StandIn, differentiate, through
 from ...problems.conditions import Passage
 from ...problems.equation import Equation
 from ...problems.events import Date
-from ..lattice.control_table import ControlTable
-from .schedule import Schedule, Span
+from .schedule import Schedule, TimeStep
 
 
 class Slice(Protocol):
@@ -24,7 +23,7 @@ class Slice(Protocol):
 
     def value(self, x: Tensor) -> Tensor: ...
 
-    def value_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor]: ...
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]: ...
 
 
 S = TypeVar("S", bound=Slice, covariant=True)
@@ -33,7 +32,7 @@ S = TypeVar("S", bound=Slice, covariant=True)
 class Holder(Protocol[S]):
     """A way to hold one time's values: on a lattice, or as features fitted on paths."""
 
-    def earlier(self, later: Slice, span: Span) -> S:
+    def earlier(self, later: Slice, span: TimeStep) -> S:
         """The slice at the span's beginning, from the one at its end."""
 
 
@@ -50,8 +49,8 @@ class Terminal(Given):
     def value(self, x: Tensor) -> Tensor:
         return self.equation.terminal(x.to(self.equation.dtype)).to(x.dtype)
 
-    def value_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return slope_of(self.value, x)
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return differentiate(self.value, x)
 
 
 @dataclass
@@ -65,17 +64,17 @@ class BeforeEvents(Given):
         return through(self.equation, self.date, self.after.value, x)[0]
 
     def _held(self, y: Tensor) -> Tensor:
-        return tangent(*self.after.value_and_slope(y.detach()), y)
+        return tangent(*self.after.value_and_gradient(y.detach()), y)
 
     def passed(self, x: Tensor) -> tuple[Tensor, Passage]:
         """Its value and the passage through the events, both with their gradients in x."""
         return through(self.equation, self.date, self._held, x)
 
-    def value_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        return slope_of(lambda y: self.passed(y)[0], x)
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return differentiate(lambda y: self.passed(y)[0], x)
 
 
-def at_end(equation: Equation, later: Slice, span: Span) -> Slice:
+def at_end(equation: Equation, later: Slice, span: TimeStep) -> Slice:
     """The slice at which a step arrives, given the one with which the next step begins."""
     return later if span.date is None else BeforeEvents(equation, span.date, later)
 
@@ -84,21 +83,25 @@ def at_end(equation: Equation, later: Slice, span: Span) -> Slice:
 class Following(StandIn):
     """Steers paths by what an earlier pass found."""
 
-    swept: Swept = field(kw_only=True)
-    table: ControlTable | None = None
+    swept: Approximation = field(kw_only=True)
+    table: Policy | None = None
 
-    def control(self, t: Tensor, x: Tensor, slope: Callable[..., Tensor] | None = None) -> Tensor:
+    def control(
+        self, t: Tensor, x: Tensor, gradient: Callable[..., Tensor] | None = None
+    ) -> Tensor:
         assert self.table is not None
         return self.table(t, x)
 
     def value(self, t: Tensor, x: Tensor) -> Tensor:
         return self.swept(t, x)
 
-    def value_and_slope(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-        return self.swept.value_and_slope(t, x)
+    def value_and_gradient(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.swept.value_and_gradient(t, x)
 
 
-def backward(equation: Equation, holder: Holder[S], schedule: Schedule) -> Iterator[tuple[Span, S]]:
+def backward(
+    equation: Equation, holder: Holder[S], schedule: Schedule
+) -> Iterator[tuple[TimeStep, S]]:
     """Each step from the last to the first, with the slice at its beginning."""
     later: Slice = Terminal(equation)
     for span in reversed(schedule.spans):
@@ -106,7 +109,7 @@ def backward(equation: Equation, holder: Holder[S], schedule: Schedule) -> Itera
         yield span, earlier
 
 
-def exercised(equation: Equation, t: Tensor, x: Tensor, held: Tensor) -> tuple[Tensor, Tensor]:
+def apply_exercise(equation: Equation, t: Tensor, x: Tensor, held: Tensor) -> tuple[Tensor, Tensor]:
     """The value at a time of exercise, and where the payoff is taken."""
     assert equation.exercise is not None
     payoff = equation.exercise.payoff(t, x).to(held.dtype)
@@ -114,26 +117,26 @@ def exercised(equation: Equation, t: Tensor, x: Tensor, held: Tensor) -> tuple[T
     return torch.where(taken, payoff, held), taken
 
 
-def tangent(value: Tensor, slope: Tensor, x: Tensor) -> Tensor:
+def tangent(value: Tensor, gradient: Tensor, x: Tensor) -> Tensor:
     """A function of x with this value and this gradient."""
-    return value + (slope * (x - x.detach())).sum(1, keepdim=True) if x.requires_grad else value
+    return value + (gradient * (x - x.detach())).sum(1, keepdim=True) if x.requires_grad else value
 
 
 class Steering(NamedTuple):
     """What a step takes from the later slice at its own starting points.
 
-    A gradient source F adds the `push` b = −∂F/∂p to the drift, and `rest` = F + b·∇v to the
+    A gradient source F adds the `extra_drift` b = −∂F/∂p to the drift, and `rest` = F + b·∇v to the
     source. That leaves the equation as it is, and an error in ∇v cancels to first order.
     """
 
     v: Tensor  # the argument of the drift and the diffusion
-    push: Tensor | None = None
+    extra_drift: Tensor | None = None
     rest: Tensor | None = None
 
 
 def is_steered(equation: Equation) -> bool:
     """Whether the steps depend on the solution."""
-    reads = equation.dynamics.reads_argument or equation.source.needs_slope
+    reads = equation.dynamics.reads_argument or equation.source.needs_gradient
     return reads or equation.control_dim > 0
 
 
@@ -143,17 +146,22 @@ def steering(equation: Equation, later: Slice, t: Tensor, x: Tensor, h: float) -
     The push is that of ∇v where the step ends, by one secant step toward that fixed point. With ∇v
     at x, a long step would overshoot, and a sweep would blow up where v is steep.
     """
-    dynamics, source, fixed = equation.dynamics, equation.source, x.detach()
-    v, slope = later.value_and_slope(fixed)
-    v = tangent(v, slope, x)
-    if not source.needs_slope:
+    dynamics = equation.dynamics
+    source = equation.source
+    fixed = x.detach()
+    v, gradient = later.value_and_gradient(fixed)
+    v = tangent(v, gradient, x)
+    if not source.needs_gradient:
         return Steering(v)
     with torch.no_grad():
-        push, drift = source.with_push(t, fixed, v, slope)[1], dynamics.drift(t, fixed, v)
-        speed = push if drift is None else drift + push
-        change = later.value_and_slope(equation.confine(fixed + h * speed))[1] - slope
-        turn = source.with_push(t, fixed, v, slope + change)[1] - push
+        extra_drift = source.linearise_in_gradient(t, fixed, v, gradient)[1]
+        drift = dynamics.drift(t, fixed, v)
+        speed = extra_drift if drift is None else drift + extra_drift
+        change = later.value_and_gradient(equation.confine(fixed + h * speed))[1] - gradient
+        turn = source.linearise_in_gradient(t, fixed, v, gradient + change)[1] - extra_drift
         rate = (turn * change).sum(1, keepdim=True) / (speed * change).sum(1, keepdim=True)
-        slope = slope + change.nan_to_num_(0, 0, 0) / (1 - rate.nan_to_num_(0, 0).clamp_(max=0))
-    term, push = source.with_push(t, x, v, slope)
-    return Steering(v, push, term + (push * slope).sum(1, keepdim=True))
+        gradient = gradient + change.nan_to_num_(0, 0, 0) / (
+            1 - rate.nan_to_num_(0, 0).clamp_(max=0)
+        )
+    term, extra_drift = source.linearise_in_gradient(t, x, v, gradient)
+    return Steering(v, extra_drift, term + (extra_drift * gradient).sum(1, keepdim=True))

@@ -1,40 +1,21 @@
-"""What a sweep is asked for, and what it gives."""
+"""What one pass of a sweep gives."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from torch import Tensor
-
-from ...model.base import Swept
-from ...model.policies import Policy
-from ...problems.equation import Equation
-from ...survey.pilot import Pilot
+from ...model.base import Approximation, Policy
 
 
-@dataclass(frozen=True)
-class Task:
-    """What a sweep is to solve.
+class Parts(NamedTuple):
+    """The value that a pass found, and any control."""
 
-    Attributes:
-        starts: (k, d), points at which the error at t = 0 counts.
-    """
-
-    equation: Equation
-    pilot: Pilot
-    starts: Tensor
-    seed: int
-
-
-class Found(NamedTuple):
-    """The value that a sweep found, and any control."""
-
-    value: Swept
+    value: Approximation
     control: Policy | None = None
 
-    def cpu(self) -> "Found":
-        return Found(self.value.cpu(), None if self.control is None else self.control.cpu())
+    def cpu(self) -> "Parts":
+        return Parts(self.value.cpu(), None if self.control is None else self.control.cpu())
 
 
 @dataclass(frozen=True)
@@ -44,7 +25,7 @@ class Outcome:
     Attributes:
         build: makes the value. That takes time, and most passes are only a step toward the next.
         steps, fewest_steps: its time steps, and how few would still follow the dynamics.
-        work: of this pass, in the units of `tuning.effort`.
+        work: of this pass, in the units of `Ledger.work`.
         error: the mean absolute error at the starts, as far as the sweep itself can tell: by
             comparison with coarser lattices, or between halves of the paths.
         size, variation: the mean of |v̂| at the starts, and of its distance from its median. The
@@ -53,7 +34,7 @@ class Outcome:
     """
 
     work: float
-    build: Callable[[], Found] | None = None
+    build: Callable[[], Parts] | None = None
     steps: int = 0
     error: float = math.inf
     size: float = math.nan

@@ -10,7 +10,7 @@ from ...problems.equation import Equation
 from ...problems.events import Date
 
 
-class Span(NamedTuple):
+class TimeStep(NamedTuple):
     """One step, from t to t + h."""
 
     number: int  # of steps before it
@@ -59,7 +59,7 @@ class Schedule:
     def __len__(self) -> int:
         return sum(self.counts)
 
-    def halved(self) -> "Schedule":
+    def halve(self) -> "Schedule":
         """The schedule with each step cut in two."""
         return replace(self, counts=tuple(2 * n for n in self.counts))
 
@@ -75,15 +75,22 @@ class Schedule:
         return [knot for knot in self.knots[1:-1] if knot not in self.dates]
 
     @property
-    def spans(self) -> list[Span]:
-        spans, number, left = [], len(self), 0
+    def spans(self) -> list[TimeStep]:
+        spans = []
+        number = len(self)
+        left = 0
         pieces = zip(itertools.pairwise(self.knots), self.counts, strict=True)
         for (first, last), count in reversed(list(pieces)):
-            dated, h = last in self.dates, (last - first) / count
+            dated = last in self.dates
+            h = (last - first) / count
             left *= not dated
             for k in reversed(range(count)):
-                number, left = number - 1, left + 1
+                number = number - 1
+                left = left + 1
                 exercise = self.american or (last in self.exercises and k == count - 1)
-                t, date = first + (last - first) * (k / count), self.events.get(last)
-                spans.append(Span(number, t, h, left, exercise, date if k == count - 1 else None))
+                t = first + (last - first) * (k / count)
+                date = self.events.get(last)
+                spans.append(
+                    TimeStep(number, t, h, left, exercise, date if k == count - 1 else None)
+                )
         return spans[::-1]

@@ -1,123 +1,182 @@
-"""What every kind of sweep does with a pass: its model, its row of history, and its work."""
+"""What the solvers that sweep backward in time share: their settings, passes and candidates."""
 
 import dataclasses
 import math
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import ClassVar
 
 import torch
 
+from ...config import Config, network_settings
+from ...control.q_function import too_large
 from ...errors import DeviceError, InputError, NoFiniteAnswer
+from ...model.model import Model
+from ...model.reach import MARKS
 from ...paths.cubature import MOST_NOISE_DIM
 from ...paths.grid import TIMELESS_STEPS, timeless_step
-from ...run.reference import current_errors
-from ..network.training import Trainer
-from ..setup import swept_model
-from .outcome import Found, Outcome, Task
+from ...paths.scheme import Scheme
+from ...trust.candidate import Answer, Candidate
+from ..base import Monitor, Solver, State, Task
+from .outcome import Outcome, Parts
 
 _QUIET_SECONDS = 2.0  # A sweep that ends sooner is not worth a line.
 _TOLERANCE_EFFORT = 5  # A tolerance may take this many times the usual work.
 
 
-class Sweeping:
-    """Rank 0 sweeps, and all ranks share the paths that check the result."""
+class Sweep(Solver):
+    """Rank 0 makes each pass from the horizon to t = 0, and all ranks share the paths that check it.
 
-    def __init__(self, trainer: Trainer) -> None:
-        self.trainer, self.config, self.world = trainer, trainer.config, trainer.world
-        self.began = time.perf_counter() - trainer.position.seconds
-        self.outcome: Outcome | None = None  # the last one; on other ranks, without its value
-        self.installed = False
+    Attributes:
+        corrects: its values gain from the closing correction.
+        outcome: the last pass that stayed finite. On other ranks it comes without its value.
+        unjudged: that pass has not been handed in yet.
+        finished: no further pass is to be made.
+    """
 
-    def task(self) -> Task:
-        trainer, plan = self.trainer, self.trainer.plan
-        starts = plan.equation.opened(0.0, trainer.benchmark.x)
-        return Task(plan.equation, plan.pilot, starts, self.config.seed)
+    corrects: ClassVar[bool]
+    passes: Iterator[Outcome]
+
+    @classmethod
+    def obstacle(cls, task: Task) -> str:
+        for name in task.own.names + network_settings(task.config):
+            return f"{name} is for a network, and method {task.config.method!r} has none"
+        if task.equation.control_dim and (size := too_large(task.equation)):
+            return f"a sweep cannot take {size}: leave method unset"
+        return ""
+
+    def __init__(
+        self, task: Task, monitor: Monitor, guess: Answer | None, state: State | None
+    ) -> None:
+        config = task.config
+        by_the_clock = bool(config.max_seconds and not config.tolerance)
+        if config.effort is None:
+            config = dataclasses.replace(config, effort=float(not by_the_clock))
+        self.config: Config = config
+        self.task = dataclasses.replace(task, starts=task.equation.after_events(0.0, task.starts))
+        self.monitor = monitor
+        self.ledger = monitor.ledger
+        self.corrected = self.corrects and config._internal.get("correction", not by_the_clock)
+        self.began = time.perf_counter() - self.ledger.seconds
+        self.outcome: Outcome | None = None
+        self.unjudged = False
+        self.finished = False
+        self._model: Model | None = None
 
     def size(self, outcome: Outcome) -> float:
-        """The size of v̂ to which the pass's error is relative. That of log v is relative
-        already."""
-        return 1.0 if self.config.logarithmic else outcome.size
+        """The size of v̂ to which the pass's error is relative. That of log v is so already."""
+        return 1.0 if self.task.logarithmic else outcome.size
 
-    def take(self, passes: Iterator[Outcome]) -> Outcome | None:
-        """The next pass, or None after the last. If it failed, `outcome` stays as it was."""
-        own: list[Outcome | None] = [None]
+    def next_pass(self) -> Outcome | None:
+        """None after the last one, or once the sweep has been told to end."""
+        if self.finished or self.monitor.stopped:
+            return None
+        whole = None
 
         def advance() -> Outcome | None:
-            own[0] = found = next(passes, None)
-            return found and dataclasses.replace(found, build=None)
+            nonlocal whole
+            whole = next(self.passes, None)
+            return whole and dataclasses.replace(whole, build=None)
 
         try:
             with torch.no_grad():
-                told = self.world.on_leader(advance)
+                outcome = self.task.world.on_leader(advance)
         except InputError as error:
             # A sweep takes functions further out than a network does, and differentiates them.
-            if self.config.method == "sweep" or isinstance(error, NoFiniteAnswer | DeviceError):
+            if self.config.method != "auto" or isinstance(error, NoFiniteAnswer | DeviceError):
                 raise
-            self.trainer.position.recoveries.append(f"the sweep ended early: {error}")
-            self.trainer.progress.say(self.trainer.position.recoveries[-1])
-            return None
-        if told is not None:
-            self.trainer.position.work += told.work
-        if told is not None and told.finite:
-            self.outcome, self.installed = own[0] or told, False
-        return told
+            self.monitor.note(f"the sweep ended early: {error}")
+            outcome = None
+        self.finished = outcome is None
+        if outcome is not None:
+            self.ledger.work += outcome.work
+        if outcome is not None and outcome.finite:
+            self.outcome = whole or outcome
+            self.unjudged = True
+            self._model = None
+        return outcome
 
-    def install(self) -> None:
-        """Make the last pass the trainer's model."""
-        if self.installed:
-            return
-        outcome, alone = self.outcome, self.world.size == 1
+    def model(self) -> Model:
+        """That of the last pass. Building it takes time, so most passes never get one."""
+        if self._model is not None:
+            return self._model
+        task = self.task
+        equation = task.equation
 
-        def build() -> Found:
-            assert outcome is not None and outcome.build is not None
-            return outcome.build() if alone else outcome.build().cpu()
+        @torch.no_grad()
+        def build() -> Parts:
+            assert self.outcome is not None and self.outcome.build is not None
+            parts = self.outcome.build()
+            return parts if task.world.size == 1 else parts.cpu()
 
-        with torch.no_grad():
-            found = self.world.on_leader(build)
-        self.trainer.model, self.installed = swept_model(self.trainer.plan, *found), True
+        value, control = task.world.on_leader(build)
+        model = self.build(task.blueprint(solver=self.name, corrected=self.corrected), task.own)
+        model.to(equation.device, equation.dtype)
+        model.approximation = value.to(equation.device)  # It keeps its own types.
+        if control is not None:
+            model.policy = control.to(equation.device)
+        model.copy_conditions(equation)
+        x = task.pilot.x
+        model.reach.record(x if len(x) == MARKS else x[:1].expand(MARKS, -1, -1))
+        self._model = model.freeze()
+        return model
 
-    def report(self, error: float) -> None:
+    def hand_in(self, steps: int) -> Candidate:
+        """The last pass as a candidate, whose paths will take so many steps."""
+        self.unjudged = False
+        model = self.model()
+        scheme = self.scheme(steps)
+        model.blueprint = dataclasses.replace(model.blueprint, scheme=dataclasses.asdict(scheme))
+        name = "time_steps" if self.task.equation.finite_horizon else "step_size"
+        discretisation = {name: getattr(scheme, name)}
+        simulator = self.task.simulator(model, scheme)
+        return Candidate(simulator, "sweep", discretisation, turn=self.ledger.iteration)
+
+    def log(self, error: float) -> None:
         """Add the pass to the history, with its estimated relative error as the loss, and call the
         user's callback."""
-        trainer, position, loss = self.trainer, self.trainer.position, error if error < 1 else 1.0
-        position.iteration += 1
-        row = {"iteration": position.iteration, "seconds": 0.0, "loss": loss, "learning_rate": 0.0}
-        if trainer.benchmark.exact is not None:
-            self.install()
-            row |= current_errors(trainer.value, trainer.posed, trainer.benchmark)
-        row["seconds"] = position.seconds = self.world.agreed(time.perf_counter() - self.began)
-        position.history.append(row)
-        if position.seconds > _QUIET_SECONDS and loss < 1:
-            trainer.progress.say(f"pass {position.iteration} of the sweep: about {loss:.2%} off")
-        if trainer.callback is not None:
-            self.install()
-            stop = trainer.asks_to_stop({"loss": trainer.posed.full(1, loss)[0, 0]})
-            trainer.stopped = any(self.world.gather(stop))
+        ledger = self.ledger
+        monitor = self.monitor
+        world = self.task.world
+        loss = error if error < 1 else 1.0
+        errors = monitor.errors(self.model()) if monitor.watches else {}
+        ledger.iteration += 1
+        ledger.seconds = world.agreed(time.perf_counter() - self.began)
+        row = {"iteration": ledger.iteration, "seconds": ledger.seconds, "loss": loss}
+        ledger.history.append(row | errors)
+        if ledger.seconds > _QUIET_SECONDS and loss < 1:
+            monitor.progress.say(f"pass {ledger.iteration} of the sweep: about {loss:.2%} off")
+        if monitor.watches:
+            figures = {"loss": self.task.equation.full(1, loss)[0, 0]}
+            monitor.stopped = any(world.gather(monitor.asks_to_stop(self.model(), figures)))
 
-    def left(self, allowed: float) -> float:
-        """The work that may still be spent, given what effort = 1 would allow and any
-        `max_seconds`."""
-        config, position = self.config, self.trainer.position
+    def work_left(self, allowed: float) -> float:
+        """The work that may still be spent, given what effort = 1 would allow."""
+        config = self.config
+        ledger = self.ledger
         effort = max(config.effort, 1) * _TOLERANCE_EFFORT if config.tolerance else config.effort
-        left = allowed * effort - position.work
+        left = allowed * effort - ledger.work
         if config.max_seconds:
-            pace = position.work / max(position.seconds, 1e-3)
-            left = min(left if effort else math.inf, pace * (config.max_seconds - position.seconds))
+            pace = ledger.work / max(ledger.seconds, 1e-3)
+            left = min(left if effort else math.inf, pace * (config.max_seconds - ledger.seconds))
         return left
 
-    def checking(self, steps: int) -> dict[str, Any]:
-        """The settings of the paths that check the value, and later refine or bound it."""
-        equation, traits = self.trainer.equation, self.trainer.traits
+    def scheme(self, steps: int) -> Scheme:
+        """That of paths with about so many steps to the horizon, or in a mean lifetime."""
+        equation = self.task.equation
+        traits = self.task.traits
+        step_size = 0.0 if equation.finite_horizon or traits.indefinite else timeless_step(traits)
+        if equation.infinite_horizon:
+            step_size = min(step_size, equation.horizon / steps)
+        stable_steps = max(steps, math.ceil(traits.stiffness))
         # A cubature would remove the diffusion's noise, but not that of jumps.
         few = equation.dynamics.diffusion.noise_dim <= MOST_NOISE_DIM and equation.jumps is None
-        changes = {"cubature": few and traits.diffusion_size > 0, "gradient_weight": 0.0}
-        if equation.control_dim:
-            changes["corrector"] = True
-        if equation.timed:
-            return changes | {"time_steps": max(steps, math.ceil(traits.stiffness))}
-        step = {} if traits.indefinite else {"step_size": timeless_step(traits)}
-        if equation.lasting:
-            changes["cubature"] = False
-            step = {"step_size": min(timeless_step(traits), equation.horizon / steps)}
-        return changes | step | {"time_steps": TIMELESS_STEPS}
+        elliptic = not (equation.finite_horizon or equation.infinite_horizon)
+        return Scheme(
+            time_steps=stable_steps if equation.finite_horizon else TIMELESS_STEPS,
+            step_size=step_size,
+            corrector=equation.control_dim > 0 or traits.drift_varies or traits.steering_matters,
+            control_corrector=traits.steering_matters,
+            second_order=traits.diffusion_separable and not elliptic,
+            cubature=few and traits.diffusion_size > 0 and not equation.infinite_horizon,
+        )

@@ -91,7 +91,8 @@ def _is_one_column(above: list[Record], rows: list[Record], where: str) -> bool:
 
 def _require_no_numbering(rows: list[Record], where: str) -> None:
     """Refuse a first row of 0, 1, …, which is how pandas heads unnamed columns."""
-    first, rest = rows[0], [row.cells for row in rows[1:]]
+    first = rows[0]
+    rest = [row.cells for row in rows[1:]]
     if not rest or first.cells != [str(k) for k in range(len(first.cells))]:
         return
     if len(first.cells) == 1 and all(len(row) == 1 and is_number(row[0]) for row in rest):
@@ -113,7 +114,8 @@ def outline(text: str, dim: int, where: str) -> Outline:
     first = next((k for k, record in enumerate(records) if _is_data(record, dim)), None)
     if first is None:
         raise InputError(f"{where} holds no points: no line has {dim} number(s)")
-    above, below = [r for r in records[:first] if r.cells], records[first:]
+    above = [r for r in records[:first] if r.cells]
+    below = records[first:]
     rows = [r for r in below if r.cells and not r.is_comment]
     one_column = dim == 1 and separator == "," and _is_one_column(above, rows, where)
     if one_column:
@@ -126,7 +128,8 @@ def outline(text: str, dim: int, where: str) -> Outline:
     begin = header.line if header else above[-1].line if above else 0
     between = [r for r in records[:first] if r.line > begin and r.text and (header or not above)]
     comments = [r for r in between + below if r.cells and r.is_comment]
-    body, empty = [r for r in between + below if not r.cells or not r.is_comment], 0
+    body = [r for r in between + below if not r.cells or not r.is_comment]
+    empty = 0
     while not body[-1].cells and '"' not in body[-1].text:  # Spreadsheets leave such rows.
         empty += bool(body.pop().text)
     rows = [r for r in body if r.cells]

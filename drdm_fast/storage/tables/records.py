@@ -40,7 +40,8 @@ def split(text: str, separator: str, where: str = "") -> Iterator[Record]:
     first = 0
     try:
         for row in reader:
-            cells, source = [cell.strip() for cell in row], "".join(lines[first : reader.line_num])
+            cells = [cell.strip() for cell in row]
+            source = "".join(lines[first : reader.line_num])
             if reader.line_num > first + 1 or source.count('"') % 2:
                 next(csv.reader([source], reader.dialect, strict=True))  # A quote may eat rows.
             while cells and not cells[-1]:
@@ -63,7 +64,8 @@ def find_separator(text: str, numbers: int) -> str:
             for record in split(text, separator) if separator in text + "," else ():
                 if record.text.startswith("# ") or separator not in record.text + ",":
                     continue
-                found, size = sum(map(is_number, record.cells)), size + len(record.text)
+                found = sum(map(is_number, record.cells))
+                size = size + len(record.text)
                 enough += found >= numbers
                 pure += found == len(record.cells) >= numbers
                 total += found

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from .... import ops
-from ....config import Config
 from ....model.blueprint import Blueprint
+from ..settings import Settings
 from .encoder import Encoder
 from .layers import uniform
 from .value import ValueNetwork
@@ -26,10 +26,12 @@ class Adversary(nn.Module):
     gain: Tensor
     stretch: Tensor
 
-    def __init__(self, encoder: Encoder, blueprint: Blueprint, config: Config) -> None:
+    def __init__(self, encoder: Encoder, blueprint: Blueprint, config: Settings) -> None:
         super().__init__()
         generator = ops.Key(config.seed, ops.Purpose.WEIGHTS, 1).generator()
-        units, dim, self.branches = config.test_functions, blueprint.dim, config.test_branches
+        units = config.test_functions
+        dim = blueprint.dim
+        self.branches = config.test_branches
         self.encoded = config.test_encoder and encoder.rank > 0
         self.scales_x = config.scaling and not self.encoded
         self.horizon = blueprint.horizon if config.scaling else 1.0
@@ -39,7 +41,9 @@ class Adversary(nn.Module):
         self.time_weight = uniform(generator, 1, units)
         self.bias = uniform(generator, math.pi if config.scaling else bound, units)
         mixture = uniform(generator, 1, units, inputs if self.encoded else encoder.rank).data
-        if blueprint.timed and not config.scaling:  # t enters by a layer of its own, with its bias.
+        if (
+            blueprint.finite_horizon and not config.scaling
+        ):  # t enters by a layer of its own, with its bias.
             self.bias.data += uniform(generator, 1, units).data
         tests = units // self.branches
         frequencies = torch.linspace(1, config.test_frequency, tests)
@@ -65,7 +69,7 @@ class Adversary(nn.Module):
         bias = self.bias - weight @ self.center[0] if self.scales_x else self.bias
         return weight, self.time_weight / self.horizon, bias
 
-    def _merged(self, units: Tensor) -> Tensor:
+    def _average_branches(self, units: Tensor) -> Tensor:
         return units.unflatten(1, (self.branches, -1)).mean(1) if self.branches > 1 else units
 
     @torch.no_grad()
@@ -76,14 +80,16 @@ class Adversary(nn.Module):
     @torch.no_grad()
     def gram(self, t: Tensor, y: Tensor) -> Tensor:
         """Σ ρρᵀ over the points."""
-        rho = self._merged(ops.sine_units(y, t, *self._affine(), self.scale))
+        rho = self._average_branches(ops.sine_units(y, t, *self._affine(), self.scale))
         return rho.T @ rho
 
     def forward(
         self, t: Tensor, y: Tensor, residual: Tensor, phases: Tensor | None = None
     ) -> Tensor:
         """Σ ρ·R over the even points and over the odd ones: (2, tests)."""
-        return self._merged(ops.sine_product(y, t, residual, *self._affine(), self.scale, phases))
+        return self._average_branches(
+            ops.sine_product(y, t, residual, *self._affine(), self.scale, phases)
+        )
 
 
 class OwnAdversary(nn.Module):
@@ -96,8 +102,9 @@ class OwnAdversary(nn.Module):
         super().__init__()
         encoder = value.encoder
         self.own = copy.deepcopy(own).to(encoder.center).eval()
-        self.center, self.inverse_scale = encoder.center, encoder.inverse_scale
-        self.clock = value.clock if value.timed else None
+        self.center = encoder.center
+        self.inverse_scale = encoder.inverse_scale
+        self.clock = value.clock if value.finite_horizon else None
 
     def _tests(self, t: Tensor, x: Tensor) -> Tensor:
         """ρ, of shape (n, tests)."""

@@ -13,11 +13,12 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from .... import ops
-from ....paths.guide import StandIn, allows_slope, slope_of
+from ....paths.grid import short_step
+from ....paths.guide import StandIn, differentiate, is_differentiable
 from ....paths.stepper import Stepper
-from ....survey.directions import FULL_RANK, leading_directions
+from ....survey.directions import leading_directions
 from ....survey.pilot import Pilot
-from ..methods.pooled import short_step
+from .encoder import FULL_RANK
 
 _MOST_DIRECTIONS = 12
 _AS_GOOD = 1.3  # times what all directions leave unexplained, which fewer may leave
@@ -39,7 +40,7 @@ class _Constant(StandIn):
 
 
 def _residual(pilot: Pilot, phi: float, x: Tensor, length: float = 1.0) -> Tensor:
-    equation = pilot.guide.equation
+    equation = pilot.equation
     h = length * short_step(equation, pilot.traits.diffusion_size)
     stepper = Stepper(equation, _Constant(equation, True, phi=phi), h, antithetic=True)
     key = ops.Key(pilot.key.seed, ops.Purpose.PILOT, 2, jump=1.0)
@@ -47,20 +48,23 @@ def _residual(pilot: Pilot, phi: float, x: Tensor, length: float = 1.0) -> Tenso
 
 
 @torch.no_grad()
-def anchored(pilot: Pilot, aim: bool) -> Pilot:
+def study_ansatz(pilot: Pilot, aim: bool) -> Pilot:
     """Its `values` are the constant φ that makes the residual vanish at each point.
 
     Starting from their median spares the network a long walk to the right level. With `aim`, the
     traits get φ's directions, if it has few.
     """
-    x, level = pilot.x[0], 0.0
+    x = pilot.starts
+    pilot = dataclasses.replace(pilot, t=0 * x[None, :, :1], x=x[None])
+    level = 0.0
     for _ in range(4):  # Newton's method, with a secant
-        bump, here = max(0.05 * abs(level), 0.1), _residual(pilot, level, x)
+        bump = max(0.05 * abs(level), 0.1)
+        here = _residual(pilot, level, x)
         rates = (_residual(pilot, level + bump, x) - here) / bump
         roots = (level - here / rates).nan_to_num(level, level, level)
         level = float(roots.median())
     aim &= x.shape[1] > FULL_RANK
-    if aim and allows_slope(lambda y: _residual(pilot, level, y), x[:2]):
+    if aim and is_differentiable(lambda y: _residual(pilot, level, y), x[:2]):
         directions = _directions(pilot, level, rates)
         pilot.traits.directions = _enough(pilot, level, directions)
     return dataclasses.replace(pilot, values=roots[None])
@@ -68,14 +72,17 @@ def anchored(pilot: Pilot, aim: bool) -> Pilot:
 
 def _directions(pilot: Pilot, level: float, rates: Tensor) -> Tensor:
     """Orthonormal rows along which the residual changes most, in that order."""
-    x, region = pilot.x[0], pilot.guide.equation.region
+    x = pilot.x[0]
+    region = pilot.equation.region
     assert region is not None
-    slopes = slope_of(lambda y: _residual(pilot, level, y), x)[1].div_(rates).nan_to_num_(0, 0, 0)
+    gradients = (
+        differentiate(lambda y: _residual(pilot, level, y), x)[1].div_(rates).nan_to_num_(0, 0, 0)
+    )
     # The network is given the factor, so a change along its gradient needs no direction.
-    inward = normalize(slope_of(region.factor, x)[1], dim=1)
-    slopes.addcmul_(inward, (slopes * inward).sum(1, True), value=-1)
-    slopes /= slopes.norm(dim=1).max().clamp(min=1e-30)
-    return leading_directions(slopes, _MOST_DIRECTIONS)
+    inward = normalize(differentiate(region.factor, x)[1], dim=1)
+    gradients.addcmul_(inward, (gradients * inward).sum(1, True), value=-1)
+    gradients /= gradients.norm(dim=1).max().clamp(min=1e-30)
+    return leading_directions(gradients, _MOST_DIRECTIONS)
 
 
 def _enough(pilot: Pilot, level: float, directions: Tensor) -> Tensor | None:
@@ -83,11 +90,13 @@ def _enough(pilot: Pilot, level: float, directions: Tensor) -> Tensor | None:
 
     This asks the values, since a gradient is blind to jumps and to data written in NumPy.
     """
-    equation = pilot.guide.equation
-    region, count = equation.region, max(16, min(512, 2**22 // equation.dim))
+    equation = pilot.equation
+    region = equation.region
+    count = max(16, min(512, 2**22 // equation.dim))
     assert region is not None
     x = equation.start.draw(count, count, pilot.key._replace(iteration=3, paths=count))
-    y, here = x - region.center, _residual(pilot, level, x, _LONG_STEP)
+    y = x - region.center
+    here = _residual(pilot, level, x, _LONG_STEP)
 
     def change(kept: int) -> float:
         """When each point keeps its radius and its place along so many directions."""

@@ -6,28 +6,27 @@ import torch
 from torch import Tensor
 
 from .... import ops
-from ....config import Config
 from ....model.feedback import Feedback
 from ....model.model import Model
 from ....problems.equation import Equation
-from ....survey.directions import leading_directions
+from ....survey.directions import leading_directions, pool_estimates
 from ....survey.pilot import Pilot
 from ....survey.steering import rms
 from ..features import Family, Sample
-from .control import ControlNetwork, SlopeFeedback
+from ..settings import Settings
+from .control import ControlNetwork, LinearFeedback
 from .encoder import Encoder
 from .layers import Perceptron
-from .value import Network
+from .value import Network, value_network
 
 _LEADING = 0.3  # the spread of an input, from which it may need steep weights
 _QUADRATIC = 0.7  # the share of g's slopes that a diagonal quadratic must explain to be used
-_DISTINCT = 6.0  # standard errors, beyond which a coordinate differs from the others
 
 
 @torch.no_grad()
-def calibrate(model: Model, equation: Equation, pilot: Pilot, config: Config) -> None:
-    network = model.value_network
-    _fit_encoder(network, pilot, config, aimless=not equation.timed)
+def calibrate(model: Model, equation: Equation, pilot: Pilot, config: Settings) -> None:
+    network = value_network(model)
+    _fit_encoder(network, pilot, config, aimless=not equation.finite_horizon)
     points = (column.flatten(0, 1) for column in (pilot.t, pilot.x))
     normalisation = network.encoder.center, network.encoder.inverse_scale
     sample = Sample(equation, pilot.traits, *points, *normalisation)  # type: ignore[call-arg]
@@ -37,15 +36,17 @@ def calibrate(model: Model, equation: Equation, pilot: Pilot, config: Config) ->
     if config.scaling:
         _fit_output(model, pilot)
     if config.fitted_control:
-        assert isinstance(model.control_network, Feedback)
-        model.control_network.hold(bounds=equation.bounds.clone(), resting=equation.resting.clone())
+        assert isinstance(model.policy, Feedback)
+        model.policy.hold(
+            bounds=equation.bounds.clone(), neutral_control=equation.neutral_control.clone()
+        )
     elif equation.control_dim:
-        assert isinstance(model.control_network, ControlNetwork | SlopeFeedback)
-        _fit_control(model.control_network, equation, pilot, config)
+        assert isinstance(model.policy, ControlNetwork | LinearFeedback)
+        _fit_control(model.policy, equation, pilot, config)
 
 
 def _fit_output(model: Model, pilot: Pilot) -> None:
-    if model.anchored:
+    if model.hard_boundary:
         offset = pilot.values.median()
         spread = 2 * float((pilot.values - offset).abs().median())
     else:
@@ -53,15 +54,15 @@ def _fit_output(model: Model, pilot: Pilot) -> None:
         spread = rms(pilot.values - offset)
     if pilot.traits.steering_matters and pilot.control_saving < math.inf:
         spread = max(spread, min(pilot.control_saving, rms(offset)) / 4)
-    model.value_network.offset.fill_(offset)
-    model.value_network.scale.fill_(max(spread, 1e-4 * rms(offset)) or 1.0)
+    value_network(model).offset.fill_(offset)
+    value_network(model).scale.fill_(max(spread, 1e-4 * rms(offset)) or 1.0)
 
 
 def _fit_control(
-    network: ControlNetwork | SlopeFeedback, equation: Equation, pilot: Pilot, config: Config
+    network: ControlNetwork | LinearFeedback, equation: Equation, pilot: Pilot, config: Settings
 ) -> None:
     network.bounds.copy_(equation.bounds)
-    if isinstance(network, SlopeFeedback):
+    if isinstance(network, LinearFeedback):
         assert pilot.traits.feedback is not None
         network.gain.copy_(pilot.traits.feedback)
         return
@@ -69,31 +70,33 @@ def _fit_control(
     if config.scaling:
         low, high = equation.bounds
         margin = ((high - low) / 4).clamp(max=pilot.control_scale / 4)
-        network.offset.copy_(equation.resting.clamp(low + margin, high - margin))
+        network.offset.copy_(equation.neutral_control.clamp(low + margin, high - margin))
         network.scale.fill_(pilot.control_scale)
 
 
-def _fit_encoder(network: Network, pilot: Pilot, config: Config, aimless: bool) -> None:
+def _fit_encoder(network: Network, pilot: Pilot, config: Settings, aimless: bool) -> None:
     """`aimless` says that the pilot singles out no direction, as in a ball or a box."""
-    encoder, x = network.encoder, pilot.x.flatten(0, 1)
+    encoder = network.encoder
+    x = pilot.x.flatten(0, 1)
     if config.scaling:
-        encoder.center.copy_(smoothed(x.mean(0), x.std(0) / pilot.x.shape[1] ** 0.5))
+        encoder.center.copy_(pool_estimates(x.mean(0), x.std(0) / pilot.x.shape[1] ** 0.5))
         spread = (x - encoder.center).square().mean(0).sqrt()
         spread = torch.where(spread > 1e-6 * encoder.center[0].abs(), spread, rms(spread) or 1.0)
         encoder.inverse_scale.copy_(
-            smoothed(spread.log(), spread.new_tensor(pilot.x.shape[1] ** -0.5)).neg().exp()
+            pool_estimates(spread.log(), spread.new_tensor(pilot.x.shape[1] ** -0.5)).neg().exp()
         )
     if not encoder.rank:
         return
     generator = ops.Key(config.seed, ops.Purpose.WEIGHTS, 2).generator()
-    weight, rank = encoder.weight, encoder.rank
+    weight = encoder.weight
+    rank = encoder.rank
     weight.copy_(torch.randn(weight.shape, generator=generator, device="cpu"))
     # Directions come from one half of the paths and spreads from the other, where noise that the
     # first half happened to line up with does not look important.
     fit, held_out = (half.flatten(0, 1) for half in pilot.x.chunk(2, 1))
     known = pilot.traits.directions if rank < x.shape[1] else None
     if known is None:
-        directions = _principal_directions(encoder, fit, pilot.slopes)
+        directions = _principal_directions(encoder, fit, pilot.gradients)
     else:
         directions = torch.nn.functional.normalize(known[:rank] / encoder.inverse_scale, dim=1)
         weight[:rank] = 0
@@ -133,26 +136,18 @@ def _fit_encoder(network: Network, pilot: Pilot, config: Config, aimless: bool) 
 
 def _curvature(encoder: Encoder, pilot: Pilot) -> Tensor:
     """∂²g/∂yᵢ² by regressing g's slopes on y, where that explains them; else equal weights."""
-    y, slopes = (
-        (pilot.x[-1] - encoder.center) * encoder.inverse_scale,
-        pilot.slopes / encoder.inverse_scale,
-    )
-    y, slopes = y - y.mean(0), slopes - slopes.mean(0)
-    curvature = ((y * slopes).sum(0) / y.square().sum(0)).nan_to_num(0, 0, 0)
-    explains = rms(curvature * y) > _QUADRATIC * rms(slopes)
+    y = (pilot.x[-1] - encoder.center) * encoder.inverse_scale
+    gradients = pilot.gradients / encoder.inverse_scale
+    y = y - y.mean(0)
+    gradients = gradients - gradients.mean(0)
+    curvature = ((y * gradients).sum(0) / y.square().sum(0)).nan_to_num(0, 0, 0)
+    explains = rms(curvature * y) > _QUADRATIC * rms(gradients)
     return curvature / rms(curvature) if explains else torch.ones_like(curvature)
 
 
-def smoothed(estimates: Tensor, noise: Tensor) -> Tensor:
-    """One value for all coordinates, unless they differ by more than sampling explains."""
-    common = estimates.mean()
-    differ = (estimates - common).abs() > _DISTINCT * noise
-    return estimates if differ.any() else common.expand_as(estimates)
-
-
-def _principal_directions(encoder: Encoder, x: Tensor, slopes: Tensor) -> Tensor:
+def _principal_directions(encoder: Encoder, x: Tensor, gradients: Tensor) -> Tensor:
     """Up to `rank` unit vectors along which the paths spread most or g changes most."""
-    blocks = (x - encoder.center) * encoder.inverse_scale, slopes / encoder.inverse_scale
+    blocks = (x - encoder.center) * encoder.inverse_scale, gradients / encoder.inverse_scale
     rows = torch.cat(
         [b * (w / (float(b.norm()) or 1.0)) for b, w in zip(blocks, (1, 0.5), strict=True)]
     )

@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor, nn
 
-from ....config import Config
+from ....model.base import Policy
 from ....model.blueprint import Blueprint
+from ..settings import Settings
 from .layers import Trunk, uniform
 from .value import Network
 
 
-class ControlNetwork(Network):
+class ControlNetwork(Network, Policy):
     """u(t, x) before it is clipped to its bounds.
 
     With an encoder, the trunk sets the gains of a linear feedback on the features, beside free
@@ -17,21 +18,20 @@ class ControlNetwork(Network):
     takes the place of both.
     """
 
-    bounds: Tensor
-
     def __init__(
         self,
         blueprint: Blueprint,
-        config: Config,
+        config: Settings,
         generator: torch.Generator,
         own: nn.Module | None,
     ) -> None:
         super().__init__(blueprint, config, config.rank if own is None else 0)
         self.own = own
-        features, controls = self.encoder.outputs, blueprint.control_dim
+        features = self.encoder.outputs
+        controls = blueprint.control_dim
         if own is None:
             outputs = 2 * features if config.rank else controls
-            self.trunk = Trunk(features, outputs, blueprint.timed, config, generator)
+            self.trunk = Trunk(features, outputs, blueprint.finite_horizon, config, generator)
             self.spread = uniform(
                 generator, (3 / features) ** 0.5, controls, features if config.rank else 0
             )
@@ -54,18 +54,18 @@ class ControlNetwork(Network):
         )
 
 
-class SlopeFeedback(nn.Module):
+class LinearFeedback(Policy):
     """u = ∇v̂·gain. It is the exact minimiser for a drift linear in u and a cost quadratic in u."""
 
-    bounds: Tensor
+    follows_gradient = True
     gain: Tensor
 
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__()
-        self.diagonal = blueprint.diagonal_feedback
+        self.diagonal = blueprint.form["diagonal_feedback"]
         rows = 1 if self.diagonal else blueprint.dim
         self.register_buffer("gain", torch.zeros(rows, blueprint.control_dim))
         self.register_buffer("bounds", torch.zeros(2, blueprint.control_dim))
 
-    def forward(self, slope: Tensor) -> Tensor:
-        return slope * self.gain if self.diagonal else slope @ self.gain
+    def control(self, t: Tensor, x: Tensor, value: Tensor, gradient: Tensor) -> Tensor:
+        return gradient * self.gain if self.diagonal else gradient @ self.gain

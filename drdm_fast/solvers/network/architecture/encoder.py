@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from .... import ops
 
 QUADRATIC_FEATURES = 4
+FULL_RANK = 128  # Up to this dimension, the default encoder keeps every direction.
 
 
 class Encoder(nn.Module):
@@ -23,7 +24,8 @@ class Encoder(nn.Module):
 
     def __init__(self, dim: int, rank: int, quadratic: int, scaling: bool) -> None:
         super().__init__()
-        self.rank, self.scaling = rank, scaling
+        self.rank = rank
+        self.scaling = scaling
         features = rank + quadratic if rank else 0
         self.outputs = features or dim
         self.weight = nn.Parameter(torch.zeros(features, dim))

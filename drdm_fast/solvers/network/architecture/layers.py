@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from .... import ops
-from ....config import Config
+from ..settings import Settings
 from .encoder import Encoder
 
 MSCALE_BRANCHES = 6
@@ -20,7 +20,7 @@ def uniform(generator: torch.Generator, bound: float, *shape: int) -> nn.Paramet
     return nn.Parameter(values.mul_(2 * bound).sub_(bound))
 
 
-def _initial_bounds(config: Config, layer: int, inputs: int) -> tuple[float, float]:
+def _initial_bounds(config: Settings, layer: int, inputs: int) -> tuple[float, float]:
     """Of a layer's uniform weights and biases."""
     unit = inputs**-0.5
     if not config.scaling:
@@ -45,15 +45,16 @@ class Perceptron(nn.Module):
         inputs: int,
         width: int,
         outputs: int,
-        timed: bool,
-        config: Config,
+        finite_horizon: bool,
+        config: Settings,
         generator: torch.Generator,
     ) -> None:
         super().__init__()
         self.activation = config.activation
         self.sines = int(config.sine_share * width)
-        self.mixed_precision = config.mixed_precision
-        self.weights, self.biases = nn.ParameterList(), nn.ParameterList()
+        self.in_bfloat16 = config.mixed_precision
+        self.weights = nn.ParameterList()
+        self.biases = nn.ParameterList()
         sizes = [inputs, *[width] * config.depth, outputs]
         for layer, (before, after) in enumerate(itertools.pairwise(sizes)):
             bounds = _initial_bounds(config, layer, before)
@@ -62,7 +63,7 @@ class Perceptron(nn.Module):
         if not (config.scaling and config.rank):
             # t gets the weights of a layer of its own. As one of d + 1 inputs it would be lost.
             self.weights[0].data[:, 0] *= inputs**0.5
-            if timed:
+            if finite_horizon:
                 # With a bias as small as x's, every unit would turn at t = 0 and be linear after.
                 self.biases[0].data += uniform(generator, 1, width).data
         normalised = (config.depth - bool(self.sines)) * config.layer_norm
@@ -83,37 +84,42 @@ class Perceptron(nn.Module):
         """The network at (t, y), at (t, mix(y)) or at (t, encoding(y))."""
         layers = self._layers
         if mix is not None:
-            first, units = layers[0], len(layers[0].bias)
+            first = layers[0]
+            units = len(layers[0].bias)
             if y.shape[1] > 2 * units:  # Mixing commutes with the product, which narrows the rows.
                 clock, weight = first.weight.split([1, y.shape[1]], 1)
                 identity = torch.eye(units, dtype=y.dtype, device=y.device)
                 layers = [first._replace(weight=torch.cat([clock, identity], 1)), *layers[1:]]
                 y = y @ weight.T
             y = mix(y)
-        return ops.perceptron(
-            t, y, layers, self.activation, self.sines, self.mixed_precision, encoding
-        )
+        return ops.perceptron(t, y, layers, self.activation, self.sines, self.in_bfloat16, encoding)
 
 
 class Trunk(nn.Module):
     """One perceptron of (t, y), or MscaleDNN's mean of six, which see (t, y) to (t, 6y)."""
 
     def __init__(
-        self, inputs: int, outputs: int, timed: bool, config: Config, generator: torch.Generator
+        self,
+        inputs: int,
+        outputs: int,
+        finite_horizon: bool,
+        config: Settings,
+        generator: torch.Generator,
     ) -> None:
         super().__init__()
         count = MSCALE_BRANCHES if config.architecture == "mscale" else 1
         width = -(-config.width // count)
         self.inputs = 1 + inputs
         self._branches = [
-            Perceptron(1 + inputs, width, outputs, timed, config, generator) for _ in range(count)
+            Perceptron(1 + inputs, width, outputs, finite_horizon, config, generator)
+            for _ in range(count)
         ]
         self.branches = nn.ModuleList(self._branches)
 
-    def with_slope(self, t: Tensor, x: Tensor, encoder: Encoder) -> tuple[Tensor, Tensor] | None:
+    def with_gradient(self, t: Tensor, x: Tensor, encoder: Encoder) -> tuple[Tensor, Tensor] | None:
         """Its one output and the gradient in x, if one kernel can give them."""
         branch = self._branches[0]
-        if not encoder.rank or len(self._branches) > 1 or branch.mixed_precision:
+        if not encoder.rank or len(self._branches) > 1 or branch.in_bfloat16:
             return None
         return ops.perceptron_and_slope(
             t, x, branch._layers, branch.activation, branch.sines, encoder.encoding()

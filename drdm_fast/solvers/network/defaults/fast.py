@@ -4,7 +4,7 @@ from typing import Any
 
 from ....problems.equation import Equation
 from ....problems.traits import ROUGH, Traits
-from ....survey.directions import FULL_RANK
+from ..architecture.encoder import FULL_RANK
 from ..methods import METHODS
 from .paper import PLAIN
 

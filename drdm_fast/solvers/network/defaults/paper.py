@@ -2,11 +2,27 @@
 
 from typing import Any
 
-from ....config import lacked_by
 from ....problems.equation import Equation
 
 # The algorithms as published, with every refinement off.
-PLAIN: dict[str, Any] = lacked_by(1) | {
+PLAIN: dict[str, Any] = {
+    "effort": 0.0,
+    "correction": False,
+    "sampling": "dynamics",
+    "second_order": False,
+    "cubature": False,
+    "gradient_weight": 0.0,
+    "features": "none",
+    "growth": 0.0,
+    "slowing": 1.0,
+    "slope_feedback": False,
+    "fitted_control": False,
+    "test_branches": 1,
+    "test_encoder": False,
+    "whitening": 0.0,
+    "fresh_ascent": False,
+    "along_paths": False,
+    "shared_starts": False,
     "mixed_precision": False,
     "step_size": 0.01,
     "noise": "gaussian",
@@ -45,7 +61,7 @@ def paper_preset(equation: Equation, method: str) -> dict[str, Any]:
     """The settings of the published runs, where these differ from the printed ones."""
     d = equation.dim
     settings = PLAIN | {"descent_steps": 2 if method == "weak" else 1, "fresh_ascent": True}
-    if not equation.timed:
+    if not equation.finite_horizon:
         return settings | {
             "iterations": (5000 if d <= 10**4 else 12000) * (1 if method == "weak" else 2),
             "time_steps": 1,

@@ -7,7 +7,6 @@ from .dates import Dates
 from .dense import Dense
 from .edge import EdgeDistance
 from .extremes import Maximum, Minimum
-from .growth import Growth
 
 FAMILIES: dict[str, type[Family]] = {
     "curves": Curves,
@@ -17,7 +16,6 @@ FAMILIES: dict[str, type[Family]] = {
     "minimum": Minimum,
     "edge": EdgeDistance,
     "dates": Dates,
-    "growth": Growth,
 }
 
 
@@ -29,4 +27,4 @@ def family_names(setting: str) -> list[str]:
     return [name for name in FAMILIES if name in names]
 
 
-__all__ = ["FAMILIES", "Family", "Growth", "Input", "Sample", "Sizes", "Term", "family_names"]
+__all__ = ["FAMILIES", "Family", "Input", "Sample", "Sizes", "Term", "family_names"]

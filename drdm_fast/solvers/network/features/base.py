@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ....model.autograd import with_slope
+from ....model.autograd import with_gradient
 from ....problems.equation import Equation
 from ....problems.traits import Traits
 
@@ -19,7 +19,7 @@ class Sizes(NamedTuple):
 
     dim: int
     horizon: float
-    timed: bool
+    finite_horizon: bool
     domain: str
     pairs: int
     dates: int
@@ -49,7 +49,7 @@ class Family(nn.Module, abc.ABC):
     @staticmethod
     def obstacle(equation: Equation, traits: Traits) -> str:
         """What it needs and the problem lacks, or ""."""
-        return "" if equation.timed else "a horizon"
+        return "" if equation.finite_horizon else "a horizon"
 
     def fit(self, sample: Sample) -> None:
         """Set its buffers before training."""
@@ -76,15 +76,15 @@ class Term(Family):
     @abc.abstractmethod
     def evaluate(self, t: Tensor, x: Tensor, table: Tensor) -> Tensor: ...
 
-    def with_slope(self, t: Tensor, x: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
+    def with_gradient(self, t: Tensor, x: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
         """`evaluate` and its gradient in x, where gradients are off."""
-        return with_slope(lambda t, x: self.evaluate(t, x, table), t, x)
+        return with_gradient(lambda t, x: self.evaluate(t, x, table), t, x)
 
     @abc.abstractmethod
     def direction(
-        self, t: Tensor, x: Tensor, slopes: Tensor, weights: Tensor, total: Total
+        self, t: Tensor, x: Tensor, gradients: Tensor, weights: Tensor, total: Total
     ) -> Tensor:
-        """A table whose gradient in x is near `slopes`, up to a factor that a line search finds.
+        """A table whose gradient in x is near `gradients`, up to a factor that a line search finds.
 
         x and slopes are (times, paths, d), and t and the weights are (times, 1).
         """
@@ -96,3 +96,8 @@ def ridge_solve(gram: Tensor, right: Tensor, ridge: float) -> Tensor:
     lifted = gram + torch.eye(len(gram), device=gram.device) * (ridge * gram.diag().mean() + 1e-30)
     factor = torch.linalg.cholesky_ex(lifted).L
     return torch.cholesky_solve(right.double(), factor).to(right.dtype)
+
+
+def fits_gradients(traits: Traits) -> bool:
+    """Whether paths carry faithful gradients, and v depends on enough coordinates for them to pay."""
+    return traits.differentiable and (not traits.few_dimensions or traits.feedback is not None)

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from .... import ops
 from ....problems.equation import Equation
 from ....problems.traits import Traits
-from .base import Sample, Sizes, Term, Total, ridge_solve
+from .base import Sample, Sizes, Term, Total, fits_gradients, ridge_solve
 
 _REACH = 3.0  # standard deviations within which the polynomials do most of their turning
 _RIDGE = 3e-3  # Less resolves more detail, and lets rare points move the coefficients further.
@@ -40,24 +40,26 @@ class _Series(Term):
     def evaluate(self, t: Tensor, x: Tensor, table: Tensor) -> Tensor:
         return ops.series(self.clock(t), table, self.axes(x)) * self.gain
 
-    def gathered(self, slopes: Tensor, x: Tensor) -> Tensor:
+    def gather_gradients(self, gradients: Tensor, x: Tensor) -> Tensor:
         """The gradient in x, from those in the columns."""
-        return slopes[0]
+        return gradients[0]
 
-    def with_slope(self, t: Tensor, x: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
-        value, slopes = ops.series_and_slopes(self.clock(t), table, self.axes(x))
-        return value.mul_(self.gain), self.gathered(slopes, x).mul_(self.gain)
+    def with_gradient(self, t: Tensor, x: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
+        value, gradients = ops.series_and_slopes(self.clock(t), table, self.axes(x))
+        return value.mul_(self.gain), self.gather_gradients(gradients, x).mul_(self.gain)
 
-    def _moments(self, x: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+    def _moments(self, x: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
         """At each time, the basis's gradients summed against the slopes, and against themselves."""
-        axes, (times, paths, _) = self.axes(x), x.shape
+        axes = self.axes(x)
+        (times, paths, _) = x.shape
         bases = [ops.chebyshev(axis, ops.TERMS[len(axes)], slopes=True) for axis in axes]
         # In standardised units, every coordinate counts alike.
         rates = [rate / axis.inverse_scale for (_, rate), axis in zip(bases, axes, strict=True)]  # type: ignore[operator, arg-type]
-        errors = [e / a.inverse_scale for e, a in zip(self.columns(slopes), axes, strict=True)]
+        errors = [e / a.inverse_scale for e, a in zip(self.columns(gradients), axes, strict=True)]
         few = slice(None, None, max(1, errors[0].shape[-1] * paths // _GRAM_POINTS))
         if len(axes) == 1:
-            right, design = (rates[0] * errors[0]).sum(2).transpose(0, 1), rates[0][..., few]
+            right = (rates[0] * errors[0]).sum(2).transpose(0, 1)
+            design = rates[0][..., few]
         else:
             factors = (rates[0], bases[1][0]), (bases[0][0], rates[1])
             parts = zip(factors, errors, strict=True)
@@ -69,10 +71,10 @@ class _Series(Term):
         return right, flat @ flat.mT / design.shape[-1]
 
     def direction(
-        self, t: Tensor, x: Tensor, slopes: Tensor, weights: Tensor, total: Total
+        self, t: Tensor, x: Tensor, gradients: Tensor, weights: Tensor, total: Total
     ) -> Tensor:
         each = max(1, ops.chunk_size(_BLOCK, x.device) // x[0].numel())
-        blocks = map(self._moments, x.split(each), slopes.split(each))
+        blocks = map(self._moments, x.split(each), gradients.split(each))
         right, gram = map(torch.cat, zip(*blocks, strict=True))
         powers = ops.clock_powers(self.clock(t))
         right = torch.einsum("tbk,tm->bmk", right, powers * weights).flatten(0, 1)
@@ -87,7 +89,7 @@ class Curves(_Series):
 
     @staticmethod
     def suits(equation: Equation, traits: Traits) -> bool:
-        return traits.wants_slopes
+        return fits_gradients(traits)
 
 
 class Pairs(_Series):
@@ -99,7 +101,7 @@ class Pairs(_Series):
 
     @staticmethod
     def suits(equation: Equation, traits: Traits) -> bool:
-        return traits.wants_slopes and traits.pairs is not None and not traits.dense
+        return fits_gradients(traits) and traits.pairs is not None and not traits.dense
 
     @staticmethod
     def obstacle(equation: Equation, traits: Traits) -> str:
@@ -108,10 +110,10 @@ class Pairs(_Series):
     def columns(self, x: Tensor) -> list[Tensor]:
         return [x.gather(-1, index.expand(*x.shape[:-1], -1)) for index in self.index]
 
-    def gathered(self, slopes: Tensor, x: Tensor) -> Tensor:
+    def gather_gradients(self, gradients: Tensor, x: Tensor) -> Tensor:
         total = torch.zeros_like(x)
-        for index, slope in zip(self.index, slopes, strict=True):
-            total.scatter_add_(1, index.expand_as(slope), slope)
+        for index, gradient in zip(self.index, gradients, strict=True):
+            total.scatter_add_(1, index.expand_as(gradient), gradient)
         return total
 
     def fit(self, sample: Sample) -> None:

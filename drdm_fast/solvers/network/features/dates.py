@@ -25,7 +25,7 @@ class Dates(Input):
     @staticmethod
     def suits(equation: Equation, traits: Traits) -> bool:
         dated = equation.exercise is not None or bool(equation.event_times)
-        return equation.timed and (dated or traits.few_dimensions)
+        return equation.finite_horizon and (dated or traits.few_dimensions)
 
     def fit(self, sample: Sample) -> None:
         exercise = sample.equation.exercise
@@ -35,6 +35,7 @@ class Dates(Input):
         self.longest.fill_(self.dates.diff(prepend=0 * self.dates[:1]).max())
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        ahead, horizon = self.dates - t, self.sizes.horizon
+        ahead = self.dates - t
+        horizon = self.sizes.horizon
         left = torch.where(ahead > SAME_TIME * horizon, ahead, horizon - t).amin(1, keepdim=True)
         return 3 * (left / self.longest + 1e-3).sqrt() - 2

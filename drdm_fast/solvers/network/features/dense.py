@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from .... import ops
 from ....problems.equation import Equation
 from ....problems.traits import Traits
-from .base import Sample, Sizes, Term, Total, ridge_solve
+from .base import Sample, Sizes, Term, Total, fits_gradients, ridge_solve
 
 # One batch has too few paths for their whole covariance. More of this ridge trusts it less.
 _RIDGE = 0.3
@@ -24,34 +24,41 @@ class Dense(Term):
 
     @staticmethod
     def suits(equation: Equation, traits: Traits) -> bool:
-        return traits.wants_slopes and traits.dense
+        return fits_gradients(traits) and traits.dense
 
     def fit(self, sample: Sample) -> None:
         self.center.copy_(sample.center)
         self.inverse_scale.copy_(sample.inverse_scale)
 
     def evaluate(self, t: Tensor, x: Tensor, table: Tensor) -> Tensor:
-        y, dim = (x - self.center) * self.inverse_scale, self.sizes.dim
+        y = (x - self.center) * self.inverse_scale
+        dim = self.sizes.dim
         table = table.detach() if ops.weights_are_fixed() else table
         forms = ((y @ table).unflatten(1, (-1, dim)) * y[:, None]).sum(2)
         return (forms * ops.clock_powers(self.clock(t))).sum(1, keepdim=True) / (2 * dim)
 
-    def with_slope(self, t: Tensor, x: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
+    def with_gradient(self, t: Tensor, x: Tensor, table: Tensor) -> tuple[Tensor, Tensor]:
         if not self.solved:  # An optimiser does not keep the matrices symmetric.
-            return super().with_slope(t, x, table)
-        y, dim = (x - self.center) * self.inverse_scale, self.sizes.dim
-        clock, (*lower, slope) = self.clock(t), (y @ table).split(dim, 1)
+            return super().with_gradient(t, x, table)
+        y = (x - self.center) * self.inverse_scale
+        dim = self.sizes.dim
+        clock = self.clock(t)
+        (*lower, gradient) = (y @ table).split(dim, 1)
         for part in reversed(lower):
-            slope = torch.addcmul(part, slope, clock)
-        return (slope * y).sum(1, keepdim=True) / (2 * dim), slope.mul_(self.inverse_scale / dim)
+            gradient = torch.addcmul(part, gradient, clock)
+        return (gradient * y).sum(1, keepdim=True) / (2 * dim), gradient.mul_(
+            self.inverse_scale / dim
+        )
 
     def direction(
-        self, t: Tensor, x: Tensor, slopes: Tensor, weights: Tensor, total: Total
+        self, t: Tensor, x: Tensor, gradients: Tensor, weights: Tensor, total: Total
     ) -> Tensor:
-        y, dim = (x - self.center) * self.inverse_scale, self.sizes.dim
-        powers, weighted = ops.clock_powers(self.clock(t)), y * weights[..., None]
+        y = (x - self.center) * self.inverse_scale
+        dim = self.sizes.dim
+        powers = ops.clock_powers(self.clock(t))
+        weighted = y * weights[..., None]
         right = total(
-            torch.einsum("tij,tm->mij", weighted.mT @ (slopes / self.inverse_scale), powers)
+            torch.einsum("tij,tm->mij", weighted.mT @ (gradients / self.inverse_scale), powers)
         )
         # The Gram matrix is taken as a product of one for time and one for space.
         energy = total((weighted * y).sum((1, 2)))[:, None]

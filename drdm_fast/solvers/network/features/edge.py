@@ -34,12 +34,13 @@ class EdgeDistance(Input):
         return "" if equation.region and equation.region.stored else "a Ball, a Box or a Shell"
 
     def fit(self, sample: Sample) -> None:
-        equation, x = sample.equation, sample.x
+        equation = sample.equation
+        x = sample.x
         assert equation.region is not None
         self.region.load_state_dict(equation.region.state_dict())
         a = x.new_zeros(len(x), equation.control_dim or 1)
         spread = equation.dynamics.diffusion.spread(sample.t, x, a)
-        duration = equation.horizon if equation.timed else sample.traits.exit_time
+        duration = equation.horizon if equation.finite_horizon else sample.traits.exit_time
         variance = equation.region.variances(x, spread).mean(0, keepdim=True) * duration
         # Without noise across a face, the drift sets the scale.
         floor = (0.01 * x.var(0).mean()).clamp(min=1e-20) * (variance == 0)
@@ -51,7 +52,7 @@ class EdgeDistance(Input):
             # Of two opposite faces, the nearer will do. Midway, neither gives a slope.
             low, high = gaps.chunk(2, 1)
             gaps = torch.where(low == high, (low + high) / 2, low.minimum(high))
-        if self.sizes.timed:
+        if self.sizes.finite_horizon:
             gaps = gaps * (1 + _SOONEST - t / self.sizes.horizon).rsqrt()
         chances = [(gaps * duration**-0.5).erf().prod(1) for duration in _DURATIONS]
         return 2 * torch.stack(chances, 1) - 1

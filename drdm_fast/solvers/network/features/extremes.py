@@ -12,7 +12,8 @@ from .base import Input, Sample, Sizes, ridge_solve
 class Maximum(Input):
     """They are nearly collinear, so the trunk gets the sharpest and whitened differences."""
 
-    width, sign = len(ops.SHARPNESS), 1
+    width = len(ops.SHARPNESS)
+    sign = 1
     center: Tensor
     inverse_scale: Tensor
     mixing: Tensor

@@ -9,22 +9,19 @@ import torch
 from torch import Tensor, nn
 
 from .... import ops
-from ....config import Config
 from ....distributed import World
 from ....model.model import Model
 from ....paths.cubature import mean_residual
 from ....paths.stepper import Stepper
 from ....problems.equation import Equation
 from ....problems.kinks import off_kinks
-from ....problems.traits import Traits
+from ....problems.traits import SMALL, Traits
 from ...own import OwnParts
+from ..architecture.value import value_network
 from ..optimizers.built_in import Optimizer, Updater
 from ..optimizers.own import OwnOptimizer
+from ..settings import Settings
 from .batch import Batch, Shard
-
-# Up to this dimension a step costs mostly Python's time, so that more paths are nearly free.
-SMALL = 256
-HUGE = 2**18  # Beyond it, one path costs so much that every batch is as small as it can be.
 
 
 def time_stepping(equation: Equation, traits: Traits, least: int, fine: int) -> dict[str, Any]:
@@ -47,25 +44,29 @@ def time_stepping(equation: Equation, traits: Traits, least: int, fine: int) -> 
 
 class Method(abc.ABC):
     def __init__(
-        self, equation: Equation, model: Model, config: Config, world: World, own: OwnParts
+        self, equation: Equation, model: Model, config: Settings, world: World, own: OwnParts
     ) -> None:
-        self.equation, self.model, self.config, self.world = equation, model, config, world
-        self.stepper = Stepper.of(equation, model, config)
+        self.equation = equation
+        self.model = model
+        self.config = config
+        self.world = world
+        self.stepper = Stepper.of(equation, model, config.scheme)
         self.shard = Shard(equation, config, world)
         self.own = own
-        self.optimizers = {"value": self.optimizer_of(model.value_network, config.learning_rate)}
-        if equation.control_dim and not model.follows_slope:
-            control = model.control_network
+        self.network = value_network(model)
+        self.optimizers = {"value": self.optimizer_of(self.network, config.learning_rate)}
+        if equation.control_dim and not model.follows_gradient:
+            control = model.policy
             self.optimizers["control"] = self.optimizer_of(control, config.learning_rate)
         # What the latest iteration shows beside its loss, as numbers on the device.
         self.figures: dict[str, Tensor] = {}
-        # Everything with a state() and a restore() that a checkpoint must hold.
+        # Everything with a state_dict() that a checkpoint must hold.
         self.parts: dict[str, Any] = dict(self.optimizers)
 
     def optimizer_of(self, module: nn.Module, rate: float, clipped: bool = True) -> Updater:
         if self.own.optimizer is None:
             return Optimizer(module, rate, self.config, self.world, clipped)
-        return OwnOptimizer(module, rate, self.config, self.world, self.own, clipped)
+        return OwnOptimizer(module, rate, self.config, self.world, self.own.optimizer, clipped)
 
     @staticmethod
     @abc.abstractmethod
@@ -74,7 +75,7 @@ class Method(abc.ABC):
 
     @staticmethod
     @abc.abstractmethod
-    def memory(equation: Equation, config: Config, paths: float, fused: bool) -> dict[str, float]:
+    def memory(equation: Equation, config: Settings, paths: float, fused: bool) -> dict[str, float]:
         """The numbers that a rank with so many paths holds, by the settings that govern them.
 
         `fused` says that the encoder is one kernel, which holds no copy of the points.
@@ -99,8 +100,8 @@ class Method(abc.ABC):
     def residual_unit(self) -> Tensor:
         """The size of a step's residual if the network were off by one unit of its output's
         scale."""
-        unit = self.model.value_network.scale[0, 0] * self.shard.grid.lengths[0]
-        if self.equation.timed:
+        unit = self.network.scale[0, 0] * self.shard.grid.lengths[0]
+        if self.equation.finite_horizon:
             return unit / self.equation.horizon if self.config.scaling else unit
         return unit / (100 * self.config.step_size) if self.config.scaling else unit
 
@@ -111,7 +112,7 @@ class Method(abc.ABC):
 
     def trial_control(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The control network's output, and a copy within its bounds to differentiate in."""
-        raw = self.model.control_network(batch.t, batch.x)
+        raw = self.model.policy(batch.t, batch.x)
         u = raw.detach().clamp(*self.equation.bounds) if self.model.bounded else raw.detach()
         if self.equation.kinked:  # A new network gives 0, whose two sides the rows take in turn.
             sides = torch.ones_like(u[:, :1])

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from .... import ops
-from ....config import Config
 from ....distributed import World
 from ....paths.grid import time_grid, timeless_grid
 from ....problems.equation import Equation
+from ..settings import Settings
 
 
 @dataclass(frozen=True)
@@ -24,16 +24,18 @@ class Batch:
 class Shard:
     """Paths are numbered across ranks, so that any number of ranks draws the same batch."""
 
-    def __init__(self, equation: Equation, config: Config, world: World) -> None:
-        self.equation, self.config = equation, config
+    def __init__(self, equation: Equation, config: Settings, world: World) -> None:
+        self.equation = equation
+        self.config = config
         self.paths = config.paths // world.size
         self.shared_starts = False  # by the two halves
         self.first = world.rank * self.paths
-        if equation.timed:
+        if equation.finite_horizon:
             self.grid = time_grid(equation, config.time_steps)
         else:
             self.grid = timeless_grid(equation, config.time_steps, config.step_size)
-        self.steps, self.times = len(self.grid), self.grid.times.repeat(1, self.paths, 1)
+        self.steps = len(self.grid)
+        self.times = self.grid.times.repeat(1, self.paths, 1)
         self.parity = torch.arange(self.paths, device=equation.device) % 2
 
     def key(self, purpose: int, iteration: int, step: int = 0) -> ops.Key:
@@ -59,10 +61,13 @@ class Shard:
     def batch(self, x: Tensor, subset: int, key: ops.Key) -> Batch:
         """All points of the (steps, paths, d) array x, or `subset` random steps for each half."""
         if not 0 < subset < self.steps:
-            final = self.equation.timed and torch.ones_like(self.parity[:, None], dtype=torch.bool)
+            final = self.equation.finite_horizon and torch.ones_like(
+                self.parity[:, None], dtype=torch.bool
+            )
             return Batch(self.times[: self.steps].flatten(0, 1), x.flatten(0, 1), final)
         draws = torch.rand(self.steps, 2, generator=key.generator(x.device), device=x.device)
         steps = draws.argsort(0)[:subset].sort(0).values[:, self.parity]
         columns = torch.arange(self.paths, device=x.device)
-        t, x = self.times[steps, columns], x[steps, columns]
+        t = self.times[steps, columns]
+        x = x[steps, columns]
         return Batch(t.flatten(0, 1), x.flatten(0, 1), steps[-1, :, None] == self.steps - 1)

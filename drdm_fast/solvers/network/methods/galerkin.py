@@ -25,8 +25,12 @@ class GalerkinLoss:
         whitening: float,
         world: World,
     ) -> None:
-        self.adversary, self.t, self.y, self.world = adversary, t, y, world
-        self.points, self.phases = len(y) * world.size, adversary.phases(y)
+        self.adversary = adversary
+        self.t = t
+        self.y = y
+        self.world = world
+        self.points = len(y) * world.size
+        self.phases = adversary.phases(y)
         self.root = None
         if whitening:
             gram = world.sum(adversary.gram(t, y)) / self.points

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from .... import ops
-from ....config import Config
 from ....distributed import World
 from ....model.model import Model
-from ....paths.labels import Labels, label_paths, pulled_back
+from ....paths.labels import Labels, label_paths, pull_back
 from ....paths.walk import room
 from ....problems.equation import Equation
 from ....problems.traits import Traits
 from ...own import OwnParts
 from ..architecture.adversary import Adversary, OwnAdversary
+from ..settings import Settings
 from .batch import Batch
 from .galerkin import GalerkinLoss
 from .pooled import PooledMethod
@@ -26,7 +26,7 @@ _LEAST_WEIGHT = 1e-18  # of a point's residual in the loss: negligible, but far 
 _TRACE = 0.5  # share of the horizon over which the weight of later residuals falls by e
 
 
-class Weak(PooledMethod):
+class Minimax(PooledMethod):
     """J descent steps on a `GalerkinLoss` for the value, then K ascent steps for the test network.
 
     The paper takes a batch of points, and a new step from each of them for each update. With
@@ -34,14 +34,14 @@ class Weak(PooledMethod):
     """
 
     def __init__(
-        self, equation: Equation, model: Model, config: Config, world: World, own: OwnParts
+        self, equation: Equation, model: Model, config: Settings, world: World, own: OwnParts
     ) -> None:
         super().__init__(equation, model, config, world, own)
         self.adversary: Adversary | OwnAdversary
         if own.test_network is None:
-            self.adversary = Adversary(model.value_network.encoder, model.blueprint, config)
+            self.adversary = Adversary(self.network.encoder, model.blueprint, config)
         else:
-            self.adversary = OwnAdversary(own.test_network, model.value_network)
+            self.adversary = OwnAdversary(own.test_network, self.network)
             world.align(self.adversary)
         rate = config.test_learning_rate
         self.optimizers["test"] = self.optimizer_of(self.adversary, rate, clipped=False)
@@ -51,7 +51,7 @@ class Weak(PooledMethod):
     @staticmethod
     def defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
         settings = PooledMethod.defaults(equation, traits)
-        if not equation.timed:
+        if not equation.finite_horizon:
             return settings
         # Where v moves the paths in few dimensions it can form fronts, and a sum along a path that
         # crosses one amplifies errors at a rate that its samples do not catch.
@@ -70,8 +70,9 @@ class Weak(PooledMethod):
         }
 
     @staticmethod
-    def memory(equation: Equation, config: Config, paths: float, fused: bool) -> dict[str, float]:
-        tests, encoded = config.test_functions, config.test_encoder and config.rank
+    def memory(equation: Equation, config: Settings, paths: float, fused: bool) -> dict[str, float]:
+        tests = config.test_functions
+        encoded = config.test_encoder and config.rank
         adversary = 8.0 * tests * (config.rank if encoded else equation.dim)
         adversary += bool(config.whitening) * 3 * tests * (tests + paths * config.time_steps)
         if config.along_paths:
@@ -82,11 +83,12 @@ class Weak(PooledMethod):
 
     def loss_at(self, t: Tensor, x: Tensor) -> GalerkinLoss:
         with torch.no_grad():
-            y = self.model.value_network.encoder(x) if self.adversary.encoded else x
+            y = self.network.encoder(x) if self.adversary.encoded else x
         return GalerkinLoss(self.adversary, t, y, self.config.whitening, self.world)
 
     def iterate(self, iteration: int, factor: float) -> Tensor:
-        descents, ascents = self.config.descent_steps, self.config.ascent_steps
+        descents = self.config.descent_steps
+        ascents = self.config.ascent_steps
         # The last descent's backward pass can also yield the first ascent's gradient.
         lent = ascents > 0 and not self.config.fresh_ascent
         numbers = self.draw_numbers(iteration, descents + ascents - lent)
@@ -123,19 +125,22 @@ class Weak(PooledMethod):
 class _AtPoints:
     """An iteration's updates on one batch of points. `number` addresses the noise of each."""
 
-    def __init__(self, method: Weak, iteration: int) -> None:
-        self.method, self.iteration = method, iteration
+    def __init__(self, method: Minimax, iteration: int) -> None:
+        self.method = method
+        self.iteration = iteration
         self.paths, self.batch, self.forcing = method.draw(iteration)
         self.loss = method.loss_at(self.batch.t, self.batch.x)
 
     def _residual(self, number: int, u: Tensor | None = None) -> Tensor:
-        method, batch = self.method, self.batch
+        method = self.method
+        batch = self.batch
         point = method.stepper.point(batch.t, batch.x, u=u, forcing=self.forcing)
         key = method.shard.key(ops.Purpose.RESIDUAL, number)
         return method.stepper.step(point, key, batch.final) / method.residual_unit()
 
     def descend(self, inner: int, number: int, factor: float) -> Tensor:
-        method, config = self.method, self.method.config
+        method = self.method
+        config = self.method.config
         # A terminal function in NumPy has no gradient in x, and so none in u.
         if (
             method.steers_at(self.iteration, inner)
@@ -167,7 +172,7 @@ class _AtPoints:
         return loss
 
     def fixed_value_loss(self, number: int, moved: bool) -> Tensor:
-        """`moved` says that the test network has changed since the descents."""
+        """`add_step` says that the test network has changed since the descents."""
         with torch.no_grad():
             residual = self._residual(number)
         return (self.method.loss_at(self.batch.t, self.batch.x) if moved else self.loss)(residual)
@@ -180,24 +185,29 @@ class _AlongPaths:
     r's does. It is nearer to v̂'s own error, so the loss is better conditioned.
     """
 
-    def __init__(self, method: Weak, iteration: int) -> None:
-        self.method, self.iteration = method, iteration
+    def __init__(self, method: Minimax, iteration: int) -> None:
+        self.method = method
+        self.iteration = iteration
 
     @torch.no_grad()
     def _walk(self, number: int) -> tuple[Labels, Batch, Tensor]:
         """The paths, their points before the horizon, and e there in the output's units."""
-        method, shard, config = self.method, self.method.shard, self.method.config
-        start, key = shard.start(number), shard.key(ops.Purpose.PATHS, number)
+        method = self.method
+        shard = self.method.shard
+        config = self.method.config
+        start = shard.start(number)
+        key = shard.key(ops.Purpose.PATHS, number)
         options = config.linearise, config.trace_decay, method.buffer
         labels = label_paths(method.stepper, shard.grid, start, key, *options)
         errors = labels.errors[:-1].flatten(0, 1) / method.residual_unit()
         return labels, shard.batch(labels.x[:-1], 0, key), errors
 
     def descend(self, inner: int, number: int, factor: float) -> Tensor:
-        method, (labels, batch, errors) = self.method, self._walk(number)
+        method = self.method
+        (labels, batch, errors) = self._walk(number)
         loss, weights = _with_gradient(method.loss_at(batch.t, batch.x), errors)
         weights = weights.view(labels.gains.shape) / method.residual_unit()
-        weights = pulled_back(weights, labels.gains, method.config.trace_decay)
+        weights = pull_back(weights, labels.gains, method.config.trace_decay)
         optimizer = method.optimizers["value"]
         optimizer.accumulate(method.model.value(batch.t, batch.x), weights.flatten(0, 1))
         optimizer.step(factor)

@@ -1,6 +1,5 @@
 """The pool of paths that the weak and strong forms draw their batches from."""
 
-import copy
 import dataclasses
 import math
 
@@ -8,17 +7,17 @@ import torch
 from torch import Tensor
 
 from .... import ops
-from ....config import Config
 from ....model.model import Model
 from ....paths.guide import StandIn
 from ....paths.stepper import Stepper
 from ....paths.walk import walk
+from ..settings import Settings
 from .batch import Shard
 
 _MOST_KEPT = 2**26  # numbers in all copies of the weights that steered a pool
 
 
-def snapshots(config: Config, weights: float) -> int:
+def snapshots(config: Settings, weights: float) -> int:
     """How many copies of so many weights a pool keeps. Of a very large network it keeps none."""
     count = math.ceil(1 / config.refresh + 1)
     return count if count * weights <= _MOST_KEPT else 0
@@ -34,15 +33,19 @@ class Pool:
     """
 
     def __init__(self, stepper: Stepper, model: Model, shard: Shard) -> None:
-        config, equation = shard.config, shard.equation
+        config = shard.config
+        equation = shard.equation
         self.stepper = dataclasses.replace(
             stepper, antithetic=False, midpoint=False, feedback=False, cubature=False
         )
-        self.shard, self.config, self.equation, self.model = shard, config, equation, model
+        self.shard = shard
+        self.config = config
+        self.equation = equation
+        self.model = model
         self.groups = -(-config.pool_size // config.paths)
         self.per_refresh = math.ceil(self.groups * config.refresh)
-        self.remembers = equation.dynamics.reads_argument or equation.source.needs_slope
-        self.remembers &= equation.timed and config.sampling == "dynamics"
+        self.remembers = equation.dynamics.reads_argument or equation.source.needs_gradient
+        self.remembers &= equation.finite_horizon and config.sampling == "dynamics"
         self.remembers &= snapshots(config, sum(p.numel() for p in model.parameters())) > 0
         kept = self.groups or int(shard.steps > 1 and not config.along_paths)
         self.x = shard.times.new_empty(kept, shard.steps, shard.paths, equation.dim)
@@ -67,7 +70,8 @@ class Pool:
         return self.x[mine, steps, torch.arange(self.shard.paths, device=self.x.device)]
 
     def _bring_up_to(self, refresh: int) -> None:
-        model, new = self.model, refresh not in self._weights
+        model = self.model
+        new = refresh not in self._weights
         if self.remembers and refresh and new:
             self._weights[refresh] = {k: v.clone() for k, v in model.state_dict().items()}
         for group in range(self.groups):
@@ -87,14 +91,19 @@ class Pool:
         self._weights = {k: w for k, w in self._weights.items() if k in self._drawn_by}
 
     def _simulate(self, x: Tensor, number: int, pilot: bool) -> None:
-        stepper, shard, equation = self.stepper, self.shard, copy.copy(self.equation)
+        stepper = self.stepper
+        shard = self.shard
+        equation = self.equation
         brownian = 1.0 if self.config.sampling == "plain" else self.config.pilot_diffusion * pilot
         if brownian:
-            equation.dynamics = equation.dynamics.brownian(brownian)
-            equation.source = equation.source.without_slope()
+            dynamics = equation.dynamics.brownian(brownian)
+            equation = equation.replace(
+                dynamics=dynamics, source=equation.source.without_gradient()
+            )
         guide = StandIn(equation) if pilot else stepper.guide
         stepper = dataclasses.replace(stepper, equation=equation, guide=guide)
-        x[0], key = shard.start(number), shard.key(ops.Purpose.PATHS, number)
+        x[0] = shard.start(number)
+        key = shard.key(ops.Purpose.PATHS, number)
         for _ in walk(stepper, shard.grid.head(shard.steps - 1), x[0], key, x):
             pass
 
@@ -102,12 +111,12 @@ class Pool:
         """Have the next draw simulate every path again."""
         self._drawn_by = [-1] * self.groups
 
-    def state(self) -> dict[str, Tensor]:
+    def state_dict(self) -> dict[str, Tensor]:
         return {
             f"{k}.{name}": w for k, weights in self._weights.items() for name, w in weights.items()
         }
 
-    def restore(self, state: dict[str, Tensor]) -> None:
+    def load_state_dict(self, state: dict[str, Tensor]) -> None:
         for label, weight in state.items():
             refresh, _, name = label.partition(".")
             self._weights.setdefault(int(refresh), {})[name] = weight.to(self.x.device, copy=True)

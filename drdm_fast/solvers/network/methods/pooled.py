@@ -6,32 +6,23 @@ import torch
 from torch import Tensor
 
 from .... import ops
-from ....config import Config
 from ....distributed import World
 from ....model.model import Model
+from ....paths.grid import short_step
 from ....problems.equation import Equation
-from ....problems.traits import Traits
+from ....problems.traits import HUGE, SMALL, Traits
 from ...own import OwnParts
-from .base import HUGE, SMALL, Method, time_stepping
+from ..settings import Settings
+from .base import Method, time_stepping
 from .batch import Batch
 from .pool import Pool
 
 _GAUSSIAN_REACH = 4.0  # standard deviations that a Gaussian step is taken never to exceed
 
 
-def short_step(equation: Equation, diffusion: float) -> float:
-    """The h at which a step is 4.5% of the domain's radius.
-
-    The bias grows with the square of the step's length, and rounding with its inverse.
-    """
-    assert equation.region is not None
-    reach = float(equation.region.half_width.min()) * min(0.045 / equation.dim**0.5, 0.03)
-    return (reach / (diffusion or 1.0)) ** 2
-
-
 class PooledMethod(Method):
     def __init__(
-        self, equation: Equation, model: Model, config: Config, world: World, own: OwnParts
+        self, equation: Equation, model: Model, config: Settings, world: World, own: OwnParts
     ) -> None:
         super().__init__(equation, model, config, world, own)
         self.pool = self.parts["pool"] = Pool(self.stepper, model, self.shard)
@@ -39,7 +30,7 @@ class PooledMethod(Method):
     @staticmethod
     def defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
         d = equation.dim
-        if equation.timed:
+        if equation.finite_horizon:
             paths = 128 if d <= SMALL else 64 if d <= 2048 else 32
             settings = {"iterations": 1200, "paths": paths, "weight_decay": 0.01}
             return time_stepping(equation, traits, 12, 24) | settings
@@ -62,10 +53,12 @@ class PooledMethod(Method):
 
     @staticmethod
     def batch_memory(
-        equation: Equation, config: Config, paths: float, copies: float, formed: bool = True
+        equation: Equation, config: Settings, paths: float, copies: float, formed: bool = True
     ) -> dict[str, float]:
         """For `copies` evaluations at each point, whose x may not have to be `formed`."""
-        d, steps, layers = equation.dim, config.time_steps, 3 * config.width * config.depth
+        d = equation.dim
+        steps = config.time_steps
+        layers = 3 * config.width * config.depth
         rows = (config.time_subset or steps) * paths
         batch = rows * ((3 * copies * formed + 4) * d + copies * layers) + 2 * steps * paths * d
         pool = config.pool_size * paths / config.paths * steps * d
@@ -86,9 +79,11 @@ class PooledMethod(Method):
 
     def _clear_of_edge(self, x: Tensor) -> Tensor:
         """Points whose steps stay inside, where the boundary function may be called."""
-        equation, t = self.equation, torch.zeros_like(x[:, :1])
+        equation = self.equation
+        t = torch.zeros_like(x[:, :1])
         assert equation.region is not None
-        a, h = self.model.value(t, x), self.config.step_size
+        a = self.model.value(t, x)
+        h = self.config.step_size
         jump = self.config.jump if self.config.noise == "three-point" else _GAUSSIAN_REACH
         reach = jump * (h * equation.dynamics.diffusion.variances(t, x, a)).sqrt()
         drift = equation.dynamics.drift(t, x, a)

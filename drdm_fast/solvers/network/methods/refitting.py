@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from .... import ops
-from ....config import Config
-from ....control.fitting import Visit, fit_feedback, guessed_feedback, rows_for
+from ....control.fitting import Visit, fit_feedback, fit_guesses, rows_for
 from ....control.greedy import first_guide
 from ....control.minimiser import Minimiser
-from ....control.q_function import Later, Outlook
+from ....control.q_function import Later, QFunction
 from ....model.feedback import Feedback
 from ....model.model import Model
 from ....paths.grid import time_grid
@@ -20,6 +19,7 @@ from ....paths.labels import path_errors
 from ....paths.stepper import Stepper
 from ....paths.walk import walk
 from ....problems.equation import Equation
+from ..settings import Settings
 
 _FIRST = 4  # iterations before the first improvement
 _VISITS = 8  # times at which the control is stored
@@ -41,7 +41,7 @@ class Refitting:
 
     equation: Equation
     model: Model
-    config: Config
+    config: Settings
     key: ops.Key
 
     def _starts(self, count: int) -> Tensor:
@@ -49,31 +49,36 @@ class Refitting:
         return self.equation.start.draw(count, count, key)
 
     def _stepper(self, guide: Guide) -> Stepper:
-        return Stepper.of(self.equation, guide, self.config)
+        return Stepper.of(self.equation, guide, self.config.scheme)
 
     def _visits(self, guide: Guide) -> list[Visit]:
-        equation, found = self.equation, []
+        equation = self.equation
+        visits = []
         stepper = dataclasses.replace(self._stepper(guide), antithetic=False, feedback=False)
-        grid, x = time_grid(equation, self.config.time_steps), self._starts(rows_for(equation) // 2)
+        grid = time_grid(equation, self.config.time_steps)
+        x = self._starts(rows_for(equation) // 2)
         # Paths from one point show how the control depends on x only after their first step.
-        first, last = int(equation.start.points is not None), len(grid) - 1
+        first = int(equation.start.points is not None)
+        last = len(grid) - 1
         marks = {first + (last - first) * k // (_VISITS - 1) for k in range(_VISITS)}
-        for leg in walk(stepper, grid, x, self.key):
-            for j, (t, x, _, u, *_) in enumerate(leg.points[:-1]):
+        for segment in walk(stepper, grid, x, self.key):
+            for j, (t, x, _, u, *_) in enumerate(segment.points[:-1]):
                 kept = (x.sum(1) + u.sum(1)).isfinite()
-                if leg.first + j in marks and int(kept.sum()) > 1:
-                    found.append(Visit(float(t[0]), leg.lengths[j], x[kept], u[kept], None))
-        return found
+                if segment.first + j in marks and int(kept.sum()) > 1:
+                    visits.append(Visit(float(t[0]), segment.lengths[j], x[kept], u[kept], None))
+        return visits
 
     def _costs(self, control: Feedback) -> Tensor:
         """Samples of the control's cost less v̂. Every control gets the same noise."""
-        model, before = self.model, self.model.control_network
-        grid, x = time_grid(self.equation, self.config.time_steps), self._starts(_TRIAL_PATHS)
-        model.control_network = control
+        model = self.model
+        before = self.model.policy
+        grid = time_grid(self.equation, self.config.time_steps)
+        x = self._starts(_TRIAL_PATHS)
+        model.policy = control
         try:
             errors = path_errors(self._stepper(model), grid, x, self.key._replace(first_path=2**29))
         finally:
-            model.control_network = before
+            model.policy = before
         return self.equation.sense * errors.double()
 
     @torch.no_grad()
@@ -81,41 +86,47 @@ class Refitting:
         """The control to begin with, before v̂ means anything. It is the best one against the
         terminal function, fitted as a function of x alone."""
         guide = first_guide(self.equation, self._starts(_TRIAL_PATHS), stiffness)
-        return guessed_feedback(self.equation, self._visits(guide), self.key)
+        return fit_guesses(self.equation, self._visits(guide), self.key)
 
-    def _nearer(self, visits: list[Visit]) -> list[Visit]:
+    def _cautious_visits(self, visits: list[Visit]) -> list[Visit]:
         """The visits with more cautious controls: the best ones to hold for a whole step, which
         cannot overshoot. They are kept within the range of the present controls."""
-        minimiser, found = Minimiser(), []
+        minimiser = Minimiser()
+        cautious = []
         for visit in visits:
-            t, x, u = self.equation.full(len(visit.x), visit.t), visit.x, visit.u
-            outlook = Outlook(self.equation, self._after(visit.h), t, x, visit.h)
-            change = (minimiser(outlook, u) - u).nan_to_num(0)
+            t = self.equation.full(len(visit.x), visit.t)
+            x = visit.x
+            u = visit.u
+            q_function = QFunction(self.equation, self._after(visit.h), t, x, visit.h)
+            change = (minimiser(q_function, u) - u).nan_to_num(0)
             limit = change.abs().median(0).values.minimum(u.abs().mean(0)).maximum(u.std(0))
             limit = torch.where(limit > 0, limit, change.abs().median(0).values)
-            found.append(visit._replace(u=u + change.clamp(-limit, limit)))
-        return found
+            cautious.append(visit._replace(u=u + change.clamp(-limit, limit)))
+        return cautious
 
     def _after(self, h: float) -> Later:
-        return lambda t, y: self.model.value_and_slope(t + h, y)
+        return lambda t, y: self.model.value_and_gradient(t + h, y)
 
     @torch.no_grad()
-    def improved(self) -> Feedback | None:
+    def improve(self) -> Feedback | None:
         """The best control against v̂, or a more cautious one if that costs more than the present
         control. None if both do."""
-        equation, model, present = self.equation, self.model, self.model.control_network
+        equation = self.equation
+        model = self.model
+        present = self.model.policy
         assert isinstance(present, Feedback)
-        visits, before = self._visits(model), self._costs(present)
+        visits = self._visits(model)
+        before = self._costs(present)
         candidates = (
-            lambda: fit_feedback(equation, model.value_and_slope, visits, self.key),
-            lambda: guessed_feedback(equation, self._nearer(visits), self.key),
+            lambda: fit_feedback(equation, model.value_and_gradient, visits, self.key),
+            lambda: fit_guesses(equation, self._cautious_visits(visits), self.key),
         )
         for candidate in candidates if len(visits) > 1 else ():
             with contextlib.suppress(torch.linalg.LinAlgError), ops.fixed_weights():
-                costs = self._costs(found := candidate())
+                costs = self._costs(feedback := candidate())
                 change = costs - before
                 # Much noise is itself a sign of a poor control, so it excuses no loss.
                 noise = change.std().minimum(before.std()) / len(change) ** 0.5
                 if costs.sum().isfinite() and not change.mean() > _WORSE * noise:
-                    return found
+                    return feedback
         return None

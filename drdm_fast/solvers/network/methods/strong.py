@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from .... import ops
-from ....config import Config
 from ....problems.domains import BallRegion
 from ....problems.equation import Equation
+from ..settings import Settings
 from .batch import Batch
 from .pooled import PooledMethod
 from .recompute import lean_residuals
@@ -18,7 +18,7 @@ _GROUP_ENTRIES = 2**22
 
 class Strong(PooledMethod):
     @staticmethod
-    def memory(equation: Equation, config: Config, paths: float, fused: bool) -> dict[str, float]:
+    def memory(equation: Equation, config: Settings, paths: float, fused: bool) -> dict[str, float]:
         shared = config.shared_probes
         copies = (2 + config.antithetic) * (config.probes if shared else min(config.probes, 4))
         return PooledMethod.batch_memory(equation, config, paths, copies, not shared)
@@ -38,7 +38,8 @@ class Strong(PooledMethod):
     def _independent(self, batch: Batch, forcing: Tensor | None, key: ops.Key) -> Tensor:
         """The (2, n, 1) means of r over each half of the probes, with fresh ξ at every point."""
         point = self.stepper.point(batch.t, batch.x, forcing=forcing)
-        probes, steps = self.config.probes, len(batch.x) // self.shard.paths
+        probes = self.config.probes
+        steps = len(batch.x) // self.shard.paths
         # Probes go through in groups, as copies of the batch, unless some rows end the paths.
         most = _GROUP_ENTRIES // batch.x.numel() if batch.final is False else 1
         group = max(k for k in range(1, max(1, min(most, probes)) + 1) if probes % k == 0)
@@ -58,8 +59,12 @@ class Strong(PooledMethod):
         The features of x + δ are those of x plus those of δ, and |x + δ|² needs only x·δ, so the
         perturbed points are never formed.
         """
-        model, network, h = self.model, self.model.value_network, self.config.step_size
-        t, x, probes = batch.t, batch.x, self.config.probes
+        model = self.model
+        network = self.network
+        h = self.config.step_size
+        t = batch.t
+        x = batch.x
+        probes = self.config.probes
         xi = ops.noise(x.new_empty(probes, 1), x.shape[1], key._replace(first_path=0, paths=probes))
         delta = xi.mul_(self.equation.dynamics.diffusion(t, x, t) * math.sqrt(h))
 

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from .... import ops
-from ....config import Config
 from ....distributed import World
 from ....model.model import Model
 from ....paths.labels import Labels, label_paths
@@ -14,6 +13,8 @@ from ....paths.walk import room
 from ....problems.equation import Equation
 from ....problems.traits import Traits
 from ...own import OwnParts
+from ..architecture.value import value_network
+from ..settings import Settings
 from .base import Method
 from .tangent_defaults import tangent_defaults
 from .terms import fit_terms
@@ -21,7 +22,6 @@ from .terms import fit_terms
 _TERMS_RATE = 0.7  # share of the least-squares step that the terms take at first
 _NUDGE = 0.05  # in standard deviations of x: the difference that stands in for a derivative
 _CONTROL_WAITS = 16  # iterations before the control has its full learning rate
-_NEARBY = 1 / 16  # of the horizon: the time whose noise `scatter` multiplies
 
 
 class Tangent(Method):
@@ -33,13 +33,14 @@ class Tangent(Method):
     """
 
     def __init__(
-        self, equation: Equation, model: Model, config: Config, world: World, own: OwnParts
+        self, equation: Equation, model: Model, config: Settings, world: World, own: OwnParts
     ) -> None:
-        self.solves_terms = bool(config.gradient_weight and model.value_network.terms)
-        for term in model.value_network.terms:
+        self.solves_terms = bool(config.gradient_weight and value_network(model).terms)
+        for term in value_network(model).terms:
             term.requires_grad_(not self.solves_terms).solved = self.solves_terms
         super().__init__(equation, model, config, world, own)
-        shard, times = self.shard, self.shard.times
+        shard = self.shard
+        times = self.shard.times
         size = shard.paths, equation.dim
         # Slopes need the mirror images too, so then each leg has a buffer of its own.
         length = room(shard.steps, *size, self.stepper.branches, equation.device)
@@ -53,10 +54,12 @@ class Tangent(Method):
         return tangent_defaults(equation, traits)
 
     @staticmethod
-    def memory(equation: Equation, config: Config, paths: float, fused: bool) -> dict[str, float]:
-        d, steps = equation.dim, config.time_steps
+    def memory(equation: Equation, config: Settings, paths: float, fused: bool) -> dict[str, float]:
+        d = equation.dim
+        steps = config.time_steps
         each = 3 * config.width * config.depth + 3 * d * (not fused)
-        rows, copies = (steps + 1) * paths / config.minibatches, 14 if config.gradient_weight else 1
+        rows = (steps + 1) * paths / config.minibatches
+        copies = 14 if config.gradient_weight else 1
         return {"paths or time_steps": (copies * (steps + 2) + 20) * paths * d + rows * each}
 
     @staticmethod
@@ -65,35 +68,36 @@ class Tangent(Method):
 
     @torch.no_grad()
     def _labels(self, iteration: int) -> Labels:
-        shard, config, stepper = self.shard, self.config, self.stepper
-        start, key = shard.start(iteration), shard.key(ops.Purpose.PATHS, iteration)
-        start = self.equation.start.layered(start, shard.key(ops.Purpose.START, iteration))
-        if config.scatter:
-            h = config.scatter**2 * _NEARBY * len(shard.grid) * shard.grid.lengths[0]
-            moved = stepper.shaken(start, h, shard.key(ops.Purpose.SCATTER, iteration))
-            numbers = shard.first + torch.arange(shard.paths, device=start.device)[:, None]
-            start = torch.where(numbers // 2 % 2 == 1, moved, start)
+        shard = self.shard
+        config = self.config
+        stepper = self.stepper
+        start = shard.start(iteration)
+        key = shard.key(ops.Purpose.PATHS, iteration)
+        start = self.equation.start.with_boundary_layer(
+            start, shard.key(ops.Purpose.START, iteration)
+        )
         return label_paths(
             stepper, shard.grid, start, key, config.linearise, config.trace_decay, self.x
         )
 
     def iterate(self, iteration: int, factor: float) -> Tensor:
-        labels, config, network = self._labels(iteration), self.config, self.model.value_network
-        t, x, targets = self.shard.times, labels.x, labels.values + labels.errors
-        for growth in network.growths:
-            first, last = self.world.sum(targets[:: len(t) - 1].square().sum((1, 2)))
-            growth.follow(first, last, factor)
+        labels = self._labels(iteration)
+        config = self.config
+        network = self.network
+        t = self.shard.times
+        x = labels.x
+        targets = labels.values + labels.errors
         weights = 2 * self.weights / self.model.unit(t).square()
         # The loss is taken before any update, so it shows if the earlier updates blew up.
         loss = (weights * labels.errors.square()).sum() / (2 * config.minibatches)
         columns = [t, x, targets, weights]
-        if labels.slopes is not None and labels.slope_errors is not None:
-            misses = labels.slope_errors / network.encoder.inverse_scale
+        if labels.gradients is not None and labels.gradient_errors is not None:
+            misses = labels.gradient_errors / network.encoder.inverse_scale
             sizes = self.world.sum(torch.stack([loss, (weights * misses.square()).sum()]))
             # Each loss gets the inverse of its own size, so that the noisier labels count less.
             balance = (2 * config.minibatches * sizes[0] / sizes[1]).nan_to_num(0, 0, 0)
             columns += [
-                labels.slopes + labels.slope_errors,
+                labels.gradients + labels.gradient_errors,
                 weights * config.gradient_weight * balance,
             ]
         if self.solves_terms:
@@ -115,33 +119,39 @@ class Tangent(Method):
         self, labels: Labels, columns: list[Tensor], iteration: int, factor: float
     ) -> None:
         """Improve the terms, and leave in `columns` the targets that remain for the trunk."""
-        network, (t, x, *_) = self.model.value_network, columns
-        assert labels.slope_errors is not None
-        batch = t, x, labels.errors, labels.slope_errors
+        network = self.network
+        (t, x, *_) = columns
+        assert labels.gradient_errors is not None
+        batch = t, x, labels.errors, labels.gradient_errors
         rate = _TERMS_RATE * factor
         fit_terms(network, batch, self.config.start_weight, rate, iteration, self.world)
-        value, slope = network.terms_with_slope(t.flatten(0, 1), x.flatten(0, 1))
+        value, gradient = network.terms_with_gradient(t.flatten(0, 1), x.flatten(0, 1))
         columns[2] -= value.view(t.shape)
-        columns[4] -= slope.view(x.shape)
+        columns[4] -= gradient.view(x.shape)
 
     def _descend(
-        self, t: Tensor, x: Tensor, target: Tensor, weight: Tensor, *slopes: Tensor
+        self, t: Tensor, x: Tensor, target: Tensor, weight: Tensor, *gradients: Tensor
     ) -> None:
         """Leave the gradient of one minibatch's loss in the optimiser."""
-        network, optimizer = self.model.value_network, self.optimizers["value"]
+        network = self.network
+        optimizer = self.optimizers["value"]
         function = network.trunk_part if self.solves_terms else network
-        if not slopes:
+        if not gradients:
             value = function(t, x)
             return optimizer.accumulate(value, weight * (value.detach() - target))
         # The slopes' loss has the gradient of ∇v̂·miss with the miss held fixed. That is a
         # derivative in one direction, which a central difference gives in a first-order pass.
-        (slope_target, slope_weight), inverse_scale = slopes, network.encoder.inverse_scale
+        (gradient_target, gradient_weight) = gradients
+        inverse_scale = network.encoder.inverse_scale
         with torch.no_grad():
-            both_of = network.trunk_with_slope if self.solves_terms else network.value_and_slope
-            value, slope = both_of(t, x)
-            miss = (slope - slope_target) / inverse_scale
+            both_of = (
+                network.trunk_with_gradient if self.solves_terms else network.value_and_gradient
+            )
+            value, gradient = both_of(t, x)
+            miss = (gradient - gradient_target) / inverse_scale
             size = miss.norm(dim=1, keepdim=True)
             nudge = miss.mul_(_NUDGE / size.clamp(min=1e-30)).div_(inverse_scale)
-            even, odd = weight * (value - target) / 2, slope_weight * size / (2 * _NUDGE)
+            even = weight * (value - target) / 2
+            odd = gradient_weight * size / (2 * _NUDGE)
         both = function(torch.cat([t, t]), torch.cat([x + nudge, x - nudge]))
         return optimizer.accumulate(both, torch.cat([even + odd, even - odd]))

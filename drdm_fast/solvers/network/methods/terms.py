@@ -31,22 +31,26 @@ def fit_terms(
 ) -> None:
     """`batch` is t, x, and samples of v − v̂ and ∇v − ∇v̂, all (times, paths, ·)."""
     chosen = _some_times(len(batch[0]), iteration)
-    t, x, errors, slopes = (torch.stack([column[n] for n in chosen]) for column in batch)
-    unit = network.grown(t, network.scale)
-    errors, slopes, times = errors / unit, slopes / unit, t[:, 0]
+    t, x, errors, gradients = (torch.stack([column[n] for n in chosen]) for column in batch)
+    unit = network.apply_growth(t, network.scale)
+    errors = errors / unit
+    gradients = gradients / unit
+    times = t[:, 0]
     weights = torch.ones_like(times)
     weights[0] += start_weight * len(times)
     metric = weights[..., None] / network.encoder.inverse_scale.square()
     wanted = rate * errors  # as a change of the value
     for term in network.terms:
-        table = term.direction(times, x, slopes, weights, world.sum)
-        value, slope = term.with_slope(t.flatten(0, 1), x.flatten(0, 1), table)
-        slope = slope.view(x.shape)
-        weighted = slope * metric
-        fit, size = world.sum(torch.stack([(weighted * slopes).sum(), (weighted * slope).sum()]))
+        table = term.direction(times, x, gradients, weights, world.sum)
+        value, gradient = term.with_gradient(t.flatten(0, 1), x.flatten(0, 1), table)
+        gradient = gradient.view(x.shape)
+        weighted = gradient * metric
+        fit, size = world.sum(
+            torch.stack([(weighted * gradients).sum(), (weighted * gradient).sum()])
+        )
         length = (fit / size).nan_to_num(0, 0, 0).clamp(0, _LONGEST)
         term.table.add_((table * (rate * length)).nan_to_num(0, 0, 0))
-        slopes = slopes - length * slope
+        gradients = gradients - length * gradient
         wanted = wanted - rate * length * value.view(errors.shape)
     clock = network.terms[0].clock(times)
     powers = torch.cat([clock**k for k in range(LEVEL_TERMS)], 1)

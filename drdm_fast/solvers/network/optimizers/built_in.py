@@ -10,12 +10,14 @@ import torch
 from torch import Tensor, nn
 
 from .... import ops
-from ....config import Config
 from ....distributed import World
 from ..architecture.layers import Perceptron
+from ..settings import Settings
 from .soap import MEMORY, Rotation
 
-_MOMENTUM, _MEMORY, _EPSILON = 0.9, 0.99, 1e-12
+_MOMENTUM = 0.9
+_MEMORY = 0.99
+_EPSILON = 1e-12
 
 
 class Updater(abc.ABC):
@@ -27,9 +29,11 @@ class Updater(abc.ABC):
     """
 
     def __init__(
-        self, module: nn.Module, rate: float, config: Config, world: World, clipped: bool = True
+        self, module: nn.Module, rate: float, config: Settings, world: World, clipped: bool = True
     ) -> None:
-        self.rate, self.config, self.world = rate, config, world
+        self.rate = rate
+        self.config = config
+        self.world = world
         self.clip = config.clip * clipped
         self.parameters = [p for p in module.parameters() if p.requires_grad and p.numel()]
         self.grad = self.parameters[0].new_zeros(sum(p.numel() for p in self.parameters))
@@ -56,13 +60,13 @@ class Updater(abc.ABC):
         """Apply and clear the gradient. A non-finite one is not applied, nor is any after it."""
         self.world.sum_buckets(self.grad)
         self.steps += 1
-        self._update(self._clipping(), factor, ascend)
+        self._update(self._clip_factor(), factor, ascend)
 
     @abc.abstractmethod
     def _update(self, gain: Tensor, factor: float, ascend: bool) -> None:
         """Step along `gain` times the gradient, at `factor` times the rate, and clear it."""
 
-    def _clipping(self) -> Tensor:
+    def _clip_factor(self) -> Tensor:
         """Take note of the gradient's norm, and return the factor that clips it."""
         limit = norm = self.latest_norm = self.grad.dot(self.grad).sqrt()
         self.healthy &= norm.isfinite()
@@ -74,10 +78,10 @@ class Updater(abc.ABC):
     def _tensors(self) -> dict[str, Tensor]:
         return {"norm": self.norm}
 
-    def state(self) -> dict[str, Tensor]:
+    def state_dict(self) -> dict[str, Tensor]:
         return {"steps": torch.tensor(self.steps), **self._tensors()}
 
-    def restore(self, state: dict[str, Tensor]) -> None:
+    def load_state_dict(self, state: dict[str, Tensor]) -> None:
         self.steps = int(state["steps"])
         for name, tensor in self._tensors().items():
             tensor.copy_(state[name])
@@ -87,11 +91,12 @@ class Optimizer(Updater):
     """The one that `config.optimizer` names. The weights move into a flat buffer too."""
 
     def __init__(
-        self, module: nn.Module, rate: float, config: Config, world: World, clipped: bool = True
+        self, module: nn.Module, rate: float, config: Settings, world: World, clipped: bool = True
     ) -> None:
         super().__init__(module, rate, config, world, clipped)
         self.flat = torch.cat([p.detach().flatten() for p in self.parameters])
-        self.mean, self.square = torch.zeros_like(self.flat), torch.zeros_like(self.flat)
+        self.mean = torch.zeros_like(self.flat)
+        self.square = torch.zeros_like(self.flat)
         share, epsilon = (1, 1e-8) if config.optimizer == "rmsprop" else (1 - _MOMENTUM, _EPSILON)
         self.constants = self.flat.new_tensor([share, 1 - _MEMORY, epsilon])
         self.rotations: list[Rotation] = []
@@ -105,7 +110,8 @@ class Optimizer(Updater):
         self.decayed = [(layer.weights[0].data, layer.decay) for layer in layers]
 
     def _update(self, gain: Tensor, factor: float, ascend: bool) -> None:
-        grad, rate = self.grad, self.rate * factor * (1 if ascend else -1)
+        grad = self.grad
+        rate = self.rate * factor * (1 if ascend else -1)
         if self.config.optimizer != "rmsprop":
             rate *= (1 - _MEMORY**self.steps) ** 0.5 / (1 - _MOMENTUM**self.steps)
         if self.rotations:

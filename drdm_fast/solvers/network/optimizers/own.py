@@ -7,9 +7,9 @@ import io
 import torch
 from torch import Tensor, nn
 
-from ....config import Config
 from ....distributed import World
-from ...own import MakeOptimizer, OwnParts
+from ...own import MakeOptimizer
+from ..settings import Settings
 from .built_in import Updater
 
 
@@ -24,17 +24,18 @@ class OwnOptimizer(Updater):
         self,
         module: nn.Module,
         rate: float,
-        config: Config,
+        config: Settings,
         world: World,
-        own: OwnParts,
+        make: MakeOptimizer,
         clipped: bool = True,
     ) -> None:
         super().__init__(module, rate, config, world, clipped)
-        assert own.optimizer is not None
-        if _leaves_the_rate_open(own.optimizer):
-            self.optimizer, slowing = own.optimizer(self.parameters, lr=rate), 1.0
+        if _leaves_the_rate_open(make):
+            self.optimizer = make(self.parameters, lr=rate)
+            slowing = 1.0
         else:
-            self.optimizer, slowing = own.optimizer(self.parameters), own.slowing
+            self.optimizer = make(self.parameters)
+            slowing = config.slowing
         self.rates = [slowing * float(group["lr"]) for group in self.optimizer.param_groups]
         self.rate = self.rates[0]
 
@@ -47,13 +48,15 @@ class OwnOptimizer(Updater):
         for parameter, grad in zip(self.parameters, self.grads, strict=True):
             parameter.grad = grad  # An optimiser may have dropped or replaced it.
 
-    def state(self) -> dict[str, Tensor]:
+    def state_dict(self) -> dict[str, Tensor]:
         """The optimiser's own state may be nested in any way, so it goes as bytes."""
         written = io.BytesIO()
         torch.save(self.optimizer.state_dict(), written)
-        return super().state() | {"own": torch.frombuffer(written.getbuffer(), dtype=torch.uint8)}
+        return super().state_dict() | {
+            "own": torch.frombuffer(written.getbuffer(), dtype=torch.uint8)
+        }
 
-    def restore(self, state: dict[str, Tensor]) -> None:
-        super().restore(state)
+    def load_state_dict(self, state: dict[str, Tensor]) -> None:
+        super().load_state_dict(state)
         written = io.BytesIO(state["own"].numpy().tobytes())
         self.optimizer.load_state_dict(torch.load(written, "cpu", weights_only=True))

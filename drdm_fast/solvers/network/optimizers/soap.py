@@ -6,14 +6,16 @@ from torch import Tensor
 from .... import ops
 
 _LONGEST_SIDE = 256  # a longer side is left unrotated
-MEMORY, _REFRESH_EVERY = 0.95, 20
+MEMORY = 0.95
+_REFRESH_EVERY = 20
 
 
 class Rotation:
     """The bases of one matrix, which `ops.rotate` applies to its view of the gradient."""
 
     def __init__(self, grad: Tensor, mean: Tensor, square: Tensor) -> None:
-        self.mean, self.square = mean, square
+        self.mean = mean
+        self.square = square
         sides = [side for side in (0, 1) if 1 < grad.shape[side] <= _LONGEST_SIDE]
         self.covariance = {side: grad.new_zeros((grad.shape[side],) * 2) for side in sides}
         self.basis = {side: torch.eye(grad.shape[side], out=grad.new_empty(0)) for side in sides}

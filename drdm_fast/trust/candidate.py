@@ -1,0 +1,58 @@
+"""What a solver hands in to be judged."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ..model.model import Model
+from .report import Report
+from .simulator import Simulator
+
+
+class Allowance(NamedTuple):
+    """The pairs of mirrored paths that a judgement may take, over all ranks."""
+
+    pairs: int = 0  # for each of its checks
+    utmost: int = 0  # for one whose noise would otherwise hide whether the goal is met
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A solver's value and control. The solver does not touch its model again.
+
+    Attributes:
+        simulator: holds the model, and the scheme of the paths that are to check it.
+        method: as the summary names it.
+        discretisation: what the solver changed from the run's settings to get it.
+        turn: a number that no earlier candidate of this solver had, which selects the noise.
+        own_error: the mean absolute error at the starts, if the solver can tell it from a
+            converging series of answers.
+        continues: it was trained on from the best candidate so far, so the two can be compared.
+        second_order_share: how much of the second-order error is taken to survive its correction.
+    """
+
+    simulator: Simulator
+    method: str
+    discretisation: dict[str, Any] = field(default_factory=dict)
+    turn: int = 0
+    allowance: Allowance = field(default_factory=Allowance)
+    own_error: float | None = None
+    continues: bool = False
+    second_order_share: float = 1.0
+
+    @property
+    def model(self) -> Model:
+        return self.simulator.model
+
+    def value(self, x: Tensor) -> Tensor:
+        """(n, components): v̂ at t = 0 and the (n, d) points, in the user's terms."""
+        zero = 0 * x[:, 0]
+        return self.simulator.outward(0.0, x, zero, zero)[0].view(len(x), -1)
+
+
+class Answer(NamedTuple):
+    """A candidate that has been judged."""
+
+    candidate: Candidate
+    report: Report

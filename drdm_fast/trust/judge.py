@@ -1,0 +1,80 @@
+"""Judges any candidate on fresh paths, and compares two that have been judged."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..config import Config
+from .candidate import Answer, Candidate
+from .crosscheck import crosscheck
+from .doubts import doubts
+from .estimate import estimate_errors
+from .report import Report
+from .residual import relative_residual
+
+WORSE = 1.3  # the ratio of two estimates beyond which the larger is not just noisier
+USEFUL = 0.1  # the error up to which an answer is worth building on, or comparing with
+_CLEAR = 3.0  # standard errors by which two controls' costs must differ
+
+
+@torch.no_grad()
+def judge(candidate: Candidate, starts: Tensor, config: Config) -> Report:
+    """The errors at the (k, d) starts. All ranks must call it, and all get the same report."""
+    simulator = candidate.simulator
+    key = ops.Key(config.seed, ops.Purpose.ESTIMATE, candidate.turn << 24)
+    if candidate.own_error is not None:
+        report = crosscheck(candidate, starts, key)
+    elif simulator.traits.indefinite:
+        report = Report()
+    else:
+        report = estimate_errors(candidate, starts, config.tolerance, key)
+    if candidate.model.hard_boundary:
+        report.residual = relative_residual(simulator, config.seed)
+    return simulator.world.agreed(report)
+
+
+def supersedes(new: Answer, best: Answer) -> bool:
+    """Whether a solver's new answer takes the place of its best so far.
+
+    It cost more, so it does unless it is clearly worse. If the two disagree, their reports say so.
+    """
+    if new.candidate.continues:
+        new.report.disagreement = _disagreement(new.report, best.report)
+    if new.report.disagreement:  # Neither estimate can be trusted to say which one is better.
+        best.report.disagreement = new.report.disagreement
+        if new.report.error <= USEFUL:
+            return True
+    converging = new.candidate.own_error is not None
+    unusable = not math.isfinite(best.report.error)
+    return converging or unusable or new.report.error <= WORSE * best.report.error
+
+
+def _disagreement(now: Report, before: Report) -> float | None:
+    """By how much more two candidates' values differ than their estimated errors allow."""
+    if now.values is None or before.values is None:
+        return None
+    change = sum(abs(a - b) for a, b in zip(now.values, before.values, strict=True))
+    allowed = sum(report.value.error + report.value.stderr for report in (now, before))
+    return max(0.0, change / (sum(map(abs, now.values)) or 1) - 2 * allowed)
+
+
+def beats(later: Report, earlier: Report, sense: int) -> bool:
+    """Whether a later solver's answer is at least as good as an earlier solver's.
+
+    An estimate cannot see a cheaper route that no path comes near, so controls are also compared by
+    their costs. `sense` is 1 if those are minimised, and −1 if they are maximised.
+    """
+    if later.control_cost and earlier.control_cost and earlier.error < USEFUL:
+        margin = earlier.error * abs(earlier.control_cost.mean)
+        margin += _CLEAR * math.hypot(earlier.control_cost.stderr, later.control_cost.stderr)
+        if sense * (later.control_cost.mean - earlier.control_cost.mean) > margin:
+            return False
+    return _rank(later) <= _rank(earlier)
+
+
+def _rank(report: Report) -> tuple[bool, float]:
+    """An answer without doubts comes first, and then the one with the smaller error."""
+    error = report.value.error if report.rows else report.error
+    return (True, math.inf) if math.isnan(error) else (bool(doubts(report)), error)

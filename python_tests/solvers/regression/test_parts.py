@@ -1,0 +1,99 @@
+"""The parts of least squares, each against something independent."""
+
+import numpy as np
+import pytest
+import torch
+from support import heat
+
+from drdm_fast import ops
+from drdm_fast.paths.guide import StandIn
+from drdm_fast.paths.stepper import Stepper
+from drdm_fast.problems.equation import Equation
+from drdm_fast.solvers.regression import paths as paths_module
+from drdm_fast.solvers.regression.control_variate import ControlVariate
+from drdm_fast.solvers.regression.design import Design
+from drdm_fast.solvers.regression.features import Features
+from drdm_fast.solvers.regression.series import curve_slopes, fit_curves
+from drdm_fast.solvers.regression.units import Effort, _select_columns, fit_units
+from drdm_fast.solvers.sweep.schedule import Schedule
+
+GENERATOR = torch.Generator()
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    GENERATOR.manual_seed(0)
+
+
+def test_paths_that_are_walked_again_are_the_same(monkeypatch):
+    equation = Equation(heat(drift=lambda t, x: x.sin()), torch.device("cpu"), torch.float32)
+    arguments = Stepper(equation, StandIn(equation), 0.0), Schedule.of(equation, 16).spans, 8
+    stored = paths_module.Paths(*arguments, ops.Key(), None)
+    monkeypatch.setattr(paths_module, "_STORED", 0)
+    sparse = paths_module.Paths(*arguments, ops.Key(), None)
+    for number in reversed(range(17)):
+        assert torch.equal(sparse.at(number), stored.at(number))
+        assert len(sparse._points) <= 8
+
+
+def test_curves_share_what_is_alike_and_keep_what_is_not():
+    x, noise = torch.randn(2, 1024, 200, generator=GENERATOR)
+    axis, slopes = ops.Axis(x, 0 * x[:1], 0 * x[:1] + 1 / 3), x.cos()
+    slopes[:, 7] = 3 * x[:, 7].sin()
+    misses = (curve_slopes(fit_curves(axis, slopes + noise), axis) - slopes).square().mean(0).sqrt()
+    # A curve of its own for each coordinate would be off by √(11/1024) = 0.1.
+    assert misses.median() < 0.05 and misses[7] < 0.25
+
+
+def test_a_design_is_linearised_as_autograd_would():
+    z, rates = torch.randn(2, 20, 3, generator=GENERATOR).double()
+    targets, weight = torch.randn(2, 20, 1, generator=GENERATOR).double(), z[:3, :2].clone()
+    design, coefficients = Design(z, rates, targets, (1.0, 4.0)), z[5:10, 0]
+
+    def fitted(numbers):
+        def value(y):
+            inner = y @ numbers[5:].view(3, 2)
+            return y @ numbers[:3] + inner * inner.sigmoid() @ numbers[3:5]
+
+        values, slopes = torch.func.jvp(value, (z,), (rates,))
+        return torch.cat([values, 2 * slopes])
+
+    numbers = torch.cat([coefficients, weight.flatten()])
+    misses = torch.cat([targets[0], 2 * targets[1]]) - fitted(numbers)[:, None]
+    rows = torch.cat([torch.func.jacrev(fitted)(numbers), misses], 1)
+    torch.testing.assert_close(design.linearise(weight, coefficients), rows.T @ rows)
+
+
+def fitted_waves(rounds):
+    """Three waves that run across the axes, with the axes as the summaries."""
+    x, waves = torch.randn(2048, 3, generator=GENERATOR), torch.eye(3) - 0.6
+    features, phases = Features(), x @ waves
+    features.hold(center=0 * x[:1], inverse_scale=1 + 0 * x[:1], directions=torch.eye(3))
+    labels = phases.cos().sum(1, True), -phases.sin() @ waves
+    fit = fit_units(features, x, *labels, None, Effort(2048, rounds), ops.Key())
+    fresh = torch.randn(512, 3, generator=GENERATOR)
+    return fit, (fit.value(fresh) - (fresh @ waves).cos().sum(1, True)).abs().mean()
+
+
+@pytest.mark.parametrize(("straight", "first"), [(0.99, 1), (0.1, 2)])
+def test_a_unit_comes_before_a_linear_term_only_if_it_plainly_bends(straight, first):
+    z = np.linspace(0, 1, 1000)
+    unit = np.minimum(z, straight)
+    columns = np.stack([1 + 0 * z, z, unit, unit], 1)  # The unit fits the target exactly.
+    assert _select_columns(columns.T @ columns, columns.T @ columns, 2, 1e-3)[1] == first
+
+
+def test_units_turn_toward_what_random_ones_miss():
+    assert fitted_waves(8)[1] < fitted_waves(0)[1] / 3
+
+
+def test_a_control_variate_takes_noise_away_and_leaves_the_mean():
+    mixing, h, n = torch.randn(3, 5, generator=GENERATOR) / 2, 0.1, 2**16
+    equation = Equation(heat(dim=3, diffusion=mixing), torch.device("cpu"), torch.float32)
+    fit, x = fitted_waves(8)[0], torch.full((n, 3), 0.3)
+    shocks = h**0.5 * ops.noise(x, 5, ops.Key()) @ mixing.T
+    plain = (fit.value(x + shocks) + fit.value(x - shocks)) / 2
+    control_variate = ControlVariate.of(fit, Stepper(equation, StandIn(equation), h), 0.0, x)
+    noise = control_variate.noise(x, ops.Key())
+    assert noise.mean().abs() < 4 * noise.std() / n**0.5
+    assert (plain - noise).std() < plain.std() / 5
