@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import ops
+from ..linalg import ridge_solve
 from ..model.feedback import FeedbackFit
 
 _RIDGE, _UNIT_RIDGE = 1e-8, 1e-6  # for each point, on standardised inputs
@@ -81,7 +82,7 @@ def _weights(misses: Tensor, over: int) -> Tensor:
 def _fit_linear(z: Tensor, answers: Answers) -> Tensor:
     """The (1 + inputs, m) coefficients of a linear fit. All controls share one Gram matrix."""
     z = nn.functional.pad(z, (1, 0), value=1.0).double()
-    inverse = torch.linalg.solve(z.T @ z + _RIDGE * len(z) * torch.eye(z.shape[1]).to(z), z.T)
+    inverse = ridge_solve(z.T @ z, z.T, _RIDGE * len(z))
     u, grad = (part[..., 0].T.double() for part in answers[:2])
     if answers.grad.any():
         fits = ((z @ (inverse @ part)).T[..., None].to(answers.u) for part in (u, grad))
@@ -121,7 +122,7 @@ def _fit_weighted(features: Tensor, weights: Tensor, targets: Tensor) -> Tensor:
     weighted = (features * weights).mT
     gram = (weighted @ features).double()
     floor = _UNIT_RIDGE * (gram.diagonal(dim1=1, dim2=2) + features.shape[1] / 100)
-    return torch.linalg.solve(gram + floor.diag_embed(), (weighted @ targets).double()).to(targets)
+    return ridge_solve(gram, weighted @ targets, floor)
 
 
 def _fit_heights(features: Tensor, answers: Answers) -> Tensor:

@@ -21,7 +21,6 @@ class Purpose(enum.IntEnum):
     TEST = 7
     REFERENCE = 8
     ESTIMATE = 9
-    SCATTER = 10
     REFINE = 11
     REMAINDER = 12
     CORRECTION = 13

@@ -10,7 +10,7 @@ from ..config import Config, Spec, given
 from ..errors import InputError
 from ..problems.definitions import Problem
 from . import FORMAT_VERSION
-from .files import decode, read_bytes
+from .files import read_bytes, read_text
 from .migrations import migrate_settings
 from .tensors import require_known_format
 
@@ -67,7 +67,7 @@ def is_stored_config(path: Path) -> bool:
 
 def read_config(path: Path) -> tuple[Identity, Config, dict[str, Any]]:
     """The problem, the settings, and the command's own `out`, `resume` and `repeat`."""
-    text = decode(read_bytes(path), path)
+    text = read_text(path)
     try:
         table = {key.replace("-", "_"): value for key, value in tomllib.loads(text).items()}
     except tomllib.TOMLDecodeError as error:

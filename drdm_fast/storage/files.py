@@ -1,31 +1,35 @@
 """Writing a file whole or not at all, and reading text however it was saved."""
 
-import codecs
 import contextlib
 import os
-from collections.abc import Iterable
+import re
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from ..errors import InputError
 
 
-def write_atomically(path: Path, content: bytes | str | Iterable[Any]) -> None:
-    """After a crash or a full disk, `path` holds its old content or its new one.
-
-    The content may come in pieces, each a buffer.
-    """
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yields the path to write to. After a crash or a full disk, `path` holds its old content or
+    its new one."""
     partial = path.with_name(f".{path.name}.partial")
     try:
-        with partial.open("wb") as file:
-            data: Any = content.encode() if isinstance(content, str) else content
-            file.writelines([data] if isinstance(data, bytes) else data)
-            file.flush()
+        partial.touch()
+        mode = partial.stat().st_mode
+        yield partial
+        partial.chmod(mode)  # A library may have put a private file of its own there.
+        with partial.open("ab") as file:
             os.fsync(file.fileno())
         partial.replace(path)
     finally:
         with contextlib.suppress(OSError):
             partial.unlink(missing_ok=True)
+
+
+def write_atomically(path: Path, content: bytes | str) -> None:
+    with replacing(path) as partial:
+        partial.write_bytes(content.encode() if isinstance(content, str) else content)
 
 
 def read_bytes(path: Path) -> bytes:
@@ -35,22 +39,14 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"cannot read {path}: {error.strerror}") from error
 
 
-def decode(data: bytes, path: Path) -> str:
-    """The text, with "\\n" line ends. Only ASCII matters to the readers, so a code page is safe."""
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    else:
-        encoding = "utf-8"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8":
-            raise InputError(f"{path} is not valid {encoding}: it may be truncated") from error
-        text = data.decode("cp1252", errors="replace")
+def read_text(path: Path) -> str:
+    """With "\\n" line ends. A byte-order mark gives its encoding; else it is UTF-8 or Windows'."""
+    from bs4 import UnicodeDammit  # A solve that reads no file need not wait for it.
+
+    text = UnicodeDammit(read_bytes(path), user_encodings=["utf-8", "cp1252"]).unicode_markup or ""
     if "\0" in text:
-        raise InputError(f"{path} is not a text file")
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+        raise InputError(
+            f"{path} is not text, or is UTF-16 that is cut off or has no byte-order mark. Save it"
+            " as UTF-8"
+        )
+    return re.sub("\r\n?", "\n", text).rstrip("\x1a")

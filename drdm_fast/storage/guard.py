@@ -8,7 +8,7 @@ from pathlib import Path
 
 from ..errors import InputError
 from .config_file import is_stored_config
-from .files import decode, read_bytes
+from .files import read_text
 
 CONFIG = "config.toml"
 METRICS = "metrics.csv"
@@ -82,7 +82,7 @@ def admit(folder: Path, resume: bool) -> State:
 
 def _sums_up_repeats(path: Path) -> bool:
     with contextlib.suppress(InputError, ValueError):
-        summary = json.loads(decode(read_bytes(path), path))
+        summary = json.loads(read_text(path))
         return isinstance(summary, dict) and {"format_version", "runs"} <= summary.keys()
     return False
 

@@ -1,7 +1,6 @@
 """Reads points from .npy, or from CSV as spreadsheets and people save it."""
 
 import io
-import math
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -9,13 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
-from .files import decode, read_bytes
-from .tables.cells import decimal_mark, is_number, number
-from .tables.columns import Layout, find_layout
-from .tables.outline import Outline, outline
-from .tables.records import SEPARATORS, Record
+from .files import read_bytes, read_text
+from .tables.cells import decimal_mark, is_number, to_number
+from .tables.columns import find_layout
+from .tables.rows import SEPARATORS, Body, Row, read_body
 
-_TOTAL = re.compile(r"(grand )?(total|sum)", re.IGNORECASE)
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
 _LISTED = 6  # names of columns in a table's description
 
 
@@ -33,7 +31,7 @@ def read_table(path: Path, dim: int) -> Table:
     if data.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
         points = _read_npy(data, path, dim)
         return Table(points, description=f"read {len(points)} row(s) of {path}: a NumPy array")
-    return _read_text(decode(data, path), str(path), dim)
+    return _read_csv(read_text(path), str(path), dim)
 
 
 def _read_npy(data: bytes, path: Path, dim: int) -> np.ndarray:
@@ -51,80 +49,83 @@ def _read_npy(data: bytes, path: Path, dim: int) -> np.ndarray:
     return points.astype(np.float64)
 
 
-def _names(found: Outline) -> list[str]:
-    names = found.header.cells if found.header else []
-    # R heads every column but its quoted row names.
-    labelled = all(row.text.startswith('"') for row in found.rows)
-    shorter = 0 < len(names) == max(len(row.cells) for row in found.rows) - 1
-    return [""] * (labelled and shorter) + names
-
-
-def _require_width(found: Outline, names: list[str], dim: int, where: str) -> None:
+def _column_names(body: Body, dim: int, where: str) -> list[str]:
     """Rows may end early only where cells are marked off, and never go on past the header."""
-    width = len(names) or max(dim, len(found.rows[0].cells))
-    for row in found.rows:
-        short = len(row.cells) < (width if found.separator == " " else min(width, dim))
-        marked = found.separator != " " and row.text.endswith(found.separator or "\n")
-        if (short and not marked) or (len(row.cells) > width and (names or width == dim)):
+    names = body.header.cells if body.header else []
+    widest = max(len(row.cells) for row in body.rows)
+    if 0 < len(names) == widest - 1 and all(row.text.startswith('"') for row in body.rows):
+        names = ["", *names]  # R heads every column but its quoted row names.
+    width = len(names) or max(dim, len(body.rows[0].cells))
+    for row in body.rows:
+        short = len(row.cells) < (width if body.separator == " " else min(width, dim))
+        marked = body.separator != " " and row.text.endswith(body.separator or "\n")
+        long = len(row.cells) > width and (names or width == dim)
+        if long or (short and not marked and not _TOTAL.fullmatch(row.text)):
             expected = f"the header has {width}" if names else f"the solution has dim = {dim}"
             raise InputError(f"{where}, line {row.line}: {len(row.cells)} columns, but {expected}")
+    return names
 
 
-def _cell(row: Record, column: int) -> str:
-    return row.cells[column] if column < len(row.cells) else ""
+def _read_numbers(
+    rows: list[Row], columns: list[int], separator: str, where: str
+) -> tuple[np.ndarray, str]:
+    """The numbers in these columns, and their decimal mark."""
+    cells = {row.cell(k): (row.line, k) for row in reversed(rows) for k in reversed(columns)}
+    for cell, (line, k) in sorted(cells.items(), key=lambda item: item[1]):
+        if not is_number(cell) or cell[-1].isalpha():
+            cause = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty"
+            may_be_unit = cell and line == rows[0].line and not any(map(is_number, rows[0].cells))
+            hint = ". If this is a row of units, put each in brackets" if may_be_unit else ""
+            raise InputError(f"{where}, line {line}, column {k + 1}: {cause}{hint}")
+    mark = decimal_mark({cell: line for cell, (line, _) in cells.items()}, separator, where)
+    return np.array([[to_number(row.cell(k), mark) for k in columns] for row in rows]), mark
 
 
-def _value(row: Record, column: int, where: str) -> float:
-    cell = _cell(row, column)
-    if is_number(cell) and math.isfinite(value := number(cell)):
-        return value
-    cause = f"{cell[:40]!r} is not a finite number" if cell else "the cell is empty"
-    raise InputError(f"{where}, line {row.line}, column {column + 1}: {cause}")
+def _ends_with_totals(body: Body, columns: list[int], where: str) -> bool:
+    """Whether the last row is labelled so, and each of its numbers is the sum of its column."""
+    last = body.rows[-1]
+    if len(body.rows) < 2 or not any(map(_TOTAL.fullmatch, last.cells)):
+        return False
+    summed = [k for k in columns if is_number(last.cell(k))]
+    values = _read_numbers(body.rows, summed, body.separator, where)[0]
+    return bool(np.allclose(values[-1], values[:-1].sum(0), rtol=1e-3))
 
 
-def _description(found: Outline, names: list[str], layout: Layout, mark: str, where: str) -> str:
-    def listed(columns: list[int]) -> str:
-        shown = [names[k] if k < len(names) and names[k] else str(k + 1) for k in columns]
-        return ", ".join(shown if len(shown) <= _LISTED else [*shown[:3], "...", shown[-1]])
-
-    parts = [
-        f"separated by {SEPARATORS[found.separator]}" if found.separator else "no separator",
-        "decimal commas" * (mark == ","),
-        f"x from column(s) {listed(layout.coordinates)}",
-        "" if layout.time is None else f"t from column {listed([layout.time])}",
-        f"carried: {listed([*layout.carried])}" * bool(layout.carried),
-        f"{len(found.comments)} comment(s) among the rows" * bool(found.comments),
-        f"{found.empty} empty row(s) at the end left out" * bool(found.empty),
-    ]
-    return f"read {len(found.rows)} row(s) of {where}: {'; '.join(filter(None, parts))}"
-
-
-def _read_text(text: str, where: str, dim: int) -> Table:
-    found = outline(text, dim, where)
-    names = _names(found)
-    rows = found.rows
-    _require_width(found, names, dim, where)
-    line = f"{where}, line {(found.header or rows[0]).line}"
-    layout = find_layout(names, [row.cells for row in rows], dim, line)
-    columns = layout.coordinates + ([] if layout.time is None else [layout.time])
-    for comment in found.comments if 0 in layout.carried else ():
-        if all(is_number(_cell(comment, k)) for k in columns):
+def _read_csv(text: str, where: str, dim: int) -> Table:
+    body = read_body(text, dim, where)
+    names = _column_names(body, dim, where)
+    line = f"{where}, line {(body.header or body.rows[0]).line}"
+    layout = find_layout(names, [row.cells for row in body.rows], dim, line)
+    columns = layout.coordinates + layout.time
+    for comment in body.comments if 0 in layout.carried else ():
+        if all(is_number(comment.cell(k)) for k in columns):
             raise InputError(
                 f"{where}, line {comment.line}: this could be a comment, or a row whose label"
                 " begins with #. Delete it, or put the label in quotes"
             )
-    values = np.array([[_value(row, k, where) for k in columns] for row in rows])
-    summed = any(_TOTAL.match(_cell(rows[-1], k)) for k in layout.carried)
-    if summed and len(rows) > 1 and np.allclose(values[-1, :dim], values[:-1, :dim].sum(0), 1e-3):
-        raise InputError(f"{where}, line {rows[-1].line}: this is a row of sums. Delete it")
-    cells = ((row.line, row.cells[k]) for row in rows for k in columns)
-    mark = decimal_mark(cells, found.separator, where)
+    totals = body.rows.pop() if _ends_with_totals(body, layout.coordinates, where) else None
+    values, mark = _read_numbers(body.rows, columns, body.separator, where)
+    labels = dict(enumerate(name or "index" for name in names))
+
+    def describe(columns: list[int]) -> str:
+        shown = [labels.get(k, str(k + 1)) for k in columns]
+        return ", ".join(shown if len(shown) <= _LISTED else [*shown[:3], "...", shown[-1]])
+
+    notes = [
+        f"separated by {SEPARATORS[body.separator]}" if body.separator else "no separator",
+        mark == "," and "decimal commas",
+        f"x from column(s) {describe(layout.coordinates)}",
+        layout.time and f"t from column {describe(layout.time)}",
+        layout.carried and f"carried: {describe(layout.carried)}",
+        body.comments and f"{len(body.comments)} comment(s) among the rows",
+        body.units and f"the units in line {body.units.line} left out",
+        totals and f"the totals in line {totals.line} left out",
+    ]
     carried = tuple(
-        (
-            (names[k] or "index") if k < len(names) else f"column_{k + 1}",
-            [_cell(row, k) for row in rows],
-        )
+        (labels.get(k, f"column_{k + 1}"), [row.cell(k) for row in body.rows])
         for k in layout.carried
     )
-    times = None if layout.time is None else values[:, dim]
-    return Table(values[:, :dim], times, carried, _description(found, names, layout, mark, where))
+    description = (
+        f"read {len(values)} row(s) of {where}: {'; '.join(map(str, filter(None, notes)))}"
+    )
+    return Table(values[:, :dim], values[:, dim] if layout.time else None, carried, description)

@@ -4,9 +4,9 @@ import csv
 import dataclasses
 import importlib.util
 import io
-import itertools
 import json
 import math
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -19,14 +19,14 @@ from ..model.blueprint import Blueprint
 from ..model.model import Model
 from ..solvers.base import History
 from .config_file import Identity, config_of, config_text, table_of
-from .files import decode, read_bytes, write_atomically
+from .files import read_text, write_atomically
 from .guard import CHECKPOINT, CONFIG, METRICS, MODEL, SUMMARY, admit, repeated_runs
 from .migrations import migrate_model
-from .tables.cells import is_number, number
-from .tables.records import find_separator, split
+from .tables.cells import decimal_mark, is_number, to_number
+from .tables.rows import read_body
 from .tensors import digest, read_header, read_tensors, require_known_format, write_tensors
 
-_LEAST_COLUMNS = 4  # of metrics.csv
+_LEAST_COLUMNS = 3  # of metrics.csv
 
 
 def create(folder: Path, identity: Identity, config: Config) -> None:
@@ -92,7 +92,7 @@ def read_result(
         cause = "is unfinished: continue it with --resume" if unfinished else "is not a run folder"
         raise InputError(f"{folder} has no {SUMMARY}, so it {cause}")
     try:
-        summary = json.loads(decode(read_bytes(folder / SUMMARY), folder / SUMMARY))
+        summary = json.loads(read_text(folder / SUMMARY))
     except json.JSONDecodeError as error:
         raise InputError(f"{folder / SUMMARY} is truncated or corrupt ({error})") from error
     require_known_format(summary, folder / SUMMARY)
@@ -119,24 +119,27 @@ def stored_fingerprint(folder: Path, summary: dict[str, Any] | None = None) -> A
         return None
 
 
-def _read_history(path: Path, rows: int) -> History:
+def _read_history(path: Path, count: int) -> History:
     """The model does not need it, so it may be gone, or saved again by a spreadsheet."""
     if not path.exists():
         warnings.warn(f"{path} is missing, so the history is empty", RuntimeWarning, stacklevel=2)
         return []
-    text = decode(read_bytes(path), path)
-    records = [r for r in split(text, find_separator(text, _LEAST_COLUMNS), str(path)) if r.cells]
-    records = list(itertools.dropwhile(lambda record: "iteration" not in record.cells, records))
-    names = records[0].cells if records else []
-    table = [dict(zip(names, record.cells, strict=False)) for record in records[1:]]
-    table = [row for row in table if is_number(row.get("iteration", ""))]  # and no row of sums
-    if len(table) != rows or (len(table) > 1 and len(table[-1]) < min(map(len, table[:-1]))):
-        raise InputError(
-            f"{path} is truncated or from another run: it does not have {rows} whole rows. Delete"
-            " it to load the run without its history"
-        )
-    return [
-        {name: number(row[name]) for name in row if name and is_number(row[name])}
-        | {"iteration": round(number(row["iteration"]))}
-        for row in table
-    ]
+    if not count:
+        return []
+    damage = InputError(
+        f"{path} is truncated or from another run: it does not have {count} whole rows. Delete it"
+        " to load the run without its history"
+    )
+    try:
+        body = read_body(re.sub(r"(?m)^[,;\t]+$", "", read_text(path)), _LEAST_COLUMNS, str(path))
+    except InputError as error:
+        raise damage from error
+    names = body.header.cells if body.header else []
+    table = [dict(zip(names, row.cells, strict=False)) for row in body.rows]
+    table = [{name: x for name, x in row.items() if name and is_number(x)} for row in table]
+    table = [row for row in table if "iteration" in row]  # and no row of sums
+    if len(table) != count or len(table[-1]) < min(map(len, table[:-1]), default=0):
+        raise damage
+    mark = decimal_mark({x: 1 for row in table for x in row.values()}, body.separator, str(path))
+    history = [{name: to_number(x, mark) for name, x in row.items()} for row in table]
+    return [row | {"iteration": round(row["iteration"])} for row in history]

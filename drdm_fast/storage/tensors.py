@@ -2,32 +2,18 @@
 
 import contextlib
 import hashlib
-import itertools
 import json
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import safetensors
+import safetensors.torch
 import torch
 from torch import Tensor
 
 from ..errors import InputError
 from . import FORMAT_VERSION
-from .files import write_atomically
-
-_TYPES = {
-    torch.float64: "F64",
-    torch.float32: "F32",
-    torch.float16: "F16",
-    torch.bfloat16: "BF16",
-    torch.int64: "I64",
-    torch.int32: "I32",
-    torch.int16: "I16",
-    torch.int8: "I8",
-    torch.uint8: "U8",
-    torch.bool: "BOOL",
-}
+from .files import replacing
 
 
 def require_known_format(record: Any, path: Path) -> None:
@@ -41,34 +27,23 @@ def require_known_format(record: Any, path: Path) -> None:
         )
 
 
-def _bytes(tensor: Tensor) -> memoryview:
-    return tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data
-
-
 def digest(tensors: dict[str, Tensor]) -> str:
     checksum = hashlib.sha256()
     for name, tensor in sorted(tensors.items()):
         checksum.update(name.encode())
-        checksum.update(_bytes(tensor))
+        checksum.update(tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data)
     return checksum.hexdigest()
 
 
 def write_tensors(path: Path, tensors: dict[str, Tensor], header: dict[str, Any]) -> None:
-    """One tensor at a time. The library's writer would hold two more copies of them all."""
+    # Copies, since the format refuses tensors that share their memory, as tied weights do.
+    tensors = {name: x.detach().to("cpu", copy=True).contiguous() for name, x in tensors.items()}
     header = {"format_version": FORMAT_VERSION, "sha256": digest(tensors), **header}
-    ordered = sorted(tensors.items(), key=lambda item: -item[1].itemsize)  # for alignment
-    index: dict[str, Any] = {"__metadata__": {"drdm_fast": json.dumps(header)}}
-    ends = itertools.accumulate(x.nbytes for _, x in ordered)
-    for (name, x), end in zip(ordered, ends, strict=True):
-        index[name] = {
-            "dtype": _TYPES[x.dtype],
-            "shape": [*x.shape],
-            "data_offsets": [end - x.nbytes, end],
-        }
-    text = json.dumps(index).encode()
-    text += b" " * (-len(text) % 8)
-    pieces = (_bytes(x) for _, x in ordered)
-    write_atomically(path, itertools.chain([len(text).to_bytes(8, "little"), text], pieces))
+    try:
+        with replacing(path) as partial:
+            safetensors.torch.save_file(tensors, partial, {"drdm_fast": json.dumps(header)})
+    except safetensors.SafetensorError as error:
+        raise OSError(None, str(error)) from error
 
 
 @contextlib.contextmanager

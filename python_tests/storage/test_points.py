@@ -32,7 +32,12 @@ def read(tmp_path, content, dim=3):
         "Points for 2026, run 3\n\nx1,x2,x3\n" + CLEAN + ",,\n\n",
         CLEAN.encode("utf-8-sig"),
         ("é\tb\tc\r\n" + CLEAN.replace(",", "\t").replace("\n", "\r\n")).encode("utf-16"),
-        CLEAN.encode("utf-16-be"),
+        b"\xfe\xff" + CLEAN.encode("utf-16-be"),
+        "x1,x2,x3\nm,m/s²,USD\n" + CLEAN,
+        "a;b;c\n[mm];-;(per year)\n" + EUROPEAN,
+        "x1,x2,x3\n" + CLEAN + "Total,0.75,2.25\n",
+        "id,a,b,c\nA,0.5,-1.25,3\nB,0.001,2,-0.75\nSum,0.501,0.75,2.25\n",
+        CLEAN + "total\n",
         ("größe;b;c\n" + EUROPEAN).encode("cp1252"),
         "sep=;\n" + EUROPEAN,
         '"0,5","-1,25","3"\n"0,001","2","-0,75"\n',
@@ -52,9 +57,10 @@ def test_as_people_save_them(tmp_path, content):
         ("1,2O,3\n1,2,3\n", "line 1, column 2"),
         ("1,,3\n", "line 1, column 2: the cell is empty"),
         ("1,nan,3\n", "line 1, column 2"),
-        ("1,2,3\ntotal\n", "line 2"),
+        ("1,2,3\n4,5,6\nTotal,7,8\n", "line 3, column 1"),
+        (CLEAN.encode("utf-16-be"), "UTF-16 .* no byte-order mark"),
         ("0,1,2\n" + CLEAN, "line 1: .* column numbers"),
-        ("1,234\t2.5\t3\n", "line 1: the comma"),
+        ("1,23\t2.5\t3\n", "line 1: the comma"),
         ("1,2,3\n#DIV/0!,2,3\n", "line 2, column 1: '#DIV/0!'"),
         ("#N/A,2,3\n1,2,3\n", "line 1, column 1"),
         ("x1,x10,x2\n1,2,3\n", "line 1: column x10 stands before x2"),
@@ -66,6 +72,30 @@ def test_as_people_save_them(tmp_path, content):
 def test_the_line_and_cause_are_named(tmp_path, content, cause):
     with pytest.raises(drdm.InputError, match=cause):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        '"1,250.5","950"\n"2,000,000","1,000"\n',
+        "1.250,5;950\n2.000.000;1.000\n",
+        "1 250,5\t950\n2\u202f000\u202f000\t1\xa0000\n",
+        "1'250.5;950\n2'000'000;1'000\n",
+        "1,250.5\t950\n20,00,000\t1,000\n",
+    ],
+)
+def test_thousands_are_read_where_the_decimal_mark_is_plain(tmp_path, content):
+    assert read(tmp_path, content, 2) == [[1250.5, 950], [2e6, 1000]]
+
+
+def test_a_point_may_be_called_total(tmp_path):
+    assert read(tmp_path, "id,x\nShell,30\nBP,5\nTotal,60\n", 1) == [[30], [5], [60]]
+
+
+def test_labels_keep_their_letters(tmp_path):
+    for encoding in "utf-8", "cp1252", "utf-16":
+        (tmp_path / "p.csv").write_bytes("id,x1 (°C)\nZoë,1\n".encode(encoding))
+        assert read_table(tmp_path / "p.csv", 1).carried == (("id", ["Zoë"]),)
 
 
 def test_one_column(tmp_path):
@@ -186,7 +216,6 @@ def test_names_are_honoured_and_each_row_is_kept(tmp_path, content):
         ("0,1\n1.0,2.0\n", "line 1: .* column numbers"),
         ("0,1\n90,100\n", "line 1: .* column numbers"),
         ("a,b\nabout 1.5,about 2.5\n3,4\n", "line 2, column 1"),
-        ("id,a,b\nA,1,2\nB,3,4\nTotal,4,6\n", "line 4: this is a row of sums"),
         ("1,2\n#3,4\n", "line 2, column 1"),
         ("id,x1,x2\na,1,2\n# 2,3,4\n", "line 3: this could be a comment"),
         ('x1,x2,note\n1,2,"open\n3,4,b\n', "line 2: a quote is not closed"),

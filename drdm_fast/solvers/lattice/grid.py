@@ -39,7 +39,10 @@ class Axis:
 
 
 def _cells(breaks: Tensor) -> Tensor:
-    """The table that `ops.spline` takes, by the recurrence of Cox and de Boor on polynomials."""
+    """The table that `ops.spline` takes, by the recurrence of Cox and de Boor on polynomials.
+
+    SciPy has these, but importing them takes several times as long as a small solve.
+    """
     left = breaks[:-1, None]
     width = breaks.diff()[:, None]
     knots = torch.cat([breaks[:1].expand(3), breaks, breaks[-1:].expand(3)])

@@ -11,6 +11,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...linalg import ridge_solve
 from ...problems.conditions import Mixed
 from ...problems.equation import Equation
 from ..sweep.backward import Steering, is_steered, steering
@@ -96,8 +97,7 @@ def _anderson_step(values: Tensor, errors: Tensor, scale: Tensor) -> Tensor:
     changes = (scale * errors).diff(dim=0)
     sizes = changes.norm(dim=1, keepdim=True).clamp(min=1e-300)
     changes = changes / sizes
-    gram = changes @ changes.T + _RIDGE * torch.eye(len(changes)).to(changes)
-    mixture = torch.linalg.solve_ex(gram, changes @ (scale * errors[-1]))[0] / sizes[:, 0]
+    mixture = ridge_solve(changes @ changes.T, changes @ (scale * errors[-1]), _RIDGE) / sizes[:, 0]
     return results[-1] - mixture @ results.diff(dim=0)
 
 

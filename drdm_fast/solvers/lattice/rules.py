@@ -5,6 +5,7 @@ import itertools
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,8 +30,9 @@ def _rule(points: list[tuple[float, ...]], weights: list[float]) -> Rule:
 @functools.cache
 def product_rule(q: int) -> Rule:
     """Gauss and Hermite's three points along each coordinate. It is exact to degree 5."""
-    points = list(itertools.product((-(3**0.5), 0.0, 3**0.5), repeat=q))
-    return _rule(points, [math.prod(1 / 6 if x else 2 / 3 for x in point) for point in points])
+    points, weights = np.polynomial.hermite_e.hermegauss(3)
+    products = map(math.prod, itertools.product(weights / weights.sum(), repeat=q))
+    return _rule(list(itertools.product(points, repeat=q)), list(products))
 
 
 @functools.cache

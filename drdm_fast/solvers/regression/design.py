@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import silu
 
+from ...linalg import ridge_solve
+
 _RIDGE = 1e-7  # of each column's own square
 
 
@@ -21,7 +23,7 @@ def solve_normal_equations(gram: Tensor, ridge: float = _RIDGE) -> tuple[Tensor,
     """The coefficients for the last column, from all the others, and the square that is left."""
     matrix = gram[:-1, :-1]
     right = gram[:-1, -1]
-    coefficients = torch.linalg.solve(matrix + (ridge * matrix.diagonal() + 1e-30).diag(), right)
+    coefficients = ridge_solve(matrix, right, ridge * matrix.diagonal() + 1e-30)
     return coefficients, left_over(gram, coefficients)
 
 

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 
 from ... import ops
 from ...errors import TrainingError
+from ...linalg import ridge_solve
 from ...paths.guide import differentiate
 from ..base import Task
 from ..sweep.backward import Given, Slice, Terminal, apply_exercise, at_end, backward, is_steered
@@ -39,8 +40,8 @@ def _trend(x: Tensor, values: Tensor) -> Tensor:
     """(1, d): the gradient of the plane that is nearest the values."""
     spread = x.std(0).clamp(min=1e-30)
     z = ((x - x.mean(0)) / spread).double()
-    gram = z.T @ z + 1e-6 * len(z) * torch.eye(z.shape[1]).to(z)
-    return torch.linalg.solve(gram, z.T @ (values - values.mean()).double()).T.to(x) / spread
+    right = z.T @ (values - values.mean()).double()
+    return ridge_solve(z.T @ z, right, 1e-6 * len(z)).T.to(x) / spread
 
 
 class Fitting:

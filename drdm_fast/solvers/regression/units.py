@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from ... import ops
+from ...linalg import ridge_solve
 from ...paths.guide import differentiate
 from .design import Design, left_over, solve_normal_equations
 from .features import Features
@@ -153,7 +154,7 @@ def _optimise_weights(choosing: Design, held_out: Design, weight: Tensor, rounds
             # With the mean, a unit whose height is small does not jump far.
             held_back = share * (sizes[count:] + sizes[count:].mean() / 10)
             penalty = torch.cat([_RIDGE * sizes[:count], held_back]) + 1e-30
-            step = torch.linalg.solve(gram[:-1, :-1] + penalty.diag(), right)
+            step = ridge_solve(gram[:-1, :-1], right, penalty)
             if step @ right > by_chance * left:
                 trials.append((evaluate(weight + step[count:].view_as(weight).to(weight)), share))
         if not trials:
@@ -194,8 +195,7 @@ def _fit_design(design: Design, weight: Tensor, effort: Effort) -> tuple[Tensor,
 def _match_units(z: Tensor, arguments: Tensor) -> Tensor:
     """The units of z whose arguments come nearest to these."""
     some = z[: len(arguments)].double()
-    gram = some.T @ some + _RIDGE * len(some) * torch.eye(z.shape[1]).to(some)
-    return torch.linalg.solve(gram, some.T @ arguments.double()).to(z)
+    return ridge_solve(some.T @ some, some.T @ arguments.double(), _RIDGE * len(some)).to(z)
 
 
 def fit_units(

@@ -17,8 +17,8 @@ class Layout(NamedTuple):
     """Positions in a row."""
 
     coordinates: list[int]
-    time: int | None = None
-    carried: tuple[int, ...] = ()
+    time: list[int]  # one or none
+    carried: list[int]
 
 
 Families = dict[str, dict[int, int]]  # a name's prefix, to its columns' positions by their numbers
@@ -28,26 +28,26 @@ def _plain(name: str) -> str:
     return _UNIT.sub("", name).lower()
 
 
-def _numbered(name: str) -> tuple[str, int] | None:
+def _split_name(name: str) -> tuple[str, int] | None:
     if name.isdecimal():
         return "", int(name)
-    found = _NUMBERED.fullmatch(_plain(name))
-    return found and (found[1], int(found[2]))
+    match = _NUMBERED.fullmatch(_plain(name))
+    return match and (match[1], int(match[2]))
 
 
 def known_names(names: list[str]) -> int:
     """How many of them say which coordinate their column is, or that it is the time."""
-    return sum(_plain(n) in ("t", "time", "x", "y", "z") or bool(_numbered(n)) for n in names)
+    return sum(_plain(n) in ("t", "time", "x", "y", "z") or bool(_split_name(n)) for n in names)
 
 
 def _families(names: dict[int, str], where: str) -> Families:
-    found: Families = {}
+    families: Families = {}
     for position, name in names.items():
-        if parts := _numbered(name):
-            if parts[1] in found.setdefault(parts[0], {}):
+        if parts := _split_name(name):
+            if parts[1] in families.setdefault(parts[0], {}):
                 raise InputError(f"{where}: two columns are named {name}")
-            found[parts[0]][parts[1]] = position
-    return found
+            families[parts[0]][parts[1]] = position
+    return families
 
 
 def _whole(family: dict[int, int], dim: int) -> list[int] | None:
@@ -88,15 +88,15 @@ def _by_name(names: dict[int, str], numeric: list[int], dim: int, where: str) ->
     if dim == 1 and "x" in plain and "y" not in plain:
         return [plain["x"]]
     # Other numbered columns, such as S1 and S2, count only if no other columns could be meant.
-    found = [columns for family in families.values() if (columns := _whole(family, dim))]
-    return found[0] if found and len(set(numeric) - set(found[0])) < dim else None
+    whole = [columns for family in families.values() if (columns := _whole(family, dim))]
+    return whole[0] if whole and len(set(numeric) - set(whole[0])) < dim else None
 
 
 def find_layout(header: list[str], rows: list[list[str]], dim: int, where: str) -> Layout:
     """Without a header, every column that is not text is a coordinate."""
     width = max(len(header), *map(len, rows))
     if not header and width <= dim:
-        return Layout([*range(dim)])
+        return Layout([*range(dim)], [], [])
     names = dict(enumerate(header))
 
     def holds_numbers(k: int) -> bool:
@@ -125,6 +125,4 @@ def find_layout(header: list[str], rows: list[list[str]], dim: int, where: str) 
     if coordinates is None:
         coordinates = numeric
         _require_in_place([names.get(k, "") for k in numeric], where)
-    used = {*coordinates, *times}
-    carried = tuple(k for k in range(width) if k not in used)
-    return Layout(coordinates, times[0] if times else None, carried)
+    return Layout(coordinates, times, sorted(set(range(width)) - {*coordinates, *times}))

@@ -4,9 +4,9 @@ import abc
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
-import torch
 from torch import Tensor, nn
 
+from ....linalg import ridge_solve
 from ....model.autograd import with_gradient
 from ....problems.equation import Equation
 from ....problems.traits import Traits
@@ -90,12 +90,9 @@ class Term(Family):
         """
 
 
-def ridge_solve(gram: Tensor, right: Tensor, ridge: float) -> Tensor:
-    """With a ridge of that share of the mean diagonal. It does not make the host wait."""
-    gram = gram.double()
-    lifted = gram + torch.eye(len(gram), device=gram.device) * (ridge * gram.diag().mean() + 1e-30)
-    factor = torch.linalg.cholesky_ex(lifted).L
-    return torch.cholesky_solve(right.double(), factor).to(right.dtype)
+def solve_gram(gram: Tensor, right: Tensor, share: float) -> Tensor:
+    """With a ridge of that share of the mean diagonal."""
+    return ridge_solve(gram, right, share * gram.double().diag().mean() + 1e-30)
 
 
 def fits_gradients(traits: Traits) -> bool:

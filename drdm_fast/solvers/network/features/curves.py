@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from .... import ops
 from ....problems.equation import Equation
 from ....problems.traits import Traits
-from .base import Sample, Sizes, Term, Total, fits_gradients, ridge_solve
+from .base import Sample, Sizes, Term, Total, fits_gradients, solve_gram
 
 _REACH = 3.0  # standard deviations within which the polynomials do most of their turning
 _RIDGE = 3e-3  # Less resolves more detail, and lets rare points move the coefficients further.
@@ -80,7 +80,7 @@ class _Series(Term):
         right = torch.einsum("tbk,tm->bmk", right, powers * weights).flatten(0, 1)
         squares = (powers * weights)[:, :, None] * powers[:, None]
         gram = torch.einsum("tab,tmn->ambn", gram.double(), squares.double())
-        return ridge_solve(total(gram.reshape(len(right), -1)), total(right), _RIDGE) / self.gain
+        return solve_gram(total(gram.reshape(len(right), -1)), total(right), _RIDGE) / self.gain
 
 
 class Curves(_Series):

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from .... import ops
 from ....problems.equation import Equation
 from ....problems.traits import Traits
-from .base import Sample, Sizes, Term, Total, fits_gradients, ridge_solve
+from .base import Sample, Sizes, Term, Total, fits_gradients, solve_gram
 
 # One batch has too few paths for their whole covariance. More of this ridge trusts it less.
 _RIDGE = 0.3
@@ -63,7 +63,7 @@ class Dense(Term):
         # The Gram matrix is taken as a product of one for time and one for space.
         energy = total((weighted * y).sum((1, 2)))[:, None]
         space = total(weighted.flatten(0, 1).T @ y.flatten(0, 1)) / energy.sum()
-        right = ridge_solve((powers * energy).T @ powers, right.flatten(1), 1e-4)
+        right = solve_gram((powers * energy).T @ powers, right.flatten(1), 1e-4)
         right = right.view(-1, dim, dim).transpose(0, 1).flatten(1)
-        forms = ridge_solve(space, right, _RIDGE).view(dim, -1, dim)
+        forms = solve_gram(space, right, _RIDGE).view(dim, -1, dim)
         return (forms + forms.transpose(0, 2)).flatten(1) * (dim / 2)

@@ -6,7 +6,7 @@ from torch import Tensor
 from .... import ops
 from ....problems.equation import Equation
 from ....problems.traits import Traits
-from .base import Input, Sample, Sizes, ridge_solve
+from .base import Input, Sample, Sizes, solve_gram
 
 
 class Maximum(Input):
@@ -41,7 +41,7 @@ class Maximum(Input):
         raw = self._raw(sample.x)
         mean = raw.mean(0)
         steps = torch.eye(self.width).to(raw)
-        steps[-1:, :-1] = -ridge_solve(raw[:, -1:].var()[None, None], raw.T.cov()[-1:, :-1], 0)
+        steps[-1:, :-1] = -solve_gram(raw[:, -1:].var()[None, None], raw.T.cov()[-1:, :-1], 0)
         spread = ((raw - mean) @ steps).std(0)
         self.mixing.copy_(steps / (2 * spread + 0.1 * spread[-1] + 1e-6))
         self.mixing[:, -1] *= 2

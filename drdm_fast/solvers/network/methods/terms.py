@@ -6,7 +6,7 @@ from torch import Tensor
 from ....distributed import World
 from ....spreading import GOLDEN
 from ..architecture.value import LEVEL_TERMS, ValueNetwork
-from ..features.base import ridge_solve
+from ..features.base import solve_gram
 
 _TIMES = 6  # times of each path that are used. Its labels at neighbouring times are nearly the same
 # The longest step along a direction. With an exact Gram matrix, the best length is 1.
@@ -55,5 +55,5 @@ def fit_terms(
     clock = network.terms[0].clock(times)
     powers = torch.cat([clock**k for k in range(LEVEL_TERMS)], 1)
     right = (powers * weights).T @ world.sum(wanted.mean(1)) / world.size
-    change = ridge_solve((powers * weights).T @ powers, right, 1e-2)
+    change = solve_gram((powers * weights).T @ powers, right, 1e-2)
     network.level.add_(change.nan_to_num(0, 0, 0))

@@ -1,0 +1,15 @@
+"""The one ridge solve, which every least-squares fit uses."""
+
+import torch
+from torch import Tensor
+
+
+def ridge_solve(gram: Tensor, right: Tensor, ridge: Tensor | float) -> Tensor:
+    """(gram + diag(ridge))⁻¹·right, solved in float64 and returned in `right`'s type.
+
+    `gram` is (..., k, k), and `ridge` a number or (..., k). The host does not wait for the device,
+    so a singular matrix raises nothing, and gives a result that is not finite.
+    """
+    matrix = gram.to(torch.float64, copy=True)
+    matrix.diagonal(dim1=-2, dim2=-1).add_(ridge)
+    return torch.linalg.solve_ex(matrix, right.double()).result.to(right.dtype)
