@@ -4,7 +4,7 @@ from typing import Any
 
 import drdm_fast as drdm
 
-from .cases import EVERYDAY
+from . import cases
 from .record import Study, ratio
 from .timing import SQUARE_FLOP, library_noise, race, seconds_per_iteration, square_product
 
@@ -41,7 +41,7 @@ CASES: list[tuple[str, str, int, dict[str, Any]]] = [
 
 
 def compare(name: str, dim: int, settings: dict[str, Any]) -> dict[str, float]:
-    problem = EVERYDAY[name]().problem if name in EVERYDAY else drdm.problems.get(name, dim)
+    problem = cases.CASES[name]().problem if name in cases.CASES else drdm.problems.get(name, dim)
     counts = (5, 5) if settings.get("method") == "weak" else (1, 1)
 
     def seconds(backend: str) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 
 import drdm_fast as drdm
 
-from .cases import CASES, GROUPS
+from .cases import CASES, SUBJECTS, UNSEEN
 from .moving import on_device
 from .record import Study, scientific
 
@@ -21,17 +21,15 @@ REFINED = {
     "put_50_dates": 5e-4,
 }
 SEEDS = 0, 1
-# The rows of the README's table, and the groups that each sums up.
-KINDS = {
-    "assorted": "everyday assorted few many reported",
-    "assorted, unseen": "unseen",
-    "edges": "edges",
-    "early exercise": "exercise",
-    "control": "steering earlier_controls",
-    "control, unseen": "unseen_controls",
-    "dates, jumps, mixed edges, no horizon": "parts combined",
-    "dates and the rest, unseen": "unseen_parts",
-}
+BOUNDED = (
+    "american_put",
+    "put_50_dates",
+    "put_with_greeks",
+    "bermudan_d2",
+    "bermudan_d5",
+    "bermudan_d10",
+    "bermudan_d50",
+)
 
 
 def solve(name: str, seed: int, device: str) -> dict[str, Any]:
@@ -56,7 +54,7 @@ def solve(name: str, seed: int, device: str) -> dict[str, Any]:
         began = time.perf_counter()
         found = solution.refine(0.0, x, REFINED[name], max_seconds=20, seed=seed)
         row["refined"] = [exact, *(part.item() for part in found), time.perf_counter() - began]
-    if name in GROUPS["exercise"]:
+    if name in BOUNDED:
         row["bounds"] = [exact, *(part.item() for part in solution.bounds(0.0, x, seed=seed))]
     return row
 
@@ -65,21 +63,17 @@ def is_right(row: dict[str, Any]) -> bool:
     return "failed" not in row and row["re1"] <= 0.01 and row.get("of_constant", 0) <= 0.1
 
 
-def cells(key: str, row: dict[str, Any]) -> list[str]:
-    _, name, seed = key.split("/")
+def miss(key: str, row: dict[str, Any]) -> list[str]:
+    name, seed = key.split("/")
     if "failed" in row:
-        return [f"`{name}`", seed, "", "failed", "", "", "", "", f"{row['seconds']:.0f}"]
-    others = (f"{k} {row[k]:.1%}" for k in ("gradient", "gamma", "control") if k in row)
+        return [f"`{name}`", seed, "failed", "", "", "yes"]
     return [
         f"`{name}`",
         seed,
-        row["method"],
         scientific(row["re1"]),
         scientific(row["estimate"]) if row["estimate"] else "",
-        f"{row['of_constant']:.3f}" if "of_constant" in row else "",
-        ", ".join(others),
-        "yes" if row["doubts"] else "",
-        f"{row['seconds']:.{row['seconds'] < 10:d}f}",
+        f"{row['of_constant']:.2f}" if "of_constant" in row else "",
+        "yes" if row["doubts"] else "no",
     ]
 
 
@@ -100,25 +94,27 @@ def tally(rows: list[dict[str, Any]]) -> list[Any]:
 def main() -> None:
     study = Study("practice", __doc__)
     jobs: dict[str, Any] = {
-        f"{group}/{name}/{seed}": functools.partial(solve, name, seed, study.device)
+        f"{name}/{seed}": functools.partial(solve, name, seed, study.device)
         for seed in SEEDS
-        for group, cases in GROUPS.items()
-        for name in cases
+        for name in CASES
     }
     results = study.measure_untimed(jobs)
-    header = "problem; seed; method; RE₁; its estimate; error ÷ best constant's; relative L₂"
-    header += "; doubts; seconds"
-    for group in GROUPS:
-        rows = {key: row for key, row in sorted(results.items()) if key.startswith(f"{group}/")}
-        study.table(group, header.split("; "), (cells(*item) for item in rows.items()), rows)
-    totals = []
-    for kind, groups in KINDS.items():
-        keys = [key for key in jobs if key.split("/")[0] in groups.split()]
-        # A tally of only some of the problems would leave out the slow and the hard ones.
-        if {key.split("/")[1] for key in keys} == {k.split("/")[1] for k in keys if k in results}:
-            totals.append([kind, *tally([results[key] for key in keys if key in results])])
+    groups = {
+        "subjects": SUBJECTS,
+        "tally": {"tuned on": CASES.keys() - UNSEEN, "unseen": UNSEEN},
+    }
     header = "problems; runs; right; right but doubted; wrong with no doubt; median seconds"
-    study.table("tally", header.split("; "), totals)
+    for table, members in groups.items():
+        rows = [
+            [label, *tally([row for key, row in results.items() if key.split("/")[0] in names])]
+            for label, names in members.items()
+            # A tally of only some of the problems would leave out the slow and the hard ones.
+            if all(f"{name}/{SEEDS[0]}" in results for name in names)
+        ]
+        study.table(table, header.split("; "), rows, results)
+    misses = {key: row for key, row in sorted(results.items()) if not is_right(row)}
+    header = "problem; seed; RE₁; its estimate; error ÷ best constant's; doubted"
+    study.table("misses", header.split("; "), (miss(*item) for item in misses.items()), misses)
     for name, titles, digits in (
         (
             "refined",
@@ -132,8 +128,8 @@ def main() -> None:
         ),
     ):
         keys = [key for key, row in results.items() if name in row]
-        found = {key.split("/")[1]: results[key][name] for key in keys}
-        lines = ([f"`{k}`", *map(format, numbers, digits)] for k, numbers in found.items())
+        shown = {key.split("/")[0]: results[key][name] for key in keys}
+        lines = ([f"`{k}`", *map(format, numbers, digits)] for k, numbers in shown.items())
         study.table(name, titles.split("; "), lines, keys)
 
 

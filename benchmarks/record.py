@@ -50,6 +50,30 @@ def machine_name(machine: dict[str, Any]) -> str:
     return machine["gpu"] or f"{machine['processor']}{model} ({machine['instruction_set']})"
 
 
+def _markdown(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+    cells = [header, ["---"] * len(header), *rows]
+    return "".join(f"| {' | '.join(map(str, row))} |\n" for row in cells)
+
+
+def _put_in_manual(name: str, text: str) -> None:
+    block = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
+    for page in ROOT / "README.md", *DOCS.glob("*.md"):
+        if block.search(page.read_text()):
+            page.write_text(block.sub(lambda _: text, page.read_text(), count=1))
+
+
+def _machines() -> str:
+    """A table of the machines behind the stored CPU results."""
+    studies: dict[str, list[str]] = {}
+    for path in sorted(set(RESULTS.glob("*.json")) - set(RESULTS.glob("*gpu*.json"))):
+        stored = json.loads(path.read_text())
+        names = stored.get("machines", {}).values() or [machine_name(stored["environment"])]
+        for name in set(names):
+            studies.setdefault(name, []).append(f"`{path.stem}`")
+    rows = ([name, ", ".join(studies[name])] for name in sorted(studies))
+    return _markdown(["machine", "results"], rows) + "\n"
+
+
 def _watched(call: Callable[[], Any]) -> tuple[float, Any]:
     """The share of the CPU time that a virtual machine's host took meanwhile, and the result."""
     before, result, after = psutil.cpu_times(), call(), psutil.cpu_times()
@@ -152,11 +176,9 @@ class Study:
 
         It rests on the results with these `keys`, or else on those measured since the last table.
         """
-        cells = [header, ["---"] * len(header), *rows]
-        text = "".join(f"| {' | '.join(map(str, row))} |\n" for row in cells)
+        text = _markdown(header, rows)
         used, self._used = [*keys] or self._used or [*self._results], []
-        machines = sorted({self._machines[key] for key in used})
-        text += f"\nMeasured on {' and on '.join(machines)}.\n"
+        text += "\n"
         shares, self._shown = self._shown, []
         if disturbed := [share for share in shares if share > 0.1]:
             text += (
@@ -167,10 +189,9 @@ class Study:
         for version in sorted(set(versions) - {drdm.__version__}):
             text += f"{versions.count(version)} of {len(versions)} runs used version {version}.\n"
         print(text)
-        block = re.compile(rf"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", re.DOTALL)
-        for page in (ROOT / "README.md", *DOCS.glob("*.md")) if self.device == "cpu" else ():
-            if block.search(page.read_text()):
-                page.write_text(block.sub(lambda _: text, page.read_text(), count=1))
+        if self.device == "cpu":
+            _put_in_manual(name, text)
+            _put_in_manual("machines", _machines())
 
     def plot(self, name: str, figure: "Figure") -> None:
         from drdm_fast.storage import plots  # Only a benchmark with a picture needs Matplotlib.

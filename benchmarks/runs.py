@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import drdm_fast as drdm
+from drdm_fast.config import INTERNAL
 
 ELLIPTIC = ("allen-cahn", "sine-gordon")
 # The paper preset with networks, batches and a length that fit two cores.
@@ -28,10 +29,16 @@ def builtin(label: str, dim: int) -> Any:
     return drdm.problems.get(name, dim, **parameters)
 
 
+def solve(problem: Any, **settings: Any) -> drdm.Solution:
+    """`drdm.solve`, in silence. Unlike a user, a benchmark may set the solvers' own switches."""
+    internal = {name: settings.pop(name) for name in INTERNAL if name in settings}
+    return drdm.solve(problem, drdm.Config(internal), progress=False, **settings)
+
+
 def outcome(label: str, dim: int, **settings: Any) -> dict[str, Any]:
     """`error` is RE₁, or relative L₂ for an elliptic problem. `seconds` are training's."""
     start = time.perf_counter()
-    summary = drdm.solve(builtin(label, dim), progress=False, **settings).summary
+    summary = solve(builtin(label, dim), **settings).summary
     measure = "rel_l2" if label in ELLIPTIC else "re1"
     return {
         "error": summary["errors"][measure],

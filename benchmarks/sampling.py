@@ -3,19 +3,18 @@
 import functools
 from typing import Any
 
-import drdm_fast as drdm
 from drdm_fast.storage.plots import panels
 
 from .record import Study
-from .runs import builtin
+from .runs import builtin, solve
 
 STRENGTHS, SAMPLINGS = (1, 5), ("dynamics", "plain")
 
 
-def solve(c: int, **settings: Any) -> dict[str, Any]:
+def train(c: int, **settings: Any) -> dict[str, Any]:
     problem = builtin(f"cde c={c}", 1)
     settings |= {"method": "weak", "along_paths": False, "iterations": 400}
-    summary = drdm.solve(problem, progress=False, **settings).summary
+    summary = solve(problem, **settings).summary
     return {"re1": summary["errors"]["re1"], **summary["profiles"]["S2"]}
 
 
@@ -23,7 +22,7 @@ def main() -> None:
     study = Study("sampling", __doc__)
     runs = study.measure_untimed(
         {
-            f"{c}/{sampling}": functools.partial(solve, c, sampling=sampling, device=study.device)
+            f"{c}/{sampling}": functools.partial(train, c, sampling=sampling, device=study.device)
             for c in STRENGTHS
             for sampling in SAMPLINGS
         }

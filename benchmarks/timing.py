@@ -19,6 +19,7 @@ import drdm_fast as drdm
 from drdm_fast import ops
 
 from .moving import on_device
+from .runs import solve
 
 SQUARE_FLOP = 2 * 1024**3
 
@@ -68,7 +69,7 @@ def _watch(problem: Any, warm_up: int, count: int, watcher: Any, settings: dict[
                 stack.close()
                 raise _Enough
 
-        drdm.solve(problem, callback=tick, progress=False, **settings)
+        solve(problem, callback=tick, **settings)
 
 
 def seconds_per_iteration(problem: Any, warm_up: int, count: int, **settings: Any) -> float:

@@ -1,4 +1,4 @@
-"""What MkDocs adds to docs/: the repository's front pages, and the table of settings."""
+"""What MkDocs adds to docs/: the front pages, the examples' code, and the tables of settings."""
 
 import re
 import warnings
@@ -30,23 +30,32 @@ def _linked(link: re.Match[str]) -> str:
     return f"]({PAGES.get(link[2], link[2])})"
 
 
-def _settings(general: bool, chosen: drdm.Config) -> str:
+def _settings(names: tuple[str, ...], chosen: drdm.Config) -> str:
     rows = ["| setting | meaning | default |", "| --- | --- | --- |"]
-    for name, spec in SPECS.items():
-        if (name in GENERAL) == general:
-            value = BASICS.get(name, getattr(chosen, name))
-            default = f"`{value:.3g}`" if spec.type is float else f"`{value}`"
-            choices = ", ".join(f"`{choice}`" for choice in spec.choices)
-            meaning = spec.help + (choices and f": {choices}")
-            rows.append(f"| `{name}` | {meaning} | {default}{' †' * (name not in BASICS)} |")
+    for name in names:
+        spec = SPECS[name]
+        value = BASICS.get(name, getattr(chosen, name))
+        default = f"`{value:.3g}`" if spec.type is float else f"`{value}`"
+        choices = ", ".join(f"`{choice}`" for choice in spec.choices)
+        meaning = spec.help + (choices and f": {choices}")
+        rows.append(f"| `{name}` | {meaning} | {default}{' †' * (name not in BASICS)} |")
     return "\n".join(rows)
 
 
+def _code(link: re.Match[str]) -> str:
+    """An example without its docstring, in the place of the link to it."""
+    code = (ROOT / link[1]).read_text().split('"""', 2)[2].strip()
+    return f'```python title="{link[1]}"\n{code}\n```'
+
+
 def on_page_markdown(markdown: str, **_: object) -> str:
+    markdown = re.sub(r"(?m)^\[(examples/\w+\.py)\]\(.*\)$", _code, markdown)
+    markdown = markdown.replace("](../CHANGELOG.md)", "](changelog.md)")
     if "<!-- general settings -->" not in markdown:
         return markdown
     problem = drdm.problems.get("qlp1", dim=100)
     with warnings.catch_warnings(action="ignore"):  # It is stopped at once, and so ends in doubt.
         chosen = drdm.solve(problem, callback=lambda state: True, progress=False).config
-    markdown = markdown.replace("<!-- general settings -->", _settings(True, chosen))
-    return markdown.replace("<!-- network settings -->", _settings(False, chosen))
+    for group, names in {"general": GENERAL, "network": NETWORK, "paper": PAPER}.items():
+        markdown = markdown.replace(f"<!-- {group} settings -->", _settings(names, chosen))
+    return markdown

@@ -6,7 +6,16 @@ from typing import NamedTuple
 import pytest
 from support import solve
 
-from benchmarks.cases import CASES, assorted, controls, coordinates, few, planning, steering
+from benchmarks.cases import (
+    CASES,
+    baskets,
+    motion,
+    nonlinear,
+    portfolios,
+    regulators,
+    trading,
+    transport,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -64,28 +73,28 @@ TABLE = [
     ("three_waves_d24 insulated_cube_d30 bermudan_d10", regression(5e-3)),
     ("default_risk_d100", regression(1e-3)),
     ("call_1d heston two_speeds", regression(1e-2, {"method": "regression"})),
-    (partial(coordinates.separable, 30), regression(1e-2)),
-    (partial(assorted.second_neighbours, 8), regression(5e-3)),
-    (partial(assorted.fisher_front, 6), regression(5e-3)),
-    (partial(assorted.worst_of_put, 5), regression(5e-3)),
-    (partial(few.geometric_basket, 6, region=True), regression(5e-3)),
-    (partial(few.cole_hopf, 6, 1.0), regression(5e-3)),
-    (partial(steering.saturated, 5), regression(1e-2)),
-    (partial(planning.sectors, 4), regression(1e-2)),
-    (partial(planning.sale_with_prices, 2), regression(1e-2)),
+    (partial(transport.separable, 30), regression(1e-2)),
+    (partial(transport.second_neighbours, 8), regression(5e-3)),
+    (partial(nonlinear.fisher_front, 6), regression(5e-3)),
+    (partial(baskets.worst_of_put, 5), regression(5e-3)),
+    (partial(baskets.geometric_basket, 6, region=True), regression(5e-3)),
+    (partial(nonlinear.cole_hopf, 6, 1.0), regression(5e-3)),
+    (partial(motion.saturated, 5), regression(1e-2)),
+    (partial(portfolios.sectors, 4), regression(1e-2)),
+    (partial(trading.sale_with_prices, 2), regression(1e-2)),
     # Its paths spread over orders of magnitude, and its windows must still settle.
     ("perpetual_put_d4", Expected("regression", {"re1": 0.02}, trusted=False)),
     (
-        partial(steering.without_noise, "quartic", 5),
+        partial(motion.without_noise, "quartic", 5),
         regression(1e-2, {"method": "tangent"})._replace(solver="network"),
     ),
     ("coupon_bond_d10 dividend_put_d5 crash_call_d1 cooling_slab", one_stage(re1=0.025)),
     ("saving", one_stage(re1=0.03)),
     ("exponential_cost", one_stage(re1=0.015)),
-    (partial(controls.coupled_lq, 20), one_stage(re1=0.01, control=0.05)),
-    (partial(coordinates.separable, 40), one_stage(of_constant=0.04)),
-    (partial(coordinates.chain, 8), one_stage(of_constant=0.1)),
-    (partial(coordinates.max_call, 10), one_stage(of_constant=0.1)),
+    (partial(regulators.coupled_lq, 20), one_stage(re1=0.01, control=0.05)),
+    (partial(transport.separable, 40), one_stage(of_constant=0.04)),
+    (partial(transport.chain, 8), one_stage(of_constant=0.1)),
+    (partial(baskets.max_call, 10), one_stage(of_constant=0.1)),
 ]
 
 

@@ -4,54 +4,53 @@ SciPy is imported by the answers that use it, so that the others run on a host w
 """
 
 from . import (
-    assorted,
-    combined,
-    controls,
-    coordinates,
+    baskets,
+    economies,
     edges,
+    elliptic,
+    events,
     exercise,
-    few,
-    fronts,
-    investing,
-    many,
-    markets,
-    parts,
-    pensions,
-    planning,
-    policies,
-    prices,
+    jumps,
+    machines,
+    motion,
+    nonlinear,
+    operations,
+    options,
+    perpetual,
+    portfolios,
     regulators,
-    reported,
-    steering,
-    systems,
-    unseen,
-    unseen_economies,
-    unseen_parts,
+    trading,
+    transport,
 )
 from .base import Case
 
-EVERYDAY = coordinates.CASES | prices.CASES | fronts.CASES | controls.CASES
-# Written as tests of the solver, which was then mended where they failed. They are not unseen.
-EARLIER_CONTROLS = (
-    regulators.CASES | policies.CASES | systems.CASES | pensions.CASES | markets.CASES
-)
-GROUPS = {
-    "everyday": EVERYDAY,
-    "larger": coordinates.LARGER | controls.LARGER,
-    "unseen": unseen.CASES,
-    "assorted": assorted.CASES,
-    "few": few.CASES,
-    "many": many.CASES,
-    "reported": reported.CASES,
-    "steering": steering.CASES | planning.CASES | investing.CASES,
-    "earlier_controls": EARLIER_CONTROLS,
-    "unseen_controls": unseen_economies.CASES,
-    "parts": parts.CASES,
-    "combined": combined.CASES,
-    "unseen_parts": unseen_parts.CASES,
-    "edges": edges.CASES,
+SUBJECTS = {
+    "options": options.CASES,
+    "baskets": baskets.CASES,
     "exercise": exercise.CASES,
+    "events": events.CASES,
+    "jumps": jumps.CASES,
+    "transport": transport.CASES,
+    "nonlinear": nonlinear.CASES,
+    "edges": edges.CASES,
+    "elliptic": elliptic.CASES,
+    "regulators": regulators.CASES,
+    "motion": motion.CASES,
+    "machines": machines.CASES,
+    "portfolios": portfolios.CASES,
+    "trading": trading.CASES,
+    "economies": economies.CASES,
+    "operations": operations.CASES,
+    "perpetual": perpetual.CASES,
 }
-CASES = {name: build for group in GROUPS.values() for name, build in group.items()}
+CASES = {name: build for cases in SUBJECTS.values() for name, build in cases.items()}
 
-__all__ = ["CASES", "GROUPS", "Case"]
+# No default was tuned on these, and nothing in the solver was changed for them.
+UNSEEN = """
+    second_moment butterfly cooling_plate liouville corner_digital best_of_put_d25
+    risk_averse_sum_d200 many_factor_bond_d35 call_spread_d60 sine_gordon_d15 three_stocks ramsey
+    passport untraded_claim three_depots_d7 backlogs_d20 rod_with_heaters_d32 satellite reservoir
+    two_sided_jumps cliquet_d10 brick option_to_invest cart buffeted_plant_d12
+""".split()  # noqa: SIM905
+
+__all__ = ["CASES", "SUBJECTS", "UNSEEN", "Case"]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
@@ -78,3 +79,10 @@ def black_scholes(
     width, discounted = volatility * math.sqrt(time), strike * math.exp(-rate * time)
     upper = (spot / discounted).log() / width + width / 2
     return spot * torch.special.ndtr(upper) - discounted * torch.special.ndtr(upper - width)
+
+
+def in_dimensions(
+    build: Callable[..., Case], *dims: int, name: str = "", **given: object
+) -> Builders:
+    name = name or build.__name__
+    return {f"{name}_d{dim}": partial(build, dim, **given) for dim in dims}

@@ -10,7 +10,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import drdm_fast as drdm
-from benchmarks.cases import steering
+from benchmarks.cases import motion, regulators
 from drdm_fast.trust.candidate import Allowance, Candidate
 from drdm_fast.trust.doubts import doubts
 from drdm_fast.trust.judge import judge
@@ -20,7 +20,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.mark.parametrize("dim", [1, 4])
 def test_a_gradient_source_gives_the_same_answer(dim):
-    case = steering.saturated(dim)
+    case = motion.saturated(dim)
 
     def least(t, x, z):
         u = (-4 * z).clamp(-1, 1)  # z is σᵀ∇v
@@ -41,7 +41,7 @@ def test_a_gradient_source_gives_the_same_answer(dim):
 def in_units(dim, space=0, time=0, control=0, cost=0, maximize=False):
     """The errors, in the units of the original, of a saturated regulator in other units."""
     case, (length, period, size) = (
-        steering.saturated(dim),
+        motion.saturated(dim),
         (10.0**k for k in (space, time, control)),
     )
     old, worth = case.problem, 10.0**cost * (-1 if maximize else 1)
@@ -80,7 +80,7 @@ def test_other_units_give_the_same_answer(dim, space, time, control, cost, maxim
 
 @pytest.fixture(scope="module", params=[1, 4])
 def regulator(request):
-    case = steering.saturated(request.param)
+    case = motion.saturated(request.param)
     return case, drdm.solve(case.problem, progress=False)
 
 
@@ -106,7 +106,7 @@ def test_the_cost_of_the_control_is_reported(regulator):
 
 def test_a_poor_control_is_seen():
     """The value stays right, and the control is made half as strong."""
-    case = steering.systemic_risk(4)
+    case = regulators.systemic_risk(4)
     solution = drdm.solve(case.problem, progress=False)
     solution.estimate_error(0.0, case.x[:1], paths=8)
     for gains in solution._model.policy.fits:
@@ -119,11 +119,11 @@ def test_a_poor_control_is_seen():
 
 def test_maximize_must_be_a_boolean():
     with pytest.raises(drdm.InputError, match="maximize"):
-        dataclasses.replace(steering.saturated(1).problem, maximize="yes")
+        dataclasses.replace(motion.saturated(1).problem, maximize="yes")
 
 
 def test_a_maximum_is_not_resumed_as_a_minimum(tmp_path):
-    problem = dataclasses.replace(steering.saturated(1).problem, running_cost=None)
+    problem = dataclasses.replace(motion.saturated(1).problem, running_cost=None)
     problem = dataclasses.replace(problem, terminal=lambda x: (math.pi * x / 4).cos())
     drdm.solve(problem, out=tmp_path, progress=False)
     with pytest.raises(drdm.InputError, match="maximize"):

@@ -8,7 +8,8 @@ from support import heat, solve
 
 import drdm_fast as drdm
 from benchmarks.cases import CASES
-from benchmarks.cases.combined import growing_perpetuity, jumping_put
+from benchmarks.cases.exercise import jumping_put
+from benchmarks.cases.perpetual import growing_perpetuity
 
 
 @pytest.mark.parametrize("name", ["coupon_bond_d1", "overshoot_d1", "quench", "discounted_exit_d1"])

@@ -119,21 +119,15 @@ def test_the_value_at_an_event_needs_the_problem(tmp_path):
         ("parts.py:cooling_slab", "x\n0.0\n1.0\n", [0.369556, 0.175201]),
         ("parts.py:cash_dividend", "x\n2900\n", [124.303]),
         ("parts.py:lasting_firm", "t,x\n0,0\n50,3\n", [10 / 9, 46 / 9]),
-        ("combined.py:perpetual", "x\n50\n", [50]),
+        ("parts.py:perpetual_put_d1", "x\n50\n", [50]),
     ],
 )
 def test_the_commands(name, points, expected, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "p.csv").write_text(points)
-    (tmp_path / "parts.py").write_text(
-        "from benchmarks.cases import parts as p\n"
-        + "".join(
-            f"{k} = p.{k}().problem\n" for k in ("cooling_slab", "cash_dividend", "lasting_firm")
-        )
-    )
-    (tmp_path / "combined.py").write_text(
-        "from benchmarks.cases import combined\nperpetual = combined.perpetual_put(1).problem"
-    )
+    case = name.partition(":")[2]
+    source = f"from benchmarks.cases import CASES\n{case} = CASES[{case!r}]().problem"
+    (tmp_path / "parts.py").write_text(source)
     assert train.main([name, "--out=run"]) == 0
     capsys.readouterr()
     assert evaluate.main(["run", "--points=p.csv", f"--problem={name}", "--error"]) == 0

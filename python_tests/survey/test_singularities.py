@@ -9,7 +9,7 @@ from harness import plan
 
 import drdm_fast as drdm
 from benchmarks.cases import CASES
-from benchmarks.cases.investing import consumer
+from benchmarks.cases.economies import consumer
 from drdm_fast.control.extrapolation import Continuation, steepening_of
 
 

@@ -8,7 +8,7 @@ import torch
 from support import heat, solve, steering, tiny
 
 import drdm_fast as drdm
-from benchmarks.cases import controls, coordinates, exercise, fronts, prices
+from benchmarks.cases import CASES, baskets, nonlinear, options, regulators, transport
 from drdm_fast import ops
 from drdm_fast.solvers.network import solver as stages
 from drdm_fast.trust.correction import fit_correction
@@ -23,7 +23,7 @@ def solved(case, **settings):
     return case.errors(solution), solution
 
 
-@pytest.mark.parametrize("case", [lambda: coordinates.chain(8), lambda: coordinates.max_call(10)])
+@pytest.mark.parametrize("case", [lambda: transport.chain(8), lambda: baskets.max_call(10)])
 def test_a_network_with_features_is_stored(case, tmp_path):
     case = case()
     solution = tiny(case.problem, out=tmp_path)
@@ -32,7 +32,7 @@ def test_a_network_with_features_is_stored(case, tmp_path):
 
 
 def test_the_weak_form_gains_from_the_features_too():
-    case = coordinates.separable(6)
+    case = transport.separable(6)
     errors, solution = solved(case, method="weak", features="curves", iterations=300)
     plain, _ = solved(case, method="weak", iterations=300)
     assert solution._model.approximation.terms[0].table.any()
@@ -41,29 +41,29 @@ def test_the_weak_form_gains_from_the_features_too():
 
 def test_the_strong_form_trains_the_features_too():
     errors, solution = solved(
-        coordinates.separable(6), method="strong", features="curves", iterations=300
+        transport.separable(6), method="strong", features="curves", iterations=300
     )
     assert solution._model.approximation.terms[0].table.any() and errors["of_constant"] < 0.3
 
 
 def test_a_density_is_learned_through_its_logarithm():
-    errors, solution = solved(prices.fokker_planck(5))
+    errors, solution = solved(transport.fokker_planck(5))
     assert solution._model.blueprint.logarithmic and errors["re1"] < 0.05
 
 
 def test_a_rare_payoff_is_no_divergence():
-    errors, solution = solved(prices.far_call())
+    errors, solution = solved(options.far_call())
     assert not solution.summary["recoveries"] and errors["re1"] < 0.15
 
 
 def test_a_shock_is_doubted_and_does_not_meet_a_tolerance():
     with pytest.warns(drdm.AccuracyWarning, match="front"):
-        errors, solution = solved(fronts.burgers(), effort=0.001, tolerance=0.05)
+        errors, solution = solved(nonlinear.burgers(), effort=0.001, tolerance=0.05)
     assert errors["re1"] > 0.05 and solution.summary["tolerance_met"] is False
 
 
 def test_a_poor_control_is_doubted():
-    case = controls.coupled_lq(6)
+    case = regulators.coupled_lq(6)
     errors, solution = solved(
         case, iterations=40, slope_feedback=False, control_every=8, descent_steps=8, trace_decay=1.0
     )
@@ -84,7 +84,7 @@ def test_effort_follows_the_problem_and_iterations_are_obeyed():
         easy = drdm.solve(problem, method="network", progress=False)
     assert easy.summary["iterations"] == easy.config.iterations
     assert easy.value(0.0, torch.zeros(3)).item() == pytest.approx(3, rel=4e-3)
-    hard = solved(prices.decayed_heat(), effort=0.06)[1]
+    hard = solved(transport.decayed_heat(), effort=0.06)[1]
     assert (
         hard.summary["iterations"] > hard.config.iterations and hard.summary["work"] <= 0.06 * 141
     )
@@ -112,7 +112,7 @@ def test_refine_removes_the_time_step_error_and_its_intervals_hold():
 
 def test_refines_interval_holds_where_the_step_converges_slowly():
     """Heston's variance reaches 0, where its root spoils the order that extrapolation assumes."""
-    case = prices.heston()
+    case = options.heston()
     solution = tiny(case.problem, iterations=60, paths=64)
     value, stderr = solution.refine(0.0, case.x, tolerance=0.04)
     assert abs(value - case.exact) < 2 * stderr <= 0.04 * value
@@ -120,7 +120,7 @@ def test_refines_interval_holds_where_the_step_converges_slowly():
 
 def test_refine_says_what_its_paths_cannot_confirm():
     """The rule of exercise was learned on the lattice's steps, and loses on any shorter ones."""
-    case = exercise.CASES["american_put"]()
+    case = CASES["american_put"]()
     solution = drdm.solve(case.problem, progress=False)
     with pytest.warns(drdm.AccuracyWarning, match="cannot confirm"):
         value, stderr = solution.refine(0.0, case.x, tolerance=5e-4)
