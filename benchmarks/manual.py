@@ -93,8 +93,9 @@ def exhibit(name: str, folder: Path) -> str:
     # Its progress is left out, up to the verdict.
     output = output[output.index("\nThe ") + 1 :] if "\nThe " in output else output
     return (
-        f"### {title.removesuffix('.')}\n\n{about}\n\n```python\n{code}\n```\n\n"
-        f"`python examples/{name}.py` takes {solution._call_seconds:.1f} s to solve it, and ends:"
+        f"### {title.removesuffix('.')}\n\n{about}\n\n"
+        f"[examples/{name}.py](../examples/{name}.py)\n\n"
+        f"It takes {solution._call_seconds:.1f} s to solve, and ends:"
         f"\n\n```text\n{output}```\n\n![{title}](figures/{name}.png)\n"
     )
 

@@ -8,7 +8,7 @@ from mkdocs.config.defaults import MkDocsConfig
 from mkdocs.structure.files import File, Files
 
 import drdm_fast as drdm
-from drdm_fast.config import BASICS, GENERAL, SPECS
+from drdm_fast.config import BASICS, GENERAL, NETWORK, PAPER, SPECS
 
 ROOT = Path(__file__).parents[1]
 PAGES = {

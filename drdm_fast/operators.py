@@ -95,7 +95,18 @@ def random_difference(
 ) -> Tensor:
     """Dₕv = E[v(t + h, x + μh + σ√h ξ) − v(t, x)]/h, of shape (n,).
 
-    `drift` and `diffusion` take the forms that `ParabolicProblem` does.
+    Args:
+        fn: v(t, x), from (n, 1) and (n, d) to (n,).
+        t: a number, or (n,).
+        x: (n, d).
+        h: the step. The bias is O(h).
+        drift: μ, in any form that `ParabolicProblem` takes.
+        diffusion: σ, likewise.
+        samples: draws of ξ at each point.
+        antithetic: average over ξ and −ξ.
+        noise: "gaussian" or "three-point".
+        jump: c of the three-point law; 1 gives ±1.
+        seed: of ξ.
     """
     draws = _Draws(fn, t, x, h, samples, noise, jump, seed)
     points = draws.x
@@ -134,7 +145,7 @@ def random_gradient(
     jump: float = 1.0,
     seed: int = 0,
 ) -> Tensor:
-    """∇v ≈ E[ξ·v(t, x + √h ξ)]/√h, of shape (n, d)."""
+    """∇v ≈ E[ξ·v(t, x + √h ξ)]/√h, of shape (n, d). The arguments are `random_difference`'s."""
     return _Draws(fn, t, x, h, samples, noise, jump, seed).gradient(0)
 
 
@@ -150,6 +161,9 @@ def random_gradient_square(
     jump: float = 1.0,
     seed: int = 0,
 ) -> Tensor:
-    """|∇v|², of shape (n,): the product of two independent gradients, so noise adds no bias."""
+    """|∇v|², of shape (n,). The arguments are `random_difference`'s.
+
+    It is the product of two independent gradients, so noise adds no bias.
+    """
     draws = _Draws(fn, t, x, h, samples, noise, jump, seed)
     return (draws.gradient(0) * draws.gradient(1)).sum(1)

@@ -53,7 +53,7 @@ TABLE = [
         jumping_put_d1 catastrophe_d1 contagion_d1 overshoot_d1 monitored_barrier coupon_bond_d1
         inspected_regulator_d1 kicked_regulator_d1 channel_d2 heated_ball_d2 fin quench
         sudden_quench perpetual_put_d1 growing_perpetuity_d1 patient_cost_d1 lasting_steering_d1
-        discounted_exit_d1 circling ruin_d1 uneven_coin lasting_steering_d2
+        discounted_exit_d1 circling insurers_ruin_d1 uneven_coin lasting_steering_d2
 
         saving exponential_cost firm_investment rare_crossing consumption uncertain_volatility
         one_queue docking_d2 two_speeds quickest_exit""",
@@ -72,7 +72,8 @@ TABLE = [
     ),
     ("three_waves_d24 insulated_cube_d30 bermudan_d10", regression(5e-3)),
     ("default_risk_d100", regression(1e-3)),
-    ("call_1d heston two_speeds", regression(1e-2, {"method": "regression"})),
+    ("call_1d heston", regression(1e-2, {"method": "regression"})),
+    (partial(regulators.coupled_lq, 2), regression(1e-2, {"method": "regression"})),
     (partial(transport.separable, 30), regression(1e-2)),
     (partial(transport.second_neighbours, 8), regression(5e-3)),
     (partial(nonlinear.fisher_front, 6), regression(5e-3)),

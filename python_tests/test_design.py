@@ -115,7 +115,7 @@ print(drdm.__file__, solution.summary["solver"], float(drdm.load("run").value(0,
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("removed", "takes_over"),
-    [(["regression", "network"], "lattice"), (["lattice"], "regression")],
+    [(["regression", "network"], "lattice"), (["lattice", "network"], "regression")],
 )
 def test_a_solver_is_deleted_with_its_folder_and_one_line(removed, takes_over, tmp_path):
     copy = shutil.copytree(PACKAGE, tmp_path / "drdm_fast")

@@ -1,12 +1,12 @@
-"""The code in the README, the manual, the docstrings and examples/ runs, at small settings."""
+"""The code in the README, the manual, the docstrings and examples/ runs as it stands."""
 
 import inspect
+import itertools
 import math
 import os
 import re
 import subprocess
 import sys
-from functools import partialmethod
 from pathlib import Path
 
 import pytest
@@ -36,37 +36,51 @@ def commands(page):
 
 
 @pytest.fixture(autouse=True)
-def briefly(tmp_path, monkeypatch):
-    solve = drdm.solve
-
-    def brief(problem, *others, **settings):
-        perpetual = getattr(problem, "horizon", 0) == math.inf  # which a network may not take
-        small = {} if perpetual else {"iterations": 2, "tolerance": 0, "max_seconds": 0}
-        return solve(problem, *others, **settings | small)
-
-    monkeypatch.setattr(drdm, "solve", brief)
-    for name, short in ("refine", {"max_seconds": 0.2}), ("bounds", {"paths": 16}):
-        method = partialmethod(getattr(drdm.Solution, name), **short)
-        monkeypatch.setattr(drdm.Solution, name, method)
+def in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]\d+)?")
+# A run's own lines depend on rounding in their number, and its estimates in their digits.
+PROGRESS = re.compile(
+    r"pass \d|checking|the error is|that gave|re1|re_inf|rel_l2|.*was (kept|undone)"
+)
+ESTIMATE = re.compile(r"(?i)error|within|%")
+
+
+def differences(fresh, shown):
+    """The lines of an output that differ from the manual's, in words or by more than 1%."""
+    new, old = ([x for x in text.splitlines() if not PROGRESS.match(x)] for text in (fresh, shown))
+    for ours, theirs in itertools.zip_longest(new, old, fillvalue=""):
+        words = [NUMBER.sub("", line).replace(" ", "") for line in (ours, theirs)]
+        a, b = ([*map(float, NUMBER.findall(line))] for line in (ours, theirs))
+        room = max(map(abs, b), default=0) * (3 if ESTIMATE.search(theirs) else 0.01)
+        if words[0] != words[1] or a != pytest.approx(b, abs=room):
+            yield ours, theirs
+
+
+def test_a_wrong_number_or_a_new_doubt_is_found():
+    assert not list(differences("pass 1\ntensor([3.22, 1.0])", "tensor([3.21, 1.0])"))
+    assert list(differences("tensor([3.26])", "tensor([3.21])"))
+    assert list(differences("AccuracyWarning: off\ntensor([3.21])", "tensor([3.21])"))
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [name for name in pages_with("python") if name != "gallery.md"])
-def test_a_page_runs_and_is_renewed(page, tmp_path):
-    emptied = re.sub("```text\n.*?```", "```text\n```", PAGES[page], flags=re.S)
-    renewed = manual.renewed(emptied, tmp_path)
-    assert blocks("python", renewed) == blocks("python", emptied)
-    assert blocks("text", renewed) and all(blocks("text", renewed) + blocks("text", PAGES[page]))
+@pytest.mark.parametrize("page", pages_with("python"))
+def test_a_page_prints_what_it_shows(page, tmp_path):
+    renewed = manual.renewed(PAGES[page], tmp_path)
+    outputs = zip(blocks("text", renewed), blocks("text", PAGES[page]), strict=True)
+    assert [line for pair in outputs for line in differences(*pair)] == []
     assert all((tmp_path / path).exists() for path in re.findall(r"figures/\w+\.png", renewed))
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", EXAMPLES)
-def test_an_example_runs_as_the_gallery_shows_it(name, tmp_path):
+def test_an_example_prints_what_the_gallery_shows(name, tmp_path):
     section = manual.exhibit(name, tmp_path)
-    assert section.partition("`python examples/")[0] in PAGES["gallery.md"]
-    assert "tensor(" in blocks("text", section)[0] and (tmp_path / f"figures/{name}.png").exists()
+    _, rest = PAGES["gallery.md"].split(section.partition("It takes")[0])
+    assert list(differences(blocks("text", section)[0], blocks("text", rest)[0])) == []
+    assert (tmp_path / f"figures/{name}.png").exists()
 
 
 def test_every_example_and_public_name_is_in_the_manual():

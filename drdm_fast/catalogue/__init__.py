@@ -54,7 +54,13 @@ def describe(name: str) -> tuple[str, dict[str, Any]]:
 
 @cpu_by_default()
 def get(name: str, /, dim: int = 100, **parameters: Any) -> Problem:
-    """A built-in problem in `dim` dimensions."""
+    """A built-in problem.
+
+    Args:
+        name: one of `names()`. Case and punctuation do not matter.
+        dim: its dimension.
+        **parameters: the problem's own, which `python -m drdm_fast.train --help` lists.
+    """
     name = canonical_name(name)
     require_count("dim", dim)
     cpu = torch.device("cpu")

@@ -42,7 +42,7 @@ class Descent(NamedTuple):
 
 
 def scale_of(value: Tensor, share: float) -> tuple[Tensor, Tensor]:
-    """The median of an outlook's values at many points, and the spread of v that they show."""
+    """The median of a Q-function's values at many points, and the spread of v that they show."""
     finite = value[:: 1 + len(value) // 1024].nan_to_num(torch.nan, torch.nan)
     middle = finite.nanmedian().nan_to_num(0)
     spread = (finite - middle).abs().nanmedian().nan_to_num(0)
@@ -97,8 +97,8 @@ def descend(
     q_function: QFunction, preconditioner: Preconditioner, state: Descent, rounds: int
 ) -> Descent:
     """Each round tries one step at every point, and keeps it where Q falls."""
-    (low, high) = q_function.equation.bounds
-    (u, lengths, value, grad, enough, going, spent) = state
+    low, high = q_function.equation.bounds
+    u, lengths, value, grad, enough, going, spent = state
     bounded = q_function.equation.bounded
     grad = _make_finite(grad, lengths, preconditioner)
     rounding = 8 * torch.finfo(value.dtype).eps * value.abs().nan_to_num(0, 0, 0) + enough / 10

@@ -28,7 +28,7 @@ _ROWS_PER_COORDINATE = 6  # and the fewest for each coordinate
 def instant(
     equation: Equation, value: Later, t: Tensor, x: Tensor, h: float, box: Tensor | None
 ) -> QFunction:
-    """An outlook whose minimiser is the best control at the times t themselves, and not the best
+    """A Q-function whose minimiser is the best control at the times t themselves, and not the best
     one to hold for a whole step. h is the length of the steps with which v̂ was found."""
     if equation.steers_noise:
         return QFunction(equation, value, t, x, _INSTANT * h, box, stencil=_STENCIL * h)
@@ -97,7 +97,7 @@ def fit_feedback(
         t = equation.full(len(x), time)
         own = key._replace(first_step=number, paths=len(x))
         q_function = instant(equation, value, t, x, h, box)
-        (v, gradient) = value(t, x)
+        v, gradient = value(t, x)
         if q_function.tilt is not None:  # v̂ itself serves only to stand for its curvature.
             v = 0 * v
             gradient = gradient + _TILT * gradient.std(0) * ops.noise(x, x.shape[1], own)

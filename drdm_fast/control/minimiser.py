@@ -34,7 +34,7 @@ def _best_of_neighbours(q_function: QFunction, u: Tensor) -> tuple[Tensor, Tenso
 
 
 def _feasible_guess(q_function: QFunction) -> Tensor:
-    """(n, m) guesses at which Q is defined, if one is found: the resting control, or a part of it.
+    """(n, m) guesses at which Q is defined, if one is found: the neutral control, or a part of it.
 
     The smaller a wealth is, the less of it may be consumed in a step.
     """
@@ -128,7 +128,7 @@ class Minimiser:
     def _starts(self, q_function: QFunction, preconditioner: Preconditioner) -> Tensor:
         """(starts, m) guesses for a search for other minima. They differ at every call. Between
         finite bounds they are spread evenly, and some lie on the bounds."""
-        (low, high) = q_function.equation.bounds
+        low, high = q_function.equation.bounds
         neutral_control = q_function.equation.neutral_control
         numbers = torch.arange(_STARTS, dtype=torch.float64) + _STARTS * self._calls + 1
         shares = (numbers[:, None] * numbers.new_tensor(IRRATIONAL[: len(low)]) % 1).to(low)

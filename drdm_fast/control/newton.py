@@ -24,8 +24,8 @@ def _hessians(
     q_function: QFunction, preconditioner: Preconditioner, u: Tensor, grad: Tensor
 ) -> Tensor:
     """(n, m, m), by differences of the gradient toward the inside of the bounds."""
-    (low, high) = q_function.equation.bounds
-    (n, m) = u.shape
+    low, high = q_function.equation.bounds
+    n, m = u.shape
     nudges = (_NUDGE * (u.abs() + preconditioner.sizes)).minimum((high - low) / 2)
     nudges = torch.where(u + nudges > high, -nudges, nudges)
     many = q_function[torch.arange(n, device=u.device).repeat_interleave(m)]
@@ -38,7 +38,7 @@ def _step(
     q_function: QFunction, preconditioner: Preconditioner, u: Tensor, grad: Tensor
 ) -> tuple[Tensor, Tensor]:
     """What to subtract from u, and the inverse curvature along each control."""
-    (low, high) = q_function.equation.bounds
+    low, high = q_function.equation.bounds
     hessians = _hessians(q_function, preconditioner, u, grad)
     curvature = hessians.diagonal(dim1=1, dim2=2)
     lengths = torch.where(curvature > 0, 1 / curvature, preconditioner.lengths)
@@ -56,7 +56,7 @@ def _step(
 
 def _take_step(q_function: QFunction, preconditioner: Preconditioner, state: Descent) -> Descent:
     """After one step at every point."""
-    (step, lengths) = _step(q_function, preconditioner, state.u, state.grad)
+    step, lengths = _step(q_function, preconditioner, state.u, state.grad)
     n = len(state.u)
     trials = torch.cat([state.u - share * step for share in _SHARES])
     trials = trials.clamp(*q_function.equation.bounds)

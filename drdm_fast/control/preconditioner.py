@@ -63,7 +63,7 @@ class Preconditioner(NamedTuple):
         The differences are resized until they matter beside `scale`, the spread of v. So the result
         does not depend on the units of u.
         """
-        (low, high) = q_function.equation.bounds
+        low, high = q_function.equation.bounds
         m = u.shape[1]
         energy = _ENERGY * scale
         rows = ((torch.arange(_ROWS, device=u.device) + 0.5) * (len(u) / _ROWS)).long()

@@ -148,8 +148,8 @@ def fit_control(
 ) -> FeedbackFit:
     """The fit to the (n, m) best controls u. `grad` is the gradient of the cost in u there."""
     fit = FeedbackFit()
-    (mean, scale) = _mean_and_scale(inputs)
-    (level, unit) = _mean_and_scale(u)
+    mean, scale = _mean_and_scale(inputs)
+    level, unit = _mean_and_scale(u)
     grad = grad.nan_to_num(0, 0, 0) * ((u <= bounds[0]) | (u >= bounds[1])) * (unit > 0)
     parts = (u - level) * unit, grad * _mean_and_scale(grad)[1]
     limits = torch.where(unit > 0, (bounds - level) * unit, 0).chunk(2)

@@ -59,7 +59,7 @@ class Timeline(Stored):
             if 0 < len(times) <= _MOST_RUNS * len(self.fits):
                 places = (part.tolist() for part in self._place(times))
                 return torch.cat([*map(self._at_one_time, *places, x.split(counts.tolist()))])
-        (before, share) = self._place(t)
+        before, share = self._place(t)
         total = 0 * x[:, :1].expand(-1, self.columns)
         numbers = list(range(len(self.fits) - 1))
         if not traced:  # Under torch.func, older releases of PyTorch have no tolist.

@@ -35,7 +35,7 @@ def _kernel(x: Tensor, center: Tensor, inverse_scale: Tensor) -> Tensor:
 
 
 def _grad_kernel(grad: Tensor, x: Tensor, center: Tensor, inverse_scale: Tensor) -> Tensor:
-    (operands, sums) = _sums(x, center, inverse_scale)
+    operands, sums = _sums(x, center, inverse_scale)
     out = x.new_empty(x.shape)
     launch("power_sums", [*operands, out, *(grad / sums).split(1, 1)])
     return out

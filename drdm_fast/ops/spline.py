@@ -137,5 +137,6 @@ _solve = register("solve_bands(Tensor data, Tensor factors) -> Tensor", _solve_k
 
 def solve_bands(data: Tensor, factors: Tensor, axis: int) -> Tensor:
     """A⁻¹ times every line of `data` along that axis, where `factors` are A's `band_factors`."""
-    solve = _solve if current_backend(data) == "native" else _reference_solve
+    fused = current_backend(data) == "native" and not data.requires_grad
+    solve = _solve if fused else _reference_solve
     return solve(data.reshape(math.prod(data.shape[:axis]), -1), factors).view(data.shape)

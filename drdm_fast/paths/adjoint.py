@@ -1,7 +1,7 @@
 """The error of ∇v̂ along paths: the residuals' derivatives, carried back by the steps' Jacobians.
 
 A path's value is one number, but its derivative in the starting point is d numbers. In a residual's
-derivative, controls and pushes are held fixed: at the optimum their change does not alter it.
+derivative, controls and extra drifts are held fixed: at the optimum their change does not alter it.
 """
 
 import math
@@ -74,7 +74,7 @@ def _through_feedback(stepper: Stepper, point: Point, gradient: Tensor, error: T
     what an unstable open loop would amplify.
     """
     equation = stepper.equation
-    (t, x, *_) = point
+    t, x, *_ = point
     if point.extra_drift is not None:
         detour = (
             equation.source.linearise_in_gradient(t, x, point.a, gradient + error)[1]
@@ -89,7 +89,7 @@ def _through_feedback(stepper: Stepper, point: Point, gradient: Tensor, error: T
 def gradient_errors(
     stepper: Stepper, segments: Sequence[Residuals], key: ops.Key, decay: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """∇v̂ and samples of ∇v − ∇v̂, both (steps + 1, n, d), for legs that reach the horizon.
+    """∇v̂ and samples of ∇v − ∇v̂, both (steps + 1, n, d), for segments that reach the horizon.
 
     `key` is that of the walk, and `decay` is the (steps, n, 1) weight of each next error.
     """
@@ -98,12 +98,11 @@ def gradient_errors(
     gradients, at_ends = _slopes(stepper, segments)
     pieces = [(segments[0].before.map(lambda column: column[:paths]), gradients[:1])]
     pieces += [
-        (segment.after, gradients[segment.segment.first + 1 :][: len(segment.segment)])
-        for segment in segments
+        (each.after, gradients[each.segment.first + 1 :][: len(each.segment)]) for each in segments
     ]
     rates = torch.cat([_source_slopes(stepper, p, s.flatten(0, 1)) for p, s in pieces])
     rates = rates.view(gradients.shape)
-    h = torch.cat([segment.segment.t[:, :1].diff(dim=0) for segment in segments])
+    h = torch.cat([each.segment.t[:, :1].diff(dim=0) for each in segments])
     late = h / 2 if stepper.trapezoid else 0 * h
     at_ends /= len(at_ends)
     if equation.discount is not None:

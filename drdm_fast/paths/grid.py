@@ -36,7 +36,6 @@ class Grid:
 
 def knots(equation: Equation, begin: float, marks: Iterable[float]) -> list[float]:
     """From `begin` to the horizon, the times on which steps land: the dates, and the marks."""
-    horizon = equation.horizon
     close = SAME_TIME * equation.horizon
     dates = None if equation.exercise is None else equation.exercise.dates
     between = [] if dates is None or dates.is_meta else dates.tolist()
@@ -47,8 +46,8 @@ def knots(equation: Equation, begin: float, marks: Iterable[float]) -> list[floa
         between += [mark] * all(abs(mark - time) > close for time in between)
     return [
         begin,
-        *sorted(time for time in between if begin + close < time < horizon - close),
-        horizon,
+        *sorted(time for time in between if begin + close < time < equation.horizon - close),
+        equation.horizon,
     ]
 
 
@@ -95,12 +94,11 @@ def timeless_grid(equation: Equation, steps: int, h: float) -> Grid:
         return Grid(times, [h] * steps, False)
 
     def pace(point: Point) -> Tensor:
-        t = point.t
         x = point.x
         a = point.t if point.a is None else point.a
         gaps = region.gaps(x)
-        drift = dynamics.drift(t, x, a)
-        variances = region.variances(x, dynamics.diffusion.spread(t, x, a))
+        drift = dynamics.drift(point.t, x, a)
+        variances = region.variances(x, dynamics.diffusion.spread(point.t, x, a))
         room = (gaps.square() / (_CLEARANCE**2 * variances + 1e-30)).amin(1, keepdim=True)
         if drift is not None:
             speed = drift.expand_as(x).norm(dim=1, keepdim=True)

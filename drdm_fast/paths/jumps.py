@@ -113,7 +113,7 @@ def with_jumps(
     `more_often` is added to the rate at which a path goes on from a jump.
     """
     x = landing.x
-    (keep, paid, cut_short) = landing.weights()
+    keep, paid, cut_short = landing.weights()
     chance, (y, onward, more) = sample_jumps(jumps, t + h / 2, x, h, jump_noise)
     hit = 2 * keep * chance
     stayed = x, 2 * keep - hit, paid, cut_short

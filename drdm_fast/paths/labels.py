@@ -30,9 +30,7 @@ class Labels(NamedTuple):
     x: Tensor
     values: Tensor
     errors: Tensor
-    gains: (
-        Tensor  # (steps, paths, 1): γ, the share of an error at a step's end that reaches its start
-    )
+    gains: Tensor  # (steps, paths, 1): γ, the share of a step's later error that reaches its start
     gradients: Tensor | None = None
     gradient_errors: Tensor | None = None
 
@@ -46,14 +44,12 @@ def label_paths(
     trace_decay: float = 1.0,
     out: Tensor | None = None,
 ) -> Labels:
-    """The paths go into `out`. Without it they are kept with their mirror images, for slopes."""
+    """The paths go into `out`. Without it they are kept with their mirror images, for gradients."""
     segments = []
     columns = []
-    for segment in residuals(stepper, grid, start, key, gains, out):
-        columns.append(
-            (segment.before.v.view(segment.r.shape), segment.r, segment.log_gain, segment.carry)
-        )
-        segments += [segment] * (out is None)
+    for part in residuals(stepper, grid, start, key, gains, out):
+        columns.append((part.before.v.view(part.r.shape), part.r, part.log_gain, part.carry))
+        segments += [part] * (out is None)
     values, r, log_gain, carry = (
         None if parts[0] is None else torch.cat(parts) for parts in zip(*columns, strict=True)
     )
@@ -63,7 +59,7 @@ def label_paths(
         root = (log_gain.clamp_(max=_MOST_GROWTH / len(grid)) / 2).exp_()
         r = r * root
         gain = gain * root.square()
-    last = segment.after.v[None, -len(start) :]
+    last = part.after.v[None, -len(start) :]
     decay = trace_decay * gain
     values = torch.cat([values, last])
     errors = torch.cat([accumulate_backward(r, decay.clone()), 0 * last])
@@ -88,43 +84,42 @@ def pull_back(cotangent: Tensor, gains: Tensor, trace_decay: float) -> Tensor:
 def weigh_segments(
     segments: Iterable[Residuals], stopping: bool = True
 ) -> Iterator[tuple[Residuals, Tensor]]:
-    """Each leg with r·√γ in r's place, and the (k + 1, n, 1) weights of the errors at its times.
+    """Each segment with r·√γ in r's place, and the (k + 1, n, 1) weights of the errors at its
+    times.
 
     Without `stopping`, paths pass up every chance to exercise.
     """
     weight = None
-    for segment in segments:
-        root = (
-            torch.ones_like(segment.r) if segment.log_gain is None else (segment.log_gain / 2).exp()
-        )
-        keep = None if stopping else segment.segment.onward
-        carry = segment.carry if stopping else None if keep is None else keep.view(root.shape)
+    for part in segments:
+        root = torch.ones_like(part.r) if part.log_gain is None else (part.log_gain / 2).exp()
+        keep = None if stopping else part.segment.onward
+        carry = part.carry if stopping else None if keep is None else keep.view(root.shape)
         onward = root.square() if carry is None else root.square() * carry
         first = torch.ones_like(root[:1]) if weight is None else weight[-1:]
         weight = torch.cat([first, onward]).cumprod(0)
-        yield segment._replace(r=root * segment.r), weight
+        yield part._replace(r=root * part.r), weight
 
 
 def _reduce_variance(
     segments: Iterable[Residuals], stepper: Stepper, key: ops.Key, draws: Draws | None, alike: int
 ) -> Iterator[Residuals]:
-    """The legs, with the part of each residual that follows ξᵢ² − 1 taken out. That is most of its
-    noise.
+    """The segments, with the part of each residual that follows ξᵢ² − 1 taken out. That is most of
+    its noise.
 
     Each half of the paths gets the coefficients that the other shows, so the mean stays as it is.
     """
     noise_dim = stepper.equation.dynamics.diffusion.noise_dim
-    for segment in segments:
-        (steps, paths, _) = segment.r.shape
-        half = segment.r.shape[1] // (4 * alike) * 2 * alike
+    for part in segments:
+        steps, paths, _ = part.r.shape
+        half = part.r.shape[1] // (4 * alike) * 2 * alike
         if stepper.cubature or half < alike * max(_FEWEST_TO_REGRESS, 4 * noise_dim):
-            yield segment
+            yield part
             continue
-        own = key._replace(paths=paths, first_step=key.first_step + segment.segment.first)
-        xi = ops.noise(segment.before.x, noise_dim, own) if draws is None else draws(own, steps)
+        own = key._replace(paths=paths, first_step=key.first_step + part.segment.first)
+        xi = ops.noise(part.before.x, noise_dim, own) if draws is None else draws(own, steps)
         excess = xi.square_().sub_(1).view(steps, paths, -1)
         halves = list(
-            zip(*(c.split([half, paths - half], 1) for c in (segment.r, excess)), strict=True)
+            zip(*(c.split([half, paths - half], 1) for c in (part.r, excess)), strict=True)
         )
         calm = []
         for (r, terms), (other_r, other_terms) in zip(halves, halves[::-1], strict=True):
@@ -132,7 +127,7 @@ def _reduce_variance(
             # Few paths can tell only what all coordinates share.
             trusted = each.mean(1, keepdim=True).lerp(each, half / (half + 16 * noise_dim * alike))
             calm.append(r - terms @ trusted)
-        yield segment._replace(r=torch.cat(calm, 1))
+        yield part._replace(r=torch.cat(calm, 1))
 
 
 def _infinite_horizon_errors(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key) -> Tensor:
@@ -149,14 +144,14 @@ def _infinite_horizon_errors(stepper: Stepper, grid: Grid, x: Tensor, key: ops.K
         lap = 0 * total
         before = left
         earlier = share.sum()
-        for segment, weight in weigh_segments(
+        for part, weight in weigh_segments(
             _reduce_variance(residuals(stepper, grid, x, key, True), stepper, key, None, 1)
         ):
-            lap += share * (weight[:-1] * segment.r).sum(0)
+            lap += share * (weight[:-1] * part.r).sum(0)
         total = total + lap
         share = share * weight[-1]
-        x = segment.segment.x[-1]
-        left = (share * segment.after.v[-len(x) :]).abs().sum()
+        x = part.segment.x[-1]
+        left = (share * part.after.v[-len(x) :]).abs().sum()
         if not (left > _LEFT_OUT * first or share.mean() > _LEFT_OUT):
             break
         key = key._replace(first_step=key.first_step + len(grid))
@@ -186,10 +181,8 @@ def path_errors(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key, alike: in
     rows = torch.arange(len(x), device=x.device)
     for _ in range(_MOST_LAPS):
         segments = residuals(stepper, grid, x, key, gains=True, draws=draws)
-        for segment, weight in weigh_segments(
-            _reduce_variance(segments, stepper, key, draws, alike)
-        ):
-            total[rows] += share * (weight[:-1] * segment.r).sum(0)
+        for part, weight in weigh_segments(_reduce_variance(segments, stepper, key, draws, alike)):
+            total[rows] += share * (weight[:-1] * part.r).sum(0)
             if grid.terminal and not weight[-1].max() > _SPENT / 10:
                 break
         share = share * weight[-1]
@@ -198,7 +191,7 @@ def path_errors(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key, alike: in
             break
         rows = rows[going]
         share = share[going]
-        x = segment.segment.x[-1, going]
+        x = part.segment.x[-1, going]
         key = key._replace(first_step=key.first_step + len(grid), mirror=False)
     return total
 

@@ -1,4 +1,4 @@
-"""Residuals along a walk, evaluated for a leg of many steps at once."""
+"""Residuals along a walk, evaluated for a segment of many steps at once."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -25,7 +25,7 @@ def _join(t: Tensor, x: Tensor, points: Sequence[Point]) -> Point:
 def evaluate_segments(
     stepper: Stepper, segments: Iterable[Segment]
 ) -> Iterator[tuple[Segment, Point, Point]]:
-    """Each leg with the whole points at which its steps begin, and those at which they end."""
+    """Each segment with the whole points at which its steps begin, and those at which they end."""
     last = None
     for segment in segments:
         paths = segment.x.shape[1]

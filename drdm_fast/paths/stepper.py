@@ -57,7 +57,7 @@ class Stepper:
     trapezoid: bool = False
     midpoint: bool = False
     corrector: bool = False
-    feedback: bool = False  # the control or push at a step's end is evaluated anew, not held
+    feedback: bool = False  # the control or extra drift at a step's end is evaluated anew, not held
     edge: Edge | None = None  # None also where the network's form meets the data by itself
     second_order: bool = False
     cubature: bool = False  # of the residuals along a walk
@@ -231,7 +231,7 @@ class Stepper:
         return add_step(x, even, root / -4), sigma.lerp(up.lerp(down, 0.5), 0.5) * xi
 
     def _drift_at(self, point: Point, t: Tensor, ends: Tensor, a: Tensor) -> Tensor:
-        """The drift with the push at a step's predicted ends, for Heun's corrector."""
+        """The drift with the extra drift at a step's predicted ends, for Heun's corrector."""
         branches = len(ends)
         extra_drift = point.extra_drift
 
@@ -263,7 +263,7 @@ class Stepper:
     ) -> Landing:
         """What the edge, the discount and the jumps do to a step. `key` is that of its noise."""
         equation = self.equation
-        (t, x, _, a, *_) = point
+        t, x, _, a, *_ = point
         landing = Landing(ends)
         if self.edge is not None:
             spread = equation.dynamics.diffusion.spread(t, x, t if a is None else a)
@@ -319,7 +319,8 @@ class Stepper:
                 end = self.point(t, ends[0].detach(), v[0], held, end and end.forcing)
             later = end.f
             if point.extra_drift is not None and not (self.feedback and self.corrector):
-                # The path moved with the push of the step's start, so that one multiplies ∇v̂.
+                # The path moved with the extra drift of the step's start, so that one multiplies
+                # ∇v̂.
                 later = later + ((point.extra_drift - end.extra_drift) * end.gradient).sum(1, True)  # type: ignore[operator]
             if self.renewed and equation.dynamics.has_drift:
                 old, new = (equation.dynamics.drift(t, end.x, u) for u in (point.a, end.a))

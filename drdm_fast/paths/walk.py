@@ -1,7 +1,7 @@
 """Simulates paths. Training, the checks and the pictures all use this one walk.
 
 A path's next point needs only what the dynamics read, so that alone is evaluated step by step.
-Everything else is evaluated for a leg, which is a run of many steps, at once.
+Everything else is evaluated for a segment, which is a run of many steps, at once.
 """
 
 import itertools
@@ -20,8 +20,8 @@ from .grid import Grid
 from .guide import JustBefore
 from .stepper import Final, Point, Step, Stepper
 
-# The most coordinates and rows in one leg on a CPU. Longer legs save calls, and shorter ones keep
-# their points in the cache.
+# The most coordinates and rows in one segment on a CPU. Longer segments save calls, and shorter
+# ones keep their points in the cache.
 _SEGMENT_ELEMENTS, _SEGMENT_ROWS = 2**20, 2**15
 Draws = Callable[[ops.Key, int], Tensor]  # the (k·n, q) noise of k steps, from the key's step on
 
@@ -38,7 +38,8 @@ class Segment:
     landing: Landing  # (branches, k·n, ·), whose first branch is x[1:]
     points: list[Point]  # as steered at each of the k + 1 times
     final: Final
-    # A step that ends on a date is a leg of its own. Its last points lie just before the events.
+    # A step that ends on a date is a segment of its own. Its last points lie just before the
+    # events.
     date: Date | None = None
     passage: Passage | None = None  # through those events
 
@@ -65,7 +66,7 @@ class Segment:
 
 
 def points_at(segment: Segment, marks: Iterable[int]) -> list[Point]:
-    """The leg's points after each of these numbers of steps from the walk's start."""
+    """The segment's points after each of these numbers of steps from the walk's start."""
     return [
         segment.points[n - segment.first] for n in marks if 0 < n - segment.first <= len(segment)
     ]
@@ -99,10 +100,10 @@ def walk(
 ) -> Iterator[Segment]:
     """Paths from the points x. A path that stops at an edge begins again where it began.
 
-    With `out`, the paths end up in out[: steps + 1]. A leg's mirror images lie just behind its
-    points, so the next leg overwrites them. `draws` may give the noise in the key's place.
+    With `out`, the paths end up in out[: steps + 1]. A segment's mirror images lie just behind its
+    points, so the next segment overwrites them. `draws` may give the noise in the key's place.
     """
-    (paths, dim) = x.shape
+    paths, dim = x.shape
     steps = len(grid)
     branches = stepper.branches
     key = key._replace(paths=paths)

@@ -30,9 +30,11 @@ Function = Callable[..., Tensor]
 
 @dataclass(frozen=True)
 class SplitSource:
-    """The source reaction(t, x, v) + forcing(t, x). Training evaluates `forcing` once per point.
+    """The source reaction + forcing. An elliptic problem's functions take no t.
 
-    For an elliptic problem, neither takes t.
+    Args:
+        reaction: reaction(t, x, v), of shape (n,).
+        forcing: forcing(t, x), of shape (n,). It is evaluated only once at each point.
     """
 
     reaction: Function

@@ -11,21 +11,34 @@ from .validation import require_callable, require_count
 
 @dataclass(frozen=True, eq=False)
 class Diagonal:
-    """σ = diag(fn(t, x, v)), where the result is (n, 1) or (n, d). A (d,) vector is a constant."""
+    """σ is a diagonal matrix.
+
+    Args:
+        fn: its entries. It is a (d,) vector, or fn(t, x) or fn(t, x, v) of shape (n, d) or (n, 1).
+    """
 
     fn: Any
 
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """σ is a constant (d, q) matrix, or a(t, x, v) of shape (n, d, q)."""
+    """σ is a full matrix, with a column for each of q noises.
+
+    Args:
+        a: a constant (d, q) matrix, or a(t, x) or a(t, x, v) of shape (n, d, q).
+    """
 
     a: Any
 
 
 @dataclass(frozen=True, eq=False)
 class Product:
-    """fn(t, x, v, xi) gives σξ, (n, d), for xi of shape (n, noise_dim). σ is never formed."""
+    """σ is given by its product with the noise, and is never formed.
+
+    Args:
+        fn: fn(t, x, v, xi) gives σξ of shape (n, d), for xi of shape (n, noise_dim).
+        noise_dim: the columns of σ.
+    """
 
     fn: Callable[..., Tensor]
     noise_dim: int

@@ -48,7 +48,7 @@ class Discount:
         source, however long the step is."""
         z = self.over(t, x, h, ends)
         factor = (-z).exp()
-        (_, keep, paid, cut_short, _) = landing
+        _, keep, paid, cut_short, _ = landing
         if keep is None or paid is None or cut_short is None:
             return Landing(landing.x, factor, 0 * z, mean_weight(z) - factor)
         # The edge is met after this share of the step.

@@ -64,7 +64,7 @@ class Diffusion:
 
     def columns(self, t: Tensor, x: Tensor, a: Tensor, dtype: torch.dtype) -> Tensor:
         """(k, n, d): σ's columns, or d with the same σσᵀ if it has more. None of them is all 0."""
-        (n, d) = x.shape
+        n, d = x.shape
         q = self.noise_dim
         units = torch.eye(min(q, d)).to(x)
         if self.diagonal:

@@ -44,17 +44,18 @@ class Equation:
     changes once it is made: `replace` gives a changed copy.
 
     Attributes:
-        timed: there is a horizon and a terminal function. Otherwise t is 0, and `horizon` is 1
-            unless the equation is `infinite_horizon`.
-        lasting: its horizon is infinite. `terminal` is then 0, and the pilot sets `horizon` to the
+        finite_horizon: there is a horizon and a terminal function. Otherwise t is 0, and `horizon`
+            is 1 unless the equation is `infinite_horizon`.
+        infinite_horizon: `terminal` is then 0, and the pilot sets `horizon` to the
             mean time for which a path counts.
-        endless: it is lasting, or a window of time that stands for a lasting one.
+        perpetual: its horizon is infinite, or a window of time stands for an infinite one.
         components: the columns of a value.
         forward: the user's time is horizon − t.
         control_dim: 0 without a control. With one, `bounds` is (2, control_dim), and `bounded`
             says whether any of them is finite.
         sense: 1 if the control minimises v, and −1 if it maximises it.
-        resting: (1, control_dim), the nearest thing to no control at which the cost is defined.
+        neutral_control: (1, control_dim), the nearest thing to no control at which the cost is
+            defined.
         singular: with a control, where the pilot finds that its formulas stop making sense.
         kinked: derivatives in its control need the care of `kinks`, unless the pilot finds not.
         region, edge: a domain and what holds on its edge, or neither.

@@ -108,7 +108,7 @@ class Date:
         """v before the events is paid + keep·v(Passage.x) after them. All three have x's type."""
         y = x.to(self.dtype)
         start = y
-        (time, action) = self.actions[0]
+        time, action = self.actions[0]
         y, keep, paid = action(y.new_full((len(y), 1), time), y, self.region)
         for time, action in self.actions[1:]:
             y, onward, more = action(torch.full_like(keep, time), y, self.region)

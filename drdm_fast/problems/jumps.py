@@ -16,10 +16,12 @@ from .validation import require_callable, require_count, require_function_or_num
 
 @dataclass(frozen=True, eq=False)
 class Jumps:
-    """The state jumps to move(t, x, z), with z standard normal of shape (n, noise_dim).
+    """Jumps of the state at random times. The drift is taken as given, with no compensation.
 
-    `rate` is the mean number of jumps in unit time: a number or fn(t, x). The drift is taken as it
-    is given, with no compensation.
+    Args:
+        rate: the mean number of jumps in unit time. It is a number, or fn(t, x) of shape (n,).
+        move: move(t, x, z) gives the (n, d) points after a jump.
+        noise_dim: the columns of z, which is standard normal.
     """
 
     rate: Any

@@ -74,7 +74,7 @@ class Source:
     def linearise_in_gradient(
         self, t: Tensor, x: Tensor, v: Tensor, p: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """F at ∇v = p, and the push b = −∂F/∂p.
+        """F at ∇v = p, and the extra drift b = −∂F/∂p.
 
         Adding b·∇v to both sides leaves the equation as it is. With this b, paths go where the
         solution's values come from, and an error in ∇v̂ cancels to first order.

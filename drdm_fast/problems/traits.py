@@ -23,15 +23,15 @@ class Traits:
     stiffness: float = 0.0  # T times the drift's Lipschitz constant in x, or f's in v
     crowding: float = 0.0  # how often the noise would carry a path across its domain within T
     jumps: float = 0.0  # that a path makes within T, on average
-    active_share: float = (
-        1.0  # the share of T after which the edge or a discount has ended all paths
-    )
+    # The share of T after which the edge or a discount has ended all paths.
+    active_share: float = 1.0
     drift_varies: bool = False  # with x
     diffusion_varies: bool = False
     diffusion_separable: bool = False  # diagonal, and each entry reads its own coordinate alone
     diffusion_size: float = 1.0  # the root mean square of σξ's coordinates, in x per √t
     roughness: float = 0.0  # of g at the paths' ends: 1 if it is linear, about 2 if quadratic
-    steering_matters: bool = False  # a control, or the push of a gradient source, changes v much
+    # A control, or the extra drift of a gradient source, changes v much.
+    steering_matters: bool = False
     steering_leads: bool = False  # a control changes v by more than the spread of the paths' costs
     known_cost: float = math.inf  # the mean cost of the pilot's own control, at most; in v
     feedback: Tensor | None = None  # (1 or d, m): the best u is ∇v times this

@@ -14,7 +14,8 @@ from ..storage.tensors import read_tensors, write_tensors
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """`state` is that of the `solver` which was at work. Without one, the run is simply repeated."""
+    """`state` is that of the `solver` which was at work. Without one, the run is simply
+    repeated."""
 
     settings: dict[str, Any]
     fingerprint: Any

@@ -1,4 +1,7 @@
-"""Errors against a problem's exact solution. Nothing here feeds back into training."""
+"""The starts at which a run is judged, and its errors there against any exact solution.
+
+Solvers are given those points, and never the exact values.
+"""
 
 import weakref
 from dataclasses import dataclass
@@ -153,11 +156,10 @@ def _along_paths(
     simulated = isinstance(equation.problem.exact, MonteCarloExact)
     count = 8 if simulated else max(8, min(256, 2**18 // equation.dim))
     rows = []
-    world = simulator.world
     times, points = fresh_paths(simulator, benchmark.x, count)
-    for t, x in zip(times[1:-1], world.broadcast(points[1:-1]), strict=True):
+    for t, x in zip(times[1:-1], simulator.world.broadcast(points[1:-1]), strict=True):
         if x.isfinite().all():
-            exact = _by_rows(world, equation.exact, t, x)
+            exact = _by_rows(simulator.world, equation.exact, t, x)
             time = simulator.model.blueprint.users_time(float(t[0]))
             rows.append({"t": time, **relative_errors(value(t, x), exact)})
     return rows

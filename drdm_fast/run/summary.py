@@ -61,15 +61,14 @@ def _record_reach(simulator: Simulator, starts: Tensor) -> None:
 def conclude(driver: Driver, answer: Answer, identity: Identity) -> Solution:
     """All ranks get the same one, and each can then use it alone."""
     task = driver.task
-    monitor = driver.monitor
     model = answer.candidate.model.freeze()
     simulator = task.simulator(model, Scheme(**model.blueprint.scheme))
     with threads_for(task.equation, task.config):
         if not model.hard_boundary and not task.traits.indefinite:
             _record_reach(simulator, task.starts)
         summary = task.world.agreed(_summary(driver, answer, simulator, identity))
-    history = task.world.agreed(monitor.ledger.history)
-    solution = Solution(model, monitor.equation, task.config, history, summary)
+    history = task.world.agreed(driver.monitor.ledger.history)
+    solution = Solution(model, driver.monitor.equation, task.config, history, summary)
     solution._simulator = dataclasses.replace(simulator, world=World())
     return solution
 

@@ -140,12 +140,11 @@ class ValueModule(nn.Module):
         like = self.model.approximation.scale
         if like.is_cpu:
             return self
-        device = like.device
         point = self.model.reach.mean[:1].cpu()
         try:
             self.cpu()(point)
         except DeviceError:
-            self.to(device)
+            self.to(like.device)
         return self
 
     def forward(self, t: Tensor, x: Tensor | None = None) -> Tensor:

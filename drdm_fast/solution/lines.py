@@ -27,7 +27,8 @@ def verdict(summary: dict[str, Any]) -> str:
     if summary.get("doubts"):
         return "The value is in doubt."
     if (error := summary.get("estimated_error", {}).get("re1")) is not None:
-        return f"The value is within about {_about(error)}, by the run's own estimate."
+        mean = " on average over the start" * (summary["estimated_error"].get("points", 1) > 1)
+        return f"The value is within about {_about(error)}{mean}, by the run's own estimate."
     if (residual := summary.get("relative_residual")) is not None:
         return f"The equation holds to about {_about(residual)}; the value's error is not known."
     return "The value's error is not known."

@@ -98,5 +98,5 @@ def read_solution(
             stored = run_folder.stored_fingerprint(folder, summary)
             changed = migrations.changed_parts(stored, run_pilot(equation, config.seed))
     solution = Solution(model.freeze(), equation, config, history, summary)
-    solution._device_was_named = asked != "auto"
+    solution._device_asked = asked
     return solution, changed

@@ -15,7 +15,7 @@ def drift_rates(
 ) -> Tensor:
     """T times the drift's rate of change along the noise, with each coordinate in its `unit`."""
     dynamics = equation.dynamics
-    (t, x, _, a, *_) = point
+    t, x, _, a, *_ = point
     diffusion, noise_key = dynamics.diffusion.shock(t, x, a, key)
     nearby = ops.perturb(x, None, diffusion, 1e-3 * equation.horizon, noise_key)[0]
     if (here := dynamics.drift(t, x, a)) is None:
@@ -30,7 +30,7 @@ def drift_rates(
 def noise_rate(equation: Equation, point: Point, key: ops.Key) -> float:
     """The square of the diffusion's rate of change along the noise, such as a volatility's."""
     diffusion = equation.dynamics.diffusion
-    (t, x, _, a, *_) = point
+    t, x, _, a, *_ = point
     shock = diffusion.times(t, x, a, xi := ops.noise(x, diffusion.noise_dim, key).sign())
     nudge = 0.01 * x.abs().mean() / shock.abs().mean().clamp(min=1e-30)
     change = diffusion.times(t, equation.confine(x + nudge * shock), a, xi) - shock
@@ -40,11 +40,10 @@ def noise_rate(equation: Equation, point: Point, key: ops.Key) -> float:
 
 def compare_coefficients(traits: Traits, equation: Equation, point: Point, key: ops.Key) -> None:
     """Whether the coefficients depend on x. This chooses defaults and never affects correctness."""
-    dynamics = equation.dynamics
-    (t, x, _, a, *_) = point
-    diffusion = dynamics.diffusion
+    t, x, _, a, *_ = point
+    diffusion = equation.dynamics.diffusion
     other = x.roll(1, 0)
-    here, there = (dynamics.drift(t, y, a) for y in (x, other))
+    here, there = (equation.dynamics.drift(t, y, a) for y in (x, other))
     shocks = [diffusion.shock(t, y, a, key)[0] for y in (x, other)]
     traits.drift_varies = here is not None and there is not None and not here.equal(there)
     traits.diffusion_varies = not shocks[0].equal(shocks[1])

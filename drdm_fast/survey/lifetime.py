@@ -85,21 +85,21 @@ def measure_lifetime(stepper: Stepper, x: Tensor, lipschitz: float, key: ops.Key
         weight = torch.ones_like(t)[None]
         kept = [x]
         time = growth = values = 0 * t
-        for segment in residuals(stepper, timeless_grid(equation, _STEPS, h), x, key, gains=True):
-            gain = 0 * segment.r if segment.log_gain is None else segment.log_gain
-            onward, ones = segment.segment.onward, torch.ones_like(gain)  # The payoff is not taken.
+        for part in residuals(stepper, timeless_grid(equation, _STEPS, h), x, key, gains=True):
+            gain = 0 * part.r if part.log_gain is None else part.log_gain
+            onward, ones = part.segment.onward, torch.ones_like(gain)  # The payoff is not taken.
             carry = ones if onward is None else onward.view_as(gain)
             weight = torch.cat([weight[-1:], carry * gain.clamp(max=0).exp()]).cumprod(0)
-            length = (segment.segment.h * ones.flatten(0, 1)).view_as(gain)
+            length = (part.segment.h * ones.flatten(0, 1)).view_as(gain)
             mean = (weight[:-1] + weight[1:]) / 2
             time = time + (mean * length).sum(0)
             growth = growth + (mean * gain.clamp(min=0)).sum(0)
-            cost = segment.before.f.view_as(gain) * length
-            paid = segment.segment.gain(0 * segment.before.f)
+            cost = part.before.f.view_as(gain) * length
+            paid = part.segment.gain(0 * part.before.f)
             values = values + (weight[:-1] * paid.view_as(gain) - mean * cost).sum(0)
             kept += [
                 point.x.clone()
-                for point in points_at(segment.segment, range(0, _STEPS + 1, _STEPS // 4))
+                for point in points_at(part.segment, range(0, _STEPS + 1, _STEPS // 4))
             ]
         lifetime = float(time.mean())
         unfinished = float(weight[-1].mean()) > _LEFT

@@ -111,8 +111,8 @@ def singularities_of(equation: Equation, x: Tensor) -> Singularities:
 
 
 def inward_of(equation: Equation) -> Tensor:
-    """(1, m): a move of the resting control off the bounds that it lies on, by at most 1."""
-    (low, high) = equation.bounds
+    """(1, m): a move of the neutral control off the bounds that it lies on, by at most 1."""
+    low, high = equation.bounds
     neutral_control = equation.neutral_control
     room = ((high - low) / 2).clamp(max=1)
     return room * ((neutral_control <= low).to(room) - (neutral_control >= high).to(room))

@@ -39,7 +39,7 @@ def hamiltonian(
 
 def reach_of_control(equation: Equation, x: Tensor) -> tuple[float, float]:
     """From the points x, for one step across the horizon: the size of the best control, and what
-    it saves over the resting one. The saving is infinite if it is unknown."""
+    it saves over the neutral one. The saving is infinite if it is unknown."""
     width = float((equation.bounds[1] - equation.bounds[0]).mean())
     unknown = width / 2 if 0 < width < math.inf else 1.0
     if equation.steers_noise and too_large(equation):

@@ -1,4 +1,5 @@
-"""Reads from the pilot's points how the data depend on x: their gradients, couplings and extremes."""
+"""Reads from the pilot's points how the data depend on x: their gradients, couplings and
+extremes."""
 
 from collections.abc import Callable
 
@@ -37,7 +38,8 @@ def read_structure(
     traits.extremes = _extremes(x[-1], gradients)
     traits.thin_starts = 0 < directions < min(_WIDE_CLOUD, d / 2)
     if equation.interrupted:
-        return  # Their paths end at times that depend on the start, which a network's slopes miss.
+        # Their paths end at times that depend on the start, which a network's gradients miss.
+        return
     if d <= SMALL or traits.steering_matters or directions > _WIDE_CLOUD:
         read_gradients(traits, equation, x[-1], point)
 

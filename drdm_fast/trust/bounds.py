@@ -23,7 +23,14 @@ _PAIRS_FOR_A_PATH = 8
 
 
 class Bounds(NamedTuple):
-    """lower ≤ v ≤ upper at each point, up to their Monte Carlo standard errors."""
+    """lower ≤ v ≤ upper at each of n points, up to their Monte Carlo noise.
+
+    Attributes:
+        lower: (n,), the value of following the learned rule.
+        upper: (n,), by duality.
+        lower_stderr: (n,), the standard error of `lower`.
+        upper_stderr: (n,), that of `upper`.
+    """
 
     lower: Tensor
     upper: Tensor
@@ -40,33 +47,29 @@ def _path_gaps(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key) -> Tensor:
     shortfalls = []
     stops = []
     level = torch.zeros_like(x[None, :, :1])
-    for segment, weight in weigh_segments(
+    for part, weight in weigh_segments(
         residuals(stepper, grid, x, key, gains=True), stopping=False
     ):
-        r = segment.r
-        each = stepper.toward(segment.segment.date).with_step(segment.segment.h)
+        r = part.r
+        each = stepper.toward(part.segment.date).with_step(part.segment.h)
         if not stepper.cubature:
             keys = (
                 key._replace(
                     purpose=ops.Purpose.BOUNDS + 1 + k,
-                    first_step=segment.segment.first,
+                    first_step=part.segment.first,
                     paths=len(x),
                 )
                 for k in range(_PROBES)
             )
-            r = torch.stack(
-                [each.step(segment.before, k, segment.segment.final) for k in keys]
-            ).mean(0)
-            r = r.view(segment.r.shape) * (
-                1 if segment.log_gain is None else (segment.log_gain / 2).exp()
-            )
-        offer = exercise.offer(segment.after.t, segment.after.x)
-        excess = (offer - segment.after.v).view(r.shape)
-        taken = exercise.taken(offer, segment.after.v).view(r.shape)
+            r = torch.stack([each.step(part.before, k, part.segment.final) for k in keys]).mean(0)
+            r = r.view(part.r.shape) * (1 if part.log_gain is None else (part.log_gain / 2).exp())
+        offer = exercise.offer(part.after.t, part.after.x)
+        excess = (offer - part.after.v).view(r.shape)
+        taken = exercise.taken(offer, part.after.v).view(r.shape)
         reached = weight[1:]
-        if segment.segment.date is not None:  # The payoff is offered before the events.
-            landed = segment.segment.landing.onward
-            gain = segment.log_gain
+        if part.segment.date is not None:  # The payoff is offered before the events.
+            landed = part.segment.landing.onward
+            gain = part.log_gain
             reached = (
                 weight[:1] * (1 if landed is None else landed) * (1 if gain is None else gain.exp())
             )

@@ -49,18 +49,13 @@ def stops(simulator: Simulator, x: Tensor, count: int, key: ops.Key) -> Iterator
     )
     times = (torch.arange(count).to(x) + 0.501) * (simulator.equation.horizon / count)
     marks = (torch.searchsorted(grid.times.flatten(), times) - 1).tolist()
-    if (
-        simulator.equation.infinite_horizon
-    ):  # The paths settle into their usual places long before they end.
+    # The paths settle into their usual places long before they end.
+    if simulator.equation.infinite_horizon:
         marks = [(2 * k + 1) * len(grid) // (2 * count) for k in range(count)]
-    for segment, weight in weigh_segments(
-        residuals(simulator.stepper, grid, starts, key, gains=True)
-    ):
-        for n in (
-            mark for mark in marks if 0 <= mark - segment.segment.first < len(segment.segment)
-        ):
-            j = n - segment.segment.first
-            point = segment.before.map(lambda column: column[j * rows :][:rows])  # noqa: B023
+    for part, weight in weigh_segments(residuals(simulator.stepper, grid, starts, key, gains=True)):
+        for n in (mark for mark in marks if 0 <= mark - part.segment.first < len(part.segment)):
+            j = n - part.segment.first
+            point = part.before.map(lambda column: column[j * rows :][:rows])  # noqa: B023
             own = key._replace(purpose=ops.Purpose.REMAINDER, iteration=key.iteration + n)
             yield Stop(point, weight[j], grid.lengths[n], own)
 
@@ -75,7 +70,7 @@ def branch_errors(simulator: Simulator, point: Point, key: ops.Key) -> tuple[Ten
     steered = equation.control_dim or equation.source.needs_gradient
     if steered and simulator.traits.differentiable and not equation.interrupted:
         stepper = plain(simulator.stepper)
-        if stepper.renewed:  # Slopes are carried back through the steps that were really taken.
+        if stepper.renewed:  # Gradients are carried back through the steps that were really taken.
             stepper = dataclasses.replace(stepper, renewed=False, feedback=True)
         labels = label_paths(stepper, grid, x, key, gains=True)
         assert labels.gradient_errors is not None

@@ -98,8 +98,8 @@ def fit_correction(
         # Extrapolating raises the noise, which more paths make up for where they are cheap.
         errors = extend(errors, precision / _EXTRAPOLATED, min(most, 2 * usual))
         rough = draw(0, len(errors), rough=True)
-        (mean, slope, variance) = _fit_line(errors, held)
-        (change, tilt, _) = _fit_line(errors - rough, held)
+        mean, slope, variance = _fit_line(errors, held)
+        change, tilt, _ = _fit_line(errors - rough, held)
         mean = mean + change / (FINER - 1)
         slope = slope + tilt / (FINER - 1)
         variance = (FINER**2 * variance + _fit_line(rough, held)[2]) / (FINER - 1) ** 2

@@ -35,8 +35,8 @@ def _unexplained(errors: Tensor, biases: Tensor, noise: float) -> float:
     """
 
     def beyond(errors: Tensor, biases: Tensor) -> Tensor:
-        (error, stderr) = mean_and_stderr(errors)
-        (bias, unsure) = mean_and_stderr(biases)
+        error, stderr = mean_and_stderr(errors)
+        bias, unsure = mean_and_stderr(biases)
         bias = (bias.abs() - unsure * (noise < _PROVEN)).clamp(min=0)
         return (error.abs() - noise * stderr - _BIAS * bias).clamp(min=0).mean()
 

@@ -69,13 +69,13 @@ def _sample(
             return simulator.contrasts(x, pairs, own, rough)
         return simulator.samples(0.0, x, pairs, own, rough)
 
-    (limit, utmost) = (max(_LEAST_PAIRS, n // len(x)) for n in allowed)
+    limit, utmost = (max(_LEAST_PAIRS, n // len(x)) for n in allowed)
     samples = x[:, :0]
     # A round of less than a chunk would cost as many calls as a whole one.
     pairs = max(_LEAST_PAIRS, min(simulator.chunk() // (2 * len(x)), limit // 2))
     while pairs:
         samples = torch.cat([samples, draw(pairs, samples.shape[1])], 1)
-        (error, stderr) = mean_and_stderr(samples)
+        error, stderr = mean_and_stderr(samples)
         done = samples.shape[1]
         wanted = max(_QUIET * aim, _CLEAR * _size_beyond_noise(error, stderr))
         needed = done * (float(stderr.mean()) / wanted) ** 2 if wanted else limit

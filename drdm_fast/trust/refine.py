@@ -24,8 +24,13 @@ _LEAST_ROOM = 0.7  # of the allowed error: what paths aim for if the rest cannot
 
 
 class Refinement(NamedTuple):
-    """`value` at each point. `stderr` joins its Monte Carlo standard error and its possible bias,
-    so that value ± 2·stderr should hold the truth."""
+    """The value at each of n points, corrected by fresh paths.
+
+    Attributes:
+        value: (n,).
+        stderr: (n,), its Monte Carlo standard error joined with its possible bias, so that
+            value ± 2·stderr should hold the truth.
+    """
 
     value: Tensor
     stderr: Tensor

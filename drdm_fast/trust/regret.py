@@ -28,7 +28,7 @@ _CLEAR = 3.0  # A saving of so many standard errors needs no further batch.
 def _gradient_errors(simulator: Simulator, stop: Stop) -> Tensor:
     """(2, n, m): two samples of the error of Q's gradient in u, which the error of ∇v̂ causes."""
     equation = simulator.equation
-    (t, x, _, u, *_) = stop.point
+    t, x, _, u, *_ = stop.point
     dynamics = equation.dynamics
     key = stop.key
 

@@ -25,8 +25,8 @@ def _curvature(stepper: Stepper, point: Point, samples: list[Errors], key: ops.K
     """Half of the residual's second derivative in (v, ∇v), applied to both samples of their
     errors."""
     source = stepper.equation.source
-    (first, second) = samples
-    (t, x, *_) = point
+    first, second = samples
+    t, x, *_ = point
 
     def r(error: Tensor | float, gradient_error: Tensor | float) -> Tensor:
         v = point.v + error
@@ -78,7 +78,7 @@ def front_steepness(simulator: Simulator, x: Tensor) -> float:
     if equation.control_dim or not equation.finite_horizon or not equation.dynamics.reads_argument:
         return 0.0
     t = equation.full(len(x), 0.0)
-    (v, gradient) = model.value_and_gradient(t, x)
+    v, gradient = model.value_and_gradient(t, x)
     bump = 0.01 * model.unit(t)
     here, there = (equation.dynamics.drift(t, x, a) for a in (v, v + bump))
     if here is None or there is None:

@@ -63,7 +63,6 @@ class Row:
     parts: dict[str, float] = field(default_factory=dict)
     own_error: float | None = None
     time: float = 0.0
-    component: int = 0
 
     def part(self, name: str) -> float:
         return self.parts.get(name, 0.0)
@@ -150,12 +149,8 @@ class Report:
 
     def entries(self) -> dict[str, Any]:
         """As a summary or a checkpoint holds it, without whatever does not apply."""
-        estimate: dict[str, Any] = {
-            QUANTITIES[row.quantity].key: row.error
-            for row in sorted(
-                self.rows, key=lambda row: row.error
-            )  # The worst of a quantity stays.
-        }
+        rows = sorted(self.rows, key=lambda row: row.error)  # so that a quantity's worst stays
+        estimate: dict[str, Any] = {QUANTITIES[row.quantity].key: row.error for row in rows}
         estimate |= {"stderr": self.value.stderr, "lattice": self.value.own_error}
         estimate |= {"second_order": 0.0, "time_step": 0.0} | self.value.parts
         estimate |= {name: getattr(self, name) for name in _EVIDENCE}

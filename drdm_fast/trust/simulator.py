@@ -30,7 +30,12 @@ _LEAST_ROWS = 8  # With fewer, reading the encoder's weights costs more than the
 
 
 class ErrorEstimate(NamedTuple):
-    """`error` estimates v − v̂ at each point, and `stderr` is its Monte Carlo standard error."""
+    """What fresh paths show at each of n points.
+
+    Attributes:
+        error: (n,), an estimate of v − v̂.
+        stderr: (n,), its Monte Carlo standard error.
+    """
 
     error: Tensor
     stderr: Tensor
@@ -113,9 +118,8 @@ class Simulator:
             )
         h = timeless_step(self.traits) if self.model.hard_boundary else self.scheme.step_size
         steps = TIMELESS_STEPS
-        if (
-            equation.infinite_horizon
-        ):  # Rough and fine paths cover the same time, at most a lifetime a lap.
+        # Rough and fine paths cover the same time, at most a lifetime a lap.
+        if equation.infinite_horizon:
             steps = refinement * min(steps, math.ceil(equation.horizon / h))
         return timeless_grid(equation, steps, h / refinement)
 

@@ -69,18 +69,25 @@ def emulate(tmp_path_factory):
         for name in ("libasan.so", "libstdc++.so")
     ]
 
-    def run(name, file=None, old=None, new=None):
+    def kernel(tree, stem):
+        flags = *SANITIZE, f"-I{SHIM}", f"-I{tree}"
+        return compile_object(tree / f"cuda/{stem}.cu", folder / f"{tree.name}-{stem}.o", *flags)
+
+    unchanged = {
+        path.stem: kernel(ROOT / "csrc", path.stem) for path in ROOT.glob("csrc/cuda/*.cu")
+    }
+
+    def run(name, stem=None, file=None, old=None, new=None):
+        """Only the kernels in `stem` are built again with the mutation."""
         tree = shutil.copytree(ROOT / "csrc", folder / name)
-        if file:
+        kernels = dict(unchanged)
+        if stem:
             text = (tree / file).read_text()
             assert old in text
             (tree / file).write_text(text.replace(old, new))
-        kernels = compile_object(
-            one_source(tree, tree / "all.cu"), tree / "all.o", *SANITIZE, f"-I{SHIM}", f"-I{tree}"
-        )
-        subprocess.run(
-            ["g++", "-shared", *SANITIZE, *shared, kernels, "-o", tree / "_native.so"], check=True
-        )
+            kernels = {stem: kernel(tree, stem)} | {k: v for k, v in kernels.items() if k != stem}
+        link = ["g++", "-shared", *SANITIZE, *kernels.values(), *shared, "-o", tree / "_native.so"]
+        subprocess.run(link, check=True)
         environment = {
             "LD_PRELOAD": " ".join(runtimes),
             "ASAN_OPTIONS": "detect_leaks=0",
@@ -91,10 +98,10 @@ def emulate(tmp_path_factory):
 
     mutations = {
         "unchanged": (),
-        "no barrier": ("cuda/rows.cu", "__syncthreads();", ""),
-        "no barrier between layers": ("cuda/perceptron.cu", "__syncthreads();", ""),
-        "no row check": ("cuda/rows.cu", "if (row >= launch.rows) return;", ""),
-        "no column check": ("math/quad.h", "if (inside(k)) p[k]", "p[k]"),
+        "no barrier": ("rows", "cuda/rows.cu", "__syncthreads();", ""),
+        "no barrier between layers": ("perceptron", "cuda/perceptron.cu", "__syncthreads();", ""),
+        "no row check": ("rows", "cuda/rows.cu", "if (row >= launch.rows) return;", ""),
+        "no column check": ("rows", "math/quad.h", "if (inside(k)) p[k]", "p[k]"),
     }
     with ThreadPoolExecutor(2) as pool:
         results = pool.map(lambda name: run(name.replace(" ", "-"), *mutations[name]), mutations)

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 import torch
-from support import TINY, TINY_ELLIPTIC, heat, steering
+from support import TINY, TINY_ELLIPTIC, heat, solve, steering
 
 import drdm_fast as drdm
 
@@ -97,7 +97,7 @@ SOLVES = {
 @pytest.mark.parametrize("name", SOLVES)
 def test_a_solution_from_the_gpu_serves_on_both_devices(name, tmp_path):
     problem, settings = SOLVES[name]
-    solution = drdm.solve(problem, device="cuda", out=tmp_path, **settings | {"progress": False})
+    solution = solve(problem, device="cuda", out=tmp_path, **settings)
     assert solution.summary["device"] == "cuda:0" and not solution.summary["recoveries"]
     t, x = () if problem.kind == "elliptic" else (0.01,), torch.full((2, problem.dim), 0.3)
     value = solution.value(*t, x)
@@ -147,9 +147,9 @@ def test_resuming_on_a_gpu_is_exact_though_it_adds_in_no_fixed_order(tmp_path):
     problem, x = spread(12, terminal=terminal), torch.linspace(-1, 1, 36).view(3, 12)
     settings = TINY | {"device": "cuda", "features": "curves,pairs", "checkpoint_seconds": 0}
     with pytest.raises(KeyboardInterrupt):
-        drdm.solve(problem, out=tmp_path, callback=interrupt, **settings)
+        solve(problem, out=tmp_path, callback=interrupt, **settings)
     resumed = drdm.solve(problem, out=tmp_path, resume=True)
-    assert resumed.value(0.0, x).equal(drdm.solve(problem, **settings).value(0.0, x))
+    assert resumed.value(0.0, x).equal(solve(problem, **settings).value(0.0, x))
     assert not torch.are_deterministic_algorithms_enabled()
 
 

@@ -60,6 +60,7 @@ ARGUMENTS = [
     "--paths=16",
     "--time-steps=4",
     "--descent-steps=2",
+    "--learning-rate=0.002",
 ]
 
 
@@ -93,7 +94,10 @@ def test_a_killed_process_resumes(tmp_path, unbroken, wait_for, number, every):
             time.sleep(0.005)
         process.send_signal(number)
     assert process.returncode == (143 if number == signal.SIGTERM else -9)
-    assert (tmp_path / "a/checkpoint.safetensors").exists() == (every < 1000)
+    if wait_for == "config.toml":  # The first checkpoint follows it too closely to aim between.
+        (tmp_path / "a/checkpoint.safetensors").unlink(missing_ok=True)
+    else:
+        assert (tmp_path / "a/checkpoint.safetensors").exists()
     assert main(["--resume", f"--out={tmp_path}/a", "--checkpoint-seconds=60"]) == 0
     assert same(drdm.load(tmp_path / "a"), unbroken)
 

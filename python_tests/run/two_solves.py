@@ -17,6 +17,7 @@ import drdm_fast as drdm
 from drdm_fast import ops
 from drdm_fast.catalogue.monte_carlo import MonteCarloExact
 from drdm_fast.distributed import World, joined, require_own_gpu
+from drdm_fast.run.checkpoint import Checkpoint
 from drdm_fast.solvers.network import training as loop
 from drdm_fast.trust import simulator
 
@@ -60,7 +61,7 @@ def slow_checkpoints():
 
     with (
         mock.patch.object(loop, "time", mock.Mock(perf_counter=lambda: now[0])),
-        mock.patch.object(loop, "write_checkpoint", side_effect=lambda *_: tick(5)) as writes,
+        mock.patch.object(Checkpoint, "write", side_effect=lambda *_: tick(5)) as writes,
     ):
         settings = {"iterations": 60, "checkpoint_seconds": 2, "device": "cpu"}
         tiny(heat(), out=folder / "run", callback=lambda _: tick(1), **settings)

@@ -110,3 +110,16 @@ def test_a_controls_cost_is_a_mean_over_the_whole_start():
     solution = drdm.solve(steering(dim=1, control_dim=1, start=start), progress=False)
     cost = solution.summary["control_cost"]
     assert abs(cost["mean"] - 2 - math.log(2) / 4) < 3 * cost["stderr"] < 0.06
+
+
+def test_a_round_domain_is_shown_along_a_radius():
+    problem = drdm.EllipticProblem(dim=4, diffusion=1.0, source=-1.0, domain=drdm.Ball(2.0))
+    shown = curves(drawn(drdm.solve(problem, progress=False))["value along a radius"])
+    radius, v = shown["solution"].T
+    np.testing.assert_allclose(v, (4 - radius**2) / 4, atol=0.02)
+
+
+def test_one_start_in_many_dimensions_is_shown_along_its_paths():
+    solution = drdm.solve(heat(dim=8, start=0.0), progress=False)
+    *paths, start = drawn(solution)["value along 5 paths"].lines
+    assert len(paths) == 5 and start.get_ydata()[0] == pytest.approx(8, rel=0.01)

@@ -14,7 +14,11 @@ from .edge import Edge, Ghost, Landing, Passage
 
 @dataclass(frozen=True, eq=False)
 class Flux:
-    """The outward normal derivative of v: a number, or fn(t, x). An elliptic problem's is fn(x)."""
+    """∂v/∂n on the edge, with n outward.
+
+    Args:
+        derivative: a number, or fn(t, x) of shape (n,). An elliptic problem's is fn(x).
+    """
 
     derivative: Any = 0.0
 

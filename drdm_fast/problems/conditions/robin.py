@@ -13,7 +13,12 @@ from .flux import Flux
 
 @dataclass(frozen=True, eq=False)
 class Robin:
-    """∂v/∂n + rate·v = value, with n outward. Each is a number or fn(t, x), and rate ≥ 0."""
+    """∂v/∂n + rate·v = value on the edge, with n outward.
+
+    Args:
+        rate: a number, or fn(t, x) of shape (n,). It is at least 0.
+        value: a number or such a function. An elliptic problem's functions take no t.
+    """
 
     rate: Any
     value: Any = 0.0
@@ -30,10 +35,13 @@ class Periodic:
 
 @dataclass(frozen=True, eq=False)
 class Faces:
-    """Conditions for the low and the high faces of a Box.
+    """A condition for each face of a Box.
 
-    Each is one condition, or a list with one for each coordinate. A condition is a number or a
-    function for v itself, or a `Flux`, a `Robin` or `Periodic`.
+    A condition is a number or a function for v itself, or a `Flux`, a `Robin` or `Periodic`.
+
+    Args:
+        low: one condition for all low faces, or a list with one for each of the d coordinates.
+        high: the same for the high faces.
     """
 
     low: Any

@@ -13,7 +13,12 @@ from .base import Region, Shape
 
 @dataclass(frozen=True)
 class Ball(Shape):
-    """The points with |x − center| ≤ radius. The centre is a number or a (d,) vector, or 0."""
+    """The points with |x − center| ≤ radius.
+
+    Args:
+        radius: a positive number.
+        center: a number or a (d,) vector. It is 0 by default.
+    """
 
     radius: float = 1.0
     center: Any = None

@@ -15,7 +15,12 @@ FAR = 1e15  # stands for infinity in distances, whose products must stay finite
 
 @dataclass(frozen=True, eq=False)
 class Box(Shape):
-    """The points with low ≤ x ≤ high. A corner is a number or a (d,) vector, and may be ±∞."""
+    """The points with low ≤ x ≤ high.
+
+    Args:
+        low: a number or a (d,) vector. An entry may be −∞.
+        high: the same. An entry may be ∞.
+    """
 
     low: Any
     high: Any

@@ -16,7 +16,12 @@ _NEWTON_STEPS = 3  # One is exact for a true distance. The others serve at corne
 
 @dataclass(frozen=True)
 class Domain(Shape):
-    """The points where distance(x) ≥ 0. It is the signed distance to the edge, in PyTorch."""
+    """The points where distance(x) ≥ 0.
+
+    Args:
+        distance: the signed distance to the edge, from (n, d) to (n,). It must be in PyTorch, since
+            its gradient gives the normal.
+    """
 
     distance: Callable[[Tensor], Tensor]
 

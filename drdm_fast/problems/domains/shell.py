@@ -14,7 +14,13 @@ from .base import Region, Shape
 
 @dataclass(frozen=True)
 class Shell(Shape):
-    """The points with inner ≤ |x − center| ≤ outer."""
+    """The points with inner ≤ |x − center| ≤ outer.
+
+    Args:
+        inner: a positive number.
+        outer: a larger one.
+        center: a number or a (d,) vector. It is 0 by default.
+    """
 
     inner: float
     outer: float

@@ -3,7 +3,6 @@
 import functools
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import torch
 from matplotlib.axes import Axes
@@ -12,19 +11,21 @@ from matplotlib.figure import Figure
 from ... import ops
 from ...devices import cpu_by_default
 from ...errors import AccuracyWarning
+from ...problems.traits import LOW
 from ...storage.plots import finish, panels
+from ..queries import Queries
 from . import courses, maps, sections
 from .view import View
-
-if TYPE_CHECKING:
-    from ..solution import Solution
 
 
 def _drawers(view: View) -> list[Callable[[Axes, View], None]]:
     blueprint = view.blueprint
     known = view.equation is not None
     values: list[Callable[[Axes, View], None]] = [maps.value]
-    if blueprint.dim != 2:
+    along_paths = known and blueprint.finite_horizon and view.region is None
+    if along_paths and blueprint.dim > LOW and (view.starts == view.typical).all():
+        values = [courses.value]  # The solution knows little beside such a point, but its paths.
+    elif blueprint.dim != 2:
         values = [functools.partial(sections.value, line=line) for line in view.lines]
     return [
         *values,
@@ -38,7 +39,7 @@ def _drawers(view: View) -> list[Callable[[Axes, View], None]]:
 
 @cpu_by_default()
 @ops.full_precision()
-def picture(solution: "Solution", managed: bool = False) -> Figure:
+def picture(solution: Queries, managed: bool = False) -> Figure:
     """A `managed` figure is pyplot's, so that it can be shown."""
     with warnings.catch_warnings(), torch.no_grad(), ops.use_backend("reference"):
         warnings.simplefilter("ignore", AccuracyWarning)

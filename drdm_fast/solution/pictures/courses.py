@@ -1,4 +1,4 @@
-"""Panels that follow time: where paths go, and what the control does along them."""
+"""Panels that follow time: where paths go, and the value and the control along them."""
 
 import torch
 from matplotlib.axes import Axes
@@ -21,6 +21,17 @@ def paths(axes: Axes, view: View) -> None:
         t, x = view.paths
         axes.plot(t.cpu(), x[..., axis].cpu(), color="C0", lw=0.8)
     axes.set(xlabel="t", ylabel=view.name(axis), title="paths from the start")
+
+
+def value(axes: Axes, view: View) -> None:
+    """v̂ on each of a few paths, from the one point at which they all start."""
+    t, x = view.paths
+    times = view.blueprint.users_time(t)
+    finite = x.nan_to_num(0, 0, 0).flatten(0, 1)
+    v = view.solution.value(times.repeat_interleave(x.shape[1]), finite).view(x.shape[:2]).cpu()
+    axes.plot(times.cpu(), v, color="C0", lw=0.8)
+    axes.plot(times[0].cpu(), v[0, 0], "o", color="C3", label=f"start: {float(v[0, 0]):.5g}")
+    axes.set(xlabel="t", ylabel="v(t, X(t))", title=f"value along {x.shape[1]} paths")
 
 
 def control(axes: Axes, view: View) -> None:

@@ -73,7 +73,7 @@ def exercise(axes: Axes, view: View) -> None:
         x = plane[:, 1:]
         axes.set(xlabel="t", ylabel="x", title="exercise region", xlim=(0, blueprint.horizon))
     else:
-        (first, second, x) = _plane(*sides[::2].T)
+        first, second, x = _plane(*sides[::2].T)
         t = times[len(times) // 2]
         axes.set(xlabel="x1", ylabel="x2", title="exercise region" + view.when(float(t)))
     inside = view.confine(x)

@@ -62,8 +62,8 @@ def error(axes: Axes, view: View) -> None:
     """The error that fresh paths show along a line. The paths have a time step of their own, whose
     error can exceed a lattice's."""
     line = view.lines[-1]
-    axes.set(xlabel=line.label, ylabel="simulation − solution, ± 2 s.e.")
-    axes.set_title("error by fresh paths" + view.when(0.0))
+    axes.set(xlabel=line.label, ylabel="simulation − solution")
+    axes.set_title("check against a simulation" + view.when(0.0))
     axes.locator_params("x", nbins=5)
     axes.axhline(0, color="gray", lw=1)
     few = _few(view, line)
@@ -72,7 +72,9 @@ def error(axes: Axes, view: View) -> None:
         estimate, stderr = view.solution.estimate_error(
             *view.arguments(0.0, line.x[few]), paths=paths
         )
-        axes.errorbar(line.positions[few], estimate.cpu(), 2 * stderr.cpu(), fmt="o", capsize=3)
+        noise = 2 * stderr.cpu()
+        label = "bars: the simulation's own noise (95%)"
+        axes.errorbar(line.positions[few], estimate.cpu(), noise, fmt="o", capsize=3, label=label)
 
 
 def control(axes: Axes, view: View) -> None:

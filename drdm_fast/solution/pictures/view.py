@@ -1,17 +1,16 @@
 """Where a picture looks: the extent of the start, a typical point of it, and lines through that."""
 
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ... import ops
 from ...errors import InputError
+from ...problems.domains import BallRegion
 from ...trust.fresh import fresh_paths
-
-if TYPE_CHECKING:
-    from ..solution import Solution
+from ..queries import Queries
 
 _STARTS, _COORDINATES = 1024, 2**20  # that are drawn, at most
 _POINTS = 121  # along a line
@@ -41,7 +40,7 @@ class View:
         low, high: (d,), the corners of what is shown.
     """
 
-    def __init__(self, solution: "Solution") -> None:
+    def __init__(self, solution: Queries) -> None:
         self.solution = solution
         self.model = solution._model
         self.blueprint = self.model.blueprint
@@ -52,9 +51,8 @@ class View:
         if not self.spread.isfinite().all():  # Its paths were not recorded.
             self.mean, self.spread = self._default_extent()
         self.starts = starts = self._draw_starts()
-        self.typical = starts[self._held(starts)[:, 0].nan_to_num(0).argsort()[len(starts) // 2]][
-            None
-        ]
+        order = self._held(starts)[:, 0].nan_to_num(0).argsort()
+        self.typical = starts[order[len(starts) // 2]][None]
         self.low, self.high = starts.aminmax(dim=0)
         self._pointlike = self.low == self.high
         around = (_AROUND if self.blueprint.dim <= 3 else _NEAR) * self.spread.amax(0)
@@ -145,7 +143,7 @@ class View:
     @functools.cached_property
     def lines(self) -> list[Line]:
         """The lines along which v is shown: the coordinate that changes it most, and above two
-        dimensions its gradient too."""
+        dimensions its gradient too. In a ball or a shell, it is a radius."""
         axis = self.axes_by_weight[0]
         dim = self.blueprint.dim
         x = self.typical.repeat(_POINTS, 1)
@@ -153,7 +151,18 @@ class View:
         title = f" along {self.name(axis)}" if dim > 1 else ""
         label = self.name(axis) + ", with the rest as at a typical start" * (dim > 1)
         first = Line(x[:, axis].cpu(), x, float(self.typical[0, axis]), label, title)
-        return [first] if dim <= 2 else [first, self._uphill()]
+        if dim <= 2:
+            return [first]
+        if isinstance(self.region, BallRegion):
+            return [self._radius(self.region)]
+        return [first, self._uphill()]
+
+    def _radius(self, region: BallRegion) -> Line:
+        """The one through the typical start."""
+        radii = region.radii(torch.linspace(0, 1, _POINTS).to(self.low)[:, None])
+        x = region.confine(region.center + radii * region.direction(self.typical))
+        typical = float(region.norm(self.typical))
+        return Line(radii[:, 0].cpu(), x, typical, "distance from the centre", " along a radius")
 
     def _uphill(self) -> Line:
         """All coordinates move together, each in proportion to its extent and its effect on v,

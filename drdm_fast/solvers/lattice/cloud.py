@@ -80,7 +80,7 @@ def explore(
         steps = min(_MOST_STEPS, steps * 2 ** math.ceil(math.log2(min(over, 16))))
     weights = torch.where(torch.arange(_PATHS, device=x.device) % 3 == 0, 1.0, _OUTLYING)
     reached = torch.cat([points.flatten(0, 1), passed])
-    if equation.infinite_horizon:  # Its lattice gets skirts in place of the outlying paths.
+    if equation.infinite_horizon:  # Its lattice gets a far field in place of the outlying paths.
         plain = points[:, ::3].flatten(0, 1)
         reached = plain.clamp(
             *plain.quantile(plain.new_tensor([_FAR_FIELD_SHARE, 1 - _FAR_FIELD_SHARE]), 0)
@@ -171,10 +171,9 @@ def is_defined(equation: Equation, x: Tensor) -> Tensor:
     )
     v = StandIn(equation).value(t, x)
     a = StandIn(equation).argument(t, x)
-    dynamics = equation.dynamics
     source = equation.source
-    drift = dynamics.drift(t, x, a)
-    spread = dynamics.diffusion.variances(t, x, a)
+    drift = equation.dynamics.drift(t, x, a)
+    spread = equation.dynamics.diffusion.variances(t, x, a)
     total = v + spread + source(t, x, a, source.forcing(t, x)) + (0 if drift is None else drift)
     if equation.exercise is not None:
         total = total + equation.exercise.payoff(t, x)
@@ -220,8 +219,8 @@ def _extent(equation: Equation, x: Tensor) -> tuple[Tensor, Tensor]:
                         break
                 except InputError:  # A function may refuse points that no path reaches.
                     continue
-    (low, high) = ends
-    (first, last) = limits_of(equation)
+    low, high = ends
+    first, last = limits_of(equation)
     low = low.maximum(first)
     high = high.minimum(last)
     # With no horizon, paths reach every face in the end. A periodic axis has no ends.

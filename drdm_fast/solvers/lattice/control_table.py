@@ -34,7 +34,7 @@ class ControlTable(Stored, Policy):
             corners = torch.cat([corners, corners + 1], 1)
         controls = self.values.flatten(0, -2)[corners]
         for share in reversed(shares):
-            (low, high) = controls.chunk(2, 1)
+            low, high = controls.chunk(2, 1)
             share = share[:, None]
             if len(self.jumps):
                 share = torch.where(

@@ -61,13 +61,11 @@ class Sampler:
     def motion(self, t: Tensor, steer: Steering) -> Motion:
         dynamics = self.equation.dynamics
         x = self.posed
-        v = steer.v
-        drift = dynamics.drift(t, x, v)
-        diffusion = dynamics.diffusion
+        drift = dynamics.drift(t, x, steer.v)
         if steer.extra_drift is not None:
             drift = steer.extra_drift if drift is None else drift + steer.extra_drift
         n, d = x.shape
-        columns = diffusion.columns(t, x, v, torch.float64)
+        columns = dynamics.diffusion.columns(t, x, steer.v, torch.float64)
         return Motion(None if drift is None else drift.double().expand(n, d), columns)
 
     def ends(

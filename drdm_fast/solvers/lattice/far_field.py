@@ -1,8 +1,8 @@
 """Nodes that reach far beyond the paths, for an infinite horizon.
 
 Over a long time, the rare paths that go far can carry much of a value that grows with x. So the
-lattice gets skirts of ever wider cells, until they no longer change the answer. If they never stop
-changing it, there is no finite answer.
+lattice gets a far field of ever wider cells, until they no longer change the answer. If they never
+stop changing it, there is no finite answer.
 """
 
 import dataclasses
@@ -45,7 +45,7 @@ class FarField:
 
     Attributes:
         rounds: how many times the lattice has been made `_FURTHER` times as wide.
-        rest: what skirts without end would still add to the value.
+        rest: what an endless far field would still add to the value.
         fineness: of the cells where the data grow, which shrink from level to level.
     """
 

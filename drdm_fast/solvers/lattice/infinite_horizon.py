@@ -55,7 +55,6 @@ def _edge_decay(equation: Equation, lattice: Lattice, x: Tensor, variances: Tens
 def _chain(equation: Equation, stepper: TimeStepper, values: Tensor, span: TimeStep) -> Chain:
     """The Markov chain that approximates the equation, under the present control and rule of
     exercise."""
-    lattice = stepper.lattice
     x = stepper.posed
     source = equation.source
     t = equation.full(len(x), 0.0)
@@ -64,13 +63,13 @@ def _chain(equation: Equation, stepper: TimeStepper, values: Tensor, span: TimeS
         steer = Steering(stepper.controls)
     else:
         steer = (
-            steering(equation, lattice.spline(values), t, x, span.h)
+            steering(equation, stepper.lattice.spline(values), t, x, span.h)
             if is_steered(equation)
             else Steering(v)
         )
     drift, columns = stepper.motion(t, steer)
     variances = columns.square().sum(0)
-    decay = _edge_decay(equation, lattice, x, variances.to(x))
+    decay = _edge_decay(equation, stepper.lattice, x, variances.to(x))
     decay = decay + (0 if equation.discount is None else equation.discount.rate(t, x))
     if source.reaction_reads_argument and not equation.control_dim:
         bump = 1e-2 * (v.abs() + (float(v.abs().median()) or 1.0))
@@ -83,7 +82,7 @@ def _chain(equation: Equation, stepper: TimeStepper, values: Tensor, span: TimeS
     decay = decay[:, 0].clamp(min=_LEAST_DECAY / equation.horizon)
     jumps = None
     if stepper.jumps is not None:
-        (ends, weights, _) = stepper.jumps.ends(span.h / 2, span.number)
+        ends, weights, _ = stepper.jumps.ends(span.h / 2, span.number)
         rate = stepper.jumps.jumps.rate(t, x)[:, 0]
         decay = decay + rate * (1 - weights.sum(0)).relu()
         jumps = (ends.view_as(weights), rate * weights) if equation.dim == 1 else None
@@ -121,7 +120,7 @@ class _Iteration:
         return self.stepper.values[:, 0] - values
 
     def first_guess(self) -> Tensor:
-        """A first guess, by plain steps from the cost of resting for a lifetime.
+        """A first guess, by plain steps from the cost of the neutral control for a lifetime.
 
         Where there is ruin, a control that is only a little too greedy has an infinite cost. Policy
         iteration must then begin near the answer.

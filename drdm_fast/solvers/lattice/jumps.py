@@ -105,7 +105,7 @@ class JumpSampler:
     def ends(self, t: float, turn: int) -> tuple[Tensor, Tensor, Tensor]:
         """The (k·n, d) ends, their (k, n) weights, and what the edge pays at the n nodes."""
         if self._last is None or self._last[0] != (turn, t):
-            (z, weights) = self._rule(turn).beside(self.lattice.x)
+            z, weights = self._rule(turn).beside(self.lattice.x)
             n = len(self.x)
             times = self.equation.full(len(z) * n, t)
             noise = z.to(self.x).repeat_interleave(n, 0)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ...control.greedy import first_guide
+from ...memory import require_memory
 from ...paths.guide import StandIn
 from ..base import Task
 from ..machine import COMFORTABLE
@@ -39,14 +40,12 @@ _MOST_FIRST_STEPS = 256  # that this may ask of the coarsest lattice
 _FREE_NODES = 200  # Below so many, Python's calls cost more than the nodes, so these always grow.
 _PER_TURN = 4  # steps of a path, for the time in which the drift changes by its own size
 _LIFETIMES = 8  # mean times to leave the domain, for which an elliptic problem's paths are followed
-_LASTING = 2  # the same with an infinite horizon, where the discount sets the lifetime
+_DISCOUNTED_LIFETIMES = 2  # the same with an infinite horizon, where the discount sets the lifetime
 # There, they end after so many of the times in which the drift changes by its own size.
 _MOST_TURNS = 32
 _UNCONTROLLED_TURNS = 2  # the same before there is a control, without which paths may run away
 _FINEST = 0.15  # see `FarField.fineness`
-_MOST_VOLUME_RATIO = (
-    4.0  # the largest factor on the first nodes, where events carry the state along
-)
+_MOST_VOLUME_RATIO = 4.0  # the largest factor on the first nodes, where events move the state
 _BLOWN_UP = 1e50  # Values of this size count as infinite, before their powers overflow.
 _JUDGED = 3  # levels that give an estimate
 _NEGLIGIBLE = 2e-5  # the share of v̂'s size that interpolation may add, with no need for more nodes
@@ -102,7 +101,7 @@ class _Refinement:
             return equation.horizon
         if equation.infinite_horizon:
             turns = _MOST_TURNS if self._steers else _UNCONTROLLED_TURNS
-            return equation.horizon * min(_LASTING, turns / (traits.stiffness or 1e-9))
+            return equation.horizon * min(_DISCOUNTED_LIFETIMES, turns / (traits.stiffness or 1e-9))
         size = float(pilot.x.std((0, 1)).square().sum() or 1.0)
         crossing = size / (traits.diffusion_size or 1.0) ** 2
         return _LIFETIMES * (traits.exit_time if traits.exit_time < math.inf else crossing)
@@ -259,7 +258,10 @@ class _Refinement:
         most = _MOST_STEPS * (
             len(self.schedule or ()) // 16 + 1 if self.equation.infinite_horizon else 1
         )
-        affordable = COMFORTABLE * self.task.machine.memory / _NODE_BYTES
+        room = COMFORTABLE * self.task.machine.memory
+        advice = "Free some memory."
+        require_memory(self.nodes * _NODE_BYTES, room, self.equation.device, "a lattice", advice)
+        affordable = room / _NODE_BYTES
         while self.nodes <= min(_MOST_NODES, affordable) and len(self.schedule or ()) <= most:
             last = self.levels[-1] if self.levels else None
             if last is None:

@@ -17,7 +17,7 @@ from ...paths.guide import differentiate
 from ...paths.stepper import Stepper
 from .fits import Fit
 
-_ROWS = 32  # points over which the summaries' response to ξ is averaged
+_ROWS = 32  # points over which the features' response to ξ is averaged
 
 
 @dataclass(frozen=True)

@@ -96,8 +96,8 @@ class Controls:
     def _split(
         self, ahead: Later, span: TimeStep, x: Tensor, key: ops.Key
     ) -> tuple[Tensor, Tensor]:
-        """Samples of the value at x, and which of them are `_is_reliable`, for noise that u does not
-        scale.
+        """Samples of the value at x, and which of them are `_is_reliable`, for noise that u does
+        not scale.
 
         A step is half of the noise, the best move, and the other half. A sample is the mean of such
         a step and its mirror image.

@@ -1,4 +1,4 @@
-"""The least-squares problem of one time: units silu(z·W) of the summaries z, against the labels.
+"""The least-squares problem of one time: units silu(z·W) of the features z, against the labels.
 
 The first column of z is the constant 1, so the first row of W holds the units' biases.
 """

@@ -15,7 +15,7 @@ from .design import outermost
 from .features import REACH, Features
 from .series import curve_slopes, fit_curves, fit_form, fit_surfaces
 
-_DIRECTIONS = 6  # linear summaries, usually
+_DIRECTIONS = 6  # linear features, usually
 _MOST_DIRECTIONS = 12  # if these then hold nearly all of the gradients
 _DIRECTION_ROWS = 512  # gradients that choose them, at least
 _OUTERMOST = 4  # paths at each end of a curve, which are too few to show its shape
@@ -28,7 +28,7 @@ _HOPEFUL = 1.5  # Beyond the paths, a curve may go on improving v for so many sp
 # Curves are not needed if a quadratic misses less than this share of the gradients' square.
 _EXACT = 1e-7
 _QUADRATIC = 0.1  # a quadratic is kept if it misses less than this share of the gradients' variance
-_EXPLAINED = 0.995  # summaries that explain this share of the gradients' square are enough
+_EXPLAINED = 0.995  # features that explain this share of the gradients' square are enough
 
 
 def _scales(x: Tensor, tight: bool) -> tuple[Tensor, Tensor]:
@@ -49,14 +49,14 @@ def _scales(x: Tensor, tight: bool) -> tuple[Tensor, Tensor]:
 
 
 def _loadings(gradients: Tensor, along: Tensor) -> tuple[Tensor, float]:
-    """The multiple of each row of `along` that is nearest the slopes, and what they explain."""
+    """The multiple of each row of `along` that is nearest the gradients, and what they explain."""
     products = (gradients * along).sum(1, keepdim=True)
     loadings = (products / along.square().sum(1, keepdim=True)).nan_to_num(0, 0, 0)
     return loadings, float((loadings * products).sum())
 
 
 def _directions(gradients: Tensor, rest: Tensor) -> Tensor:
-    """Directions for linear summaries. If a few hold nearly all of the gradients, it is those.
+    """Directions for linear features. If a few hold nearly all of the gradients, it is those.
     Otherwise it is the leading directions of the `rest`, which the sum of terms has left."""
     rows = max(_DIRECTION_ROWS, len(gradients) * (gradients.shape[1] <= _DIRECTION_ROWS))
     directions = leading_directions(gradients[:rows], _MOST_DIRECTIONS)
@@ -99,7 +99,7 @@ def _fit_details(features: Features, x: Tensor, rest: Tensor) -> Tensor:
 
 
 def _straighten(features: Features, x: Tensor, sense: int) -> None:
-    """Continue the curves as straight lines, since a control follows their slopes far out too.
+    """Continue the curves as straight lines, since a control follows their gradients far out too.
 
     A line along which v gets better soon ends, or the control would chase a gain that no path saw.
     """
@@ -121,15 +121,15 @@ def _straighten(features: Features, x: Tensor, sense: int) -> None:
 
 @dataclass
 class FeatureSearch:
-    """Finds the summaries for each time of one pass."""
+    """Finds the features for each time of one pass."""
 
     equation: Equation
     traits: Traits
     _index: Features | None = None  # the later time's, from which the next one starts
 
     def _fit_terms(self, features: Features, x: Tensor, gradients: Tensor) -> Tensor:
-        """Fit a sum of terms to the slopes: a quadratic form, curves and surfaces, as far as each
-        is needed. Returns the slopes that it leaves unexplained."""
+        """Fit a sum of terms to the gradients: a quadratic form, curves and surfaces, as far as
+        each is needed. Returns the gradients that it leaves unexplained."""
         axis = features.axis(x)
         unit = features.inverse_scale
         u = (x - features.center) * unit
@@ -200,8 +200,8 @@ class FeatureSearch:
         )
 
     def __call__(self, x: Tensor, gradients: Tensor, sense: int) -> Features:
-        """`sense` is 1 if a control would lower the function that has these slopes, −1 if it would
-        raise it, and 0 without a control."""
+        """`sense` is 1 if a control would lower the function that has these gradients, −1 if it
+        would raise it, and 0 without a control."""
         features = self._empty_features(x)
         region = self.equation.region
         inverse_scale = features.inverse_scale

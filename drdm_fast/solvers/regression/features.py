@@ -14,18 +14,18 @@ class Features(Stored):
     """Functions of x, or of u = (x − center)·inverse_scale. Those with an empty buffer are absent.
 
     Attributes:
-        curves, pairs, surfaces, line, form: together, the first summary. It is a curve for each
+        curves, pairs, surfaces, line, form: together, the first feature. It is a curve for each
             coordinate, plus a surface for each of the (k, 2) pairs of coordinates, plus
             line·u + uᵀ·form·u/2. A form with one row is a diagonal.
-        details, focus: more curves for the first summary, whose own (2, d) centres and inverse
+        details, focus: more curves for the first feature, whose own (2, d) centres and inverse
             scales let them resolve one narrow feature of each coordinate.
         ends, lengths: (2, d). Below and above its ends, each curve is a straight line, for at most
             these signed lengths. Without them it levels off.
-        end_slopes: (2, d, 1 or 2), of those lines, in the first summary and in the index.
+        end_slopes: (2, d, 1 or 2), of those lines, in the first feature and in the index.
         index: another sum of curves, of which v may be a nonlinear function.
-        directions: (k, d), linear summaries of u.
+        directions: (k, d), linear features of u.
         extremes: (k, 2), the centre and the inverse scale for each set of soft maxima of x.
-        middle: (1, d), of a round domain. The summary is the squared distance from it.
+        middle: (1, d), of a round domain. The feature is the squared distance from it.
     """
 
     center: Tensor
@@ -57,7 +57,7 @@ class Features(Stored):
         return (torch.add(self.line, bent, alpha=0.5) * u).sum(1, keepdim=True)
 
     def sums(self, x: Tensor) -> Tensor:
-        """The first summary and the index, as far as they are present."""
+        """The first feature and the index, as far as they are present."""
         if not len(self.curves) and len(self.form):
             return self._quadratic(x)
         near = ops.clip(x, *self.ends) if len(self.ends) else x
@@ -77,7 +77,7 @@ class Features(Stored):
 
     @property
     def widths(self) -> dict[str, int]:
-        """The number of summaries that each buffer gives, in the order of the columns."""
+        """The number of features that each buffer gives, in the order of the columns."""
         return {
             "curves": min(1, len(self.curves) + len(self.form)),
             "index": min(1, len(self.index)),

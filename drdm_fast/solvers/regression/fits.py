@@ -22,10 +22,10 @@ def log_coordinates(x: Tensor, logs: Tensor) -> Tensor:
 
 
 class Fit(Stored):
-    """level + z·linear + silu(z·weight + bias)·heights, for the standardised summaries z of x.
+    """level + z·linear + silu(z·weight + bias)·heights, for the standardised features z of x.
 
     Attributes:
-        logs: (2, d), if the summaries are of log x in some coordinates: see `log_coordinates`.
+        logs: (2, d), if the features are of log x in some coordinates: see `log_coordinates`.
         sign: if there is one, the value is that times the exponential of the above.
         limits, guard: (2, k), the lowest and the highest z that had enough paths; and 1 or −1
             for a control that lowers or raises the fit, with the fit's usual level.
@@ -63,7 +63,7 @@ class Fit(Stored):
         if len(self.limits):
             # A unit that is bent to the last few paths may turn the wrong way beyond them. A
             # control would go there for the gain, so a poor value at the limits may only get worse.
-            (sense, usual) = self.guard
+            sense, usual = self.guard
             held = self._of(ops.clip(z, *self.limits))
             value = torch.where(sense * held > (sense * value).maximum(sense * usual), held, value)
         return self.sign * value.minimum(self.level + _E_FOLDS).exp() if len(self.sign) else value

@@ -28,7 +28,7 @@ _PROBES = 16  # pairs of last steps from each point if g jumps, since those hold
 _EVENT_PROBES = 4  # the same for steps that end on an event
 _PER_COORDINATE = 16  # paths for each coordinate, from which a plane is fitted to the values
 _FITS_PER_CHOICE = 3  # fits, after which the logarithms are chosen anew
-_OUTERMOST = 8  # paths at each end of a summary, which are too few to trust its units
+_OUTERMOST = 8  # paths at each end of a feature, which are too few to trust its units
 _SPARSE_DATES = 16  # From so many dates on, v is taken to be continuous across them.
 
 

@@ -94,7 +94,7 @@ def compact_kind(search: FeatureSearch, x: Tensor, labels: Labels) -> tuple[bool
     Such a sum goes on growing beyond the paths as it should, which it would not do in log x.
     """
     x = x[:_ROWS]
-    (values, gradients) = (column[:_ROWS] for column in labels)
+    values, gradients = (column[:_ROWS] for column in labels)
     if not _tails(
         log_coordinates(x, Logarithms.of(x, values, True, False).logs)
     ) < _NEARER * _tails(x):

@@ -125,7 +125,7 @@ class Paths:
         A better control may take paths to the same places sooner or later than this one.
         """
         x = self.at(number)
-        (times, count, _) = self._shifted.shape
+        times, count, _ = self._shifted.shape
         rows = torch.arange(count, device=x.device)
         shifts = ((rows * GOLDEN % 1 - 0.5) * (2 * _SHIFT * times)).round().long()
         return x.index_copy(

@@ -56,7 +56,7 @@ def _add_ridge(gram: Tensor) -> Tensor:
 
 
 def fit_curves(axis: ops.Axis, slopes: Tensor, weights: Tensor | None = None) -> Tensor:
-    """Coefficients such that weight·(each curve's slope) is near the (n, d) slopes in x."""
+    """Coefficients such that weight·(each curve's slope) is near the (n, d) gradients in x."""
     slopes, n = slopes / axis.inverse_scale, len(slopes)
     weights = torch.ones_like(slopes[:, :1]) if weights is None else weights
     halves = (slice(None, n // 2), slice(n // 2, None))
@@ -115,7 +115,7 @@ class _Surfaces:
     def step(self, misses: Tensor, first: int) -> Tensor:
         """A (pairs, functions) change of the coefficients that lowers the `misses` of the
         gradients, which are those of the rows from `first` on."""
-        (a, b) = self.pairs.T
+        a, b = self.pairs.T
         block = ops.chunk_size(_BLOCK, misses.device)
         size = max(1, block // misses.shape[1])
         right = misses.new_zeros(len(a), self.terms - 1, self.terms - 1)
@@ -150,7 +150,7 @@ def fit_surfaces(axis: ops.Axis, pairs: Tensor, slopes: Tensor) -> Tensor:
 
 def fit_form(u: Tensor, slopes: Tensor, dense: bool) -> tuple[Tensor, Tensor]:
     """The row b and the symmetric A, or its diagonal as a row, for which b + u·A is near the
-    slopes in u."""
+    gradients in u."""
     fits = []
     mean = u.mean(0, keepdim=True)
     for points, targets in zip(u.chunk(2), slopes.chunk(2), strict=True):
@@ -159,7 +159,7 @@ def fit_form(u: Tensor, slopes: Tensor, dense: bool) -> tuple[Tensor, Tensor]:
             # Among symmetric matrices, the normal equations are Lyapunov's.
             points = points.double()
             targets = targets.double()
-            (sizes, axes) = torch.linalg.eigh(points.T @ points)
+            sizes, axes = torch.linalg.eigh(points.T @ points)
             right = points.T @ targets
             sizes = sizes.relu() + _FORM_RIDGE * sizes.mean() + 1e-30
             fit = axes.T @ (right + right.T) @ axes / (sizes + sizes[:, None])

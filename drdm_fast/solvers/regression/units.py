@@ -1,4 +1,4 @@
-"""Fits one time's value as a sum of silu units of its summaries, which are a few functions of x.
+"""Fits one time's value as a sum of silu units of its features, which are a few functions of x.
 
 The candidates are random units and those of the later time. They join one by one, each time the one
 that lowers the error most (orthogonal least squares). Their weights are then optimised to lower it
@@ -49,14 +49,14 @@ class Effort(NamedTuple):
 
 
 def _candidates(z: Tensor, key: ops.Key) -> Tensor:
-    """Random units of the summaries z, each a column with its bias first. Half of them see a single
-    summary, and each bends at the place of some path."""
+    """Random units of the features z, each a column with its bias first. Half of them see a single
+    feature, and each bends at the place of some path."""
     generator = key.generator()
     k = z.shape[1]
     columns = torch.arange(_CANDIDATES)
     weight = torch.randn(k, _CANDIDATES, generator=generator)
     weight *= (torch.rand(k, _CANDIDATES, generator=generator) < 1.5 / k) & (columns % 2 == 1)
-    # The first summaries are the fitted ones, which matter most.
+    # The first features are the fitted ones, which matter most.
     leading = (k * torch.rand(_CANDIDATES, generator=generator) ** 2).long()
     weight[leading, columns] = 1.0 - 2.0 * (columns % 4 > 1)
     low, high = map(math.log, _SHARPNESS)
@@ -74,7 +74,7 @@ def _candidates(z: Tensor, key: ops.Key) -> Tensor:
 def _derivatives(
     features: Features, x: Tensor, gain: Tensor, key: ops.Key
 ) -> tuple[Tensor, Tensor]:
-    """A random direction at each point along which the summaries change, and their rates there."""
+    """A random direction at each point along which the features change, and their rates there."""
     mix = ops.noise(x, gain.shape[1], key) * gain
     steepest = differentiate(lambda y: features(y) * mix, x)[1] / features.inverse_scale
     direction = normalize(steepest, eps=1e-30) / features.inverse_scale
@@ -125,7 +125,7 @@ def _select_columns(gram: np.ndarray, held_out: np.ndarray, linear: int, price: 
 
 
 def _balance(design: Design, grams: Tensor) -> Design:
-    """The design, with values and slopes each weighted by the inverse of their own noise."""
+    """The design, with values and gradients each weighted by the inverse of their own noise."""
     design = replace(design, weights=tuple(1 / max(float(each[-1, -1]), 1e-30) for each in grams))
     for _ in range(2):
         rough = solve_normal_equations(design.combine(grams), 1e-4)[0]
@@ -141,7 +141,7 @@ def _optimise_weights(choosing: Design, held_out: Design, weight: Tensor, rounds
         coefficients, left = solve_normal_equations(choosing.gram(weight), _RIDGE)
         return left_over(held_out.gram(weight), coefficients), left, weight, coefficients
 
-    (error, left, weight, coefficients) = evaluate(weight)
+    error, left, weight, coefficients = evaluate(weight)
     damping = _DAMPING
     by_chance = 2 * weight.numel() / choosing.targets.numel()  # Akaike's share of the error
     for _ in range(rounds):
@@ -207,8 +207,8 @@ def fit_units(
     effort: Effort,
     key: ops.Key,
 ) -> Fit:
-    """A function of the summaries, fitted to the values at x and to any slopes there. The units of
-    the `later` time's fit are among the candidates."""
+    """A function of the features, fitted to the values at x and to any gradients there. The units
+    of the `later` time's fit are among the candidates."""
     z = features(x)
     fit = Fit(features)
     mean = z.mean(0, keepdim=True)

@@ -146,7 +146,6 @@ def steering(equation: Equation, later: Slice, t: Tensor, x: Tensor, h: float) -
     The push is that of ∇v where the step ends, by one secant step toward that fixed point. With ∇v
     at x, a long step would overshoot, and a sweep would blow up where v is steep.
     """
-    dynamics = equation.dynamics
     source = equation.source
     fixed = x.detach()
     v, gradient = later.value_and_gradient(fixed)
@@ -155,7 +154,7 @@ def steering(equation: Equation, later: Slice, t: Tensor, x: Tensor, h: float) -
         return Steering(v)
     with torch.no_grad():
         extra_drift = source.linearise_in_gradient(t, fixed, v, gradient)[1]
-        drift = dynamics.drift(t, fixed, v)
+        drift = equation.dynamics.drift(t, fixed, v)
         speed = extra_drift if drift is None else drift + extra_drift
         change = later.value_and_gradient(equation.confine(fixed + h * speed))[1] - gradient
         turn = source.linearise_in_gradient(t, fixed, v, gradient + change)[1] - extra_drift

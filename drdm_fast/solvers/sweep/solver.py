@@ -25,7 +25,8 @@ _TOLERANCE_EFFORT = 5  # A tolerance may take this many times the usual work.
 
 
 class Sweep(Solver):
-    """Rank 0 makes each pass from the horizon to t = 0, and all ranks share the paths that check it.
+    """Rank 0 makes each pass from the horizon to t = 0, and all ranks share the paths that check
+    it.
 
     Attributes:
         corrects: its values gain from the closing correction.

@@ -6,14 +6,17 @@ import math
 import numpy as np
 import pytest
 import torch
+from harness import task_of
 from scipy.interpolate import CubicSpline
 from support import heat
 
-from drdm_fast import ops
+from drdm_fast import InputError, ops
 from drdm_fast.problems.equation import Equation
 from drdm_fast.solvers.lattice.extrapolation import extrapolate
 from drdm_fast.solvers.lattice.grid import Lattice
+from drdm_fast.solvers.lattice.refinement import refine_lattices
 from drdm_fast.solvers.lattice.rules import fine_rule, product_rule, small_rule
+from drdm_fast.solvers.machine import Machine
 from drdm_fast.solvers.sweep.schedule import Schedule
 
 GENERATOR = torch.Generator()
@@ -86,3 +89,15 @@ def test_a_schedule_lands_on_dates_and_keeps_its_times_when_halved():
     assert [s.t + s.h for s in spans if s.exercise] == pytest.approx([0.001, 0.37, 1.0])
     assert max(span.h for span in spans) <= 1 / 8 and schedule.marks == [0.5]
     assert [span.t for span in spans] == [span.t for span in schedule.halve().spans[::2]]
+
+
+def test_lattices_are_refined_only_as_far_as_memory_allows():
+    def levels(memory):
+        machine = Machine(torch.device("cpu"), "native", 1, memory)
+        problem = heat(dim=2, terminal=lambda x: x.sum(1).relu(), start=0.0)
+        return list(itertools.islice(refine_lattices(task_of(problem, machine=machine)), 4))
+
+    with torch.no_grad():
+        assert len(levels(1.5e7)) < len(levels(1e9)) == 4
+        with pytest.raises(InputError, match="a lattice"):
+            levels(1e6)

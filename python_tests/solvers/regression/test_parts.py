@@ -3,16 +3,19 @@
 import numpy as np
 import pytest
 import torch
+from harness import task_of
 from support import heat
 
 from drdm_fast import ops
 from drdm_fast.paths.guide import StandIn
 from drdm_fast.paths.stepper import Stepper
 from drdm_fast.problems.equation import Equation
+from drdm_fast.solvers.machine import Machine
 from drdm_fast.solvers.regression import paths as paths_module
 from drdm_fast.solvers.regression.control_variate import ControlVariate
 from drdm_fast.solvers.regression.design import Design
 from drdm_fast.solvers.regression.features import Features
+from drdm_fast.solvers.regression.passes import Passes
 from drdm_fast.solvers.regression.series import curve_slopes, fit_curves
 from drdm_fast.solvers.regression.units import Effort, _select_columns, fit_units
 from drdm_fast.solvers.sweep.schedule import Schedule
@@ -97,3 +100,11 @@ def test_a_control_variate_takes_noise_away_and_leaves_the_mean():
     noise = control_variate.noise(x, ops.Key())
     assert noise.mean().abs() < 4 * noise.std() / n**0.5
     assert (plain - noise).std() < plain.std() / 5
+
+
+def test_a_pass_must_fit_in_memory():
+    machine = Machine(torch.device("cpu"), "native", 1, 1e8)
+    passes = Passes(task_of(heat(dim=50, start=0.0), machine=machine))
+    assert passes.fits
+    passes.paths = 10**5
+    assert not passes.fits

@@ -41,9 +41,8 @@ class Adversary(nn.Module):
         self.time_weight = uniform(generator, 1, units)
         self.bias = uniform(generator, math.pi if config.scaling else bound, units)
         mixture = uniform(generator, 1, units, inputs if self.encoded else encoder.rank).data
-        if (
-            blueprint.finite_horizon and not config.scaling
-        ):  # t enters by a layer of its own, with its bias.
+        # t enters by a layer of its own, with its bias.
+        if blueprint.finite_horizon and not config.scaling:
             self.bias.data += uniform(generator, 1, units).data
         tests = units // self.branches
         frequencies = torch.linspace(1, config.test_frequency, tests)

@@ -20,7 +20,7 @@ from .layers import Perceptron
 from .value import Network, value_network
 
 _LEADING = 0.3  # the spread of an input, from which it may need steep weights
-_QUADRATIC = 0.7  # the share of g's slopes that a diagonal quadratic must explain to be used
+_QUADRATIC = 0.7  # the share of g's gradients that a diagonal quadratic must explain to be used
 
 
 @torch.no_grad()
@@ -135,7 +135,7 @@ def _fit_encoder(network: Network, pilot: Pilot, config: Settings, aimless: bool
 
 
 def _curvature(encoder: Encoder, pilot: Pilot) -> Tensor:
-    """∂²g/∂yᵢ² by regressing g's slopes on y, where that explains them; else equal weights."""
+    """∂²g/∂yᵢ² by regressing g's gradients on y, where that explains them; else equal weights."""
     y = (pilot.x[-1] - encoder.center) * encoder.inverse_scale
     gradients = pilot.gradients / encoder.inverse_scale
     y = y - y.mean(0)

@@ -43,7 +43,7 @@ class ValueNetwork(Network, Approximation):
     """offset + scale·(trunk + terms + level(t)), times the factor of any `growth`.
 
     A user's own module takes the place of the encoder's features and the trunk. The level is a
-    polynomial that goes with the terms, since slopes say nothing about their constant part.
+    polynomial that goes with the terms, since gradients say nothing about their constant part.
     """
 
     level: Tensor
@@ -109,7 +109,7 @@ class ValueNetwork(Network, Approximation):
 
     def _level(self, t: Tensor) -> Tensor:
         clock = self.terms[0].clock(t)
-        (*lower, out) = self.level
+        *lower, out = self.level
         for coefficient in reversed(lower):
             out = torch.addcmul(coefficient, out, clock)
         return out

@@ -62,7 +62,7 @@ class Input(Family):
 
 
 class Term(Family):
-    """A part of v̂ that is linear in `table`, and so can be fitted to slopes by least squares."""
+    """A part of v̂ that is linear in `table`, and so can be fitted to gradients by least squares."""
 
     table: Tensor
     solved = False  # by least squares, and not by the optimiser
@@ -86,7 +86,7 @@ class Term(Family):
     ) -> Tensor:
         """A table whose gradient in x is near `gradients`, up to a factor that a line search finds.
 
-        x and slopes are (times, paths, d), and t and the weights are (times, 1).
+        x and gradients are (times, paths, d), and t and the weights are (times, 1).
         """
 
 
@@ -96,5 +96,6 @@ def solve_gram(gram: Tensor, right: Tensor, share: float) -> Tensor:
 
 
 def fits_gradients(traits: Traits) -> bool:
-    """Whether paths carry faithful gradients, and v depends on enough coordinates for them to pay."""
+    """Whether paths carry faithful gradients, and v depends on enough coordinates for them to
+    pay."""
     return traits.differentiable and (not traits.few_dimensions or traits.feedback is not None)

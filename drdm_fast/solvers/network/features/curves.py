@@ -49,9 +49,10 @@ class _Series(Term):
         return value.mul_(self.gain), self.gather_gradients(gradients, x).mul_(self.gain)
 
     def _moments(self, x: Tensor, gradients: Tensor) -> tuple[Tensor, Tensor]:
-        """At each time, the basis's gradients summed against the slopes, and against themselves."""
+        """At each time, the basis's gradients summed against the gradients, and against
+        themselves."""
         axes = self.axes(x)
-        (times, paths, _) = x.shape
+        times, paths, _ = x.shape
         bases = [ops.chebyshev(axis, ops.TERMS[len(axes)], slopes=True) for axis in axes]
         # In standardised units, every coordinate counts alike.
         rates = [rate / axis.inverse_scale for (_, rate), axis in zip(bases, axes, strict=True)]  # type: ignore[operator, arg-type]

@@ -43,7 +43,7 @@ class Dense(Term):
         y = (x - self.center) * self.inverse_scale
         dim = self.sizes.dim
         clock = self.clock(t)
-        (*lower, gradient) = (y @ table).split(dim, 1)
+        *lower, gradient = (y @ table).split(dim, 1)
         for part in reversed(lower):
             gradient = torch.addcmul(part, gradient, clock)
         return (gradient * y).sum(1, keepdim=True) / (2 * dim), gradient.mul_(

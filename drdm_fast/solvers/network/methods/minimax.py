@@ -172,7 +172,7 @@ class _AtPoints:
         return loss
 
     def fixed_value_loss(self, number: int, moved: bool) -> Tensor:
-        """`add_step` says that the test network has changed since the descents."""
+        """`moved` says that the test network has changed since the descents."""
         with torch.no_grad():
             residual = self._residual(number)
         return (self.method.loss_at(self.batch.t, self.batch.x) if moved else self.loss)(residual)
@@ -204,7 +204,7 @@ class _AlongPaths:
 
     def descend(self, inner: int, number: int, factor: float) -> Tensor:
         method = self.method
-        (labels, batch, errors) = self._walk(number)
+        labels, batch, errors = self._walk(number)
         loss, weights = _with_gradient(method.loss_at(batch.t, batch.x), errors)
         weights = weights.view(labels.gains.shape) / method.residual_unit()
         weights = pull_back(weights, labels.gains, method.config.trace_decay)

@@ -39,11 +39,10 @@ class Tangent(Method):
         for term in value_network(model).terms:
             term.requires_grad_(not self.solves_terms).solved = self.solves_terms
         super().__init__(equation, model, config, world, own)
-        shard = self.shard
         times = self.shard.times
-        size = shard.paths, equation.dim
-        # Slopes need the mirror images too, so then each leg has a buffer of its own.
-        length = room(shard.steps, *size, self.stepper.branches, equation.device)
+        size = self.shard.paths, equation.dim
+        # Gradients need the mirror images too, so then each segment has a buffer of its own.
+        length = room(self.shard.steps, *size, self.stepper.branches, equation.device)
         self.x = None if config.gradient_weight else times.new_empty(length, *size)
         weights = torch.exp(config.time_weight * (times / equation.horizon - 1))
         weights[0] += config.start_weight * weights.sum(0)
@@ -120,7 +119,7 @@ class Tangent(Method):
     ) -> None:
         """Improve the terms, and leave in `columns` the targets that remain for the trunk."""
         network = self.network
-        (t, x, *_) = columns
+        t, x, *_ = columns
         assert labels.gradient_errors is not None
         batch = t, x, labels.errors, labels.gradient_errors
         rate = _TERMS_RATE * factor
@@ -139,9 +138,9 @@ class Tangent(Method):
         if not gradients:
             value = function(t, x)
             return optimizer.accumulate(value, weight * (value.detach() - target))
-        # The slopes' loss has the gradient of ∇v̂·miss with the miss held fixed. That is a
+        # The gradient loss has the derivative of ∇v̂·miss with the miss held fixed. That is a
         # derivative in one direction, which a central difference gives in a first-order pass.
-        (gradient_target, gradient_weight) = gradients
+        gradient_target, gradient_weight = gradients
         inverse_scale = network.encoder.inverse_scale
         with torch.no_grad():
             both_of = (

@@ -16,7 +16,6 @@ _DESCENTS = 8  # steps of the optimiser for each batch of paths
 
 def tangent_defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
     d = equation.dim
-    dynamics = equation.dynamics
     harder = traits.steering_matters or traits.stiffness > STIFF
     few = traits.few_dimensions
     feedback = traits.steering_matters and traits.feedback is not None
@@ -29,7 +28,7 @@ def tangent_defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
         "descent_steps": _DESCENTS,
         "control_every": 1 if traits.steering_matters else _DESCENTS,
         "linearise": not equation.control_dim
-        and (equation.source.reads_argument or dynamics.reads_argument),
+        and (equation.source.reads_argument or equation.dynamics.reads_argument),
         "start_weight": 0.3,
         "learning_rate": 1e-2,
         "weight_decay": 0.3,
@@ -45,9 +44,8 @@ def tangent_defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
     }
     if d > HUGE:  # A path's noise falls like 1/√d, so that a few are enough.
         settings |= {"iterations": 144, "paths": 8, "rank": 4, "minibatches": 4}
-    if d <= SMALL or fits_gradients(
-        traits
-    ):  # A short first stage, which an easy problem ends with.
+    # A short first stage, which an easy problem ends with.
+    if d <= SMALL or fits_gradients(traits):
         settings |= {"iterations": 60, "paths": min(settings["paths"], 128)}
     if fits_gradients(traits) and (feedback or fitted or not equation.control_dim):
         settings["rank"] = min(d, 32 if d <= 512 else 12)  # Feature terms read all of x.

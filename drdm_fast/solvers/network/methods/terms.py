@@ -1,4 +1,4 @@
-"""Fits the network's linear terms to pathwise slopes, by a step of least squares."""
+"""Fits the network's linear terms to pathwise gradients, by a step of least squares."""
 
 import torch
 from torch import Tensor
