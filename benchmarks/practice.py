@@ -99,7 +99,7 @@ def main() -> None:
         for name in CASES
     }
     results = study.measure_untimed(jobs)
-    groups = {
+    groups: dict[str, dict[str, Any]] = {
         "subjects": SUBJECTS,
         "tally": {"tuned on": CASES.keys() - UNSEEN, "unseen": UNSEEN},
     }

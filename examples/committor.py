@@ -22,4 +22,4 @@ if __name__ == "__main__":
     solution = drdm.solve(problem)
     x = 1.1 * torch.eye(DIM)[0]
     print(solution.value(x))  # Where v is this steep, its error can be above the average.
-    print(solution.refine(x, tolerance=0.005).value)
+    print(solution.refine(x, tolerance=0.01).value)
