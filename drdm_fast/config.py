@@ -56,7 +56,7 @@ class Config:
     ```python
     import drdm_fast as drdm
 
-    quick = drdm.Config(max_seconds=10, seed=1, progress=False)
+    quick = drdm.Config(max_seconds=2, seed=1, progress=False)
     solution = drdm.solve(drdm.problems.get("qlp1", dim=10), quick)
     ```
 

@@ -93,6 +93,7 @@ FORMS = [
 
 
 @pytest.mark.parametrize("diffusion", FORMS)
+@pytest.mark.slow
 def test_6_a_gradient_source_gets_the_gradient(diffusion):
     """For g = x₁ + x₂, z = (1.8, 0.6) everywhere, so v(0, 0) = −|z|²."""
     problem = heat(

@@ -29,7 +29,7 @@ from .checkpoint import Checkpoint, comparable, require_same, require_same_probl
 from .driver import Driver
 from .monitor import OnIteration, RunMonitor
 from .placement import Placement
-from .reference import benchmark_of
+from .reference import add_reference, benchmark_of
 
 _OWN_TO_A_RANK = "device", "progress", "checkpoint_seconds"
 T = TypeVar("T")
@@ -84,6 +84,7 @@ def prepare(job: Job, config: Config, world: World, placement: Placement, resume
     unsaved = checkpoint is None
 
     def announce(solver: Solver) -> None:
+        add_reference(benchmark, equation, world)  # only now, so that a refusal does not wait
         if (folder := job.folder) is not None and not resumed:
             world.on_leader(lambda: run_folder.create(folder, job.identity, solver.config))
         if unsaved:  # From now on, resuming can tell whether the problem has changed.

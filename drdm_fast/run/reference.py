@@ -58,23 +58,30 @@ def _by_rows(world: World, function: Field, t: Tensor, x: Tensor) -> Tensor:
 
 @torch.no_grad()
 def benchmark_of(equation: Equation, world: World) -> Benchmark:
-    """Built once for a built-in problem, whose reference may be a long simulation."""
+    """A built-in problem keeps its own, since its reference may be a long simulation."""
     cache = _known.setdefault(equation.problem, {}) if equation.problem._catalogue else {}
     place = equation.device, equation.dtype, world.size
     if place not in cache:
-        benchmark = _points(equation)
-        x = benchmark.x = world.broadcast(benchmark.x)
-        t = equation.full(len(x), 0.0)
-        exact = equation.problem.exact
-        if isinstance(exact, MonteCarloExact):
-            benchmark.exact, stderr = _by_rows(world, exact.with_stderr, t, x).split(1, 1)
-            benchmark.stderr = float(stderr.sum() / benchmark.exact.abs().sum())
-        elif equation.exact is not None:
-            benchmark.exact = _by_rows(world, equation.exact, t, x)
-            if not benchmark.exact.isfinite().all():
-                raise InputError("exact returned a non-finite value at the start")
-        cache[place] = benchmark
+        cache[place] = _points(equation)
+        cache[place].x = world.broadcast(cache[place].x)
     return cache[place]
+
+
+@torch.no_grad()
+def add_reference(benchmark: Benchmark, equation: Equation, world: World) -> None:
+    """Give it the exact solution at its points, if the problem has one."""
+    if equation.exact is None or all(world.gather(benchmark.exact is not None)):
+        return
+    x = benchmark.x
+    t = equation.full(len(x), 0.0)
+    if isinstance(exact := equation.problem.exact, MonteCarloExact):
+        values, stderr = _by_rows(world, exact.with_stderr, t, x).split(1, 1)
+        benchmark.stderr = float(stderr.sum() / values.abs().sum())
+    else:
+        values = _by_rows(world, equation.exact, t, x)
+    if not values.isfinite().all():
+        raise InputError("exact returned a non-finite value at the start")
+    benchmark.exact = values
 
 
 def _points(equation: Equation) -> Benchmark:

@@ -32,6 +32,7 @@ def test_sums_are_deterministic():
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("name", ["qlp2b", "hjb1a", "allen-cahn"])
+@pytest.mark.slow
 def test_training_and_loading_on_the_cpu(name, backend, tmp_path):
     solution = tiny(drdm.problems.get(name, 5), device="cuda", backend=backend, out=tmp_path)
     assert (solution.summary["backend"], solution.summary["device"]) == (backend, "cuda:0")
@@ -43,6 +44,7 @@ def test_training_and_loading_on_the_cpu(name, backend, tmp_path):
 
 @pytest.mark.parametrize("method", ["tangent", "minimax", "strong"])
 @pytest.mark.parametrize("name", ["hjb1a", "qlp2b"])
+@pytest.mark.slow
 def test_a_step_does_not_wait_for_the_device(name, method):
     stepper = build(drdm.problems.get(name, 20), device="cuda", method=method)
     stepper.iterate(0, 1.0)

@@ -107,6 +107,7 @@ def test_the_normal_on_a_face_of_the_usual_distance_to_a_box():
     ],
     ids=["relu", "clamp", "unbounded"],
 )
+@pytest.mark.slow
 def test_a_control_leaves_a_kink_of_the_users_own(push, bounds, settings):
     """The best push is ½ in each of six coordinates, which gives v = −6/4 at 0."""
     problem = steering(

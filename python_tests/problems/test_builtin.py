@@ -73,6 +73,7 @@ def test_elliptic_against_autograd(name, backend):
 
 
 @pytest.mark.parametrize("c", [1.0, 5.0])
+@pytest.mark.slow
 def test_cde_reference_against_finite_differences(c):
     grid = np.linspace(-14, 14, 2801)
     dx, dt = grid[1] - grid[0], 2e-4

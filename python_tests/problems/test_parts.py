@@ -13,6 +13,7 @@ from benchmarks.cases.perpetual import growing_perpetuity
 
 
 @pytest.mark.parametrize("name", ["coupon_bond_d1", "overshoot_d1", "quench", "discounted_exit_d1"])
+@pytest.mark.slow
 def test_refine_mends_a_rough_network(name):
     case = CASES[name]()
     solution = drdm.solve(case.problem, iterations=20, paths=64, progress=False)

@@ -91,6 +91,7 @@ VARIED = {
 
 
 @pytest.mark.parametrize("name", VARIED)
+@pytest.mark.slow
 def test_each_part_is_saved_resumed_and_recognised(name, tmp_path):
     problem, other = (heat(**VARIED[name](k)) for k in (0, 1))
     solution, x = tiny(problem, out=tmp_path), torch.full((2, 3), 0.5)

@@ -58,6 +58,7 @@ def test_the_papers_problems_keep_their_networks(name):
         (lambda: line(dim=4), {"method": "lattice"}, "more than 3 dimensions"),
     ],
 )
+@pytest.mark.slow
 def test_a_sweep_by_name_refuses_what_it_cannot_serve(problem, settings, cause):
     with pytest.raises(drdm.InputError, match=cause):
         drdm.solve(problem(), **{"method": "sweep"} | settings)

@@ -60,7 +60,8 @@ def slow_checkpoints():
         now[0] += seconds
 
     with (
-        mock.patch.object(loop, "time", mock.Mock(perf_counter=lambda: now[0])),
+        mock.patch.object(loop, "time", clock := mock.Mock(perf_counter=lambda: now[0])),
+        mock.patch("drdm_fast.run.monitor.time", clock),
         mock.patch.object(Checkpoint, "write", side_effect=lambda *_: tick(5)) as writes,
     ):
         settings = {"iterations": 60, "checkpoint_seconds": 2, "device": "cpu"}

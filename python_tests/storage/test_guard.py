@@ -72,6 +72,7 @@ def test_a_model_without_its_checkpoint_and_summary_is_kept(run):
     assert contents(run) == before
 
 
+@pytest.mark.slow
 def test_an_interrupted_repeat(run, capsys):
     assert main("qlp2a", "--dim=2", "--repeat=2", "--seed=5", *SMALL) == 0
     whole = json.loads((run / "summary.json").read_text())["mean"]["re1"]

@@ -122,6 +122,7 @@ def test_a_run_whose_resting_control_was_moved_resumes(tmp_path):
 
 
 @pytest.mark.parametrize("powers", [(6, -6, 6, -6), (-6, 6, -6, 6), (0, 0, 0, 0)])
+@pytest.mark.slow
 def test_mertons_consumer_is_solved_in_any_units(powers):
     money, period, amount, worth = (10.0**power for power in powers)
     problem = drdm.ControlProblem(

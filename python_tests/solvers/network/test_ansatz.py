@@ -38,6 +38,7 @@ def test_directions_that_do_not_explain_the_values_are_not_used(source):
     assert plan(poisson(source)).pilot.traits.directions is None
 
 
+@pytest.mark.slow
 def test_only_without_them_do_the_iterations_grow_with_d():
     def iterations(dim, **settings):
         return plan(drdm.problems.get("sine-gordon", dim), **settings).config.iterations
@@ -45,6 +46,7 @@ def test_only_without_them_do_the_iterations_grow_with_d():
     assert iterations(30_000) == iterations(300) < 30_000 // 12 == iterations(30_000, rank=0)
 
 
+@pytest.mark.slow
 def test_far_fewer_points_than_dimensions_find_the_solution():
     problem = drdm.problems.get("sine-gordon", 10_000)
     x = torch.randn(64, 10_000, generator=torch.Generator().manual_seed(0)) / 200

@@ -5,7 +5,7 @@ import torch
 from support import TINY, heat, solve, tiny
 
 import drdm_fast as drdm
-from drdm_fast.solution import solution as solution_module
+from drdm_fast.solution import queries
 from drdm_fast.solvers.network.methods import Tangent
 
 X = torch.randn(5, 3, generator=torch.Generator().manual_seed(0))
@@ -48,6 +48,7 @@ def test_native_training_tracks_the_reference(method):
         {"antithetic": False, "trace_decay": 0.5},
     ],
 )
+@pytest.mark.slow
 def test_a_setting_takes_effect_and_still_learns(settings):
     problem = heat(exact=lambda t, x: x.square().sum(1, True) + 3 * (1 - t))
     common = {
@@ -107,7 +108,7 @@ def test_the_callback_sees_each_iterate_and_can_stop():
 def test_large_inputs_are_evaluated_in_chunks(monkeypatch):
     solution, sizes = tiny(heat()), []
     whole = solution.value(torch.linspace(0, 1, 5), X.numpy())
-    monkeypatch.setattr(solution_module, "_CHUNK", 32)
+    monkeypatch.setattr(queries, "_CHUNK", 32)
     solution._model.approximation.register_forward_pre_hook(
         lambda _, args: sizes.append(len(args[1]))
     )
