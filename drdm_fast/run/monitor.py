@@ -132,7 +132,8 @@ class RunMonitor:
         )
         try:
             checkpoint.write(folder / guard.CHECKPOINT)
-            run_folder.write_history(folder, self.ledger.history)
+            if self.ledger.history:
+                run_folder.write_history(folder, self.ledger.history)
         except OSError as error:
             warnings.warn(
                 f"could not write a checkpoint in {folder} ({error.strerror}); the previous"
