@@ -16,7 +16,11 @@ def compare(name: str, dim: int, iterations: int) -> dict[str, float]:
     def run() -> tuple[float, float]:
         began = time.perf_counter()
         summary = drdm.solve(
-            drdm.problems.get(name, dim), iterations=iterations, device="cpu", progress=False
+            drdm.problems.get(name, dim),
+            iterations=iterations,
+            device="cpu",
+            aim="value",
+            progress=False,
         ).summary
         return time.perf_counter() - began, summary["errors"]["re1"]
 

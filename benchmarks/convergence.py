@@ -23,9 +23,9 @@ def curve(name: str, settings: dict[str, Any]) -> list[list[float]]:
     warnings.simplefilter("ignore", drdm.AccuracyWarning)
     problem = builtin(name, DIM)
     # The problem keeps its reference from here.
-    drdm.solve(problem, iterations=1, device=settings["device"], progress=False)
+    drdm.solve(problem, iterations=1, device=settings["device"], aim="value", progress=False)
     start = time.perf_counter()
-    solution = drdm.solve(problem, progress=False, **settings)
+    solution = drdm.solve(problem, aim="value", progress=False, **settings)
     last = {"seconds": time.perf_counter() - start, "re1": solution.summary["errors"]["re1"]}
     return [[round(row[key], 5) for row in (*solution.history, last)] for key in last]
 

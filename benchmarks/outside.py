@@ -46,7 +46,7 @@ def solve(example: Example, device: str) -> dict[str, Any]:
     names = runpy.run_path(str(ROOT / "examples" / file))
     problem = names[name] if argument is None else names[name](argument)
     moved, began = on_device(problem, device), time.perf_counter()
-    solution = drdm.solve(moved, device=device, progress=False)
+    solution = drdm.solve(moved, device=device, aim="value", progress=False)
     result = {"dim": problem.dim, "seconds": time.perf_counter() - began}
     if published is not None:
         value = solution.value(0.0, problem.start).item()

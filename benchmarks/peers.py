@@ -68,7 +68,9 @@ def _case(name: str) -> Case:
 
 def _ours(case: Case, **settings: Any) -> float:
     return (
-        drdm.solve(case.problem, device="cpu", progress=False, **settings).value(0.0, case.x).item()
+        drdm.solve(case.problem, device="cpu", aim="value", progress=False, **settings)
+        .value(0.0, case.x)
+        .item()
     )
 
 

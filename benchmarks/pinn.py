@@ -24,7 +24,7 @@ def run(method: str, dim: int) -> dict[str, float]:
     problem = drdm.problems.get("allen-cahn", dim)
     if method in DRDM:
         config = drdm.Config(max_seconds=SECONDS, device="cpu", progress=False, **DRDM[method])
-        summary = drdm.solve(problem, config).summary
+        summary = drdm.solve(problem, config, aim="value").summary
         pace = summary["seconds"] / summary["iterations"]
         result = {"pace": pace, "error": summary["errors"]["rel_l2"]}
     else:

@@ -37,7 +37,7 @@ def solve(name: str, seed: int, device: str) -> dict[str, Any]:
     problem, began = on_device(case.problem, device), time.perf_counter()
     warnings.simplefilter("ignore")
     try:
-        solution = drdm.solve(problem, seed=seed, device=device, progress=False)
+        solution = drdm.solve(problem, seed=seed, device=device, aim="value", progress=False)
     except (drdm.InputError, drdm.TrainingError) as error:
         return {"failed": str(error), "seconds": time.perf_counter() - began}
     summary = solution.summary

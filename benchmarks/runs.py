@@ -30,9 +30,12 @@ def builtin(label: str, dim: int) -> Any:
 
 
 def solve(problem: Any, **settings: Any) -> drdm.Solution:
-    """`drdm.solve`, in silence. Unlike a user, a benchmark may set the solvers' own switches."""
+    """`drdm.solve`, in silence and for the value at the start, which is what the tables show.
+
+    Unlike a user, a benchmark may set the solvers' own switches.
+    """
     internal = {name: settings.pop(name) for name in INTERNAL if name in settings}
-    return drdm.solve(problem, drdm.Config(internal), progress=False, **settings)
+    return drdm.solve(problem, drdm.Config(internal, aim="value", progress=False), **settings)
 
 
 def outcome(label: str, dim: int, **settings: Any) -> dict[str, Any]:

@@ -23,6 +23,7 @@ from .problems.jumps import Jumps
 from .run.monitor import TrainingState
 from .run.solve import solve
 from .solution import Solution, load
+from .solution.simulation import Simulation
 from .trust.bounds import Bounds
 from .trust.refine import Refinement
 from .trust.simulator import ErrorEstimate
@@ -53,6 +54,7 @@ __all__ = [
     "Refinement",
     "Robin",
     "Shell",
+    "Simulation",
     "Solution",
     "SplitSource",
     "TrainingError",

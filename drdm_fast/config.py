@@ -63,7 +63,9 @@ class Config:
     Attributes:
         method: "auto" by default. "lattice", "regression" and "network" name a solver. "minimax"
             (the paper's loop), "tangent" and "strong" name a way to train the network.
-        tolerance: the relative error to work toward, in place of the usual goal.
+        aim: "solution" by default, which judges and works for the gradient, later times and any
+            control too. "value" is faster, and answers only for the value at the start.
+        tolerance: the value's relative error to work toward, in place of the usual goal.
         effort: how much work may go toward the goal; 1 by default.
         max_seconds: a limit on the time of solving. The closing check comes on top.
         seed: of all randomness; 0 by default.
@@ -75,6 +77,7 @@ class Config:
 
     # fmt: off
     method: str = setting(str, "the solver, or how a network is trained. sweep is lattice or regression, and weak is minimax", "auto", "lattice", "regression", "network", "sweep", "minimax", "weak", "strong", "tangent")
+    aim: str = setting(str, "what must be right: the whole solution, or only the value at the start", "solution", "value")
     tolerance: float = setting(float, "train on until the estimated relative error is below this; 0 is off")
     effort: float = setting(float, "how much work may go toward the goal of 0.4%; 1 is up to about three minutes, and 0 is a first answer only")
     max_seconds: float = setting(float, "fit the schedule to this many seconds of training; 0 is off")
@@ -155,12 +158,13 @@ INTERNAL = """
     scatter pilot_diffusion control_subset control_every test_branches test_encoder whitening
     fresh_ascent along_paths shared_starts shared_probes minibatches trace_decay linearise
     gradient_weight start_weight time_weight rank features logarithmic slope_feedback fitted_control
-    sine_share scaling schedule weight_decay clip
+    sine_share scaling schedule weight_decay clip wide smoothed_terminal
 """.split()  # noqa: SIM905
 
 # The defaults that are needed before the problem has been looked at.
 BASICS: dict[str, Any] = {
     "method": "auto",
+    "aim": "solution",
     "tolerance": 0.0,
     "max_seconds": 0.0,
     "seed": 0,

@@ -23,5 +23,5 @@ problem = allen_cahn(100, 2**0.5)  # v(0, 0) = 0.0528 (Han, Jentzen and E)
 small = allen_cahn(20, 1.0)  # v(0, 0) = 0.30879 (Raissi)
 
 if __name__ == "__main__":
-    solution = drdm.solve(problem)
+    solution = drdm.solve(problem, aim="value")
     print(solution.value(0.0, problem.start))

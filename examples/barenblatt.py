@@ -27,5 +27,5 @@ on_box = dataclasses.replace(
 )
 
 if __name__ == "__main__":
-    solution = drdm.solve(problem)
+    solution = drdm.solve(problem, aim="value")
     print(solution.value(0.0, problem.start))

@@ -36,5 +36,5 @@ problem = drdm.ParabolicProblem(
 )
 
 if __name__ == "__main__":
-    solution = drdm.solve(problem)
+    solution = drdm.solve(problem, aim="value")
     print(solution.value(0.0, problem.start))

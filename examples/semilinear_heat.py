@@ -21,5 +21,5 @@ def problem(dim: int = 100) -> drdm.ParabolicProblem:
 
 
 if __name__ == "__main__":
-    solution = drdm.solve(problem())
+    solution = drdm.solve(problem(), aim="value")
     print(solution.value(0.0, torch.zeros(100)))

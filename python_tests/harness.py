@@ -28,7 +28,7 @@ from drdm_fast.survey.pilot import run_pilot, study, study_logarithm
 
 
 def task_of(problem, ranks=1, machine=None, device="cpu", own=None, **settings):
-    config = config_of(**BASICS | settings)
+    config = config_of(**BASICS | {"aim": "value"} | settings)
     equation = Equation(problem, torch.device(device), getattr(torch, config.dtype))
     machine = machine or Machine(torch.device("cpu"), "native", ranks, math.inf)
     pilot = study(run_pilot(equation, config.seed))

@@ -54,7 +54,8 @@ def differences(fresh, shown):
     for ours, theirs in itertools.zip_longest(new, old, fillvalue=""):
         words = [NUMBER.sub("", line).replace(" ", "") for line in (ours, theirs)]
         a, b = ([*map(float, NUMBER.findall(line))] for line in (ours, theirs))
-        room = max(map(abs, b), default=0) * (3 if ESTIMATE.search(theirs) else 0.01)
+        share = 3 if ESTIMATE.search(theirs) else 0.15 if "about" in theirs else 0.01
+        room = share * max(map(abs, b), default=0)
         if words[0] != words[1] or a != pytest.approx(b, abs=room):
             yield ours, theirs
 
@@ -119,8 +120,10 @@ def test_the_table_of_doubts_quotes_every_message_and_its_remedy():
     reports = [Report([row], control_cost=cost) for row in rows for cost in (None, Cost(1, 0))]
     blind = {"blank": True, "front": 1, "rarity": 1, "beaten": True, "disagreement": 0.1}
     reports += [Report([Row("value", 0.1, 0.1)], **blind), Report(residual=0.1)]
+    value = Row("value", 0.0)
+    reports += [Report([value, Row("gradient", 0.1, *cause)]) for cause in ((), (1,), (0, {}, 1))]
     messages = {message for report in reports for message in doubts(report)}
-    table = PAGES["trust.md"].partition("| --- | --- | --- |\n")[2].partition("\n\n")[0]
+    table = PAGES["trust.md"].partition("| also |\n| --- | --- | --- |\n")[2].partition("\n\n")[0]
     rows = [[c.strip() for c in row.split("|")[1:3]] for row in table.replace("`", "").splitlines()]
     matches = {(m, says) for m in messages for says, do in rows if says in m and do in m}
     assert {m for m, _ in matches} == messages

@@ -167,7 +167,7 @@ def solvers_stage(setup: Setup) -> Items:
         case, figures = CASES[name](), {}
         for device in devices:
             problem, began = on_device(case.problem, device), time.perf_counter()
-            solution = drdm.solve(problem, device=device, progress=False, **brief)
+            solution = drdm.solve(problem, aim="value", device=device, progress=False, **brief)
             figures[f"{device} s"] = time.perf_counter() - began
             figures[f"{device} error"] = case.errors(solution)["re1"]
         return figures

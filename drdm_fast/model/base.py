@@ -36,11 +36,13 @@ class Approximation(nn.Module):
 
     Attributes:
         scale: (1, 1), the size of v̂'s variation, in the run's type.
+        good_curvature: its second derivatives in x give ∂t v better than its change in t does.
         width: the numbers that one point takes up while it is evaluated, beside its coordinates.
     """
 
     scale: Tensor
     width = 64
+    good_curvature = True
 
     def __init__(self) -> None:
         super().__init__()

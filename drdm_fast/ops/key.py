@@ -21,6 +21,7 @@ class Purpose(enum.IntEnum):
     TEST = 7
     REFERENCE = 8
     ESTIMATE = 9
+    WHOLE = 10
     REFINE = 11
     REMAINDER = 12
     CORRECTION = 13

@@ -30,10 +30,10 @@ def _slopes(stepper: Stepper, segments: Sequence[Residuals]) -> tuple[Tensor, Te
         t = segment.t[1:].flatten(0, 1)
         gradients = stepper.guide.value_and_gradient(t.repeat(len(ends), 1), ends.flatten(0, 1))[1]
         parts.append(gradients.view(len(ends), *segment.x[1:].shape))
-    last = ends[:, -segment.x.shape[1] :]
-    parts[-1][:, -1] = differentiate(stepper.equation.terminal, last.flatten(0, 1))[1].view(
-        last.shape
-    )
+    if not stepper.smoothed_terminal:
+        last = ends[:, -segment.x.shape[1] :]
+        exact = differentiate(stepper.equation.terminal, last.flatten(0, 1))[1]
+        parts[-1][:, -1] = exact.view(last.shape)
     at_ends = torch.cat(parts, 1)
     at_start = stepper.guide.value_and_gradient(first.t[0], first.x[0])[1]
     return torch.cat([at_start[None], at_ends[0]]), at_ends

@@ -65,6 +65,8 @@ class Stepper:
     renewed: bool = False
     extra_jumps: float = 0.25  # that a path makes over the horizon, so that rare ones are followed
     alike: int = 1  # paths in each run of them that shares its jumps
+    # The terminal function jumps, so gradients along paths take v̂'s at the horizon in its place.
+    smoothed_terminal: bool = False
     early: float = 0.0  # The step's end counts as so much sooner, to lie before a date.
 
     @staticmethod

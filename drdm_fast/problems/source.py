@@ -51,6 +51,10 @@ class Source:
     def reaction_reads_argument(self) -> bool:
         return self._reaction is not None and self._reaction.reads_argument
 
+    @property
+    def gradient_reads_argument(self) -> bool:
+        return self._gradient is not None and self._gradient.reads_argument
+
     def without_gradient(self) -> "Source":
         plain = copy.copy(self)
         plain.needs_gradient = False

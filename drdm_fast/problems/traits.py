@@ -39,6 +39,7 @@ class Traits:
     few_dimensions: bool = False  # of x and of the noise, so that a cubature is affordable
     thin_starts: bool = False  # they vary, but in far fewer directions than x has
     differentiable: bool = False  # paths carry the gradients of the data faithfully
+    differentiable_inside: bool = False  # the same, but perhaps for a terminal function that jumps
     pairs: Tensor | None = None  # (2, k): coupled coordinates, if each has few partners
     dense: bool = False  # the data are quadratic, and couple coordinates
     extremes: tuple[int, ...] = ()  # 1 if g follows the largest coordinate, −1 the smallest

@@ -5,8 +5,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import torch
-
 from ..distributed import on_every_rank
 from ..errors import InputError, TrainingError
 from ..solvers import choose_solvers
@@ -14,8 +12,8 @@ from ..solvers.base import Ledger, Solver, Task
 from ..solvers.machine import threads_for
 from ..survey.lifetime import NO_EXIT
 from ..trust.candidate import Answer
-from ..trust.doubts import blind_spots, doubts, is_good
-from ..trust.judge import WORSE, beats, judge, supersedes
+from ..trust.doubts import blind_spots, doubts, is_doubted, is_good
+from ..trust.judge import WORSE, apply_correction, beats, judge, judge_the_rest, supersedes
 from ..trust.report import Report
 from .checkpoint import Checkpoint
 from .monitor import RunMonitor
@@ -54,10 +52,12 @@ class Driver:
             best = self._try(kind, best, first=kind is kinds[0])
             if self.checkpoint is not None:  # Its solver is still to come.
                 continue
-            final = kind is kinds[-1] or (best is not None and self._stands(best.report))
-            if best is None or doubts(best.report) or not final:
+            later = kinds[kinds.index(kind) + 1 :]
+            final = not later or (best is not None and self._stands(best.report, later))
+            stands = best is not None and (final or self._value_stands(best.report))
+            if best is None or not stands or doubts(best.report.of_value()):
                 plain = plain or self._retry_without_logarithm(best)
-            if final or (plain and not doubts(plain[1].report)):
+            if final or (plain and not doubts(plain[1].report.of_value())):
                 break
         if plain and (best is None or _is_clearly_better(plain[1].report, best.report)):
             ledger = plain[0].monitor.ledger
@@ -79,7 +79,7 @@ class Driver:
         elif self.checkpoint is not None:  # A checkpoint holds no earlier answer: repeat that work.
             monitor = dataclasses.replace(monitor, folder=None, callback=None, ledger=Ledger())
         if not first:
-            result = "no answer" if earlier is None else f"an error of {earlier.report.error:.1%}"
+            result = "no answer" if earlier is None else "an answer that is not good enough"
             monitor.progress.say(f"that gave {result}; trying {kind.title}")
         solver = kind(self.task, monitor, earlier, state)
         del state  # It maps the checkpoint's file, which the next one replaces.
@@ -107,27 +107,39 @@ class Driver:
         config = self.task.config
         while (candidate := solver.improve()) is not None:
             answer = Answer(candidate, judge(candidate, self.task.starts, config))
+            # The rest is costly to judge, so it waits until the value alone would end the run.
+            begun = solver.best is not None and bool(solver.best.report.rest)
+            if begun or is_good(answer.report, config.tolerance):
+                judge_the_rest(answer, self.task.starts, config)
             if solver.best is None or supersedes(answer, solver.best) or monitor.stopped:
                 solver.best = answer
             solver.review(answer)
             if is_good(solver.best.report, config.tolerance):
                 break
-        if solver.best is not None and solver.best.report.correction is not None:
-            correction = torch.tensor(solver.best.report.correction).nan_to_num(0, 0, 0)
-            solver.best.candidate.model.correction.copy_(correction)
+        if solver.best is not None:
+            judge_the_rest(solver.best, self.task.starts, config)
+            apply_correction(solver.best)
         return solver.best
 
-    def _stands(self, report: Report) -> bool:
+    def _stands(self, report: Report, later: list[type[Solver]]) -> bool:
         """Whether no further solver is to be tried."""
+        # Paths could not outdo a converging series of answers.
+        mendable = any(is_doubted(row) and row.own_error is None for row in report.rest)
+        mendable &= any(kind.fits_the_rest(self.task) for kind in later)
+        return self._must_end(report) or (self._value_stands(report) and not mendable)
+
+    def _must_end(self, report: Report) -> bool:
         config = self.task.config
         out_of_time = 0 < _LAST_HANDOVER * config.max_seconds < self.monitor.ledger.seconds
         first_only = not (config.effort or config.tolerance or config.max_seconds)
-        if self.monitor.stopped or out_of_time or first_only or report.blank:
-            return True
-        if self.task.equation.infinite_horizon:  # Other paths would have the same steps and noise.
-            return True
-        if config.tolerance and report.value.own_error is None:  # Paths could not outdo a series.
-            return is_good(report, config.tolerance)
+        # Toward an infinite horizon, other paths would have the same steps and noise.
+        futile = report.blank or self.task.equation.infinite_horizon
+        return self.monitor.stopped or out_of_time or first_only or futile
+
+    def _value_stands(self, whole: Report) -> bool:
+        report = whole.of_value()
+        if self.task.config.tolerance and report.value.own_error is None:
+            return is_good(report, self.task.config.tolerance)
         # If the doubt is only the noise of the checking paths, any answer would get the same doubt.
         return not doubts(report) or (report.value.is_noise and not blind_spots(report))
 
@@ -165,4 +177,4 @@ class Driver:
 
 
 def _is_clearly_better(report: Report, doubted: Report) -> bool:
-    return not doubts(report) or WORSE * report.error < doubted.error
+    return not doubts(report.of_value()) or WORSE * report.error < doubted.error

@@ -110,7 +110,11 @@ def _summary(
         **report.entries(),
         "last_stage": answer.candidate.discretisation,
         "doubts": doubts(report),
-        **({"tolerance_met": is_good(report, config.tolerance)} if config.tolerance else {}),
+        **(
+            {"tolerance_met": is_good(report.of_value(), config.tolerance)}
+            if config.tolerance
+            else {}
+        ),
         "work": ledger.work,
         "profiles": profiles(value, equation, benchmark),
     }

@@ -3,6 +3,9 @@
 import math
 from typing import Any
 
+from ..trust.doubts import doubts, is_doubted
+from ..trust.report import QUANTITIES, Report
+
 _LEAST_CLAIMED = 1e-5  # Rounding in float32 may hide an error that is estimated to be smaller.
 
 
@@ -24,7 +27,8 @@ def _about(share: float) -> str:
 
 def verdict(summary: dict[str, Any]) -> str:
     """One sentence on the value at the start, from the run's own estimate."""
-    if summary.get("doubts"):
+    report = Report.of(summary)
+    if summary.get("doubts") and (not report.rest or doubts(report.of_value())):
         return "The value is in doubt."
     if (error := summary.get("estimated_error", {}).get("re1")) is not None:
         mean = " on average over the start" * (summary["estimated_error"].get("points", 1) > 1)
@@ -32,6 +36,15 @@ def verdict(summary: dict[str, Any]) -> str:
     if (residual := summary.get("relative_residual")) is not None:
         return f"The equation holds to about {_about(residual)}; the value's error is not known."
     return "The value's error is not known."
+
+
+def rest_lines(summary: dict[str, Any]) -> list[str]:
+    """A line on the gradient, later times and any control, if they were judged."""
+    parts = [
+        f"{QUANTITIES[row.quantity].words} {'in doubt' if is_doubted(row) else _about(row.error)}"
+        for row in Report.of(summary).rest
+    ]
+    return [f"The rest, by the same estimate: {', '.join(parts)}."] if parts else []
 
 
 def trust_lines(summary: dict[str, Any]) -> list[str]:
@@ -53,7 +66,7 @@ def trust_lines(summary: dict[str, Any]) -> list[str]:
         lines.append("warning: this is hardly better than the best constant")
     if summary.get("tolerance_met") is False:
         lines.append("warning: the tolerance was not reached")
-    return [*lines, verdict(summary)]
+    return [*lines, verdict(summary), *rest_lines(summary)]
 
 
 def doubt_lines(summary: dict[str, Any]) -> list[str]:

@@ -1,6 +1,7 @@
 """What a solution answers at given times and points: values, and checks of them by fresh paths."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -12,8 +13,10 @@ from .. import ops
 from ..config import SPECS, Config
 from ..devices import cpu_by_default
 from ..errors import AccuracyWarning, InputError
+from ..memory import available_bytes, require_memory
 from ..model.model import Model
 from ..paths.scheme import Scheme
+from ..problems.conditions.exercise import SAME_TIME
 from ..problems.equation import Equation
 from ..problems.validation import require_count, require_positive
 from ..progress import showing_tasks
@@ -24,9 +27,13 @@ from ..trust.bounds import Bounds, bounds
 from ..trust.refine import Refinement, Request, refine
 from ..trust.report import Report
 from ..trust.simulator import ErrorEstimate, Simulator, default_pairs, mean_and_stderr
-from .arguments import checked_arguments, is_transformed
+from . import derivatives
+from .arguments import checked_arguments, concrete, is_transformed
 from .function import ValueFunction
+from .simulation import Simulation, simulate
 
+_HESSIAN_COPIES = 3  # while its rows and its chunks are joined
+_PATHS = 1000
 _CHUNK = 2**22  # numbers in the widest layer of one chunk of points
 
 
@@ -48,6 +55,7 @@ class Queries:
         self.summary = summary
         self._simulator: Simulator | None = None
         self._warned = False
+        self._told_of_aim = False
 
     def value(self, t: Any = None, x: Any = None) -> Tensor:
         """v̂, of shape (n,). Autograd and torch.func differentiate it in t and x, to any order.
@@ -56,11 +64,57 @@ class Queries:
             t: a number, or (n,). An elliptic solution takes none.
             x: (n, d) points, or one point of shape (d,).
         """
-        return self._evaluate(self._function, t, x)[:, 0]
+        return self._evaluate(self._function, t, x, at_any_time=False)[:, 0]
 
     def gradient(self, t: Any = None, x: Any = None) -> Tensor:
         """∇ₓv̂, of shape (n, d). The arguments are those of `value`."""
         return self._evaluate(self._function.gradient, t, x)
+
+    def hessian(self, t: Any = None, x: Any = None) -> Tensor:
+        """∇ₓ²v̂, of shape (n, d, d). The arguments are those of `value`. Its error is not judged."""
+        points = checked_arguments(self._model, t, x)[1]
+        needed = _HESSIAN_COPIES * points.numel() * points.shape[1] * points.dtype.itemsize
+        what = "a Hessian of shape ({0}, {1}, {1})".format(*points.shape)
+        device = self._model.approximation.scale.device
+        require_memory(needed, available_bytes(device), device, what, "Ask for fewer points.")
+        self._warn_if_rough()
+        return self._evaluate(functools.partial(derivatives.hessian, self._function), t, x)
+
+    def time_derivative(self, t: Any, x: Any) -> Tensor:
+        """∂t v̂, of shape (n,). The arguments are those of `value`. Its error is not judged.
+
+        It is taken from the equation where that is more accurate than autograd, so a solution that
+        was loaded needs its problem.
+        """
+        if not self._model.blueprint.takes_time:
+            raise InputError("an elliptic solution has no time")
+        self._warn_if_rough()
+        rate = functools.partial(derivatives.time_derivative, self._function)
+        return self._evaluate(rate, t, x)[:, 0]
+
+    def simulate(self, x: Any, paths: int | None = None, seed: int = 0) -> Simulation:
+        """Paths from the start, under the learned control and rule of exercise.
+
+        Args:
+            x: one point of shape (d,), or (n, d) points that share the paths evenly.
+            paths: 1000 by default from one point, and else one from each.
+            seed: of their noise.
+        """
+        blueprint = self._model.blueprint
+        x = checked_arguments(
+            self._model, blueprint.users_time(0.0) if blueprint.takes_time else None, x
+        )[1]
+        paths = (_PATHS if len(x) == 1 else len(x)) if paths is None else paths
+        require_count("paths", paths)
+        if not len(x) or paths % len(x):
+            raise InputError(f"paths = {paths} must be a multiple of the {len(x)} points of x")
+        key = ops.Key(SPECS["seed"].check("seed", seed), ops.Purpose.PATHS)
+        with self._simulating("simulate") as simulator:
+            points = self._function.wrap(x.detach().to(simulator.equation.device))
+            self._require_inside(points)
+            starts = points.repeat_interleave(int(paths) // len(x), 0)
+            record = simulate(self._function, simulator, starts, key)
+        return Simulation._make(None if part is None else part.to(x.device) for part in record)
 
     def control(self, t: Any, x: Any) -> Tensor:
         """The learned feedback control, of shape (n, m). The arguments are those of `value`."""
@@ -86,7 +140,7 @@ class Queries:
                 return torch.zeros_like(t, dtype=torch.bool)
             return exercise.taken(offer, self._function.continued(t, x))
 
-        return self._evaluate(rule, t, x)[:, 0]
+        return self._evaluate(rule, t, x, at_any_time=False)[:, 0]
 
     def estimate_error(
         self, t: Any = None, x: Any = None, *, paths: int | None = None, seed: int = 0
@@ -233,8 +287,40 @@ class Queries:
                 stacklevel=4,
             )
 
-    def _evaluate(self, function: Callable[[Tensor, Tensor], Tensor], t: Any, x: Any) -> Tensor:
+    def _warn_if_rough(self) -> None:
+        if not self._model.approximation.good_curvature:
+            warnings.warn(
+                "this solution fits each time by itself, so its Hessian and its derivative in time"
+                ' can be tens of percent off. Solve with method="network" for these',
+                AccuracyWarning,
+                stacklevel=3,
+            )
+
+    def _warn_if_unjudged(self) -> None:
+        self._told_of_aim = True
+        if "doubts" not in self.summary or Report.of(self.summary).rest:
+            return
+        reason = "the rest cannot be judged for this problem"
+        if self.config.aim == "value":
+            reason = 'its aim was "value". Solve with aim="solution" for the rest'
+        if not self.summary["doubts"] or self.config.aim == "value":
+            warnings.warn(
+                "this result may be far off: the run judged only the value at the start, since "
+                + reason,
+                AccuracyWarning,
+                stacklevel=4,
+            )
+
+    def _evaluate(
+        self, function: Callable[[Tensor, Tensor], Tensor], t: Any, x: Any, at_any_time: bool = True
+    ) -> Tensor:
+        """It goes beyond the value at the start `at_any_time`, or else only between the start and
+        the horizon."""
         t, x = checked_arguments(self._model, t, x)
+        if not self._told_of_aim:
+            times = concrete(t) / self._model.blueprint.horizon
+            if at_any_time or ((times > SAME_TIME) & (times < 1)).any():
+                self._warn_if_unjudged()
         rows = max(1, _CHUNK // max(x.shape[1], self._model.approximation.width))
         results = []
         transformed = is_transformed(t, x)

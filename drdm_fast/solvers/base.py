@@ -150,6 +150,12 @@ class Solver(abc.ABC):
         """Whether `method="auto"` should try it, given that it can take the task."""
         return True
 
+    @classmethod
+    def fits_the_rest(cls, task: Task) -> bool:
+        """Whether it may better the gradient, later values and control of an answer whose value at
+        the start is good already."""
+        return False
+
     @abc.abstractmethod
     def __init__(
         self, task: Task, monitor: Monitor, guess: Answer | None, state: State | None

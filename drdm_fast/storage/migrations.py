@@ -21,7 +21,8 @@ Record = dict[str, Any]
 Tensors = dict[str, Tensor]
 
 # The settings that came after each format, with the values that give its behaviour.
-_LACKED_BY_2: Record = {
+_LACKED_BY_3: Record = {"aim": "value"}
+_LACKED_BY_2: Record = _LACKED_BY_3 | {
     "test_branches": 1,
     "test_encoder": False,
     "whitening": 0.0,
@@ -53,7 +54,7 @@ _GROWTH = "approximation.families.growth.rate"
 
 def _flat_settings(table: Record, version: int) -> Record:
     """All in one table, with those that the format lacks, and without those that are gone."""
-    settings = {1: _LACKED_BY_1, 2: _LACKED_BY_2}.get(version, {}) | table
+    settings = {1: _LACKED_BY_1, 2: _LACKED_BY_2, 3: _LACKED_BY_3}.get(version, {}) | table
     if "features" in settings:
         names = settings["features"]
         listed = ",".join(map(str, names)) if isinstance(names, list) else str(names)
@@ -97,7 +98,8 @@ def _migrate_tensors(tensors: Tensors, version: int, domain: str) -> Tensors:
 def _network_settings(settings: Record, growth: Tensor | None) -> Record:
     """A learned rate of growth becomes a fixed one."""
     others = {name: x for name, x in settings.items() if name != "logarithmic"}
-    return others | {"growth": 0.0 if growth is None else float(growth), "slowing": 1.0}
+    added = {"slowing": 1.0, "wide": False, "smoothed_terminal": False}
+    return others | added | {"growth": 0.0 if growth is None else float(growth)}
 
 
 def migrate_model(header: Record, tensors: Tensors, summary: Record) -> tuple[Record, Tensors]:

@@ -82,7 +82,9 @@ def read_gradients(traits: Traits, equation: Equation, x: Tensor, point: Point) 
     drift = at(dynamics.drift)
     shock = at(lambda t, y, a: dynamics.diffusion.times(t, y, a, xi.expand(len(y), -1)))
     others = [at(part) for part in _other_parts(equation, x)]
-    traits.differentiable = all(_is_continuous(f, x) for f in (*data, drift, shock, *others))
+    inside = all(_is_continuous(f, x) for f in (data[1], drift, shock, *others))
+    traits.differentiable_inside = inside and not equation.interrupted
+    traits.differentiable = inside and _is_continuous(data[0], x)
     if equation.jumps is not None:  # Their number has no gradient, nor has leaping an edge.
         ends = equation.edge is not None and equation.edge.has_values
         traits.differentiable &= not (equation.jumps.rate_reads_point or ends)

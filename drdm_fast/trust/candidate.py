@@ -1,5 +1,6 @@
 """What a solver hands in to be judged."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ class Candidate:
         turn: a number that no earlier candidate of this solver had, which selects the noise.
         own_error: the mean absolute error at the starts, if the solver can tell it from a
             converging series of answers.
+        coarser: builds the one before it in that series.
         continues: it was trained on from the best candidate so far, so the two can be compared.
         second_order_share: how much of the second-order error is taken to survive its correction.
     """
@@ -38,6 +40,7 @@ class Candidate:
     turn: int = 0
     allowance: Allowance = field(default_factory=Allowance)
     own_error: float | None = None
+    coarser: Callable[[], Model] | None = None
     continues: bool = False
     second_order_share: float = 1.0
 

@@ -72,6 +72,18 @@ def _cause(row: Row, control: bool) -> str:
     return f"The fit does not match the solution yet. {_TRAIN_ON}, or use solution.refine."
 
 
+def _cause_of_rest(row: Row) -> str:
+    if row.own_error is not None:
+        return "Finer lattices still change it. Raise effort."
+    if row.stderr > row.error:
+        return "The paths are too noisy to show that it is less. Raise effort."
+    return 'The fit does not resolve this yet. Raise effort, or give aim="value" to do without.'
+
+
+def is_doubted(row: Row) -> bool:
+    return not row.error <= QUANTITIES[row.quantity].limit
+
+
 def doubts(report: Report) -> list[str]:
     """A sentence for each row that is beyond its limit, and one for each blind spot."""
     value = report.value
@@ -91,12 +103,16 @@ def doubts(report: Report) -> list[str]:
     if value.error > _LIMIT or value.error + value.noise > _PROMISE:
         doubted = [value]  # It leaves nothing else to rely on.
     else:
-        doubted = [row for row in report.rows if not row.error <= QUANTITIES[row.quantity].limit]
+        doubted = [row for row in report.of_value().rows + report.rest if is_doubted(row)]
     sentences = []
     for row in doubted:
-        size = QUANTITIES[row.quantity].doubt.format(_percent(row.error + row.noise))
-        cause = _cause(row if row.parts else value, control=report.control_cost is not None)
-        sentences.append(f"{size} {cause}")
+        quantity = QUANTITIES[row.quantity]
+        if quantity.words:
+            size = _percent(row.error) if math.isfinite(row.error) else "far"
+            sentences.append(f"{quantity.doubt.format(size)} {_cause_of_rest(row)}")
+        else:
+            cause = _cause(value, control=report.control_cost is not None)
+            sentences.append(f"{quantity.doubt.format(_percent(row.error + row.noise))} {cause}")
     return sentences + blind_spots(report)
 
 

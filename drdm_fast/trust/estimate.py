@@ -44,7 +44,7 @@ def evenly_spaced(x: Tensor, count: int) -> Tensor:
     return x[((torch.arange(count) + 0.5) * len(x) / count).long()]
 
 
-def _size_beyond_noise(error: Tensor, stderr: Tensor) -> float:
+def size_beyond_noise(error: Tensor, stderr: Tensor) -> float:
     """The mean size of the errors at some points, less what their noise adds to it."""
     error = error.double()
     stderr = stderr.double()
@@ -77,20 +77,20 @@ def _sample(
         samples = torch.cat([samples, draw(pairs, samples.shape[1])], 1)
         error, stderr = mean_and_stderr(samples)
         done = samples.shape[1]
-        wanted = max(_QUIET * aim, _CLEAR * _size_beyond_noise(error, stderr))
+        wanted = max(_QUIET * aim, _CLEAR * size_beyond_noise(error, stderr))
         needed = done * (float(stderr.mean()) / wanted) ** 2 if wanted else limit
         needed = needed if math.isfinite(needed) else 0  # More paths cannot mend a NaN.
         limit = max(limit, min(utmost, int(needed * _QUIET**2)))
         pairs = int(min(1.1 * needed, 4 * done, limit)) - done if needed > done else 0
         pairs = simulator.world.agreed(pairs * (pairs > done / 16))
     # v̂ was fitted with longer steps. If it agrees with these paths, their step does not matter.
-    if not simulator.world.agreed(_size_beyond_noise(error, stderr) > aim / 2):
+    if not simulator.world.agreed(size_beyond_noise(error, stderr) > aim / 2):
         return Sampled(error, stderr, done, rarity(samples))
     rough, noise = mean_and_stderr(draw(done, 0, rough=True))
     bias = (error - rough) * (FINER / (FINER - 1))
     # Extrapolating adds noise, so it is done only as far as a bias shows.
     noise = noise.hypot(stderr) * (FINER / (FINER - 1)) * math.sqrt(1 + 3 * math.sqrt(2 / len(x)))
-    shown = _size_beyond_noise(bias, noise)
+    shown = size_beyond_noise(bias, noise)
     error = error + bias * (shown / (float(bias.abs().mean()) or 1.0) / FINER)
     return Sampled(error, stderr, done, rarity(samples), shown)
 
@@ -152,7 +152,7 @@ def _measure(
     if len(starts) > 1 or not corrects:
         sampled = _sample(simulator, x, centred, aim, Allowance(most, utmost // 2), key)
     if corrects:
-        rest = max(_size_beyond_noise(*sampled[:2]) * centred, abs(hidden) / 2)
+        rest = max(size_beyond_noise(*sampled[:2]) * centred, abs(hidden) / 2)
         precision = simulator.world.agreed(max(aim, rest / _REST) / _LEVEL)
         own = key._replace(purpose=ops.Purpose.CORRECTION)
         correction = fit_correction(simulator, starts, precision, most, utmost, own)
@@ -189,7 +189,7 @@ def estimate_errors(candidate: Candidate, starts: Tensor, tolerance: float, key:
     noise = float(stderr.mean())
     time_step = _UNEXTRAPOLATED * abs(correction.time_step)
     absolute = max(
-        _size_beyond_noise(error, stderr),
+        size_beyond_noise(error, stderr),
         # The estimate is never far below the paths' noise, or below that of the correction.
         noise * (FLOOR if len(x) == 1 else _CLEAR),
         FLOOR * correction.stderr * unit,
@@ -204,7 +204,7 @@ def estimate_errors(candidate: Candidate, starts: Tensor, tolerance: float, key:
     if gaps is not None:
         upper = _in_users_terms(simulator, x, shift + sampled.error + gaps)[1].error - moved
         parts["gap"] = float((upper - error).mean()) / size
-        absolute = max(absolute, _size_beyond_noise(upper, stderr))
+        absolute = max(absolute, size_beyond_noise(upper, stderr))
     values, change = _in_users_terms(simulator, starts, _shift(simulator, starts, coefficients))
     values = values + change.error
     report = Report(

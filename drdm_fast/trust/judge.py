@@ -1,18 +1,22 @@
 """Judges any candidate on fresh paths, and compares two that have been judged."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from .. import ops
 from ..config import Config
+from ..problems.traits import MOST_DENSE
 from .candidate import Answer, Candidate
 from .crosscheck import crosscheck
 from .doubts import doubts
 from .estimate import estimate_errors
 from .report import Report
 from .residual import relative_residual
+from .whole import whole_rows
 
 WORSE = 1.3  # the ratio of two estimates beyond which the larger is not just noisier
 USEFUL = 0.1  # the error up to which an answer is worth building on, or comparing with
@@ -35,6 +39,40 @@ def judge(candidate: Candidate, starts: Tensor, config: Config) -> Report:
     return simulator.world.agreed(report)
 
 
+@torch.no_grad()
+def judge_the_rest(answer: Answer, starts: Tensor, config: Config) -> None:
+    """Give the report its rows for the gradient, later times and any control, if paths or a coarser
+    answer can tell. All ranks must call it."""
+    candidate, report = answer
+    simulator = candidate.simulator
+    equation = simulator.equation
+    by_paths = equation.finite_horizon and equation.dim <= MOST_DENSE
+    able = by_paths if candidate.own_error is None else candidate.coarser is not None
+    able &= not simulator.traits.indefinite
+    if config.aim == "value" or report.rest or not able or not report.value.error < USEFUL:
+        return
+    key = ops.Key(config.seed, ops.Purpose.WHOLE, candidate.turn << 24)
+    with corrected(answer):
+        report.rows += simulator.world.agreed(whole_rows(candidate, starts, key))
+
+
+@contextlib.contextmanager
+def corrected(answer: Answer) -> Iterator[None]:
+    """Let the model hold the closing correction that its report assumes."""
+    apply_correction(answer)
+    try:
+        yield
+    finally:
+        if answer.report.correction is not None:
+            answer.candidate.model.correction.zero_()
+
+
+def apply_correction(answer: Answer) -> None:
+    if answer.report.correction is not None:
+        correction = torch.tensor(answer.report.correction).nan_to_num(0, 0, 0)
+        answer.candidate.model.correction.copy_(correction)
+
+
 def supersedes(new: Answer, best: Answer) -> bool:
     """Whether a solver's new answer takes the place of its best so far.
 
@@ -48,6 +86,8 @@ def supersedes(new: Answer, best: Answer) -> bool:
             return True
     converging = new.candidate.own_error is not None
     unusable = not math.isfinite(best.report.error)
+    if new.report.rest and best.report.rest and not converging:
+        return _rank(new.report, 1 / WORSE) <= _rank(best.report)
     return converging or unusable or new.report.error <= WORSE * best.report.error
 
 
@@ -74,7 +114,12 @@ def beats(later: Report, earlier: Report, sense: int) -> bool:
     return _rank(later) <= _rank(earlier)
 
 
-def _rank(report: Report) -> tuple[bool, float]:
-    """An answer without doubts comes first, and then the one with the smaller error."""
+def _rank(report: Report, factor: float = 1.0) -> tuple[bool, float]:
+    """An answer whose value is not in doubt comes first, and then the one with the smaller error,
+    which may count by a `factor`. Of two such answers, that is the error furthest beyond its
+    aim."""
     error = report.value.error if report.rows else report.error
-    return (True, math.inf) if math.isnan(error) else (bool(doubts(report)), error)
+    if math.isnan(error):
+        return True, math.inf
+    doubted = bool(doubts(report.of_value()))
+    return doubted, factor * (report.excess(0.0) if report.rest and not doubted else error)

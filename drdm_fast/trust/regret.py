@@ -14,6 +14,7 @@ from .. import ops
 from ..control.fitting import instant
 from ..control.minimiser import Minimiser
 from ..control.preconditioner import cost_and_gradient
+from ..control.q_function import QFunction
 from ..paths.guide import differentiate
 from ..paths.stepper import Point
 from .branches import Remainder, Stop, beyond_noise, branch_errors, stops
@@ -62,6 +63,25 @@ def _gradient_errors(simulator: Simulator, stop: Stop) -> Tensor:
     return torch.stack([differentiate(lambda control: effect(k, control), u)[1] for k in (0, 1)])  # noqa: B023
 
 
+def instant_q_function(
+    simulator: Simulator, t: Tensor, x: Tensor, u: Tensor, h: float
+) -> QFunction:
+    """That of the model, at points where it takes the controls u and paths take steps of h."""
+    equation = simulator.equation
+    box = None
+    if equation.steers_noise:  # as far as one of the paths' own steps goes
+        reach = 2 * (h * equation.dynamics.diffusion.variances(t, x, u)).sqrt()
+        box = torch.stack([(x - reach).amin(0), (x + reach).amax(0)])
+    return instant(equation, simulator.model.value_and_gradient, t, x, h, box)
+
+
+def excess_cost(q_function: QFunction, u: Tensor, best: Tensor) -> Tensor:
+    """(n, 1): Q(u) − Q(best). Q itself is lost in rounding over so short a step, so its gradient is
+    integrated, by Gauss's rule."""
+    rates = [cost_and_gradient(q_function, best.lerp(u, share))[1] for share in (0.211, 0.789)]
+    return ((u - best) * (rates[0] + rates[1]) / 2).sum(1, keepdim=True)
+
+
 def _savings(simulator: Simulator, starts: Tensor, key: ops.Key, branched: bool) -> Tensor:
     """(paths, 1): what a better control would save along each path. If it is `branched`, further
     paths that branch off measure the error of ∇v̂, and the saving from that is included."""
@@ -69,20 +89,11 @@ def _savings(simulator: Simulator, starts: Tensor, key: ops.Key, branched: bool)
     visited = list(stops(simulator, starts, _TIMES if branched else _UNBRANCHED_TIMES, key))
     columns = zip(*((stop.point.t, stop.point.x, stop.point.a) for stop in visited), strict=True)
     t, x, own = map(torch.cat, columns)
-    h = min(stop.h for stop in visited)
-    box = None
-    if equation.steers_noise:  # as far as one of the paths' own steps goes
-        reach = 2 * (h * equation.dynamics.diffusion.variances(t, x, own)).sqrt()
-        box = torch.stack([(x - reach).amin(0), (x + reach).amax(0)])
     with ops.fixed_weights():
-        q_function = instant(equation, simulator.model.value_and_gradient, t, x, h, box)
+        q_function = instant_q_function(simulator, t, x, own, min(stop.h for stop in visited))
         minimiser = Minimiser()
         best = minimiser(q_function, own)
-        # Q itself is lost in rounding over so short a step, so its gradient is integrated.
-        rates = [
-            cost_and_gradient(q_function, best.lerp(own, share))[1] for share in (0.211, 0.789)
-        ]
-        saving = ((own - best) * (rates[0] + rates[1]) / 2).sum(1, keepdim=True).clamp(min=0)
+        saving = excess_cost(q_function, own, best).clamp(min=0)
         if branched:
             first, second = torch.cat([_gradient_errors(simulator, stop) for stop in visited], 1)
             better = minimiser(q_function.with_price(first), best)

@@ -1,7 +1,7 @@
 """What is known of a candidate's errors, and how that appears in a summary."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 # A run with no `tolerance` ends once its error is below these shares of v̂'s size and of its
@@ -23,12 +23,14 @@ class Quantity(NamedTuple):
         limit: the error from which there is a doubt. An estimate is itself uncertain, so this is a
             little below what is promised.
         doubt: that doubt's first sentence, with a place for the error.
+        words: what the verdict calls it. They are empty if it concerns the value at the start.
     """
 
     key: str
     aim: float
     limit: float
     doubt: str
+    words: str = ""
 
 
 QUANTITIES = {
@@ -40,6 +42,12 @@ QUANTITIES = {
         "The error is about {} of the value's variation over the start, so differences between"
         " points are unreliable.",
     ),
+    "gradient": Quantity("gradient", 0.024, 0.03, "The gradient may be {} off.", "gradient"),
+    "later": Quantity("later", 0.012, 0.015, "Later values may be {} off.", "later values"),
+    "later_gradient": Quantity(
+        "later_gradient", 0.04, 0.05, "Later gradients may be {} off.", "later gradients"
+    ),
+    "control": Quantity("control", 0.04, 0.05, "The control may be {} off.", "control"),
 }
 
 
@@ -126,6 +134,17 @@ class Report:
         return self.rows[0] if self.rows else Row("value", math.nan)
 
     @property
+    def rest(self) -> list[Row]:
+        """The worst row of each quantity that goes beyond the value at the start."""
+        rows = sorted(self.rows, key=_badness)
+        worst = {row.quantity: row for row in rows}
+        return [worst[name] for name, each in QUANTITIES.items() if each.words and name in worst]
+
+    def of_value(self) -> "Report":
+        """As far as it concerns the value at the start."""
+        return replace(self, rows=[row for row in self.rows if not QUANTITIES[row.quantity].words])
+
+    @property
     def error(self) -> float:
         """The figure that `tolerance` applies to."""
         if self.residual is not None:  # Such a model was fitted to its residual.
@@ -133,23 +152,24 @@ class Report:
         return math.inf if self.beaten else self.value.error
 
     def excess(self, tolerance: float) -> float:
-        """The largest error as a multiple of its aim. A `tolerance` replaces all aims."""
+        """The largest error as a multiple of its aim. A `tolerance` replaces the value's."""
         if self.residual is not None:
             return self.residual / tolerance if tolerance else 0.0
+        rest = [_badness(row) / QUANTITIES[row.quantity].aim for row in self.rest]
         value = self.value
         error = value.error + (self.disagreement or 0)
         if tolerance:
-            return error / tolerance
+            return max([error / tolerance, *rest])
         # The upper bound errs to first order in v̂'s error, and the rule only to second.
         error -= value.slack / 2
         # At several points, noise raises the estimate, and more work would not lower it.
         error -= value.noise / 2 * (self.points > 1)
         others = (row.error / QUANTITIES[row.quantity].aim for row in self.rows[1:])
-        return max([error / GOAL, *others])
+        return max([error / GOAL, *others, *rest])
 
     def entries(self) -> dict[str, Any]:
         """As a summary or a checkpoint holds it, without whatever does not apply."""
-        rows = sorted(self.rows, key=lambda row: row.error)  # so that a quantity's worst stays
+        rows = sorted(self.rows, key=_badness)  # so that a quantity's worst stays
         estimate: dict[str, Any] = {QUANTITIES[row.quantity].key: row.error for row in rows}
         estimate |= {"stderr": self.value.stderr, "lattice": self.value.own_error}
         estimate |= {"second_order": 0.0, "time_step": 0.0} | self.value.parts
@@ -182,6 +202,10 @@ class Report:
             values=entries.get("values"),
             **{name: estimate[name] for name in _EVIDENCE if name in estimate},
         )
+
+
+def _badness(row: Row) -> float:
+    return math.inf if math.isnan(row.error) else row.error
 
 
 def _without_none(entries: dict[str, Any]) -> dict[str, Any]:

@@ -123,6 +123,9 @@ class Simulator:
             steps = refinement * min(steps, math.ceil(equation.horizon / h))
         return timeless_grid(equation, steps, h / refinement)
 
+    def of_model(self, model: Model) -> "Simulator":
+        return dataclasses.replace(self, model=model)
+
     def briefer(self, steps: int) -> "Simulator":
         """A simulator with at most about so many time steps, for paths that only show where they
         go."""

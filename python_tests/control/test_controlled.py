@@ -32,7 +32,7 @@ def test_a_gradient_source_gives_the_same_answer(dim):
         **shared, source=lambda t, x: -x.square().sum(1), gradient_source=least
     )
     first, second = (
-        drdm.solve(p, progress=False).value(0.0, case.x) for p in (case.problem, posed)
+        drdm.solve(p, aim="value", progress=False).value(0.0, case.x) for p in (case.problem, posed)
     )
     assert (first - second).abs().mean() < 5e-3 * first.mean()
 

@@ -158,7 +158,7 @@ def bounded_box(**changes):
     return {"domain": drdm.Box(0, 1), "start": drdm.Box(0, 1)} | changes
 
 
-ROUGH = {"effort": 0, **QUIET}
+ROUGH = {"effort": 0, **QUIET} | {"aim": "value"}
 SOLVES = {
     "american": lambda: drdm.solve(
         heat(dim=1, start=drdm.Box(0, 1), exercise=lambda t, x: x.square().sum(1)), **ROUGH

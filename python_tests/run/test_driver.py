@@ -133,7 +133,7 @@ def test_a_doubted_sweep_hands_on_and_the_run_resumes(cramped, tmp_path):
         if state.iteration == 20:
             raise KeyboardInterrupt
 
-    short = QUIET | {"effort": 0.02}
+    short = QUIET | {"effort": 0.02, "aim": "value"}
     whole = drdm.solve(line(), **short)
     assert whole.summary["method"] == "tangent"
     torch.testing.assert_close(whole.value(0.0, X), X[:, 0] ** 2 + 1, rtol=0.05, atol=0)
@@ -165,7 +165,7 @@ def test_a_resumed_network_that_does_worse_goes_back_to_the_sweep(monkeypatch, t
             raise KeyboardInterrupt
 
     monkeypatch.setattr(Driver, "_stands", lambda *_: False)
-    short = QUIET | {"effort": 0.02}
+    short = QUIET | {"effort": 0.02, "aim": "value"}
     whole = drdm.solve(line(), **short)
     with pytest.raises(KeyboardInterrupt):
         drdm.solve(line(), out=tmp_path, callback=interrupt, checkpoint_seconds=0, **short)

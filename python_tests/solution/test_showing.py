@@ -75,7 +75,7 @@ def test_a_solve_opens_and_ends_in_plain_words(capsys):
     solution = drdm.solve(heat(dim=1, start=0.0))
     lines = capsys.readouterr().err.splitlines()
     assert lines[0] == "Solving a parabolic problem in 1 dimension on a lattice, on cpu."
-    assert lines[-1].startswith("The value is within about 0.0") and lines[-1] in repr(solution)
+    assert lines[-2].startswith("The value is within about 0.0") and lines[-2] in repr(solution)
     assert float(repr(solution).split(", in ")[1].split()[0]) > solution.summary["seconds"] - 0.05
 
 

@@ -5,7 +5,7 @@ import warnings
 
 import pytest
 import torch
-from support import heat, tiny
+from support import heat, solve, tiny
 from torch.func import grad, hessian, jacfwd, jacrev, vmap
 
 import drdm_fast as drdm
@@ -82,7 +82,7 @@ def test_a_built_in_solution_can_be_pickled():
 
 
 def test_a_far_point_warns_once():
-    solution = tiny(heat())
+    solution = solve(heat())
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         solution.value(0.5, torch.ones(3))

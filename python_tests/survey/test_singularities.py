@@ -106,7 +106,7 @@ def test_powers_and_exponentials_are_continued_exactly(value, problem):
 )
 def test_an_investor_is_solved(name):
     case = CASES[name]()
-    solution = drdm.solve(case.problem, progress=False)
+    solution = drdm.solve(case.problem, aim="value", progress=False)
     errors = case.errors(solution)
     assert errors["re1"] < 2e-3 and errors["control"] < 0.02 and not solution.summary["doubts"]
 

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.slow
 
 def solved(case, **settings):
     """By a network, in one stage."""
-    settings = {"effort": 0, "method": "network"} | settings
+    settings = {"effort": 0, "method": "network", "aim": "value"} | settings
     solution = solve(case.problem, **settings)
     return case.errors(solution), solution
 
@@ -81,7 +81,7 @@ def test_effort_follows_the_problem_and_iterations_are_obeyed():
     problem = heat(start=0.0)
     with warnings.catch_warnings():
         warnings.simplefilter("error", drdm.AccuracyWarning)
-        easy = drdm.solve(problem, method="network", progress=False)
+        easy = drdm.solve(problem, method="network", aim="value", progress=False)
     assert easy.summary["iterations"] == easy.config.iterations
     assert easy.value(0.0, torch.zeros(3)).item() == pytest.approx(3, rel=4e-3)
     hard = solved(transport.decayed_heat(), effort=0.06)[1]

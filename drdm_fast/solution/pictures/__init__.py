@@ -13,8 +13,9 @@ from ...devices import cpu_by_default
 from ...errors import AccuracyWarning
 from ...problems.traits import LOW
 from ...storage.plots import finish, panels
+from ...trust.report import Report
 from ..queries import Queries
-from . import courses, maps, sections
+from . import courses, estimates, maps, sections
 from .view import View
 
 
@@ -34,6 +35,7 @@ def _drawers(view: View) -> list[Callable[[Axes, View], None]]:
         *[courses.control] * (known and bool(blueprint.control_dim)),
         *[courses.paths] * (blueprint.finite_horizon and not blueprint.forward),
         *[sections.error] * (known and "estimated_error" in view.solution.summary),
+        *[estimates.bars] * bool(Report.of(view.solution.summary).rest),
     ]
 
 
@@ -43,11 +45,12 @@ def picture(solution: Queries, managed: bool = False) -> Figure:
     """A `managed` figure is pyplot's, so that it can be shown."""
     with warnings.catch_warnings(), torch.no_grad(), ops.use_backend("reference"):
         warnings.simplefilter("ignore", AccuracyWarning)
-        warned = solution._warned  # A far point of the picture must not use up the one warning.
+        # The picture must not use up the warnings that are given once.
+        warned = solution._warned, solution._told_of_aim
         view = View(solution)
         drawers = _drawers(view)
         figure, all_axes = panels(len(drawers), managed)
         for draw, axes in zip(drawers, all_axes, strict=True):
             draw(axes, view)
-        solution._warned = warned
+        solution._warned, solution._told_of_aim = warned
     return finish(figure)

@@ -1,13 +1,14 @@
 """The lattice as a solver: when to stop refining, and when to hand a level in."""
 
 import dataclasses
+import functools
 import math
 
 from ...model.blueprint import Blueprint
 from ...model.model import Model
 from ...problems.traits import LOW
 from ...trust.candidate import Answer, Candidate
-from ...trust.report import GOAL
+from ...trust.report import GOAL, QUANTITIES
 from ..base import Monitor, State, Task
 from ..own import OwnParts
 from ..sweep.outcome import Outcome
@@ -73,6 +74,7 @@ class LatticeSolver(Sweep):
         # What paths hold against a control, a finer lattice seldom mends.
         stalled = self.task.equation.control_dim > 0 and error > _STALLED * self._judged_error
         settled = not error > max(GOAL, self.config.tolerance)
+        settled &= not any(row.error > QUANTITIES[row.quantity].aim for row in answer.report.rest)
         self.finished |= stalled or settled or not self._can_afford_more(self.outcome, error)
         self._judged_error = error
 
@@ -98,7 +100,11 @@ class LatticeSolver(Sweep):
         if not self.task.equation.infinite_horizon:
             steps = min(max(least, int(outcome.steps * _TEST_STEPS)), _MOST_TEST_STEPS)
             simulator = self.task.simulator(candidate.model, self.scheme(steps))
-        return dataclasses.replace(candidate, simulator=simulator, own_error=outcome.error)
+        before = self.previous
+        coarser = None if before is None else functools.partial(self.model_of, before)
+        return dataclasses.replace(
+            candidate, simulator=simulator, own_error=outcome.error, coarser=coarser
+        )
 
     @staticmethod
     def words(method: str) -> str:

@@ -19,6 +19,7 @@ from .settings import Settings
 BUDGET = 140.0  # what effort = 1 allows
 _LEAST_GROWTH = 2.5  # the smallest factor on the work from one stage to the next
 _MOST_GROWTH = 6.0  # the largest
+_WIDE_GROWTH = 1.5, 3.0  # both for the general network, whose first stage is seldom far off
 _MOST_STEPS = 1024  # time steps
 _MOST_BATCH = 2**25  # paths × steps × d on one CPU rank
 _FEWEST = 150  # Paths are doubled only if so many iterations remain affordable,
@@ -54,7 +55,7 @@ def _costs(equation: Equation, config: Settings, method: str) -> tuple[float, fl
     # In microseconds, for one visit of the network to one point:
     each = {"curves": 0.003, "pairs": 0.03, "dense": 4e-5 * d, "edge": 0.02, "maximum": 0.003}
     visit = (
-        0.4 * (config.width / 64) ** 2
+        (0.4 * config.width / 64 if config.wide else 0.4 * (config.width / 64) ** 2)
         + 0.004 * d
         + max(d, 32) * sum(each.get(f, 0) for f in families)
     )
@@ -125,8 +126,11 @@ def next_stage(
     over = over if math.isfinite(over) else math.inf
     bias = report.value.part("time_step") / (report.value.error or 1.0)
     steep = report.front > STEEP_FRONT
-    work = last * min(max(min(over, 100) ** 1.5, _LEAST_GROWTH), _MOST_GROWTH)
-    if left < _LEAST_GROWTH * work:  # What would remain could not improve on this stage.
+    least, most = _WIDE_GROWTH if stage.wide else (_LEAST_GROWTH, _MOST_GROWTH)
+    work = last * min(max(min(over, 100) ** 1.5, least), most)
+    if stage.wide:
+        work = min(work, left)
+    elif left < _LEAST_GROWTH * work:  # What would remain could not improve on this stage.
         work = left
     if work < last:
         return None

@@ -32,6 +32,8 @@ class Settings(Config):
     gradient_weight: float = setting(float, "tangent: weight of pathwise gradients beside the values; 0 is off")
     start_weight: float = setting(float, "tangent: extra weight on t = 0, as a share of the weight on all times")
     time_weight: float = setting(float, "tangent: kappa, in the weights exp(kappa (t/T - 1))", high=50)
+    wide: bool = setting(bool, "take the general network, in place of an encoder, a trunk and features")
+    smoothed_terminal: bool = setting(bool, "tangent: gradients along paths take the network's own at the horizon")
     rank: int = setting(int, "learned linear features of x that the layers see; 0 gives them x")
     features: str = setting(str, "more features, with commas between: curves, pairs, dense, maximum, minimum, edge, dates; or none")
     slope_feedback: bool = setting(bool, "take the control from the value's gradient, where that is exact")

@@ -10,6 +10,7 @@ from ...distributed import on_every_rank
 from ...errors import InputError, TrainingError
 from ...model.model import Model
 from ...trust.candidate import Allowance, Answer, Candidate
+from ...trust.doubts import is_good
 from ...trust.judge import USEFUL
 from ...trust.report import Report
 from ..base import Monitor, Solver, State, Task
@@ -21,10 +22,11 @@ from .defaults.resolve import (
     network_obstacle,
     resolve,
     settings_of,
+    takes_wide,
 )
 from .effort import BUDGET, Workload, next_stage
 from .footprint import fits, fitting_paths, require_room
-from .methods import METHODS, Method
+from .methods import Method, method_class
 from .own_parts import require_usable
 from .recovery import blame_callback, remedy
 from .settings import Settings
@@ -56,6 +58,10 @@ class NetworkSolver(Solver):
         config = settings_of(task.config)
         method = choose_method(config, task.equation, task.traits)
         return network_obstacle(config, task.equation, task.traits, method)
+
+    @classmethod
+    def fits_the_rest(cls, task: Task) -> bool:
+        return takes_wide(settings_of(task.config), task.equation, task.traits, task.own)
 
     def __init__(
         self, task: Task, monitor: Monitor, guess: Answer | None, state: State | None
@@ -132,7 +138,7 @@ class NetworkSolver(Solver):
 
     def _new_method(self) -> Method:
         task = self.task
-        kind = METHODS[self.stage.method]
+        kind = method_class(self.stage.method, self.settings)
         return kind(task.equation, self.model, self.current, task.world, task.own)
 
     def _train(self) -> Candidate:
@@ -201,9 +207,15 @@ class NetworkSolver(Solver):
         report = self.best.report
         effort = (config.effort or 1) * _TOLERANCE_EFFORT if config.tolerance else config.effort
         out_of_time = 0 < _LAST_SHARE * config.max_seconds <= self.ledger.seconds
-        if self.monitor.stopped or out_of_time or report.blank:
-            return False
         left = BUDGET * effort - self.ledger.work
+        # Only the general network gains much in the rest from training on. Its errors fall like the
+        # root of its work, which may not be enough.
+        needed = self.workload.stage_work(self.current) * report.excess(config.tolerance) ** 2
+        futile = not (config.wide and needed < left) and is_good(
+            report.of_value(), config.tolerance
+        )
+        if self.monitor.stopped or out_of_time or report.blank or futile:
+            return False
         changes = next_stage(self.workload, self.current, report, left)
         if changes is None:
             return False
@@ -213,7 +225,9 @@ class NetworkSolver(Solver):
         if not self._begin(changes, origin, self.stage.number + 1):
             self.monitor.note("a further stage would not fit in memory, so training ended")
             return False
-        self.monitor.progress.say(f"the error is about {report.error:.2%}; training on")
+        self.monitor.progress.say(
+            f"the error is {report.excess(config.tolerance):.2g} times its aim; training on"
+        )
         return True
 
     def _begin(self, changes: dict[str, Any], origin: Model, number: int) -> bool:

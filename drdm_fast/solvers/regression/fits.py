@@ -76,6 +76,7 @@ class Slices(Timeline, Approximation):
     """v̂, linear in time between its fits. Its steps landed on the `marks`, and on all dates."""
 
     kind = Fit
+    good_curvature = False
     marks: Tensor
 
     def kinks_in_time(self) -> list[float]:

@@ -90,13 +90,15 @@ class RegressionSolver(Sweep):
 
     def review(self, answer: Answer) -> None:
         assert self.best is not None
-        report = answer.report
+        report = answer.report.of_value()
         simulator = answer.candidate.simulator
         self.ledger.work += simulator.steps_taken * self._step_work(simulator)
         if self.finished or self.monitor.stopped:  # The pass is in the history already.
             return
         self.log(report.error)
-        if not math.isfinite(report.error):
+        if answer.report.rest:  # Its value has been good, and more paths do little for the rest.
+            self.finished = True
+        elif not math.isfinite(report.error):
             self.finished = not self._grow(1, 2)
         else:
             self.finished = report.error > _STALLED * self._best_error or not self._plan(report)

@@ -31,6 +31,7 @@ class Sweep(Solver):
     Attributes:
         corrects: its values gain from the closing correction.
         outcome: the last pass that stayed finite. On other ranks it comes without its value.
+        previous: the one before that.
         unjudged: that pass has not been handed in yet.
         finished: no further pass is to be made.
     """
@@ -60,6 +61,7 @@ class Sweep(Solver):
         self.corrected = self.corrects and config._internal.get("correction", not by_the_clock)
         self.began = time.perf_counter() - self.ledger.seconds
         self.outcome: Outcome | None = None
+        self.previous: Outcome | None = None
         self.unjudged = False
         self.finished = False
         self._model: Model | None = None
@@ -92,6 +94,7 @@ class Sweep(Solver):
         if outcome is not None:
             self.ledger.work += outcome.work
         if outcome is not None and outcome.finite:
+            self.previous = self.outcome
             self.outcome = whole or outcome
             self.unjudged = True
             self._model = None
@@ -99,15 +102,19 @@ class Sweep(Solver):
 
     def model(self) -> Model:
         """That of the last pass. Building it takes time, so most passes never get one."""
-        if self._model is not None:
-            return self._model
+        if self._model is None:
+            assert self.outcome is not None
+            self._model = self.model_of(self.outcome)
+        return self._model
+
+    def model_of(self, outcome: Outcome) -> Model:
         task = self.task
         equation = task.equation
 
         @torch.no_grad()
         def build() -> Parts:
-            assert self.outcome is not None and self.outcome.build is not None
-            parts = self.outcome.build()
+            assert outcome.build is not None
+            parts = outcome.build()
             return parts if task.world.size == 1 else parts.cpu()
 
         value, control = task.world.on_leader(build)
@@ -119,8 +126,7 @@ class Sweep(Solver):
         model.copy_conditions(equation)
         x = task.pilot.x
         model.reach.record(x if len(x) == MARKS else x[:1].expand(MARKS, -1, -1))
-        self._model = model.freeze()
-        return model
+        return model.freeze()
 
     def hand_in(self, steps: int) -> Candidate:
         """The last pass as a candidate, whose paths will take so many steps."""

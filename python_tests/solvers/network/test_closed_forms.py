@@ -11,7 +11,7 @@ from support import ROOT, heat, solve, steering
 import drdm_fast as drdm
 
 pytestmark = pytest.mark.slow
-QUICK = {"iterations": 60, "time_steps": 10, "progress": False}
+QUICK = {"iterations": 60, "time_steps": 10, "progress": False, "aim": "value"}
 X = torch.randn(50, 3, generator=torch.Generator().manual_seed(0)).clamp(-1.5, 1.5)
 
 
@@ -138,7 +138,10 @@ def test_the_elliptic_residual_sees_the_bias_of_a_long_step():
     ],
 )
 def test_the_estimate_of_a_run_stopped_early(name, dim, seeds):
-    problem, settings = drdm.problems.get(name, dim), {"iterations": 25, "paths": 64}
+    problem, settings = (
+        drdm.problems.get(name, dim),
+        {"iterations": 25, "paths": 64, "aim": "value"},
+    )
     runs = [drdm.solve(problem, seed=k, progress=False, **settings).summary for k in range(seeds)]
     ratios = [run["estimated_error"]["re1"] / run["errors"]["re1"] for run in runs]
     assert 0.5 < statistics.median(ratios) < 2

@@ -173,7 +173,7 @@ def test_the_weak_form_is_the_last_resort(monkeypatch):
 def test_a_logarithm_that_does_harm_is_undone(tmp_path):
     """A smooth digital spans orders of magnitude, but its logarithm has a kink."""
     problem = heat(dim=4, start=drdm.Box(-2, 2), terminal=lambda x: (20 * (x[:, 0] - 2)).sigmoid())
-    settings = {"iterations": 50, "correction": True, "progress": False}
+    settings = {"iterations": 50, "correction": True, "aim": "value"}
     solution = solve(problem, out=tmp_path, **settings)
     assert "log v gave a doubtful answer" in solution.summary["recoveries"][-1]
     assert not solution._model.blueprint.logarithmic

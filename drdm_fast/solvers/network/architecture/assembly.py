@@ -17,13 +17,18 @@ from ..settings import Settings
 from .calibration import calibrate
 from .control import ControlNetwork, LinearFeedback
 from .value import ValueNetwork
+from .wide import WideNetwork
 
 
 def build_model(blueprint: Blueprint, own: OwnParts) -> Model:
     """With fresh weights, and copies of the user's own networks."""
     config = Settings(**blueprint.form["settings"])
     generator = ops.Key(config.seed, ops.Purpose.WEIGHTS).generator()
-    value = ValueNetwork(blueprint, config, generator, copy.deepcopy(own.network))
+    value: ValueNetwork | WideNetwork
+    if config.wide:
+        value = WideNetwork(blueprint, config, generator)
+    else:
+        value = ValueNetwork(blueprint, config, generator, copy.deepcopy(own.network))
     policy: Policy | None = None
     if config.fitted_control:
         policy = Feedback()

@@ -18,21 +18,27 @@ from .control import ControlNetwork, LinearFeedback
 from .encoder import Encoder
 from .layers import Perceptron
 from .value import Network, value_network
+from .wide import WideNetwork
 
 _LEADING = 0.3  # the spread of an input, from which it may need steep weights
+# The share of the general network's first weights that comes from g's gradients, and is not random.
+_ALONG_GRADIENTS, _POOL_ALONG_GRADIENTS = 0.7, 0.95
 _QUADRATIC = 0.7  # the share of g's gradients that a diagonal quadratic must explain to be used
 
 
 @torch.no_grad()
 def calibrate(model: Model, equation: Equation, pilot: Pilot, config: Settings) -> None:
     network = value_network(model)
-    _fit_encoder(network, pilot, config, aimless=not equation.finite_horizon)
-    points = (column.flatten(0, 1) for column in (pilot.t, pilot.x))
-    normalisation = network.encoder.center, network.encoder.inverse_scale
-    sample = Sample(equation, pilot.traits, *points, *normalisation)  # type: ignore[call-arg]
-    for family in network.families.values():
-        assert isinstance(family, Family)
-        family.fit(sample)
+    if isinstance(network, WideNetwork):
+        _fit_wide(network, pilot)
+    else:
+        _fit_encoder(network, pilot, config, aimless=not equation.finite_horizon)
+        points = (column.flatten(0, 1) for column in (pilot.t, pilot.x))
+        normalisation = network.encoder.center, network.encoder.inverse_scale
+        sample = Sample(equation, pilot.traits, *points, *normalisation)  # type: ignore[call-arg]
+        for family in network.families.values():
+            assert isinstance(family, Family)
+            family.fit(sample)
     if config.scaling:
         _fit_output(model, pilot)
     if config.fitted_control:
@@ -74,17 +80,45 @@ def _fit_control(
         network.scale.fill_(pilot.control_scale)
 
 
+def _standardise(encoder: Encoder, pilot: Pilot) -> None:
+    x = pilot.x.flatten(0, 1)
+    noise = pilot.x.shape[1] ** -0.5
+    encoder.center.copy_(pool_estimates(x.mean(0), x.std(0) / pilot.x.shape[1] ** 0.5))
+    spread = (x - encoder.center).square().mean(0).sqrt()
+    spread = torch.where(spread > 1e-6 * encoder.center[0].abs(), spread, rms(spread) or 1.0)
+    encoder.inverse_scale.copy_(pool_estimates(spread.log(), spread.new_tensor(noise)).neg().exp())
+
+
+def _fit_wide(network: WideNetwork, pilot: Pilot) -> None:
+    """The first layer begins mostly along gradients of the terminal function, with a spread near 1
+    on the pilot's paths."""
+    _standardise(network.encoder, pilot)
+    gradients = pilot.gradients[pilot.gradients.any(1)] / network.encoder.inverse_scale
+    directions = torch.nn.functional.normalize(gradients, dim=1)
+    y = network.encoder(pilot.x.flatten(0, 1))
+    for weight, share in (network.first, _ALONG_GRADIENTS), (network.pool, _POOL_ALONG_GRADIENTS):
+        if len(directions):
+            weight.lerp_(_most_different(directions, len(weight)), share)
+        weight.div_((y @ weight.T).std(0).clamp(min=1)[:, None])
+
+
+def _most_different(directions: Tensor, count: int) -> Tensor:
+    """So many of these unit vectors, each the furthest from all before it."""
+    nearness = torch.full_like(directions[:, 0], -1)
+    chosen = []
+    for _ in range(count):
+        chosen.append(directions.index_select(0, nearness.argmin()[None]))
+        nearness = nearness.maximum((directions @ chosen[-1].T)[:, 0])
+        nearness += 1e-3 * (directions == chosen[-1]).all(1)  # Once all are taken, they take turns.
+    return torch.cat(chosen)
+
+
 def _fit_encoder(network: Network, pilot: Pilot, config: Settings, aimless: bool) -> None:
     """`aimless` says that the pilot singles out no direction, as in a ball or a box."""
     encoder = network.encoder
     x = pilot.x.flatten(0, 1)
     if config.scaling:
-        encoder.center.copy_(pool_estimates(x.mean(0), x.std(0) / pilot.x.shape[1] ** 0.5))
-        spread = (x - encoder.center).square().mean(0).sqrt()
-        spread = torch.where(spread > 1e-6 * encoder.center[0].abs(), spread, rms(spread) or 1.0)
-        encoder.inverse_scale.copy_(
-            pool_estimates(spread.log(), spread.new_tensor(pilot.x.shape[1] ** -0.5)).neg().exp()
-        )
+        _standardise(encoder, pilot)
     if not encoder.rank:
         return
     generator = ops.Key(config.seed, ops.Purpose.WEIGHTS, 2).generator()

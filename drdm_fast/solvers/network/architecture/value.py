@@ -12,6 +12,7 @@ from ..features.base import Sizes
 from ..settings import Settings
 from .encoder import QUADRATIC_FEATURES, Encoder
 from .layers import Mix, Trunk
+from .wide import WideNetwork
 
 LEVEL_TERMS = 6
 
@@ -151,6 +152,6 @@ class ValueNetwork(Network, Approximation):
         return value + self.terms_part(t, x) if self.terms else value
 
 
-def value_network(model: Model) -> ValueNetwork:
-    assert isinstance(model.approximation, ValueNetwork)
+def value_network(model: Model) -> ValueNetwork | WideNetwork:
+    assert isinstance(model.approximation, ValueNetwork | WideNetwork)
     return model.approximation

@@ -6,8 +6,10 @@ from ....problems.equation import Equation
 from ....problems.traits import ROUGH, Traits
 from ..architecture.encoder import FULL_RANK
 from ..methods import METHODS
+from ..methods.base import time_stepping
 from .paper import PLAIN
 
+_WIDE_STEPS = 12  # of the general network's paths, unless the problem is stiff
 _FILLED = 32  # dimensions whose space the pilot's paths still fill
 
 
@@ -42,3 +44,24 @@ def fast_preset(equation: Equation, traits: Traits, method: str) -> dict[str, An
         "clip": 3.0,
     }
     return settings | METHODS[method].defaults(equation, traits)
+
+
+def wide_preset(equation: Equation, traits: Traits) -> dict[str, Any]:
+    """What changes for the general network."""
+    return time_stepping(equation, traits, _WIDE_STEPS, _WIDE_STEPS) | {
+        "wide": True,
+        "width": 128,
+        "sine_share": 0.5,
+        "rank": 0,
+        "features": "none",
+        "weight_decay": 0.0,
+        "cubature": False,
+        "iterations": 150,
+        "paths": 256,
+        "minibatches": 8,
+        "learning_rate": 0.015,
+        "trace_decay": 0.9,
+        "start_weight": 0.2,
+        # Gradients that start from the network's own would confirm it, so then values must lead.
+        "gradient_weight": 10.0 if traits.differentiable else 0.5,
+    }

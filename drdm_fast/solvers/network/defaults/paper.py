@@ -51,6 +51,8 @@ PLAIN: dict[str, Any] = {
     "time_weight": 0.0,
     "architecture": "standard",
     "rank": 0,
+    "wide": False,
+    "smoothed_terminal": False,
     "scaling": False,
     "schedule": "exponential",
     "clip": 10.0,

@@ -19,7 +19,7 @@ from ...own import OwnParts
 from ..features import FAMILIES, family_names
 from ..footprint import RANK_PATHS, batch_unit, fitting_paths
 from ..settings import Settings
-from .fast import fast_preset
+from .fast import fast_preset, wide_preset
 from .paper import paper_preset
 
 _FITTED_STEPS = 3  # at least, since a fitted control is stored at two times or more
@@ -89,6 +89,21 @@ def _batch(paths: int, dim: int, device: torch.device, ranks: int) -> int:
     return max(paths, ranks * max(int(each), min(paths, RANK_PATHS)))
 
 
+def takes_wide(config: Settings, equation: Equation, traits: Traits, own: OwnParts) -> bool:
+    """Whether to train the general network. Nothing that was given may speak of another, and paths
+    must carry gradients. Starts along a curve, and fronts that v itself moves, suit a narrow
+    one."""
+    if config.wide is not None:
+        return config.wide
+    others = config.depth, config.activation, config.architecture, config.layer_norm, config.rank
+    plain = own.network is None and not config.mixed_precision and set(others) == {None}
+    asked = config.aim == "solution" and choose_method(config, equation, traits) == "tangent"
+    moved_by_v = equation.dynamics.reads_argument and not equation.control_dim
+    moved_by_v |= equation.source.gradient_reads_argument
+    narrow = traits.thin_starts or moved_by_v or equation.dim > MOST_DENSE
+    return asked and plain and traits.differentiable_inside and not narrow
+
+
 def _picks_points(config: Settings) -> bool:
     """Whether the settings ask for points that are not all those of the equation's fresh paths."""
     return bool(config.pool_size or config.time_subset or config.sampling == "plain")
@@ -104,6 +119,8 @@ def resolve(
         settings = paper_preset(equation, method)
     else:
         settings = fast_preset(equation, traits, method)
+        if takes_wide(config, equation, traits, own):
+            settings |= wide_preset(equation, traits)
         settings["shared_probes"] = True
         settings["paths"] = _batch(settings["paths"], equation.dim, machine.device, machine.ranks)
     if own.network is not None:
@@ -144,6 +161,7 @@ def _switch_off_the_impossible(
         "cubature": few_noises and config.noise == "gaussian" and config.antithetic,
         "gradient_weight": not (equation.interrupted or equation.infinite_horizon),
         "second_order": traits.diffusion_separable,
+        "wide": traits.differentiable_inside and own.network is None,
         "slope_feedback": controlled and traits.feedback is not None,
         "fitted_control": controlled
         and not too_large(equation)
@@ -152,6 +170,7 @@ def _switch_off_the_impossible(
     changes: dict[str, Any] = {
         name: type(getattr(config, name))() for name in possible if not possible[name]
     }
+    changes["smoothed_terminal"] = config.wide and not traits.differentiable
     if config.gradient_weight:  # Gradients are carried through the steps ±ξ.
         changes["cubature"] = False
     families = family_names(config.features) * (not has_hard_boundary(equation, method))

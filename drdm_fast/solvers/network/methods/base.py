@@ -23,6 +23,8 @@ from ..optimizers.own import OwnOptimizer
 from ..settings import Settings
 from .batch import Batch, Shard
 
+_CONTROL_WAITS = 16  # iterations before the control has its full learning rate
+
 
 def time_stepping(equation: Equation, traits: Traits, least: int, fine: int) -> dict[str, Any]:
     platen = traits.diffusion_separable
@@ -109,6 +111,12 @@ class Method(abc.ABC):
         """Whether the control is updated along with this descent step of the iteration."""
         descent = iteration * self.config.descent_steps + inner
         return "control" in self.optimizers and descent % self.config.control_every == 0
+
+    def readiness(self, iteration: int) -> float:
+        """The share of its rate that the control has. If it moved before v̂ has a slope, it would
+        follow the running cost alone."""
+        wait = min(_CONTROL_WAITS, self.config.iterations / 4)
+        return min(1.0, max(0.0, 2 * iteration / wait - 1))
 
     def trial_control(self, batch: Batch) -> tuple[Tensor, Tensor]:
         """The control network's output, and a copy within its bounds to differentiate in."""

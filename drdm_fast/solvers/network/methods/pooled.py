@@ -12,6 +12,7 @@ from ....paths.grid import short_step
 from ....problems.equation import Equation
 from ....problems.traits import HUGE, SMALL, Traits
 from ...own import OwnParts
+from ..architecture.value import ValueNetwork
 from ..settings import Settings
 from .base import Method, time_stepping
 from .batch import Batch
@@ -21,6 +22,8 @@ _GAUSSIAN_REACH = 4.0  # standard deviations that a Gaussian step is taken never
 
 
 class PooledMethod(Method):
+    network: ValueNetwork
+
     def __init__(
         self, equation: Equation, model: Model, config: Settings, world: World, own: OwnParts
     ) -> None:

@@ -13,7 +13,7 @@ from ....paths.walk import room
 from ....problems.equation import Equation
 from ....problems.traits import Traits
 from ...own import OwnParts
-from ..architecture.value import value_network
+from ..architecture.value import ValueNetwork, value_network
 from ..settings import Settings
 from .base import Method
 from .tangent_defaults import tangent_defaults
@@ -21,7 +21,6 @@ from .terms import fit_terms
 
 _TERMS_RATE = 0.7  # share of the least-squares step that the terms take at first
 _NUDGE = 0.05  # in standard deviations of x: the difference that stands in for a derivative
-_CONTROL_WAITS = 16  # iterations before the control has its full learning rate
 
 
 class Tangent(Method):
@@ -31,6 +30,8 @@ class Tangent(Method):
     With γₙ = exp(∂rₙ/∂v) and λ = 1 it is Newton's method: the targets no longer depend on v̂'s
     error to first order. With `gradient_weight`, ∇v̂ is fitted to the targets' derivatives too.
     """
+
+    network: ValueNetwork
 
     def __init__(
         self, equation: Equation, model: Model, config: Settings, world: World, own: OwnParts
@@ -101,16 +102,12 @@ class Tangent(Method):
             ]
         if self.solves_terms:
             self._fit_terms(labels, columns, iteration, factor)
-        # A control that moved before v̂ has a slope would follow the running cost alone.
-        readiness = min(
-            1.0, max(0.0, 2 * iteration / min(_CONTROL_WAITS, config.iterations / 4) - 1)
-        )
         parts = config.minibatches  # Each takes every `parts`-th path.
         batches = [c.view(-1, parts, c.shape[-1]).unbind(1) for c in columns]
         for inner in range(config.descent_steps):
             self._descend(*(batch[inner % parts] for batch in batches))
             self.optimizers["value"].step(factor)
-            self.improve_control(x[:-1], iteration, inner, factor * readiness)
+            self.improve_control(x[:-1], iteration, inner, factor * self.readiness(iteration))
         return self.world.sum(loss)
 
     @torch.no_grad()
