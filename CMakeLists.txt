@@ -36,7 +36,7 @@ endif()
 function(add_cpu_kernels name)
   add_library(${name} OBJECT csrc/cpu/rows.cpp csrc/cpu/project.cpp csrc/cpu/perceptron.cpp
                              csrc/cpu/perceptron_backward.cpp csrc/cpu/rotate.cpp
-                             csrc/cpu/spline.cpp csrc/cpu/curves.cpp)
+                             csrc/cpu/spline.cpp csrc/cpu/curves.cpp csrc/cpu/wide.cpp)
   target_compile_definitions(${name} PRIVATE DRDM_TARGET=${name} DRDM_KERNELS=${name}_kernels)
   target_compile_options(${name} PRIVATE -O3 -fno-math-errno -ffp-contract=fast -Wno-psabi ${ARGN})
   if(OpenMP_CXX_FOUND)

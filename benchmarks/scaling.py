@@ -22,7 +22,7 @@ def compare(name: str, device: str) -> list[dict[str, float]]:
 
 def main() -> None:
     study, rows = Study("scaling", __doc__), []
-    for name in drdm.problems.names():
+    for name in drdm.problems.names()[:9]:  # the paper's
         if result := study.measure(name, compare, name, study.device):
             small, large = result
             growth = [large[key] / small[key] for key in ("seconds", "megabytes")]

@@ -19,7 +19,7 @@ problem = drdm.EllipticProblem(
 )
 
 if __name__ == "__main__":
-    solution = drdm.solve(problem)
+    solution = drdm.solve(problem, aim="value")
     x = 1.1 * torch.eye(DIM)[0]
     print(solution.value(x))  # Where v is this steep, its error can be above the average.
     print(solution.refine(x, tolerance=0.01).value)

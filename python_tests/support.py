@@ -12,7 +12,7 @@ from drdm_fast.config import INTERNAL
 
 ROOT = Path(__file__).parents[1]
 TINY = {"iterations": 6, "paths": 16, "time_steps": 4, "width": 16, "progress": False}
-TINY |= {"aim": "value"}
+TINY |= {"aim": "value", "architecture": "standard"}  # The second asks for the narrow network.
 TINY_ELLIPTIC = {name: value for name, value in TINY.items() if name != "time_steps"}
 
 

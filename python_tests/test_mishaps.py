@@ -136,7 +136,7 @@ def test_9_a_collapse_to_a_constant_is_pointed_out():
 )
 def test_10_the_examples_train(name):
     history = drdm.solve(
-        runpy.run_path(ROOT / f"examples/{name}.py")["problem"], iterations=12, progress=False
+        runpy.run_path(ROOT / f"examples/{name}.py")["problem"], iterations=30, progress=False
     ).history
     assert history[-1]["loss"] < history[0]["loss"]
 

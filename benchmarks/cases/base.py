@@ -20,6 +20,8 @@ class Case:
     x: Tensor
     exact: Any  # v at x, at t = 0 or at the horizon of an initial-value problem
     others: dict[str, Tensor] = field(default_factory=dict)  # "gradient", "gamma" or "control"
+    # Where it is known at every time and place: v(t (n, 1), x (n, d)), which autograd can follow.
+    function: Callable[[Tensor, Tensor], Tensor] | None = None
 
     @property
     def values(self) -> Tensor:

@@ -86,7 +86,8 @@ def manufactured(
         terminal=lambda y: value(torch.tensor(horizon), y),
         **others,
     )
-    return Case(problem, x, value(torch.tensor(0.0), x), {"control": parts(0 * x, x)[1]})
+    control = {"control": parts(0 * x, x)[1]}
+    return Case(problem, x, value(torch.tensor(0.0), x), control, lambda t, y: value(t[:, 0], y))
 
 
 def on_a_grid(

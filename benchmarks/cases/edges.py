@@ -226,7 +226,7 @@ def channel(dim: int) -> Case:
         start=drdm.Box(0, 1),
     )
     x = drawn(uniform(dim, 0, 1))
-    return Case(problem, x, answer(0.3, x))
+    return Case(problem, x, answer(0.3, x), function=answer)
 
 
 def heated_ball(dim: int) -> Case:

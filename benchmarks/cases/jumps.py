@@ -121,7 +121,7 @@ def overshoot(dim: int) -> Case:
         start=drdm.Ball(0.9),
     )
     x = 0.85 * torch.nn.functional.normalize(drawn(normal(dim))) * drawn(uniform(1, 0, 1), seed=4)
-    return Case(problem, x, answer(0.0, x))
+    return Case(problem, x, answer(0.0, x), function=answer)
 
 
 def two_sided_jumps() -> Case:

@@ -142,7 +142,7 @@ def growing_wave(dim: int = 40) -> Case:
         start=start,
     )
     x = drawn(start)
-    return Case(problem, x, exact(0.0, x))
+    return Case(problem, x, exact(0.0, x), function=exact)
 
 
 def decayed_heat() -> Case:

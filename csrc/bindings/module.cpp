@@ -5,6 +5,7 @@
 #include "bindings/perceptron_launch.h"
 #include "bindings/row_launch.h"
 #include "bindings/spline_launch.h"
+#include "bindings/wide_launch.h"
 #include "cpu/dispatch.h"
 #include "math/philox.h"
 #include "ops/all.h"
@@ -95,6 +96,19 @@ void run_perceptron_backward(py::handle input, const py::list& parameters,
   at.run(
       shares, stream, [&](int n) { active->perceptron_backward(p, n); },
       [&](auto queue) { cuda_kernels::perceptron_backward(p, shares, queue); });
+}
+
+// With `grads` it is the backward pass. There is no CUDA kernel.
+void run_wide(py::handle x, py::handle clock, py::handle center, py::handle inverse_scale,
+              const py::list& weights, int sines, py::handle values, py::handle slopes,
+              py::handle grads, int threads) {
+  const Placement at(x, "wide", "x");
+  at.first.require(at.first.device_type == kCpuDevice, "must be on the CPU");
+  Wide w = read_wide(at, x, clock, center, inverse_scale, weights, sines);
+  w.values = at.dense(values, "values", w.rows, 1);
+  if (!slopes.is_none()) w.slopes = at.dense(slopes, "slopes", w.rows, w.first.cols);
+  if (!grads.is_none()) w.grads = at.dense(grads, "grads", std::max(threads, 1), w.parameters);
+  at.run(threads, 0, [&](int n) { active->wide(w, n); }, [](auto) {});
 }
 
 // `parts` holds, for each matrix: itself, its scratch, then each side's basis and covariance.
@@ -216,6 +230,7 @@ PYBIND11_MODULE(_native, module) {
   module.def("project_backward", run_projection<true>);
   module.def("perceptron", run_perceptron);
   module.def("perceptron_backward", run_perceptron_backward);
+  module.def("wide", run_wide);
   module.def("rotate", run_rotate);
   module.def("spline", run_spline);
   module.def("solve_bands", run_solve_bands);

@@ -15,6 +15,7 @@ struct InstructionSet {
   decltype(&portable_kernels::project_backward) project_backward;
   decltype(&portable_kernels::perceptron) perceptron;
   decltype(&portable_kernels::perceptron_backward) perceptron_backward;
+  decltype(&portable_kernels::wide) wide;
   decltype(&portable_kernels::rotate) rotate;
   decltype(&portable_kernels::spline) spline;
   decltype(&portable_kernels::solve_bands) solve_bands;
@@ -29,7 +30,7 @@ inline std::vector<InstructionSet> usable_instruction_sets() {
   {                                                                                                \
     using namespace target##_kernels;                                                              \
     sets.push_back({#target, run_rows, project, project_backward, perceptron, perceptron_backward, \
-                    rotate, spline, solve_bands, curves, curve_moments});                          \
+                    wide, rotate, spline, solve_bands, curves, curve_moments});                    \
   }
 #ifdef DRDM_X86
   if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) DRDM_ADD(avx512)

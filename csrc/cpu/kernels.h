@@ -5,6 +5,7 @@
 #include "launch.h"
 #include "network.h"
 #include "spline.h"
+#include "wide.h"
 
 #define DRDM_DECLARE_KERNELS(target)                                                 \
   namespace drdm::target##_kernels {                                                 \
@@ -13,6 +14,7 @@
     void project_backward(const Projection& p, int threads);                         \
     void perceptron(const Perceptron& p, int threads);                               \
     void perceptron_backward(const Perceptron& p, int threads);                      \
+    void wide(const Wide& w, int threads);                                           \
     void rotate(const Rotation* r, int count, bool back, float memory, int threads); \
     void spline(const Spline& s, int threads);                                       \
     void solve_bands(const Bands& b, int threads);                                   \

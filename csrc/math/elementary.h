@@ -1,4 +1,4 @@
-// sin, cos, log and tanh in float32, for F = float or a vector of floats.
+// sin, cos, exp, log and tanh in float32, for F = float or a vector of floats.
 // The coefficients are minimax fits whose error is below float32 rounding.
 #pragma once
 
@@ -41,6 +41,16 @@ DRDM_INLINE F logarithm(F x) {
   p = (((p * u + 1.996347510e-1f) * u - 2.500258323e-1f) * u + 3.333393333e-1f) * u -
       4.99999831e-1f;
   return signed_to_float(exponent) * (0.693147181f / 8388608.f) + (p * u * u + u);
+}
+
+// An |x| beyond 80 counts as 80, so that the result stays a normal number.
+template <class F>
+DRDM_INLINE F exponential(F x) {
+  const F y = x > 80.f ? F{} + 80.f : x < -80.f ? F{} - 80.f : x;
+  const F shifted = y * 1.442695041f + kRounder;
+  const F r = y - (shifted - kRounder) * 0.693147181f;
+  const F p = ((r * 1.394819408e-3f + 8.367249240e-3f) * r + 4.166625976e-2f) * r + 1.6666538e-1f;
+  return ((p * r + 0.5f) * r * r + r + 1.f) * from_bits((to_bits(shifted) + 127u) << 23);
 }
 
 // tanh |x| = m / (m + 2) with m = exp(2|x|) - 1, which keeps its relative accuracy near 0.

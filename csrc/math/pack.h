@@ -75,6 +75,7 @@ DRDM_INLINE SinCos<Pack<double, N>> sin_cos(const Pack<double, N>& x) {
   }
 DRDM_PACK_FUNCTION(square_root)
 DRDM_PACK_FUNCTION(hyperbolic_tangent)
+DRDM_PACK_FUNCTION(exponential)
 DRDM_PACK_FUNCTION(logarithm)
 DRDM_PACK_FUNCTION(magnitude)
 #undef DRDM_PACK_FUNCTION

@@ -1,4 +1,4 @@
-"""The paper's problems, by name."""
+"""The paper's problems and two dense ones, by name."""
 
 import functools
 import inspect
@@ -13,7 +13,7 @@ from ..errors import unknown
 from ..memory import available_bytes, require_memory
 from ..problems.definitions import Problem
 from ..problems.validation import require_count
-from . import cde, elliptic, hjb, qlp
+from . import cde, elliptic, hjb, qlp, waves
 
 _BUILDERS: dict[str, tuple[Callable[..., Problem], str]] = {
     "cde": (cde.build, "linear convection-diffusion with a steep solution"),
@@ -25,6 +25,8 @@ _BUILDERS: dict[str, tuple[Callable[..., Problem], str]] = {
     "hjb2": (functools.partial(hjb.build, "hjb2"), "control with a state-dependent diffusion"),
     "allen-cahn": (functools.partial(elliptic.build, "allen-cahn"), "elliptic, on the unit ball"),
     "sine-gordon": (functools.partial(elliptic.build, "sine-gordon"), "elliptic, on the unit ball"),
+    "three-body": (waves.neighbours, "heat equation whose terms each couple three neighbours"),
+    "random-network": (waves.dense, "heat equation from waves in random directions"),
 }
 
 

@@ -40,6 +40,7 @@ from .spline import CELL_COLUMNS, band_factors, solve_bands, spline, spline_basi
 from .step import euler_step
 from .threads import kernel_threads, threads_for_kernels_alone
 from .ties import clip, larger, magnitude, positive_part, with_derivatives
+from .wide import Wide, WideWeights
 
 __all__ = [
     "CELL_COLUMNS",
@@ -52,6 +53,8 @@ __all__ = [
     "Layer",
     "Purpose",
     "Rotated",
+    "Wide",
+    "WideWeights",
     "adam_direction",
     "adam_step",
     "band_factors",

@@ -39,15 +39,18 @@ def _slopes(stepper: Stepper, segments: Sequence[Residuals]) -> tuple[Tensor, Te
     return torch.cat([at_start[None], at_ends[0]]), at_ends
 
 
-def _source_slopes(stepper: Stepper, point: Point, gradient: Tensor) -> Tensor:
-    """The total derivative of f in x, through v̂ but not through ∇v̂."""
+def source_slopes(
+    stepper: Stepper, point: Point, gradient: Tensor, discounted: bool = True
+) -> Tensor:
+    """The total derivative of f in x, through v̂ but not through ∇v̂. If it is `discounted`, that of
+    the discount's rate times v̂ is added."""
     equation = stepper.equation
     source = stepper.equation.source
 
     def f(x: Tensor) -> Tensor:
-        a = point.a if equation.control_dim else _linearise(point.v, gradient, x, point.x)
+        a = point.a if equation.control_dim else linearise(point.v, gradient, x, point.x)
         value = source(point.t, x, a, source.forcing(point.t, x))
-        if equation.discount is not None and equation.discount.reads_point:
+        if discounted and equation.discount is not None and equation.discount.reads_point:
             value = value + equation.discount.rate(point.t, x) * point.v
         return (
             value + source.gradient_term(point.t, x, a, gradient)
@@ -58,7 +61,7 @@ def _source_slopes(stepper: Stepper, point: Point, gradient: Tensor) -> Tensor:
     return differentiate(f, point.x)[1]
 
 
-def _linearise(value: Tensor, gradient: Tensor, x: Tensor, at: Tensor) -> Tensor:
+def linearise(value: Tensor, gradient: Tensor, x: Tensor, at: Tensor) -> Tensor:
     """`value` as a function of x, with the given gradient."""
     return value + (gradient * (x - at)).sum(1, keepdim=True)
 
@@ -82,16 +85,24 @@ def _through_feedback(stepper: Stepper, point: Point, gradient: Tensor, error: T
         )
     else:
         u = stepper.guide.control(t, x, lambda *_: gradient + error)
-        detour = equation.dynamics.drift(t, x, u) - equation.dynamics.drift(t, x, point.a)  # type: ignore[operator]
+        new, old = (equation.dynamics.drift(t, x, each) for each in (u, point.a))
+        if new is None or old is None:
+            return torch.zeros_like(gradient)
+        detour = new - old
     return stepper.guide.value_and_gradient(t, add_step(x, detour, stepper.h))[1] - gradient
 
 
 def gradient_errors(
-    stepper: Stepper, segments: Sequence[Residuals], key: ops.Key, decay: Tensor
+    stepper: Stepper,
+    segments: Sequence[Residuals],
+    key: ops.Key,
+    decay: Tensor,
+    last: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """∇v̂ and samples of ∇v − ∇v̂, both (steps + 1, n, d), for segments that reach the horizon.
 
     `key` is that of the walk, and `decay` is the (steps, n, 1) weight of each next error.
+    `last` is added to the derivative of the last step's residual.
     """
     equation = stepper.equation
     paths = decay.shape[1]
@@ -100,7 +111,7 @@ def gradient_errors(
     pieces += [
         (each.after, gradients[each.segment.first + 1 :][: len(each.segment)]) for each in segments
     ]
-    rates = torch.cat([_source_slopes(stepper, p, s.flatten(0, 1)) for p, s in pieces])
+    rates = torch.cat([source_slopes(stepper, p, s.flatten(0, 1)) for p, s in pieces])
     rates = rates.view(gradients.shape)
     h = torch.cat([each.segment.t[:, :1].diff(dim=0) for each in segments])
     late = h / 2 if stepper.trapezoid else 0 * h
@@ -115,6 +126,8 @@ def gradient_errors(
     at_ends[0].addcmul_(rates[1:], late, value=-1)
     errors = torch.zeros_like(gradients)
     errors[:-1] = torch.addcmul(gradients[:-1], rates[:-1], h - late).neg_()
+    if last is not None:
+        errors[-2] += last
     reads_value = equation.dynamics.reads_argument and not equation.control_dim
     if reads_value:
         decay = decay * math.exp(-_FORGETTING / len(decay))
@@ -141,11 +154,36 @@ def gradient_errors(
             with torch.enable_grad():
                 x = point.x.detach().requires_grad_()
                 if reads_value:
-                    f = None if point.f is None else _linearise(point.f, rates[n], x, point.x)
-                    point = point._replace(a=_linearise(point.v, gradients[n], x, point.x), f=f)
+                    f = None if point.f is None else linearise(point.f, rates[n], x, point.x)
+                    point = point._replace(a=linearise(point.v, gradients[n], x, point.x), f=f)
                 ends = held.advance(
                     point._replace(x=x), key._replace(first_step=key.first_step + n)
                 )
-            errors[n] += torch.autograd.grad(ends, x, at_ends[:, n])[0]
+                # Handing autograd a gradient makes it import SymPy, which takes most of a second.
+                errors[n] += torch.autograd.grad((ends * at_ends[:, n]).sum(), x)[0]
     # A root's slope at 0 is infinite. Such a path says nothing about the gradient.
     return gradients, errors.nan_to_num_(0, 0, 0)
+
+
+def calm_last_step(stepper: Stepper, part: Residuals, key: ops.Key) -> tuple[Tensor, Tensor]:
+    """What to add to the residual of a walk's last step and to its derivative, so that both become
+    means over `stepper.last_probes` other such steps. `key` is that of the walk.
+
+    A kink or a jump of the terminal function makes this step the noisiest, and it is the only one
+    that needs no v̂ at its ends.
+    """
+    segment = part.segment
+    paths = segment.x.shape[1]
+    point = part.before.map(lambda column: column[-paths:])
+    held = replace(stepper, feedback=False, trapezoid=False).with_step(segment.lengths[-1])
+    taken = key.first_step + segment.first + len(segment) - 1
+
+    def mean_residual(x: Tensor, count: int, first_step: int) -> Tensor:
+        start = point._replace(x=x).map(lambda column: column.repeat(count, 1))
+        r = held.step(start, key._replace(paths=paths, first_step=first_step), True)
+        return r.view(count, -1, 1).mean(0)
+
+    def change(x: Tensor) -> Tensor:
+        return mean_residual(x, stepper.last_probes, taken + 1) - mean_residual(x, 1, taken)
+
+    return differentiate(change, point.x)

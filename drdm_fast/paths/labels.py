@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from .adjoint import gradient_errors
+from .adjoint import calm_last_step, gradient_errors
 from .grid import Grid
+from .interrupted import interrupted_gradient_errors
 from .residuals import Residuals, accumulate_backward, residuals
 from .stepper import Stepper
 from .walk import Draws
@@ -54,6 +55,11 @@ def label_paths(
         None if parts[0] is None else torch.cat(parts) for parts in zip(*columns, strict=True)
     )
     assert values is not None and r is not None
+    change = None
+    if stepper.last_probes:
+        calmer, change = calm_last_step(stepper, part, key)
+        r[-1] += calmer
+        change = None if stepper.smoothed_terminal else change
     gain = torch.ones_like(r) if carry is None else carry
     if log_gain is not None:
         root = (log_gain.clamp_(max=_MOST_GROWTH / len(grid)) / 2).exp_()
@@ -65,8 +71,11 @@ def label_paths(
     errors = torch.cat([accumulate_backward(r, decay.clone()), 0 * last])
     if out is not None:
         return Labels(out[: len(grid) + 1], values, errors, gain)
-    x = torch.cat([start[None], *(each.segment.x[1:] for each in segments)])
-    return Labels(x, values, errors, gain, *gradient_errors(stepper, segments, key, decay))
+    x = torch.cat([*(each.segment.x[:-1] for each in segments), part.segment.x[-1:]])
+    if stepper.equation.interrupted or not grid.terminal:
+        slopes = interrupted_gradient_errors(stepper, segments, key, decay, errors)
+        return Labels(x, values, errors, gain, *slopes)
+    return Labels(x, values, errors, gain, *gradient_errors(stepper, segments, key, decay, change))
 
 
 def pull_back(cotangent: Tensor, gains: Tensor, trace_decay: float) -> Tensor:
@@ -160,10 +169,13 @@ def _infinite_horizon_errors(stepper: Stepper, grid: Grid, x: Tensor, key: ops.K
     return total + lap * ratio / (1 - ratio).clamp(min=_SLOWEST)
 
 
-def path_errors(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key, alike: int = 1) -> Tensor:
+def path_errors(
+    stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key, alike: int = 1, in_step: bool = False
+) -> Tensor:
     """(n, 1): for each point, one path's sample of v − v̂ there.
 
-    With a horizon, each run of `alike` rows may share one path's noise.
+    With a horizon, each run of `alike` rows may share one path's noise. Without one, paths that
+    have ended are dropped, unless each row must stay `in_step` with that of another call.
     """
 
     def shared(own: ops.Key, steps: int) -> Tensor:
@@ -186,7 +198,7 @@ def path_errors(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key, alike: in
             if grid.terminal and not weight[-1].max() > _SPENT / 10:
                 break
         share = share * weight[-1]
-        going = share[:, 0] > _SPENT
+        going = (share[:, 0] > _SPENT) | in_step
         if grid.terminal or not share.sum() > _LEFT_OUT * len(total):
             break
         rows = rows[going]
@@ -197,5 +209,7 @@ def path_errors(stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key, alike: in
 
 
 def plain(stepper: Stepper) -> Stepper:
-    """The stepper with the steps ±ξ in place of a cubature, as gradients along paths need."""
-    return replace(stepper, cubature=False, antithetic=True)
+    """The stepper as gradients along paths need it. It has the steps ±ξ in place of a cubature,
+    and residuals for the steps that are really taken."""
+    feedback = stepper.feedback or stepper.renewed
+    return replace(stepper, cubature=False, antithetic=True, renewed=False, feedback=feedback)

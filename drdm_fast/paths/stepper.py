@@ -67,6 +67,7 @@ class Stepper:
     alike: int = 1  # paths in each run of them that shares its jumps
     # The terminal function jumps, so gradients along paths take v̂'s at the horizon in its place.
     smoothed_terminal: bool = False
+    last_probes: int = 0  # steps from each path's last point, for its labels; see `calm_last_step`
     early: float = 0.0  # The step's end counts as so much sooner, to lie before a date.
 
     @staticmethod

@@ -5,6 +5,7 @@ The kind of a problem is looked at here, once. Later code asks only for parts.
 
 import contextlib
 import copy
+import dataclasses
 import functools
 import math
 from collections.abc import Iterator
@@ -126,6 +127,10 @@ class Equation:
         changed = copy.copy(self)
         vars(changed).update(changes)
         return changed
+
+    def own_binder(self) -> Binder:
+        """For functions that take its own time, and not the user's."""
+        return dataclasses.replace(self._binder, reversal=None)
 
     def _bind_parts(self, problem: Problem, binder: Binder) -> None:
         self.exercise: Exercise | None = None

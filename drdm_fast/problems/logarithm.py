@@ -3,27 +3,21 @@
 Its gradient source pushes paths toward the rare places that a small positive v comes from.
 """
 
-import copy
-import dataclasses
-
 import torch
 from torch import Tensor
 
 from ..errors import InputError
-from .definitions import ParabolicProblem
 from .equation import Equation
+from .source import Source
 
 _LOWEST = -80.0  # of w where v is formed, above float32's underflow
 
 
 def obstacle(equation: Equation) -> str:
     plain = not (equation.control_dim or equation.edge or equation.exercise or equation.extras)
-    plain &= not equation.forward
     if equation.finite_horizon and plain and not equation.source.needs_gradient:
         return ""
-    return (
-        "a parabolic problem with no domain, exercise, gradient_source, events, jumps or discount"
-    )
+    return "a problem with no control, domain, exercise, gradient_source, events, jumps or discount"
 
 
 def log_terminal(equation: Equation, x: Tensor) -> Tensor:
@@ -44,12 +38,14 @@ def logarithm(equation: Equation) -> Equation:
         v = w.clamp(_LOWEST, -_LOWEST).exp()
         return source(t, x, v, source.forcing(t, x)) / v
 
-    assert isinstance(equation.problem, ParabolicProblem)
-    problem = dataclasses.replace(
-        copy.copy(equation.problem),
-        terminal=lambda x: log_terminal(equation, x),
-        source=relative_source,
-        gradient_source=lambda t, x, z: z.square().sum(1) / -2,
+    binder = equation.own_binder()
+    diffusion = equation.dynamics.diffusion
+    return equation.replace(
+        terminal=binder.data("terminal", lambda x: log_terminal(equation, x), "x"),
+        source=Source("source", relative_source, _squared_slope, 1, diffusion, binder),
         exact=None,
     )
-    return Equation(problem, equation.device, equation.dtype)
+
+
+def _squared_slope(t: Tensor, x: Tensor, z: Tensor) -> Tensor:
+    return z.square().sum(1) / -2

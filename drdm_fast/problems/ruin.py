@@ -1,7 +1,8 @@
-"""Coordinates that a control must keep away from 0, as it must a wealth.
+"""Coordinates that a control must keep away from a pole, as it must keep a wealth from 0.
 
-A utility such as log x or −1/x gets ever steeper toward 0. Its formula is not meant for the other
-side, where it may even show a gain. Near 0, the value follows the same power of x as the utility.
+A utility such as log x or −1/x gets ever steeper toward its pole. Its formula is not meant for the
+other side, where it may even show a gain. Near the pole, the value follows the same power of the
+distance as the utility. In this file, 0 stands for the pole and x for the distance from it.
 """
 
 from typing import NamedTuple
@@ -19,18 +20,21 @@ class Ruin(NamedTuple):
     Attributes:
         signs: (1, d), the sign that each such coordinate must keep, and 0 for the others.
         powers: (1, d), the p < 1 for which v's slope in such a coordinate grows like xᵖ⁻¹.
+        origin: (1, d), where the poles lie.
     """
 
     signs: Tensor
     powers: Tensor
+    origin: Tensor
 
     def reached(self, x: Tensor) -> Tensor:
         """(n, 1): the points that have lost one of the signs."""
-        return (self.signs * x < 0).any(1, keepdim=True)
+        return (self.signs * (x - self.origin) < 0).any(1, keepdim=True)
 
     def continued(self, slope: Tensor, z: Tensor, excess: Tensor, sense: int) -> Tensor:
         """(n, 1): how v changes along these coordinates, from points z where it has this `slope`
         to z + excess. It never gets better toward 0."""
+        z = z - self.origin
         kept = self.signs * z > 0
         shares = (excess / z.where(kept, torch.inf)).clamp(min=-1)
         above = shares.clamp(min=_NEAREST - 1)

@@ -1,7 +1,7 @@
 """What is known of a problem before training. Defaults follow from this and from nothing else.
 
 A trait stays the same when x, t or v is shifted or rescaled, unless it names its unit. Only
-`spans_orders` depends on where v is zero.
+`spans_orders` and `cancelling` depend on where v is zero.
 """
 
 import math
@@ -15,6 +15,10 @@ SMALL = 256
 HUGE = 2**18  # Beyond it, one path costs so much that every batch is as small as it can be.
 MOST_DENSE = 512  # dimensions in which a full matrix of couplings or gains is affordable
 ROUGH = 4.0  # the roughness from which g has detail that needs sines
+# A value below the first share of what cancels in it counts as 0. Its error is then measured
+# against the second share of that.
+_NEAR_ZERO, _ZEROS_SIZE = 0.025, 0.25
+_TOLD_APART = 20.0  # times its error
 STIFF = 8.0  # the stiffness from which a drift makes v steep
 
 
@@ -40,12 +44,21 @@ class Traits:
     thin_starts: bool = False  # they vary, but in far fewer directions than x has
     differentiable: bool = False  # paths carry the gradients of the data faithfully
     differentiable_inside: bool = False  # the same, but perhaps for a terminal function that jumps
+    terminal_jumps: bool = False  # and it does
     pairs: Tensor | None = None  # (2, k): coupled coordinates, if each has few partners
     dense: bool = False  # the data are quadratic, and couple coordinates
     extremes: tuple[int, ...] = ()  # 1 if g follows the largest coordinate, −1 the smallest
     spans_orders: bool = False  # v is positive, and better learned through its logarithm
 
+    cancelling: float = 0.0  # the smaller of a path's mean gains and its mean losses, in v
+
     exit_time: float = 0.0  # without a horizon: how long a path lasts on average, in t
     indefinite: bool = False  # errors grow faster than paths leave, so paths cannot solve it
     # (k, d), where v̂'s form meets the edge's data: φ depends on little but the factor and these.
     directions: Tensor | None = None
+
+    def size_of(self, size: float, error: float = math.inf) -> float:
+        """What the error of a value of this mean size is relative to. One that is far larger than a
+        known `error` is not 0, however small it is."""
+        near_zero = size < min(_NEAR_ZERO * self.cancelling, _TOLD_APART * error)
+        return _ZEROS_SIZE * self.cancelling if near_zero else size

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..distributed import on_every_rank
 from ..errors import InputError, TrainingError
@@ -13,7 +13,15 @@ from ..solvers.machine import threads_for
 from ..survey.lifetime import NO_EXIT
 from ..trust.candidate import Answer
 from ..trust.doubts import blind_spots, doubts, is_doubted, is_good
-from ..trust.judge import WORSE, apply_correction, beats, judge, judge_the_rest, supersedes
+from ..trust.judge import (
+    WORSE,
+    apply_correction,
+    beats,
+    judge,
+    judge_the_rest,
+    passes_screening,
+    supersedes,
+)
 from ..trust.report import Report
 from .checkpoint import Checkpoint
 from .monitor import RunMonitor
@@ -33,6 +41,8 @@ class Driver:
         without_logarithm: if the task is that of log v by the solver's own choice, gives the driver
             for v itself, with so many `max_seconds`. The logarithm suits a value that rare paths
             decide. It harms one that merely has a steep step, and only the results tell which.
+        held_back: the solvers that gave up early on trial. They get their whole work after all, if
+            the general one leaves the value in doubt.
     """
 
     task: Task
@@ -40,6 +50,7 @@ class Driver:
     checkpoint: Checkpoint | None = None
     announce: Callable[[Solver], None] = lambda solver: None
     without_logarithm: "Callable[[float], Driver] | None" = None
+    held_back: list[type[Solver]] = field(default_factory=list)
 
     def run(self) -> "tuple[Driver, Answer]":
         """The answer, with the driver that found it."""
@@ -48,17 +59,22 @@ class Driver:
         if resuming and resuming not in [kind.name for kind in kinds]:
             raise on_every_rank(InputError(f"cannot resume: the {resuming} solver began this run"))
         best = plain = None
-        for kind in kinds:
-            best = self._try(kind, best, first=kind is kinds[0])
+        for number, kind in enumerate(kinds):
+            later = kinds[number + 1 :]
+            best = self._try(kind, best, first=not number, on_trial=self._has_general(later))
             if self.checkpoint is not None:  # Its solver is still to come.
                 continue
-            later = kinds[kinds.index(kind) + 1 :]
-            final = not later or (best is not None and self._stands(best.report, later))
+            final = not later or (best is not None and self._stands(best, later))
             stands = best is not None and (final or self._value_stands(best.report))
-            if best is None or not stands or doubts(best.report.of_value()):
+            if kind not in self.held_back and (
+                best is None or not stands or doubts(best.report.of_value())
+            ):
                 plain = plain or self._retry_without_logarithm(best)
             if final or (plain and not doubts(plain[1].report.of_value())):
                 break
+        for kind in [] if plain and not doubts(plain[1].report.of_value()) else [*self.held_back]:
+            if best is None or not (self._must_end(best.report) or self._value_stands(best.report)):
+                best = self._try(kind, best)
         if plain and (best is None or _is_clearly_better(plain[1].report, best.report)):
             ledger = plain[0].monitor.ledger
             ledger.seconds += self.monitor.ledger.seconds
@@ -69,7 +85,20 @@ class Driver:
             raise on_every_rank(self._failure())
         return self, best
 
-    def _try(self, kind: type[Solver], earlier: Answer | None, first: bool) -> Answer | None:
+    def _has_general(self, kinds: list[type[Solver]]) -> bool:
+        """Whether one of them is general, and the run may go on to it for more than the value."""
+        config = self.task.config
+        goes_on = config.effort != 0 and not config.max_seconds
+        wanted = goes_on and config.aim == "solution"
+        return wanted and any(kind.is_general(self.task) for kind in kinds)
+
+    def _try(
+        self,
+        kind: type[Solver],
+        earlier: Answer | None,
+        first: bool = False,
+        on_trial: bool = False,
+    ) -> Answer | None:
         """The better of this solver's answer and the earlier solvers'."""
         monitor = self.monitor
         state = None
@@ -80,8 +109,9 @@ class Driver:
             monitor = dataclasses.replace(monitor, folder=None, callback=None, ledger=Ledger())
         if not first:
             result = "no answer" if earlier is None else "an answer that is not good enough"
+            result = "a poor fit" if earlier is None and self.held_back else result
             monitor.progress.say(f"that gave {result}; trying {kind.title}")
-        solver = kind(self.task, monitor, earlier, state)
+        solver = kind(dataclasses.replace(self.task, on_trial=on_trial), monitor, earlier, state)
         del state  # It maps the checkpoint's file, which the next one replaces.
         if first:
             self.task = dataclasses.replace(self.task, config=solver.config)
@@ -89,11 +119,12 @@ class Driver:
             self.announce(solver)
         try:
             with threads_for(self.task.equation, solver.config):
-                answer = self._improve(solver, monitor)
+                answer = self._improve(solver, monitor, on_trial)
         except TrainingError:
-            if earlier is None:
+            if earlier is None and (kind in self.held_back or not self.held_back):
                 raise
             answer = None
+        self.held_back += [kind] * solver.held_back
         sense = self.task.equation.sense
         if earlier is None or (
             answer and (monitor.stopped or beats(answer.report, earlier.report, sense))
@@ -102,10 +133,14 @@ class Driver:
         monitor.note(f"{kind.title} did no better, so the answer before it was kept")
         return earlier
 
-    def _improve(self, solver: Solver, monitor: RunMonitor) -> Answer | None:
+    def _improve(self, solver: Solver, monitor: RunMonitor, on_trial: bool) -> Answer | None:
         """The solver's best answer, once that is good or the solver gives up."""
         config = self.task.config
         while (candidate := solver.improve()) is not None:
+            screened = on_trial and not monitor.stopped
+            if screened and not passes_screening(candidate, self.task.starts, config):
+                solver.held_back = True
+                break
             answer = Answer(candidate, judge(candidate, self.task.starts, config))
             # The rest is costly to judge, so it waits until the value alone would end the run.
             begun = solver.best is not None and bool(solver.best.report.rest)
@@ -121,11 +156,16 @@ class Driver:
             apply_correction(solver.best)
         return solver.best
 
-    def _stands(self, report: Report, later: list[type[Solver]]) -> bool:
+    def _stands(self, answer: Answer, later: list[type[Solver]]) -> bool:
         """Whether no further solver is to be tried."""
+        candidate, report = answer
         # Paths could not outdo a converging series of answers.
-        mendable = any(is_doubted(row) and row.own_error is None for row in report.rest)
-        mendable &= any(kind.fits_the_rest(self.task) for kind in later)
+        rows = (row for row in report.rest if row.own_error is None)
+        mendable = not all(
+            not is_doubted(row) and row.error - row.stderr / 2 <= candidate.standing(row.quantity)
+            for row in rows
+        )
+        mendable &= any(kind.is_general(self.task) for kind in later)
         return self._must_end(report) or (self._value_stands(report) and not mendable)
 
     def _must_end(self, report: Report) -> bool:

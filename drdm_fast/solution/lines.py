@@ -32,6 +32,11 @@ def verdict(summary: dict[str, Any]) -> str:
         return "The value is in doubt."
     if (error := summary.get("estimated_error", {}).get("re1")) is not None:
         mean = " on average over the start" * (summary["estimated_error"].get("points", 1) > 1)
+        if unit := summary["estimated_error"].get("relative_to"):
+            return (
+                f"The value is near 0, and within about {error * unit:.1g}{mean}, by the run's own"
+                " estimate."
+            )
         return f"The value is within about {_about(error)}{mean}, by the run's own estimate."
     if (residual := summary.get("relative_residual")) is not None:
         return f"The equation holds to about {_about(residual)}; the value's error is not known."

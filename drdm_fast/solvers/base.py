@@ -33,6 +33,7 @@ class Task:
         starts: (k, d), the points at which the error at t = 0 counts.
         config: the general settings, and whatever else was given.
         resumed: those settings come from a run folder, which other ranks may have begun.
+        on_trial: a general solver follows, so one that needs structure gives up early without it.
     """
 
     pilot: Pilot
@@ -43,6 +44,7 @@ class Task:
     own: OwnParts = field(default_factory=OwnParts)
     logarithmic: bool = False
     resumed: bool = False
+    on_trial: bool = False
 
     @property
     def equation(self) -> Equation:
@@ -132,6 +134,7 @@ class Solver(abc.ABC):
         title: what messages call it.
         config: the run's settings, with its own defaults filled in.
         best: the best of its candidates so far. The driver decides that.
+        held_back: it was on trial, and would otherwise have gone on.
     """
 
     name: ClassVar[str]
@@ -139,6 +142,7 @@ class Solver(abc.ABC):
     title: ClassVar[str]
     config: Config
     best: Answer | None = None
+    held_back = False
 
     @classmethod
     @abc.abstractmethod
@@ -151,9 +155,9 @@ class Solver(abc.ABC):
         return True
 
     @classmethod
-    def fits_the_rest(cls, task: Task) -> bool:
-        """Whether it may better the gradient, later values and control of an answer whose value at
-        the start is good already."""
+    def is_general(cls, task: Task) -> bool:
+        """Whether it would assume no structure, and fit the gradient and later times as well as the
+        value at the start."""
         return False
 
     @abc.abstractmethod

@@ -98,7 +98,13 @@ def _migrate_tensors(tensors: Tensors, version: int, domain: str) -> Tensors:
 def _network_settings(settings: Record, growth: Tensor | None) -> Record:
     """A learned rate of growth becomes a fixed one."""
     others = {name: x for name, x in settings.items() if name != "logarithmic"}
-    added = {"slowing": 1.0, "wide": False, "smoothed_terminal": False}
+    added = {
+        "slowing": 1.0,
+        "wide": False,
+        "smoothed_terminal": False,
+        "exploring": 0,
+        "may_widen": False,
+    }
     return others | added | {"growth": 0.0 if growth is None else float(growth)}
 
 

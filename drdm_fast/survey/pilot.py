@@ -59,6 +59,7 @@ class Pilot:
         gradients: (paths, d), of the terminal function at the ends of the paths.
         control_scale: the size of a good control.
         control_saving: of a good control over none, roughly. It is infinite if unknown.
+        cancelling: as in `Traits`, for these paths.
     """
 
     equation: Equation
@@ -71,6 +72,7 @@ class Pilot:
     key: ops.Key
     control_scale: float = 1.0
     control_saving: float = 0.0
+    cancelling: float = 0.0
 
     @property
     def guide(self) -> StandIn:
@@ -230,7 +232,8 @@ def study(pilot: Pilot) -> Pilot:
         saving = equation.horizon * rms(terms[0] - 2 * terms[1] + terms[2]) / 2
         traits.steering_matters = saving > _WORTHWHILE_SAVING * spread
     else:
-        traits.spans_orders = _spans_orders(equation, point, pilot.x[-1], g)
+        traits.spans_orders = _spans_orders(pilot, point, g)
+    traits.cancelling = pilot.cancelling
     read_structure(traits, equation, pilot.x, pilot.gradients, point)
     return pilot
 
@@ -278,8 +281,8 @@ def _study_lifetime(pilot: Pilot, point: Point) -> Pilot:
 
 
 def with_gradients(pilot: Pilot) -> Pilot:
-    """The pilot with the traits of its data's gradients filled in, also where a network would have
-    no use for them."""
+    """The pilot with the traits of its data's gradients filled in, also where a narrow network
+    would have no use for them."""
     if pilot.traits.differentiable:
         return pilot
     traits = dataclasses.replace(pilot.traits)
@@ -352,9 +355,15 @@ def _walk_paths(pilot: Pilot, guide: StandIn, x: Tensor) -> Pilot:
         keeps.append(torch.ones_like(gains[-1]) if keep is None else keep.view(len(segment), -1, 1))
         kept += [point.x.clone() for point in points_at(segment, marks)]
     g, gradients = differentiate(equation.terminal, kept[-1])
-    values = accumulate_backward(torch.cat([*gains, g[None]]), torch.cat([*keeps, 0 * g[None]]))
+    gained = torch.cat([*gains, g[None]])
+    weights = torch.cat([*keeps, 0 * g[None]])
+    gross = accumulate_backward(gained.abs(), weights.clone())[0].mean()
+    values = accumulate_backward(gained, weights)
+    cancelling = float(((gross - values[0].mean().abs()) / 2).nan_to_num(0, 0, 0))
     t = grid.times[marks].repeat(1, len(x), 1)
-    return dataclasses.replace(pilot, t=t, x=torch.stack(kept), values=values, gradients=gradients)
+    return dataclasses.replace(
+        pilot, t=t, x=torch.stack(kept), values=values, gradients=gradients, cancelling=cancelling
+    )
 
 
 def _study_control(pilot: Pilot, spread: float) -> Pilot:
@@ -387,8 +396,13 @@ def _study_control(pilot: Pilot, spread: float) -> Pilot:
     return dataclasses.replace(pilot, control_scale=scale, control_saving=saving)
 
 
-def _spans_orders(equation: Equation, point: Point, x: Tensor, g: Tensor) -> bool:
+def _spans_orders(pilot: Pilot, point: Point, g: Tensor) -> bool:
+    equation = pilot.equation
+    x = pilot.x[-1]
     if logarithm.obstacle(equation) or equation.dynamics.reads_argument or (g < 0).any():
+        return False
+    source = equation.source
+    if source(point.t, point.x, torch.zeros_like(g), source.forcing(point.t, point.x)).any():
         return False
     logs = logarithm.log_terminal(equation, x)
     floors = [math.log(torch.finfo(kind).tiny) for kind in (torch.float64, x.dtype)]
@@ -398,8 +412,4 @@ def _spans_orders(equation: Equation, point: Point, x: Tensor, g: Tensor) -> boo
     if len(positive) < len(logs) and positive.min() > floors[1] / 2:  # true zeros, not underflow
         return False
     weights = logs.double().softmax(0)
-    if len(logs) * weights.square().sum() < 1 / _FEW_CARRY:  # Many paths share in g's mean.
-        return False
-    source = equation.source
-    zero = torch.zeros_like(g)
-    return not source(point.t, point.x, zero, source.forcing(point.t, point.x)).any()
+    return bool(len(logs) * weights.square().sum() >= 1 / _FEW_CARRY)  # Few paths carry g's mean.

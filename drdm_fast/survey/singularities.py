@@ -1,5 +1,6 @@
 """Finds where a control problem's formulas stop making sense: a wealth, a variance or a consumption
-of 0. A minimiser would find any gain that they seem to offer beyond there."""
+that is used up. A minimiser would find any gain that they seem to offer beyond there.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -18,13 +19,16 @@ from ..problems.ruin import Ruin, Singularities
 # of a variable's usual size to the next.
 _TOWARD_ZERO, _STEEPER = (1.0, 0.03, 1e-3), 1.2
 _LARGE = 1e9  # a control that shows its effect in any units, and is cut to its bounds
+_FURTHEST = 64.0  # times the starts' size, within which a pole is looked for
+_SECTIONS, _ROUNDS = 16, 10  # of the search for it, which ends at float32's precision
 _SILENT = 1e-3  # A variance below this share of its usual size counts as 0, as a clamp leaves it.
 
 
-def _scale_each(equation: Equation, x: Tensor, shares: tuple[float, ...]) -> Tensor:
-    """(shares·d, d): copies of the point x, each with one coordinate scaled by one share."""
+def _scale_each(equation: Equation, x: Tensor, shares: tuple[float, ...], origin: Tensor) -> Tensor:
+    """(shares·d, d): copies of the point x, each with one coordinate scaled by one share, about
+    the origin."""
     factors = 1 + (x.new_tensor(shares)[:, None, None] - 1) * torch.eye(x.shape[1]).to(x)
-    return equation.confine((x * factors).flatten(0, 1))
+    return equation.confine((origin + (x - origin) * factors).flatten(0, 1))
 
 
 def _own(function: Callable[..., Tensor | None], y: Tensor, u: Tensor) -> Tensor:
@@ -40,7 +44,7 @@ def _is_ever_steeper(gradients: Tensor) -> Tensor:
 
 
 class _AtZero(NamedTuple):
-    """How each coordinate of a point would move if it were 0. All are (1, d).
+    """How each coordinate of a point would move if it were at the origin. All are (1, d).
 
     Attributes:
         drift: with no control.
@@ -53,10 +57,10 @@ class _AtZero(NamedTuple):
     steered: Tensor
 
     @staticmethod
-    def of(equation: Equation, x: Tensor) -> "_AtZero":
+    def of(equation: Equation, x: Tensor, origin: Tensor) -> "_AtZero":
         drift = equation.dynamics.drift
         variances = equation.dynamics.diffusion.variances
-        usual, zero = _scale_each(equation, x, (1, 0)).chunk(2)
+        usual, zero = _scale_each(equation, x, (1, 0), origin).chunk(2)
         drifts = []
         noises = []
         for size in 0, -_LARGE, _LARGE:
@@ -67,33 +71,83 @@ class _AtZero(NamedTuple):
         return _AtZero(drifts[0], noises[0], steered)
 
 
-def _steep_powers(equation: Equation, x: Tensor, middle: Tensor) -> Tensor:
-    """(1, d): the power that the terminal function or the cost follows as each coordinate of the
-    point `middle` goes to 0, if it gets worse ever faster; and otherwise 1."""
-    y = _scale_each(equation, middle, _TOWARD_ZERO)
-    d = x.shape[1]
+def _data(equation: Equation, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The terminal function and the running cost at k·d points y, as costs. The values are (2, k,
+    d), and so are the slopes along each point's own coordinate. x are points at which they hold."""
+    d = y.shape[1]
     t = equation.full(len(y), 0.0)
     u = equation.neutral_control.expand(len(y), -1)
-    ending = terminal_of(equation, x)(t, y)[1]
-    running = -differentiate(lambda z: equation.source(t, z, u, None), y)[1]
-    gradients = torch.stack([ending, running]).view(2, -1, d, d).diagonal(dim1=2, dim2=3)
-    gains = -equation.sense * middle.sign() * gradients
+    ending = terminal_of(equation, x)(t, y)
+    running = differentiate(lambda z: -equation.source(t, z, u, None), y)
+    values, gradients = (
+        equation.sense * torch.stack(pair) for pair in zip(ending, running, strict=True)
+    )
+    return values.view(2, -1, d), gradients.view(2, -1, d, d).diagonal(dim1=2, dim2=3)
+
+
+def _steep_powers(equation: Equation, x: Tensor, middle: Tensor, origin: Tensor) -> Tensor:
+    """(1, d): the power that the terminal function or the cost follows as each coordinate of the
+    point `middle` goes to the origin, if it gets worse ever faster; and otherwise 1."""
+    y = _scale_each(equation, middle, _TOWARD_ZERO, origin)
+    gains = -(middle - origin).sign() * _data(equation, x, y)[1]
     shrinking = x.new_tensor(_TOWARD_ZERO[-1] / _TOWARD_ZERO[-2]).log()
     powers = 1 + (gains[:, -1] / gains[:, -2]).log() / shrinking
     powers = powers.where(_is_ever_steeper(gains), 1).amin(0, keepdim=True)
     return powers.where(powers.abs() > 1e-4, 1e-4)  # A tiny power stands for the logarithm.
 
 
+def _breaks(equation: Equation, x: Tensor, middle: Tensor) -> Tensor:
+    """(1, d): going from `middle` along each coordinate the way in which the data get worse, the
+    first place at which they no longer do. A pole is such a place. It is NaN if there is none."""
+    own = torch.eye(x.shape[1], dtype=torch.bool, device=x.device)
+    values, slopes = _data(equation, x, middle.expand_as(own))
+    leading = slopes.abs().argmax(0, keepdim=True)
+    way = slopes.gather(0, leading)[0].sign()
+    shares = torch.arange(1, _SECTIONS + 1).to(x)[:, None] / _SECTIONS
+    near = middle
+    far = middle + way * _FURTHEST * (middle.abs() + x.std(0).nan_to_num(0))
+    for _ in range(_ROUNDS):
+        places = torch.cat([near, near.lerp(far, shares)])
+        y = equation.confine(torch.where(own, places[1:, None], middle).flatten(0, 1))
+        there, rates = _data(equation, x, y)
+        worse = (there >= values) & there.isfinite() & (rates * way > 0)
+        held = worse.gather(0, leading.expand(1, _SECTIONS, -1))[0].cumprod(0).sum(0, keepdim=True)
+        way = way * (held < _SECTIONS)
+        if not way.any():
+            break
+        near = places.gather(0, held)
+        far = places.gather(0, (held + 1).clamp(max=_SECTIONS))
+    return far.where(way != 0, torch.nan)
+
+
 def singularities_of(equation: Equation, x: Tensor) -> Singularities:
-    """For the coordinates that have one sign at all the starting points x."""
-    middle = x.median(0, keepdim=True).values
-    if too_large(equation) or not (alike := (x * middle > 0).all(0, keepdim=True)).any():
+    """For the coordinates that lie on one side of them at all the starting points x."""
+    if too_large(equation):
         return Singularities()
-    y = _scale_each(equation, middle, (0,))
-    signs = middle.sign()
+    middle = x.median(0, keepdim=True).values
+    usual = _about(equation, x, middle, 0 * middle)
     try:
-        powers = _steep_powers(equation, x, middle)
-        at_zero = _AtZero.of(equation, middle)
+        origin = _breaks(equation, x, middle).nan_to_num(0)
+        # Unlike an exponential that overflows, a pole is just as steep from much nearer.
+        origin *= _steep_powers(equation, x, origin.lerp(middle, _TOWARD_ZERO[1]), origin) < 1
+    except InputError:  # A function may refuse points that no path reaches.
+        return usual
+    # A clamp keeps a function finite a little before its pole, which is then likely to be at 0.
+    origin *= 1 if usual.poles is None else usual.poles.signs == 0
+    if not origin.any() or (poles := _about(equation, x, middle, origin).poles) is None:
+        return usual
+    return _about(equation, x, middle, origin * (poles.signs != 0))
+
+
+def _about(equation: Equation, x: Tensor, middle: Tensor, origin: Tensor) -> Singularities:
+    """Those that lie at the (1, d) origin. `middle` is the median of the starting points x."""
+    signs = (middle - origin).sign()
+    if not (alike := ((x - origin) * signs > 0).all(0, keepdim=True)).any():
+        return Singularities()
+    y = _scale_each(equation, middle, (0,), origin)
+    try:
+        powers = _steep_powers(equation, x, middle, origin)
+        at_zero = _AtZero.of(equation, middle, origin)
         cost = equation.source(0 * y[:, :1], y, equation.neutral_control.expand(len(y), -1), None)
         infinite = ~(equation.terminal(y) + cost).isfinite().T
     except InputError:  # A function may refuse points that no path reaches.
@@ -105,8 +159,10 @@ def singularities_of(equation: Equation, x: Tensor) -> Singularities:
     meant = forced | (at_zero.steered & equation.bounds.isfinite().all())
     poles = alike & (powers < 1) & (infinite | ~meant)
     ruin = poles & ~forced & ~lifted
-    floored = alike & (signs > 0) & lifted & ~at_zero.noisy & ~at_zero.steered
-    first, second = (Ruin(signs * each, powers) if each.any() else None for each in (poles, ruin))
+    floored = alike & (signs > 0) & lifted & ~at_zero.noisy & ~at_zero.steered & (origin == 0)
+    first, second = (
+        Ruin(signs * each, powers, origin) if each.any() else None for each in (poles, ruin)
+    )
     return Singularities(first, second, floored if floored.any() else None)
 
 

@@ -37,8 +37,7 @@ def read_structure(
     d = equation.dim
     traits.extremes = _extremes(x[-1], gradients)
     traits.thin_starts = 0 < directions < min(_WIDE_CLOUD, d / 2)
-    if equation.interrupted:
-        # Their paths end at times that depend on the start, which a network's gradients miss.
+    if equation.interrupted:  # Only the solvers that can use their gradients ask for them.
         return
     if d <= SMALL or traits.steering_matters or directions > _WIDE_CLOUD:
         read_gradients(traits, equation, x[-1], point)
@@ -83,12 +82,14 @@ def read_gradients(traits: Traits, equation: Equation, x: Tensor, point: Point) 
     shock = at(lambda t, y, a: dynamics.diffusion.times(t, y, a, xi.expand(len(y), -1)))
     others = [at(part) for part in _other_parts(equation, x)]
     inside = all(_is_continuous(f, x) for f in (data[1], drift, shock, *others))
-    traits.differentiable_inside = inside and not equation.interrupted
-    traits.differentiable = inside and _is_continuous(data[0], x)
     if equation.jumps is not None:  # Their number has no gradient, nor has leaping an edge.
         ends = equation.edge is not None and equation.edge.has_values
-        traits.differentiable &= not (equation.jumps.rate_reads_point or ends)
+        inside &= not (equation.jumps.rate_reads_point or ends)
+    traits.differentiable_inside = inside
+    traits.terminal_jumps = inside and equation.finite_horizon and not _is_continuous(data[0], x)
+    traits.differentiable = inside and not traits.terminal_jumps
     straight = region is None or region.flat  # A curved edge would itself couple them.
+    straight &= equation.finite_horizon
     if traits.differentiable and straight and equation.dim > 1 and not traits.extremes:
         gradients: list[Field] = [lambda y, f=f: differentiate(f, y)[1] for f in data]  # type: ignore[misc]
         _read_couplings(traits, [*gradients, drift], x, not dynamics.diffusion.diagonal)

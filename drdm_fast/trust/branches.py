@@ -1,6 +1,5 @@
 """Points along fresh paths, and samples of v̂'s errors there from paths that branch off."""
 
-import dataclasses
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -69,10 +68,7 @@ def branch_errors(simulator: Simulator, point: Point, key: ops.Key) -> tuple[Ten
     key = key._replace(mirror=True)
     steered = equation.control_dim or equation.source.needs_gradient
     if steered and simulator.traits.differentiable and not equation.interrupted:
-        stepper = plain(simulator.stepper)
-        if stepper.renewed:  # Gradients are carried back through the steps that were really taken.
-            stepper = dataclasses.replace(stepper, renewed=False, feedback=True)
-        labels = label_paths(stepper, grid, x, key, gains=True)
+        labels = label_paths(plain(simulator.stepper), grid, x, key, gains=True)
         assert labels.gradient_errors is not None
         errors = labels.errors[0], labels.gradient_errors[0]
     else:

@@ -7,8 +7,11 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..model.model import Model
-from .report import Report
+from .report import QUANTITIES, Report
 from .simulator import Simulator
+
+# A form with rough second derivatives stands only if its gradients are as good as this.
+_ROUGH_LIMITS = {"gradient": 0.012, "later_gradient": 0.02}
 
 
 class Allowance(NamedTuple):
@@ -47,6 +50,15 @@ class Candidate:
     @property
     def model(self) -> Model:
         return self.simulator.model
+
+    def standing(self, quantity: str) -> float:
+        """The error up to which no general solver is tried after it. That one would have better
+        second derivatives, but is slow where paths are interrupted or the data have no gradient."""
+        limit = QUANTITIES[quantity].limit
+        simulator = self.simulator
+        slow = simulator.equation.interrupted or not simulator.traits.differentiable
+        kept = self.model.approximation.good_curvature or slow
+        return limit if kept else _ROUGH_LIMITS.get(quantity, limit)
 
     def value(self, x: Tensor) -> Tensor:
         """(n, components): v̂ at t = 0 and the (n, d) points, in the user's terms."""

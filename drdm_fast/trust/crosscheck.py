@@ -5,6 +5,8 @@ share neither fault. They are noisy and have a time-step error of their own, so 
 cannot explain counts against the candidate.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -73,10 +75,10 @@ def crosscheck(candidate: Candidate, starts: Tensor, key: ops.Key) -> Report:
     simulator = candidate.simulator
     values = candidate.value(starts)
     size, variation = size_and_variation(values)
-    unit = size or 1.0
+    unit = simulator.size_of(size, candidate.own_error or math.inf) or 1.0
     own_error = candidate.own_error * (unit if candidate.model.blueprint.logarithmic else 1) / unit
     row = Row("value", own_error, own_error=own_error)
-    report = Report([row], blank=not size)
+    report = Report([row], blank=not size, relative_to=unit if size and unit != size else None)
     if not simulator.traits.indefinite:
         x = evenly_spaced(starts, _POINTS)
         samples, biases = _samples(simulator, x, GOAL * unit, key)

@@ -109,7 +109,9 @@ def doubts(report: Report) -> list[str]:
         quantity = QUANTITIES[row.quantity]
         if quantity.words:
             size = _percent(row.error) if math.isfinite(row.error) else "far"
-            sentences.append(f"{quantity.doubt.format(size)} {_cause_of_rest(row)}")
+            when = f" at t = {row.time:.3g}" * bool(row.time)
+            doubt = quantity.doubt.format(size).replace(" off.", f" off{when}.")
+            sentences.append(f"{doubt} {_cause_of_rest(row)}")
         else:
             cause = _cause(value, control=report.control_cost is not None)
             sentences.append(f"{quantity.doubt.format(_percent(row.error + row.noise))} {cause}")

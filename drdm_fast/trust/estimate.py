@@ -102,10 +102,12 @@ def _in_users_terms(
     return simulator.outward(0.0, x, error + 0 * x[:, 0], stderr + 0 * x[:, 0])
 
 
-def _aim(values: Tensor, tolerance: float, logarithmic: bool) -> tuple[float, float, float]:
+def _aim(simulator: Simulator, values: Tensor, tolerance: float) -> tuple[float, float, float]:
     """The size of v̂, its variation, and the error to aim at in the model's units."""
     size, variation = size_and_variation(values)
     variation *= variation > FLAT * size
+    size = simulator.size_of(size)
+    logarithmic = simulator.model.blueprint.logarithmic
     aim = tolerance * size or min(GOAL * size, VARIATION_GOAL * variation or math.inf)
     return size, variation, aim / ((size or 1.0) if logarithmic else 1)
 
@@ -175,7 +177,7 @@ def estimate_errors(candidate: Candidate, starts: Tensor, tolerance: float, key:
     simulator = candidate.simulator
     logarithmic = candidate.model.blueprint.logarithmic
     size, variation, aim = simulator.world.agreed(
-        _aim(candidate.value(starts)[:, 0], tolerance, logarithmic)
+        _aim(simulator, candidate.value(starts)[:, 0], tolerance)
     )
     findings = _measure(simulator, starts, size, aim, candidate.allowance, key)
     x, second_order, correction, coefficients, sampled, gaps = findings
@@ -184,7 +186,7 @@ def estimate_errors(candidate: Candidate, starts: Tensor, tolerance: float, key:
     value, (error, stderr) = _in_users_terms(simulator, x, shift + sampled.error, sampled.stderr)
     error = error - moved
     true_size = float((value + moved + error).abs().mean())
-    size = true_size or 1.0
+    size = simulator.size_of(true_size) or 1.0
     unit = size if logarithmic else 1.0
     noise = float(stderr.mean())
     time_step = _UNEXTRAPOLATED * abs(correction.time_step)
@@ -214,6 +216,7 @@ def estimate_errors(candidate: Candidate, starts: Tensor, tolerance: float, key:
         rarity=sampled.rarity,
         front=front_steepness(simulator, starts),
         blank=not true_size and not stderr.any(),
+        relative_to=size if size != true_size and true_size else None,
         correction=coefficients,
         values=values.tolist(),
     )

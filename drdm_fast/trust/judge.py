@@ -20,6 +20,7 @@ from .whole import whole_rows
 
 WORSE = 1.3  # the ratio of two estimates beyond which the larger is not just noisier
 USEFUL = 0.1  # the error up to which an answer is worth building on, or comparing with
+_PROMISING = 1.4  # times the error with which a candidate would stand, for it to be judged in full
 _CLEAR = 3.0  # standard errors by which two controls' costs must differ
 
 
@@ -46,7 +47,7 @@ def judge_the_rest(answer: Answer, starts: Tensor, config: Config) -> None:
     candidate, report = answer
     simulator = candidate.simulator
     equation = simulator.equation
-    by_paths = equation.finite_horizon and equation.dim <= MOST_DENSE
+    by_paths = not equation.infinite_horizon and equation.dim <= MOST_DENSE
     able = by_paths if candidate.own_error is None else candidate.coarser is not None
     able &= not simulator.traits.indefinite
     if config.aim == "value" or report.rest or not able or not report.value.error < USEFUL:
@@ -54,6 +55,20 @@ def judge_the_rest(answer: Answer, starts: Tensor, config: Config) -> None:
     key = ops.Key(config.seed, ops.Purpose.WHOLE, candidate.turn << 24)
     with corrected(answer):
         report.rows += simulator.world.agreed(whole_rows(candidate, starts, key))
+
+
+@torch.no_grad()
+def passes_screening(candidate: Candidate, starts: Tensor, config: Config) -> bool:
+    """Whether a candidate on trial is worth judging. A form that lacks the problem's structure
+    shows that first in its late gradients, which cost little to test. All ranks must call it."""
+    simulator = candidate.simulator
+    if candidate.own_error is not None or not simulator.equation.finite_horizon:
+        return True
+    if simulator.equation.control_dim and simulator.traits.feedback is None:
+        return True  # Its control and its cost are worth having, whatever comes after it.
+    key = ops.Key(config.seed, ops.Purpose.WHOLE, (candidate.turn << 24) + 2**23)
+    row = whole_rows(candidate, starts, key, last=True)[0]
+    return simulator.world.agreed(not row.error > _PROMISING * candidate.standing(row.quantity))
 
 
 @contextlib.contextmanager
@@ -97,7 +112,8 @@ def _disagreement(now: Report, before: Report) -> float | None:
         return None
     change = sum(abs(a - b) for a, b in zip(now.values, before.values, strict=True))
     allowed = sum(report.value.error + report.value.stderr for report in (now, before))
-    return max(0.0, change / (sum(map(abs, now.values)) or 1) - 2 * allowed)
+    size = now.relative_to * len(now.values) if now.relative_to else sum(map(abs, now.values))
+    return max(0.0, change / (size or 1) - 2 * allowed)
 
 
 def beats(later: Report, earlier: Report, sense: int) -> bool:

@@ -11,7 +11,7 @@ FLOOR = 1.5  # standard errors of a single mean, below which no error is claimed
 FLAT = 1e-5  # of v̂'s size: a smaller variation is rounding
 
 _PARTS = "second_order", "time_step", "gap"
-_EVIDENCE = "points", "paths", "rarity", "front", "blank", "beaten", "disagreement"
+_EVIDENCE = "points", "paths", "rarity", "front", "blank", "beaten", "disagreement", "relative_to"
 
 
 class Quantity(NamedTuple):
@@ -58,6 +58,7 @@ class Row:
     Attributes:
         quantity: its name in `QUANTITIES`.
         stderr: the Monte Carlo noise at one point.
+        time: the user's.
         parts: the shares of the error with a known cause. "time_step" is that of the paths' steps,
             "second_order" what a linear estimate leaves out, and "gap" the distance from the value
             of following an exercise rule to an upper bound.
@@ -111,6 +112,7 @@ class Report:
         blank: v̂ and every path gave exactly 0.
         beaten: the pilot's own control costs less than the candidate's.
         disagreement: how much more it differs from the candidate before than their errors allow.
+        relative_to: the size that the value's error is a share of, if the value itself is near 0.
         correction: the coefficients of the closing correction, which the rows assume.
         values: v̂ at the starts, for comparison with the next candidate.
     """
@@ -125,6 +127,7 @@ class Report:
     blank: bool = False
     beaten: bool | None = None
     disagreement: float | None = None
+    relative_to: float | None = None
     correction: list[float] | None = None
     values: list[float] | None = None
 

@@ -60,6 +60,7 @@ class Simulator:
     traits: Traits
     world: World = field(default_factory=World)  # the ranks that share the paths
     detail: int = 1  # Its samples' steps are cut into so many, both the rough and the fine ones.
+    in_step: bool = False  # Samples from other points get the same noise, however long paths last.
     steps_taken: int = 0  # by all its samples' paths, which measures their work
 
     @property
@@ -132,6 +133,10 @@ class Simulator:
         steps = min(self.scheme.time_steps, steps + int(4 * self.traits.stiffness))
         return dataclasses.replace(self, scheme=dataclasses.replace(self.scheme, time_steps=steps))
 
+    def size_of(self, size: float, error: float = math.inf) -> float:
+        """What the error of a value of this mean size is relative to, both in the user's terms."""
+        return size if self.model.blueprint.logarithmic else self.traits.size_of(size, error)
+
     def chunk(self) -> int:
         """The number of paths that are simulated at a time."""
         elements, rows = (ops.chunk_size(n, self.equation.device) for n in (_ELEMENTS, _ROWS))
@@ -157,7 +162,9 @@ class Simulator:
 
         def errors(first: int) -> Tensor:
             own = key._replace(first_path=first)
-            return path_errors(stepper, grid, x[owners[first : first + size]], own, alike)
+            return path_errors(
+                stepper, grid, x[owners[first : first + size]], own, alike, self.in_step
+            )
 
         samples = self.world.shared("estimating the error", range(0, len(owners), size), errors)
         return samples.to(x.device)

@@ -56,7 +56,7 @@ def in_units(dim, space=0, time=0, control=0, cost=0, maximize=False):
         terminal=lambda x: old.terminal(x / length) * worth,
         start=drdm.Box(-2 * length, 2 * length),
     )
-    solution = drdm.solve(problem, progress=False)
+    solution = drdm.solve(problem, aim="value", progress=False)
     assert not solution.summary["doubts"]
     value, u = solution.value(0.0, case.x * length), solution.control(0.0, case.x * length)
     return value / worth, u / size, solution.summary["estimated_error"]["re1"]

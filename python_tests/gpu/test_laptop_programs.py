@@ -27,7 +27,7 @@ def mean_of(**changes):
 
 
 def has_value(problem, expected, x=ORIGIN + 1):
-    solution = drdm.solve(problem)
+    solution = drdm.solve(problem, aim="value")
     assert solution.value(0.0, x).numpy() == pytest.approx(expected, rel=0.02)
     return solution
 

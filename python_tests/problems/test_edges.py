@@ -128,7 +128,7 @@ def test_control_with_an_exit():
     )
     x = torch.linspace(0.2, 1.8, 9)
     stay = torch.erf(x / 2**0.5)
-    solution = drdm.solve(problem, **QUICK | {"iterations": 80})
+    solution = drdm.solve(problem, **QUICK | {"iterations": 80, "aim": "value"})
     torch.testing.assert_close(
         solution.value(0.0, x), -(stay + (1 - stay) / math.e).log(), rtol=0, atol=0.015
     )

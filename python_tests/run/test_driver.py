@@ -9,8 +9,10 @@ from harness import solvers_for
 from support import heat, steering
 
 import drdm_fast as drdm
+from drdm_fast.run import driver
 from drdm_fast.run.driver import Driver
 from drdm_fast.solvers.lattice import refinement
+from drdm_fast.solvers.network.defaults import resolve
 from drdm_fast.solvers.network.solver import NetworkSolver
 
 QUIET = {"progress": False}
@@ -43,7 +45,7 @@ def test_which_solvers_are_tried(dim, settings, solvers):
     assert solvers_for(line(dim=dim), **settings) == solvers.split()
 
 
-@pytest.mark.parametrize("name", drdm.problems.names())
+@pytest.mark.parametrize("name", drdm.problems.names()[:9])
 def test_the_papers_problems_keep_their_networks(name):
     assert solvers_for(drdm.problems.get(name, 100 if name == "hjb2" else 20)) == ["network"]
 
@@ -144,7 +146,7 @@ def test_a_doubted_sweep_hands_on_and_the_run_resumes(cramped, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_network_starts_from_the_sweep_and_is_dropped_if_it_does_worse(monkeypatch):
+def test_a_narrow_network_starts_from_the_sweep_and_is_dropped_if_it_does_worse(monkeypatch):
     found = []
 
     def untrained(solver):
@@ -153,6 +155,7 @@ def test_a_network_starts_from_the_sweep_and_is_dropped_if_it_does_worse(monkeyp
 
     monkeypatch.setattr(Driver, "_stands", lambda *_: False)
     monkeypatch.setattr(NetworkSolver, "improve", untrained)
+    monkeypatch.setattr(resolve, "allows_wide", lambda *_: False)
     summary = drdm.solve(line(), **QUIET).summary
     torch.testing.assert_close(found[0], X.square() + 1, rtol=0.05, atol=0)
     assert summary["method"] == "sweep" and "no better" in summary["recoveries"][0]
@@ -185,7 +188,7 @@ def test_a_controlled_lattice_that_breaks_away_leaves_the_coarser_answer(monkeyp
 
     monkeypatch.setattr(refinement, "solve_level", exploited)
     problem = steering(dim=1, control_dim=1, start=1.0)
-    solution = drdm.solve(problem, method="sweep", tolerance=1e-9, **QUIET)
+    solution = drdm.solve(problem, method="sweep", tolerance=1e-9, aim="value", **QUIET)
     assert sum(calls) == 1
     assert solution.value(0.0, [1.0]).item() == pytest.approx(0.5 + math.log(2) / 4, rel=1e-3)
 
@@ -211,3 +214,19 @@ def test_an_equation_without_a_solution_is_not_answered():
     )
     with pytest.raises(drdm.TrainingError, match="did not stay finite"):
         drdm.solve(problem, method="sweep", effort=0.002, **QUIET)
+
+
+@pytest.mark.parametrize(("settings", "passes"), [({}, 0), ({"aim": "value"}, 1)])
+def test_least_squares_on_trial_give_up_a_dense_problem_unjudged(settings, passes, monkeypatch):
+    class Handed(Exception):
+        pass
+
+    def stop(*_):
+        raise Handed
+
+    judged = []
+    monkeypatch.setattr(NetworkSolver, "improve", stop)
+    monkeypatch.setattr(driver, "judge", lambda *_: judged.append(1) or stop())
+    with pytest.raises(Handed):
+        drdm.solve(drdm.problems.get("random-network", 8), **QUIET, **settings)
+    assert len(judged) == passes

@@ -144,3 +144,32 @@ def test_mertons_consumer_is_solved_in_any_units(powers):
     assert float(solution.value(0.0, x)) / worth == pytest.approx(-(annuity**2) / 7, rel=1e-3)
     found = (solution.control(0.0, x)[0] / amount).tolist()
     assert found == pytest.approx([0.75 * 7, 7 / annuity], rel=0.02)
+
+
+@pytest.mark.parametrize("shift", [1.0, -3.3])
+@pytest.mark.parametrize(
+    "utility", [torch.log, lambda w: -1 / w, lambda w: w.clamp(min=1e-8).sqrt()]
+)
+def test_a_pole_is_found_wherever_it_lies(utility, shift):
+    poles = plan(merton(utility, shift)).equation.singular.poles
+    assert poles.signs.item() == 1 and poles.origin.item() == pytest.approx(shift, abs=1e-6)
+
+
+def test_mertons_value_does_not_depend_on_the_origin():
+    solution = drdm.solve(merton(lambda w: -1 / w, 1.0), aim="value", progress=False)
+    wealth = torch.linspace(0.5, 2, 9)
+    exact = -1 / (wealth * torch.tensor(0.03 + 0.35**2 / 4).exp())
+    torch.testing.assert_close(solution.value(0.0, 1 + wealth[:, None]), exact, rtol=1e-3, atol=0)
+
+
+def merton(utility, shift):
+    return drdm.ControlProblem(
+        dim=1,
+        horizon=1.0,
+        control_dim=1,
+        maximize=True,
+        drift=lambda t, x, u: 0.03 * (x - shift) + 0.07 * u,
+        diffusion=lambda t, x, u: 0.2 * u,
+        terminal=lambda x: utility(x - shift),
+        start=drdm.Box(shift + 0.5, shift + 2),
+    )

@@ -33,8 +33,8 @@ def test_a_network_with_features_is_stored(case, tmp_path):
 
 def test_the_weak_form_gains_from_the_features_too():
     case = transport.separable(6)
-    errors, solution = solved(case, method="weak", features="curves", iterations=300)
-    plain, _ = solved(case, method="weak", iterations=300)
+    errors, solution = solved(case, method="weak", features="curves", iterations=300, depth=3)
+    plain, _ = solved(case, method="weak", iterations=300, depth=3)
     assert solution._model.approximation.terms[0].table.any()
     assert errors["of_constant"] < plain["of_constant"] < 1
 
@@ -84,7 +84,7 @@ def test_effort_follows_the_problem_and_iterations_are_obeyed():
         easy = drdm.solve(problem, method="network", aim="value", progress=False)
     assert easy.summary["iterations"] == easy.config.iterations
     assert easy.value(0.0, torch.zeros(3)).item() == pytest.approx(3, rel=4e-3)
-    hard = solved(transport.decayed_heat(), effort=0.06)[1]
+    hard = solved(transport.decayed_heat(), effort=0.06, depth=3)[1]
     assert (
         hard.summary["iterations"] > hard.config.iterations and hard.summary["work"] <= 0.06 * 141
     )

@@ -101,3 +101,31 @@ def test_a_solution_for_the_value_alone_says_so_once(ask, tmp_path):
         assert not caught
         ask(solution), ask(solution)
     assert len(caught) == 1 and 'its aim was "value"' in str(caught[0].message)
+
+
+def test_a_digital_is_right_a_day_before_its_end():
+    problem = heat(
+        dim=1, diffusion=0.3, terminal=lambda x: (x > 0.1).to(x), start=drdm.Box(-0.5, 0.5)
+    )
+    solution = drdm.solve(problem, progress=False)
+    for left in 1 / 52, 1 / 365:
+        deviation = 0.3 * left**0.5
+        z = torch.linspace(-4, 4, 101)[:, None]
+        delta = (-z.square() / 2).exp() / (deviation * (2 * torch.pi) ** 0.5)
+        found = solution.gradient(1 - left, 0.1 + deviation * z)
+        assert (found - delta).norm() < 0.01 * delta.norm()
+
+
+@pytest.mark.parametrize("dim", [1, 6])
+def test_a_value_of_zero_is_judged_against_what_cancels_in_it(dim):
+    problem = heat(dim=dim, source=float(dim), start=0.0)  # v = |x|²
+    solution = drdm.solve(problem, aim="value", progress=False)
+    estimate = solution.summary["estimated_error"]
+    assert not solution.summary["doubts"] and "near 0" in repr(solution)
+    assert estimate["relative_to"] == pytest.approx(dim / 4, rel=0.2)
+    assert abs(solution.value(0.0, torch.zeros(1, dim))) < 0.01 * estimate["relative_to"]
+
+
+def test_a_small_value_of_one_sign_keeps_its_relative_error():
+    problem = heat(dim=1, terminal=lambda x: (x - 3).relu(), start=0.0)
+    assert "relative_to" not in drdm.solve(problem, progress=False).summary["estimated_error"]

@@ -41,8 +41,8 @@ class Cloud:
         weights: (paths,).
         low, high: (d,), the corners of the box that the lattice covers.
         stiffness: the duration times the rate at which the drift changes along plain paths.
-        relative: for each coordinate, whether v is singular at its 0, so that a cell must be small
-            beside its distance from there.
+        poles: for each coordinate, any place outside the box where v is singular, so that a cell
+            must be small beside its distance from there.
     """
 
     x: Tensor
@@ -50,7 +50,7 @@ class Cloud:
     low: Tensor
     high: Tensor
     stiffness: float
-    relative: list[bool]
+    poles: list[float | None]
 
     @property
     def volume_ratio(self) -> float:
@@ -91,9 +91,18 @@ def explore(
         high = points.amax(0).quantile(1 - _TAIL_SHARE, 0)
         reached = reached.clamp(low, high)
     low, high = _extent(equation, torch.cat([reached, starts]))
-    signs = 0 * low if equation.singular.poles is None else equation.singular.poles.signs[0]
-    relative = ((signs * low > 0) & (signs * high > 0)).tolist()
-    return Cloud(points.double(), weights.double(), low, high, drift_change * steps, relative)
+    poles = [
+        None if pole is None or low[a] <= pole <= high[a] else pole
+        for a, pole in enumerate(_poles(equation))
+    ]
+    return Cloud(points.double(), weights.double(), low, high, drift_change * steps, poles)
+
+
+def _poles(equation: Equation) -> list[float | None]:
+    if (poles := equation.singular.poles) is None:
+        return [None] * equation.dim
+    pairs = zip(poles.signs[0].tolist(), poles.origin[0].tolist(), strict=True)
+    return [origin if sign else None for sign, origin in pairs]
 
 
 def _walk(
@@ -135,8 +144,9 @@ def _walk(
             step = torch.where(bend < 1, step + change / 2, step / (1 + bend))
             bends.append(bend[::3, 0])
         y = x + step
-        if equation.singular.poles is not None:  # A step toward 0 slows down as it gets there.
-            y = torch.where(equation.singular.poles.signs * step < 0, x * (step / x).exp(), y)
+        if (poles := equation.singular.poles) is not None:  # A step toward one slows down.
+            gap = x - poles.origin
+            y = torch.where(poles.signs * step < 0, poles.origin + gap * (step / gap).exp(), y)
         if equation.singular.floored is not None:
             y = torch.where(equation.singular.floored, y.abs(), y)
         if equation.region is not None:
@@ -201,16 +211,16 @@ def _extent(equation: Equation, x: Tensor) -> tuple[Tensor, Tensor]:
     width = ends[1] - ends[0]
     # A coordinate that never moves still gets room, so that v has a derivative along it.
     width = torch.where(width > rounding * size, width, torch.where(size > 0, size, 1.0))
+    poles = _poles(equation)
     some = x[:: -(-len(x) // 16)]
     for side, sign in enumerate((-1, 1)):
         for a, end in enumerate(ends[side].tolist()):
             wanted = end + sign * _MARGIN * float(width[a])
             # Prices, rates and variances keep their sign, and may be singular at 0.
-            crosses = end * sign < 0 < wanted * sign
-            singular = equation.singular.poles is not None and bool(
-                equation.singular.poles.signs[0, a]
-            )
-            for trial in (0.0, end / 2)[singular:] if crosses else (wanted,):
+            pole = poles[a] or 0.0
+            crosses = end * sign < pole * sign < wanted * sign
+            nearer = (pole, (end + pole) / 2)[poles[a] is not None :]
+            for trial in nearer if crosses else (wanted,):
                 moved = some.clone()
                 moved[:, a] = trial
                 try:

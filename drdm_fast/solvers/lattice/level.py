@@ -20,6 +20,7 @@ from .table import Table
 
 _TIMES = 32  # evenly spaced times whose values are kept, apart from those before a date
 _FEWEST_TIMES = 8  # that are kept on a large lattice
+_PER_PIECE = 8  # times that are kept between two marks
 _NUMBERS = 2**22  # in all kept slices, beyond which fewer times are kept
 _STEP_WORK = 5e-4  # of one step's calls, in the units of `Ledger.work`
 _END_WORK = (0.0, 2e-8, 2e-8, 3e-8)  # of one interpolated value, indexed by the dimension
@@ -52,6 +53,15 @@ def _is_kept(left: int, stride: int, digits: int) -> bool:
     return left % stride == 0 or left % 2 ** max(0, left.bit_length() - digits) == 0
 
 
+def _piece_numbers(schedule: Schedule, parts: int) -> set[int]:
+    """The numbers of the steps that begin on a knot. Where marks cut the time into few pieces,
+    those that cut each piece into so many parts are added."""
+    parts = parts if 0 < len(schedule.marks) < _TIMES else 1
+    firsts = itertools.accumulate(schedule.counts, initial=0)
+    pieces = zip(firsts, schedule.counts, strict=False)
+    return {first + count * k // parts for first, count in pieces for k in range(parts)}
+
+
 def solve_level(equation: Equation, lattice: Lattice, schedule: Schedule) -> Level:
     """One sweep. It ends early, with a NaN in its values, if they do not stay finite."""
     kind = ControlledStepper if equation.control_dim else TimeStepper
@@ -62,11 +72,11 @@ def solve_level(equation: Equation, lattice: Lattice, schedule: Schedule) -> Lev
     digits = (3 if wanted == _TIMES else 1) if len(schedule.dates) < _TIMES else 0
     times = []
     slices = []
-    knots = set(schedule.knots)
+    pieces = _piece_numbers(schedule, _PER_PIECE if digits > 1 else 1)
     numbers = [len(schedule)]
     controls = []
     for span, _ in backward(equation, stepper, schedule):
-        if span.t in knots or _is_kept(span.left, stride, digits):
+        if span.number in pieces or _is_kept(span.left, stride, digits):
             times.append(span.t)
             numbers.append(span.number)
             slices.append(stepper.values.view(lattice.shape))

@@ -1,11 +1,14 @@
 """Times on which a lattice's steps should land, beyond the problem's dates."""
 
+import itertools
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ...control.greedy import closing_marks
+from ...paths.grid import knots
 from ...paths.guide import StandIn
 from ...problems.equation import Equation
 from .cloud import Cloud
@@ -13,6 +16,7 @@ from .cloud import Cloud
 # With exercise at any time, the value at a start can be made in a moment, where the drift soon
 # carries paths away from the payoff. So steps shrink toward t = 0, by these shares of the horizon.
 _EARLY = [4.0**-k for k in range(2, 7)]
+_DEPTHS = 0, 5, 4, 3  # the last mark before the horizon is at 4^−depth, indexed by the dimension
 _SCAN, _POINTS = 1024, 6  # times and places at which the problem's functions are compared
 _MOST_JUMPS = 64
 _ABRUPT = 8.0  # times the changes before and after it, from which a change is a jump
@@ -27,6 +31,18 @@ def marks_of(equation: Equation, cloud: Cloud, steps: int) -> list[float]:
         closing_marks(equation, ends, equation.horizon / steps, 0.5) if equation.control_dim else []
     )
     return _jumps(equation, x) + early + late
+
+
+def graded_marks(equation: Equation) -> list[float]:
+    """Ever nearer to the horizon and to each date, where v changes like the root of the time that
+    is left. A lattice must resolve how far a kink spreads in the last step, so more dimensions and
+    more dates allow fewer of them."""
+    ends = knots(equation, 0.0, ())
+    depth = _DEPTHS[equation.dim] - math.ceil(math.log(len(ends) - 1, 4))
+    periods = itertools.pairwise(ends)
+    return [
+        last - (last - first) * 2.0**-k for first, last in periods for k in range(3, 2 * depth + 1)
+    ]
 
 
 def _functions(equation: Equation, times: Tensor, x: Tensor) -> Tensor:

@@ -26,7 +26,7 @@ from .far_field import FarField
 from .grid import Lattice
 from .infinite_horizon import solve_infinite_horizon
 from .level import Level, solve_level, table_of
-from .marks import marks_of
+from .marks import graded_marks, marks_of
 from .spacing import Spacing, step_error
 
 _FIRST_NODES = (0, 96, 26**2, 12**3)  # of the coarsest lattice, indexed by the dimension
@@ -80,6 +80,8 @@ class _Refinement:
                 steps, min(_MOST_FIRST_STEPS, math.ceil(_PER_CROSSING * task.pilot.traits.crowding))
             )
             marks = marks_of(self.equation, self.cloud, steps)
+            if task.config.aim == "solution" and not self.equation.control_dim:
+                marks += graded_marks(self.equation)
             self.schedule = Schedule.of(self.equation, steps, marks)
         self.far_field = FarField(self.equation)
         if self.equation.infinite_horizon:  # The steps of a mean lifetime.

@@ -27,13 +27,15 @@ def interpolate(x: Tensor, known: Tensor, values: Tensor) -> Tensor:
     return values[..., right - 1].lerp(values[..., right], share.nan_to_num(0).clamp(0, 1))
 
 
-def _place_nodes(points: Tensor, density: Tensor, count: int, relative: bool = False) -> Tensor:
+def _place_nodes(points: Tensor, density: Tensor, count: int, pole: float | None = None) -> Tensor:
     """So many nodes, whose spacing follows 1/density between the points, within the grading.
 
-    If it is `relative`, a cell is also at most the share `_GRADING` of its distance from 0, as far
-    as the count allows.
+    A cell is also at most the share `_GRADING` of its distance from any `pole`, as far as the count
+    allows.
     """
-    if relative:
+    if pole:
+        return pole + _place_nodes(points - pole, density, count, 0.0)
+    if relative := pole is not None:
         first, last = points[[0, -1]].abs().log().tolist()
         logs = torch.linspace(first, last, 4 * count, dtype=points.dtype)
         finer = torch.cat([points, points[0].sign() * logs[1:-1].exp().to(points)]).unique()
@@ -118,15 +120,15 @@ class Spacing:
 
     def __init__(self, cloud: Cloud) -> None:
         self.densities = [Density.of(cloud, axis) for axis in range(cloud.x.shape[2])]
-        self._relative = cloud.relative
+        self._poles = cloud.poles
 
     def first(self, nodes: int) -> Lattice:
         """A lattice of about so many nodes that follows the paths, before anything is known of
         v."""
         count = max(LEAST_NODES, round(nodes ** (1 / len(self.densities))))
-        pairs = zip(self.densities, self._relative, strict=True)
+        pairs = zip(self.densities, self._poles, strict=True)
         return Lattice(
-            [_place_nodes(a.edges, 1 / a.edges.diff(), count, flag) for a, flag in pairs]
+            [_place_nodes(a.edges, 1 / a.edges.diff(), count, pole) for a, pole in pairs]
         )
 
     def mass(self, lattice: Lattice) -> Tensor:
@@ -185,12 +187,12 @@ class Spacing:
         wishes = [max(demand.need / most, 0.2) ** 1.25 for demand in demands]
         each = (nodes / math.prod(wishes)) ** (1 / len(wishes))
         axes = []
-        for (points, density, need), wish, paths, relative in zip(
-            demands, wishes, self.densities, self._relative, strict=True
+        for (points, density, need), wish, paths, pole in zip(
+            demands, wishes, self.densities, self._poles, strict=True
         ):
             even = paths.even((points[1:] + points[:-1]) / 2)
             mixed = even.lerp(density / need, 1 - _EVEN) if need > 1e-2 * most else even
-            axes.append(_place_nodes(points, mixed, max(LEAST_NODES, round(each * wish)), relative))
+            axes.append(_place_nodes(points, mixed, max(LEAST_NODES, round(each * wish)), pole))
         return Lattice(axes)
 
 

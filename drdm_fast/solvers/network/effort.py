@@ -21,6 +21,7 @@ _LEAST_GROWTH = 2.5  # the smallest factor on the work from one stage to the nex
 _MOST_GROWTH = 6.0  # the largest
 _WIDE_GROWTH = 1.5, 3.0  # both for the general network, whose first stage is seldom far off
 _MOST_STEPS = 1024  # time steps
+_ROUGH_STEPS = 64  # up to which rough ones are halved
 _MOST_BATCH = 2**25  # paths × steps × d on one CPU rank
 _FEWEST = 150  # Paths are doubled only if so many iterations remain affordable,
 _FEWEST_COSTLY = 600  # or so many once arithmetic costs more than Python's calls.
@@ -55,7 +56,7 @@ def _costs(equation: Equation, config: Settings, method: str) -> tuple[float, fl
     # In microseconds, for one visit of the network to one point:
     each = {"curves": 0.003, "pairs": 0.03, "dense": 4e-5 * d, "edge": 0.02, "maximum": 0.003}
     visit = (
-        (0.4 * config.width / 64 if config.wide else 0.4 * (config.width / 64) ** 2)
+        (0.2 * config.width / 64 if config.wide else 0.4 * (config.width / 64) ** 2)
         + 0.004 * d
         + max(d, 32) * sum(each.get(f, 0) for f in families)
     )
@@ -117,9 +118,10 @@ class Workload:
 
 
 def next_stage(
-    workload: Workload, stage: Settings, report: Report, left: float
+    workload: Workload, stage: Settings, report: Report, left: float, rough: bool = False
 ) -> dict[str, Any] | None:
-    """The changes that the report asks for, or None if too little work is `left` for them."""
+    """The changes that the report asks for, or None if too little work is `left` for them. If
+    the steps are `rough`, they are shortened whatever it says."""
     equation = workload.equation
     last = workload.stage_work(stage)
     over = report.excess(stage.tolerance)
@@ -136,6 +138,7 @@ def next_stage(
         return None
     changes: dict[str, Any] = {"learning_rate": _SLOWER * stage.learning_rate}
     too_long = steep or over == math.inf or (bias > _BIASED and bias * over > _HALVED)
+    too_long |= rough and stage.time_steps <= _ROUGH_STEPS
     if too_long and not has_hard_boundary(equation, workload.method):
         finer = 4 if steep or bias * over > _QUARTERED else 2
         changes["time_steps"] = max(stage.time_steps, min(finer * stage.time_steps, _MOST_STEPS))

@@ -33,6 +33,8 @@ class Settings(Config):
     start_weight: float = setting(float, "tangent: extra weight on t = 0, as a share of the weight on all times")
     time_weight: float = setting(float, "tangent: kappa, in the weights exp(kappa (t/T - 1))", high=50)
     wide: bool = setting(bool, "take the general network, in place of an encoder, a trunk and features")
+    exploring: int = setting(int, "tangent: iterations in which some paths begin far from the start, to find other basins")
+    may_widen: bool = setting(bool, "go on to the general network if a narrow one ends far off")
     smoothed_terminal: bool = setting(bool, "tangent: gradients along paths take the network's own at the horizon")
     rank: int = setting(int, "learned linear features of x that the layers see; 0 gives them x")
     features: str = setting(str, "more features, with commas between: curves, pairs, dense, maximum, minimum, edge, dates; or none")

@@ -9,10 +9,11 @@ from ...config import INCIDENTAL, given
 from ...distributed import on_every_rank
 from ...errors import InputError, TrainingError
 from ...model.model import Model
+from ...survey.pilot import with_gradients
 from ...trust.candidate import Allowance, Answer, Candidate
-from ...trust.doubts import is_good
+from ...trust.doubts import doubts, is_good
 from ...trust.judge import USEFUL
-from ...trust.report import Report
+from ...trust.report import QUANTITIES, Report
 from ..base import Monitor, Solver, State, Task
 from .architecture.ansatz import study_ansatz
 from .architecture.assembly import build_model, new_model
@@ -23,6 +24,7 @@ from .defaults.resolve import (
     resolve,
     settings_of,
     takes_wide,
+    widened,
 )
 from .effort import BUDGET, Workload, next_stage
 from .footprint import fits, fitting_paths, require_room
@@ -35,6 +37,11 @@ from .warm_start import imitate
 
 _TOLERANCE_EFFORT = 3  # A tolerance may take this many times the usual work.
 _LAST_SHARE = 0.9  # of max_seconds, after which a further stage would be too short to gain
+# For the general network, a check may take so many times its usual paths before its noise calls for
+# a further stage. Nor does a value within this factor of its aim, if there is no doubt.
+_UTMOST, _NEARLY, _ALMOST = 3, 1.25, 1.05
+_FAR_OFF = 0.02  # the error from which a narrow network is followed by the general one
+_HOPELESS = 4  # times the work that is left, from which the rest is not trained on for
 _CAUTION = 3  # the factor by which the learning rate falls after a stage that did harm
 # Training leaves errors of ∇v̂ that are mostly noise, whose second order the correction measures
 # well. So only this share of it is taken to remain.
@@ -60,7 +67,7 @@ class NetworkSolver(Solver):
         return network_obstacle(config, task.equation, task.traits, method)
 
     @classmethod
-    def fits_the_rest(cls, task: Task) -> bool:
+    def is_general(cls, task: Task) -> bool:
         return takes_wide(settings_of(task.config), task.equation, task.traits, task.own)
 
     def __init__(
@@ -73,6 +80,8 @@ class NetworkSolver(Solver):
             aims = asked.preset == "fast" and asked.rank != 0 and task.own.network is None
             pilot = world.own(lambda: study_ansatz(task.pilot, aims))
             task = dataclasses.replace(task, pilot=pilot)
+        elif takes_wide(asked, task.equation, task.traits, task.own) or _has_switched(state):
+            task = dataclasses.replace(task, pilot=world.own(lambda: with_gradients(task.pilot)))
         self.task = task
         self.monitor = monitor
         self.ledger = monitor.ledger
@@ -86,16 +95,33 @@ class NetworkSolver(Solver):
         world.own(
             lambda: require_room(task.equation, self.current, self.stage.method, task.machine)
         )
-        self.model = world.own(lambda: new_model(task, self.settings, first_method))
-        if guess is not None and guess.report.error < USEFUL and not self.model.hard_boundary:
+        self._first_method = first_method
+        self.model = self._new_model(self.stage.changes)
+        # The general network soon passes any guess, and a guess may lie in a poor basin.
+        wanted = not self.settings.wide or self.settings.fitted_control
+        if (
+            guess is not None
+            and guess.report.error < USEFUL
+            and not self.model.hard_boundary
+            and wanted
+        ):
             imitate(self.model, guess.candidate.model, task.equation, self.settings)
-        world.align(self.model)  # A user's own network may start differently on each rank.
+            world.align(self.model)
         self._initial = self.model.clone()
         self.method: Method | None = None
         self._judged = False  # the stage, so that the next one is still to be planned
         self._improved = False  # by that stage
         if state is not None:
             world.own(lambda: self._restore(state))
+
+    def _new_model(self, changes: dict[str, Any]) -> Model:
+        """An untrained one, of the form that a stage with these changes has."""
+        task = self.task
+        switched = changes.get("wide", False)
+        config = dataclasses.replace(self.settings, **changes) if switched else self.settings
+        model = task.world.own(lambda: new_model(task, config, self._first_method))
+        task.world.align(model)  # A user's own network may start differently on each rank.
+        return model
 
     def _settle(self, asked: Settings, state: State | None) -> Settings:
         """Rank 0's settings, or those of the checkpoint, with this rank's own incidental ones."""
@@ -123,7 +149,7 @@ class NetworkSolver(Solver):
         return Workload(self.task.equation, self.stage.method, self.task.machine)
 
     def improve(self) -> Candidate | None:
-        while not self._judged or self._plan_next_stage():
+        while not self._judged or self._plan_next_stage() or self._switch_to_wide():
             try:
                 return self._train()
             except Diverged as failure:
@@ -138,7 +164,7 @@ class NetworkSolver(Solver):
 
     def _new_method(self) -> Method:
         task = self.task
-        kind = method_class(self.stage.method, self.settings)
+        kind = method_class(self.stage.method, self.current)
         return kind(task.equation, self.model, self.current, task.world, task.own)
 
     def _train(self) -> Candidate:
@@ -156,7 +182,9 @@ class NetworkSolver(Solver):
         self.monitor.progress.say("checking the result on fresh paths")
         candidate = self._candidate(self.model, dict(self.stage.changes))
         pairs = self.workload.affordable_pairs(done, candidate.simulator.fine)
-        return dataclasses.replace(candidate, allowance=Allowance(pairs))
+        return dataclasses.replace(
+            candidate, allowance=Allowance(pairs, _UTMOST * pairs * done.wide)
+        )
 
     def _save(self) -> float:
         return self.monitor.save(self)
@@ -169,7 +197,8 @@ class NetworkSolver(Solver):
             "minimax" if self.settings.method == "minimax" else self.stage.method,
             changes,
             turn=self.stage.number,
-            continues=True,
+            continues=self.best is None
+            or self.best.candidate.discretisation.get("wide") == changes.get("wide"),
             second_order_share=_SECOND_ORDER_SHARE,
         )
 
@@ -189,6 +218,12 @@ class NetworkSolver(Solver):
             self._improved = False
             return self._undo("diverged")
         failure = f"the {stage.method} method diverged at iteration {iteration + 1}"
+        if (
+            self.settings.wide
+            and self.settings.may_widen
+            and self.settings.method in ("auto", "network")
+        ):
+            return self._warn(f"{failure}; starting again with {self._switch_to_narrow()}")
         plan = remedy(self.task.equation, self.current, stage.method, not self.ledger.recoveries)
         if plan is None:
             advice = "Try a lower learning_rate, more time_steps, or another method"
@@ -196,27 +231,46 @@ class NetworkSolver(Solver):
         stage.method, changes, words = plan
         if not self._begin(changes, self._initial, stage.number):
             raise on_every_rank(TrainingError(f"{failure}, and {words} would not fit in memory"))
-        self.ledger.recoveries.append(f"{failure}; starting again with {words}")
+        return self._warn(f"{failure}; starting again with {words}")
+
+    def _warn(self, recovery: str) -> None:
+        self.ledger.recoveries.append(recovery)
         if self.task.world.rank == 0:
-            warnings.warn(self.ledger.recoveries[-1], RuntimeWarning, stacklevel=2)
+            warnings.warn(recovery, RuntimeWarning, stacklevel=2)
+
+    def _switch_to_narrow(self) -> str:
+        """Begin again with a narrow network, which does not feed its own gradients back."""
+        asked = dataclasses.replace(settings_of(self.task.config), wide=False, may_widen=False)
+        self.settings = self._settle(asked, None)
+        self.stage = Stage(self._first_method, self.settings.iterations, self.ledger.seconds)
+        self.model = self._new_model({})
+        self._initial = self.model.clone()
+        return "a narrow network"
 
     def _plan_next_stage(self) -> bool:
         """Begin one that trains on from the best candidate. False if training ends here."""
         assert self.best is not None
-        config = self.settings
+        config = self.current
         report = self.best.report
+        if config.wide and not self.best.candidate.discretisation.get("wide", self.settings.wide):
+            return False  # The general network did no better than the narrow one before it.
         effort = (config.effort or 1) * _TOLERANCE_EFFORT if config.tolerance else config.effort
         out_of_time = 0 < _LAST_SHARE * config.max_seconds <= self.ledger.seconds
-        left = BUDGET * effort - self.ledger.work
+        left = BUDGET * effort * (1 + (config.wide != self.settings.wide)) - self.ledger.work
         # Only the general network gains much in the rest from training on. Its errors fall like the
         # root of its work, which may not be enough.
         needed = self.workload.stage_work(self.current) * report.excess(config.tolerance) ** 2
-        futile = not (config.wide and needed < left) and is_good(
+        futile = not (config.wide and needed < _HOPELESS * left) and is_good(
             report.of_value(), config.tolerance
         )
+        nearly = config.wide and not config.tolerance and report.of_value().excess(0.0) < _NEARLY
+        nearly &= all(row.error <= _ALMOST * QUANTITIES[row.quantity].aim for row in report.rest)
+        futile |= nearly and not doubts(report)
         if self.monitor.stopped or out_of_time or report.blank or futile:
             return False
-        changes = next_stage(self.workload, self.current, report, left)
+        # No correction takes the error of first-order steps out of the rest.
+        rough = config.wide and self.best.candidate.simulator.order == 1 and bool(report.rest)
+        changes = next_stage(self.workload, self.current, report, left, rough)
         if changes is None:
             return False
         stuck = report.error == math.inf  # More of the same would not help.
@@ -229,6 +283,30 @@ class NetworkSolver(Solver):
             f"the error is {report.excess(config.tolerance):.2g} times its aim; training on"
         )
         return True
+
+    def _switch_to_wide(self) -> bool:
+        """Begin the general network, if a narrow one has ended far off. It gets work of its own."""
+        assert self.best is not None
+        task = self.task
+        limited = not self.settings.effort or self.settings.max_seconds or self.monitor.stopped
+        if limited or self.current.wide or self.best.report.error <= _FAR_OFF:
+            return False
+        if not self.settings.may_widen or self.stage.method != self._first_method:
+            return False
+        self.task = dataclasses.replace(
+            task, pilot=task.world.own(lambda: with_gradients(task.pilot))
+        )
+        wide = task.world.agreed(
+            widened(self.settings, task.equation, self.task.traits, task.machine)
+        )
+        if not fits(task.equation, wide, self.stage.method, task.machine):
+            return False
+        before = given(self.settings)
+        changes = {name: value for name, value in given(wide).items() if value != before[name]}
+        self.stage.changes = {}
+        self._initial = self._new_model(changes)
+        self.monitor.progress.say("that is still far off; trying the general network")
+        return self._begin(changes, self._initial, self.stage.number + 1)
 
     def _begin(self, changes: dict[str, Any], origin: Model, number: int) -> bool:
         """Begin a stage from a copy of the `origin`, with fewer paths if their steps need the room.
@@ -281,7 +359,7 @@ class NetworkSolver(Solver):
 
     def _restore(self, state: State) -> None:
         if best := state.record.get("best"):
-            candidate = self._candidate(self.model.clone(), best["last_stage"])
+            candidate = self._candidate(self._new_model(best["last_stage"]), best["last_stage"])
             self.best = Answer(candidate, Report.of(best))
         self.method = self._new_method()
         try:
@@ -303,6 +381,10 @@ class NetworkSolver(Solver):
         return "by the minimax loop" if minimax else f"by a network ({method} method)"
 
     build = staticmethod(build_model)
+
+
+def _has_switched(state: State | None) -> bool:
+    return state is not None and "wide" in state.record["stage"]["changes"]
 
 
 SOLVER = NetworkSolver

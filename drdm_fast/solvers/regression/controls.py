@@ -161,10 +161,11 @@ class Controls:
         # diffusion follows.
         if not equation.steers_noise:
             box += _BEYOND * torch.stack([-self.spread, self.spread]).expand_as(box)
-        if equation.singular.poles is not None:  # The box ends halfway from the paths to 0.
-            signs = equation.singular.poles.signs
-            nearest = (signs * torch.cat([x, ends])).amin(0) / 2
-            box = torch.where((signs != 0) & (signs * box < nearest), signs * nearest, box)
+        if equation.singular.poles is not None:  # The box ends halfway from the paths to a pole.
+            signs, _, origin = equation.singular.poles
+            nearest = (signs * (torch.cat([x, ends]) - origin)).amin(0) / 2
+            beyond = (signs != 0) & (signs * (box - origin) < nearest)
+            box = torch.where(beyond, origin + signs * nearest, box)
         self.boxes[span.number] = box
         with torch.enable_grad():
             start = x.detach().requires_grad_()

@@ -34,6 +34,8 @@ _MOST_FINER = 8  # the largest factor on the steps from pass to pass
 _MOST_STEPS = 256  # that a control may ask for
 _FAR_OFF = 16  # times the goal, from which steps are quartered and not halved
 _MOST_GROWTH = 12  # the largest factor on the paths from pass to pass
+_PROVEN = 0.25  # the share of the goal below which a fit's noise shows that its form suits
+_HOPELESS = 8.0  # times the goal: the noise of a fit on trial that is then not even checked
 _LEAST_GROWTH = 1.5  # A further pass must have this many times the work to be worth running.
 
 
@@ -80,11 +82,15 @@ class RegressionSolver(Sweep):
         while (outcome := self.next_pass()) is not None:
             if not outcome.finite:
                 self.finished = not self._grow(1, 2)
+            elif self.task.on_trial and not outcome.strayed and self._noise(outcome) > _HOPELESS:
+                self.held_back = True
+                return None
             elif self._is_worth_repeating(outcome):
                 self.log(math.inf)
             elif self._is_too_noisy(outcome):
                 self.log(outcome.error / self.size(outcome))
             else:
+                self.held_back = False
                 break
         return self._hand_in() if self.unjudged else None
 
@@ -96,8 +102,11 @@ class RegressionSolver(Sweep):
         if self.finished or self.monitor.stopped:  # The pass is in the history already.
             return
         self.log(report.error)
-        if answer.report.rest:  # Its value has been good, and more paths do little for the rest.
-            self.finished = True
+        if answer.report.rest:
+            # Its value has been good, and more paths do little for the rest. Shorter steps may,
+            # since no correction takes their error out of it.
+            biased = report.value.part("time_step") >= _BIASED * report.value.error
+            self.finished = not (biased and self._last_noise < _PROVEN and self._grow(1, 2))
         elif not math.isfinite(report.error):
             self.finished = not self._grow(1, 2)
         else:
@@ -175,7 +184,10 @@ class RegressionSolver(Sweep):
         while passes.work >= _LEAST_GROWTH * before:
             # Its check needs some work too.
             if passes.fits and 1.5 * passes.work <= self.work_left(_WORK):
-                return True
+                # On trial, a large pass is for a form whose fits have shown little noise.
+                doubtful = passes.work > _SMALL and not self._last_noise < _PROVEN
+                self.held_back = self.task.on_trial and doubtful
+                return not self.held_back
             if not passes.thin_out():
                 break
         return False

@@ -60,6 +60,8 @@ class Sweep(Solver):
         self.ledger = monitor.ledger
         self.corrected = self.corrects and config._internal.get("correction", not by_the_clock)
         self.began = time.perf_counter() - self.ledger.seconds
+        self.work_before = self.ledger.work
+        self.passes_before = self.ledger.iteration
         self.outcome: Outcome | None = None
         self.previous: Outcome | None = None
         self.unjudged = False
@@ -68,7 +70,11 @@ class Sweep(Solver):
 
     def size(self, outcome: Outcome) -> float:
         """The size of v̂ to which the pass's error is relative. That of log v is so already."""
-        return 1.0 if self.task.logarithmic else outcome.size
+        return (
+            1.0
+            if self.task.logarithmic
+            else self.task.traits.size_of(outcome.size, outcome.error or math.inf)
+        )
 
     def next_pass(self) -> Outcome | None:
         """None after the last one, or once the sweep has been told to end."""
@@ -137,7 +143,9 @@ class Sweep(Solver):
         name = "time_steps" if self.task.equation.finite_horizon else "step_size"
         discretisation = {name: getattr(scheme, name)}
         simulator = self.task.simulator(model, scheme)
-        return Candidate(simulator, "sweep", discretisation, turn=self.ledger.iteration)
+        return Candidate(
+            simulator, "sweep", discretisation, turn=self.ledger.iteration - self.passes_before
+        )
 
     def log(self, error: float) -> None:
         """Add the pass to the history, with its estimated relative error as the loss, and call the
@@ -162,7 +170,7 @@ class Sweep(Solver):
         config = self.config
         ledger = self.ledger
         effort = max(config.effort, 1) * _TOLERANCE_EFFORT if config.tolerance else config.effort
-        left = allowed * effort - ledger.work
+        left = allowed * effort - (ledger.work - self.work_before)
         if config.max_seconds:
             pace = ledger.work / max(ledger.seconds, 1e-3)
             left = min(left if effort else math.inf, pace * (config.max_seconds - ledger.seconds))

@@ -109,7 +109,7 @@ def test_poisson_with_boundary_data(domain, dim):
         boundary=lambda x: x[:, 0],
         exact=lambda x: x[:, 0] + bump(x),
     )
-    solution = drdm.solve(problem, iterations=400, progress=False)
+    solution = drdm.solve(problem, iterations=400, aim="value", progress=False)
     assert solution.summary["errors"]["rel_l2"] < (0.01 if dim < 6 else 0.05)
     edge = torch.zeros(dim).index_fill(0, torch.tensor(0), 2.0 if ball else 1.0)
     assert solution.value(edge).item() == edge[0]

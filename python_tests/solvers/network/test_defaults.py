@@ -76,8 +76,8 @@ def test_a_source_that_reads_v_is_noticed_where_g_is_zero():
         (lambda x: (x.sum(1) > 0) + x[:, 0] + 20, "none"),  # A jump has no pathwise gradient.
     ],
 )
-def test_features_follow_the_data(terminal, families):
-    config = plan(heat(dim=12, start=drdm.Box(-1, 1), terminal=terminal)).config
+def test_a_narrow_networks_features_follow_the_data(terminal, families):
+    config = plan(heat(dim=12, start=drdm.Box(-1, 1), terminal=terminal), depth=3).config
     assert (config.features, config.gradient_weight) == (families, families != "none")
 
 
@@ -148,3 +148,17 @@ def test_a_saving_too_small_for_the_minimiser_is_found_to_be_slight(gain):
 def test_a_terminal_function_without_a_slope_may_still_reward_steering():
     digital = pushed_in_many_dimensions(1.0, lambda x: (x.mean(1) > 0).to(x))
     assert plan(digital).pilot.traits.steering_matters
+
+
+@pytest.mark.slow
+def test_a_density_that_spreads_forward_in_time_takes_the_logarithm():
+    def density(t, x):
+        return (-x.square().sum(1) / (0.1 + 2 * t)).exp() / (1 + 20 * t) ** 2
+
+    problem = drdm.InitialValueProblem(
+        dim=4, horizon=0.5, diffusion=1.0, initial=lambda x: density(0, x), start=drdm.Box(-1, 1)
+    )
+    solution = drdm.solve(problem, aim="value", progress=False)
+    x = torch.eye(4) / 2
+    assert solution._model.blueprint.logarithmic
+    torch.testing.assert_close(solution.value(0.5, x), density(0.5, x), rtol=0.02, atol=0)

@@ -13,6 +13,8 @@ from .encoder import Encoder
 from .layers import uniform
 from .value import ValueNetwork
 
+_WIDE_TIME_FREQUENCY = 3.0  # the highest at first, against the general network
+
 
 class Adversary(nn.Module):
     """Its input y is x, or with `test_encoder` the value network's features of x.
@@ -44,6 +46,8 @@ class Adversary(nn.Module):
         # t enters by a layer of its own, with its bias.
         if blueprint.finite_horizon and not config.scaling:
             self.bias.data += uniform(generator, 1, units).data
+        if config.wide:  # Its frequencies grow with d, and those in time are not to.
+            self.time_weight.data *= _WIDE_TIME_FREQUENCY / config.test_frequency
         tests = units // self.branches
         frequencies = torch.linspace(1, config.test_frequency, tests)
         stretch = torch.arange(1.0, 1 + self.branches).repeat_interleave(tests)
@@ -76,10 +80,14 @@ class Adversary(nn.Module):
         """What calls at the inputs y can share for as long as the weights stay as they are."""
         return ops.sine_phases(y, self._affine()[0])
 
+    def tests(self, t: Tensor, y: Tensor) -> Tensor:
+        """ρ, of shape (n, tests)."""
+        return self._average_branches(ops.sine_units(y, t, *self._affine(), self.scale))
+
     @torch.no_grad()
     def gram(self, t: Tensor, y: Tensor) -> Tensor:
         """Σ ρρᵀ over the points."""
-        rho = self._average_branches(ops.sine_units(y, t, *self._affine(), self.scale))
+        rho = self.tests(t, y)
         return rho.T @ rho
 
     def forward(

@@ -51,6 +51,7 @@ def new_model(task: Task, config: Settings, method: str) -> Model:
             "settings": given(config),
             "pairs": 0 if pairs is None else pairs.shape[1],
             "diagonal_feedback": diagonal,
+            "curved_pool": task.traits.steering_matters,
         },
         own=[name for name in task.own.modules if name != "test_network"],
         hard_boundary=has_hard_boundary(equation, method),

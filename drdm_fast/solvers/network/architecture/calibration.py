@@ -33,14 +33,17 @@ def calibrate(model: Model, equation: Equation, pilot: Pilot, config: Settings) 
         _fit_wide(network, pilot)
     else:
         _fit_encoder(network, pilot, config, aimless=not equation.finite_horizon)
-        points = (column.flatten(0, 1) for column in (pilot.t, pilot.x))
-        normalisation = network.encoder.center, network.encoder.inverse_scale
-        sample = Sample(equation, pilot.traits, *points, *normalisation)  # type: ignore[call-arg]
-        for family in network.families.values():
-            assert isinstance(family, Family)
-            family.fit(sample)
+    points = (column.flatten(0, 1) for column in (pilot.t, pilot.x))
+    normalisation = network.encoder.center, network.encoder.inverse_scale
+    sample = Sample(equation, pilot.traits, *points, *normalisation)  # type: ignore[call-arg]
+    for family in network.families.values():
+        assert isinstance(family, Family)
+        family.fit(sample)
     if config.scaling:
         _fit_output(model, pilot)
+    if isinstance(network, WideNetwork) and network.vanishes:
+        network.level[:, :1] = (network.offset - model.boundary_value) / network.scale
+        network.offset.copy_(model.boundary_value)
     if config.fitted_control:
         assert isinstance(model.policy, Feedback)
         model.policy.hold(
@@ -93,10 +96,12 @@ def _fit_wide(network: WideNetwork, pilot: Pilot) -> None:
     """The first layer begins mostly along gradients of the terminal function, with a spread near 1
     on the pilot's paths."""
     _standardise(network.encoder, pilot)
+    network.clock.fit(pilot.equation)
     gradients = pilot.gradients[pilot.gradients.any(1)] / network.encoder.inverse_scale
     directions = torch.nn.functional.normalize(gradients, dim=1)
     y = network.encoder(pilot.x.flatten(0, 1))
-    for weight, share in (network.first, _ALONG_GRADIENTS), (network.pool, _POOL_ALONG_GRADIENTS):
+    for layer, share in (network.first, _ALONG_GRADIENTS), (network.pool, _POOL_ALONG_GRADIENTS):
+        weight = layer[:, : y.shape[1]]
         if len(directions):
             weight.lerp_(_most_different(directions, len(weight)), share)
         weight.div_((y @ weight.T).std(0).clamp(min=1)[:, None])

@@ -62,14 +62,7 @@ class ValueNetwork(Network, Approximation):
         self.width = config.width
         self.growth = config.growth
         self.horizon = blueprint.horizon
-        sizes = Sizes(
-            blueprint.dim,
-            blueprint.horizon,
-            blueprint.finite_horizon,
-            blueprint.domain,
-            blueprint.form["pairs"],
-            blueprint.dates + blueprint.events,
-        )
+        sizes = Sizes.of(blueprint)
         families = {name: FAMILIES[name](sizes) for name in family_names(config.features)}
         self.families = nn.ModuleDict(families)
         self.inputs = [family for family in families.values() if isinstance(family, Input)]

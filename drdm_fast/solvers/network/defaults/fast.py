@@ -5,11 +5,14 @@ from typing import Any
 from ....problems.equation import Equation
 from ....problems.traits import ROUGH, Traits
 from ..architecture.encoder import FULL_RANK
+from ..features import EdgeDistance
 from ..methods import METHODS
 from ..methods.base import time_stepping
 from .paper import PLAIN
 
-_WIDE_STEPS = 12  # of the general network's paths, unless the problem is stiff
+# Of the general network's paths; with a fitted control; and where steps are of first order.
+_WIDE_STEPS, _FITTED_STEPS, _FINE_STEPS = 12, 24, 32
+_UNITS_PER_COORDINATE = 2.2  # of its first layer, so that each coordinate can have a wave
 _FILLED = 32  # dimensions whose space the pilot's paths still fill
 
 
@@ -46,22 +49,36 @@ def fast_preset(equation: Equation, traits: Traits, method: str) -> dict[str, An
     return settings | METHODS[method].defaults(equation, traits)
 
 
-def wide_preset(equation: Equation, traits: Traits) -> dict[str, Any]:
+def wide_preset(equation: Equation, traits: Traits, method: str) -> dict[str, Any]:
     """What changes for the general network."""
-    return time_stepping(equation, traits, _WIDE_STEPS, _WIDE_STEPS) | {
+    plain = equation.finite_horizon and not equation.interrupted
+    fitted = traits.steering_matters and equation.control_dim > 0 and traits.feedback is None
+    least = _FITTED_STEPS if fitted else _WIDE_STEPS
+    stepping = time_stepping(equation, traits, least, _FINE_STEPS) if plain else {}
+    steps = (stepping or METHODS["tangent"].defaults(equation, traits))["time_steps"]
+    # Gradients that start from the network's own would confirm it, so then values must lead.
+    gradient_weight = 0.1 if traits.terminal_jumps else 10.0 if plain else 2.0
+    settings = stepping | {
         "wide": True,
-        "width": 128,
+        "width": min(512, max(128, 32 * round(_UNITS_PER_COORDINATE * equation.dim / 32))),
         "sine_share": 0.5,
         "rank": 0,
-        "features": "none",
+        "features": "edge" if EdgeDistance.suits(equation, traits) else "none",
         "weight_decay": 0.0,
         "cubature": False,
         "iterations": 150,
-        "paths": 256,
+        # A fitted control is poor far from its paths, and least squares have explored for it.
+        "exploring": 75 * (traits.steering_matters and not fitted),
+        "paths": 256 if steps < _FITTED_STEPS else 128 if steps <= 64 else 64,
         "minibatches": 8,
-        "learning_rate": 0.015,
+        "learning_rate": 0.022,
         "trace_decay": 0.9,
         "start_weight": 0.2,
-        # Gradients that start from the network's own would confirm it, so then values must lead.
-        "gradient_weight": 10.0 if traits.differentiable else 0.5,
+        "gradient_weight": traits.differentiable_inside * gradient_weight,
     }
+    if method == "weak":
+        settings = METHODS["tangent"].defaults(equation, traits) | settings
+        settings |= {"minibatches": 4, "descent_steps": 4, "iterations": 200}
+        settings |= {"test_frequency": 4 * equation.dim**0.5, "test_functions": 128}
+        settings["test_learning_rate"] = 0.03
+    return settings

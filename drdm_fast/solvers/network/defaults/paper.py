@@ -53,6 +53,8 @@ PLAIN: dict[str, Any] = {
     "rank": 0,
     "wide": False,
     "smoothed_terminal": False,
+    "exploring": 0,
+    "may_widen": False,
     "scaling": False,
     "schedule": "exponential",
     "clip": 10.0,

@@ -89,19 +89,29 @@ def _batch(paths: int, dim: int, device: torch.device, ranks: int) -> int:
     return max(paths, ranks * max(int(each), min(paths, RANK_PATHS)))
 
 
-def takes_wide(config: Settings, equation: Equation, traits: Traits, own: OwnParts) -> bool:
-    """Whether to train the general network. Nothing that was given may speak of another, and paths
-    must carry gradients. Starts along a curve, and fronts that v itself moves, suit a narrow
-    one."""
+def allows_wide(config: Settings, equation: Equation, traits: Traits, own: OwnParts) -> bool:
+    """Whether the general network can be trained, and nothing that was given speaks of another."""
     if config.wide is not None:
         return config.wide
-    others = config.depth, config.activation, config.architecture, config.layer_norm, config.rank
-    plain = own.network is None and not config.mixed_precision and set(others) == {None}
-    asked = config.aim == "solution" and choose_method(config, equation, traits) == "tangent"
+    others = [config.depth, config.activation, config.architecture, config.layer_norm, config.rank]
+    method = choose_method(config, equation, traits)
+    if method == "weak":  # These have their meaning only in the paper's own loop.
+        others += [config.descent_steps, config.ascent_steps, own.test_network]
+    plain = all(each is None for each in (*others, own.network)) and config.preset == "fast"
+    plain &= not (config.mixed_precision or _picks_points(config))
+    walks = method != "strong" and not has_hard_boundary(equation, method)
+    return plain and walks and equation.dim <= MOST_DENSE and not equation.infinite_horizon
+
+
+def takes_wide(config: Settings, equation: Equation, traits: Traits, own: OwnParts) -> bool:
+    """Whether to begin with the general network. A narrow one is faster for starts along a curve,
+    and for fronts that v itself moves. For the value alone, it is so for all but plain problems."""
     moved_by_v = equation.dynamics.reads_argument and not equation.control_dim
     moved_by_v |= equation.source.gradient_reads_argument
-    narrow = traits.thin_starts or moved_by_v or equation.dim > MOST_DENSE
-    return asked and plain and traits.differentiable_inside and not narrow
+    plain = equation.finite_horizon and traits.differentiable and not equation.interrupted
+    plain &= not equation.control_dim or traits.feedback is not None
+    narrow = traits.thin_starts or moved_by_v or (config.aim == "value" and not plain)
+    return allows_wide(config, equation, traits, own) and not (narrow and config.wide is None)
 
 
 def _picks_points(config: Settings) -> bool:
@@ -120,7 +130,9 @@ def resolve(
     else:
         settings = fast_preset(equation, traits, method)
         if takes_wide(config, equation, traits, own):
-            settings |= wide_preset(equation, traits)
+            settings |= wide_preset(equation, traits, method)
+        sized = chosen.keys() & {"width", "paths", "time_steps", "learning_rate"}
+        settings["may_widen"] = allows_wide(config, equation, traits, own) and not sized
         settings["shared_probes"] = True
         settings["paths"] = _batch(settings["paths"], equation.dim, machine.device, machine.ranks)
     if own.network is not None:
@@ -159,9 +171,9 @@ def _switch_off_the_impossible(
         "along_paths": method == "weak" and equation.finite_horizon and not _picks_points(config),
         "shared_probes": _can_share_probes(equation) and not config.trapezoid,
         "cubature": few_noises and config.noise == "gaussian" and config.antithetic,
-        "gradient_weight": not (equation.interrupted or equation.infinite_horizon),
+        "gradient_weight": config.wide or not (equation.interrupted or equation.infinite_horizon),
         "second_order": traits.diffusion_separable,
-        "wide": traits.differentiable_inside and own.network is None,
+        "wide": own.network is None,
         "slope_feedback": controlled and traits.feedback is not None,
         "fitted_control": controlled
         and not too_large(equation)
@@ -170,7 +182,7 @@ def _switch_off_the_impossible(
     changes: dict[str, Any] = {
         name: type(getattr(config, name))() for name in possible if not possible[name]
     }
-    changes["smoothed_terminal"] = config.wide and not traits.differentiable
+    changes["smoothed_terminal"] = config.wide and traits.terminal_jumps
     if config.gradient_weight:  # Gradients are carried through the steps ±ξ.
         changes["cubature"] = False
     families = family_names(config.features) * (not has_hard_boundary(equation, method))
@@ -223,3 +235,15 @@ def _check(config: Settings, equation: Equation, method: str, ranks: int) -> Non
     }
     for message in filter(conflicts.get, conflicts):
         raise InputError(message)
+
+
+def widened(config: Settings, equation: Equation, traits: Traits, machine: Machine) -> Settings:
+    """The settings of a narrow network, changed into those that the general one would begin
+    with."""
+    method = choose_method(config, equation, traits)
+    wide = dataclasses.replace(config, **wide_preset(equation, traits, method))
+    wide = dataclasses.replace(
+        wide, paths=_batch(wide.paths, equation.dim, machine.device, machine.ranks)
+    )
+    wide = dataclasses.replace(wide, paths=fitting_paths(equation, wide, method, machine))
+    return dataclasses.replace(wide, smoothed_terminal=traits.terminal_jumps)

@@ -27,4 +27,4 @@ def family_names(setting: str) -> list[str]:
     return [name for name in FAMILIES if name in names]
 
 
-__all__ = ["FAMILIES", "Family", "Input", "Sample", "Sizes", "Term", "family_names"]
+__all__ = ["FAMILIES", "EdgeDistance", "Family", "Input", "Sample", "Sizes", "Term", "family_names"]

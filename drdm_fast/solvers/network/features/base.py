@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from ....linalg import ridge_solve
 from ....model.autograd import with_gradient
+from ....model.blueprint import Blueprint
 from ....problems.equation import Equation
 from ....problems.traits import Traits
 
@@ -23,6 +24,17 @@ class Sizes(NamedTuple):
     domain: str
     pairs: int
     dates: int
+
+    @staticmethod
+    def of(blueprint: Blueprint) -> "Sizes":
+        return Sizes(
+            blueprint.dim,
+            blueprint.horizon,
+            blueprint.finite_horizon,
+            blueprint.domain,
+            blueprint.form.get("pairs", 0),
+            blueprint.dates + blueprint.events,
+        )
 
 
 class Sample(NamedTuple):

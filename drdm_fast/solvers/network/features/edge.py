@@ -3,10 +3,13 @@
 Each is roughly the chance that a path has not met the edge within one of a few durations.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
 from ....problems.domains import REGIONS
+from ....problems.domains.box import FAR
 from ....problems.equation import Equation
 from ....problems.traits import Traits
 from .base import Input, Sample, Sizes
@@ -56,3 +59,13 @@ class EdgeDistance(Input):
             gaps = gaps * (1 + _SOONEST - t / self.sizes.horizon).rsqrt()
         chances = [(gaps * duration**-0.5).erf().prod(1) for duration in _DURATIONS]
         return 2 * torch.stack(chances, 1) - 1
+
+    def lasting(self, x: Tensor) -> Tensor:
+        """(n, 1): roughly the shape that the chance takes after a long time, with a peak of 1."""
+        if not self.region.flat:
+            return self.region.factor(x)
+        gaps = self.region.gaps(x)
+        low, high = gaps.chunk(2, 1)
+        between = (math.pi * low / (low + high)).sin()
+        beside = (gaps * self.rate / 2).tanh().unflatten(1, (2, -1)).prod(1)
+        return torch.where(low + high < FAR, between, beside).prod(1, keepdim=True)

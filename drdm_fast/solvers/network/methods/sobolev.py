@@ -7,16 +7,20 @@ from torch import Tensor
 
 from .... import ops
 from ....paths.grid import Grid, time_grid
-from ....paths.labels import label_paths
+from ....paths.labels import Labels, label_paths
+from ....paths.walk import room
 from ....spreading import GOLDEN
 from ..architecture.wide import WideNetwork
 from .base import Method
 from .tangent import Tangent
 
+_LEAST_SIZE = 0.02  # of the mean square of v's slopes over all times, for that at one time
 _GRADING = 1.3  # Steps shorten toward the horizon, where v is sharpest, with this power.
 # The horizon's weight beside another time's. A smooth network cannot match a kink there. But where
 # gradients start from the network's own there, it must match the terminal function's values.
 _TERMINAL_WEIGHT, _SMOOTHED_TERMINAL_WEIGHT = 0.1, 3.0
+_EXPLORED = 1.5  # horizons, whose noise moves the starts of a quarter of the paths that explore
+_LAST_PROBES = 8  # and twice as many for a terminal function that jumps
 _HELD = 1.5  # The rate stays whole until the schedule falls by this, and then falls as its square.
 
 
@@ -41,32 +45,57 @@ class Sobolev(Method):
     has_diverged = staticmethod(Tangent.has_diverged)
 
     def _grid(self, iteration: int) -> Grid:
+        if not self.equation.finite_horizon:
+            return self.shard.grid
         steps = self.config.time_steps
         shift = iteration * GOLDEN % 1 - 0.5
         left = (1 - (step + shift) / steps for step in range(1, steps))
         marks = [self.equation.horizon * (1 - share**_GRADING) for share in left]
         return time_grid(self.equation, 1, marks=marks)
 
+    def _labels(self, grid: Grid, iteration: int) -> Labels:
+        config = self.config
+        stepper = self.stepper
+        calms = grid.terminal and config.gradient_weight and not self.equation.interrupted
+        stepper.last_probes = _LAST_PROBES * (1 + config.smoothed_terminal) if calms else 0
+        stepper.smoothed_terminal = config.smoothed_terminal
+        start = self.equation.start.with_boundary_layer(
+            self.shard.start(iteration), self.shard.key(ops.Purpose.START, iteration)
+        )
+        key = self.shard.key(ops.Purpose.PATHS, iteration)
+        if iteration < config.exploring:
+            own = self.shard.key(ops.Purpose.START, iteration, 2)
+            far = stepper.diffuse(start, _EXPLORED * self.equation.horizon, own)
+            numbers = self.shard.first + torch.arange(len(start), device=start.device)
+            start = torch.where((numbers // config.minibatches % 4 == 0)[:, None], far, start)
+        length = room(len(grid), len(start), start.shape[1], stepper.branches, start.device)
+        out = None if config.gradient_weight else start.new_empty(length, *start.shape)
+        return label_paths(stepper, grid, start, key, config.linearise, config.trace_decay, out)
+
     @torch.no_grad()
     def _targets(self, iteration: int) -> tuple[Tensor, Targets]:
         """The loss of the values before any update, and targets of shape (times, paths, ·)."""
         config = self.config
         grid = self._grid(iteration)
-        start = self.shard.start(iteration)
-        key = self.shard.key(ops.Purpose.PATHS, iteration)
-        self.stepper.smoothed_terminal = config.smoothed_terminal
-        labels = label_paths(self.stepper, grid, start, key, config.linearise, config.trace_decay)
-        assert labels.gradients is not None and labels.gradient_errors is not None
-        t = grid.times.repeat(1, len(start), 1)
+        labels = self._labels(grid, iteration)
+        t = grid.times.repeat(1, labels.x.shape[1], 1)
         weights = torch.ones_like(t)
         weights[0] += config.start_weight * len(grid)
         weights[-1] = _SMOOTHED_TERMINAL_WEIGHT if config.smoothed_terminal else _TERMINAL_WEIGHT
+        weights[-1] *= grid.terminal
+        weights /= weights.sum() * self.world.size
+        gradients = 0 * labels.x
+        if labels.gradients is not None and labels.gradient_errors is not None:
+            gradients = labels.gradients + labels.gradient_errors
+        squares = (gradients / self.network.encoder.inverse_scale).square()
+        sizes = self.world.sum(squares.sum((1, 2), keepdim=True))
+        usual = sizes.mean()
+        # Errors count relative to the size of v's slopes at their own time.
+        weights *= (usual / (sizes + _LEAST_SIZE * usual)).nan_to_num(1)
         weights /= weights.sum() * self.world.size
         value_weights = weights / self.network.scale.square()
-        if config.smoothed_terminal:
+        if config.smoothed_terminal or self.equation.interrupted:
             weights[-1] = 0
-        gradients = labels.gradients + labels.gradient_errors
-        squares = (gradients / self.network.encoder.inverse_scale).square()
         sums = torch.stack(
             [(value_weights * labels.errors.square()).sum(), (weights * squares).sum()]
         )
@@ -81,17 +110,17 @@ class Sobolev(Method):
         batches = [column.view(-1, parts, column.shape[-1]).unbind(1) for column in targets]
         factor = min(1.0, _HELD * factor) ** 2
         for inner in range(self.config.descent_steps):
-            self._descend(Targets._make(batch[inner % parts] for batch in batches))
-            self.optimizers["value"].step(factor)
+            self._update(Targets._make(batch[inner % parts] for batch in batches), factor)
             self.improve_control(
                 targets.x[:-1], iteration, inner, factor * self.readiness(iteration)
             )
         return loss
 
-    def _descend(self, targets: Targets) -> None:
-        """Leave the gradient of one minibatch's loss in the optimiser."""
+    def _update(self, targets: Targets, factor: float) -> None:
+        """One step on a minibatch's loss."""
         value, gradient = self.network.jet(targets.t, targets.x)
         miss = (gradient - targets.gradients) / self.network.encoder.inverse_scale
         of_values = (targets.value_weights * (value - targets.values).square()).sum()
         of_gradients = (targets.gradient_weights * miss.square()).sum()
         self.optimizers["value"].accumulate(of_values + of_gradients)
+        self.optimizers["value"].step(factor)

@@ -1,0 +1,124 @@
+"""Samples of the errors of v̂ and of ∇v̂ at some points of one time, in the user's terms.
+
+Paths carry the error of the whole gradient where autograd can follow them. Elsewhere, the same
+paths from two points on either side give it in one random direction. That differentiates nothing,
+so it serves payoffs that jump, edges and exercise alike.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..model.model import Model
+from ..paths.labels import label_paths, plain
+from .simulator import Simulator
+
+_ELEMENTS = 2**21  # coordinates of the paths whose gradients are carried back at a time, on a CPU
+
+
+class Place(NamedTuple):
+    """The (n, d) points of one time, and a random step to either side of each.
+
+    Attributes:
+        spread: (1, d), the unit in which each coordinate is measured.
+        length: of each coordinate's step, in that unit.
+        late: it is so near the horizon that differences cost little. They then also show any jump
+            of the data that the survey missed.
+    """
+
+    t: float
+    x: Tensor
+    above: Tensor
+    below: Tensor
+    spread: Tensor
+    length: float
+    late: bool
+
+    def times(self) -> Tensor:
+        return torch.full_like(self.x[:, :1], self.t)
+
+
+class Samples(NamedTuple):
+    """(n, k) of the value's error, and (n, k, d or 1) whose mean's square is that of the
+    gradient's."""
+
+    values: Tensor
+    slopes: Tensor
+
+
+def shown(simulator: Simulator, t: float, x: Tensor) -> Tensor:
+    """(n,): v̂ as the user gets it."""
+    zero = 0 * x[:, 0]
+    return simulator.outward(t, x, zero, zero)[0]
+
+
+def carries_gradients(simulator: Simulator) -> bool:
+    equation = simulator.equation
+    moved_by_v = equation.dynamics.reads_argument and not equation.control_dim
+    plain_paths = equation.finite_horizon and not (equation.interrupted or equation.events)
+    return plain_paths and simulator.traits.differentiable and not moved_by_v
+
+
+def sample_errors(simulator: Simulator, place: Place, pairs: int, key: ops.Key) -> Samples:
+    """From so many pairs of mirrored paths at each point. All ranks must call it."""
+    draw = _by_adjoint if carries_gradients(simulator) and not place.late else _by_differences
+    return draw(simulator, place, pairs, key)
+
+
+def _by_adjoint(simulator: Simulator, place: Place, pairs: int, key: ops.Key) -> Samples:
+    model = simulator.model
+    stepper = plain(simulator.stepper)
+    grid = simulator.grid(place.t, simulator.fine)
+    x = place.x.repeat_interleave(2 * pairs, 0)
+    size = 2 * max(1, ops.chunk_size(_ELEMENTS, x.device) // (2 * len(grid) * x.shape[1]))
+    simulator.steps_taken += 2 * len(grid) * len(x)
+
+    def errors(first: int) -> Tensor:
+        own = key._replace(mirror=True, first_path=first)
+        labels = label_paths(stepper, grid, x[first : first + size], own, gains=True)
+        assert labels.gradient_errors is not None
+        return torch.cat([labels.errors[0], labels.gradient_errors[0]], 1)
+
+    both = simulator.world.shared("estimating the error", range(0, len(x), size), errors)
+    both = both.to(x.device).view(len(place.x), pairs, 2, -1).mean(2)
+    t = place.times()
+    value, gradient = model.value_and_gradient(t, place.x)
+    shift = 0 * t + model.shift(t, value)
+    tilt = model.shift(t, value + 1) - shift  # The closing correction is linear in v̂.
+    values = both[..., :1] - shift[:, None]
+    slopes = both[..., 1:] - (tilt * gradient)[:, None]
+    if model.blueprint.logarithmic:
+        factor = (value + shift).exp()[:, None]
+        slopes = factor * (slopes + values * gradient[:, None])
+        values = factor * values
+    return Samples(values[..., 0], slopes * place.spread)
+
+
+def sample_values(simulator: Simulator, t: float, x: Tensor, pairs: int, key: ops.Key) -> Tensor:
+    """`Samples.values` alone, which cost less."""
+    samples = simulator.samples(t, x, pairs, key)
+    mean = samples.mean(1)
+    # A change of this size tells by how much the user's terms scale the noise.
+    unit = samples.std(1).clamp(min=1e-30)
+    error, noise = simulator.outward(t, x, mean, unit)[1]
+    return error[:, None] + (samples - mean[:, None]) * (noise / unit)[:, None]
+
+
+def _by_differences(simulator: Simulator, place: Place, pairs: int, key: ops.Key) -> Samples:
+    simulator = dataclasses.replace(simulator, in_step=True)
+    sides = place.above, place.below
+    above, below = (sample_values(simulator, place.t, x, pairs, key) for x in sides)
+    return Samples((above + below) / 2, (above - below)[..., None] / (2 * place.length))
+
+
+def differences_from(simulator: Simulator, other: Model, place: Place) -> Samples:
+    """Those between two models, as two samples without noise."""
+    theirs = simulator.of_model(other)
+    above, here, below = (
+        (shown(simulator, place.t, x) - shown(theirs, place.t, x))[:, None].expand(-1, 2)
+        for x in (place.above, place.x, place.below)
+    )
+    return Samples(here, (above - below)[..., None] / (2 * place.length))
