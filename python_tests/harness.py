@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 import torch
-from support import TINY, TINY_ELLIPTIC, config_of
+from support import config_of, tiny_settings
 
 from drdm_fast.config import BASICS
 from drdm_fast.distributed import World
@@ -82,9 +82,8 @@ def plan(problem, *others, **settings):
 def build(problem, world=None, device="cpu", own=None, **settings):
     """A network's method, ready for its first iteration."""
     world = world or World()
-    small = TINY_ELLIPTIC if problem.kind == "elliptic" else TINY
     planned_on = "cpu" if device == "meta" else "cuda:0" if device == "cuda" else device
-    made = plan(problem, world.size, device=planned_on, own=own, **small | settings)
+    made = plan(problem, world.size, device=planned_on, own=own, **tiny_settings(problem, settings))
     equation, model = made.equation, new_model(made.task, made.config, made.method)
     if device == "meta":
         equation = Equation(problem, torch.device(device), equation.dtype)

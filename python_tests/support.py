@@ -68,7 +68,13 @@ def solve(problem, **settings):
     return drdm.solve(problem, drdm.Config(internal), **{"progress": False} | settings)
 
 
+def tiny_settings(problem, settings):
+    base = dict(TINY_ELLIPTIC if isinstance(problem, drdm.EllipticProblem) else TINY)
+    if settings.get("preset") == "paper":  # It has architectures of its own.
+        del base["architecture"]
+    return base | settings
+
+
 def tiny(problem, **settings):
     """A few iterations of a small network, for tests of what surrounds training."""
-    base = TINY_ELLIPTIC if isinstance(problem, drdm.EllipticProblem) else TINY
-    return solve(problem, **base | settings)
+    return solve(problem, **tiny_settings(problem, settings))

@@ -115,7 +115,7 @@ def test_a_controls_cost_is_a_mean_over_the_whole_start():
 @pytest.mark.slow
 def test_a_round_domain_is_shown_along_a_radius():
     problem = drdm.EllipticProblem(dim=4, diffusion=1.0, source=-1.0, domain=drdm.Ball(2.0))
-    shown = curves(drawn(drdm.solve(problem, progress=False))["value along a radius"])
+    shown = curves(drawn(drdm.solve(problem, aim="value", progress=False))["value along a radius"])
     radius, v = shown["solution"].T
     np.testing.assert_allclose(v, (4 - radius**2) / 4, atol=0.02)
 

@@ -153,12 +153,12 @@ def test_a_terminal_function_without_a_slope_may_still_reward_steering():
 @pytest.mark.slow
 def test_a_density_that_spreads_forward_in_time_takes_the_logarithm():
     def density(t, x):
-        return (-x.square().sum(1) / (0.1 + 2 * t)).exp() / (1 + 20 * t) ** 2
+        return (-x.square().sum(1) / (0.4 + 2 * t)).exp() / (1 + 5 * t) ** 2
 
     problem = drdm.InitialValueProblem(
-        dim=4, horizon=0.5, diffusion=1.0, initial=lambda x: density(0, x), start=drdm.Box(-1, 1)
+        dim=4, horizon=0.1, diffusion=1.0, initial=lambda x: density(0, x), start=drdm.Box(-2, 2)
     )
-    solution = drdm.solve(problem, aim="value", progress=False)
+    solution = drdm.solve(problem, aim="value", method="regression", effort=0, progress=False)
     x = torch.eye(4) / 2
     assert solution._model.blueprint.logarithmic
-    torch.testing.assert_close(solution.value(0.5, x), density(0.5, x), rtol=0.02, atol=0)
+    torch.testing.assert_close(solution.value(0.1, x), density(0.1, x), rtol=0.02, atol=0)

@@ -85,7 +85,7 @@ def test_it_resumes_exactly_loads_and_exports(kind, device, tmp_path):
 
     make, changes, settings = KINDS[kind]
     problem, x = make(start=drdm.Box(-1, 1), **changes), torch.eye(3)
-    settings = SHORT | settings | {"aim": "value", "device": device, "checkpoint_seconds": 0}
+    settings = SHORT | settings | {"device": device, "checkpoint_seconds": 0}
     with pytest.raises(KeyboardInterrupt):
         solve(problem, out=tmp_path, callback=interrupt, **settings)
     value = solve(problem, out=tmp_path, resume=True).value(0.5, x)
