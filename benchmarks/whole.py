@@ -118,7 +118,7 @@ def main() -> None:
     for key, row in results.items():
         by_name.setdefault(key.partition("/")[0], []).append(row)
     parts = "value; gradient; later values; later gradients"
-    groups = {"others": CASES.keys() - functions.UNSEEN, "unseen": functions.UNSEEN.keys()}
+    groups = {"tuned on": CASES.keys() - functions.UNSEEN, "unseen": functions.UNSEEN.keys()}
     tallies = (
         [label, *tally([row for name in names for row in by_name[name]])]
         for label, names in groups.items()
