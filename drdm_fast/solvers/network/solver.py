@@ -38,8 +38,11 @@ from .warm_start import imitate
 _TOLERANCE_EFFORT = 3  # A tolerance may take this many times the usual work.
 _LAST_SHARE = 0.9  # of max_seconds, after which a further stage would be too short to gain
 # For the general network, a check may take so many times its usual paths before its noise calls for
-# a further stage. Nor does a value within this factor of its aim, if there is no doubt.
-_UTMOST, _NEARLY, _ALMOST = 3, 1.25, 1.05
+# a further stage.
+_UTMOST = 3
+# With no doubt, it gets no further stage if its value and the rest are within these factors of
+# their aims.
+_NEARLY, _ALMOST = 1.25, 1.05
 _FAR_OFF = 0.02  # the error from which a narrow network is followed by the general one
 _HOPELESS = 4  # times the work that is left, from which the rest is not trained on for
 _CAUTION = 3  # the factor by which the learning rate falls after a stage that did harm

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from ...model.base import Approximation, Policy
+from ...paths.adjoint import linearise
 from ...paths.guide import StandIn, differentiate, through
 from ...problems.conditions import Passage
 from ...problems.equation import Equation
@@ -119,7 +120,7 @@ def apply_exercise(equation: Equation, t: Tensor, x: Tensor, held: Tensor) -> tu
 
 def tangent(value: Tensor, gradient: Tensor, x: Tensor) -> Tensor:
     """A function of x with this value and this gradient."""
-    return value + (gradient * (x - x.detach())).sum(1, keepdim=True) if x.requires_grad else value
+    return linearise(value, gradient, x, x.detach()) if x.requires_grad else value
 
 
 class Steering(NamedTuple):

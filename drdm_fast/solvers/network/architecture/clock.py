@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from ....model.blueprint import Blueprint
 from ....problems.conditions.exercise import SAME_TIME
 from ....problems.equation import Equation
+from ..features.dates import fill_dates
 
 _SOONEST = 0.02  # of the horizon or a period: the time to go below which a clock speeds up no more
 _TERMS, _DATED_TERMS = 5, 11
@@ -30,11 +31,7 @@ class Clock(nn.Module):
         self.register_buffer("longest", torch.ones(()))
 
     def fit(self, equation: Equation) -> None:
-        exercise = equation.exercise
-        given = [] if exercise is None or exercise.dates is None else [exercise.dates]
-        events = self.dates.new_tensor(equation.event_times)
-        self.dates[:-1] = torch.cat([*given, events]).sort().values
-        self.longest.fill_(self.dates.diff(prepend=0 * self.dates[:1]).max())
+        fill_dates(equation, self.dates, self.longest)
 
     def forward(self, t: Tensor) -> Tensor:
         if self.terms == 1:

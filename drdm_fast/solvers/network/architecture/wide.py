@@ -7,6 +7,7 @@ from .... import ops
 from ....model.autograd import with_gradient
 from ....model.base import Approximation
 from ....model.blueprint import Blueprint
+from ....paths.adjoint import linearise
 from ..features import EdgeDistance, Sizes, family_names
 from ..settings import Settings
 from .clock import Clock
@@ -111,7 +112,7 @@ class WideNetwork(Approximation):
         if ops.weights_are_fixed() and x.requires_grad and not t.requires_grad:
             with torch.no_grad():
                 value, gradient = self.jet(t, x.detach())
-            return value + (gradient * (x - x.detach())).sum(1, keepdim=True)
+            return linearise(value, gradient, x, x.detach())
         clock = self.clock(t)
         inputs, factor = self._inputs(t, x, clock)
         return torch.addcmul(self.offset, self.scale * factor, self._layers().value(clock, inputs))
@@ -128,7 +129,7 @@ class WideNetwork(Approximation):
             inputs, factor = self._inputs(t, x, clock)
         value, slopes = self._layers().jet(clock, inputs.detach())
         with torch.enable_grad():
-            tangent = value + (slopes * (inputs - inputs.detach())).sum(1, keepdim=True)
+            tangent = linearise(value, slopes, inputs, inputs.detach())
             value = torch.addcmul(self.offset, self.scale * factor, tangent)
             (gradient,) = torch.autograd.grad(value.sum(), x, create_graph=again)
         return value if again else value.detach(), gradient

@@ -28,14 +28,19 @@ class Dates(Input):
         return equation.finite_horizon and (dated or traits.few_dimensions)
 
     def fit(self, sample: Sample) -> None:
-        exercise = sample.equation.exercise
-        given = [] if exercise is None or exercise.dates is None else [exercise.dates]
-        events = self.dates.new_tensor(sample.equation.event_times)
-        self.dates[:-1] = torch.cat([*given, events]).sort().values
-        self.longest.fill_(self.dates.diff(prepend=0 * self.dates[:1]).max())
+        fill_dates(sample.equation, self.dates, self.longest)
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
         ahead = self.dates - t
         horizon = self.sizes.horizon
         left = torch.where(ahead > SAME_TIME * horizon, ahead, horizon - t).amin(1, keepdim=True)
         return 3 * (left / self.longest + 1e-3).sqrt() - 2
+
+
+def fill_dates(equation: Equation, dates: Tensor, longest: Tensor) -> None:
+    """Put the dates of exercise and of events in order before the horizon, which `dates` ends with,
+    and the longest period between them in `longest`."""
+    exercise = equation.exercise
+    given = [] if exercise is None or exercise.dates is None else [exercise.dates]
+    dates[:-1] = torch.cat([*given, dates.new_tensor(equation.event_times)]).sort().values
+    longest.fill_(dates.diff(prepend=0 * dates[:1]).max())
