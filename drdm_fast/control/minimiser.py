@@ -66,14 +66,16 @@ class Minimiser:
     """Minimises Q, a step's cost plus the mean value after it, over the control at each point.
 
     One instance serves a series of similar problems, such as the time steps of one sweep. From call
-    to call it remembers the preconditioner and each point's step lengths.
+    to call it remembers the preconditioner and each point's step lengths. If it is
+    `thorough`, every point ends with Newton's steps, which suit curvatures of any size.
 
     Attributes:
         unsettled: (n, 1), where the last call ran out of rounds.
         several: whether some point has had more than one local minimum.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, thorough: bool = False) -> None:
+        self._thorough = thorough
         self._preconditioner: Preconditioner | None = None
         self._lengths: Tensor | None = None
         self._calls = 0
@@ -111,7 +113,8 @@ class Minimiser:
             q_function, preconditioner, start_descent(q_function, u, lengths, value, grad), rounds
         )
         stuck = preconditioner.inverse is not None and float(state.going.float().mean()) > _STUCK
-        if stuck and u.shape[1] <= MOST_CONTROLS:
+        state = state._replace(going=state.value.isfinite()) if self._thorough else state
+        if (stuck or self._thorough) and u.shape[1] <= MOST_CONTROLS:
             state = newton_steps(q_function, preconditioner, state)
         if u.shape[1] <= _FEW and self._calls >= self._search_at:
             state, gained = self._search_other_minima(q_function, preconditioner, state)

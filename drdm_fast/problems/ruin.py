@@ -49,10 +49,10 @@ class Singularities(NamedTuple):
     Attributes:
         poles: those beyond whose 0 the terminal function or the cost is not meant.
         ruin: those poles that stay at 0 if left alone there, and so must never reach it.
-        floored: (1, d) of bool, those that no control takes below 0, as a variance. Only the error
-            of a step goes there, where a control may find a gain that has no risk.
+        floors: those that no control takes past their 0, as a variance. Only the error of a
+            step goes there, where a control may find a gain that has no risk.
     """
 
     poles: Ruin | None = None
     ruin: Ruin | None = None
-    floored: Tensor | None = None
+    floors: Ruin | None = None

@@ -24,6 +24,10 @@ _SECTIONS, _ROUNDS = 16, 10  # of the search for it, which ends at float32's pre
 _SILENT = 1e-3  # A variance below this share of its usual size counts as 0, as a clamp leaves it.
 
 
+# Of k·d points, as `_data` gives them.
+_Costs = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
 def _scale_each(equation: Equation, x: Tensor, shares: tuple[float, ...], origin: Tensor) -> Tensor:
     """(shares·d, d): copies of the point x, each with one coordinate scaled by one share, about
     the origin."""
@@ -96,11 +100,11 @@ def _steep_powers(equation: Equation, x: Tensor, middle: Tensor, origin: Tensor)
     return powers.where(powers.abs() > 1e-4, 1e-4)  # A tiny power stands for the logarithm.
 
 
-def _breaks(equation: Equation, x: Tensor, middle: Tensor) -> Tensor:
-    """(1, d): going from `middle` along each coordinate the way in which the data get worse, the
-    first place at which they no longer do. A pole is such a place. It is NaN if there is none."""
+def _breaks(equation: Equation, x: Tensor, middle: Tensor, costs: _Costs) -> Tensor:
+    """(1, d): going from `middle` along each coordinate the way in which the costs rise, the first
+    place at which they no longer do. A pole is such a place. It is NaN if there is none."""
     own = torch.eye(x.shape[1], dtype=torch.bool, device=x.device)
-    values, slopes = _data(equation, x, middle.expand_as(own))
+    values, slopes = costs(middle.expand_as(own))
     leading = slopes.abs().argmax(0, keepdim=True)
     way = slopes.gather(0, leading)[0].sign()
     shares = torch.arange(1, _SECTIONS + 1).to(x)[:, None] / _SECTIONS
@@ -109,7 +113,7 @@ def _breaks(equation: Equation, x: Tensor, middle: Tensor) -> Tensor:
     for _ in range(_ROUNDS):
         places = torch.cat([near, near.lerp(far, shares)])
         y = equation.confine(torch.where(own, places[1:, None], middle).flatten(0, 1))
-        there, rates = _data(equation, x, y)
+        there, rates = costs(y)
         worse = (there >= values) & there.isfinite() & (rates * way > 0)
         held = worse.gather(0, leading.expand(1, _SECTIONS, -1))[0].cumprod(0).sum(0, keepdim=True)
         way = way * (held < _SECTIONS)
@@ -120,14 +124,47 @@ def _breaks(equation: Equation, x: Tensor, middle: Tensor) -> Tensor:
     return far.where(way != 0, torch.nan)
 
 
+def _floors(equation: Equation, x: Tensor, middle: Tensor) -> Ruin | None:
+    """Where a coordinate's noise ends, if its drift leads back and no control moves it there."""
+
+    def quiet(y: Tensor) -> tuple[Tensor, Tensor]:
+        d = y.shape[1]
+        own = torch.eye(d).to(y).repeat(len(y) // d, 1)
+        u = equation.neutral_control.expand(len(y), -1)
+
+        def minus_variance(z: Tensor) -> Tensor:
+            return (
+                -(equation.dynamics.diffusion.variances(0 * z[:, :1], z, u))
+                .where(own > 0, 0)
+                .sum(1, keepdim=True)
+            )
+
+        values, gradients = differentiate(minus_variance, y)
+        return values.view(1, -1, d), gradients.view(1, -1, d, d).diagonal(dim1=2, dim2=3)
+
+    try:
+        floors = _breaks(equation, x, middle, quiet)
+        there = _AtZero.of(equation, middle, floors.where(floors.isfinite(), middle))
+    except InputError:  # A function may refuse points that no path reaches.
+        return None
+    signs = (middle - floors).nan_to_num(0).sign()
+    held = (signs * there.drift > 0) & ~there.noisy & ~there.steered
+    held &= ((x - floors) * signs > 0).all(0, keepdim=True)
+    return Ruin(signs * held, torch.ones_like(signs), floors.nan_to_num(0)) if held.any() else None
+
+
 def singularities_of(equation: Equation, x: Tensor) -> Singularities:
     """For the coordinates that lie on one side of them at all the starting points x."""
     if too_large(equation):
         return Singularities()
     middle = x.median(0, keepdim=True).values
+    return _poles(equation, x, middle)._replace(floors=_floors(equation, x, middle))
+
+
+def _poles(equation: Equation, x: Tensor, middle: Tensor) -> Singularities:
     usual = _about(equation, x, middle, 0 * middle)
     try:
-        origin = _breaks(equation, x, middle).nan_to_num(0)
+        origin = _breaks(equation, x, middle, lambda y: _data(equation, x, y)).nan_to_num(0)
         # Unlike an exponential that overflows, a pole is just as steep from much nearer.
         origin *= _steep_powers(equation, x, origin.lerp(middle, _TOWARD_ZERO[1]), origin) < 1
     except InputError:  # A function may refuse points that no path reaches.
@@ -159,11 +196,10 @@ def _about(equation: Equation, x: Tensor, middle: Tensor, origin: Tensor) -> Sin
     meant = forced | (at_zero.steered & equation.bounds.isfinite().all())
     poles = alike & (powers < 1) & (infinite | ~meant)
     ruin = poles & ~forced & ~lifted
-    floored = alike & (signs > 0) & lifted & ~at_zero.noisy & ~at_zero.steered & (origin == 0)
     first, second = (
         Ruin(signs * each, powers, origin) if each.any() else None for each in (poles, ruin)
     )
-    return Singularities(first, second, floored if floored.any() else None)
+    return Singularities(first, second)
 
 
 def inward_of(equation: Equation) -> Tensor:

@@ -100,8 +100,8 @@ def _savings(simulator: Simulator, starts: Tensor, key: ops.Key, branched: bool)
             change = (own - best) * (first + second) + (best - better) * second
             saving = saving + change.sum(1, keepdim=True) / 2
     # Only the error of a step takes a path below a floor.
-    if (floored := equation.singular.floored) is not None:
-        saving = saving.masked_fill((floored & (x <= 0)).any(1, keepdim=True), 0)
+    if (floors := equation.singular.floors) is not None:
+        saving = saving.masked_fill(floors.reached(x), 0)
     weights = torch.stack([stop.weight for stop in visited])
     weights = weights / weights.mean() if equation.infinite_horizon else weights
     return (weights * saving.nan_to_num(0, 0, 0).view_as(weights)).mean(0)

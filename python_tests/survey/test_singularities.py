@@ -67,11 +67,27 @@ def test_a_limited_liability_that_paths_can_reach_is_taken_as_it_stands(changes)
 
 
 def test_only_a_variance_has_a_floor():
-    assert plan(CASES["heston_investor"]().problem).equation.singular.floored.tolist() == [
-        [False, True]
-    ]
-    assert plan(investor()).equation.singular.floored is None
-    assert plan(CASES["saving"]().problem).equation.singular.floored is None  # It may borrow.
+    floors = plan(CASES["heston_investor"]().problem).equation.singular.floors
+    assert floors.signs.tolist() == [[0, 1]] and abs(floors.origin[0, 1]) < 1e-6
+    assert plan(investor()).equation.singular.floors is None
+    assert plan(CASES["saving"]().problem).equation.singular.floors is None  # It may borrow.
+
+
+@pytest.mark.parametrize(("origin", "unit"), [(0.0, 1e4), (-3.0, 1.0), (50.0, -20.0)])
+def test_a_floor_is_found_at_any_origin_and_in_any_unit(origin, unit):
+    def variance(x):
+        return (x[:, 1] - origin) / unit
+
+    low, high = sorted([origin + unit, origin + 2 * unit])
+    problem = investor(
+        drift=lambda t, x, u: [0.04 * u[:, 0] * x[:, 0], unit * (1 - variance(x))],
+        diffusion=lambda t, x, u: [0.2 * u[:, 0] * x[:, 0], unit * variance(x).relu().sqrt()],
+        terminal=lambda x: -1 / x[:, 0],
+        start=drdm.Box([1.0, low], [2.0, high]),
+    )
+    floors = plan(problem).equation.singular.floors
+    assert floors.signs.tolist() == [[0, math.copysign(1, unit)]]
+    assert variance(floors.origin).item() == pytest.approx(0, abs=1e-4)
 
 
 @pytest.mark.parametrize("least", [None, 1e-8])

@@ -28,6 +28,9 @@ _TAIL_SHARE = 0.02
 # With an infinite horizon, this share of the points on each side is left to the lattice's widening
 # outer cells.
 _FAR_FIELD_SHARE = 0.005
+# A lattice reaches at most between these multiples of the starts' distance from a pole. Beyond, v
+# follows a known power of the distance.
+_NEAREST, _FURTHEST = 3e-3, 1e4
 _JUMPS = 2.0  # that a path which is not plain makes at least, on average
 _OUTLYING = 0.01  # the weight of a path that is not plain
 
@@ -90,6 +93,11 @@ def explore(
         low = points.amin(0).quantile(_TAIL_SHARE, 0)
         high = points.amax(0).quantile(1 - _TAIL_SHARE, 0)
         reached = reached.clamp(low, high)
+    if (ruin := equation.singular.ruin) is not None:
+        gaps = (starts - ruin.origin) * ruin.signs
+        gap = (reached - ruin.origin) * ruin.signs
+        gap = gap.clamp(gaps.amin(0) * _NEAREST, gaps.amax(0) * _FURTHEST)
+        reached = torch.where(ruin.signs == 0, reached, ruin.origin + gap * ruin.signs)
     low, high = _extent(equation, torch.cat([reached, starts]))
     poles = [
         None if pole is None or low[a] <= pole <= high[a] else pole
@@ -147,8 +155,8 @@ def _walk(
         if (poles := equation.singular.poles) is not None:  # A step toward one slows down.
             gap = x - poles.origin
             y = torch.where(poles.signs * step < 0, poles.origin + gap * (step / gap).exp(), y)
-        if equation.singular.floored is not None:
-            y = torch.where(equation.singular.floored, y.abs(), y)
+        if (floors := equation.singular.floors) is not None:
+            y = torch.where(floors.signs * (y - floors.origin) < 0, 2 * floors.origin - y, y)
         if equation.region is not None:
             y = equation.confine(2 * equation.confine(y) - y)
         x = torch.where(y.isfinite().all(1, keepdim=True), y, x)

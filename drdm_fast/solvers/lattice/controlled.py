@@ -20,10 +20,12 @@ from .ends import Ends, Motion
 from .grid import Lattice, Spline
 from .march import EdgeLayer, Step, apply_edge, apply_jumps, expectation
 from .rules import fine_rule, small_rule
+from .spacing import subdivide
 from .step import TimeStepper
-from .table import Table
+from .table import Table, offset_at
 
 _ROWS = 2**17  # points at which the control is found at a time
+_RESTING_NODES = 2**12  # of the control's table, if the value's lattice moves and has fewer
 _RETRIES = 12  # further descents in a lattice's first step, while some node has not settled
 
 
@@ -195,11 +197,19 @@ def control_table(
 
 
 def best_control(
-    equation: Equation, lattice: Lattice, value: Table, times: list[float], held: Tensor, h: float
+    equation: Equation,
+    lattice: Lattice,
+    value: Table,
+    times: list[float],
+    held: Tensor,
+    h: float,
+    offsets: Tensor | None = None,
 ) -> ControlTable:
     """The table of the best controls at the times themselves. The search sets out from the (times,
-    nodes, m) controls that were `held` over a whole step from each time."""
-    x = equation.confine(lattice.x.to(equation.dtype))
+    nodes, m) controls that were `held` over a whole step from each time.
+
+    With a frame's `offsets`, the arguments are in its coordinates, and the result in the user's.
+    """
     box = torch.stack([lattice.low, lattice.high])
     for date in equation.events.inner if equation.events else ():  # The control jumps there.
         k = bisect.bisect_left(times, date.t)
@@ -207,14 +217,33 @@ def best_control(
         if eve > times[k - 1]:
             times = [*times[:k], eve, *times[k:]]
             held = torch.cat([held[:k], held[k - 1 :]])
+    nodes = lattice if offsets is None else _resting_lattice(lattice, offsets)
+    x = equation.confine(nodes.x.to(equation.dtype))
     count = max(1, _ROWS // len(x))
     controls = []
-    minimiser = Minimiser()
+    minimiser = Minimiser(thorough=offsets is not None)
+    guide = control_table(equation, lattice, times, held)
     for some, guess in zip(x.new_tensor(times).split(count), held.split(count), strict=True):
         t = some.repeat_interleave(len(x))[:, None]
         points = x.double().repeat(len(some), 1)
+        guess = guess.flatten(0, 1)
+        if offsets is not None:
+            points = (points - offset_at(offsets, t)).clamp(*box)
+            guess = guide(t, points.to(t))
         q_function = instant(equation, value.value_and_gradient, t, points, h, box)
-        controls.append(minimiser(q_function, guess.flatten(0, 1)))
-    return control_table(
-        equation, lattice, times, torch.cat(controls).view_as(held), minimiser.several
-    )
+        controls.append(minimiser(q_function, guess))
+    best = torch.cat(controls).unflatten(0, (len(times), -1))
+    return control_table(equation, nodes, times, best, minimiser.several)
+
+
+def _resting_lattice(lattice: Lattice, offsets: Tensor) -> Lattice:
+    """A moving lattice as it lies at t = 0, and finer. A control such as a share of the wealth is
+    singular where the wealth is 0, so that is put midway between two nodes."""
+    parts = max(1, _RESTING_NODES // len(lattice.x))
+    axes = []
+    for axis, shift in zip(lattice.axes, offsets[0, 1:].tolist(), strict=True):
+        nodes = shift + subdivide(axis.nodes, parts if shift else 1)
+        if shift and nodes[0] < 0 < nodes[-1]:
+            nodes = nodes - (nodes[nodes < 0][-1] + nodes[nodes >= 0][0]) / 2
+        axes.append(nodes)
+    return Lattice(axes)

@@ -23,6 +23,7 @@ from .controlled import best_control, control_table
 from .elliptic import solve_elliptic
 from .extrapolation import extrapolate
 from .far_field import FarField
+from .frame import find_frame, in_frame
 from .grid import Lattice
 from .infinite_horizon import solve_infinite_horizon
 from .level import Level, solve_level, table_of
@@ -59,7 +60,9 @@ _NEARBY = 0.3
 
 class _Refinement:
     def __init__(self, task: Task) -> None:
-        self.task = task
+        frame = find_frame(task)
+        self._offsets = None if frame is None else frame.stored
+        self.task = task = task if frame is None else in_frame(task, frame)
         self.equation = task.equation
         guide = StandIn(self.equation)
         least = 0
@@ -243,9 +246,13 @@ class _Refinement:
             if last.controls is None or schedule is None:
                 return Parts(table)
             h = schedule.shortest
-            return Parts(
-                table, best_control(equation, last.lattice, table, last.times, last.controls, h)
+            offsets = self._offsets
+            control = best_control(
+                equation, last.lattice, table, last.times, last.controls, h, offsets
             )
+            if offsets is not None:
+                table.hold(offsets=offsets)
+            return Parts(table, control)
 
         work = self.work
         self.work = 0.0

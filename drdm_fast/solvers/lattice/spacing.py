@@ -56,7 +56,7 @@ def _place_nodes(points: Tensor, density: Tensor, count: int, pole: float | None
     return nodes
 
 
-def _split(points: Tensor, parts: int) -> Tensor:
+def subdivide(points: Tensor, parts: int) -> Tensor:
     """The points, with each gap between them cut into so many parts."""
     shares = torch.arange(parts).to(points) / parts
     return torch.cat([(points[:-1, None] + points.diff()[:, None] * shares).flatten(), points[-1:]])
@@ -176,7 +176,7 @@ class Spacing:
             weighted = torch.nn.functional.max_pool1d(weighted[None], 3, 1, 1)[0].lerp(
                 weighted, 0.5
             )
-            points = _split(nodes, 4)
+            points = subdivide(nodes, 4)
             density = interpolate((points[1:] + points[:-1]) / 2, nodes[2:-2], weighted**0.2)
             demands.append(Demand(points, density, float(density @ points.diff())))
         return demands

@@ -12,6 +12,14 @@ from ...model.base import Approximation, Stored
 _CLEARLY = 0.05
 
 
+def offset_at(offsets: Tensor, t: Tensor) -> Tensor:
+    """(n, d): `Table.offsets` at the (n, 1) times, linear between its own."""
+    places = t.to(offsets.dtype) * ((len(offsets) - 1) / offsets[-1, 0])
+    left = places.detach().floor().clamp(0, len(offsets) - 2)
+    rows = left[:, 0].long()
+    return offsets[rows, 1:].lerp(offsets[rows + 1, 1:], places - left).to(t.dtype)
+
+
 class Table(Stored, Approximation):
     """v̂ as a tensor-product spline.
 
@@ -21,6 +29,7 @@ class Table(Stored, Approximation):
         stopping: with exercise at any time, a spline that is positive where exercise is best. There
             v equals the payoff, and comparing the two would leave the rule to rounding.
         marks: the times, beyond the problem's dates, on which its steps landed.
+        offsets: if the lattice moves, rows of evenly spaced times with its shift at each.
     """
 
     coefficients: Tensor
@@ -28,6 +37,7 @@ class Table(Stored, Approximation):
     counts: Tensor
     stopping: Tensor
     marks: Tensor
+    offsets: Tensor
 
     def __init__(self) -> None:
         super().__init__()
@@ -50,6 +60,7 @@ class Table(Stored, Approximation):
         return self.marks.tolist()
 
     def _at(self, table: Tensor, t: Tensor, x: Tensor, gradients: bool = False) -> Tensor:
+        x = x - offset_at(self.offsets, t) if len(self.offsets) else x
         points = torch.cat([t, x], 1) if len(self._counts) > x.shape[1] else x
         cells = self.cells.double().split(self._counts)
         return ops.spline(points.double(), table.double(), cells, gradients).to(x.dtype)

@@ -44,3 +44,29 @@ def test_more_noises_than_coordinates():
     problem = heat(dim=2, diffusion=mixing, start=0.0, terminal=lambda x: x.sum(1).cos())
     found = drdm.solve(problem, progress=False).value(0.0, [0.0, 0.0]).item()
     assert found == pytest.approx(math.exp(-9 * 1.3 / 2), rel=2e-3)
+
+
+def test_a_wealth_with_an_income_may_pass_its_pole_and_the_solution_is_stored(tmp_path):
+    def income(t):
+        return 3 / 0.02 * (1 - math.exp(-0.02 * (10 - t)))
+
+    problem = drdm.ControlProblem(
+        dim=1,
+        horizon=10.0,
+        control_dim=1,
+        maximize=True,
+        drift=lambda t, x, u: 0.02 * x + 0.06 * u + 3,
+        diffusion=lambda t, x, u: 0.2 * u,
+        terminal=lambda x: -1 / x,
+        start=drdm.Box(2, 20),
+    )
+    drdm.solve(problem, out=tmp_path, progress=False, aim="value")
+    solution, x = drdm.load(tmp_path), torch.linspace(2, 20, 19)
+    for t in 0.0, 4.0:
+        value = -math.exp(-(0.02 + 0.3**2 / 4) * (10 - t)) / (x + income(t))
+        torch.testing.assert_close(solution.value(t, x), value, rtol=5e-3, atol=0)
+        best = 0.75 * (x + income(t))
+        torch.testing.assert_close(solution.control(t, x)[:, 0], best, rtol=0.03, atol=0)
+    arguments = torch.full((19,), 4.0), x[:, None]
+    exported = torch.export.export(solution.module(), arguments).module()
+    torch.testing.assert_close(exported(*arguments), solution.value(4.0, x))
