@@ -15,7 +15,7 @@ from .. import ops
 from ..linalg import ridge_solve
 from ..model.feedback import FeedbackFit
 
-_RIDGE, _UNIT_RIDGE = 1e-8, 1e-6  # for each point, on standardised inputs
+_RIDGE, _UNIT_RIDGE = 1e-8, 3e-5  # for each point, on standardised inputs
 _CLOSE = 6e-3  # A fit is good enough once its mean miss is this share of the control's spread.
 _OUTLYING = 3.0  # A point's weight falls once it misses by so many times the mean miss.
 _ROUNDS = 4  # of fitting and reweighting

@@ -22,7 +22,7 @@ class FeedbackFit(Stored):
     """u = level + spread·s, where the index s is linear in the standardised inputs z.
 
     With `heights`, each control's s is replaced by a function of it and of a few `inputs`: their
-    products, and silu units.
+    products, silu units, and s times those units, for a gain that varies with the state.
     """
 
     mean: Tensor
@@ -46,18 +46,35 @@ class FeedbackFit(Stored):
         return torch.cat([index[..., None], z[:, self.inputs]], 2)
 
     def features(self, local: Tensor) -> Tensor:
+        """(m, n, ·) from the (m, n, ·) `local`: the columns that the heights weigh."""
         near = ops.clip(local, -_REACH, _REACH)
         first, second = torch.triu_indices(local.shape[2], local.shape[2], device=local.device)
         picks = torch.eye(local.shape[2]).to(local)  # A product with these is faster than indexing.
         products = (near @ picks[:, first]) * (near @ picks[:, second])
         units = nn.functional.silu(near @ self.weight + self.bias)
-        return torch.cat([torch.ones_like(local[..., :1]), local, products, units], 2)
+        gains = near[..., :1] * units
+        return torch.cat([torch.ones_like(local[..., :1]), local, products, units, gains], 2)
+
+    def _weighed(self, local: Tensor) -> Tensor:
+        """(m, n): the sum of the `features` times the heights, without forming them."""
+        count = local.shape[2]
+        sizes = [1, count, count * (count + 1) // 2, len(self.bias), len(self.bias)]
+        # A fit of format 3 has no gains.
+        heights = nn.functional.pad(self.heights, (0, sum(sizes) - self.heights.shape[1]))
+        constant, line, products, *of_units = heights.split(sizes, 1)
+        form = heights.new_zeros(len(heights), count, count)
+        first, second = torch.triu_indices(count, count, device=local.device)
+        form[:, first, second] = products
+        near = ops.clip(local, -_REACH, _REACH)
+        units = nn.functional.silu(nn.functional.linear(near, self.weight.T, self.bias))
+        level, gain = (torch.stack(of_units, 1) @ units.mT).unbind(1)
+        rest = torch.addcmul(local * line[:, None], near @ form, near).sum(2)
+        return torch.addcmul(constant + level + rest, near[..., 0], gain)
 
     def value(self, inputs: Tensor) -> Tensor:
         z = (inputs - self.mean) * self.scale
         if len(self.heights):
-            local = self.local(z).transpose(0, 1)
-            standard = (self.features(local) @ self.heights[..., None])[..., 0].T
+            standard = self._weighed(self.local(z).transpose(0, 1).contiguous()).T
         else:
             standard = self.index(z)
         return torch.addcmul(self.level, self.spread, standard)
