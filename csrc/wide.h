@@ -26,6 +26,9 @@ struct Wide {
   const float *clock, *x;               // (rows, terms) and (rows, inputs)
   // (rows, 1) and (rows, inputs), or null for no slopes. The backward pass reads their gradients.
   float *values, *slopes;
+  // (rows, 2), or null. With them, the values and slopes are targets, and the loss is the sum of
+  // the squared misses times these weights. Slopes then count in the scaled inputs.
+  const float* loss_weights;
   float* grads;  // null in the forward pass; (shares, parameters) zeros, one row for each thread
 };
 

@@ -158,7 +158,7 @@ INTERNAL = """
     scatter pilot_diffusion control_subset control_every test_branches test_encoder whitening
     fresh_ascent along_paths shared_starts shared_probes minibatches trace_decay linearise
     gradient_weight start_weight time_weight rank features logarithmic slope_feedback fitted_control
-    sine_share scaling schedule weight_decay clip wide smoothed_terminal exploring may_widen
+    sine_share scaling schedule weight_decay clip wide terminal_jumps exploring may_widen
 """.split()  # noqa: SIM905
 
 # The defaults that are needed before the problem has been looked at.

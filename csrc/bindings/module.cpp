@@ -101,12 +101,16 @@ void run_perceptron_backward(py::handle input, const py::list& parameters,
 // With `grads` it is the backward pass. There is no CUDA kernel.
 void run_wide(py::handle x, py::handle clock, py::handle center, py::handle inverse_scale,
               const py::list& weights, int sines, py::handle values, py::handle slopes,
-              py::handle grads, int threads) {
+              py::handle loss_weights, py::handle grads, int threads) {
   const Placement at(x, "wide", "x");
   at.first.require(at.first.device_type == kCpuDevice, "must be on the CPU");
   Wide w = read_wide(at, x, clock, center, inverse_scale, weights, sines);
   w.values = at.dense(values, "values", w.rows, 1);
   if (!slopes.is_none()) w.slopes = at.dense(slopes, "slopes", w.rows, w.first.cols);
+  if (!loss_weights.is_none()) {
+    at.first.require(w.slopes != nullptr, "needs targets for its slopes");
+    w.loss_weights = at.dense(loss_weights, "loss_weights", w.rows, 2);
+  }
   if (!grads.is_none()) w.grads = at.dense(grads, "grads", std::max(threads, 1), w.parameters);
   at.run(threads, 0, [&](int n) { active->wide(w, n); }, [](auto) {});
 }

@@ -72,8 +72,17 @@ class Tile {
     forward<true>();
     pull_back_slopes();
     if (w.slopes) read_tile(w.slopes + row * inputs, rows, inputs, d_scaled.data());
+    Strip of_value = load_strip(w.values + row, rows);
+    if (w.loss_weights) {
+      read_tile(w.loss_weights + 2 * row, rows, 2, loss_weights.data());
+      of_value = (value() - of_value) * loss_weights[0] * 2.f;
+      for (int j = 0; j < inputs; ++j) {
+        const float scale = 1 / w.inverse_scale[j];
+        d_scaled[j] = (of_dy[j] * stretch(j) - d_scaled[j] * scale) * loss_weights[1] * (2 * scale);
+      }
+    }
     push_tangent();
-    pull_back(load_strip(w.values + row, rows), grads);
+    pull_back(of_value, grads);
   }
 
  private:
@@ -81,7 +90,7 @@ class Tile {
   const int inputs = w.first.cols, width = w.first.rows, narrow = w.second.rows;
   const int pooled = w.pool.rows, terms = w.gain.cols;
   const float skip = 1 / sqrtf(float(inputs));
-  Units clock{terms};
+  Units clock{terms}, loss_weights{2};
   // The inputs are scaled, and then bent into y.
   Units scaled{inputs}, level{inputs}, fading{inputs}, y{inputs}, linear{inputs}, quadratic{inputs};
   Units d_scaled{inputs}, d_y{inputs}, of_y{inputs}, of_dy{inputs};

@@ -65,6 +65,21 @@ class Wide(NamedTuple):
             (slopes,) = torch.autograd.grad(value.sum(), x, create_graph=again)
         return value if again else value.detach(), slopes
 
+    def fit_gradients(
+        self, clock: Tensor, x: Tensor, values: Tensor, slopes: Tensor, loss_weights: Tensor
+    ) -> WideWeights:
+        """The gradient in the weights of Σ w₀·(value − values)² + w₁·|slope − slopes|², in one
+        pass. The w are the (n, 2) `loss_weights`, and slopes count in the scaled inputs."""
+        if self._is_fused(clock, x):
+            columns = (each.contiguous() for each in (clock, x, values, slopes, loss_weights))
+            return _weight_gradients(self, *columns)
+        with torch.enable_grad():
+            leaves = WideWeights._make(each.detach().requires_grad_() for each in self.weights)
+            value, slope = self._replace(weights=leaves).jet(clock, x)
+            miss = ((slope - slopes) / self.inverse_scale).square().sum(1, keepdim=True)
+            loss = (loss_weights * torch.cat([(value - values).square(), miss], 1)).sum()
+            return WideWeights._make(torch.autograd.grad(loss, leaves, materialize_grads=True))
+
     def _is_fused(self, clock: Tensor, x: Tensor) -> bool:
         if type(x) is not Tensor or torch.compiler.is_compiling() or torch.jit.is_tracing():
             return False
@@ -98,7 +113,7 @@ def _reference(network: Wide, clock: Tensor, x: Tensor) -> Tensor:
 
 
 def _launch(network: Wide, clock: Tensor, x: Tensor, *results: Tensor | None) -> None:
-    """The results are the values, any slopes, and for the backward pass the weights' gradients."""
+    """The results are the values, slopes, loss weights and weights' gradients of csrc/wide.h."""
     inputs = x, clock, network.center, network.inverse_scale
     extension().wide(
         *map(to_dlpack, inputs),
@@ -112,8 +127,17 @@ def _launch(network: Wide, clock: Tensor, x: Tensor, *results: Tensor | None) ->
 def _kernel(network: Wide, clock: Tensor, x: Tensor, sloped: bool) -> tuple[Tensor, Tensor]:
     values = x.new_empty(len(x), 1)
     slopes = x.new_empty(x.shape if sloped else 0)
-    _launch(network, clock, x, values, slopes if sloped else None, None)
+    _launch(network, clock, x, values, slopes if sloped else None, None, None)
     return values, slopes
+
+
+def _weight_gradients(network: Wide, clock: Tensor, x: Tensor, *loss: Tensor | None) -> WideWeights:
+    """The backward pass. `loss` is the values, slopes and loss weights of csrc/wide.h."""
+    sizes = [weight.numel() for weight in network.weights]
+    shares = x.new_zeros(kernel_threads(), sum(sizes))
+    _launch(network, clock, x, *loss, shares)
+    grads = zip(shares.sum(0).split(sizes), network.weights, strict=True)
+    return WideWeights._make(grad.view_as(weight) for grad, weight in grads)
 
 
 class _Fused(torch.autograd.Function):
@@ -128,10 +152,6 @@ class _Fused(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, of_values: Tensor, of_slopes: Tensor) -> tuple[Tensor | None, ...]:
-        weights = ctx.inputs[0].weights
-        sizes = [weight.numel() for weight in weights]
-        shares = of_values.new_zeros(kernel_threads(), sum(sizes))
-        of_slopes_or_none = of_slopes.contiguous() if ctx.sloped else None
-        _launch(*ctx.inputs, of_values.contiguous(), of_slopes_or_none, shares)
-        grads = zip(shares.sum(0).split(sizes), weights, strict=True)
-        return None, None, None, None, *(grad.view_as(weight) for grad, weight in grads)
+        network, clock, x = ctx.inputs
+        loss = of_values.contiguous(), of_slopes.contiguous() if ctx.sloped else None, None
+        return None, None, None, None, *_weight_gradients(network, clock, x, *loss)

@@ -24,16 +24,7 @@ _FORGETTING = 5.0
 def _slopes(stepper: Stepper, segments: Sequence[Residuals]) -> tuple[Tensor, Tensor]:
     """∇v̂ at the (steps + 1, n, d) points, and at the (branches, steps, n, d) ends of the steps."""
     first = segments[0].segment
-    parts = []
-    for segment in (each.segment for each in segments):
-        ends = segment.landing.x
-        t = segment.t[1:].flatten(0, 1)
-        gradients = stepper.guide.value_and_gradient(t.repeat(len(ends), 1), ends.flatten(0, 1))[1]
-        parts.append(gradients.view(len(ends), *segment.x[1:].shape))
-    if not stepper.smoothed_terminal:
-        last = ends[:, -segment.x.shape[1] :]
-        exact = differentiate(stepper.equation.terminal, last.flatten(0, 1))[1]
-        parts[-1][:, -1] = exact.view(last.shape)
+    parts = [each.segment.slopes.unflatten(1, (-1, first.x.shape[1])) for each in segments]  # type: ignore[union-attr]
     at_ends = torch.cat(parts, 1)
     at_start = stepper.guide.value_and_gradient(first.t[0], first.x[0])[1]
     return torch.cat([at_start[None], at_ends[0]]), at_ends

@@ -12,34 +12,32 @@ from torch import Tensor
 from .. import ops
 from .stepper import Final, Point, Stepper
 
-MOST_NOISE_DIM = 4
+MOST_NOISE_DIM = 12  # beyond which the nodes cost more than the noise does
 
 
-def _frame(xi: Tensor) -> Tensor:
-    """(n, q, q): orthogonal vectors of ξ's length, by multiplying with i, j and k."""
-    if xi.shape[1] == 1:
-        return xi[:, None]
-    if xi.shape[1] == 2:
-        a, b = xi.unbind(1)
-        return torch.stack([a, b, -b, a], 1).view(-1, 2, 2)
-    a, b, c, d = xi.unbind(1)
-    rows = a, b, c, d, -b, a, -d, c, -c, d, a, -b, -d, -c, b, a
-    return torch.stack(rows, 1).view(-1, 4, 4)
+def _frame(draws: Tensor) -> Tensor:
+    """(n, q, q): a uniformly random orthonormal frame for each matrix of Gaussian draws, by Gram
+    and Schmidt. A batch of QR factorisations takes several times as long."""
+    frame = draws.permute(1, 2, 0).contiguous()  # by vector, coordinate and point
+    for k, vector in enumerate(frame):
+        vector /= vector.square().sum(0).clamp(min=1e-30).sqrt()
+        later = frame[k + 1 :]
+        later.addcmul_((later * vector).sum(1, keepdim=True), vector, value=-1)
+    return frame.permute(2, 0, 1)
 
 
 def nodes(noise_dim: int) -> int:
-    return 1 + 2 * (noise_dim + (noise_dim == 3))
+    return 1 + 2 * noise_dim
 
 
 def mean_residual(stepper: Stepper, point: Point, key: ops.Key, final: Final) -> Tensor:
-    noise_dim = stepper.equation.dynamics.diffusion.noise_dim
-    count = nodes(noise_dim)
-    q = count // 2
-    draws = ops.noise(point.x, q + 2, key._replace(purpose=key.purpose + ops.Purpose.CUBATURE))
-    square = ops.square_sum(draws)
-    direction = draws[:, :q]
-    frame = _frame(direction * (square / ops.square_sum(direction).clamp(min=1e-30)).sqrt())
-    xi = torch.cat([torch.zeros_like(frame[:, :1]), frame, -frame], 1)[..., :noise_dim]
+    q = stepper.equation.dynamics.diffusion.noise_dim
+    count = nodes(q)
+    own = key._replace(purpose=key.purpose + ops.Purpose.CUBATURE)
+    directions, radial = ops.noise(point.x, q * q + q + 2, own).split([q * q, q + 2], 1)
+    square = radial.square().sum(1, keepdim=True)
+    frame = _frame(directions.unflatten(1, (q, q))) * square.sqrt()[..., None]
+    xi = torch.cat([torch.zeros_like(frame[:, :1]), frame, -frame], 1)
 
     def copies(column: Tensor) -> Tensor:
         return column[:, None].expand(-1, count, -1).flatten(0, 1)

@@ -74,8 +74,7 @@ def _own_errors(
         if end_rates is not None:
             at_end = linearise(after.f, end_rates, landing.x[0], landing.x[0].detach())
             f = f + (1 if landing.onward is None else landing.onward.detach()) * (at_end - f) / 2
-        final = not stepper.smoothed_terminal and segment.final
-        r = held.arrive(point._replace(f=f), landing, final)
+        r = held.arrive(point._replace(f=f), landing, segment.final)
         share = onward.keep / onward.keep.detach().clamp(min=_LEAST_WEIGHT)
         (errors,) = torch.autograd.grad((r + share * later.flatten(0, 1)).sum(), point.x)
     shape = segment.x[1:].shape

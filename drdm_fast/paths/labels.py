@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .. import ops
 from .adjoint import calm_last_step, gradient_errors
+from .discontinuity import jump_gradients
 from .grid import Grid
 from .interrupted import interrupted_gradient_errors
 from .residuals import Residuals, accumulate_backward, residuals
@@ -48,7 +49,9 @@ def label_paths(
     """The paths go into `out`. Without it they are kept with their mirror images, for gradients."""
     segments = []
     columns = []
-    for part in residuals(stepper, grid, start, key, gains, out):
+    interrupted = stepper.equation.interrupted or not grid.terminal
+    sloped = out is None and not interrupted
+    for part in residuals(stepper, grid, start, key, gains, out, sloped=sloped):
         columns.append((part.before.v.view(part.r.shape), part.r, part.log_gain, part.carry))
         segments += [part] * (out is None)
     values, r, log_gain, carry = (
@@ -59,7 +62,9 @@ def label_paths(
     if stepper.last_probes:
         calmer, change = calm_last_step(stepper, part, key)
         r[-1] += calmer
-        change = None if stepper.smoothed_terminal else change
+    if stepper.jump_spread is not None and sloped:
+        jumps = jump_gradients(stepper, part, key, stepper.jump_spread)
+        change = jumps if change is None else change + jumps
     gain = torch.ones_like(r) if carry is None else carry
     if log_gain is not None:
         root = (log_gain.clamp_(max=_MOST_GROWTH / len(grid)) / 2).exp_()
@@ -72,7 +77,7 @@ def label_paths(
     if out is not None:
         return Labels(out[: len(grid) + 1], values, errors, gain)
     x = torch.cat([*(each.segment.x[:-1] for each in segments), part.segment.x[-1:]])
-    if stepper.equation.interrupted or not grid.terminal:
+    if interrupted:
         slopes = interrupted_gradient_errors(stepper, segments, key, decay, errors)
         return Labels(x, values, errors, gain, *slopes)
     return Labels(x, values, errors, gain, *gradient_errors(stepper, segments, key, decay, change))

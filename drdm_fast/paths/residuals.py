@@ -10,6 +10,7 @@ from torch import Tensor
 from .. import ops
 from .cubature import mean_residual
 from .grid import Grid
+from .guide import differentiate
 from .stepper import Point, Stepper
 from .walk import Draws, Segment, walk
 
@@ -22,6 +23,27 @@ def _join(t: Tensor, x: Tensor, points: Sequence[Point]) -> Point:
     return Point(t.flatten(0, 1), x.flatten(0, 1), *fields)
 
 
+def with_slopes(stepper: Stepper, segment: Segment) -> Segment:
+    """The segment with v̂ and ∇v̂ at its ends. At the horizon they are the terminal function's."""
+    ends = segment.landing.x
+    points = segment.points[1:]
+    known = int(points[0].gradient is not None)  # branches that the walk has evaluated
+    t = segment.t[1:].flatten(0, 1).repeat(len(ends) - known, 1)
+    values, slopes = stepper.guide.value_and_gradient(t, ends[known:].flatten(0, 1))
+    if known:
+        values = torch.cat([*(point.v for point in points), values])
+        slopes = torch.cat([*(point.gradient for point in points), slopes])  # type: ignore[list-item]
+    values = values.view(len(ends), -1, 1)
+    slopes = slopes.contiguous().view(ends.shape)
+    if segment.final is not False:
+        last = slice(-segment.x.shape[1], None)
+        x = ends[:, last].flatten(0, 1)
+        g, exact = differentiate(stepper.equation.terminal, x)
+        slopes[:, last] = exact.view(len(ends), -1, x.shape[1])
+        values[:, last] = g.view(len(ends), -1, 1)
+    return replace(segment, values=values, slopes=slopes)
+
+
 def evaluate_segments(
     stepper: Stepper, segments: Iterable[Segment]
 ) -> Iterator[tuple[Segment, Point, Point]]:
@@ -31,6 +53,7 @@ def evaluate_segments(
         paths = segment.x.shape[1]
         before = first = last or stepper.complete(segment.points[0])
         ends = _join(segment.t[1:], segment.x[1:], segment.points[1:])
+        ends = ends if segment.values is None else ends._replace(v=segment.values[0])
         after = stepper.toward(segment.date).complete(ends, segment.final)
         last = after if segment.date is None else None
         if len(segment) > 1:
@@ -58,15 +81,18 @@ def residuals(
     gains: bool,
     out: Tensor | None = None,
     draws: Draws | None = None,
+    sloped: bool = False,
 ) -> Iterator[Residuals]:
+    """If they are `sloped`, the segments come `with_slopes`."""
     equation = stepper.equation
     key = key._replace(paths=len(x))
     gain = None
     gains &= not equation.control_dim
     walker = replace(stepper, antithetic=False) if stepper.cubature else stepper
-    for segment, before, after in evaluate_segments(
-        stepper, walk(walker, grid, x, key, out, draws)
-    ):
+    segments = walk(walker, grid, x, key, out, draws)
+    if sloped:
+        segments = (with_slopes(stepper, segment) for segment in segments)
+    for segment, before, after in evaluate_segments(stepper, segments):
         each = stepper.toward(segment.date).with_step(segment.h)
         shape = (len(segment), len(x), 1)
         if stepper.cubature:
@@ -74,7 +100,7 @@ def residuals(
                 each, before, key._replace(first_step=key.first_step + segment.first), segment.final
             )
         else:
-            r = each.arrive(before, segment.landing, segment.final, after)
+            r = each.arrive(before, segment.landing, segment.final, after, segment.values)
         if gains and equation.dynamics.reads_argument:
             gain = _sparse_gains(each, segment, before, key, gain)
         elif gains and equation.source.reads_argument:

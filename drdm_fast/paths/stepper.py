@@ -65,8 +65,8 @@ class Stepper:
     renewed: bool = False
     extra_jumps: float = 0.25  # that a path makes over the horizon, so that rare ones are followed
     alike: int = 1  # paths in each run of them that shares its jumps
-    # The terminal function jumps, so gradients along paths take v̂'s at the horizon in its place.
-    smoothed_terminal: bool = False
+    # If the terminal function jumps, the (1, d) unit of each coordinate; see `jump_gradients`.
+    jump_spread: Tensor | None = None
     last_probes: int = 0  # steps from each path's last point, for its labels; see `calm_last_step`
     early: float = 0.0  # The step's end counts as so much sooner, to lie before a date.
 
@@ -299,17 +299,22 @@ class Stepper:
         return self.arrive(point, self.land(point, ends, key), final)
 
     def arrive(
-        self, point: Point, landing: Landing, final: Final, end: Point | None = None
+        self,
+        point: Point,
+        landing: Landing,
+        final: Final,
+        end: Point | None = None,
+        v: Tensor | None = None,
     ) -> Tensor:
-        """r, given where the step landed. `end` is the first branch, if it has been evaluated."""
+        """r, given where the step landed. `end` is the first branch and `v` the values of all, if
+        they have been evaluated."""
         equation = self.equation
         ends = landing.x
         t = self.later(point.t) if end is None else end.t
-        if end is None:
-            v = self.values(t, ends, final)
-        else:
+        if v is None and end is not None:
             v = end.v[None]
             v = v if len(ends) == 1 else torch.cat([v, self.values(t, ends[1:], final)])
+        v = self.values(t, ends, final) if v is None else v
         if equation.exercise is not None:
             offers = equation.exercise.offer(t.repeat(len(ends), 1), ends.flatten(0, 1))
             offers = offers.view(v.shape)

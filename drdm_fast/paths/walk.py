@@ -42,6 +42,9 @@ class Segment:
     # events.
     date: Date | None = None
     passage: Passage | None = None  # through those events
+    # (branches, k·n, ·): v̂ and ∇v̂ where the steps land, if `with_slopes` has evaluated them.
+    values: Tensor | None = None
+    slopes: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.points) - 1

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 LOW = 3  # dimensions, up to which a grid can cover the space
+FEW = 4  # dimensions, up to which a cubature costs little more than a path's own step
 # Up to this dimension a step costs mostly Python's time, so that more paths are nearly free.
 SMALL = 256
 HUGE = 2**18  # Beyond it, one path costs so much that every batch is as small as it can be.
@@ -25,6 +26,7 @@ STIFF = 8.0  # the stiffness from which a drift makes v steep
 @dataclass
 class Traits:
     stiffness: float = 0.0  # T times the drift's Lipschitz constant in x, or f's in v
+    noise_stiffness: float = 0.0  # T times the square of σ's relative change along the noise
     crowding: float = 0.0  # how often the noise would carry a path across its domain within T
     jumps: float = 0.0  # that a path makes within T, on average
     # The share of T after which the edge or a discount has ended all paths.
@@ -43,11 +45,8 @@ class Traits:
     few_dimensions: bool = False  # of x and of the noise, so that a cubature is affordable
     thin_starts: bool = False  # they vary, but in far fewer directions than x has
     differentiable: bool = False  # paths carry the gradients of the data faithfully
-    differentiable_inside: bool = False  # the same, but perhaps for a terminal function that jumps
-    terminal_jumps: bool = False  # and it does
+    terminal_jumps: bool = False  # they would, but for jumps of the terminal function
     pairs: Tensor | None = None  # (2, k): coupled coordinates, if each has few partners
-    dense: bool = False  # the data are quadratic, and couple coordinates
-    extremes: tuple[int, ...] = ()  # 1 if g follows the largest coordinate, −1 the smallest
     spans_orders: bool = False  # v is positive, and better learned through its logarithm
 
     cancelling: float = 0.0  # the smaller of a path's mean gains and its mean losses, in v

@@ -51,39 +51,59 @@ class Driver:
     announce: Callable[[Solver], None] = lambda solver: None
     without_logarithm: "Callable[[float], Driver] | None" = None
     held_back: list[type[Solver]] = field(default_factory=list)
+    _plain: "tuple[Driver, Answer] | None" = None  # the result for v itself
 
     def run(self) -> "tuple[Driver, Answer]":
         """The answer, with the driver that found it."""
+        best = self._second_chances(self._in_turn())
+        if self._plain and (best is None or _is_clearly_better(self._plain[1].report, best.report)):
+            ledger = self._plain[0].monitor.ledger
+            ledger.seconds += self.monitor.ledger.seconds
+            ledger.work += self.monitor.ledger.work
+            ledger.recoveries.append("log v gave a doubtful answer, so v itself was solved for")
+            return self._plain
+        if best is None:
+            raise on_every_rank(self._failure())
+        with threads_for(self.task.equation, self.task.config):
+            judge_the_rest(best, self.task.starts, self.task.config)
+        apply_correction(best)
+        return self, best
+
+    def _in_turn(self) -> Answer | None:
+        """The best answer of the solvers, each of which is tried unless an earlier one's stands."""
         kinds = self.task.world.own(lambda: choose_solvers(self.task))
         resuming = self.checkpoint and self.checkpoint.solver
         if resuming and resuming not in [kind.name for kind in kinds]:
             raise on_every_rank(InputError(f"cannot resume: the {resuming} solver began this run"))
-        best = plain = None
+        best = None
         for number, kind in enumerate(kinds):
             later = kinds[number + 1 :]
             best = self._try(kind, best, first=not number, on_trial=self._has_general(later))
             if self.checkpoint is not None:  # Its solver is still to come.
                 continue
             final = not later or (best is not None and self._stands(best, later))
-            stands = best is not None and (final or self._value_stands(best.report))
-            if kind not in self.held_back and (
-                best is None or not stands or doubts(best.report.of_value())
-            ):
-                plain = plain or self._retry_without_logarithm(best)
-            if final or (plain and not doubts(plain[1].report.of_value())):
+            if kind not in self.held_back and not self._is_sure(best, final):
+                self._plain = self._plain or self._retry_without_logarithm(best)
+            if final or self._plain_stands:
                 break
-        for kind in [] if plain and not doubts(plain[1].report.of_value()) else [*self.held_back]:
+        return best
+
+    def _second_chances(self, best: Answer | None) -> Answer | None:
+        """The best answer once the solvers that were held back have had their whole work."""
+        for kind in [] if self._plain_stands else [*self.held_back]:
             if best is None or not (self._must_end(best.report) or self._value_stands(best.report)):
                 best = self._try(kind, best)
-        if plain and (best is None or _is_clearly_better(plain[1].report, best.report)):
-            ledger = plain[0].monitor.ledger
-            ledger.seconds += self.monitor.ledger.seconds
-            ledger.work += self.monitor.ledger.work
-            ledger.recoveries.append("log v gave a doubtful answer, so v itself was solved for")
-            return plain
-        if best is None:
-            raise on_every_rank(self._failure())
-        return self, best
+        return best
+
+    @property
+    def _plain_stands(self) -> bool:
+        return self._plain is not None and not doubts(self._plain[1].report.of_value())
+
+    def _is_sure(self, answer: Answer | None, final: bool) -> bool:
+        """Whether its value has no doubt, and no further solver will be asked for a better one."""
+        if answer is None or doubts(answer.report.of_value()):
+            return False
+        return final or self._value_stands(answer.report)
 
     def _has_general(self, kinds: list[type[Solver]]) -> bool:
         """Whether one of them is general, and the run may go on to it for more than the value."""
@@ -152,7 +172,8 @@ class Driver:
             if is_good(solver.best.report, config.tolerance):
                 break
         if solver.best is not None:
-            judge_the_rest(solver.best, self.task.starts, config)
+            if self._value_stands(solver.best.report):  # Otherwise the value alone ranks it.
+                judge_the_rest(solver.best, self.task.starts, config)
             apply_correction(solver.best)
         return solver.best
 

@@ -101,7 +101,7 @@ def _network_settings(settings: Record, growth: Tensor | None) -> Record:
     added = {
         "slowing": 1.0,
         "wide": False,
-        "smoothed_terminal": False,
+        "terminal_jumps": False,
         "exploring": 0,
         "may_widen": False,
     }
@@ -121,6 +121,8 @@ def migrate_model(header: Record, tensors: Tensors, summary: Record) -> tuple[Re
     infinite_horizon = old.pop("lasting", False)
     by_paths = old.pop("by_paths", False)
     summary["solver"] = _SOLVERS[old.pop("swept", "")]
+    if summary["solver"] == "lattice":  # It did not move.
+        tensors["approximation.offsets"] = torch.zeros(0)
     added = {
         "infinite_horizon": infinite_horizon,
         "solver": summary["solver"],

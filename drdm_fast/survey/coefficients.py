@@ -9,6 +9,8 @@ from ..problems.equation import Equation
 from ..problems.traits import Traits
 from .steering import rms
 
+_NUDGE = 0.02  # of the noise over the horizon: the difference that gives the diffusion's slope
+
 
 def drift_rates(
     equation: Equation, point: Point, key: ops.Key, unit: Tensor | float = 1.0
@@ -32,9 +34,10 @@ def noise_rate(equation: Equation, point: Point, key: ops.Key) -> float:
     diffusion = equation.dynamics.diffusion
     t, x, _, a, *_ = point
     shock = diffusion.times(t, x, a, xi := ops.noise(x, diffusion.noise_dim, key).sign())
-    nudge = 0.01 * x.abs().mean() / shock.abs().mean().clamp(min=1e-30)
+    unit = shock.abs().mean(0).clamp(min=1e-30)
+    nudge = _NUDGE * equation.horizon**0.5
     change = diffusion.times(t, equation.confine(x + nudge * shock), a, xi) - shock
-    rates = change.norm(dim=1) / (nudge * shock.norm(dim=1))
+    rates = (change / unit).norm(dim=1) / (nudge * (shock / unit).norm(dim=1))
     return float(rates.nan_to_num(0, 0, 0).median()) ** 2
 
 
@@ -47,6 +50,8 @@ def compare_coefficients(traits: Traits, equation: Equation, point: Point, key: 
     shocks = [diffusion.shock(t, y, a, key)[0] for y in (x, other)]
     traits.drift_varies = here is not None and there is not None and not here.equal(there)
     traits.diffusion_varies = not shocks[0].equal(shocks[1])
+    if traits.diffusion_varies:
+        traits.noise_stiffness = equation.horizon * noise_rate(equation, point, key)
     traits.diffusion_size = rms(shocks[0])
     if diffusion.diagonal and traits.diffusion_varies and not diffusion.reads_argument:
         kept = ops.noise(x, x.shape[1], key) > 0

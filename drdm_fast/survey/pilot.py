@@ -17,7 +17,6 @@ from .. import ops
 from ..control.greedy import first_guide
 from ..control.q_function import too_large
 from ..errors import InputError
-from ..paths.cubature import MOST_NOISE_DIM
 from ..paths.grid import time_grid
 from ..paths.guide import StandIn, differentiate
 from ..paths.residuals import accumulate_backward, evaluate_segments
@@ -26,7 +25,7 @@ from ..paths.walk import points_at, walk
 from ..problems import logarithm
 from ..problems.callbacks import NonFiniteError
 from ..problems.equation import Equation
-from ..problems.traits import HUGE, Traits
+from ..problems.traits import FEW, HUGE, Traits
 from .coefficients import compare_coefficients, drift_rates, noise_rate
 from .kinks import has_kinks
 from .lifetime import measure_lifetime, require_lifetime
@@ -213,7 +212,7 @@ def study(pilot: Pilot) -> Pilot:
     if equation.jumps is not None:
         traits.jumps = equation.horizon * float(equation.jumps.rate(point.t, point.x).mean())
     noise_dim = equation.dynamics.diffusion.noise_dim
-    traits.few_dimensions = max(equation.dim, noise_dim) <= MOST_NOISE_DIM
+    traits.few_dimensions = max(equation.dim, noise_dim) <= FEW
     if not equation.finite_horizon:
         return _study_lifetime(pilot, point)
     g = equation.terminal(pilot.x[-1])
@@ -234,7 +233,7 @@ def study(pilot: Pilot) -> Pilot:
     else:
         traits.spans_orders = _spans_orders(pilot, point, g)
     traits.cancelling = pilot.cancelling
-    read_structure(traits, equation, pilot.x, pilot.gradients, point)
+    read_structure(traits, equation, pilot.x, point)
     return pilot
 
 

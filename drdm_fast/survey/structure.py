@@ -1,5 +1,4 @@
-"""Reads from the pilot's points how the data depend on x: their gradients, couplings and
-extremes."""
+"""Reads from the pilot's points how the data depend on x: their gradients and couplings."""
 
 from collections.abc import Callable
 
@@ -20,22 +19,15 @@ _PIECES = 16  # of a segment along which a gradient is integrated
 _JUMPY = 0.05  # share of a function's change that its gradient may leave unexplained
 _MOST_PARTNERS = 4  # of a coordinate, for pairs to be worth their cost
 _STRONG = 0.1  # share of a coordinate's strongest coupling from which another one counts
-_FOLLOWED = 0.1  # of g's largest derivative on a path, from which g follows a coordinate there
-_MOST_FOLLOWED, _FOLLOWED_SHARE = 4, 0.6  # coordinates on a path, and their share of all
-_AT_THE_END = 0.4  # share of the paths on which the followed coordinate is among the extreme ones
-_AFFINE = 0.01  # how nearly a field must change alike at two points
 _FAINT = 1e-3  # of the largest change of a field's entry, below which a change is rounding
 _WIDE_CLOUD = 12  # effective dimension of the starts, beyond what the encoder's features hold
 
 
-def read_structure(
-    traits: Traits, equation: Equation, x: Tensor, gradients: Tensor, point: Point
-) -> None:
+def read_structure(traits: Traits, equation: Equation, x: Tensor, point: Point) -> None:
     """Fill in the traits of how the data depend on x. x is the pilot's (times, paths, d) points,
     and `point` is its last step."""
     directions = _cloud_dimension(x[0])
     d = equation.dim
-    traits.extremes = _extremes(x[-1], gradients)
     traits.thin_starts = 0 < directions < min(_WIDE_CLOUD, d / 2)
     if equation.interrupted:  # Only the solvers that can use their gradients ask for them.
         return
@@ -85,14 +77,13 @@ def read_gradients(traits: Traits, equation: Equation, x: Tensor, point: Point) 
     if equation.jumps is not None:  # Their number has no gradient, nor has leaping an edge.
         ends = equation.edge is not None and equation.edge.has_values
         inside &= not (equation.jumps.rate_reads_point or ends)
-    traits.differentiable_inside = inside
-    traits.terminal_jumps = inside and equation.finite_horizon and not _is_continuous(data[0], x)
-    traits.differentiable = inside and not traits.terminal_jumps
+    traits.differentiable = inside and (not equation.finite_horizon or _is_continuous(data[0], x))
+    traits.terminal_jumps = inside and not traits.differentiable and _only_jumps(data[0], x)
     straight = region is None or region.flat  # A curved edge would itself couple them.
     straight &= equation.finite_horizon
-    if traits.differentiable and straight and equation.dim > 1 and not traits.extremes:
+    if traits.differentiable and straight and equation.dim > 1:
         gradients: list[Field] = [lambda y, f=f: differentiate(f, y)[1] for f in data]  # type: ignore[misc]
-        _read_couplings(traits, [*gradients, drift], x, not dynamics.diffusion.diagonal)
+        _read_couplings(traits, [*gradients, drift], x)
 
 
 def _cloud_dimension(x: Tensor) -> float:
@@ -132,26 +123,22 @@ def _is_continuous(function: Field, x: Tensor) -> bool:
     )
 
 
-def _extremes(x: Tensor, gradients: Tensor) -> tuple[int, ...]:
-    """1 if the terminal function follows the largest coordinates, −1 if the smallest, both or none.
-    That is so if, on each path, only one or two have a large slope, and they are the extreme
-    ones."""
-    x = x[gradients.any(1)]
-    size = gradients[gradients.any(1)].abs()
-    if x.shape[1] == 1 or len(x) < 4:
-        return ()
-    size = size / size.amax(1, keepdim=True)
-    if (size > _FOLLOWED).sum(1).float().mean() > min(_MOST_FOLLOWED, _FOLLOWED_SHARE * x.shape[1]):
-        return ()
-    leader = x.gather(1, size.argmax(1, keepdim=True))
-    if len(size.argmax(1).unique()) == 1:
-        return ()
-    ranks = {sign: (sign * x > sign * leader).sum(1) for sign in (1, -1)}
-    near = max(1, min(3, x.shape[1] // 3))
-    return tuple(sign for sign, rank in ranks.items() if (rank < near).float().mean() > _AT_THE_END)
+def _only_jumps(function: Field, x: Tensor) -> bool:
+    """Whether a scalar function's gradient accounts for its change in most pieces of each short
+    segment. It does not if the function hides its slope from autograd."""
+    rows = max(4, min(len(x), _ELEMENTS // (_PIECES * x.shape[1])))
+    step = (x.roll(1, 0) - x)[:rows] / (2 * _PIECES)
+    points = x[:rows] + torch.arange(_PIECES + 1).to(x)[:, None, None] * step
+    if not is_differentiable(function, x[:rows]):
+        return False
+    values, gradients = differentiate(function, points.flatten(0, 1))
+    rates = (gradients.view(points.shape) * step).sum(2)
+    changes = values.view(rates.shape).diff(dim=0)
+    unexplained = (changes - (rates[1:] + rates[:-1]) / 2).abs()
+    return bool(unexplained.median(0).values.mean() <= _JUMPY * changes.abs().mean())
 
 
-def _read_couplings(traits: Traits, fields: list[Field], x: Tensor, mixing: bool) -> None:
+def _read_couplings(traits: Traits, fields: list[Field], x: Tensor) -> None:
     """Move one coordinate at a time, and see which entries of the vector fields change."""
     d = x.shape[1]
     spread = x.std(0)
@@ -159,7 +146,6 @@ def _read_couplings(traits: Traits, fields: list[Field], x: Tensor, mixing: bool
     steps = torch.zeros_like(x[:1]).repeat(len(moved), 1)
     steps[torch.arange(len(moved)), moved] = 1
     coupled = torch.zeros_like(steps, dtype=torch.bool)
-    affine = True
     for field in fields:
         changes = []
         for base in x[:3]:
@@ -168,16 +154,12 @@ def _read_couplings(traits: Traits, fields: list[Field], x: Tensor, mixing: bool
             values = field(torch.cat([base[None], base + steps * step])).expand(-1, d)
             change = values[1:] - values[0]
             noise = 64 * torch.finfo(x.dtype).eps * values.abs().amax(0)
-            changes.append(change * (change.abs() > noise) * step[moved, None].sign())
-        first, second, third = changes
-        affine &= bool((first - second).norm() <= _AFFINE * first.norm())
-        size = torch.stack([first, second, third]).abs().amax(0)
+            changes.append(change * (change.abs() > noise))
+        size = torch.stack(changes).abs().amax(0)
         across = size * (steps == 0) * (size > _FAINT * size.amax(0))
         strong = across > _STRONG * across.amax(1, keepdim=True)
-        mixing |= bool(strong.any())
         coupled |= strong & (strong.sum() <= _MOST_PARTNERS * len(moved))
     sources, partners = coupled.nonzero().T
-    traits.dense = affine and d <= MOST_DENSE and mixing
     if not len(sources) or len(sources) > _MOST_PARTNERS * len(moved):
         return
     pairs = torch.stack([moved[sources], partners])

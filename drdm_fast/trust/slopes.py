@@ -2,7 +2,7 @@
 
 Paths carry the error of the whole gradient where autograd can follow them. Elsewhere, the same
 paths from two points on either side give it in one random direction. That differentiates nothing,
-so it serves payoffs that jump, edges and exercise alike.
+so it serves edges, exercise and data without gradients alike.
 """
 
 import dataclasses
@@ -59,18 +59,22 @@ def carries_gradients(simulator: Simulator) -> bool:
     equation = simulator.equation
     moved_by_v = equation.dynamics.reads_argument and not equation.control_dim
     plain_paths = equation.finite_horizon and not (equation.interrupted or equation.events)
-    return plain_paths and simulator.traits.differentiable and not moved_by_v
+    sloped = simulator.traits.differentiable or simulator.traits.terminal_jumps
+    return plain_paths and sloped and not moved_by_v
 
 
 def sample_errors(simulator: Simulator, place: Place, pairs: int, key: ops.Key) -> Samples:
     """From so many pairs of mirrored paths at each point. All ranks must call it."""
-    draw = _by_adjoint if carries_gradients(simulator) and not place.late else _by_differences
+    for_jumps = place.late and not simulator.traits.terminal_jumps
+    draw = _by_adjoint if carries_gradients(simulator) and not for_jumps else _by_differences
     return draw(simulator, place, pairs, key)
 
 
 def _by_adjoint(simulator: Simulator, place: Place, pairs: int, key: ops.Key) -> Samples:
     model = simulator.model
     stepper = plain(simulator.stepper)
+    if simulator.traits.terminal_jumps:
+        stepper = dataclasses.replace(stepper, jump_spread=place.spread)
     grid = simulator.grid(place.t, simulator.fine)
     x = place.x.repeat_interleave(2 * pairs, 0)
     size = 2 * max(1, ops.chunk_size(_ELEMENTS, x.device) // (2 * len(grid) * x.shape[1]))

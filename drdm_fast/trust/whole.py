@@ -5,6 +5,7 @@ paths' spread in it.
 """
 
 import math
+import statistics
 from typing import NamedTuple
 
 import torch
@@ -26,12 +27,14 @@ _STEPS = 40  # of the paths that lead to the points, at most
 # From a point to either side, as a share of the spread that paths have yet to gain. A longer way
 # would leave a narrow start. Where the data jump, so short a one would make differences too noisy.
 _OFFSET, _OFFSET_WITH_JUMPS = 0.01, 0.15
+# The unit of a coordinate is its spread over all times, or so many times that at its own time.
+_WIDEST = 4.0
 _FIRST_PAIRS = 4  # of mirrored paths from a point
 _CLEAR = 0.45  # Noise that could hide this share of the error that was found needs no more paths,
 _QUIET = 0.6  # nor does noise that could hide this share of the aim.
 _NEAR, _QUIET_NEAR = (0.8, 1.3), 0.45  # the same for an error between these multiples of the aim
 # Where ∇v̂ nearly vanishes, as it may by symmetry at a single start, its error is
-# measured against this share of its size over all times.
+# measured against this share of its usual size.
 _LEAST_SIZE = 0.25
 _LEAST_VALUE = 0.01  # The same for v̂, as a share of its largest size.
 _FLAT = 1e-3  # of v̂'s size: a change over the paths' spread that counts as none
@@ -44,7 +47,7 @@ def _places(simulator: Simulator, starts: Tensor, key: ops.Key) -> list[Place]:
     count = min(_POINTS, _COORDINATES // equation.dim)
     times, points = fresh_paths(simulator.briefer(_STEPS), starts, count, parts=10)
     points = simulator.world.broadcast(torch.where(points.isfinite(), points, points[0]))
-    spread = points.flatten(0, 1).std(0, keepdim=True)
+    overall = points.flatten(0, 1).std(0, keepdim=True)
     smooth = (
         simulator.traits.differentiable and not equation.interrupted and equation.finite_horizon
     )
@@ -57,6 +60,8 @@ def _places(simulator: Simulator, starts: Tensor, key: ops.Key) -> list[Place]:
     judged |= {10: late[-3]} if len(late) > 2 else {}
     for tenth, t in judged.items() if equation.finite_horizon else [(0, 0.0)]:
         x = equation.wrap(points[tenth]) if tenth else some
+        own = points[max(tenth, 1)].std(0, keepdim=True)
+        spread = torch.where(own > 0, overall.minimum(_WIDEST * own), overall)
         length = offset * math.sqrt(1 - t / equation.horizon)
         signs = ops.noise(x, equation.dim, key._replace(first_step=tenth, paths=count, jump=1.0))
         step = length * spread * signs
@@ -160,7 +165,7 @@ def whole_rows(candidate: Candidate, starts: Tensor, key: ops.Key, last: bool = 
     sizes = [float(shown(simulator, p.t, p.x).abs().mean()) for p in places]
     sizes = [max(simulator.size_of(size), _LEAST_VALUE * max(sizes)) for size in sizes]
     slopes = [_gradient_size(simulator, place) for place in places]
-    least = max(_LEAST_SIZE**2 * sum(slopes) / len(slopes), (_FLAT * max(sizes)) ** 2)
+    least = max(_LEAST_SIZE**2 * statistics.median(slopes), (_FLAT * max(sizes)) ** 2)
     rows: list[Row] = []
     controls = []
     # Later times come first. Their paths are short, and their errors usually the largest.

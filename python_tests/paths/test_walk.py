@@ -54,7 +54,7 @@ def test_the_order_of_a_step(second_order, order):
     assert math.log2(errors[0] / errors[1]) == pytest.approx(order, abs=0.05)
 
 
-@pytest.mark.parametrize("dim", [1, 2, 3, 4])
+@pytest.mark.parametrize("dim", [1, 2, 3, 4, 9])
 def test_the_cubature_is_exact_for_cubics_and_unbiased_otherwise(dim):
     problem, t = heat(dim=dim, start=0.0), torch.zeros(20000, 1).double()
 

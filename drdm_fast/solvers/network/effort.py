@@ -8,8 +8,8 @@ from typing import Any
 from ...paths.cubature import nodes
 from ...problems.equation import Equation
 from ...problems.traits import HUGE
-from ...trust.doubts import STEEP_FRONT
-from ...trust.report import Report
+from ...trust.doubts import STEEP_FRONT, doubts, is_good
+from ...trust.report import QUANTITIES, Report
 from ..machine import COMFORTABLE, Machine
 from .defaults.resolve import has_hard_boundary
 from .features import family_names
@@ -29,6 +29,10 @@ _BIASED = 0.3  # the share of the error from which the time step is a cause
 _HALVED = 0.5  # Steps are halved if their error is above this multiple of the goal,
 _QUARTERED = 3.0  # and quartered above this one.
 _SLOWER = 0.7  # the learning rate of a stage, over that of the one before
+# With no doubt, the general network gets no further stage if its value and the rest are within
+# these factors of their aims.
+_NEARLY, _ALMOST = 1.25, 1.05
+_HOPELESS = 4  # times the work that is left, from which the rest is not trained on for
 _CHECKING = 0.15  # One check may take this share of training's work,
 _CHECKING_FLOOR = 1.0  # and this much more.
 
@@ -45,7 +49,7 @@ def _costs(equation: Equation, config: Settings, method: str) -> tuple[float, fl
     labelled = bool(config.gradient_weight)
     edged = equation.edge is not None
     # In milliseconds:
-    call = 0.4 + 0.15 * len(families) + 0.7 * any(f in families for f in ("maximum", "minimum"))
+    call = 0.4 + 0.15 * len(families)
     step = 0.35 + 0.25 * config.second_order + 0.9 * edged
     step += call * ((steered or equation.dynamics.reads_argument) * twice + labelled * by_slope)
     step += 0.7 * labelled * (equation.dynamics.reads_point or equation.dynamics.reads_argument)
@@ -54,7 +58,7 @@ def _costs(equation: Equation, config: Settings, method: str) -> tuple[float, fl
     if equation.control_dim and not follows:
         fixed += 8 * config.descent_steps / config.control_every
     # In microseconds, for one visit of the network to one point:
-    each = {"curves": 0.003, "pairs": 0.03, "dense": 4e-5 * d, "edge": 0.02, "maximum": 0.003}
+    each = {"curves": 0.003, "pairs": 0.03, "edge": 0.02}
     visit = (
         (0.2 * config.width / 64 if config.wide else 0.4 * (config.width / 64) ** 2)
         + 0.004 * d
@@ -115,6 +119,19 @@ class Workload:
             ):
                 return dataclasses.replace(stage, iterations=max(1, iterations(stage)))
             stage = wider
+
+
+def is_worth_training(workload: Workload, stage: Settings, report: Report, left: float) -> bool:
+    """Whether a further stage would pay, for an answer that has missed an aim."""
+    value = report.of_value()
+    nearly = stage.wide and not stage.tolerance and value.excess(0.0) < _NEARLY
+    nearly &= all(row.error <= _ALMOST * QUANTITIES[row.quantity].aim for row in report.rest)
+    if nearly and not doubts(report):
+        return False
+    # Only the general network gains much in the rest from training on. Its errors fall like the
+    # root of its work, which may not be enough.
+    needed = workload.stage_work(stage) * report.excess(stage.tolerance) ** 2
+    return (stage.wide and needed < _HOPELESS * left) or not is_good(value, stage.tolerance)
 
 
 def next_stage(

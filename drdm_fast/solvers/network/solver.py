@@ -11,9 +11,8 @@ from ...errors import InputError, TrainingError
 from ...model.model import Model
 from ...survey.pilot import with_gradients
 from ...trust.candidate import Allowance, Answer, Candidate
-from ...trust.doubts import doubts, is_good
 from ...trust.judge import USEFUL
-from ...trust.report import QUANTITIES, Report
+from ...trust.report import Report
 from ..base import Monitor, Solver, State, Task
 from .architecture.ansatz import study_ansatz
 from .architecture.assembly import build_model, new_model
@@ -26,7 +25,7 @@ from .defaults.resolve import (
     takes_wide,
     widened,
 )
-from .effort import BUDGET, Workload, next_stage
+from .effort import BUDGET, Workload, is_worth_training, next_stage
 from .footprint import fits, fitting_paths, require_room
 from .methods import Method, method_class
 from .own_parts import require_usable
@@ -40,11 +39,7 @@ _LAST_SHARE = 0.9  # of max_seconds, after which a further stage would be too sh
 # For the general network, a check may take so many times its usual paths before its noise calls for
 # a further stage.
 _UTMOST = 3
-# With no doubt, it gets no further stage if its value and the rest are within these factors of
-# their aims.
-_NEARLY, _ALMOST = 1.25, 1.05
 _FAR_OFF = 0.02  # the error from which a narrow network is followed by the general one
-_HOPELESS = 4  # times the work that is left, from which the rest is not trained on for
 _CAUTION = 3  # the factor by which the learning rate falls after a stage that did harm
 # Training leaves errors of ∇v̂ that are mostly noise, whose second order the correction measures
 # well. So only this share of it is taken to remain.
@@ -250,26 +245,25 @@ class NetworkSolver(Solver):
         self._initial = self.model.clone()
         return "a narrow network"
 
+    def _work_left(self) -> float:
+        config = self.current
+        effort = (config.effort or 1) * _TOLERANCE_EFFORT if config.tolerance else config.effort
+        return BUDGET * effort * (1 + (config.wide != self.settings.wide)) - self.ledger.work
+
+    def _must_end(self, best: Answer) -> bool:
+        config = self.current
+        # The general network may have done no better than the narrow one before it.
+        beaten = config.wide and not best.candidate.discretisation.get("wide", self.settings.wide)
+        out_of_time = 0 < _LAST_SHARE * config.max_seconds <= self.ledger.seconds
+        return beaten or out_of_time or self.monitor.stopped or best.report.blank
+
     def _plan_next_stage(self) -> bool:
         """Begin one that trains on from the best candidate. False if training ends here."""
         assert self.best is not None
         config = self.current
         report = self.best.report
-        if config.wide and not self.best.candidate.discretisation.get("wide", self.settings.wide):
-            return False  # The general network did no better than the narrow one before it.
-        effort = (config.effort or 1) * _TOLERANCE_EFFORT if config.tolerance else config.effort
-        out_of_time = 0 < _LAST_SHARE * config.max_seconds <= self.ledger.seconds
-        left = BUDGET * effort * (1 + (config.wide != self.settings.wide)) - self.ledger.work
-        # Only the general network gains much in the rest from training on. Its errors fall like the
-        # root of its work, which may not be enough.
-        needed = self.workload.stage_work(self.current) * report.excess(config.tolerance) ** 2
-        futile = not (config.wide and needed < _HOPELESS * left) and is_good(
-            report.of_value(), config.tolerance
-        )
-        nearly = config.wide and not config.tolerance and report.of_value().excess(0.0) < _NEARLY
-        nearly &= all(row.error <= _ALMOST * QUANTITIES[row.quantity].aim for row in report.rest)
-        futile |= nearly and not doubts(report)
-        if self.monitor.stopped or out_of_time or report.blank or futile:
+        left = self._work_left()
+        if self._must_end(self.best) or not is_worth_training(self.workload, config, report, left):
             return False
         # No correction takes the error of first-order steps out of the rest.
         rough = config.wide and self.best.candidate.simulator.order == 1 and bool(report.rest)

@@ -9,7 +9,7 @@ from torch.nn.functional import normalize
 from ...paths.guide import differentiate
 from ...problems.domains import BallRegion
 from ...problems.equation import Equation
-from ...problems.traits import Traits
+from ...problems.traits import MOST_DENSE, Traits
 from ...survey.directions import leading_directions, pool_estimates
 from .design import outermost
 from .features import REACH, Features
@@ -28,6 +28,7 @@ _HOPEFUL = 1.5  # Beyond the paths, a curve may go on improving v for so many sp
 # Curves are not needed if a quadratic misses less than this share of the gradients' square.
 _EXACT = 1e-7
 _QUADRATIC = 0.1  # a quadratic is kept if it misses less than this share of the gradients' variance
+_LEADERS, _LED = 3, 0.3  # coordinates that soft maxima resolve, and the share that these must add
 _EXPLAINED = 0.995  # features that explain this share of the gradients' square are enough
 
 
@@ -53,6 +54,16 @@ def _loadings(gradients: Tensor, along: Tensor) -> tuple[Tensor, float]:
     products = (gradients * along).sum(1, keepdim=True)
     loadings = (products / along.square().sum(1, keepdim=True)).nan_to_num(0, 0, 0)
     return loadings, float((loadings * products).sum())
+
+
+def _follows_largest(x: Tensor, gradients: Tensor) -> bool:
+    """Whether the gradients lie along each point's few largest coordinates, far more than they lie
+    along those of another point."""
+    leaders = x.topk(max(1, min(_LEADERS, x.shape[1] // 3))).indices
+    own, chance = (
+        gradients.gather(1, each).square().sum() for each in (leaders, leaders.roll(1, 0))
+    )
+    return bool(own - chance > _LED * gradients.square().sum())
 
 
 def _directions(gradients: Tensor, rest: Tensor) -> Tensor:
@@ -126,6 +137,13 @@ class FeatureSearch:
     equation: Equation
     traits: Traits
     _index: Features | None = None  # the later time's, from which the next one starts
+    # What the first gradients have shown. They are the data's own, or near them, so have no noise.
+    _quadratic: bool | None = None  # a full form is worth trying at each time
+    _signs: list[int] | None = None  # 1 if soft maxima are worth trying, and −1 if minima are
+
+    def __post_init__(self) -> None:
+        if self.equation.dim > MOST_DENSE or not self.traits.differentiable:
+            self._quadratic = False
 
     def _fit_terms(self, features: Features, x: Tensor, gradients: Tensor) -> Tensor:
         """Fit a sum of terms to the gradients: a quadratic form, curves and surfaces, as far as
@@ -139,14 +157,19 @@ class FeatureSearch:
             line, form = fit_form(u, scaled, dense)
             return line, form, scaled - line - (u @ form if dense else u * form)
 
-        line, form, rest = fitted(self.traits.dense)
-        if self.equation.control_dim and not self.traits.dense:
-            # A control can couple coordinates that the data do not.
+        line, form, rest = fitted(False)
+        variance = (scaled - line).square().mean()
+        # A control can couple coordinates that the data do not.
+        if self._quadratic is not False or self.equation.control_dim:
             full = fitted(True)
-            if full[2].norm() < _BETTER * rest.norm():
+            if self._quadratic is None:
+                self._quadratic = bool(full[2].square().mean() <= _QUADRATIC * variance + _EXACT)
+            if (self._quadratic or self.equation.control_dim) and full[
+                2
+            ].norm() < _BETTER * rest.norm():
                 line, form, rest = full
         # Curves level off beyond the paths. A v that is nearly quadratic should go on growing.
-        if self.traits.dense or rest.square().mean() < _QUADRATIC * (scaled - line).square().mean():
+        if (self._quadratic and len(form) > 1) or rest.square().mean() < _QUADRATIC * variance:
             features.hold(line=line, form=form)
             if self.equation.control_dim and rest.square().mean() < _EXACT:
                 return rest * unit  # A control evaluates the fit so often that the saving matters.
@@ -208,6 +231,8 @@ class FeatureSearch:
         size = (gradients / inverse_scale).square().mean().sqrt()
         if size > 0:
             gradients = gradients / size
+            if self._signs is None:
+                self._signs = [sign for sign in (1, -1) if _follows_largest(sign * x, gradients)]
             rest = self._fit_terms(features, x, gradients) / inverse_scale
             if sense and rest.square().mean() > _DETAILED:
                 rest = _fit_details(features, x, rest * inverse_scale) / inverse_scale
@@ -217,7 +242,7 @@ class FeatureSearch:
             if sense and len(features.curves):
                 _straighten(features, x, sense)
         # One centre and scale for all, since an extreme compares coordinates as they are.
-        signs = self.traits.extremes if self.traits.differentiable else (1, -1)
+        signs = (self._signs or []) if self.traits.differentiable else [1, -1]
         extremes = [[float(x.mean()), sign / (float(x.std()) or 1.0)] for sign in signs]
         features.hold(extremes=x.new_tensor(extremes).view(-1, 2))
         if isinstance(region, BallRegion):

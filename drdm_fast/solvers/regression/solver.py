@@ -35,7 +35,7 @@ _MOST_STEPS = 256  # that a control may ask for
 _FAR_OFF = 16  # times the goal, from which steps are quartered and not halved
 _MOST_GROWTH = 12  # the largest factor on the paths from pass to pass
 _PROVEN = 0.25  # the share of the goal below which a fit's noise shows that its form suits
-_HOPELESS = 8.0  # times the goal: the noise of a fit on trial that is then not even checked
+_HOPELESS = 8.0  # times the goal: the noise or the error at which a fit on trial is given up
 _LEAST_GROWTH = 1.5  # A further pass must have this many times the work to be worth running.
 
 
@@ -102,10 +102,12 @@ class RegressionSolver(Sweep):
         if self.finished or self.monitor.stopped:  # The pass is in the history already.
             return
         self.log(report.error)
-        if answer.report.rest:
+        biased = report.value.part("time_step") >= _BIASED * report.value.error
+        if self.task.on_trial and not biased and _HOPELESS * GOAL < report.error < math.inf:
+            self.finished = self.held_back = True
+        elif answer.report.rest:
             # Its value has been good, and more paths do little for the rest. Shorter steps may,
             # since no correction takes their error out of it.
-            biased = report.value.part("time_step") >= _BIASED * report.value.error
             self.finished = not (biased and self._last_noise < _PROVEN and self._grow(1, 2))
         elif not math.isfinite(report.error):
             self.finished = not self._grow(1, 2)

@@ -13,9 +13,9 @@ from ...control.q_function import too_large
 from ...errors import DeviceError, InputError, NoFiniteAnswer
 from ...model.model import Model
 from ...model.reach import MARKS
-from ...paths.cubature import MOST_NOISE_DIM
 from ...paths.grid import TIMELESS_STEPS, timeless_step
 from ...paths.scheme import Scheme
+from ...problems.traits import FEW
 from ...trust.candidate import Answer, Candidate
 from ..base import Monitor, Solver, State, Task
 from .outcome import Outcome, Parts
@@ -185,7 +185,7 @@ class Sweep(Solver):
             step_size = min(step_size, equation.horizon / steps)
         stable_steps = max(steps, math.ceil(traits.stiffness))
         # A cubature would remove the diffusion's noise, but not that of jumps.
-        few = equation.dynamics.diffusion.noise_dim <= MOST_NOISE_DIM and equation.jumps is None
+        few = equation.dynamics.diffusion.noise_dim <= FEW and equation.jumps is None
         elliptic = not (equation.finite_horizon or equation.infinite_horizon)
         return Scheme(
             time_steps=stable_steps if equation.finite_horizon else TIMELESS_STEPS,

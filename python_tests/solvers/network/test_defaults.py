@@ -70,9 +70,6 @@ def test_a_source_that_reads_v_is_noticed_where_g_is_zero():
     [
         (lambda x: x.cos().sum(1) + 20, "curves"),
         (lambda x: (x * x.roll(2, 1)).cos().sum(1) + 20, "curves,pairs"),
-        (lambda x: x.cumsum(1).square().sum(1), "curves,dense"),
-        (lambda x: x.amax(1) + 20, "curves,maximum"),
-        (lambda x: x.amin(1) + 20, "curves,minimum"),
         (lambda x: (x.sum(1) > 0) + x[:, 0] + 20, "none"),  # A jump has no pathwise gradient.
     ],
 )

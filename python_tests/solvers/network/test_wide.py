@@ -9,8 +9,10 @@ import drdm_fast as drdm
 from drdm_fast import ops
 from drdm_fast.model.blueprint import Blueprint
 from drdm_fast.ops.backend import extension
-from drdm_fast.solvers.network.architecture.wide import WideNetwork
+from drdm_fast.paths.labels import label_paths
+from drdm_fast.solvers.network.architecture.wide import Targets, WideNetwork
 from drdm_fast.solvers.network.defaults import resolve
+from drdm_fast.solvers.network.methods import sobolev
 from drdm_fast.solvers.network.methods.sobolev import Sobolev
 from drdm_fast.solvers.network.settings import Settings
 
@@ -26,6 +28,7 @@ def test_the_kernel_gives_what_autograd_does_in_float64(instructions, dim, width
     for weight in network.parameters():
         weight.data += 0.1 * torch.randn(weight.shape, generator=generator)
     network.encoder.center += 0.3
+    network.scale *= 0.6
     network.encoder.inverse_scale *= 1.7
     t, x = torch.rand(rows, 1 + dim, generator=generator).mul(2).split([1, dim], 1)
 
@@ -37,13 +40,23 @@ def test_the_kernel_gives_what_autograd_does_in_float64(instructions, dim, width
         grads = torch.autograd.grad(loss, weights) + torch.autograd.grad(alone, weights)
         return [each.double() for each in (value, gradient, *grads)]
 
+    drawn = (torch.rand(rows, k, generator=generator) for k in (1, 1, dim, 1))
+    targets = Targets(t, x, *drawn)
+
+    def of_the_fit(network, t, x, values, value_weights, gradients, gradient_weights):
+        value, gradient = network.value_and_gradient(t, x)
+        loss = (value_weights * (value - values).square()).sum()
+        loss = loss + (gradient_weights * ((gradient - gradients) / 1.7).square()).sum()
+        return torch.autograd.grad(loss, [p for p in network.parameters() if p.numel()])
+
     before = ops.instruction_set()
     extension().select_instruction_set(instructions)
     try:
-        found = results(network, network.jet, t, x)
+        found = results(network, network.jet, t, x) + network.fit_gradients(targets)
     finally:
         extension().select_instruction_set(before)
     exact = results(network.double(), network.value_and_gradient, t.double(), x.double())
+    exact += of_the_fit(network, *(column.double() for column in targets))
     for ours, theirs in zip(found, exact, strict=True):
         assert (ours - theirs).abs().max() < 1e-4 * theirs.abs().max() + 1e-6
 
@@ -71,6 +84,7 @@ KINDS = {
     "control": (steering, {}, {}),
     "minimax": (heat, {}, {"method": "minimax"}),
     "edge": (heat, {"domain": drdm.Box(-2, 2), "boundary": 1.0}, {}),
+    "digital": (heat, {"terminal": lambda x: (x.sum(1) > 0).to(x)}, {}),
     "dates": (heat, {"exercise": lambda t, x: 4 + x[:, 0], "exercise_times": [0.4, 0.7]}, {}),
 }
 SHORT = {"iterations": 6, "paths": 16, "time_steps": 4, "width": 16}
@@ -180,3 +194,15 @@ def test_a_narrow_network_takes_over_if_it_diverges(monkeypatch):
     with pytest.warns(RuntimeWarning, match="again with a narrow network"):
         solution = solve(heat(), iterations=4, aim="value")
     assert not isinstance(solution._model.approximation, WideNetwork)
+
+
+def test_paths_that_explore_keep_a_price_positive(monkeypatch):
+    def spy(stepper, grid, start, *others):
+        lowest.append(float(start.min()))
+        return label_paths(stepper, grid, start, *others)
+
+    lowest = []
+    monkeypatch.setattr(sobolev, "label_paths", spy)
+    problem = steering(diffusion=lambda t, x: 0.5 * x, start=1.0)
+    solve(problem, iterations=2, width=16, aim="value")
+    assert 0 < min(lowest) < 0.5

@@ -14,6 +14,7 @@ from drdm_fast.solvers.machine import Machine
 from drdm_fast.solvers.regression import paths as paths_module
 from drdm_fast.solvers.regression.control_variate import ControlVariate
 from drdm_fast.solvers.regression.design import Design
+from drdm_fast.solvers.regression.feature_search import FeatureSearch
 from drdm_fast.solvers.regression.features import Features
 from drdm_fast.solvers.regression.passes import Passes
 from drdm_fast.solvers.regression.series import curve_slopes, fit_curves
@@ -108,3 +109,24 @@ def test_a_pass_must_fit_in_memory():
     assert passes.fits
     passes.paths = 10**5
     assert not passes.fits
+
+
+@pytest.mark.parametrize(
+    ("terminal", "full", "signs"),
+    [
+        (lambda y: y.cos().sum(1), False, []),
+        (lambda y: y.cumsum(1).square().sum(1), True, []),
+        (lambda y: y.amax(1), False, [1]),
+        (lambda y: y.amin(1), False, [-1]),
+        (lambda y: y.mean(1).relu(), False, []),
+    ],
+)
+def test_a_full_form_and_soft_extremes_are_kept_where_they_fit(terminal, full, signs):
+    def moved(x):
+        return terminal((x - 70) / 20)
+
+    task = task_of(heat(dim=9, diffusion=20.0, start=70.0, terminal=moved))
+    x = 70 + 20 * torch.randn(1000, 9, generator=GENERATOR)
+    gradients = torch.func.grad(lambda y: moved(y).sum())(x)
+    features = FeatureSearch(task.equation, task.traits)(x, gradients, 0)
+    assert (len(features.form) > 1, features.extremes[:, 1].sign().tolist()) == (full, signs)

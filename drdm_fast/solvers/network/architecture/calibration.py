@@ -11,6 +11,7 @@ from ....model.model import Model
 from ....problems.equation import Equation
 from ....survey.directions import leading_directions, pool_estimates
 from ....survey.pilot import Pilot
+from ....survey.ridges import ridge_directions
 from ....survey.steering import rms
 from ..features import Family, Sample
 from ..settings import Settings
@@ -105,6 +106,14 @@ def _fit_wide(network: WideNetwork, pilot: Pilot) -> None:
         if len(directions):
             weight.lerp_(_most_different(directions, len(weight)), share)
         weight.div_((y @ weight.T).std(0).clamp(min=1)[:, None])
+    if pilot.traits.differentiable and pilot.equation.finite_horizon:
+        ridges = ridge_directions(pilot.equation, pilot.x[-1], 1 / network.encoder.inverse_scale)
+        if ridges is not None:
+            # Each gets a sine, and another unit if there is room. The others stay as they are.
+            for units in network.first[:, : y.shape[1]].split(network.sines):
+                count = min(len(units), len(ridges))
+                units[:count] = ridges[:count] / (y @ ridges[:count].T).std(0)[:, None]
+                ridges = ridges.roll(-count, 0)
 
 
 def _most_different(directions: Tensor, count: int) -> Tensor:

@@ -1,5 +1,7 @@
 """The general value network, which assumes no structure and has no bottleneck."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor, nn
 
@@ -19,6 +21,17 @@ _BLEND_UNIT = 10.0  # of the logarithms of the weights that blend the factor
 _LASTING_LEAD = 3.0  # of that for the shape after a long time, at first
 _SQUARE_UNIT = 0.6  # of the weights on the squares under the soft maximum
 _POOLED = 32  # functions under the soft maximum
+
+
+class Targets(NamedTuple):
+    """Points with what v̂ and ∇v̂ are to be there, and the weights of their squared misses."""
+
+    t: Tensor
+    x: Tensor
+    values: Tensor
+    value_weights: Tensor
+    gradients: Tensor
+    gradient_weights: Tensor
 
 
 class WideNetwork(Approximation):
@@ -133,6 +146,31 @@ class WideNetwork(Approximation):
             value = torch.addcmul(self.offset, self.scale * factor, tangent)
             (gradient,) = torch.autograd.grad(value.sum(), x, create_graph=again)
         return value if again else value.detach(), gradient
+
+    def fit_gradients(self, targets: Targets) -> list[Tensor]:
+        """The gradient of the targets' loss, in each of the parameters that is not empty."""
+        parameters = {name: each for name, each in self.named_parameters() if each.numel()}
+        if self.families:
+            with torch.enable_grad():
+                value, gradient = self.jet(targets.t, targets.x)
+                miss = (gradient - targets.gradients) / self.encoder.inverse_scale
+                loss = (targets.value_weights * (value - targets.values).square()).sum()
+                loss = loss + (targets.gradient_weights * miss.square()).sum()
+                return list(
+                    torch.autograd.grad(loss, [*parameters.values()], materialize_grads=True)
+                )
+        with torch.no_grad():
+            grads = self._layers().fit_gradients(
+                self.clock(targets.t),
+                targets.x,
+                (targets.values - self.offset) / self.scale,
+                targets.gradients / self.scale,
+                torch.cat([targets.value_weights, targets.gradient_weights], 1)
+                * self.scale.square(),
+            )
+            grads.bend.mul_(self.bend_units)
+            grads.pool_square.mul_(_SQUARE_UNIT)
+        return [getattr(grads, name) for name in parameters]
 
     def value_and_gradient(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         return with_gradient(self, t, x) if torch.is_grad_enabled() else self.jet(t, x)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ....paths.cubature import MOST_NOISE_DIM
 from ....problems.equation import Equation
 from ....problems.traits import ROUGH, Traits
 from ..architecture.encoder import FULL_RANK
@@ -10,8 +11,11 @@ from ..methods import METHODS
 from ..methods.base import time_stepping
 from .paper import PLAIN
 
-# Of the general network's paths; with a fitted control; and where steps are of first order.
+# Of the general network's paths; with a fitted control; and at most, with steps of first order.
 _WIDE_STEPS, _FITTED_STEPS, _FINE_STEPS = 12, 24, 32
+# Such steps miss the skew of the noise. So many for each unit of volatility over the horizon leave
+# about 1% of error in a gradient.
+_PER_VOLATILITY = 40
 _UNITS_PER_COORDINATE = 2.2  # of its first layer, so that each coordinate can have a wave
 _FILLED = 32  # dimensions whose space the pilot's paths still fill
 
@@ -54,10 +58,16 @@ def wide_preset(equation: Equation, traits: Traits, method: str) -> dict[str, An
     plain = equation.finite_horizon and not equation.interrupted
     fitted = traits.steering_matters and equation.control_dim > 0 and traits.feedback is None
     least = _FITTED_STEPS if fitted else _WIDE_STEPS
-    stepping = time_stepping(equation, traits, least, _FINE_STEPS) if plain else {}
+    fine = min(max(least, round(_PER_VOLATILITY * traits.noise_stiffness**0.5)), _FINE_STEPS)
+    stepping = time_stepping(equation, traits, least, fine) if plain else {}
     steps = (stepping or METHODS["tangent"].defaults(equation, traits))["time_steps"]
-    # Gradients that start from the network's own would confirm it, so then values must lead.
-    gradient_weight = 0.1 if traits.terminal_jumps else 10.0 if plain else 2.0
+    sloped = traits.differentiable or (traits.terminal_jumps and plain)
+    # An edge makes gradients along paths so noisy that values without noise tell more. That is not
+    # so in the corners of a box, which few paths reach, unless constant data fix v there.
+    edge = equation.edge
+    noisy = edge is not None and not (edge.region.flat and callable(edge.data))
+    calm = equation.dynamics.diffusion.noise_dim <= MOST_NOISE_DIM and not equation.jumps
+    calm &= traits.diffusion_size > 0 and (noisy or not sloped)
     settings = stepping | {
         "wide": True,
         "width": min(512, max(128, 32 * round(_UNITS_PER_COORDINATE * equation.dim / 32))),
@@ -65,20 +75,22 @@ def wide_preset(equation: Equation, traits: Traits, method: str) -> dict[str, An
         "rank": 0,
         "features": "edge" if EdgeDistance.suits(equation, traits) else "none",
         "weight_decay": 0.0,
-        "cubature": False,
-        "iterations": 150,
+        "cubature": calm,
+        "iterations": 75,
         # A fitted control is poor far from its paths, and least squares have explored for it.
-        "exploring": 75 * (traits.steering_matters and not fitted),
-        "paths": 256 if steps < _FITTED_STEPS else 128 if steps <= 64 else 64,
-        "minibatches": 8,
+        "exploring": 37 * (traits.steering_matters and not fitted),
+        "paths": 512 if steps < _FITTED_STEPS else 256 if steps <= 64 else 128,
+        "minibatches": 16,
+        "descent_steps": 16,
         "learning_rate": 0.022,
         "trace_decay": 0.9,
         "start_weight": 0.2,
-        "gradient_weight": traits.differentiable_inside * gradient_weight,
+        "gradient_weight": (10.0 if plain else 2.0) * (sloped and not calm),
+        "terminal_jumps": traits.terminal_jumps,
     }
     if method == "weak":
         settings = METHODS["tangent"].defaults(equation, traits) | settings
-        settings |= {"minibatches": 4, "descent_steps": 4, "iterations": 200}
+        settings |= {"minibatches": 8, "descent_steps": 8, "iterations": 100}
         settings |= {"test_frequency": 4 * equation.dim**0.5, "test_functions": 128}
         settings["test_learning_rate"] = 0.03
     return settings

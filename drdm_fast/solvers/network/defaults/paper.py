@@ -52,7 +52,7 @@ PLAIN: dict[str, Any] = {
     "architecture": "standard",
     "rank": 0,
     "wide": False,
-    "smoothed_terminal": False,
+    "terminal_jumps": False,
     "exploring": 0,
     "may_widen": False,
     "scaling": False,

@@ -182,7 +182,6 @@ def _switch_off_the_impossible(
     changes: dict[str, Any] = {
         name: type(getattr(config, name))() for name in possible if not possible[name]
     }
-    changes["smoothed_terminal"] = config.wide and traits.terminal_jumps
     if config.gradient_weight:  # Gradients are carried through the steps ±ξ.
         changes["cubature"] = False
     families = family_names(config.features) * (not has_hard_boundary(equation, method))
@@ -245,5 +244,4 @@ def widened(config: Settings, equation: Equation, traits: Traits, machine: Machi
     wide = dataclasses.replace(
         wide, paths=_batch(wide.paths, equation.dim, machine.device, machine.ranks)
     )
-    wide = dataclasses.replace(wide, paths=fitting_paths(equation, wide, method, machine))
-    return dataclasses.replace(wide, smoothed_terminal=traits.terminal_jumps)
+    return dataclasses.replace(wide, paths=fitting_paths(equation, wide, method, machine))

@@ -54,9 +54,10 @@ class Family(nn.Module, abc.ABC):
         self.sizes = sizes
 
     @staticmethod
-    @abc.abstractmethod
     def suits(equation: Equation, traits: Traits) -> bool:
-        """Whether the `fast` preset takes it."""
+        """Whether the `fast` preset takes it. The others are there for the stored runs that have
+        them."""
+        return False
 
     @staticmethod
     def obstacle(equation: Equation, traits: Traits) -> str:

@@ -102,7 +102,7 @@ class Pairs(_Series):
 
     @staticmethod
     def suits(equation: Equation, traits: Traits) -> bool:
-        return fits_gradients(traits) and traits.pairs is not None and not traits.dense
+        return fits_gradients(traits) and traits.pairs is not None
 
     @staticmethod
     def obstacle(equation: Equation, traits: Traits) -> str:

@@ -4,9 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from .... import ops
-from ....problems.equation import Equation
-from ....problems.traits import Traits
-from .base import Sample, Sizes, Term, Total, fits_gradients, solve_gram
+from .base import Sample, Sizes, Term, Total, solve_gram
 
 # One batch has too few paths for their whole covariance. More of this ridge trusts it less.
 _RIDGE = 0.3
@@ -21,10 +19,6 @@ class Dense(Term):
         self.table = nn.Parameter(torch.zeros(sizes.dim, ops.CLOCK_TERMS * sizes.dim))
         self.register_buffer("center", torch.zeros(1, sizes.dim))
         self.register_buffer("inverse_scale", torch.ones(1, sizes.dim))
-
-    @staticmethod
-    def suits(equation: Equation, traits: Traits) -> bool:
-        return fits_gradients(traits) and traits.dense
 
     def fit(self, sample: Sample) -> None:
         self.center.copy_(sample.center)

@@ -26,10 +26,6 @@ class Maximum(Input):
         self.register_buffer("mixing", torch.eye(self.width))
         self.register_buffer("shift", torch.zeros(self.width))
 
-    @classmethod
-    def suits(cls, equation: Equation, traits: Traits) -> bool:  # type: ignore[override]
-        return cls.sign in traits.extremes
-
     @staticmethod
     def obstacle(equation: Equation, traits: Traits) -> str:
         return ""

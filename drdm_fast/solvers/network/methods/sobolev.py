@@ -1,7 +1,5 @@
 """The tangent method for the general network, which fits values and gradients at all times."""
 
-from typing import NamedTuple
-
 import torch
 from torch import Tensor
 
@@ -10,29 +8,16 @@ from ....paths.grid import Grid, time_grid
 from ....paths.labels import Labels, label_paths
 from ....paths.walk import room
 from ....spreading import GOLDEN
-from ..architecture.wide import WideNetwork
+from ..architecture.wide import Targets, WideNetwork
 from .base import Method
 from .tangent import Tangent
 
 _LEAST_SIZE = 0.02  # of the mean square of v's slopes over all times, for that at one time
 _GRADING = 1.3  # Steps shorten toward the horizon, where v is sharpest, with this power.
-# The horizon's weight beside another time's. A smooth network cannot match a kink there. But where
-# gradients start from the network's own there, it must match the terminal function's values.
-_TERMINAL_WEIGHT, _SMOOTHED_TERMINAL_WEIGHT = 0.1, 3.0
+_TERMINAL_WEIGHT = 0.1  # beside another time's, since a smooth network cannot match a kink
 _EXPLORED = 1.5  # horizons, whose noise moves the starts of a quarter of the paths that explore
 _LAST_PROBES = 8  # and twice as many for a terminal function that jumps
 _HELD = 1.5  # The rate stays whole until the schedule falls by this, and then falls as its square.
-
-
-class Targets(NamedTuple):
-    """Points with what v̂ and ∇v̂ are to be there, and their weights in the loss."""
-
-    t: Tensor
-    x: Tensor
-    values: Tensor
-    value_weights: Tensor
-    gradients: Tensor
-    gradient_weights: Tensor
 
 
 class Sobolev(Method):
@@ -57,15 +42,20 @@ class Sobolev(Method):
         config = self.config
         stepper = self.stepper
         calms = grid.terminal and config.gradient_weight and not self.equation.interrupted
-        stepper.last_probes = _LAST_PROBES * (1 + config.smoothed_terminal) if calms else 0
-        stepper.smoothed_terminal = config.smoothed_terminal
+        stepper.last_probes = _LAST_PROBES * (1 + config.terminal_jumps) if calms else 0
+        if config.terminal_jumps:
+            stepper.jump_spread = 1 / self.network.encoder.inverse_scale
         start = self.equation.start.with_boundary_layer(
             self.shard.start(iteration), self.shard.key(ops.Purpose.START, iteration)
         )
         key = self.shard.key(ops.Purpose.PATHS, iteration)
         if iteration < config.exploring:
             own = self.shard.key(ops.Purpose.START, iteration, 2)
-            far = stepper.diffuse(start, _EXPLORED * self.equation.horizon, own)
+            far = start
+            steps = config.time_steps  # One long step could turn a price negative.
+            for step in range(steps):
+                h = _EXPLORED * self.equation.horizon / steps
+                far = stepper.diffuse(far, h, own._replace(first_step=own.first_step + step))
             numbers = self.shard.first + torch.arange(len(start), device=start.device)
             start = torch.where((numbers // config.minibatches % 4 == 0)[:, None], far, start)
         length = room(len(grid), len(start), start.shape[1], stepper.branches, start.device)
@@ -81,8 +71,7 @@ class Sobolev(Method):
         t = grid.times.repeat(1, labels.x.shape[1], 1)
         weights = torch.ones_like(t)
         weights[0] += config.start_weight * len(grid)
-        weights[-1] = _SMOOTHED_TERMINAL_WEIGHT if config.smoothed_terminal else _TERMINAL_WEIGHT
-        weights[-1] *= grid.terminal
+        weights[-1] = _TERMINAL_WEIGHT * grid.terminal
         weights /= weights.sum() * self.world.size
         gradients = 0 * labels.x
         if labels.gradients is not None and labels.gradient_errors is not None:
@@ -94,7 +83,7 @@ class Sobolev(Method):
         weights *= (usual / (sizes + _LEAST_SIZE * usual)).nan_to_num(1)
         weights /= weights.sum() * self.world.size
         value_weights = weights / self.network.scale.square()
-        if config.smoothed_terminal or self.equation.interrupted:
+        if config.terminal_jumps or self.equation.interrupted:
             weights[-1] = 0
         sums = torch.stack(
             [(value_weights * labels.errors.square()).sum(), (weights * squares).sum()]
@@ -118,9 +107,6 @@ class Sobolev(Method):
 
     def _update(self, targets: Targets, factor: float) -> None:
         """One step on a minibatch's loss."""
-        value, gradient = self.network.jet(targets.t, targets.x)
-        miss = (gradient - targets.gradients) / self.network.encoder.inverse_scale
-        of_values = (targets.value_weights * (value - targets.values).square()).sum()
-        of_gradients = (targets.gradient_weights * miss.square()).sum()
-        self.optimizers["value"].accumulate(of_values + of_gradients)
-        self.optimizers["value"].step(factor)
+        optimizer = self.optimizers["value"]
+        optimizer.hold(self.network.fit_gradients(targets))
+        optimizer.step(factor)

@@ -8,8 +8,9 @@ from ....model.model import Model
 from ....problems.equation import Equation
 from ...own import OwnParts
 from ..architecture.adversary import Adversary
+from ..architecture.wide import Targets
 from ..settings import Settings
-from .sobolev import Sobolev, Targets
+from .sobolev import Sobolev
 
 
 class SobolevMinimax(Sobolev):

@@ -5,6 +5,7 @@ The flat gradient is also what the ranks reduce in buckets.
 """
 
 import abc
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
@@ -52,8 +53,11 @@ class Updater(abc.ABC):
 
     def accumulate(self, output: Tensor, cotangent: Tensor | None = None) -> None:
         """`output.backward(cotangent)` for a cleared gradient, with one copy for all weights."""
-        grads = torch.autograd.grad(output, self.parameters, cotangent, materialize_grads=True)
-        torch._foreach_copy_(self.grads, grads)
+        self.hold(torch.autograd.grad(output, self.parameters, cotangent, materialize_grads=True))
+
+    def hold(self, grads: Sequence[Tensor]) -> None:
+        """Take these as the gradients of the parameters."""
+        torch._foreach_copy_(self.grads, list(grads))
 
     @torch.no_grad()
     def step(self, factor: float, ascend: bool = False) -> None:
