@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from ..model.model import Model
 from .candidate import Candidate
 from .controls import compare_controls, relative_misses
 from .estimate import size_beyond_noise
@@ -79,12 +80,14 @@ class _Errors(NamedTuple):
         value, value_noise: (n,).
         square: the mean square error of the gradient, less what noise adds to it.
         square_noise: the standard error that this would have if there were no error.
+        shares: (d,) or (1,), how that error is shared among the coordinates, with a mean of 1.
     """
 
     value: Tensor
     value_noise: Tensor
     square: float
     square_noise: float
+    shares: Tensor
 
     @staticmethod
     def of(samples: Samples) -> "_Errors":
@@ -99,7 +102,9 @@ class _Errors(NamedTuple):
         products = gram.square().sum((1, 2)) - squares.square().sum(1)
         variance = 2 * float(products.mean().clamp(min=0)) / (count * (count - 1)) ** 2
         noise = math.sqrt(variance / points)
-        return _Errors(*mean_and_stderr(samples.values), float(square.mean()), noise)
+        shares = mean.square().mean((0, 1))
+        shares = (shares / shares.mean()).nan_to_num(1).to(samples.slopes)
+        return _Errors(*mean_and_stderr(samples.values), float(square.mean()), noise, shares)
 
     @property
     def least_shown(self) -> float:
@@ -149,8 +154,24 @@ def _by_paths(
         if not pairs:
             break
         values = torch.cat([values, sample_values(simulator, place.t, place.x, pairs, own)], 1)
-        errors = _Errors(*mean_and_stderr(values), errors.square, errors.square_noise)
+        errors = _Errors(*mean_and_stderr(values), *errors[2:])
     return errors
+
+
+def _control_misses(
+    simulator: Simulator, judged: list[tuple[Place, float, Tensor]], coarser: Model | None
+) -> list[float]:
+    """The control's error at each place, given the gradient's error there and its shares. Where
+    differences gave no shares, those of the nearest other place serve."""
+    dim = simulator.equation.dim
+    known = [shares for _, _, shares in judged if len(shares) == dim]
+    comparisons = []
+    for place, error, own in judged:
+        shares = own if len(own) == dim or not known else known[0]
+        direction = (place.above - place.below).sign() / place.spread * (shares / dim).sqrt()
+        miss = (error * direction).nan_to_num(0, 0, 0)
+        comparisons.append(compare_controls(simulator, place.times(), place.x, miss, coarser))
+    return relative_misses(comparisons)
 
 
 @torch.no_grad()
@@ -167,7 +188,7 @@ def whole_rows(candidate: Candidate, starts: Tensor, key: ops.Key, last: bool = 
     slopes = [_gradient_size(simulator, place) for place in places]
     least = max(_LEAST_SIZE**2 * statistics.median(slopes), (_FLAT * max(sizes)) ** 2)
     rows: list[Row] = []
-    controls = []
+    judged = []
     # Later times come first. Their paths are short, and their errors usually the largest.
     for number in reversed(range(len(places) - 1 if last else 0, len(places))):
         place, size, slope = places[number], sizes[number], slopes[number]
@@ -191,11 +212,10 @@ def whole_rows(candidate: Candidate, starts: Tensor, key: ops.Key, last: bool = 
             noise = errors.least_shown
             off = max(size_beyond_noise(errors.value, errors.value_noise), _HIDDEN * noise)
             rows.append(Row("later", off / (size or 1.0), noise / (size or 1.0), time=place.t))
-        if equation.control_dim and not last:
-            direction = (place.above - place.below).sign() / place.spread * equation.dim**-0.5
-            miss = (error * direction).nan_to_num(0, 0, 0)
-            controls.append(compare_controls(simulator, place.times(), place.x, miss, coarser))
-    misses = relative_misses(controls)
+        judged.append((place, error, errors.shares))
+    misses = (
+        _control_misses(simulator, judged, coarser) if equation.control_dim and not last else []
+    )
     rows += [
         Row("control", miss, time=p.t) for miss, p in zip(misses, reversed(places), strict=False)
     ]

@@ -88,6 +88,8 @@ def wide_preset(equation: Equation, traits: Traits, method: str) -> dict[str, An
         "gradient_weight": (10.0 if plain else 2.0) * (sloped and not calm),
         "terminal_jumps": traits.terminal_jumps,
     }
+    if fitted:  # Its walks are so costly that each is fitted three times over.
+        settings |= {"iterations": 40, "descent_steps": 48}
     if method == "weak":
         settings = METHODS["tangent"].defaults(equation, traits) | settings
         settings |= {"minibatches": 8, "descent_steps": 8, "iterations": 100}

@@ -26,6 +26,9 @@ _VISITS = 8  # times at which the control is stored
 # Paths that compare two controls, and the standard errors by which a new one must cost more to be
 # rejected.
 _TRIAL_PATHS, _WORSE = 256, 2.0
+# It must also lose this share of v̂'s variation. Less may be the error of the paths' own steps, which
+# favours a cautious control that is further from the best one.
+_SLIGHT = 5e-3
 
 
 def is_due(done: int, iteration: int) -> bool:
@@ -127,6 +130,7 @@ class Refitting:
                 change = costs - before
                 # Much noise is itself a sign of a poor control, so it excuses no loss.
                 noise = change.std().minimum(before.std()) / len(change) ** 0.5
-                if costs.sum().isfinite() and not change.mean() > _WORSE * noise:
+                allowed = _WORSE * noise + _SLIGHT * model.approximation.scale.squeeze()
+                if costs.sum().isfinite() and not change.mean() > allowed:
                     return feedback
         return None
