@@ -154,7 +154,8 @@ def _by_paths(
         if not pairs:
             break
         values = torch.cat([values, sample_values(simulator, place.t, place.x, pairs, own)], 1)
-        errors = _Errors(*mean_and_stderr(values), *errors[2:])
+        value, noise = mean_and_stderr(values)
+        errors = errors._replace(value=value, value_noise=noise)
     return errors
 
 

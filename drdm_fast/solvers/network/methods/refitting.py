@@ -26,8 +26,8 @@ _VISITS = 8  # times at which the control is stored
 # Paths that compare two controls, and the standard errors by which a new one must cost more to be
 # rejected.
 _TRIAL_PATHS, _WORSE = 256, 2.0
-# It must also lose this share of v̂'s variation. Less may be the error of the paths' own steps, which
-# favours a cautious control that is further from the best one.
+# It must also lose this share of v̂'s variation. Less may be the error of the paths' own steps,
+# which favours a cautious control that is further from the best one.
 _SLIGHT = 5e-3
 
 
