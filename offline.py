@@ -15,8 +15,8 @@ ROOT = Path(__file__).resolve().parent
 WHEELS = ROOT / "wheelhouse"
 TO_INSTALL = WHEELS / "requirements.txt"
 # PyTorch brings Triton. SciPy and Matplotlib together are larger than all the rest, and are
-# imported only where they are used.
-_LEFT_OUT = "torch", "triton", "scipy", "matplotlib"
+# imported only where they are used. Only a test uses pandas.
+_LEFT_OUT = "torch", "triton", "scipy", "matplotlib", "pandas"
 _CMAKE = "cmake>=3.26,<3.27"  # 24 MB, where later ones are 30. A host's own is used if it will do.
 _GLIBC = 17, 24, 26, 27, 28  # pip matches a wheel's version exactly, so each is named
 

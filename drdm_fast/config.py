@@ -67,11 +67,12 @@ class Config:
             control too. "value" is faster, and answers only for the value at the start.
         tolerance: the value's relative error to work toward, in place of the usual goal.
         effort: how much work may go toward the goal; 1 by default.
-        max_seconds: a limit on the time of solving. The closing check comes on top.
+        max_seconds: a limit on the whole call, which holds to within a second or a quarter.
         seed: of all randomness; 0 by default.
         device: "cpu", "cuda", "cuda:N", or by default a GPU if there is one, the work is large
             enough to gain, and your functions work there.
-        dtype: "float32" by default, or "float64".
+        dtype: "float32" or "float64". By default it is float64 if that is PyTorch's default, or if
+            x or v lies far from 0 beside its range.
         progress: False for silence.
     """
 
@@ -80,7 +81,7 @@ class Config:
     aim: str = setting(str, "what must be right: the whole solution, or only the value at the start", "solution", "value")
     tolerance: float = setting(float, "train on until the estimated relative error is below this; 0 is off")
     effort: float = setting(float, "how much work may go toward the goal of 0.4%; 1 is up to about three minutes, and 0 is a first answer only")
-    max_seconds: float = setting(float, "fit the schedule to this many seconds of training; 0 is off")
+    max_seconds: float = setting(float, "fit the whole solve to this many seconds; 0 is off")
     seed: int = setting(int, "the seed of all randomness", high=2**63 - 1)
     device: str = setting(str, "cpu, cuda, cuda:N, or auto for a GPU where it helps and your functions work on it")
     dtype: str = setting(str, "the type of every tensor", "float32", "float64")

@@ -50,6 +50,17 @@ def cpu_by_default() -> Iterator[None]:
         _default_was_a_gpu.reset(token)
 
 
+@contextlib.contextmanager
+def default_dtype(dtype: torch.dtype) -> Iterator[None]:
+    """Let tensors that name no type, ours and those of a user's functions, have the run's."""
+    previous = torch.get_default_dtype()
+    torch.set_default_dtype(dtype)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(previous)
+
+
 def callers_default(device: torch.device) -> contextlib.AbstractContextManager[object]:
     """Around a user's function, which may count on the default that `cpu_by_default` suspended."""
     return device if _default_was_a_gpu.get() else contextlib.nullcontext()

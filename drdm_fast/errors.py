@@ -12,8 +12,14 @@ class DeviceError(InputError):
     """A run cannot take place on this device, though it might on the other kind."""
 
 
+NO_MEAN = (
+    "this problem has no finite answer: the rarer and further the paths that are counted, the more"
+    ' its value grows. If the mean exists and its terms overflow, give dtype="float64"'
+)
+
+
 class NoFiniteAnswer(InputError):
-    """The value over an infinite horizon grows without end."""
+    """The value grows without end, over an infinite horizon or with the rarest paths."""
 
     def __init__(self, message: str = "") -> None:
         super().__init__(

@@ -16,6 +16,7 @@ from .solution import load
 from .storage.config_file import Identity
 from .storage.files import write_atomically
 from .storage.points import read_table
+from .storage.run_folder import read_result
 
 
 def _parser() -> Parser:
@@ -45,7 +46,8 @@ def _parser() -> Parser:
 
 def _inert(text: str) -> str:
     """With a leading apostrophe where a spreadsheet would take it for a formula."""
-    formula = text.startswith(tuple("=+-@\t\r")) and not re.fullmatch(r"[-+][\d.,]+", text)
+    number = re.fullmatch(r"[-+][\d.,]+([eE][-+]?\d+)?", text)
+    formula = text.startswith(tuple("=+-@\t\r")) and not number
     return "'" + text if formula else text
 
 
@@ -56,12 +58,14 @@ def _evaluate(argv: Sequence[str] | None) -> int:
         raise InputError(f"{out} already exists; choose another --out")
     if out is not None and not out.parent.is_dir():
         raise InputError(f"cannot write {out}: there is no folder {out.parent}")
-    solution = load(arguments.folder)
-    summary = solution.summary
+    problem = None
     if arguments.problem:
-        wanted = Identity(arguments.problem, summary["dim"], summary["param"])
-        solution = load(arguments.folder, find_problem(wanted)[0])
-    x, times, carried, description = read_table(arguments.points, summary["dim"])
+        stored = read_result(arguments.folder)[-1]
+        problem = find_problem(Identity(arguments.problem, stored["dim"], stored["param"]))[0]
+    solution = load(arguments.folder, problem)
+    summary = solution.summary
+    points, times, carried, description = read_table(arguments.points, summary["dim"])
+    x = torch.from_numpy(points)
     if times is not None and (arguments.time is not None or summary["kind"] == "elliptic"):
         other = "an elliptic solution has no time" if arguments.time is None else "so does --time"
         raise InputError(f"{arguments.points} has a column that gives the time, and {other}")

@@ -71,6 +71,10 @@ def _parser() -> Parser:
 def _identity(arguments: argparse.Namespace, base: Identity) -> Identity:
     """The command line's problem, completed from a config file or from the run being resumed."""
     name = arguments.problem
+    if is_file(base.problem) and name is None:
+        raise InputError(
+            f"no folder or config causes code to run: name {base.problem} on the command line"
+        )
     param = {}
     for pair in arguments.param:
         key, equals, value = pair.partition("=")
@@ -96,12 +100,7 @@ def _stored_identity(folder: Path, named: str | None) -> Identity | None:
         )
     if not paths:
         return None
-    identity = read_config(paths[0])[0]
-    if is_file(identity.problem) and named is None:
-        raise InputError(
-            f"a folder never causes code to run: name {identity.problem} on the command line"
-        )
-    return identity
+    return read_config(paths[0])[0]
 
 
 def _new_folder(identity: Identity) -> Path:

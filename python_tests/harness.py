@@ -24,7 +24,8 @@ from drdm_fast.solvers.network.defaults.resolve import (
 )
 from drdm_fast.solvers.network.methods import METHODS
 from drdm_fast.solvers.own import OwnParts
-from drdm_fast.survey.pilot import run_pilot, study, study_logarithm
+from drdm_fast.survey.pilot import run_pilot
+from drdm_fast.survey.study import study, study_logarithm
 
 
 def task_of(problem, ranks=1, machine=None, device="cpu", own=None, **settings):

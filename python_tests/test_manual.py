@@ -43,7 +43,7 @@ def in_a_folder(tmp_path, monkeypatch):
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[-+]\d+)?")
 # A run's own lines depend on rounding in their number, and its estimates in their digits.
 PROGRESS = re.compile(
-    r"pass \d|checking|the error is|that gave|re1|re_inf|rel_l2|.*was (kept|undone)"
+    r"pass \d|Extending|checking|the error is|that gave|re1|re_inf|rel_l2|.*was (kept|undone)"
 )
 ESTIMATE = re.compile(r"(?i)error|within|%")
 
@@ -119,6 +119,7 @@ def test_the_table_of_doubts_quotes_every_message_and_its_remedy():
     rows += [Row("value", math.inf), Row("value", math.inf, own_error=0.0)]
     reports = [Report([row], control_cost=cost) for row in rows for cost in (None, Cost(1, 0))]
     blind = {"blank": True, "front": 1, "rarity": 1, "beaten": True, "disagreement": 0.1}
+    reports += [Report([Row("value", 0.1, 0.1)], unseen=0.3), Report(rows[-2:], unchecked=True)]
     reports += [Report([Row("value", 0.1, 0.1)], **blind), Report(residual=0.1)]
     value = Row("value", 0.0)
     reports += [Report([value, Row("gradient", 0.1, *cause)]) for cause in ((), (1,), (0, {}, 1))]

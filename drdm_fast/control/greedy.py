@@ -93,13 +93,27 @@ class Greedy(StandIn):
         return u
 
 
-def first_guide(equation: Equation, x: Tensor, stiffness: float) -> Greedy:
+@dataclass
+class Steady(StandIn):
+    """Holds the same (1 or n, m) controls at all times."""
+
+    controls: Tensor = field(kw_only=True)
+
+    def control(
+        self, t: Tensor, x: Tensor, gradient: Callable[..., Tensor] | None = None
+    ) -> Tensor:
+        return self.controls.repeat(len(x) // len(self.controls), 1)
+
+
+def first_guide(equation: Equation, x: Tensor, stiffness: float) -> StandIn:
     """Steers paths before any value is known.
 
     It takes the control that would be best if the terminal function were paid after one long step.
     That step is as long as the drift's `stiffness` allows. x are points at which the terminal
-    function may be called.
+    function may be called. A route that the pilot has found comes before that.
     """
+    if equation.route is not None:
+        return Steady(equation, controls=equation.route)
     later = terminal_of(equation, x)
     longest = equation.horizon / max(1.0, stiffness)
 

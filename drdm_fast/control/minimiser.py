@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..spreading import IRRATIONAL
 from .descent import FIRST_ROUNDS, ROUNDS, Descent, descend, scale_of, start_descent
 from .newton import MOST_CONTROLS, newton_steps
@@ -11,7 +12,8 @@ from .q_function import QFunction
 
 _USUAL = 2.0  # If points need more rounds than this on average, the metric is measured again.
 _STUCK = 0.1  # Coupled controls get Newton's steps if this share of the points has not settled.
-_FEW = 4  # controls, up to which other local minima are looked for
+_FEW = 4  # controls, beyond which other minima are looked for only if Q falls toward a guess
+_FLIPPED = 2**14  # points × controls, at which each control is tried on its bounds
 _STARTS = 8  # guesses from which such a search descends
 _SCOUTS = 128  # points that it tries first; it goes on to all only if one of them gains
 _LONGEST_WAIT = 64  # calls between two such searches, once the waits have doubled
@@ -60,6 +62,38 @@ def _first_lengths(q_function: QFunction, preconditioner: Preconditioner, value:
         return preconditioner.lengths
     ratios = (value.median() / value).where(value.isfinite(), 1).clamp(1 / _RANGE, _RANGE)
     return preconditioner.lengths * ratios.to(preconditioner.lengths)
+
+
+def _best_ends(q_function: QFunction, state: Descent) -> Tensor:
+    """(n, m): each control where Q is least while the others stay: as it is, or on a bound. Random
+    starts would seldom find the one best corner among 2^m."""
+    n, m = state.u.shape
+    rows = torch.arange(n, device=state.u.device)
+    own = torch.eye(m, dtype=torch.bool, device=rows.device)[:, None]
+    best = state.u.clone()
+    least = state.value.repeat(1, m)
+    for bound in q_function.equation.bounds:
+        ends = torch.where(bound.isfinite(), bound, state.u)
+        for some in torch.arange(m, device=rows.device).split(max(1, _FLIPPED // n)):
+            trials = torch.where(own[some], ends, state.u).flatten(0, 1)
+            values = q_function[rows.repeat(len(some))](trials).view(-1, n).T.to(least)
+            best[:, some] = torch.where(values < least[:, some], ends[:, some], best[:, some])
+            least[:, some] = values.fmin(least[:, some])
+    return best
+
+
+def _only_rises(q_function: QFunction, state: Descent, starts: Tensor) -> bool:
+    """Whether Q rises all the way from each point's minimum toward each of the (k, m) starts, and
+    toward the best ends."""
+    n = len(state.u)
+    far = starts[:, None].expand(-1, n, -1)
+    if q_function.equation.bounded:
+        far = torch.cat([far, _best_ends(q_function, state)[None]])
+    trials = torch.stack([state.u.lerp(far, share) for share in (0.5, 1.0)])
+    rows = torch.arange(n, device=far.device).repeat(2 * len(far))
+    halfway, whole = q_function[rows](trials.flatten(0, 2)).view(2, -1, n, 1) - state.value
+    slack = _CLEARLY * state.enough + 16 * torch.finfo(state.u.dtype).eps * state.value.abs()
+    return not ((whole < -slack) | (halfway > whole + slack)).any()
 
 
 class Minimiser:
@@ -116,7 +150,7 @@ class Minimiser:
         state = state._replace(going=state.value.isfinite()) if self._thorough else state
         if (stuck or self._thorough) and u.shape[1] <= MOST_CONTROLS:
             state = newton_steps(q_function, preconditioner, state)
-        if u.shape[1] <= _FEW and self._calls >= self._search_at:
+        if self._calls >= self._search_at:
             state, gained = self._search_other_minima(q_function, preconditioner, state)
             self.several = self.several or gained
             self._wait = min(2 * self._wait, _LONGEST_WAIT)
@@ -134,7 +168,13 @@ class Minimiser:
         low, high = q_function.equation.bounds
         neutral_control = q_function.equation.neutral_control
         numbers = torch.arange(_STARTS, dtype=torch.float64) + _STARTS * self._calls + 1
-        shares = (numbers[:, None] * numbers.new_tensor(IRRATIONAL[: len(low)]) % 1).to(low)
+        if len(low) <= _FEW:
+            shares = (numbers[:, None] * numbers.new_tensor(IRRATIONAL[: len(low)]) % 1).to(low)
+        else:
+            key = ops.Key(purpose=ops.Purpose.CONTROL, iteration=self._calls)
+            shares = torch.special.ndtr(ops.noise(low.expand(_STARTS, -1), len(low), key))
+            shares[0] = 0
+            shares[1] = 1
         signed = 2 * shares - 1
         far = neutral_control + preconditioner.sizes * signed.sign() * 10 ** (
             _DECADES * signed.abs()
@@ -150,9 +190,15 @@ class Minimiser:
         n = len(state.u)
         everyone = torch.arange(n, device=starts.device)
         scouts = everyone[self._calls % -(-n // _SCOUTS) :: -(-n // _SCOUTS)]
+        m = starts.shape[1]
+        few = scouts[:: -(-len(scouts) * m // _FLIPPED)]
+        if m > _FEW and not self.several and _only_rises(q_function[few], state.at(few), starts):
+            return state, False
         for rows in [scouts, everyone] if n > _SCOUTS else [everyone]:
             many = q_function[rows.repeat(_STARTS)]
             u = starts.repeat_interleave(len(rows), 0)
+            if m > _FEW and q_function.equation.bounded:
+                u[-len(rows) :] = _best_ends(q_function[rows], state.at(rows))
             tried = start_descent(many, u, preconditioner.lengths, *cost_and_gradient(many, u))
             tried = descend(many, preconditioner, tried, ROUNDS)
             own = state.at(rows)

@@ -17,6 +17,7 @@ from ..model.feedback import FeedbackFit
 
 _RIDGE, _UNIT_RIDGE = 1e-8, 3e-5  # for each point, on standardised inputs
 _CLOSE = 6e-3  # A fit is good enough once its mean miss is this share of the control's spread.
+_BEYOND = 0.25  # of the fitted controls' range: how far past it the nonlinear part may go
 _OUTLYING = 3.0  # A point's weight falls once it misses by so many times the mean miss.
 _ROUNDS = 4  # of fitting and reweighting
 _DECADES = (-2, 4)  # the powers of ten over which L is searched, in units of u's spread over r's
@@ -169,5 +170,7 @@ def fit_control(
     size = max(1, _BLOCK // (len(z) * (count**2 + len(bias))))
     blocks = zip(*(p.split(size) for p in (fit.local(z).transpose(0, 1), *answers)), strict=True)
     heights = [_fit_heights(fit.features(local), Answers(*some)) for local, *some in blocks]
-    fit.hold(heights=torch.cat(heights))
+    low, high = ((u - level) * unit).aminmax(dim=0)
+    room = _BEYOND * (high - low)
+    fit.hold(heights=torch.cat(heights), span=torch.stack([low - room, high + room]))
     return fit

@@ -59,6 +59,11 @@ class Approximation(nn.Module):
         """Times at which v̂ changes fast or has a kink. Paths that check it step on them."""
         return []
 
+    def corners(self, t: Tensor, progress: Tensor) -> tuple[Tensor, Tensor] | None:
+        """If it holds in a whole box, and not just near its paths: that box's (n, d) corners at the
+        times t, which are the shares `progress` of the horizon."""
+        return None
+
     def extent(self) -> tuple[Tensor, Tensor] | None:
         """The (1, d) centre and spread of the points that it was scaled to, if it knows them."""
         return None

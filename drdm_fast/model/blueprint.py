@@ -21,6 +21,9 @@ class Blueprint:
         dates, events: the number of times of exercise, and of those at which events act.
         solver: the name of the one that made the model, and can rebuild it.
         form: whatever else that solver needs for that.
+        start_is_cut: the start reached past the edge, so points there are answered, by the data.
+        as_trained: its user wants this very function, as of a network with a set number of
+            iterations. Far from its paths it answers with a warning, and is never replaced.
         own: the arguments of `solve`, such as "network", that gave it a user's own module.
         hard_boundary: v̂ = boundary(x) + factor(x)·φ(x), with a factor that vanishes on the edge.
         logarithmic: the model holds log v.
@@ -43,6 +46,8 @@ class Blueprint:
 
     solver: str = ""
     form: dict[str, Any] = field(default_factory=dict)
+    start_is_cut: bool = False
+    as_trained: bool = False
     own: list[str] = field(default_factory=list)
     hard_boundary: bool = False
     logarithmic: bool = False

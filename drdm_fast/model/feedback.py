@@ -22,7 +22,8 @@ class FeedbackFit(Stored):
     """u = level + spread·s, where the index s is linear in the standardised inputs z.
 
     With `heights`, each control's s is replaced by a function of it and of a few `inputs`: their
-    products, silu units, and s times those units, for a gain that varies with the state.
+    products, silu units, and s times those units, for a gain that varies with the state. Far
+    from its data that function may run wild, so it keeps to the (2, m) `span`, or as far out as s.
     """
 
     mean: Tensor
@@ -36,6 +37,7 @@ class FeedbackFit(Stored):
     weight: Tensor
     bias: Tensor
     heights: Tensor
+    span: Tensor
 
     def index(self, z: Tensor) -> Tensor:
         return torch.addmm(self.constant, z, self.linear)
@@ -73,10 +75,11 @@ class FeedbackFit(Stored):
 
     def value(self, inputs: Tensor) -> Tensor:
         z = (inputs - self.mean) * self.scale
+        standard = index = self.index(z)
         if len(self.heights):
             standard = self._weighed(self.local(z).transpose(0, 1).contiguous()).T
-        else:
-            standard = self.index(z)
+        if len(self.span):
+            standard = ops.clip(standard, index.minimum(self.span[0]), index.maximum(self.span[1]))
         return torch.addcmul(self.level, self.spread, standard)
 
 

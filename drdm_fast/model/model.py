@@ -126,5 +126,19 @@ class Model(nn.Module):
             u = policy.control(t, x, self.value(t, x) if policy.fitted else t, gradient(t, x))
         return ops.clip(u, *policy.bounds) if self.bounded else u
 
+    def corners(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """Of the box outside which it says nothing, each (n, d)."""
+        progress = t / self.blueprint.horizon
+        return self.approximation.corners(t, progress) or self.reach.corners(progress)
+
+    def is_beyond(self, t: Tensor, x: Tensor) -> Tensor:
+        """(n,): the points at which it was not solved."""
+        if self.hard_boundary:  # It was fitted all over its domain.
+            return torch.zeros_like(t[:, 0], dtype=torch.bool)
+        progress = t / self.blueprint.horizon
+        if (corners := self.approximation.corners(t, progress)) is None:
+            return self.reach.far(progress, x)
+        return ((x < corners[0]) | (x > corners[1])).any(1)
+
     def unit(self, t: Tensor) -> Tensor:
         return self.approximation.unit(t)

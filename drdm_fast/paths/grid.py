@@ -1,5 +1,6 @@
 """The steps of a walk."""
 
+import bisect
 import itertools
 import math
 from collections.abc import Callable, Iterable
@@ -42,11 +43,14 @@ def knots(equation: Equation, begin: float, marks: Iterable[float]) -> list[floa
     if equation.events is not None:
         between = [time for time in between if equation.events.on(time) is None]
         between += equation.events.times
+    between.sort()
     for mark in marks:
-        between += [mark] * all(abs(mark - time) > close for time in between)
+        place = bisect.bisect(between, mark)
+        if all(abs(mark - time) > close for time in between[max(0, place - 1) : place + 1]):
+            between.insert(place, mark)
     return [
         begin,
-        *sorted(time for time in between if begin + close < time < equation.horizon - close),
+        *(time for time in between if begin + close < time < equation.horizon - close),
         equation.horizon,
     ]
 

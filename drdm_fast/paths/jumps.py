@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import ops
+from .. import clock, ops
 from ..problems.conditions import Landing, Passage
 from ..problems.jumps import JumpProcess
 
@@ -72,6 +72,7 @@ def sample_jumps(
     # If no jump changes the rate, one draw gives their number, so that mirrored paths offset it.
     counts = None if jumps.rate_reads_point else _counts(rate * left, uniform(0))
     for number in itertools.count():
+        clock.check()
         if counts is None:
             share = uniform(number) * (1 if number else chance.detach())
             left = left + (-share.clamp(max=1 - 1e-7)).log1p() / rate.detach()

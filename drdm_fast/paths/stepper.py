@@ -68,7 +68,7 @@ class Stepper:
     # If the terminal function jumps, the (1, d) unit of each coordinate; see `jump_gradients`.
     jump_spread: Tensor | None = None
     last_probes: int = 0  # steps from each path's last point, for its labels; see `calm_last_step`
-    early: float = 0.0  # The step's end counts as so much sooner, to lie before a date.
+    latest: float | None = None  # the time by which its steps end, which is just before a date
 
     @staticmethod
     def of(equation: Equation, guide: Guide, scheme: Scheme) -> "Stepper":
@@ -95,15 +95,20 @@ class Stepper:
         )
 
     def later(self, t: Tensor) -> Tensor:
-        return t + (self.h - self.early) if self.equation.finite_horizon else t
+        if not self.equation.finite_horizon:
+            return t
+        latest = self.latest
+        if latest is None and self.equation.marks:  # A function may switch at the horizon too.
+            latest = (1 - NUDGE) * self.equation.horizon
+        return t + self.h if latest is None else (t + self.h).clamp(max=latest)
 
     def toward(self, date: Date | None) -> "Stepper":
         """For a step that ends on the date. Its control is held, since the next one differs."""
         if date is None:
             return self
         guide = JustBefore(self.equation, self.guide, date)
-        early = NUDGE * self.equation.horizon
-        return replace(self, guide=guide, early=early, feedback=False, renewed=False)
+        latest = date.t - NUDGE * self.equation.horizon
+        return replace(self, guide=guide, latest=latest, feedback=False, renewed=False)
 
     @property
     def branches(self) -> int:
@@ -183,17 +188,23 @@ class Stepper:
         if self.midpoint and dynamics.reads_argument and not self.equation.control_dim:
             # Along a path dv = f dt + noise. This predicts v without looking at ξ, as Itô requires.
             a = add_step(a, point.f, h / 2)
-        drift = dynamics.drift(t, x, a)
+        easing = self.equation.easing
+        drift = dynamics.drift(t, x, a) if easing is None else easing.drift(dynamics, t, x, a, h)
         if point.extra_drift is not None:
             drift = point.extra_drift if drift is None else drift + point.extra_drift
-        if self.second_order:
+        if easing is not None:
+            q = dynamics.diffusion.noise_dim
+            xi = noise if isinstance(noise, Tensor) else ops.noise(x, q, noise)
+            shock = dynamics.diffusion.times(t, x, a, xi).expand_as(x)
+            diffusion, key = easing.shock(shock, h), None
+        elif self.second_order:
             x, diffusion, key = *self._platen(t, x, a, drift, noise), None
         else:
             diffusion, key = dynamics.diffusion.shock(t, x, a, noise)
         terms = (x, drift, diffusion, h, key)
         if isinstance(h, Tensor):
             terms = (x, None if drift is None else drift * h, diffusion * h.sqrt(), 1.0, key)
-        corrected = self.corrector and drift is not None
+        corrected = self.corrector and drift is not None and easing is None
         if out is not None and not corrected:
             ops.euler_step(*terms, out.unbind())  # type: ignore[arg-type]
             return out

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import ops
+from .. import clock, ops
 from ..problems.conditions import Landing, Passage
 from ..problems.conditions.exercise import NUDGE
 from ..problems.events import Date
@@ -125,9 +125,10 @@ def walk(
         )
         date = grid.dates.get(first)
         stepper = usual.toward(date)
-        if date is not None:
+        # A function that switches on a date is asked on the step's own side of it.
+        if date is not None or (last and stepper.equation.marks):
             t[-1] -= nudge
-        if first - 1 in grid.dates:
+        if first - 1 in grid.dates or (not first and stepper.equation.marks):
             t[0] += nudge
         slots = buffer.unbind()
         times = t.unbind()
@@ -138,6 +139,7 @@ def walk(
         lengths = []
         landings = []
         for j in range(k):
+            clock.check()
             point = points[-1]
             h = grid.lengths[first + j] if grid.pace is None else grid.pace(point)
             stepper = stepper.with_step(h)

@@ -23,6 +23,8 @@ _ALWAYS_COPIED, _WATCHED_CALLS = 2**14, 4
 # NumPy's functions still take tensors, but say that PyTorch's hook for that is out of date. The
 # user cannot mend it, and if they stop taking tensors, the callback is given arrays.
 _NUMPYS_COMPLAINT = "__array_wrap__ must accept"
+# Autograd says this of a constant that was made under torch.inference_mode.
+_FROM_INFERENCE = "Inference tensors cannot be saved"
 
 
 class NonFiniteError(TrainingError):
@@ -54,6 +56,7 @@ class Callback:
         convert: what a `fn` that turned out to use NumPy needs done to its arguments.
         unread: those of t, x, v and u that a survey showed it to ignore.
         reversal: if `fn`'s time runs the other way, the horizon.
+        delay: otherwise, `fn`'s time when the solver's is 0.
     """
 
     fn: Callable[..., Any]
@@ -64,6 +67,7 @@ class Callback:
     convert: Callable[[Tensor], Any] | None = None
     unread: frozenset[str] = frozenset()
     reversal: float | None = None
+    delay: float = 0.0
 
     def __post_init__(self) -> None:
         self.name = self.results.name
@@ -72,6 +76,7 @@ class Callback:
         self._calls = 0
         self._overwrites = False
         self._may_round = True
+        self._is_own_copy = False
         self._complaint: Literal["error", "ignore", "none"] = "error"
 
     @staticmethod
@@ -87,6 +92,8 @@ class Callback:
     def __call__(self, *arguments: Tensor) -> Tensor:
         if self.reversal is not None:
             arguments = (ops.clip(self.reversal - arguments[0], low=0), *arguments[1:])
+        elif self.delay:
+            arguments = (arguments[0] + self.delay, *arguments[1:])
         result = self._evaluate(*arguments)
         inspection = self.inspection
         if inspection.active and inspection.found is None:
@@ -174,7 +181,13 @@ class Callback:
             return self._apply([self.convert(each.clone()) for each in given])
         try:
             return self._call_on_copies(given, size)
-        except (RuntimeError, TypeError, AttributeError):
+        except (RuntimeError, TypeError, AttributeError) as error:
+            if _FROM_INFERENCE in str(error) and not self._is_own_copy:
+                from .snapshot import snapshot  # Most solves need no cloudpickle so early.
+
+                self.fn = snapshot(self.fn)  # Its copies of the tensors are ordinary ones.
+                self._is_own_copy = True
+                return self._call(given, size)
             if not all(each.is_cpu for each in given) or not (
                 conversion := self._find_conversion(given)
             ):
@@ -271,6 +284,7 @@ class Binder:
     finite_horizon: bool  # An elliptic problem's callbacks are not given t.
     control_dim: int
     reversal: float | None = None  # the horizon, if the user's time runs forward
+    delay: float = 0.0  # otherwise, the user's time when the solver's is 0
     inspection: Inspection = field(default_factory=Inspection)
 
     def bind(
@@ -280,9 +294,11 @@ class Binder:
         names = tuple(argument if each == "a" else each for each in parameters)
         function: Callable[..., Any] = fn if callable(fn) else lambda x: float(fn)
         call = read_signature(name, function, [n for n in names if self.finite_horizon or n != "t"])
-        reversal = self.reversal if "t" in call.names else None
-        results = Results(name, shapes)
-        return Callback(function, names, call, results, self.inspection, reversal=reversal)
+        callback = Callback(function, names, call, Results(name, shapes), self.inspection)
+        if "t" in call.names:
+            callback.reversal = self.reversal
+            callback.delay = self.delay
+        return callback
 
     def data(self, name: str, fn: Any, parameters: Sequence[str]) -> Callback:
         """A function whose gradient the solver can do without, so that it may use NumPy."""

@@ -8,6 +8,8 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from ..errors import InputError
+from ..limits import MOST_DATES, MOST_DIMENSIONS, require_at_most
+from ..tables.frames import is_frame, read_frame
 from .bounds import read_bounds
 from .conditions.binding import conditions_of
 from .conditions.exercise import SAME_TIME
@@ -67,6 +69,8 @@ class Problem:
     domain: Shape | None = None
     boundary: Any = None
     _catalogue: Catalogue | None = field(default=None, init=False, repr=False)
+    # The solver's time at which `start` lies. Only a problem that extends a solution has one.
+    _begin: float = field(default=0.0, init=False, repr=False)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """A built-in problem that is changed is built in no longer."""
@@ -78,11 +82,14 @@ class Problem:
     def __post_init__(self) -> None:
         require_count("dim", self.dim)
         self.dim = int(self.dim)
+        require_at_most("dim", self.dim, MOST_DIMENSIONS, "Lower dim.")
         require_callable("exact", self.exact, optional=True)
         if self.drift is not None and not callable(self.drift):
             row_vector("drift", self.drift, self.dim)
         self._check_diffusion()
         self._check_domain()
+        if is_frame(self.start):
+            self.start = read_frame("start", self.start, self.dim).points
         if self.start is not None:
             check_start(self.start, self.dim)
 
@@ -97,7 +104,10 @@ class Problem:
             if not isinstance(self.domain, Shape):
                 given = type(self.domain).__name__
                 raise InputError(f"domain must be a Ball, Box, Shell or Domain, not {given}")
-            conditions_of(self.boundary, self.domain._region(self.dim), self.dim)
+            region = self.domain._region(self.dim)
+            if region.stored and not region.half_width.all():
+                raise InputError("a domain's Box must have low < high in every coordinate")
+            conditions_of(self.boundary, region, self.dim)
 
     def _check_diffusion(self) -> None:
         form = self.diffusion
@@ -205,6 +215,8 @@ class ParabolicProblem(EvolutionProblem):
         if self.horizon == math.inf:
             raise InputError("with horizon=math.inf, exercise is at any time: omit exercise_times")
         dates = constant("exercise_times", self.exercise_times).flatten().unique()
+        advice = "Leave it out for exercise at any time."
+        require_at_most("the number of exercise_times", len(dates), MOST_DATES, advice)
         if not len(dates):
             raise InputError("exercise_times is empty. Leave it out for exercise at any time")
         for date in dates[(dates < 0) | (dates > self.horizon * (1 + SAME_TIME))][:1]:

@@ -1,5 +1,6 @@
 """The drift μ and the diffusion σ, as functions of (t, x, a). `a` is the value or the control."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -138,6 +139,7 @@ class Dynamics:
     def __init__(self, drift: Any, diffusion: Any, binder: Binder, points: Callable[[], Tensor]):
         """`points` gives a few valid points, at which a bare function shows its shape."""
         self._binder = binder
+        self._box: Tensor | None = None
         self._dim = binder.like.shape[1]
         self._drift = None if drift is None else self._field("drift", drift)
         self.diffusion = self._diffusion(self._explicit(diffusion, points))
@@ -166,7 +168,14 @@ class Dynamics:
         return Dynamics(None, level, self._binder, lambda: self._binder.like)
 
     def drift(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor | None:
+        x = x if self._box is None else ops.clip(x, *self._box)
         return None if self._drift is None else _at(self._drift, t, x, a)
+
+    def within(self, box: Tensor) -> "Dynamics":
+        """A copy that calls the drift only between these (2, d) corners."""
+        held = copy.copy(self)
+        held._box = box
+        return held
 
     def _field(self, name: str, value: Any) -> Coefficient:
         if callable(value):

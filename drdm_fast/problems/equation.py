@@ -20,6 +20,7 @@ from .bounds import read_bounds
 from .callbacks import Binder, Callback
 from .conditions import Edge, Exercise
 from .conditions.binding import bind_edge
+from .conditions.exercise import SAME_TIME
 from .definitions import (
     ControlProblem,
     EllipticProblem,
@@ -29,13 +30,18 @@ from .definitions import (
     Problem,
 )
 from .discount import Discount
-from .domains import DomainRegion, Region
+from .domains import BoxRegion, DomainRegion, Region
 from .dynamics import Dynamics
+from .easing import Clearance, Easing
 from .events import Calendar, Closing, Date, listed_events
 from .jumps import JumpProcess
 from .ruin import Singularities
 from .source import Source
 from .starts import Everywhere, Moved, Start, bind_start
+from .traits import SMALL
+
+_PROBED_STARTS = 2048  # that show whether a start reaches outside the domain
+_PROBED_COORDINATES = 2**19  # in all of them, at most
 
 
 class Equation:
@@ -58,15 +64,25 @@ class Equation:
         neutral_control: (1, control_dim), the nearest thing to no control at which the cost is
             defined.
         singular: with a control, where the pilot finds that its formulas stop making sense.
+        marks: the times at which its functions were found to change abruptly or fast.
+        easing: how steps treat a drift that is very stiff, or infinite on the edge.
+        route: (1, control_dim), a steady control that the pilot found to reach a far, cheap place.
+        grows_outward: beyond a lattice, v is taken to grow as the problem's data do.
         kinked: derivatives in its control need the care of `kinks`, unless the pilot finds not.
         region, edge: a domain and what holds on its edge, or neither.
         terminal: v just before any events at the horizon.
         asked, start: where the answer is wanted, and those points after any events at t = 0.
+        start_is_cut: the user's start reaches past an edge that stops paths. The data give v there,
+            and its mirror image inside takes that part's place.
     """
 
     terminal: Callback | Closing
 
     singular = Singularities()
+    marks: tuple[float, ...] = ()
+    easing: Easing | None = None
+    route: Tensor | None = None
+    grows_outward = False
     kinked = True
     components = 1
     _made = False
@@ -79,7 +95,7 @@ class Equation:
         self.device = device
         self.dtype = dtype
         like = torch.empty(1, self.dim, device=device, dtype=dtype)
-        horizon = float(getattr(problem, "horizon", math.nan))
+        horizon = float(getattr(problem, "horizon", math.nan)) - problem._begin
         self.finite_horizon = math.isfinite(horizon)
         self.infinite_horizon = horizon == math.inf
         self.perpetual = self.infinite_horizon
@@ -96,7 +112,8 @@ class Equation:
             self.sense = -1 if problem.maximize else 1
         takes_time = not isinstance(problem, EllipticProblem)
         reversal = self.forward and horizon
-        binder = self._binder = Binder(like, takes_time, self.control_dim, reversal or None)
+        delay = 0.0 if self.forward else problem._begin
+        binder = self._binder = Binder(like, takes_time, self.control_dim, reversal or None, delay)
         self.exact = None if problem.exact is None else binder.data("exact", problem.exact, "tx")
 
         self.region: Region | None = None
@@ -110,6 +127,7 @@ class Equation:
         self._bind_start(problem, paper_start)
 
         self.dynamics = Dynamics(problem.drift, problem.diffusion, binder, self._few_points)
+        self._clear_poles()
         name = "running_cost" if self.control_dim else "reaction" if self.forward else "source"
         gradient = getattr(problem, "gradient_source", None)
         sign = 1 if name == "source" else -1
@@ -130,7 +148,12 @@ class Equation:
 
     def own_binder(self) -> Binder:
         """For functions that take its own time, and not the user's."""
-        return dataclasses.replace(self._binder, reversal=None)
+        return dataclasses.replace(self._binder, reversal=None, delay=0.0)
+
+    def with_marks(self, times: list[float]) -> "Equation":
+        """A copy whose steps land on these times too."""
+        events = self.events or Calendar([], self.horizon, self.region, self._binder)
+        return self.replace(events=events.with_marks(times, self.dtype), marks=tuple(times))
 
     def _bind_parts(self, problem: Problem, binder: Binder) -> None:
         self.exercise: Exercise | None = None
@@ -150,15 +173,19 @@ class Equation:
             )
         if problem.jumps is not None:
             self.jumps = JumpProcess(problem.jumps, self.edge, binder)
-        if events := listed_events(problem.events, self.horizon):
+        if events := listed_events(problem.events, problem.horizon):
             self.events = Calendar(events, self.horizon, self.region, binder)
             if last := self.events.on(self.horizon):
                 self.terminal = Closing(last, terminal)
+            self.events = self.events if self.events.dates else None  # All may lie in the past.
         if isinstance(problem, ParabolicProblem) and problem.exercise is not None:
             dates = problem._dates()
             payoff = binder.data("exercise", problem.exercise, "tx")
-            dates = None if dates is None else dates.to(binder.like)
-            self.exercise = Exercise(payoff, dates, self.horizon)
+            if dates is not None:
+                dates = dates[dates >= binder.delay - SAME_TIME * self.horizon] - binder.delay
+                dates = dates.clamp(min=0).to(binder.like)
+            if dates is None or len(dates):
+                self.exercise = Exercise(payoff, dates, self.horizon)
 
     def _bind_start(self, problem: Problem, paper_start: bool) -> None:
         catalogue = problem._catalogue
@@ -168,9 +195,43 @@ class Equation:
             self.asked: Start = Everywhere(self.region, by_default=True)
         else:
             self.asked = bind_start(start, self._binder.like, self._binder.inspection)
+        self.start_is_cut = start is not None and self._reaches_past_the_edge()
+        if self.start_is_cut:
+            self.asked = Moved(self.asked, self._mirror_inside)
         self.start = self.asked
         if self.events is not None and self.events.on(0.0):
             self.start = Moved(self.asked, functools.partial(self.after_events, 0.0))
+
+    def _reaches_past_the_edge(self) -> bool:
+        """Whether the start has points at which a path would have stopped already.
+
+        If all are such, that is more likely a slip, unless the edge is a box's and there is a time
+        at which it could have been passed.
+        """
+        if self.edge is None or not self.edge.stops:
+            return False
+        x = self.asked.points
+        if x is None:
+            rows = max(2, min(_PROBED_STARTS, _PROBED_COORDINATES // self.dim))
+            x = self.asked.draw(rows, rows, ops.Key(purpose=ops.Purpose.PILOT))
+        outside = self.edge.region.outside(x)
+        is_barrier = self.edge.region.flat and self._binder.finite_horizon
+        return bool(outside.any() and (is_barrier or not outside.all()))
+
+    def _clear_poles(self) -> None:
+        """Keep the drift finite, if it has a pole on a face of a box."""
+        region = self.region
+        plain = self.dynamics.constant or not self.dynamics.has_drift or self.control_dim
+        if plain or not isinstance(region, BoxRegion) or self.dim > SMALL:
+            return
+        x = self._few_points().mean(0, keepdim=True)
+        with contextlib.suppress(InputError):  # The pilot reports a faulty function.
+            self.easing = Clearance.of(self.dynamics, region.corners, x)
+        if isinstance(self.easing, Clearance):
+            self.dynamics = self.dynamics.within(self.easing.box)
+
+    def _mirror_inside(self, x: Tensor) -> Tensor:
+        return self.confine(2 * self.confine(x) - x)
 
     @property
     def extras(self) -> list[str]:
@@ -268,3 +329,12 @@ class Equation:
             inspection.active = False
         if inspection.found is not None:
             raise inspection.found
+
+
+def kept(*equations: Equation) -> tuple[Equation, ...]:
+    """Copies of one problem's equations, which no later change of the user's variables reaches."""
+    if equations[0].problem._catalogue is not None:  # Its functions read none of them.
+        return tuple(each.replace(problem=copy.copy(each.problem)) for each in equations)
+    from .snapshot import snapshot  # Only a user's own problem needs cloudpickle.
+
+    return snapshot(equations)

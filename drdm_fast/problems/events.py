@@ -1,7 +1,7 @@
 """Payments, moves of the state and early ends at given times."""
 
 import bisect
-import itertools
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .. import ops
 from ..errors import InputError
+from ..limits import MOST_DATES, require_at_most
 from .callbacks import Binder, Callback
 from .conditions import Passage
 from .conditions.exercise import SAME_TIME
@@ -39,6 +40,7 @@ class Event:
     ends: Any = None
 
     def __post_init__(self) -> None:
+        _require_few(constant("an Event's times", self.times).numel())
         if not len(times := self._times()):
             raise InputError("an Event's times are empty")
         if len(set(times)) < len(times):
@@ -51,12 +53,20 @@ class Event:
         return constant("an Event's times", self.times).flatten().tolist()
 
 
+def _require_few(count: int) -> None:
+    advice = "Give what is paid so often as a source."
+    require_at_most("the number of the events' times", count, MOST_DATES, advice)
+
+
 def listed_events(events: Any, horizon: float) -> list[Event]:
     """A problem's `events`, checked."""
     listed = [] if events is None else [events] if isinstance(events, Event) else events
     if not isinstance(listed, Sequence) or not all(isinstance(each, Event) for each in listed):
         raise InputError("events must be a list of drdm.Event")
-    for time in (time for event in listed for time in event._times()):
+    _require_few(len(listed))
+    times = {time for event in listed for time in event._times()}
+    _require_few(len(times))
+    for time in sorted(times):
         if not 0 <= time <= horizon * (1 + SAME_TIME):
             raise InputError(f"the event time {time:g} is outside [0, {horizon:g}]")
     return list(listed)
@@ -141,8 +151,9 @@ class Calendar:
         self, events: list[Event], horizon: float, region: Region | None, binder: Binder
     ) -> None:
         self.close = SAME_TIME * horizon
+        self.horizon = horizon
         self.actions = []
-        finite_horizon = []
+        entries = []
         for number, event in enumerate(events, 1):
             name = "an Event's" if len(events) == 1 else f"event {number}'s"
             pays, move, ends = (
@@ -152,31 +163,51 @@ class Calendar:
             if move is not None:
                 move.results.shapes = state_shapes(binder.like.shape[1])
             self.actions.append(Action(pays, move, ends))
-            finite_horizon += [(time, number, self.actions[-1]) for time in event._times()]
+            times = (time - binder.delay for time in event._times())
+            entries += [(time, number, self.actions[-1]) for time in times if time >= -self.close]
         groups: list[list[tuple[float, int, Action]]] = []
-        for entry in sorted(finite_horizon, key=lambda entry: entry[:2]):
+        for entry in sorted(entries, key=lambda entry: entry[:2]):
             joins = bool(groups) and entry[0] - groups[-1][0][0] <= self.close
             joins |= bool(groups) and groups[-1][0][0] >= horizon - self.close
             groups += [] if joins else [[]]
             groups[-1].append(entry)
-        self.dates = []
+        dates = []
         for group in groups:
             # Times that differ by float32's rounding alone keep the order of the list.
             first = group[0][0]
             group.sort(key=lambda entry: (round((entry[0] - first) / (4e-7 * horizon)), entry[1]))
             t = 0.0 if first <= self.close else horizon if first >= horizon - self.close else first
             actions = tuple((time, action) for time, _, action in group)
-            self.dates.append(Date(t, actions, region, binder.like.dtype))
-        self.times = [date.t for date in self.dates]
-        self.inner = [date for date in self.dates if 0 < date.t < horizon]
+            dates.append(Date(t, actions, region, binder.like.dtype))
+        self._hold(dates)
+
+    def _hold(self, dates: list[Date]) -> None:
+        self.dates = dates
+        self.times = [date.t for date in dates]
+        self.inner = [date for date in dates if 0 < date.t < self.horizon]
+
+    def with_marks(self, times: list[float], dtype: torch.dtype) -> "Calendar":
+        """A copy with further dates on which nothing happens, so that steps land on them."""
+        idle = Action(None, None, None)
+        marks = [Date(t, ((t, idle),), None, dtype) for t in times if self.on(t) is None]
+        marked = copy.copy(self)
+        marked._hold(sorted(self.dates + marks, key=lambda date: date.t))
+        return marked
 
     def on(self, t: float) -> Date | None:
-        nearest = self.dates[max(0, bisect.bisect(self.times, t) - 1) :][:2]
-        near = (date for date in nearest if abs(date.t - t) <= self.close)
+        first = max(0, bisect.bisect(self.times, t) - 1)
+        near = (date for date in self.dates[first : first + 2] if abs(date.t - t) <= self.close)
         return min(near, key=lambda date: abs(date.t - t), default=None)
+
+    def times_by_action(self) -> list[tuple[Action, list[float]]]:
+        """Each event that is still to come, with its times."""
+        times: dict[int, list[float]] = {id(action): [] for action in self.actions}
+        for time, action in (pair for date in self.dates for pair in date.actions):
+            times.get(id(action), []).append(time)
+        return [(action, times[id(action)]) for action in self.actions if times[id(action)]]
 
     def samples(self) -> list[tuple[float, Action]]:
         """Each event at its first and its last time."""
-        pairs = list(itertools.chain.from_iterable(date.actions for date in self.dates))
-        times = [[t for t, each in pairs if each is action] for action in self.actions]
-        return [(t, a) for a, ts in zip(self.actions, times, strict=True) for t in (ts[0], ts[-1])]
+        return [
+            (t, action) for action, times in self.times_by_action() for t in (times[0], times[-1])
+        ]

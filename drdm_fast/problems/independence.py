@@ -24,4 +24,9 @@ def dependent_row(function: Callable[..., Tensor], arguments: Sequence[Tensor]) 
     size = torch.maximum(together.abs(), alone.abs()).max()
     allowed = _ROUNDING * size + _CHANCE * (together - again).abs().max()
     gaps = (together - alone).abs().amax(1)
-    return int(gaps.argmax()) if gaps.max() > allowed else None
+    if not gaps.max() > allowed:
+        return None
+    # Where terms cancel, as in the distance of a point on the edge, a result is all rounding.
+    rounded = (each * (1 - 4 * torch.finfo(each.dtype).eps) for each in arguments)
+    changes = (function(*rounded).flatten(1).nan_to_num(0, 0, 0) - together).abs().amax(1)
+    return int(gaps.argmax()) if gaps.max() > allowed + _CHANCE * changes.median() else None

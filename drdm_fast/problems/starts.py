@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from .. import ops
-from ..devices import CPU, blame_device
+from ..devices import CPU, blame_device, default_dtype
 from ..errors import InputError
 from .callbacks import Inspection
 from .domains import Region, Shape
@@ -79,7 +79,7 @@ class _Drawn(Start):
         given = {"n": total, "generator": generator}
         # Factories that name no device or type follow the run's.
         place = contextlib.nullcontext() if device.type == "cpu" else device
-        with place, _default_dtype(self.like.dtype):
+        with place, default_dtype(self.like.dtype):
             return self.function(
                 *(given[name] for name in self.call.positional),
                 **{name: given[name] for name in self.call.keywords},
@@ -185,13 +185,3 @@ def _seed_generators(seed: int, device: torch.device) -> Iterator[None]:
     finally:
         np.random.set_state(of_numpy)
         random.setstate(of_python)
-
-
-@contextlib.contextmanager
-def _default_dtype(dtype: torch.dtype) -> Iterator[None]:
-    previous = torch.get_default_dtype()
-    torch.set_default_dtype(dtype)
-    try:
-        yield
-    finally:
-        torch.set_default_dtype(previous)

@@ -49,6 +49,7 @@ class Traits:
     pairs: Tensor | None = None  # (2, k): coupled coordinates, if each has few partners
     spans_orders: bool = False  # v is positive, and better learned through its logarithm
 
+    unseen: float = 0.0  # the share of v that comes from where random paths all but never go
     cancelling: float = 0.0  # the smaller of a path's mean gains and its mean losses, in v
 
     exit_time: float = 0.0  # without a horizon: how long a path lasts on average, in t

@@ -72,9 +72,12 @@ def row_vector(name: str, value: Any, size: int, infinite: bool = False) -> Tens
     return tensor.reshape(1, -1)
 
 
-def interval(name: str, low: Any, high: Any, size: int, infinite: bool = False) -> Tensor:
-    """The (2, size) lower and upper corners of a box."""
+def interval(
+    name: str, low: Any, high: Any, size: int, infinite: bool = False, flat: bool = False
+) -> Tensor:
+    """The (2, size) lower and upper corners of a box. A `flat` one may have sides of length 0."""
     corners = torch.cat([row_vector(name, x, size, infinite).expand(1, size) for x in (low, high)])
-    if not (corners[0] < corners[1]).all():
+    level = flat & (corners[0] == corners[1]) & corners[0].isfinite()
+    if not ((corners[0] < corners[1]) | level).all():
         raise InputError(f"{name} must be in the order (low, high), with low < high everywhere")
     return corners

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from .. import clock
 from ..distributed import on_every_rank
 from ..errors import InputError, TrainingError
 from ..solvers import choose_solvers
@@ -14,7 +15,6 @@ from ..survey.lifetime import NO_EXIT
 from ..trust.candidate import Answer
 from ..trust.doubts import blind_spots, doubts, is_doubted, is_good
 from ..trust.judge import (
-    WORSE,
     apply_correction,
     beats,
     judge,
@@ -56,7 +56,7 @@ class Driver:
     def run(self) -> "tuple[Driver, Answer]":
         """The answer, with the driver that found it."""
         best = self._second_chances(self._in_turn())
-        if self._plain and (best is None or _is_clearly_better(self._plain[1].report, best.report)):
+        if self._plain and (best is None or _is_better(self._plain[1].report, best.report)):
             ledger = self._plain[0].monitor.ledger
             ledger.seconds += self.monitor.ledger.seconds
             ledger.work += self.monitor.ledger.work
@@ -78,7 +78,12 @@ class Driver:
         best = None
         for number, kind in enumerate(kinds):
             later = kinds[number + 1 :]
-            best = self._try(kind, best, first=not number, on_trial=self._has_general(later))
+            try:
+                best = self._try(kind, best, first=not number, on_trial=self._has_general(later))
+            except clock.OutOfTime:
+                if best is None:
+                    raise
+                break
             if self.checkpoint is not None:  # Its solver is still to come.
                 continue
             final = not later or (best is not None and self._stands(best, later))
@@ -195,6 +200,8 @@ class Driver:
         first_only = not (config.effort or config.tolerance or config.max_seconds)
         # Toward an infinite horizon, other paths would have the same steps and noise.
         futile = report.blank or self.task.equation.infinite_horizon
+        out_of_time |= clock.left() < 0
+        futile |= bool(report.beyond_paths)
         return self.monitor.stopped or out_of_time or first_only or futile
 
     def _value_stands(self, whole: Report) -> bool:
@@ -216,7 +223,7 @@ class Driver:
         self.monitor.progress.say("the answer for log v is in doubt; solving for v itself")
         try:
             driver, answer = prepare(left).run()
-        except TrainingError:
+        except (TrainingError, clock.OutOfTime):
             return None
         if doubted is not None:
             ours = doubted.candidate.value(self.task.starts)
@@ -237,5 +244,6 @@ class Driver:
         )
 
 
-def _is_clearly_better(report: Report, doubted: Report) -> bool:
-    return not doubts(report.of_value()) or WORSE * report.error < doubted.error
+def _is_better(report: Report, doubted: Report) -> bool:
+    """An estimate for log v tends to be too low, so that answer gets no benefit of the doubt."""
+    return not doubts(report.of_value()) or report.error < doubted.error

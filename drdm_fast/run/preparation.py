@@ -10,6 +10,7 @@ import torch
 
 from .. import ops
 from ..config import Config, given
+from ..devices import default_dtype
 from ..distributed import World, on_every_rank
 from ..errors import InputError
 from ..model.blueprint import Blueprint
@@ -17,14 +18,17 @@ from ..problems.definitions import Problem
 from ..problems.equation import Equation
 from ..progress import Progress
 from ..solution.lines import problem_words
-from ..solvers.base import Solver, Task, prefers_logarithm
+from ..solvers.base import Solver, Task, follows_the_paper, prefers_logarithm
 from ..solvers.machine import Machine, require_room_for_pilot
 from ..solvers.own import OwnParts
 from ..storage import guard, migrations, run_folder
 from ..storage.config_file import Identity, is_stored_config
 from ..survey.fingerprint import differing_parts, fingerprint, moments
-from ..survey.pilot import Pilot, pilot_starts, run_pilot, study, study_logarithm
+from ..survey.pilot import Pilot, pilot_starts, run_pilot
+from ..survey.precision import needs_double
 from ..survey.samples import require_independent_rows
+from ..survey.study import study, study_logarithm
+from ..survey.timing import with_marks
 from .checkpoint import Checkpoint, comparable, require_same, require_same_problem
 from .driver import Driver
 from .monitor import OnIteration, RunMonitor
@@ -33,6 +37,10 @@ from .reference import add_reference, benchmark_of
 
 _OWN_TO_A_RANK = "device", "progress", "checkpoint_seconds"
 T = TypeVar("T")
+
+
+class NeedsDouble(Exception):
+    """The run is to begin again in float64."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +66,8 @@ def prepare(job: Job, config: Config, world: World, placement: Placement, resume
     equation = world.own(lambda: Equation(job.problem, device, dtype, config.preset == "paper"))
     _require_same_outline(equation, config, job.own, world)
     first = _shared_pilot(equation, config.seed, world)
+    if job.config.dtype is None and not resumed and _gains_from_double(first, config, world):
+        raise NeedsDouble
     marks = fingerprint(first)
     _require_alike(world, marks["parts"], differing_parts)
     checkpoint = world.own(lambda: _read_checkpoint(job, first)) if resumed else None
@@ -67,6 +77,8 @@ def prepare(job: Job, config: Config, world: World, placement: Placement, resume
     if logarithmic:
         pilot = world.own(lambda: study_logarithm(first))
     world.own(lambda: require_independent_rows(pilot))
+    if not follows_the_paper(config):  # Its methods have even steps.
+        pilot = world.own(lambda: with_marks(pilot))
     benchmark = benchmark_of(equation, world)
     task = Task(pilot, benchmark.x, config, machine, world, job.own, logarithmic, resumed)
     progress = Progress(config.progress and world.rank == 0)
@@ -107,6 +119,32 @@ def prepare(job: Job, config: Config, world: World, placement: Placement, resume
     if logarithmic and "logarithmic" not in config._internal:
         driver.without_logarithm = without_logarithm
     return driver
+
+
+def _gains_from_double(pilot: Pilot, config: Config, world: World) -> bool:
+    """Whether float32 is too coarse for the problem, and its functions can take float64."""
+    equation = pilot.equation
+    free = config.preset != "paper" and config.backend != "triton" and not config.mixed_precision
+    if equation.dtype is torch.float64 or not (free and world.agreed(needs_double(pilot))):
+        return False
+
+    def fault() -> str:
+        try:
+            with default_dtype(torch.float64):
+                run_pilot(Equation(equation.problem, equation.device, torch.float64), config.seed)
+        except InputError as error:
+            return str(error)
+        return ""
+
+    if cause := max(world.each(fault)):
+        raise on_every_rank(
+            InputError(
+                "x or v is so far from 0, beside its range, that this needs float64. But then"
+                f" {cause}. Write its constants with .to(x), or shift the problem, or insist with"
+                ' dtype="float32"'
+            )
+        )
+    return True
 
 
 def _read_checkpoint(job: Job, pilot: Pilot) -> Checkpoint | None:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .. import ops
 from ..catalogue.monte_carlo import REFERENCE, MonteCarloExact
+from ..clock import OutOfTime
 from ..distributed import World
 from ..errors import InputError
 from ..model.autograd import Field
@@ -163,7 +164,10 @@ def _along_paths(
     simulated = isinstance(equation.problem.exact, MonteCarloExact)
     count = 8 if simulated else max(8, min(256, 2**18 // equation.dim))
     rows = []
-    times, points = fresh_paths(simulator, benchmark.x, count)
+    try:
+        times, points = fresh_paths(simulator, benchmark.x, count)
+    except OutOfTime:
+        return []
     for t, x in zip(times[1:-1], simulator.world.broadcast(points[1:-1]), strict=True):
         if x.isfinite().all():
             exact = _by_rows(simulator.world, equation.exact, t, x)

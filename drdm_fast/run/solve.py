@@ -11,14 +11,15 @@ from typing import Any
 import torch
 from torch import nn
 
-from .. import ops
+from .. import clock, ops
 from ..config import BASICS, INCIDENTAL, Config, given, override
-from ..devices import cpu_by_default
-from ..distributed import joined
+from ..devices import cpu_by_default, default_dtype
+from ..distributed import World, joined
 from ..errors import AccuracyWarning, DeviceError, InputError, TrainingError
 from ..problems.definitions import Problem
 from ..progress import Progress, showing_tasks
 from ..solution import Solution, read_solution
+from ..solution.extension import Extensions
 from ..solution.lines import trust_lines
 from ..solvers.own import MakeOptimizer, OwnParts
 from ..storage import guard
@@ -27,7 +28,7 @@ from .allocator import reusing_memory
 from .checkpoint import comparable, require_same, require_same_problem
 from .monitor import OnIteration
 from .placement import Placement, place
-from .preparation import Job, prepare
+from .preparation import Job, NeedsDouble, prepare
 from .summary import conclude
 
 
@@ -148,13 +149,30 @@ def _run_on(placement: Placement, job: Job, config: Config, resumed: bool) -> So
     ):
         if folder is not None and not resumed:
             world.on_leader(lambda: guard.admit(folder, resume=False))
-        backend = ops.select_backend(config.backend, device, getattr(torch, config.dtype))
-        with ops.use_backend(backend), reusing_memory():
-            driver, answer = prepare(job, config, world, placement, resumed).run()
-            solution = conclude(driver, answer, job.identity)
+        # Ranks could not agree on the moment at which to give up, so they only plan their time.
+        with clock.limited(config.max_seconds * (world.size == 1)), reusing_memory():
+            try:
+                solution = _drive(job, config, world, placement, resumed)
+            except NeedsDouble:
+                config = dataclasses.replace(config, dtype="float64")
+                solution = _drive(job, config, world, placement, resumed)
         if folder is not None:
             world.on_leader(lambda: _write(solution, folder))
     return solution
+
+
+def _drive(job: Job, config: Config, world: World, placement: Placement, resumed: bool) -> Solution:
+    dtype = getattr(torch, config.dtype)
+    backend = ops.select_backend(config.backend, placement.device, dtype)
+    with ops.use_backend(backend), default_dtype(dtype):
+        try:
+            driver, answer = prepare(job, config, world, placement, resumed).run()
+        except clock.OutOfTime:
+            raise InputError(
+                f"max_seconds = {config.max_seconds:g} is too short for even a first answer to this"
+                " problem. Raise it, or leave it out"
+            ) from None
+        return conclude(driver, answer, job.identity)
 
 
 def _write(solution: Solution, folder: Path) -> None:
@@ -173,7 +191,9 @@ def _settings(job: Job, resumed: bool) -> Config:
     if resumed and job.folder is not None:
         guard.admit(job.folder, resume=True)
         config = _stored_settings(job.folder, job.identity, config)
-    return Config(config._internal, **BASICS | given(config))
+    # A user who has made float64 the default has constants of that type.
+    usual = {"dtype": "float64"} if torch.get_default_dtype() is torch.float64 else {}
+    return Config(config._internal, **BASICS | usual | given(config))
 
 
 def _stored_settings(folder: Path, identity: Identity, chosen: Config) -> Config:
@@ -191,3 +211,6 @@ def _stored_settings(folder: Path, identity: Identity, chosen: Config) -> Config
         stored = dataclasses.replace(stored, device=stored.device.partition(":")[0])
     incidental = {name: x for name, x in given(chosen).items() if name in (*INCIDENTAL, "method")}
     return dataclasses.replace(stored, **incidental)
+
+
+Extensions.solve = lambda problem, config: run(Job(problem, Identity.of(problem), config), False)

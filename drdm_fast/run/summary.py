@@ -8,13 +8,15 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from ..clock import OutOfTime
 from ..distributed import World
 from ..memory import peak_megabytes
-from ..model.reach import paths_for
+from ..model.reach import MARKS, paths_for
 from ..paths.scheme import Scheme
-from ..problems.equation import Equation
+from ..problems.equation import Equation, kept
 from ..solution.function import ValueFunction
 from ..solution.solution import Solution
+from ..solvers.base import Task
 from ..solvers.machine import threads_for
 from ..storage import FORMAT_VERSION
 from ..storage.config_file import Identity
@@ -48,11 +50,15 @@ def _over_the_start(value: ValueFunction, equation: Equation, known: Tensor, cos
     return Cost(cost.mean + float(values.mean() - before.mean()), math.hypot(cost.stderr, sampling))
 
 
-def _record_reach(simulator: Simulator, starts: Tensor) -> None:
+def _record_reach(simulator: Simulator, task: Task) -> None:
     """Note in the model where its own paths go."""
     equation = simulator.equation
-    points = fresh_paths(simulator.briefer(_REACH_STEPS), starts, paths_for(equation.dim))[1]
-    if equation.infinite_horizon:  # All times count alike.
+    count = paths_for(equation.dim)
+    try:
+        points = fresh_paths(simulator.briefer(_REACH_STEPS), task.starts, count)[1]
+    except OutOfTime:  # The pilot's paths must do.
+        points = task.pilot.x[torch.linspace(0, len(task.pilot.x) - 1, MARKS).long()]
+    if not equation.finite_horizon:  # All times count alike.
         points = points.flatten(0, 1).expand(len(points), -1, -1)
     simulator.model.reach.record(points)
     simulator.world.align(simulator.model.reach)
@@ -65,11 +71,13 @@ def conclude(driver: Driver, answer: Answer, identity: Identity) -> Solution:
     simulator = task.simulator(model, Scheme(**model.blueprint.scheme))
     with threads_for(task.equation, task.config):
         if not model.hard_boundary and not task.traits.indefinite:
-            _record_reach(simulator, task.starts)
+            _record_reach(simulator, task)
         summary = task.world.agreed(_summary(driver, answer, simulator, identity))
     history = task.world.agreed(driver.monitor.ledger.history)
-    solution = Solution(model, driver.monitor.equation, task.config, history, summary)
-    solution._simulator = dataclasses.replace(simulator, world=World())
+    equation, solved = kept(driver.monitor.equation, simulator.equation)
+    model.attach(equation)
+    solution = Solution(model, equation, task.config, history, summary)
+    solution._simulator = dataclasses.replace(simulator, equation=solved, world=World())
     return solution
 
 

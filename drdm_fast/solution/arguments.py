@@ -1,7 +1,8 @@
 """Checks the times and points at which a solution is asked for."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -9,6 +10,7 @@ from .. import ops
 from ..errors import InputError
 from ..model.model import Model
 from ..problems.validation import as_tensor
+from ..tables.frames import is_frame, read_frame
 
 
 def concrete(x: Tensor) -> Tensor:
@@ -20,26 +22,77 @@ def is_transformed(*tensors: Tensor) -> bool:
     return any(torch.func.debug_unwrap(x) is not x for x in tensors)
 
 
-def checked_arguments(model: Model, t: Any, x: Any) -> tuple[Tensor, Tensor]:
-    """(n, 1) times as the solver counts them, on the model's device; and (n, d) points."""
+class Arguments(NamedTuple):
+    """What was asked for, as rows.
+
+    Attributes:
+        t: (n, 1), as the solver counts it, on the model's device.
+        x: (n, d).
+        shape: that of the points as they were given, without their coordinates.
+        numpy: whether they were a NumPy array.
+    """
+
+    t: Tensor
+    x: Tensor
+    shape: tuple[int, ...]
+    numpy: bool
+
+    def returned(self, result: Tensor, shaped: bool = True) -> Any:
+        """A result in the form of the points. If it is `shaped`, it has a row for each."""
+        result = result.reshape(*self.shape, *result.shape[1:]) if shaped else result
+        return result.cpu().numpy() if self.numpy else result.to(self.x.device)
+
+
+def _is_meshgrid(x: Any, dim: int) -> bool:
+    """Whether it is an array for each coordinate, as `meshgrid` returns them."""
+    if not isinstance(x, tuple | list) or len(x) != dim or dim == 1:
+        return False
+    grids = all(getattr(each, "ndim", 0) >= 2 and each.shape == x[0].shape for each in x)
+    return grids and (isinstance(x, tuple) or x[0].shape[-1] != dim)
+
+
+def _as_rows(t: Tensor, x: Tensor, dim: int) -> tuple[Tensor, Tensor, tuple[int, ...]]:
+    """(n, 1) times and (n, d) points, with the shape to which the two broadcast."""
+    if x.ndim <= 1 and dim in (1, x.numel()):
+        x = x.reshape(-1, dim)
+    elif dim == 1 and x.shape[-1] != 1:
+        x = x[..., None]
+    if x.ndim < 2 or x.shape[-1] != dim:
+        raise InputError(f"x must have shape (n, {dim}) or (..., {dim}), not {tuple(x.shape)}")
+    given = tuple(t.shape)
+    if t.ndim == x.ndim and t.shape[-1] == 1:  # a column, as callbacks get it
+        t = t[..., 0]
+    pairs = zip(reversed(t.shape), reversed(x.shape[:-1]), strict=False)
+    if any(a != b and 1 not in (a, b) for a, b in pairs):
+        raise InputError(f"t must be a number or have shape {tuple(x.shape[:-1])}, not {given}")
+    t, x = torch.broadcast_tensors(t[..., None], x)
+    return t[..., :1].reshape(-1, 1), x.reshape(-1, dim), tuple(x.shape[:-1])
+
+
+def checked_arguments(model: Model, t: Any, x: Any) -> Arguments:
     blueprint = model.blueprint
     like = model.approximation.scale
+    if x is None and (is_frame(t) or not blueprint.takes_time):
+        t, x = None, t
+    if framed := is_frame(x):
+        x, column = read_frame("x", x, blueprint.dim)
+        if column is not None and t is not None:
+            raise InputError("x has a column that gives the time, and so does t: leave one out")
+        t = t if column is None else column
     if not blueprint.takes_time:
-        if (t is None) == (x is None):
+        if t is not None or x is None:
             raise InputError("an elliptic solution takes x alone, with no t")
-        t, x = 0.0, t if x is None else x
+        t = 0.0
     elif t is None or x is None:
         raise InputError("this solution takes both t and x")
+    if _is_meshgrid(x, blueprint.dim):
+        x = torch.stack(list(x), -1) if isinstance(x[0], Tensor) else np.stack(x, -1)
+    numpy = hasattr(x, "__array__") and not isinstance(x, Tensor | np.generic)
     x = as_tensor("x", x, like.dtype)
-    t = as_tensor("t", t, like.dtype).to(like.device)
-    if x.ndim <= 1 and blueprint.dim in (1, x.numel()):
-        x = x.reshape(-1, blueprint.dim)
-    if x.ndim != 2 or x.shape[1] != blueprint.dim:
-        raise InputError(f"x must have shape (n, {blueprint.dim}), not {tuple(x.shape)}")
-    if len(x) == 1 and t.ndim and t.shape[1:] in ((), (1,)):
-        x = x.expand(len(t), -1)
-    if t.shape not in ((), (1,), (1, 1), (len(x),), (len(x), 1)):
-        raise InputError(f"t must be a number or have shape ({len(x)},), not {tuple(t.shape)}")
+    t = as_tensor("t", t, like.dtype)
+    numpy &= not (framed or t.requires_grad or is_transformed(t))
+    t, x, shape = _as_rows(t.to(x.device), x, blueprint.dim)
+    t = t.to(like.device)
     if blueprint.infinite_horizon:
         t = 0 * t.nan_to_num(0, 0, 0)
     times = concrete(t).flatten()
@@ -51,4 +104,4 @@ def checked_arguments(model: Model, t: Any, x: Any) -> tuple[Tensor, Tensor]:
     if blueprint.forward:  # Rounding may take it below 0.
         t = blueprint.users_time(t)
         t = ops.with_derivatives(t.clamp(min=0), of=t)
-    return t.reshape(-1, 1).expand(len(x), 1), x
+    return Arguments(t, x, shape, numpy)

@@ -58,7 +58,9 @@ def time_derivative(function: ValueFunction, t: Tensor, x: Tensor) -> Tensor:
     equation = function.problem_for("the derivative in time")
     rate = torch.func.grad(lambda s: function(s, x).sum())(t)
     noises = min(equation.dim, equation.dynamics.diffusion.noise_dim)
-    able = equation.jumps is None and noises <= _MOST_NOISES and len(x) > 0
+    able = (
+        equation.jumps is None and equation.easing is None and noises <= _MOST_NOISES and len(x) > 0
+    )
     if able and function.model.approximation.good_curvature:
         holds = torch.ones_like(t, dtype=torch.bool)
         if (offer := function.offer(t, x)) is not None:

@@ -9,7 +9,7 @@ from .. import ops
 from ..errors import DeviceError, InputError
 from ..model.model import Model
 from ..paths.guide import through
-from ..problems.conditions.exercise import SAME_TIME
+from ..problems.conditions.exercise import SAME_TIME, is_on
 from ..problems.domains import Region
 from ..problems.equation import Equation
 from .arguments import concrete, is_transformed
@@ -71,6 +71,23 @@ class ValueFunction:
         data = model.lift(t[rows], region.confine(x[rows].detach())).expand(len(rows), 1)
         return value.index_put((rows,), ops.with_derivatives(data, of=value[rows]))
 
+    def is_stopped(self, x: Tensor) -> Tensor:
+        """(n,): the points past the edge, if the start has such. The data give v there."""
+        if self.region is None or not self.model.blueprint.start_is_cut:
+            return torch.zeros_like(x[:, 0], dtype=torch.bool)
+        return self.region.outside(x.detach())
+
+    def is_beyond(self, t: Tensor, x: Tensor) -> Tensor:
+        """(n,): the points at which neither the model nor the problem's data give v."""
+        blueprint = self.model.blueprint
+        t = t.detach()
+        y = self.wrap(x.detach())
+        for time in self._event_times(t) if self.equation is not None else ():
+            due = (t - time).abs() <= SAME_TIME * blueprint.horizon
+            y = torch.where(due, self.problem_for("an event").after_events(time, y), y)
+        beyond = self.model.is_beyond(t, y) & ~self.is_stopped(x)
+        return beyond & (t[:, 0] < blueprint.horizon) if blueprint.finite_horizon else beyond
+
     def _with_time_derivative(self, data: Tensor, t: Tensor, x: Tensor) -> Tensor:
         """Values that the problem gives for one time, with the model's derivatives in t."""
         if not (t.requires_grad or is_transformed(t)):
@@ -82,8 +99,10 @@ class ValueFunction:
         if not self.model.blueprint.events:
             return []
         times = self.model.event_times
-        gaps = (concrete(t).unique()[:, None] - times).abs()
-        due = (gaps <= SAME_TIME * self.model.blueprint.horizon).any(0)
+        asked = concrete(t).unique()
+        if not len(asked):
+            return []
+        due = is_on(asked, times[:, None], self.model.blueprint.horizon)[:, 0]
         return [float(time) for time in times[due]]  # Under torch.func, tolist may fail.
 
     def wrap(self, x: Tensor) -> Tensor:
@@ -103,17 +122,22 @@ class ValueFunction:
         if not blueprint.exercise:
             return None
         if blueprint.dates and self.equation is None:
-            gaps = concrete(t).reshape(-1, 1) - self.model.exercise_dates
-            if not (gaps.abs() <= SAME_TIME * blueprint.horizon).any():
+            asked = concrete(t).reshape(-1, 1)
+            if not is_on(self.model.exercise_dates, asked, blueprint.horizon).any():
                 return None
         exercise = self.problem_for("the value at a time of exercise").exercise
         assert exercise is not None
         return exercise.offer(t, self.wrap(x))
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
-        value = self.continued(t, x)
-        offer = self.offer(t, x)
-        return value if offer is None else ops.larger(value, offer)
+        cut = self.region is not None and self.model.blueprint.start_is_cut
+        inside = self.region.held_inside(x) if self.region is not None and cut else x
+        value = self.continued(t, inside)
+        offer = self.offer(t, inside)
+        value = value if offer is None else ops.larger(value, offer)
+        return (
+            torch.where(self.is_stopped(x)[:, None], self.model.lift(t, x), value) if cut else value
+        )
 
     def gradient(self, t: Tensor, x: Tensor) -> Tensor:
         return torch.func.grad(lambda y: self(t, y).sum())(x)
@@ -126,7 +150,7 @@ class ValueFunction:
 
 
 class ValueModule(nn.Module):
-    """v̂ in plain PyTorch, with no checks and no branches on the data."""
+    """v̂ in plain PyTorch, with no branches on the data. It is NaN where it was not solved."""
 
     def __init__(self, function: ValueFunction) -> None:
         super().__init__()
@@ -157,4 +181,8 @@ class ValueModule(nn.Module):
         with ops.use_backend("reference"):
             value = self._function.held(t, x)
             offer = self._function.offer(t, x)
-        return (value if offer is None else ops.larger(value, offer))[:, 0]
+        value = (value if offer is None else ops.larger(value, offer))[:, 0]
+        if self.model.blueprint.as_trained:
+            return value
+        beyond = self.model.is_beyond(t.detach(), self._function.wrap(x.detach()))
+        return value.masked_fill(beyond, torch.nan)

@@ -8,11 +8,11 @@ import torch
 from torch import nn
 
 from .. import ops, problems
-from ..devices import CPU, choose_device, cpu_by_default
-from ..errors import DeviceError, InputError
+from ..devices import CPU, choose_device, cpu_by_default, default_dtype
+from ..errors import AccuracyWarning, DeviceError, InputError
 from ..model.blueprint import Blueprint
 from ..problems.definitions import Problem
-from ..problems.equation import Equation
+from ..problems.equation import Equation, kept
 from ..solvers import SOLVERS
 from ..solvers.own import OwnParts
 from ..storage import migrations, run_folder
@@ -38,6 +38,9 @@ def load(
         control_network: the same for the control.
         device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one and `problem` works
             there. It need not be the one that trained.
+
+    Warns:
+        AccuracyWarning: for each of `summary["doubts"]`.
     """
     own = OwnParts(network, control_network)
     place = choose_device(device)
@@ -54,10 +57,13 @@ def load(
             RuntimeWarning,
             stacklevel=2,
         )
+    for doubt in solution.summary.get("doubts", []):
+        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
     return solution
 
 
 @cpu_by_default()
+@torch.inference_mode(False)
 @ops.full_precision()
 def read_solution(
     folder: Path, problem: Problem | None, own: OwnParts, place: torch.device, asked: str
@@ -75,7 +81,8 @@ def read_solution(
     dtype = getattr(torch, config.dtype)
     if blueprint.solver not in SOLVERS:
         raise InputError(f"{folder} needs the {blueprint.solver} solver, which this release lacks")
-    model = SOLVERS[blueprint.solver].build(blueprint, own).to(place, dtype)
+    with default_dtype(dtype):
+        model = SOLVERS[blueprint.solver].build(blueprint, own).to(place, dtype)
     try:
         model.load_state_dict(tensors)
     except RuntimeError as error:
@@ -86,7 +93,8 @@ def read_solution(
     if problem is None and summary["problem"] in problems.names():
         problem = problems.get(summary["problem"], summary["dim"], **summary["param"])
     if problem is not None:
-        equation = Equation(problem, place, dtype, config.preset == "paper")
+        with default_dtype(dtype):
+            (equation,) = kept(Equation(problem, place, dtype, config.preset == "paper"))
         for name, theirs in Blueprint.problem_fields(equation).items():
             if theirs != getattr(blueprint, name):
                 raise InputError(
@@ -96,7 +104,8 @@ def read_solution(
         model.attach(equation)
         if given or not migrations.name_is_reliable(summary):
             stored = run_folder.stored_fingerprint(folder, summary)
-            changed = migrations.changed_parts(stored, run_pilot(equation, config.seed))
+            with default_dtype(dtype):
+                changed = migrations.changed_parts(stored, run_pilot(equation, config.seed))
     solution = Solution(model.freeze(), equation, config, history, summary)
     solution._device_asked = asked
     return solution, changed

@@ -1,8 +1,6 @@
-"""What a solution answers at given times and points: values, and checks of them by fresh paths."""
+"""What a solution answers by fresh paths: simulations, and checks of its values."""
 
 import contextlib
-import functools
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -10,87 +8,31 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..config import SPECS, Config
-from ..devices import cpu_by_default
-from ..errors import AccuracyWarning, InputError
-from ..memory import available_bytes, require_memory
-from ..model.model import Model
+from ..config import SPECS
+from ..devices import cpu_by_default, default_dtype
+from ..errors import InputError
 from ..paths.scheme import Scheme
-from ..problems.conditions.exercise import SAME_TIME
-from ..problems.equation import Equation
 from ..problems.validation import require_count, require_positive
 from ..progress import showing_tasks
-from ..solvers.base import History
 from ..solvers.machine import threads_for
-from ..survey.pilot import run_pilot, study, study_logarithm
+from ..survey.pilot import run_pilot
+from ..survey.study import study, study_logarithm
+from ..survey.timing import with_marks
 from ..trust.bounds import Bounds, bounds
 from ..trust.refine import Refinement, Request, refine
 from ..trust.report import Report
 from ..trust.simulator import ErrorEstimate, Simulator, default_pairs, mean_and_stderr
-from . import derivatives
-from .arguments import checked_arguments, concrete, is_transformed
+from .arguments import checked_arguments
+from .evaluation import Evaluation
+from .extension import Extension
 from .function import ValueFunction
 from .simulation import Simulation, simulate
 
-_HESSIAN_COPIES = 3  # while its rows and its chunks are joined
 _PATHS = 1000
-_CHUNK = 2**22  # numbers in the widest layer of one chunk of points
 
 
-class Queries:
+class Queries(Evaluation):
     """The part of `Solution` that evaluates. Its pictures are drawn through these methods."""
-
-    def __init__(
-        self,
-        model: Model,
-        equation: Equation | None,
-        config: Config,
-        history: History,
-        summary: dict[str, Any],
-    ) -> None:
-        self._model = model
-        self._function = ValueFunction(model, equation)
-        self.config = config
-        self.history = history
-        self.summary = summary
-        self._simulator: Simulator | None = None
-        self._warned = False
-        self._told_of_aim = False
-
-    def value(self, t: Any = None, x: Any = None) -> Tensor:
-        """v̂, of shape (n,). Autograd and torch.func differentiate it in t and x, to any order.
-
-        Args:
-            t: a number, or (n,). An elliptic solution takes none.
-            x: (n, d) points, or one point of shape (d,).
-        """
-        return self._evaluate(self._function, t, x, at_any_time=False)[:, 0]
-
-    def gradient(self, t: Any = None, x: Any = None) -> Tensor:
-        """∇ₓv̂, of shape (n, d). The arguments are those of `value`."""
-        return self._evaluate(self._function.gradient, t, x)
-
-    def hessian(self, t: Any = None, x: Any = None) -> Tensor:
-        """∇ₓ²v̂, of shape (n, d, d). The arguments are those of `value`. Its error is not judged."""
-        points = checked_arguments(self._model, t, x)[1]
-        needed = _HESSIAN_COPIES * points.numel() * points.shape[1] * points.dtype.itemsize
-        what = "a Hessian of shape ({0}, {1}, {1})".format(*points.shape)
-        device = self._model.approximation.scale.device
-        require_memory(needed, available_bytes(device), device, what, "Ask for fewer points.")
-        self._warn_if_rough()
-        return self._evaluate(functools.partial(derivatives.hessian, self._function), t, x)
-
-    def time_derivative(self, t: Any, x: Any) -> Tensor:
-        """∂t v̂, of shape (n,). The arguments are those of `value`. Its error is not judged.
-
-        It is taken from the equation where that is more accurate than autograd, so a solution that
-        was loaded needs its problem.
-        """
-        if not self._model.blueprint.takes_time:
-            raise InputError("an elliptic solution has no time")
-        self._warn_if_rough()
-        rate = functools.partial(derivatives.time_derivative, self._function)
-        return self._evaluate(rate, t, x)[:, 0]
 
     def simulate(self, x: Any, paths: int | None = None, seed: int = 0) -> Simulation:
         """Paths from the start, under the learned control and rule of exercise.
@@ -101,29 +43,32 @@ class Queries:
             seed: of their noise.
         """
         blueprint = self._model.blueprint
-        x = checked_arguments(
-            self._model, blueprint.users_time(0.0) if blueprint.takes_time else None, x
-        )[1]
+        first = blueprint.users_time(0.0) if blueprint.takes_time else None
+        asked = checked_arguments(self._model, first, x)
+        x = asked.x
         paths = (_PATHS if len(x) == 1 else len(x)) if paths is None else paths
         require_count("paths", paths)
         if not len(x) or paths % len(x):
             raise InputError(f"paths = {paths} must be a multiple of the {len(x)} points of x")
         key = ops.Key(SPECS["seed"].check("seed", seed), ops.Purpose.PATHS)
-        with self._simulating("simulate") as simulator:
-            points = self._function.wrap(x.detach().to(simulator.equation.device))
-            self._require_inside(points)
+        t = asked.t.detach()
+        points = self._function.wrap(x.detach().to(t.device))
+        self._function.problem_for("simulate")
+        self._require_inside(points, past_the_edge=False)
+        owner = self
+        fixed = self._model.blueprint.as_trained
+        if self._extensions and not fixed and self._function.is_beyond(t, points).any():
+            extension = self._extensions.solve_from(0.0, points)
+            owner = extension.solution
+            points = extension.arguments(t, points)[1]
+        with owner._simulating("simulate") as simulator:
             starts = points.repeat_interleave(int(paths) // len(x), 0)
-            record = simulate(self._function, simulator, starts, key)
-        return Simulation._make(None if part is None else part.to(x.device) for part in record)
+            record = simulate(owner._function, simulator, starts, key)
+        return Simulation._make(
+            None if part is None else asked.returned(part, shaped=False) for part in record
+        )
 
-    def control(self, t: Any, x: Any) -> Tensor:
-        """The learned feedback control, of shape (n, m). The arguments are those of `value`."""
-        blueprint = self._model.blueprint
-        if not blueprint.control_dim:
-            raise InputError(f"only a control problem has a control; this one is {blueprint.kind}")
-        return self._evaluate(self._function.control, t, x)
-
-    def should_exercise(self, t: Any, x: Any) -> Tensor:
+    def should_exercise(self, t: Any, x: Any = None) -> Tensor:
         """(n,) of bool: where exercise is allowed, and pays at least as much as holding on.
 
         It is False for an option that is out of the money.
@@ -134,13 +79,13 @@ class Queries:
             with self._simulating("should_exercise") as simulator:
                 exercise = simulator.equation.exercise
 
-        def rule(t: Tensor, x: Tensor) -> Tensor:
-            offer = self._function.offer(t, x)
+        def rule(function: ValueFunction, t: Tensor, x: Tensor) -> Tensor:
+            offer = function.offer(t, x)
             if offer is None or exercise is None:
-                return torch.zeros_like(t, dtype=torch.bool)
-            return exercise.taken(offer, self._function.continued(t, x))
+                return torch.zeros_like(t[:, 0], dtype=torch.bool)
+            return exercise.taken(offer, function.continued(t, x))[:, 0] & ~function.is_stopped(x)
 
-        return self._evaluate(rule, t, x, at_any_time=False)[:, 0]
+        return self._evaluate(rule, t, x, at_any_time=False)
 
     def estimate_error(
         self, t: Any = None, x: Any = None, *, paths: int | None = None, seed: int = 0
@@ -183,7 +128,7 @@ class Queries:
         """
         require_positive("tolerance", tolerance)
         require_positive("max_seconds", max_seconds)
-        count = max(1, len(checked_arguments(self._model, t, x)[0]))
+        count = max(1, len(checked_arguments(self._model, t, x).x))
         row = Report.of(self.summary).value
         shortfall = row.part("second_order") + row.slack  # No number of paths can confirm these.
 
@@ -233,6 +178,7 @@ class Queries:
             torch.inference_mode(False),
             torch.no_grad(),
             cpu_by_default(),
+            default_dtype(equation.dtype),
             ops.full_precision(),
             ops.repeatable(equation.device),
         ):
@@ -240,6 +186,7 @@ class Queries:
                 blueprint = self._model.blueprint
                 pilot = run_pilot(equation, config.seed)
                 pilot = study_logarithm(pilot) if blueprint.logarithmic else study(pilot)
+                pilot = with_marks(pilot)
                 scheme = Scheme(**blueprint.scheme)
                 self._simulator = Simulator(pilot.equation, self._model, scheme, pilot.traits)
             with threads_for(equation, config), showing_tasks(config.progress):
@@ -253,93 +200,22 @@ class Queries:
         t: Any,
         x: Any,
         seed: int,
-    ) -> Tensor:
+    ) -> list[Any]:
         """The `count` results of function(simulator, t, x, key), with one call for each time."""
-        t, x = checked_arguments(self._model, t, x)
+        asked = checked_arguments(self._model, t, x)
         key = ops.Key(SPECS["seed"].check("seed", seed), ops.Purpose.ESTIMATE)
-        with self._simulating(purpose) as simulator:
-            times = t[:, 0].detach()
-            points = x.detach().to(t.device, copy=True)
-            points = self._function.wrap(points)
-            self._require_inside(points)
-            results = points.new_empty(count, len(points))
-            for time in times.unique():
-                rows = times == time
-                results[:, rows] = torch.stack(function(simulator, float(time), points[rows], key))  # type: ignore[arg-type]
-        return results.to(x.device)
-
-    def _require_inside(self, x: Tensor, first: int = 0) -> None:
-        if (region := self._function.region) is not None:
-            for row in region.outside(x).nonzero()[:1]:
-                raise InputError(f"point {first + int(row) + 1} of x is outside the domain")
-
-    def _warn_if_far(self, t: Tensor, x: Tensor, first: int) -> None:
-        if self._warned or self._model.hard_boundary:
-            return
-        x = self._function.wrap(x)
-        horizon = self._model.blueprint.horizon
-        for row in self._model.reach.far(t / horizon, x).nonzero()[:1]:
-            self._warned = True
-            warnings.warn(
-                f"point {first + int(row) + 1} of x is far from where the training paths went, so"
-                " the result there is a guess. Solve again with a start that covers it",
-                AccuracyWarning,
-                stacklevel=4,
-            )
-
-    def _warn_if_rough(self) -> None:
-        if not self._model.approximation.good_curvature:
-            warnings.warn(
-                "this solution fits each time by itself, so its Hessian and its derivative in time"
-                ' can be tens of percent off. Solve with method="network" for these',
-                AccuracyWarning,
-                stacklevel=3,
-            )
-
-    def _warn_if_unjudged(self) -> None:
-        self._told_of_aim = True
-        if "doubts" not in self.summary or Report.of(self.summary).rest:
-            return
-        reason = "the rest cannot be judged for this problem"
-        if self.config.aim == "value":
-            reason = 'its aim was "value". Solve with aim="solution" for the rest'
-        if not self.summary["doubts"] or self.config.aim == "value":
-            warnings.warn(
-                "this result may be far off: the run judged only the value at the start, since "
-                + reason,
-                AccuracyWarning,
-                stacklevel=4,
-            )
-
-    def _evaluate(
-        self, function: Callable[[Tensor, Tensor], Tensor], t: Any, x: Any, at_any_time: bool = True
-    ) -> Tensor:
-        """It goes beyond the value at the start `at_any_time`, or else only between the start and
-        the horizon."""
-        t, x = checked_arguments(self._model, t, x)
-        if not self._told_of_aim:
-            times = concrete(t) / self._model.blueprint.horizon
-            if at_any_time or ((times > SAME_TIME) & (times < 1)).any():
-                self._warn_if_unjudged()
-        rows = max(1, _CHUNK // max(x.shape[1], self._model.approximation.width))
-        results = []
-        transformed = is_transformed(t, x)
-        tracked = transformed or (torch.is_grad_enabled() and (t.requires_grad or x.requires_grad))
-        # Plain PyTorch, so that any derivative or transform of the result works.
-        with (
-            torch.inference_mode(False)
-            if torch.is_inference_mode_enabled()
-            else contextlib.nullcontext(),
-            torch.set_grad_enabled(tracked),
-            ops.use_backend("reference"),
-            cpu_by_default(),
-            ops.full_precision(),
-        ):
-            for index, (times, points) in enumerate(zip(t.split(rows), x.split(rows), strict=True)):
-                times = times.clone()
-                points = points.to(t.device, copy=True)
-                if not transformed:
-                    self._require_inside(points.detach(), index * rows)
-                    self._warn_if_far(times.detach(), points.detach(), index * rows)
-                results.append(function(times, points).to(x.device))
-        return torch.cat(results)
+        self._function.problem_for(purpose)
+        t = asked.t.detach()
+        x = self._function.wrap(asked.x.detach().to(t.device, copy=True))
+        self._require_inside(x, past_the_edge=False)
+        shares = self._extensions.share_out(t, x) if self._cover(t, x) and self._extensions else []
+        own = ~sum((rows for _, rows in shares), torch.zeros_like(t[:, 0])).bool()
+        results = x.new_empty(count, len(x))
+        for extension, mask in (Extension(0.0, self), own), *shares:
+            times, points = extension.arguments(t, x)
+            for time in times[mask].unique():
+                rows = mask & (times[:, 0] == time)
+                with extension.solution._simulating(purpose) as simulator:
+                    columns = function(simulator, float(time), points[rows], key)
+                results[:, rows] = torch.stack(list(columns)).to(x)
+        return [asked.returned(result) for result in results]

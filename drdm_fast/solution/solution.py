@@ -2,6 +2,7 @@
 
 import copy
 import os
+import pickle
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ from .. import problems
 from ..errors import InputError
 from ..problems.equation import Equation
 from ..solvers import SOLVERS
-from ..storage import run_folder
+from ..storage import guard, run_folder
 from ..storage.config_file import Identity
 from .function import ValueFunction, ValueModule
 from .lines import doubt_lines, problem_words, trust_lines
@@ -23,10 +24,14 @@ if TYPE_CHECKING:
 
 
 class Solution(Queries):
-    """What `solve` and `load` return. It holds where the training paths went, and only there.
+    """What `solve` and `load` return. It keeps its own copy of the problem's functions.
 
-    `x` is an (n, d) tensor, array or list, and `t` is a number or (n,). An elliptic solution takes
-    no t. Results are on the device of x.
+    `x` is an (n, d) tensor, array, list or DataFrame, and `t` is a number or (n,). The points may
+    have any other leading shape, or be what `meshgrid` returns. An elliptic solution takes no t.
+    Results are arrays if x is a NumPy array, and otherwise tensors on the device of x.
+
+    At points beyond where it was solved it extends itself, by solving again from there. If it was
+    loaded without its problem, it refuses them.
 
     Attributes:
         config: every setting of the run.
@@ -40,8 +45,8 @@ class Solution(Queries):
     def module(self) -> nn.Module:
         """A copy of v̂ as an nn.Module of (t, x), or of x, for torch.export and for other models.
 
-        It checks nothing. At the horizon and on the edge it gives the model's value, and at the
-        time of an event the value just after it.
+        It is NaN beyond where the solution was first solved. At the horizon and on the edge it
+        gives the model's value, and at the time of an event the value just after it.
 
         Like any new module it is on the CPU, unless you named a GPU as the `device` or the
         problem's functions need one. Its results are on the device of x.
@@ -69,8 +74,9 @@ class Solution(Queries):
                 "a solution can be saved once it is trained; solve(out=...) keeps checkpoints"
             )
         identity = Identity(*(self.summary[name] for name in ("problem", "dim", "param")))
-        run_folder.create(Path(folder), identity, self.config)
-        self._write(Path(folder))
+        with guard.vacated_on_failure(Path(folder)):
+            run_folder.create(Path(folder), identity, self.config)
+            self._write(Path(folder))
 
     def __repr__(self) -> str:
         blueprint = self._model.blueprint
@@ -86,11 +92,15 @@ class Solution(Queries):
         return "\n  ".join([title, run, *trust_lines(summary), *doubt_lines(summary)])
 
     def __getstate__(self) -> dict[str, Any]:
-        """A built-in problem goes by its name, since its functions cannot be pickled."""
+        """A built-in problem goes by its name, and any other with the code of its functions."""
         equation = self._function.equation
         problem: Any = None if equation is None else equation.problem
         if problem is not None and problem._catalogue is not None:
             problem = Identity.of(problem)
+        elif problem is not None:
+            import cloudpickle
+
+            problem = cloudpickle.dumps(problem)
         model = copy.copy(self._model)
         model.boundary = None
         return {"problem": problem, "parts": (model, self.config, self.history, self.summary)}
@@ -101,6 +111,8 @@ class Solution(Queries):
         equation = None
         if isinstance(problem, Identity):
             problem = problems.get(str(problem.problem), problem.dim or 0, **problem.param)
+        elif problem is not None:
+            problem = pickle.loads(problem)
         if problem is not None:
             like = model.approximation.scale
             equation = Equation(problem, like.device, like.dtype, config.preset == "paper")

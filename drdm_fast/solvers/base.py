@@ -57,6 +57,7 @@ class Task:
     def blueprint(self, **of_solver: Any) -> Blueprint:
         """That of a model for this task, given the fields that its solver decides."""
         of_problem = Blueprint.problem_fields(self.equation)
+        of_problem["start_is_cut"] = self.equation.start_is_cut
         return Blueprint(**of_problem, logarithmic=self.logarithmic, **of_solver)
 
     def simulator(self, model: Model, scheme: Scheme) -> Simulator:
@@ -64,11 +65,14 @@ class Task:
         return Simulator(self.equation, model, scheme, self.traits, self.world)
 
 
+def follows_the_paper(config: Config) -> bool:
+    return config.method in ("minimax", "weak", "strong") or config.preset == "paper"
+
+
 def prefers_logarithm(pilot: Pilot, config: Config) -> bool:
     """Whether to solve for log v. The paper's methods solve the equation as it is given, and in a
     low dimension the rare paths that decide v are easily covered."""
-    papers = config.method in ("minimax", "weak", "strong") or config.preset == "paper"
-    as_given = papers or config.sampling == "plain" or pilot.equation.dim <= LOW
+    as_given = follows_the_paper(config) or config.sampling == "plain" or pilot.equation.dim <= LOW
     return config._internal.get("logarithmic", pilot.traits.spans_orders and not as_given)
 
 

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ..errors import InputError
+from ..limits import MOST_TEXT_BYTES, require_at_most
 
 
 @contextlib.contextmanager
@@ -15,7 +16,8 @@ def replacing(path: Path) -> Iterator[Path]:
     its new one."""
     partial = path.with_name(f".{path.name}.partial")
     try:
-        partial.touch()
+        partial.unlink(missing_ok=True)  # It might be a link to a file that is not ours.
+        partial.touch(exist_ok=False)
         mode = partial.stat().st_mode
         yield partial
         partial.chmod(mode)  # A library may have put a private file of its own there.
@@ -32,8 +34,9 @@ def write_atomically(path: Path, content: bytes | str) -> None:
         partial.write_bytes(content.encode() if isinstance(content, str) else content)
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, limit: int = MOST_TEXT_BYTES) -> bytes:
     try:
+        require_at_most(f"the size of {path} in bytes", path.stat().st_size, limit, "Split it.")
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from error

@@ -3,7 +3,7 @@
 import contextlib
 import enum
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ..errors import InputError
@@ -107,4 +107,19 @@ def admit_repeats(folder: Path, seeds: Sequence[int], resume: bool) -> None:
             f" {seeds[0]} to {seeds[-1]}. Give the same --seed, and at least as large a --repeat"
         )
     for seed in seeds:
-        admit(seed_folder(folder, seed), resume)
+        if (own := seed_folder(folder, seed)).is_symlink():
+            raise InputError(f"{own} is a link, and nothing is written through one. {_ELSEWHERE}")
+        admit(own, resume)
+
+
+@contextlib.contextmanager
+def vacated_on_failure(folder: Path) -> Iterator[None]:
+    """For writing a whole run into a vacant folder. If that fails, it is vacant again."""
+    admit(folder, resume=False)
+    try:
+        yield
+    except BaseException:
+        for name in _NAMES:
+            with contextlib.suppress(OSError):
+                (folder / name).unlink()
+        raise

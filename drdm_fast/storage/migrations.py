@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ..config import INTERNAL, NETWORK, PAPER
-from ..model.reach import MARKS
+from ..model.reach import MARKS, Reach
 from ..paths.scheme import Scheme
 from ..survey.fingerprint import differing_parts, fingerprint, moments
 from ..survey.pilot import Pilot
@@ -92,7 +92,22 @@ def _migrate_tensors(tensors: Tensors, version: int, domain: str) -> Tensors:
         if domain == "box":
             center, half = (tensors[f"{model}region.{name}"] for name in ("center", "half_width"))
             tensors[f"{model}region.corners"] = torch.cat([center - half, center + half])
+    fits = [re.match(_MODEL + r"policy\.fits\.\d+\.(?=heights$)", name) for name in tensors]
+    tensors |= {f"{match[0]}span": torch.zeros(0) for match in filter(None, fits)}  # It had none.
+    for match in filter(None, [re.match(_MODEL + r"reach\.mean$", name) for name in tensors]):
+        unmeasured = Reach(tensors[match[0]].shape[1]).state_dict()  # It had no joint extent.
+        tensors = {f"{match[1]}reach.{name}": x for name, x in unmeasured.items()} | tensors
     return tensors
+
+
+def _inner_box(tensors: Tensors, domain: str) -> Tensor:
+    """A lattice did not record where its values hold. That is taken to be within three deviations
+    of paths from the start, or all over a domain."""
+    mean = tensors["reach.mean"][0].double()
+    spread = tensors["reach.spread"].double()
+    gained = (spread.amax(0).square() - spread[0].square()).sqrt()
+    reach = (3**0.5 * spread[0] + 3 * gained).maximum(5 * spread[0]) + (math.inf if domain else 0)
+    return torch.stack([mean - reach, mean + reach])
 
 
 def _network_settings(settings: Record, growth: Tensor | None) -> Record:
@@ -121,8 +136,9 @@ def migrate_model(header: Record, tensors: Tensors, summary: Record) -> tuple[Re
     infinite_horizon = old.pop("lasting", False)
     by_paths = old.pop("by_paths", False)
     summary["solver"] = _SOLVERS[old.pop("swept", "")]
-    if summary["solver"] == "lattice":  # It did not move.
-        tensors["approximation.offsets"] = torch.zeros(0)
+    if summary["solver"] == "lattice":
+        tensors["approximation.offsets"] = torch.zeros(0)  # It did not move.
+        tensors["approximation.inner"] = _inner_box(tensors, old["domain"])
     added = {
         "infinite_horizon": infinite_horizon,
         "solver": summary["solver"],
@@ -131,6 +147,7 @@ def migrate_model(header: Record, tensors: Tensors, summary: Record) -> tuple[Re
             "pairs": old.pop("pairs", 0),
             "diagonal_feedback": old.pop("diagonal_feedback", False),
         },
+        "as_trained": summary["solver"] != "lattice",  # It gives the values that it always gave.
         "own": ["network"] * old.pop("own_network", False),
         "hard_boundary": old["kind"] == "elliptic" and not by_paths,
         "logarithmic": settings["logarithmic"],

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import InputError
+from ..limits import MOST_ARRAY_BYTES, MOST_TEXT_BYTES
+from ..tables.cells import decimal_mark, is_number, to_number
+from ..tables.columns import find_layout
+from ..tables.rows import SEPARATORS, Body, Row, read_body
 from .files import read_bytes, read_text
-from .tables.cells import decimal_mark, is_number, to_number
-from .tables.columns import find_layout
-from .tables.rows import SEPARATORS, Body, Row, read_body
 
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
 _LISTED = 6  # names of columns in a table's description
@@ -25,10 +26,11 @@ class Table(NamedTuple):
 
 
 def read_table(path: Path, dim: int) -> Table:
-    data = read_bytes(path)
+    is_array = path.suffix.lower() == ".npy"
+    data = read_bytes(path, MOST_ARRAY_BYTES if is_array else MOST_TEXT_BYTES)
     if data.startswith(b"PK\x03\x04"):
         raise InputError(f"{path} is a workbook or an archive: save the points as CSV or .npy")
-    if data.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
+    if data.startswith(b"\x93NUMPY") or is_array:
         points = _read_npy(data, path, dim)
         return Table(points, description=f"read {len(points)} row(s) of {path}: a NumPy array")
     return _read_csv(read_text(path), str(path), dim)

@@ -18,15 +18,27 @@ from ..errors import InputError
 from ..model.blueprint import Blueprint
 from ..model.model import Model
 from ..solvers.base import History
+from ..tables.cells import decimal_mark, is_number, to_number
+from ..tables.rows import read_body
 from .config_file import Identity, config_of, config_text, table_of
 from .files import read_text, write_atomically
 from .guard import CHECKPOINT, CONFIG, METRICS, MODEL, SUMMARY, admit, repeated_runs
 from .migrations import migrate_model
-from .tables.cells import decimal_mark, is_number, to_number
-from .tables.rows import read_body
 from .tensors import digest, read_header, read_tensors, require_known_format, write_tensors
 
 _LEAST_COLUMNS = 3  # of metrics.csv
+# What a solution reads in its summary, with the types that every format has there.
+_NEEDED: dict[str, Any] = {
+    "problem": str,
+    "dim": int,
+    "param": dict,
+    "kind": str,
+    "method": str,
+    "seconds": int | float,
+    "profiles": dict,
+}
+# The model's header vouches for these, since values and verdicts follow from them.
+_VOUCHED = "problem", "dim", "param", "kind", "time", "doubts", "estimated_error"
 
 
 def create(folder: Path, identity: Identity, config: Config) -> None:
@@ -78,6 +90,7 @@ def write_result(
         "blueprint": dataclasses.asdict(model.blueprint),
         "settings": table_of(config),
         "rows": len(history),
+        "summary": {name: without_nan(summary.get(name)) for name in _VOUCHED},
     }
     write_tensors(folder / MODEL, model.state_dict(), header)
     write_history(folder, history)
@@ -103,6 +116,12 @@ def read_result(
     tensors, header = read_tensors(folder / MODEL)
     if summary.pop("model_sha256", None) != header["sha256"] or "blueprint" not in header:
         raise InputError(f"{folder / MODEL} does not match {SUMMARY}: they are from different runs")
+    missing = [name for name, kind in _NEEDED.items() if not isinstance(summary.get(name), kind)]
+    altered = [
+        name for name, entry in header.get("summary", {}).items() if summary.get(name) != entry
+    ]
+    for name in missing + altered:
+        raise InputError(f"{folder / SUMMARY} is damaged: its {name!r} is missing or was changed")
     history = _read_history(folder / METRICS, header["rows"])
     header, tensors = migrate_model(header, tensors, summary)
     config = config_of(header["settings"], header["format_version"])

@@ -15,6 +15,9 @@ from ..errors import InputError
 from . import FORMAT_VERSION
 from .files import replacing
 
+_SEAL = "header_sha256"
+_FIRST_SEALED = 4  # the first format whose header has a checksum
+
 
 def require_known_format(record: Any, path: Path) -> None:
     version = record.get("format_version") if isinstance(record, dict) else None
@@ -35,10 +38,18 @@ def digest(tensors: dict[str, Tensor]) -> str:
     return checksum.hexdigest()
 
 
+def _header_digest(header: dict[str, Any], tensors: dict[str, Tensor]) -> str:
+    """Of all else that the file says: its header, and how its bytes are read as tensors."""
+    forms = {name: (str(x.dtype), x.shape) for name, x in tensors.items()}
+    rest = {name: entry for name, entry in header.items() if name != _SEAL}
+    return hashlib.sha256(json.dumps([rest, sorted(forms.items())]).encode()).hexdigest()
+
+
 def write_tensors(path: Path, tensors: dict[str, Tensor], header: dict[str, Any]) -> None:
     # Copies, since the format refuses tensors that share their memory, as tied weights do.
     tensors = {name: x.detach().to("cpu", copy=True).contiguous() for name, x in tensors.items()}
     header = {"format_version": FORMAT_VERSION, "sha256": digest(tensors), **header}
+    header[_SEAL] = _header_digest(header, tensors)
     try:
         with replacing(path) as partial:
             safetensors.torch.save_file(tensors, partial, {"drdm_fast": json.dumps(header)})
@@ -70,6 +81,8 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """The tensors are mapped from the file, which ranks then share. Clone any that you keep."""
     with _open(path) as (file, header):
         tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-    if header.get("sha256") != digest(tensors):
+    sealed = _SEAL in header or header["format_version"] >= _FIRST_SEALED
+    altered = sealed and header.get(_SEAL) != _header_digest(header, tensors)
+    if altered or header.get("sha256") != digest(tensors):
         raise InputError(f"{path} is corrupt: its checksum does not match its contents")
     return tensors, header

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from .. import ops
 from ..paths.stepper import Point
+from ..problems.easing import Clearance
 from ..problems.equation import Equation
 from ..problems.traits import Traits
 from .steering import rms
@@ -20,10 +21,16 @@ def drift_rates(
     t, x, _, a, *_ = point
     diffusion, noise_key = dynamics.diffusion.shock(t, x, a, key)
     nearby = ops.perturb(x, None, diffusion, 1e-3 * equation.horizon, noise_key)[0]
-    if (here := dynamics.drift(t, x, a)) is None:
+    if not dynamics.has_drift:
         return 0 * x[:, :1]
     nearby = equation.confine(nearby)
-    change = (dynamics.drift(t, nearby, a) - here).expand_as(x)  # type: ignore[operator]
+    if isinstance(equation.easing, Clearance):
+        here, there = (
+            equation.easing.drift(dynamics, t, y, a, equation.horizon / 8) for y in (x, nearby)
+        )
+    else:
+        here, there = (dynamics.drift(t, y, a) for y in (x, nearby))  # type: ignore[assignment]
+    change = (there - here).expand_as(x)
     top, bottom = ((each / unit).norm(dim=1, keepdim=True) for each in (change, nearby - x))
     rates = top / bottom
     return equation.horizon * rates.nan_to_num(0, 0, 0)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .. import ops
+from .. import clock, ops
 from ..errors import InputError
 from ..paths.guide import StandIn
 from ..problems.conditions import Edge, Mixed
@@ -36,8 +36,9 @@ def _event_parts(events: Calendar, x: Tensor) -> dict[str, Tensor | None]:
     """Every event at each of its times, at some of the points."""
     pairs = [pair for date in events.dates for pair in date.actions]
     changes: dict[str, list[Tensor]] = {name: [x.new_zeros(1)] for name in Action._fields}
-    for number, action in enumerate(events.actions):
-        times = x.new_tensor([time for time, each in pairs if each is action])
+    for number, (action, own) in enumerate(events.times_by_action()):
+        clock.check()
+        times = x.new_tensor(own)
         rows = torch.arange(max(len(times), len(x)), device=x.device)
         t = times[rows % len(times), None]
         y = x[rows % len(x)]

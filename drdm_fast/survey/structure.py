@@ -112,15 +112,12 @@ def _is_continuous(function: Field, x: Tensor) -> bool:
         return False
     shares = (torch.arange(_PIECES).to(x)[:, None, None] + 0.5) / _PIECES
     blocks = (first + shares * step).split(max(1, _ELEMENTS // first.numel()))
-    gradients = [
-        differentiate(scalar, block.flatten(0, 1))[1].view(block.shape).sum(0) for block in blocks
-    ]
-    explained = (torch.stack(gradients).sum(0) * step).sum(1, keepdim=True) / _PIECES
+    slopes = (differentiate(scalar, block.flatten(0, 1))[1].view(block.shape) for block in blocks)
+    rates = torch.cat([(slope * step).sum(2, keepdim=True) for slope in slopes])
+    kink = (rates.amax(0) - rates.amin(0)) / (2 * _PIECES)  # the most by which one upsets the sum
+    unexplained = ((after - before - rates.mean(0)).abs() - kink).relu()
     rounding = 16 * torch.finfo(x.dtype).eps * before.abs().mean()
-    return bool(
-        (after - before - explained).abs().mean()
-        <= _JUMPY * (after - before).abs().mean() + rounding
-    )
+    return bool(unexplained.mean() <= _JUMPY * (after - before).abs().mean() + rounding)
 
 
 def _only_jumps(function: Field, x: Tensor) -> bool:

@@ -33,6 +33,7 @@ class Candidate:
         own_error: the mean absolute error at the starts, if the solver can tell it from a
             converging series of answers.
         coarser: builds the one before it in that series.
+        beyond_paths: as in a `Report`.
         continues: it was trained on from the best candidate so far, so the two can be compared.
         second_order_share: how much of the second-order error is taken to survive its correction.
     """
@@ -44,6 +45,7 @@ class Candidate:
     allowance: Allowance = field(default_factory=Allowance)
     own_error: float | None = None
     coarser: Callable[[], Model] | None = None
+    beyond_paths: bool = False
     continues: bool = False
     second_order_share: float = 1.0
 

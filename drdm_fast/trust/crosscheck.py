@@ -79,7 +79,8 @@ def crosscheck(candidate: Candidate, starts: Tensor, key: ops.Key) -> Report:
     own_error = candidate.own_error * (unit if candidate.model.blueprint.logarithmic else 1) / unit
     row = Row("value", own_error, own_error=own_error)
     report = Report([row], blank=not size, relative_to=unit if size and unit != size else None)
-    if not simulator.traits.indefinite:
+    report.beyond_paths = candidate.beyond_paths or None
+    if not (simulator.traits.indefinite or candidate.beyond_paths):
         x = evenly_spaced(starts, _POINTS)
         samples, biases = _samples(simulator, x, GOAL * unit, key)
         row.error = max(row.error, _unexplained(samples, biases, _PROVEN) / unit)

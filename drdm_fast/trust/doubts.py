@@ -23,6 +23,12 @@ def blind_spots(report: Report) -> list[str]:
             "Every path gave exactly 0, so a value that comes from rare paths would have been"
             " missed. Add starting points nearer to where the data are not 0."
         )
+    if report.unseen:
+        reasons.append(
+            f"About {_percent(report.unseen)} of the value may come from a far tail or a thin spike"
+            " of the terminal function, which paths all but never meet. It may even be infinite."
+            " Solve for that part in at most three dimensions, if it depends on so few."
+        )
     if report.front > STEEP_FRONT:
         reasons.append(
             "The solution has a front that is too steep for the time step, and the estimate cannot"
@@ -94,6 +100,8 @@ def doubts(report: Report) -> list[str]:
             " error of this equation. Raise iterations, and compare seeds."
         )
         return [] if residual <= _LIMIT else [sentence]
+    if report.unchecked:
+        return ["max_seconds ran out before the answer was checked. Raise it."]
     if not math.isfinite(value.error) and value.own_error is not None:
         return ["Too few lattices were solved to tell the error. Raise effort or max_seconds."]
     if not math.isfinite(value.error):

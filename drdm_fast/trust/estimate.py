@@ -220,6 +220,9 @@ def estimate_errors(candidate: Candidate, starts: Tensor, tolerance: float, key:
         correction=coefficients,
         values=values.tolist(),
     )
+    if simulator.traits.unseen > GOAL:
+        report.unseen = simulator.traits.unseen
+        report.beyond_paths = True
     if variation:
         report.rows.append(Row("variation", absolute / variation))
     if simulator.equation.control_dim:

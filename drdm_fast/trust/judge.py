@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from ..clock import OutOfTime
 from ..config import Config
 from ..problems.traits import MOST_DENSE
 from .candidate import Answer, Candidate
 from .crosscheck import crosscheck
 from .doubts import doubts
 from .estimate import estimate_errors
-from .report import Report
+from .report import Report, Row
 from .residual import relative_residual
 from .whole import whole_rows
 
@@ -29,12 +30,15 @@ def judge(candidate: Candidate, starts: Tensor, config: Config) -> Report:
     """The errors at the (k, d) starts. All ranks must call it, and all get the same report."""
     simulator = candidate.simulator
     key = ops.Key(config.seed, ops.Purpose.ESTIMATE, candidate.turn << 24)
-    if candidate.own_error is not None:
-        report = crosscheck(candidate, starts, key)
-    elif simulator.traits.indefinite:
-        report = Report()
-    else:
-        report = estimate_errors(candidate, starts, config.tolerance, key)
+    try:
+        if candidate.own_error is not None:
+            report = crosscheck(candidate, starts, key)
+        elif simulator.traits.indefinite:
+            report = Report()
+        else:
+            report = estimate_errors(candidate, starts, config.tolerance, key)
+    except OutOfTime:
+        report = Report([Row("value", math.inf)], unchecked=True)
     if candidate.model.hard_boundary:
         report.residual = relative_residual(simulator, config.seed)
     return simulator.world.agreed(report)
@@ -53,7 +57,7 @@ def judge_the_rest(answer: Answer, starts: Tensor, config: Config) -> None:
     if config.aim == "value" or report.rest or not able or not report.value.error < USEFUL:
         return
     key = ops.Key(config.seed, ops.Purpose.WHOLE, candidate.turn << 24)
-    with corrected(answer):
+    with corrected(answer), contextlib.suppress(OutOfTime):
         report.rows += simulator.world.agreed(whole_rows(candidate, starts, key))
 
 
@@ -93,6 +97,8 @@ def supersedes(new: Answer, best: Answer) -> bool:
 
     It cost more, so it does unless it is clearly worse. If the two disagree, their reports say so.
     """
+    if new.report.unchecked:
+        return False
     if new.candidate.continues:
         new.report.disagreement = _disagreement(new.report, best.report)
     if new.report.disagreement:  # Neither estimate can be trusted to say which one is better.

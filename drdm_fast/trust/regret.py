@@ -23,6 +23,7 @@ from .simulator import Simulator
 _TIMES = 4  # of each path at which the saving is measured, with further paths that branch off
 _UNBRANCHED_TIMES = 8  # the same without those
 _MOST_BATCHES = 4  # of paths
+_WILD = 4.0  # times the largest of the usual controls, beyond which a better one is not believed
 _CLEAR = 3.0  # A saving of so many standard errors needs no further batch.
 
 
@@ -82,6 +83,13 @@ def excess_cost(q_function: QFunction, u: Tensor, best: Tensor) -> Tensor:
     return ((u - best) * (rates[0] + rates[1]) / 2).sum(1, keepdim=True)
 
 
+def _within_reason(best: Tensor, own: Tensor) -> Tensor:
+    """Where a small slope of v̂ has the wrong sign, the best control against it is infinite. A few
+    such points must not decide the mean saving."""
+    limit = _WILD * torch.maximum(own.abs().amax(0), best.abs().nan_to_num(0).quantile(0.95, 0))
+    return best.clamp(-limit, limit)
+
+
 def _savings(simulator: Simulator, starts: Tensor, key: ops.Key, branched: bool) -> Tensor:
     """(paths, 1): what a better control would save along each path. If it is `branched`, further
     paths that branch off measure the error of ∇v̂, and the saving from that is included."""
@@ -92,11 +100,11 @@ def _savings(simulator: Simulator, starts: Tensor, key: ops.Key, branched: bool)
     with ops.fixed_weights():
         q_function = instant_q_function(simulator, t, x, own, min(stop.h for stop in visited))
         minimiser = Minimiser()
-        best = minimiser(q_function, own)
+        best = _within_reason(minimiser(q_function, own), own)
         saving = excess_cost(q_function, own, best).clamp(min=0)
         if branched:
             first, second = torch.cat([_gradient_errors(simulator, stop) for stop in visited], 1)
-            better = minimiser(q_function.with_price(first), best)
+            better = _within_reason(minimiser(q_function.with_price(first), best), own)
             change = (own - best) * (first + second) + (best - better) * second
             saving = saving + change.sum(1, keepdim=True) / 2
     # Only the error of a step takes a path below a floor.

@@ -11,7 +11,19 @@ FLOOR = 1.5  # standard errors of a single mean, below which no error is claimed
 FLAT = 1e-5  # of v̂'s size: a smaller variation is rounding
 
 _PARTS = "second_order", "time_step", "gap"
-_EVIDENCE = "points", "paths", "rarity", "front", "blank", "beaten", "disagreement", "relative_to"
+_EVIDENCE = (
+    "points",
+    "paths",
+    "rarity",
+    "front",
+    "blank",
+    "beaten",
+    "unchecked",
+    "unseen",
+    "beyond_paths",
+    "disagreement",
+    "relative_to",
+)
 
 
 class Quantity(NamedTuple):
@@ -111,6 +123,10 @@ class Report:
         front: how steep a front is for the time step; see `front_steepness`.
         blank: v̂ and every path gave exactly 0.
         beaten: the pilot's own control costs less than the candidate's.
+        unchecked: `max_seconds` ran out before its error was known.
+        unseen: the share of the value that the paths which made it are likely to have missed.
+        beyond_paths: part of the value comes from places that paths all but never reach, so they
+            can neither confirm it nor find a better one.
         disagreement: how much more it differs from the candidate before than their errors allow.
         relative_to: the size that the value's error is a share of, if the value itself is near 0.
         correction: the coefficients of the closing correction, which the rows assume.
@@ -126,6 +142,9 @@ class Report:
     front: float = 0.0
     blank: bool = False
     beaten: bool | None = None
+    unchecked: bool | None = None
+    unseen: float | None = None
+    beyond_paths: bool | None = None
     disagreement: float | None = None
     relative_to: float | None = None
     correction: list[float] | None = None

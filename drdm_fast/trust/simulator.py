@@ -92,6 +92,7 @@ class Simulator:
         first = (
             equation.edge is not None
             or equation.jumps is not None
+            or equation.easing is not None
             or (exercise is not None and exercise.dates is None)
             or (traits.diffusion_varies and not stepper.second_order)
             or (traits.drift_varies and not stepper.corrector)

@@ -184,6 +184,7 @@ def test_no_result_depends_on_the_derivative_at_a_tie(name):
     def results(share):
         with Ties(share):
             solution = SOLVES[name]()
+            solution._extensions = None  # Its own function is compared, also far from its start.
             x = torch.tensor([[0.0], [0.5], [1.0]]).repeat(3, solution.summary["dim"])
             t = torch.tensor([0.0, 0.5, 1.0]).repeat_interleave(3)
             functions = [solution.value] + [solution.control] * ("control_cost" in solution.summary)

@@ -118,6 +118,7 @@ def cramped(monkeypatch):
         return dataclasses.replace(cloud, low=cloud.low * 0 - 1.5, high=cloud.high * 0 + 1.5)
 
     monkeypatch.setattr(refinement, "explore", narrow)
+    monkeypatch.setattr(refinement, "find_tails", lambda *_: None)
     monkeypatch.setattr(refinement, "_MOST_STEPS", 256)
 
 
@@ -181,8 +182,8 @@ def test_a_resumed_network_that_does_worse_goes_back_to_the_sweep(monkeypatch, t
 def test_a_controlled_lattice_that_breaks_away_leaves_the_coarser_answer(monkeypatch):
     march, calls = refinement.solve_level, []
 
-    def exploited(equation, lattice, schedule):
-        level = march(equation, lattice, schedule)
+    def exploited(equation, lattice, schedule, thin):
+        level = march(equation, lattice, schedule, thin)
         calls.append(len(schedule) > 64)
         return dataclasses.replace(level, values=level.values * (1e6 if calls[-1] else 1))
 

@@ -8,6 +8,16 @@ from torch import Tensor
 
 SAME_TIME = 1e-5  # times closer than this share of the horizon are one date
 NUDGE = SAME_TIME / 4  # from a date, which tells a function its side, and is still that date
+_FEW_DATES = 16  # Comparing a time with so many is quicker than a search.
+
+
+def is_on(dates: Tensor, t: Tensor, horizon: float) -> Tensor:
+    """Which of the (n, 1) times are among the sorted dates."""
+    t = t.detach()
+    if len(dates) > _FEW_DATES:
+        middles = (dates[1:] + dates[:-1]) / 2
+        dates = dates[torch.searchsorted(middles, t.to(dates.dtype).contiguous())]
+    return (t - dates).abs().amin(1, keepdim=True) <= SAME_TIME * horizon
 
 
 @dataclass(frozen=True)
@@ -24,8 +34,7 @@ class Exercise:
         payoff = self.payoff(t, x)
         if self.dates is None:
             return payoff
-        due = (t - self.dates.to(t.device)).abs().amin(1, keepdim=True) <= SAME_TIME * self.horizon
-        return torch.where(due, payoff, -torch.inf)
+        return torch.where(is_on(self.dates.to(t.device), t, self.horizon), payoff, -torch.inf)
 
     def taken(self, offer: Tensor, held: Tensor) -> Tensor:
         """The rule. A payoff of exactly 0 is passed up, unless holding on costs something."""

@@ -19,7 +19,7 @@ class Box(Shape):
 
     Args:
         low: a number or a (d,) vector. An entry may be −∞.
-        high: the same. An entry may be ∞.
+        high: the same. An entry may be ∞. In a `start`, it may equal that of `low`.
     """
 
     low: Any
@@ -27,11 +27,13 @@ class Box(Shape):
 
     def __post_init__(self) -> None:
         size = max(constant("Box's corners", x, True).numel() for x in (self.low, self.high))
-        interval("Box's corners", self.low, self.high, size, infinite=True)
+        interval("Box's corners", self.low, self.high, size, infinite=True, flat=True)
 
     def _region(self, dim: int) -> Region:
         region = BoxRegion(dim)
-        region.corners = interval("Box's corners", self.low, self.high, dim, infinite=True)
+        region.corners = interval(
+            "Box's corners", self.low, self.high, dim, infinite=True, flat=True
+        )
         low, high = region.corners
         region.center[0] = ((low + high) / 2).nan_to_num(0, 0, 0)
         region.half_width[0] = (high - low) / 2

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ... import ops
-from ...devices import cpu_by_default
+from ...devices import cpu_by_default, default_dtype
 from ...errors import AccuracyWarning
 from ...problems.traits import LOW
 from ...storage.plots import finish, panels
@@ -43,14 +43,20 @@ def _drawers(view: View) -> list[Callable[[Axes, View], None]]:
 @ops.full_precision()
 def picture(solution: Queries, managed: bool = False) -> Figure:
     """A `managed` figure is pyplot's, so that it can be shown."""
-    with warnings.catch_warnings(), torch.no_grad(), ops.use_backend("reference"):
+    dtype = solution._model.approximation.scale.dtype
+    with (
+        warnings.catch_warnings(),
+        torch.no_grad(),
+        ops.use_backend("reference"),
+        default_dtype(dtype),
+    ):
         warnings.simplefilter("ignore", AccuracyWarning)
-        # The picture must not use up the warnings that are given once.
-        warned = solution._warned, solution._told_of_aim
-        view = View(solution)
+        # A picture must neither extend the solution nor use up a warning that is given once.
+        shown = Queries.__new__(Queries)
+        vars(shown).update(vars(solution), _extensions=None)
+        view = View(shown)
         drawers = _drawers(view)
         figure, all_axes = panels(len(drawers), managed)
         for draw, axes in zip(drawers, all_axes, strict=True):
             draw(axes, view)
-        solution._warned, solution._told_of_aim = warned
     return finish(figure)

@@ -16,9 +16,9 @@ def bars(axes: Axes, view: View) -> None:
     errors = [100 * max(row.error, _SMALLEST) for row in rows]
     axes.barh(names, errors, color=["C3" if is_doubted(row) else "C0" for row in rows])
     limits = [100 * QUANTITIES[row.quantity].limit for row in rows]
-    axes.plot(limits, names, "k|", ms=20, label="in doubt beyond")
+    axes.plot(limits, names, "k|", ms=20, label="_limit")
     axes.set(
         xscale="log", xlim=(100 * _SMALLEST / 2, 100), xlabel="%", ylabel="part of the solution"
     )
-    axes.set_title("estimated errors")
+    axes.set_title("estimated errors, and | their limits")
     axes.invert_yaxis()

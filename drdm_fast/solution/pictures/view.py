@@ -108,8 +108,7 @@ class View:
 
     def hidden(self, t: float, x: Tensor) -> Tensor:
         """(n,): the points outside the domain, or too far from all paths for v̂ to hold there."""
-        progress = torch.full_like(x[:, :1], t / self.blueprint.horizon)
-        far = self.model.reach.far(progress, self.solution._function.wrap(x))
+        far = self.model.is_beyond(torch.full_like(x[:, :1], t), self.solution._function.wrap(x))
         return far if self.region is None else far | self.region.outside(x)
 
     def values(self, t: float, x: Tensor) -> Tensor | None:

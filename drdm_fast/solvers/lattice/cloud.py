@@ -1,12 +1,13 @@
 """Where the solution matters, from paths: the extent of a lattice, and the weight of each place."""
 
 import math
-from dataclasses import dataclass
+from collections import deque
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ... import ops
+from ... import clock, ops
 from ...errors import InputError
 from ...paths.guide import Guide, StandIn
 from ...paths.jumps import JumpNoise, sample_jumps
@@ -54,6 +55,20 @@ class Cloud:
     high: Tensor
     stiffness: float
     poles: list[float | None]
+
+    def with_paths(self, paths: Tensor) -> "Cloud":
+        """The cloud with further (times, k, d) paths, which count as much as all the plain ones."""
+        points = paths.flatten(0, 1)
+        weights = self.weights.new_full(
+            paths.shape[1:2], float(self.weights.sum()) / paths.shape[1]
+        )
+        return replace(
+            self,
+            x=torch.cat([self.x, paths], 1),
+            weights=torch.cat([self.weights, weights]),
+            low=self.low.minimum(points.amin(0)),
+            high=self.high.maximum(points.amax(0)),
+        )
 
     @property
     def volume_ratio(self) -> float:
@@ -131,8 +146,9 @@ def _walk(
     bends = [0 * x[::3, 0]]
     noise_changes = []
     passed = [x[:0]]
-    dates = [] if equation.events is None else equation.events.inner
+    dates = deque([] if equation.events is None else equation.events.inner)
     for n in range(steps):
+        clock.check()
         t = equation.full(len(x), (n + 0.5) * h * equation.finite_horizon)
         point = stepper.steer(t, x)
         xi = ops.noise(x, q, key._replace(first_step=n))
@@ -143,7 +159,7 @@ def _walk(
             unit = step[::3].nan_to_num(0, 0, 0).abs().mean(0) + x[::3].std(0) + 1e-30
             old, new = (dynamics.diffusion.times(t, y, a, xi) / unit for y in (x, there))
             noise_changes.append(((new - old).norm(dim=1) / old.norm(dim=1))[::3].nan_to_num(0))
-        if dynamics.drift_reads_point:
+        if dynamics.drift_reads_point and equation.easing is None:
             before, after = (dynamics.drift(t, y, a) for y in (x, there))
             assert before is not None and after is not None
             change = h * (after - before)
@@ -168,8 +184,9 @@ def _walk(
             odds = chance[0].maximum((kind > 0) * (_JUMPS / steps))
             taken = torch.special.ndtr(ops.noise(x, 1, own._replace(iteration=2**20))) < odds
             x = torch.where(taken & y[0].isfinite().all(1, keepdim=True), y[0], x)
-        for date in (date for date in dates if n * h < date.t <= (n + 1) * h):
-            passed += [x, x := date.passed(x).x]
+        while dates and dates[0].t <= (n + 1) * h:
+            if (y := dates.popleft().passed(x).x) is not x:
+                passed += [x, x := y]
         if (n + 1) % (steps // _TIMES) == 0:
             kept.append(x)
     drift_change = torch.stack(bends).median(0).values.quantile(0.9)

@@ -1,176 +1,84 @@
-"""An equation without a horizon, on a lattice: the step's fixed point, by Newton's method.
+"""An equation without a horizon, on a lattice: a stable fixed point of the step, by Newton."""
 
-Each node has a step of its own, which reaches about one cell. On an even lattice the result is the
-compact difference scheme of fourth order for the Laplacian. The unknowns are the spline's
-coefficients, and the linear systems are solved on the CPU by SciPy.
-"""
+from dataclasses import replace
 
-from collections.abc import Callable
-from typing import Any
-
-import numpy as np
 import torch
-from torch import Tensor
 
-from ... import ops
 from ...problems.equation import Equation
-from ..sweep.backward import Steering
-from .ends import Motion, Sampler
+from .elliptic_step import Residual
+from .ends import Sampler
 from .grid import Lattice, Spline
 from .level import Level
-from .march import at_ends
-from .rules import product_rule, small_rule
+from .thin import Means, Thin
 
 _MOST_ITERATIONS = 40  # of Newton's method
 _SETTLED = 2e-5  # Newton's method ends once it changes v by less than this share.
 _SLOW = 0.3  # If a change is above this share of the one before, the Jacobian is formed anew.
-_DEEP = 8.0  # cells outside the domain, from which on a node's links are left out of the Jacobian
-_REDUCTION = 1e-3  # the factor by which one iterative solve lowers the residual
+_LINEAR = 1e-3  # A source whose derivative in v changes by less than this share is linear.
+_SEED = 1e-4  # the value from which v is followed as if in time
+_RELAXED = 3e-3  # That ends once a step changes v by less than this share,
+_MOST_RELAXING = 200  # or after so many steps.
 _NODE_WORK = 0.0, 3e-6, 4e-5, 1.5e-4  # by the dimension, in the units of `Ledger.work`
 
 
-def _step_lengths(lattice: Lattice, motion: Motion) -> Tensor:
-    """(n, 1): each node's h, such that neither the drift nor the noise moves it by more than one
-    cell."""
-    widths = lattice.spread([axis.widths for axis in lattice.axes])
-    rates = (3 if len(lattice.shape) < 3 else 5) * motion.columns.square().sum(0) / widths.square()
-    if motion.drift is not None:
-        rates = rates + motion.drift.abs() / widths
-    rate = rates.amax(1, keepdim=True)
-    return 1 / rate.clamp(min=1e-6 * float(rate.median()) or 1e-6 * float(rate.max()) or 1.0)
+def _relax(sampler: Sampler, means: Means | None) -> tuple[Spline | None, int]:
+    """Follow v as if in time, from just above 0 to near a stable solution, or to None if it grows
+    without end. The number of steps comes too."""
+    lattice = sampler.lattice
+    spline = lattice.spline(0 * lattice.x[:, 0] + _SEED)
+    for count in range(1, _MOST_RELAXING):
+        residual = Residual(sampler, spline.value(lattice.x), means)
+        if not (right := residual(spline)).isfinite().all():
+            break
+        step = residual.solver(spline, damped=True)(right).view(lattice.shape)
+        spline = Spline(lattice.cells, spline.coefficients - step)
+        size = spline.coefficients.abs().max()
+        if step.abs().max() < _RELAXED * size or size < _SEED**2:
+            return spline, count
+    return None, count
 
 
-def _interpolation(lattice: Lattice, x: Tensor, weights: Tensor) -> Any:
-    """The sparse matrix from coefficients to Σₖ weights[k]·spline(x[k]), for (k, n, d) points."""
-    from scipy import sparse  # It takes a while to import.
-
-    count, n = weights.shape
-    x = x.transpose(0, 1).flatten(0, 1)
-    weights = weights.T
-    # Within a cell or two of its node, a row's entries fit a small block, where they are added up.
-    bases = [ops.spline_basis(axis.cells, x[:, a]) for a, axis in enumerate(lattice.axes)]
-    blocks = weights[:, :, None]
-    columns = torch.zeros(n, 1, dtype=torch.long, device=x.device)
-    for number, ((index, values), size) in enumerate(zip(bases, lattice.shape, strict=True), 1):
-        index = index.view(n, count, 4)
-        first = index[:, :, 0].amin(1, keepdim=True)
-        width = int((index[:, :, 3] - first).max()) + 1
-        local = values.new_zeros(n, count, width)
-        local.scatter_(2, index - first[:, None], values.view(n, count, 4))
-        own = (first + torch.arange(width, device=x.device)).clamp(max=size - 1)
-        columns = (columns[:, :, None] * size + own[:, None]).flatten(1)
-        if number < len(bases):
-            blocks = (blocks[..., None] * local[:, :, None]).flatten(2)
-    entries = (blocks.mT @ local).flatten(1)
-    used = entries.abs() > 1e-14 * entries.abs().amax(1, keepdim=True)
-    ends = torch.cat([columns.new_zeros(1), used.sum(1).cumsum(0)])
-    parts = tuple(part.cpu().numpy() for part in (entries[used], columns[used], ends))
-    return sparse.csr_array(parts, shape=(n, len(lattice.x)))
+def _may_be_unstable(sampler: Sampler, level: Level, means: Means | None) -> bool:
+    """Whether the source is nonlinear in v, and makes it grow somewhere."""
+    if not sampler.equation.source.reads_argument:
+        return False
+    spline = sampler.lattice.spline(level.values.nan_to_num(0))
+    residual = Residual(sampler, spline.value(sampler.lattice.x), means)
+    near = residual.slopes(spline)
+    # A solution near 0 says nothing of the size at which the source bends.
+    size = float(level.values.nan_to_num(0).abs().mean()) or 1.0
+    far = residual.slopes(spline, max(1.0, 1 / size))
+    return bool((near < 0).any() and not (near - far).abs().max() <= _LINEAR * near.abs().max())
 
 
-class _Residual:
-    """The mean of v − h·f/2 over the ends, less v + h·f/2 at the node."""
-
-    def __init__(self, sampler: Sampler, v: Tensor) -> None:
-        equation, lattice = self.equation, self.lattice = sampler.equation, sampler.lattice
-        t = equation.full(len(v), 0.0)
-        steer = Steering(v.to(equation.dtype))
-        motion = sampler.motion(t, steer)
-        self.h = _step_lengths(lattice, motion)
-        rule = (product_rule if equation.dim < 3 else small_rule)(len(motion.columns))
-        self.ends = sampler.ends(t, steer, motion, self.h, rule)
-        self.paid = self.ends.ghost_data(equation, 0.0)
-        self.count = self.ends.weights.shape[1] * len(v)
-        # f is taken at the node and at its ends, or as near to them as the domain allows.
-        self.points = torch.cat([sampler.posed, self.ends.posed[: self.count]])
-        self.t = equation.full(len(self.points), 0.0)
-        self.forcing = equation.source.forcing(self.t, self.points)
-        self.weights = torch.cat([-v.new_ones(1, 1), self.ends.weights.T])
-
-    def _values(self, spline: Spline, paid: Tensor | None) -> Tensor:
-        """(1 + k, n): at the nodes, and at their ends."""
-        ends = at_ends(spline.value(self.ends.x), self.ends.ghosts, paid)
-        return torch.cat([spline.value(self.lattice.x), ends]).view(-1, len(self.h))
-
-    def _source(self, v: Tensor) -> Tensor:
-        f = self.equation.source(self.t, self.points, v.to(self.t).view(-1, 1), self.forcing)
-        return f.double().view(v.shape) * self.weights.abs() * (self.h.T / 2)
-
-    def __call__(self, spline: Spline) -> Tensor:
-        v = self._values(spline, self.paid)
-        return (self.weights * v - self._source(v)).sum(0)
-
-    def solver(self, spline: Spline) -> Callable[[Tensor], Tensor]:
-        """From a residual to Newton's step for the coefficients, or NaN if there is none.
-
-        A drift or a diffusion that reads v is held fixed.
-        """
-        from scipy.sparse import linalg  # It takes a while to import.
-
-        lattice = self.lattice
-        weights = self.weights.repeat(1, len(self.h))
-        if self.equation.source.reads_argument:
-            v = self._values(spline, self.paid)
-            bump = 1e-2 * (v.abs() + (float(v.abs().mean() or self._source(v).abs().mean()) or 1))
-            weights -= (self._source(v + bump) - self._source(v)) / bump
-
-        def product(values: np.ndarray) -> np.ndarray:
-            change = lattice.spline(torch.tensor(values).to(weights))
-            return (weights * self._values(change, None)).sum(0).cpu().numpy()
-
-        def iterate(right: np.ndarray) -> np.ndarray:
-            operator = linalg.LinearOperator((len(right),) * 2, product, dtype=float)
-            length = 6 * max(lattice.shape)
-            solution, _ = linalg.gmres(operator, right, rtol=_REDUCTION, restart=length, maxiter=2)
-            return lattice.spline(torch.tensor(solution).to(weights)).coefficients.cpu().numpy()
-
-        solve = iterate  # In three dimensions, the factors would fill in too much.
-        if len(lattice.shape) < 3:
-            try:
-                matrix = self._jacobian(weights).tocsc()
-                solve = linalg.splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01).solve
-            except RuntimeError:  # It is singular.
-                return lambda right: right * torch.nan
-        return lambda right: torch.from_numpy(solve(right.cpu().numpy())).to(right)
-
-    def _jacobian(self, weights: Tensor) -> Any:
-        from scipy import sparse
-
-        lattice = self.lattice
-        outside = self.ends.outside
-        n = len(self.h)
-        x = torch.cat([lattice.x, self.ends.x[: self.count]]).view(len(weights), n, -1)
-        if outside is None:
-            return _interpolation(lattice, x, weights)
-        shares = weights[1:].flatten()[outside.ghosts.rows]
-        weights[1:].view(-1)[outside.ghosts.rows] = 0
-        # Deep nodes hardly affect the domain, and their long links would fill the factors in.
-        near = outside.cells[:, 0] < _DEEP
-        inside = self.ends.x[self.count :].view(len(outside.ghosts.weights), -1, x.shape[2])[
-            :, near
-        ]
-        ghosts = _interpolation(lattice, inside, outside.ghosts.weights[:, near, 0] * shares[near])
-        owners = (outside.ghosts.rows[near] % n).cpu().numpy()
-        gather = sparse.csr_array(
-            (np.ones(len(owners)), (owners, np.arange(len(owners)))), (n, len(owners))
-        )
-        return _interpolation(lattice, x, weights) + gather @ ghosts
-
-
-def solve_elliptic(equation: Equation, lattice: Lattice, guess: Level | None) -> Level:
-    """Solve on one lattice, starting from a coarser level's values or from 0. The result's values
-    are NaN if no solution is found."""
+def solve_elliptic(
+    equation: Equation, lattice: Lattice, guess: Level | None, thin: Thin | None = None
+) -> Level:
+    """Solve on one lattice, starting from a coarser level's values. The first level looks for a
+    stable solution. The result's values are NaN if no solution is found."""
     sampler = Sampler(equation, lattice)
-    work = _NODE_WORK[equation.dim] * len(lattice.x)
+    means = Means(equation, lattice, thin.source) if thin and thin.source else None
     values = lattice.x[:, 0] * 0 if guess is None else guess.lattice.resample(guess.values, lattice)
-    spline = lattice.spline(values)
+    level = _newton(sampler, lattice.spline(values), means)
+    if guess is not None or not _may_be_unstable(sampler, level, means):
+        return level
+    relaxed, steps = _relax(sampler, means)
+    work = level.work + steps * _NODE_WORK[equation.dim] * len(lattice.x) / 8
+    stable = level if relaxed is None else _newton(sampler, relaxed, means)
+    return replace(stable if stable.values.isfinite().all() else level, work=work)
+
+
+def _newton(sampler: Sampler, spline: Spline, means: Means | None) -> Level:
+    equation = sampler.equation
+    lattice = sampler.lattice
+    work = _NODE_WORK[equation.dim] * len(lattice.x)
     residual = None
     solve = None
     last = torch.inf
     total = 0.0
     for _ in range(_MOST_ITERATIONS):
         if residual is None or equation.dynamics.reads_argument:
-            residual = _Residual(sampler, spline.value(lattice.x))
+            residual = Residual(sampler, spline.value(lattice.x), means)
         right = residual(spline)
         if not right.isfinite().all():
             break

@@ -15,6 +15,7 @@ from ...control.q_function import turning_control
 from ...problems.conditions.mixed import Mixed
 from ...problems.equation import Equation
 from ..sweep.backward import Steering
+from .data import growth_between
 from .grid import Lattice
 from .march import EdgeLayer, Ghosts, Transition
 from .rules import Rule
@@ -75,11 +76,17 @@ class Sampler:
         equation = self.equation
         lattice = self.lattice
         xi, weights = rule.beside(motion.columns)
+        easing = equation.easing
+        if easing is not None and motion.drift is not None:
+            drift = easing.drift(equation.dynamics, t, self.posed, steer.v, h).double()
+            drift = drift if steer.extra_drift is None else drift + steer.extra_drift
+            motion = Motion(drift, easing.shock(motion.columns, h))
         centre = lattice.x if motion.drift is None else lattice.x + h * motion.drift
         shocks = (xi @ motion.columns.flatten(1)).view(len(xi), *centre.shape)
         y = shocks.mul_(h**0.5).add_(centre)
-        if equation.dynamics.drift_reads_point and motion.drift is not None:
-            there = equation.wrap(y).clamp(lattice.low, lattice.high)
+        if equation.dynamics.drift_reads_point and motion.drift is not None and easing is None:
+            there = equation.wrap(y)
+            there = there if equation.grows_outward else there.clamp(lattice.low, lattice.high)
             there = equation.confine(there.flatten(0, 1).to(t.dtype))
             a = turning_control(equation, steer.v)
             after = equation.dynamics.drift(t.repeat(len(y), 1), there, a.repeat(len(y), 1))
@@ -88,9 +95,15 @@ class Sampler:
             y += (after.view(len(y), len(t), -1) - before) * (h / 2)
         y, outside = self._add_ghosts(t, equation.wrap(y.flatten(0, 1)))
         x = y.clamp(lattice.low, lattice.high)
+        continued = equation.grows_outward or (
+            equation.infinite_horizon and not equation.control_dim
+        )
+        growth = growth_between(equation, x, y) if continued else None
         excess = y.sub_(x) if equation.control_dim else None
         ghosts = None if outside is None else outside.ghosts
-        return Ends(x, weights[None], ghosts, equation.confine(x.to(t.dtype)), outside, excess)
+        return Ends(
+            x, weights[None], ghosts, growth, equation.confine(x.to(t.dtype)), outside, excess
+        )
 
     def _add_ghosts(self, t: Tensor, y: Tensor) -> tuple[Tensor, Outside | None]:
         """The ends, followed by the points that give v at those outside the domain."""

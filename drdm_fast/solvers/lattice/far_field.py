@@ -1,6 +1,6 @@
-"""Nodes that reach far beyond the paths, for an infinite horizon.
+"""Nodes that reach far beyond the paths, for an infinite horizon or large jumps.
 
-Over a long time, the rare paths that go far can carry much of a value that grows with x. So the
+With either, the rare paths that go far can carry much of a value that grows with x. So the
 lattice gets a far field of ever wider cells, until they no longer change the answer. If they never
 stop changing it, there is no finite answer.
 """
@@ -14,10 +14,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...errors import InputError, NoFiniteAnswer
-from ...paths.guide import StandIn
+from ...errors import NO_MEAN, InputError, NoFiniteAnswer
 from ...problems.equation import Equation
 from .cloud import is_defined, limits_of
+from .data import size_of_data
 from .grid import Lattice
 from .level import Level
 
@@ -27,16 +27,7 @@ _MOST_ROUNDS = 6  # of widening
 _GROWTH = 0.7  # the logarithm of the factor by which the data may grow over one cell
 _HUGE = 90.0  # the logarithm of float32's range, about
 _SAME = 1e-4  # Widening ends once it changes v by less than this share.
-_FADING = 0.9  # If each change is below this share of the one before, their sum is finite.
-
-
-def _size_of_data(equation: Equation, x: Tensor) -> Tensor:
-    """(n,): the size of the source over a mean lifetime, plus that of any payoff."""
-    t = equation.full(len(x), 0.0)
-    source = equation.source
-    f = source(t, x, StandIn(equation).argument(t, x), source.forcing(t, x))
-    payoff = 0 * t if equation.exercise is None else equation.exercise.payoff(t, x)
-    return (equation.horizon * f.abs() + payoff.abs())[:, 0].double()
+_FADING = 0.98  # If each change is below this share of the one before, their sum is finite.
 
 
 @dataclass
@@ -89,9 +80,9 @@ class FarField:
             return self.equation.confine(x.to(self.equation.dtype))
 
         nodes = core.low.new_tensor(places)
-        usual = _size_of_data(self.equation, along(core.axes[axis].nodes)).mean() + 1e-30
+        usual = size_of_data(self.equation, along(core.axes[axis].nodes)).mean() + 1e-30
         growth = (
-            (_size_of_data(self.equation, along(nodes)) / usual + 1).log().nan_to_num(_HUGE, _HUGE)
+            (size_of_data(self.equation, along(nodes)) / usual + 1).log().nan_to_num(_HUGE, _HUGE)
         )
         parts = (
             (growth.diff().abs() / (_GROWTH * self.fineness)).ceil().clamp(1, _HUGE).long().tolist()
@@ -100,7 +91,7 @@ class FarField:
         nodes = torch.cat(
             [torch.linspace(*pair, 1 + n, dtype=nodes.dtype)[1:] for pair, n in pieces]
         ).to(nodes)
-        tame = _size_of_data(self.equation, along(nodes)) < usual * _FURTHER ** (2 * self.rounds)
+        tame = size_of_data(self.equation, along(nodes)) < usual * _FURTHER ** (2 * self.rounds)
         return nodes[
             : int((tame & is_defined(self.equation, along(nodes))).cumprod(0).sum())
         ].tolist()
@@ -125,6 +116,9 @@ class FarField:
             axes = [*axes, axis.nodes[kept]]
         return dataclasses.replace(level, lattice=Lattice(axes), values=values)
 
+    def _endless(self) -> NoFiniteAnswer:
+        return NoFiniteAnswer(NO_MEAN if self.equation.finite_horizon else "")
+
     def widen(
         self, core: Lattice, solve: Callable[[Lattice, Level | None], Level | None], x: Tensor
     ) -> Level | None:
@@ -141,7 +135,7 @@ class FarField:
             if (wider := solve(lattice, level)) is None:
                 self.rounds -= 1
                 break
-            old, new = (k.lattice.spline(k.values).value(x.double()) for k in (level, wider))
+            old, new = (k.lattice.spline(k.values[0]).value(x.double()) for k in (level, wider))
             changes.append(float((new - old).abs().mean()))
             ratio = changes[-1] / changes[-2]
             if changes[-1] <= _SAME * float(new.abs().mean()):
@@ -153,11 +147,11 @@ class FarField:
                 self.rest = max(self.rest, changes[-1])
                 break
             if len(changes) > 3 and changes[-1] > changes[-2] > changes[-3]:
-                raise NoFiniteAnswer()
+                raise self._endless()
             level = wider
             self.rest = changes[-1] * (ratio / (1 - ratio) if 0 < ratio < _FADING else 1)
             if self.rounds == _MOST_ROUNDS:
                 if ratio > _FADING:
-                    raise NoFiniteAnswer()
+                    raise self._endless()
                 break
         return level

@@ -17,7 +17,8 @@ from ...problems.dynamics import Dynamics
 from ...problems.equation import Equation
 from ...problems.ruin import Singularities
 from ...problems.starts import Moved
-from ...survey.pilot import run_pilot, study
+from ...survey.pilot import run_pilot
+from ...survey.study import study
 from ..base import Task
 from .table import offset_at
 

@@ -11,6 +11,7 @@ import math
 import torch
 from torch import Tensor
 
+from ... import clock
 from ...linalg import ridge_solve
 from ...problems.conditions import Mixed
 from ...problems.equation import Equation
@@ -21,6 +22,7 @@ from .controlled import ControlledStepper
 from .grid import Lattice
 from .level import Level, work_of
 from .step import TimeStepper
+from .thin import Thin
 
 _MOST_ROUNDS = 100  # of policy iteration
 _STALLED = 6  # rounds in a row without a lower error, after which it ends
@@ -101,13 +103,17 @@ def _anderson_step(values: Tensor, errors: Tensor, scale: Tensor) -> Tensor:
 
 
 class _Iteration:
-    def __init__(self, equation: Equation, lattice: Lattice, steps: int, mass: Tensor) -> None:
+    def __init__(
+        self, equation: Equation, lattice: Lattice, steps: int, mass: Tensor, thin: Thin | None
+    ) -> None:
         self.equation = equation
         self.lattice = lattice
         self.mass = mass
         self.count = 0
-        self.stepper = (ControlledStepper if equation.control_dim else TimeStepper)(
-            equation, lattice, 0
+        self.stepper = (
+            ControlledStepper(equation, lattice, 0)
+            if equation.control_dim
+            else TimeStepper(equation, lattice, 0, thin)
         )
         self.span = TimeStep(steps, 0.0, equation.horizon / steps, 2, equation.exercise is not None)
 
@@ -115,6 +121,7 @@ class _Iteration:
         """What one step adds to the values. Unless it is `improving`, the control stays."""
         if isinstance(self.stepper, ControlledStepper):
             self.stepper.improves = improving
+        clock.check()
         self.stepper.earlier(self.lattice.spline(values), self.span)
         self.count += 1
         return self.stepper.values[:, 0] - values
@@ -170,7 +177,12 @@ def _ran_away(equation: Equation, guess: Tensor, values: Tensor, mass: Tensor) -
 
 
 def solve_infinite_horizon(
-    equation: Equation, lattice: Lattice, steps: int, guess: Level | None, mass: Tensor
+    equation: Equation,
+    lattice: Lattice,
+    steps: int,
+    guess: Level | None,
+    mass: Tensor,
+    thin: Thin | None = None,
 ) -> Level:
     """Solve a problem with an infinite horizon on one lattice, from a coarser level if there is
     one.
@@ -178,7 +190,7 @@ def solve_infinite_horizon(
     A path's mean lifetime is cut into so many `steps`. `mass` is the share of the paths at each
     node.
     """
-    iteration = _Iteration(equation, lattice, steps, mass)
+    iteration = _Iteration(equation, lattice, steps, mass, thin)
     stepper = iteration.stepper
     since = 0
     rounds = 0

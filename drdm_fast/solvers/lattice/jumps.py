@@ -13,13 +13,14 @@ from torch import Tensor
 
 from ...problems.equation import Equation
 from ...spreading import GOLDEN
+from ...survey.timing import abrupt_places
 from ..sweep.schedule import TimeStep
 from .grid import Lattice
 from .march import JumpTerm
-from .marks import abrupt_places
 from .rules import Rule
 
 _REACH = 6.0  # of z, beyond which its weight is left out
+_ROUNDED = 5.0  # the z beyond which float32 may round its chance to 0 or 1
 _CELLS = 0, 16, 10, 8  # along one z, by the lattice's dimension
 _SCAN = 2048  # values of z at which `move` is searched for discontinuities
 _PLACES = 4  # points x at which it is
@@ -110,6 +111,10 @@ class JumpSampler:
             times = self.equation.full(len(z) * n, t)
             noise = z.to(self.x).repeat_interleave(n, 0)
             y, keep, paid = self.jumps.jump(times, self.x.repeat(len(z), 1), noise)
+            # A quantile function may overflow in the furthest tail, which has next to no weight.
+            y = torch.where(
+                y.isinf() & (noise.abs().amax(1, True) > _ROUNDED), self.x.repeat(len(z), 1), y
+            )
             kept = weights[:, None] * keep.view(-1, n)
             paid = weights @ paid.view(-1, n).double()
             self._last = (

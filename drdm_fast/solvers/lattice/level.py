@@ -1,5 +1,6 @@
 """The values that one lattice gave, and how several such levels become one table."""
 
+import bisect
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from .grid import Lattice
 from .spacing import interpolate
 from .step import TimeStepper
 from .table import Table
+from .thin import Thin
 
 _TIMES = 32  # evenly spaced times whose values are kept, apart from those before a date
 _FEWEST_TIMES = 8  # that are kept on a large lattice
@@ -62,10 +64,16 @@ def _piece_numbers(schedule: Schedule, parts: int) -> set[int]:
     return {first + count * k // parts for first, count in pieces for k in range(parts)}
 
 
-def solve_level(equation: Equation, lattice: Lattice, schedule: Schedule) -> Level:
+def solve_level(
+    equation: Equation, lattice: Lattice, schedule: Schedule, thin: Thin | None = None
+) -> Level:
     """One sweep. It ends early, with a NaN in its values, if they do not stay finite."""
-    kind = ControlledStepper if equation.control_dim else TimeStepper
-    stepper = kind(equation, lattice, len(schedule.dates))
+    dates = len(schedule.dates)
+    stepper = (
+        ControlledStepper(equation, lattice, dates)
+        if equation.control_dim
+        else TimeStepper(equation, lattice, dates, thin)
+    )
     nodes = len(lattice.x)
     wanted = max(_FEWEST_TIMES, min(_TIMES, _NUMBERS // (2 * nodes)))
     stride = 2 ** max(0, (len(schedule) // wanted).bit_length() - 1)
@@ -104,6 +112,11 @@ def _apply_exercise(
     return values, taken
 
 
+def _places(times: list[float], wanted: list[float]) -> list[int]:
+    """Where the wanted ones are among the sorted times."""
+    return [bisect.bisect_left(times, t) for t in wanted]
+
+
 def _combine(
     equation: Equation, levels: Sequence[Level], weights: Sequence[float], american: bool
 ) -> tuple[Tensor, Tensor | None]:
@@ -117,17 +130,17 @@ def _combine(
     if len(levels) == 1:
         return values, taken
     shared = sorted(set.intersection(*(set(level.times) for level in levels)))
-    change = (weights[-1] - 1) * values[[last.times.index(t) for t in shared]]
+    change = (weights[-1] - 1) * values[_places(last.times, shared)]
     for level, weight in zip(levels[:-1], weights, strict=False):
-        coarse = level.values[[level.times.index(t) for t in shared]]
+        coarse = level.values[_places(level.times, shared)]
         coarse = level.lattice.resample(coarse, lattice)
         change += weight * (
             _apply_exercise(equation, lattice, shared, coarse)[0] if american else coarse
         )
     known = values.new_tensor([*shared, equation.horizon])
     wanted = values.new_tensor(last.times)
-    blend = interpolate(wanted, known, torch.eye(len(known)).to(known))[:-1]
-    return values + torch.tensordot(blend.T, change, 1), taken
+    change = torch.cat([change, 0 * change[:1]]).movedim(0, -1)
+    return values + interpolate(wanted, known, change).movedim(-1, 0), taken
 
 
 def _time_cells(pieces: list[list[float]], close: float) -> Tensor:
@@ -167,7 +180,7 @@ def table_of(
     final = equation.terminal(x).double().view(1, *lattice.shape)
     times = [*times, horizon]
     values = torch.cat([values, final])
-    bounds = [times.index(t) for t in sorted({0.0, horizon, *schedule.dates})]
+    bounds = _places(times, sorted({0.0, horizon, *schedule.dates}))
     pieces = []
     slices = []
     stops = []

@@ -28,11 +28,13 @@ class Transition:
     Attributes:
         x: the (k·n, d) ends, followed by the points inside that give the ghosts their values.
         weights: (1, k).
+        growth: for each x, the factor from v there to v at the true end, beyond the lattice.
     """
 
     x: Tensor
     weights: Tensor
     ghosts: Ghosts | None
+    growth: Tensor | None
 
 
 class SourceTerm(NamedTuple):
@@ -108,6 +110,8 @@ def at_ends(values: Tensor, ghosts: Ghosts | None, data: Tensor | None) -> Tenso
 
 def expectation(values: Tensor, step: Step) -> Tensor:
     """The mean over each node's step, from the later values at `step.transition.x`."""
+    if step.transition.growth is not None:
+        values = values * step.transition.growth
     if step.payoff is not None:
         values = values.maximum(step.payoff)
     values = at_ends(values, step.transition.ghosts, step.ghost_data)

@@ -26,9 +26,12 @@ from .far_field import FarField
 from .frame import find_frame, in_frame
 from .grid import Lattice
 from .infinite_horizon import solve_infinite_horizon
+from .inner import inner_box
 from .level import Level, solve_level, table_of
 from .marks import graded_marks, marks_of
 from .spacing import Spacing, step_error
+from .tails import Tails, find_tails, jumps_reach_beyond
+from .thin import Thin, find_thin
 
 _FIRST_NODES = (0, 96, 26**2, 12**3)  # of the coarsest lattice, indexed by the dimension
 _FIRST_STEPS = (0, 16, 8, 8)  # its time steps, likewise
@@ -38,6 +41,10 @@ _MOST_STEPS = 2**15
 _NODE_BYTES = 12_000
 _PER_CROSSING = 8  # steps for each time that the noise would carry a path across the domain
 _MOST_FIRST_STEPS = 256  # that this may ask of the coarsest lattice
+_MOST_TAIL_STEPS = 1024  # that far tails may ask of the coarsest lattice
+_MOST_TAIL_NODES = 4096  # the same of its nodes
+_USUAL_REACH = 6.0  # of a lattice, in standard deviations of the paths
+_LEFT_OUT = 1e-3  # the share of the value that a far field may leave out
 _FREE_NODES = 200  # Below so many, Python's calls cost more than the nodes, so these always grow.
 _PER_TURN = 4  # steps of a path, for the time in which the drift changes by its own size
 _LIFETIMES = 8  # mean times to leave the domain, for which an elliptic problem's paths are followed
@@ -72,8 +79,11 @@ class _Refinement:
             least = math.ceil(_PER_TURN * stiffness)
         self._steers = not self.equation.control_dim  # whether paths move as the solution's do
         self.cloud = self._explore(guide, least)
+        tails = find_tails(self.equation, self.cloud)
         self.spacing = Spacing(self.cloud)
         self.nodes = float(_FIRST_NODES[self.equation.dim])
+        self.thin: Thin | None = None
+        self._has_tails = tails is not None
         if self.equation.event_times:
             self.nodes *= min(_MOST_VOLUME_RATIO, self.cloud.volume_ratio)
         self.schedule: Schedule | None = None
@@ -82,6 +92,8 @@ class _Refinement:
             steps = max(
                 steps, min(_MOST_FIRST_STEPS, math.ceil(_PER_CROSSING * task.pilot.traits.crowding))
             )
+            if tails is not None:
+                steps = self._cover(tails, steps)
             marks = marks_of(self.equation, self.cloud, steps)
             if task.config.aim == "solution" and not self.equation.control_dim:
                 marks += graded_marks(self.equation)
@@ -90,12 +102,23 @@ class _Refinement:
         if self.equation.infinite_horizon:  # The steps of a mean lifetime.
             turns = self.cloud.stiffness * self.equation.horizon / self._duration()
             steps = math.ceil(max(_FIRST_STEPS[self.equation.dim], _PER_TURN * turns))
+            if self.equation.edge is not None:  # A step's jumps all come after its drift.
+                steps = max(steps, math.ceil(task.traits.jumps))
             self.schedule = Schedule.of(self.equation, steps)
         self.levels: list[Level] = []
         self._followed = not is_steered(self.equation)
         self._moves = 0
         self._trial: Level | None = None  # from which a first level's iteration sets out
         self.work = 0.0  # since the last outcome
+
+    def _cover(self, tails: Tails, steps: int) -> int:
+        """Let the lattices reach along the tails. Returns the steps of the first, which must
+        already carry v all that way: coarser ones could agree that nothing arrives."""
+        self.spacing = Spacing(self.cloud.with_paths(tails.paths), uniform=True)
+        steps = max(steps, min(_MOST_TAIL_STEPS, math.ceil(max(tails.growth, tails.pull**2 / 4))))
+        across = (tails.pull + _USUAL_REACH) * steps**0.5
+        self.nodes = max(self.nodes, min(_MOST_TAIL_NODES, across**self.equation.dim))
+        return steps
 
     def _duration(self) -> float:
         """The time for which the paths that lay out the lattice are followed."""
@@ -117,12 +140,14 @@ class _Refinement:
 
     def _solve(self, lattice: Lattice, guess: Level | None) -> Level | None:
         if self.schedule is None:
-            level = solve_elliptic(self.equation, lattice, guess)
+            level = solve_elliptic(self.equation, lattice, guess, self.thin)
         elif self.equation.infinite_horizon:
             mass = self.spacing.mass(lattice)
-            level = solve_infinite_horizon(self.equation, lattice, len(self.schedule), guess, mass)
+            level = solve_infinite_horizon(
+                self.equation, lattice, len(self.schedule), guess, mass, self.thin
+            )
         else:
-            level = solve_level(self.equation, lattice, self.schedule)
+            level = solve_level(self.equation, lattice, self.schedule, self.thin)
         self.work += level.work
         return level if level.values.abs().max() < _BLOWN_UP else None
 
@@ -145,12 +170,36 @@ class _Refinement:
         steps = max(lattice.shape) ** 2 if self.schedule is None else len(self.schedule)
         return self.far_field.around(lattice), steps * step_error(demands, lattice)
 
+    def _widen(self, core: Lattice) -> Level | None:
+        """Give it a far field. If the widest would still leave a part of the value out, v is
+        continued beyond it as the data grow."""
+        level = self.far_field.widen(core, self._solve, self.task.starts)
+        if level is None or self.equation.control_dim or self.equation.grows_outward:
+            return level
+        if self.far_field.rest > _LEFT_OUT * float(
+            self._values(level, self.task.starts).abs().mean()
+        ):
+            self.equation = self.equation.replace(grows_outward=True)
+            level = self.far_field.widen(core, self._solve, self.task.starts)
+        return level
+
     def _first_lattice(self) -> Lattice | None:
         """The coarsest lattice. A trial sweep, on nodes that only follow the paths, shows where the
         value needs them. None if that sweep does not stay finite."""
         lattice = self.spacing.first(round(self.nodes))
+        self.thin = self.thin or find_thin(self.equation, lattice, self.spacing.mass(lattice))
+        if self.thin.source and self.equation.finite_horizon and not self._has_tails:
+            # Cells that crowded around it would be too thin for the points of a step's rule.
+            self.spacing = Spacing(self.cloud, uniform=True)
+            lattice = self.spacing.first(round(self.nodes))
         if self.equation.infinite_horizon:
-            level = self._trial = self.far_field.widen(lattice, self._solve, self.task.starts)
+            level = self._trial = self._widen(lattice)
+        elif (
+            self.equation.finite_horizon
+            and not self._has_tails
+            and jumps_reach_beyond(self.equation, self.cloud)
+        ):
+            level = self._widen(lattice)
         else:
             level = self._solve(lattice, None)
         return None if level is None else self._adapt_lattice(level, self.nodes)[0]
@@ -243,6 +292,7 @@ class _Refinement:
             last = levels[-1]
             table = table_of(equation, levels, weights, schedule)
             table.hold(scale=equation.full(1, min(scale, 1e30)))
+            table.hold(inner=inner_box(equation, last, self.task.starts, scale))
             if last.controls is None or schedule is None:
                 return Parts(table)
             h = schedule.shortest
@@ -257,7 +307,11 @@ class _Refinement:
         work = self.work
         self.work = 0.0
         fewest = math.ceil(_PER_TURN * self.cloud.stiffness)
-        return Outcome(work, build, len(self.schedule or ()), error, size, variation, fewest)
+        beyond_paths = self._has_tails or any(self.thin or ())
+        steps = len(self.schedule or ())
+        return Outcome(
+            work, build, steps, error, size, variation, fewest, beyond_paths=beyond_paths
+        )
 
     def __iter__(self) -> Iterator[Outcome]:
         growth = 2 ** (self.equation.dim / 2)

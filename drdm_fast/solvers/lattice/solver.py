@@ -103,7 +103,11 @@ class LatticeSolver(Sweep):
         before = self.previous
         coarser = None if before is None else functools.partial(self.model_of, before)
         return dataclasses.replace(
-            candidate, simulator=simulator, own_error=outcome.error, coarser=coarser
+            candidate,
+            simulator=simulator,
+            own_error=outcome.error,
+            coarser=coarser,
+            beyond_paths=outcome.beyond_paths,
         )
 
     @staticmethod

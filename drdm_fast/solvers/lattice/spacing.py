@@ -116,9 +116,14 @@ class Demand(NamedTuple):
 
 
 class Spacing:
-    """Makes lattices for the region that a cloud of paths covers."""
+    """Makes lattices for the region that a cloud of paths covers.
 
-    def __init__(self, cloud: Cloud) -> None:
+    If they are `uniform`, their nodes are evenly spaced. That suits a value which comes from the
+    cloud's far ends, since the paths' density then says nothing about where errors count.
+    """
+
+    def __init__(self, cloud: Cloud, uniform: bool = False) -> None:
+        self._corners = torch.stack([cloud.low, cloud.high], 1) if uniform else None
         self.densities = [Density.of(cloud, axis) for axis in range(cloud.x.shape[2])]
         self._poles = cloud.poles
 
@@ -126,6 +131,9 @@ class Spacing:
         """A lattice of about so many nodes that follows the paths, before anything is known of
         v."""
         count = max(LEAST_NODES, round(nodes ** (1 / len(self.densities))))
+        if self._corners is not None:
+            shares = torch.linspace(0, 1, count, dtype=torch.float64).to(self._corners)
+            return Lattice([low.lerp(high, shares) for low, high in self._corners])
         pairs = zip(self.densities, self._poles, strict=True)
         return Lattice(
             [_place_nodes(a.edges, 1 / a.edges.diff(), count, pole) for a, pole in pairs]
@@ -183,6 +191,8 @@ class Spacing:
 
     def fitted(self, demands: list[Demand], nodes: float) -> Lattice:
         """A lattice of about so many nodes, shared among the axes so that each errs alike."""
+        if self._corners is not None:
+            return self.first(round(nodes))
         most = max(demand.need for demand in demands) or 1.0
         wishes = [max(demand.need / most, 0.2) ** 1.25 for demand in demands]
         each = (nodes / math.prod(wishes)) ** (1 / len(wishes))

@@ -7,13 +7,14 @@ from torch import Tensor
 from ...problems.conditions.mixed import Mixed
 from ...problems.discount import mean_weight
 from ...problems.equation import Equation
-from ..sweep.backward import Given, Slice, Steering, is_steered, steering
+from ..sweep.backward import Given, Slice, Steering, Terminal, is_steered, steering
 from ..sweep.schedule import TimeStep
 from .ends import Ends, Motion, Sampler
 from .grid import Lattice, Spline
 from .jumps import JumpSampler
 from .march import EdgeLayer, JumpTerm, SourceTerm, Step, complete, expectation
 from .rules import Rule, fine_rule, small_rule
+from .thin import Means, Thin
 
 _MOST_GROWTH = 3.0  # the logarithm of the factor by which a source may multiply v in one step
 _SPARSE_DATES = 32  # From so many dates on, each kink is too slight to need the fine rule.
@@ -27,8 +28,12 @@ class TimeStepper(Sampler):
         rows: how many ends have been evaluated, which measures the work.
     """
 
-    def __init__(self, equation: Equation, lattice: Lattice, dates: int) -> None:
+    def __init__(
+        self, equation: Equation, lattice: Lattice, dates: int, thin: Thin | None = None
+    ) -> None:
         super().__init__(equation, lattice)
+        self._means = Means(equation, lattice, thin.source) if thin and thin.source else None
+        self._thin_terminal = thin and thin.terminal
         self._kinked = dates < _SPARSE_DATES
         self._steered = is_steered(equation)
         edge_varies = isinstance(equation.edge, Mixed) and equation.edge.varies
@@ -41,6 +46,9 @@ class TimeStepper(Sampler):
 
     def earlier(self, later: Slice, span: TimeStep) -> Spline:
         equation = self.equation
+        if isinstance(later, Terminal) and self._thin_terminal:
+            means = Means(equation, self.lattice, self._thin_terminal)
+            later = self.lattice.spline(means(later.value(means.x)))
         given = isinstance(later, Given)
         t = equation.full(len(self.posed), span.t + span.h / 2)
         steer = steering(equation, later, t, self.posed, span.h) if self._steered else Steering(t)
@@ -90,19 +98,25 @@ class TimeStepper(Sampler):
 
         Its slope in v is a secant's over an explicit step, which makes the step of second order.
         """
-        x = self.posed
+        means = self._means
+        x = self.posed if means is None else means.x
+        t = t[:1].expand(len(x), 1)
         source = self.equation.source
         discount = self.equation.discount
         forcing = source.forcing(t, x)
-        if rest is not None:
-            forcing = rest if forcing is None else forcing + rest
-        if not source.has_reaction and discount is None:
-            return None if forcing is None else SourceTerm(forcing)
+        if forcing is None and rest is None and not source.has_reaction and discount is None:
+            return None
         rate = None if discount is None else discount.rate(t, x).double()
+        reads_value = rate is not None or source.reaction_reads_argument
 
         def total(v: Tensor) -> Tensor:
+            if means is not None:
+                v = means.spread(v) if reads_value else t
+                self.rows += len(x)
             f = source(t, x, v.to(x.dtype), forcing)
-            return f if rate is None else f + rate * v
+            f = f if rate is None else f + rate * v
+            f = f if means is None else means(f)
+            return f if rest is None else f + rest
 
         f = total(v)
         if source.reaction_reads_argument:
@@ -110,5 +124,5 @@ class TimeStepper(Sampler):
             return SourceTerm(f, v, -growth, growth.expm1().div_(growth).nan_to_num_(1.0))
         if rate is None:
             return SourceTerm(f)
-        decay = h * rate
+        decay = h * (rate if means is None else means(rate))
         return SourceTerm(f, v, decay, mean_weight(decay))

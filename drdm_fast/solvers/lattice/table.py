@@ -30,6 +30,8 @@ class Table(Stored, Approximation):
             v equals the payoff, and comparing the two would leave the rule to rounding.
         marks: the times, beyond the problem's dates, on which its steps landed.
         offsets: if the lattice moves, rows of evenly spaced times with its shift at each.
+        inner: (2, d), the corners of the box in which it holds at t = 0. Paths from further out
+            would feel the lattice's ends. Toward the horizon, the box grows to the whole lattice.
     """
 
     coefficients: Tensor
@@ -38,6 +40,7 @@ class Table(Stored, Approximation):
     stopping: Tensor
     marks: Tensor
     offsets: Tensor
+    inner: Tensor
 
     def __init__(self) -> None:
         super().__init__()
@@ -58,6 +61,19 @@ class Table(Stored, Approximation):
 
     def kinks_in_time(self) -> list[float]:
         return self.marks.tolist()
+
+    def corners(self, t: Tensor, progress: Tensor) -> tuple[Tensor, Tensor]:
+        axes = self.cells.double().split(self._counts)[-self.inner.shape[1] :]
+        low = torch.stack([cells[0, 1] for cells in axes])
+        high = torch.stack([cells[-1, 1] + 1 / cells[-1, 2] for cells in axes])
+        rounding = 4 * torch.finfo(t.dtype).eps * (low.abs() + high.abs())
+        inner = self.inner.double().clamp(low, high)
+        share = (1 - progress.double()).clamp(min=0).sqrt()
+        offset = offset_at(self.offsets, t) if len(self.offsets) else 0
+        return (
+            low + share * (inner[0] - low) + offset - rounding,
+            high + share * (inner[1] - high) + offset + rounding,
+        )
 
     def _at(self, table: Tensor, t: Tensor, x: Tensor, gradients: bool = False) -> Tensor:
         x = x - offset_at(self.offsets, t) if len(self.offsets) else x

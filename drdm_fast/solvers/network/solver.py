@@ -5,11 +5,12 @@ import math
 import warnings
 from typing import Any
 
+from ... import clock
 from ...config import INCIDENTAL, given
 from ...distributed import on_every_rank
 from ...errors import InputError, TrainingError
 from ...model.model import Model
-from ...survey.pilot import with_gradients
+from ...survey.study import with_gradients
 from ...trust.candidate import Allowance, Answer, Candidate
 from ...trust.judge import USEFUL
 from ...trust.report import Report
@@ -255,7 +256,14 @@ class NetworkSolver(Solver):
         # The general network may have done no better than the narrow one before it.
         beaten = config.wide and not best.candidate.discretisation.get("wide", self.settings.wide)
         out_of_time = 0 < _LAST_SHARE * config.max_seconds <= self.ledger.seconds
-        return beaten or out_of_time or self.monitor.stopped or best.report.blank
+        out_of_time |= clock.left() < (1 - _LAST_SHARE) * config.max_seconds
+        return (
+            beaten
+            or out_of_time
+            or self.monitor.stopped
+            or best.report.blank
+            or bool(best.report.beyond_paths)
+        )
 
     def _plan_next_stage(self) -> bool:
         """Begin one that trains on from the best candidate. False if training ends here."""

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ... import ops
+from ... import clock, ops
 from ...distributed import on_every_rank
 from ...model.feedback import Feedback
 from ..base import Monitor, Task
@@ -85,7 +85,7 @@ class Training:
         interval = method.config.checkpoint_seconds
         stop = False
         vote_every = 1
-        with deferred_signals(monitor.saves) as signals:
+        with deferred_signals(monitor.saves) as signals, clock.uninterrupted():
             while stage.done < stage.length and not monitor.stopped:
                 factor = rate_factor(method.config, stage.done, stage.length)
                 if method.config.fitted_control:
@@ -146,6 +146,7 @@ class Training:
         config = self.method.config
         every = config.log_every or max(1, min(100, stage.length // 50))
         early = config.max_seconds > 0 and stage.done in (2, 4, 8, 16)
+        early |= clock.left() < 0
         return stage.done % every == 0 or stage.done == stage.length or early
 
     def _collect(self, pending: list[dict[str, Tensor]]) -> None:
@@ -190,7 +191,8 @@ class Training:
         stage.losses = []
         stage.figures = {}
         if config.max_seconds and stage.done < stage.length:
-            affordable = max(0, int((config.max_seconds - ledger.seconds) / self._pace))
+            seconds = min(config.max_seconds - ledger.seconds, clock.left())
+            affordable = max(0, int(seconds / self._pace))
             stage.length = min(config.iterations, stage.done + affordable)
         error = "re1" if self.task.equation.finite_horizon else "rel_l2"
         status = ", ".join(f"{name} {row[name]:.2e}" for name in ("loss", error) if name in row)

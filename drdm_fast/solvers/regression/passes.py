@@ -15,7 +15,7 @@ from ...model.feedback import Feedback
 from ...paths.guide import StandIn
 from ...paths.stepper import Stepper
 from ...problems.equation import Equation
-from ...survey.pilot import with_gradients
+from ...survey.study import with_gradients
 from ...trust.simulator import size_and_variation
 from ..base import Task
 from ..machine import COMFORTABLE

@@ -103,7 +103,9 @@ class RegressionSolver(Sweep):
             return
         self.log(report.error)
         biased = report.value.part("time_step") >= _BIASED * report.value.error
-        if self.task.on_trial and not biased and _HOPELESS * GOAL < report.error < math.inf:
+        if report.beyond_paths:  # More of them would not help.
+            self.finished = True
+        elif self.task.on_trial and not biased and _HOPELESS * GOAL < report.error < math.inf:
             self.finished = self.held_back = True
         elif answer.report.rest:
             # Its value has been good, and more paths do little for the rest. Shorter steps may,

@@ -17,7 +17,8 @@ from torch import Tensor
 from ... import ops
 from ...errors import NoFiniteAnswer
 from ...problems.starts import Start
-from ...survey.pilot import run_pilot, study
+from ...survey.pilot import run_pilot
+from ...survey.study import study
 from ..base import Task
 from ..sweep.outcome import Outcome
 from .fits import Fit, Slices

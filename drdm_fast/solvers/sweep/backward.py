@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from ... import clock
 from ...model.base import Approximation, Policy
 from ...paths.adjoint import linearise
 from ...paths.guide import StandIn, differentiate, through
@@ -106,6 +107,7 @@ def backward(
     """Each step from the last to the first, with the slice at its beginning."""
     later: Slice = Terminal(equation)
     for span in reversed(schedule.spans):
+        clock.check()
         later = earlier = holder.earlier(at_end(equation, later, span), span)
         yield span, earlier
 

@@ -31,6 +31,7 @@ class Outcome:
         size, variation: the mean of |v̂| at the starts, and of its distance from its median. The
             size is NaN if the pass did not stay finite.
         strayed: the control that it found leads away from the paths on which it was found.
+        beyond_paths: as in a `Report`.
     """
 
     work: float
@@ -41,6 +42,7 @@ class Outcome:
     variation: float = 0.0
     fewest_steps: int = 0
     strayed: bool = False
+    beyond_paths: bool = False
     stiffness: float = 0.0  # h times the fastest rate at which a control draws paths together
 
     @property

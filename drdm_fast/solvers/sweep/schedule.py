@@ -1,5 +1,6 @@
 """The time steps of a sweep."""
 
+import bisect
 import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -8,6 +9,11 @@ from typing import NamedTuple
 from ...paths.grid import knots, step_count
 from ...problems.equation import Equation
 from ...problems.events import Date
+
+
+def _nearest(times: list[float], t: float) -> float:
+    place = bisect.bisect(times, t)
+    return min(times[max(0, place - 1) : place + 1], key=lambda time: abs(time - t))
 
 
 class TimeStep(NamedTuple):
@@ -48,7 +54,7 @@ class Schedule:
         american = exercise is not None and exercise.dates is None
         given = [] if exercise is None or exercise.dates is None else exercise.dates.tolist()
         times = knots(equation, 0.0, marks)
-        exercises = frozenset(min(times, key=lambda t: abs(t - date)) for date in given) - {0.0}
+        exercises = frozenset(_nearest(times, date) for date in given) - {0.0}
         inner = [] if equation.events is None else equation.events.inner
         events = {date.t: date for date in inner if not date.is_idle}
         lengths = (last - first for first, last in itertools.pairwise(times))

@@ -8,6 +8,7 @@ from typing import ClassVar
 
 import torch
 
+from ... import clock
 from ...config import Config, network_settings
 from ...control.q_function import too_large
 from ...errors import DeviceError, InputError, NoFiniteAnswer
@@ -90,6 +91,10 @@ class Sweep(Solver):
         try:
             with torch.no_grad():
                 outcome = self.task.world.on_leader(advance)
+        except clock.OutOfTime:
+            if self.outcome is None:
+                raise
+            outcome = None
         except InputError as error:
             # A sweep takes functions further out than a network does, and differentiates them.
             if self.config.method != "auto" or isinstance(error, NoFiniteAnswer | DeviceError):
@@ -131,7 +136,7 @@ class Sweep(Solver):
             model.policy = control.to(equation.device)
         model.copy_conditions(equation)
         x = task.pilot.x
-        model.reach.record(x if len(x) == MARKS else x[:1].expand(MARKS, -1, -1))
+        model.reach.record(x if len(x) == MARKS else x[:1].expand(MARKS, -1, -1), jointly=False)
         return model.freeze()
 
     def hand_in(self, steps: int) -> Candidate:
@@ -173,7 +178,8 @@ class Sweep(Solver):
         left = allowed * effort - (ledger.work - self.work_before)
         if config.max_seconds:
             pace = ledger.work / max(ledger.seconds, 1e-3)
-            left = min(left if effort else math.inf, pace * (config.max_seconds - ledger.seconds))
+            seconds = min(config.max_seconds - ledger.seconds, clock.left())
+            left = min(left if effort else math.inf, pace * seconds)
         return left
 
     def scheme(self, steps: int) -> Scheme:

@@ -16,7 +16,7 @@ def march(values, sigma, source):
     """∂t v + ½σ²·∂²x v = source, back over a time of 1, by the three-point rule."""
     nodes = torch.tensor([-(3**0.5), 0, 3**0.5], dtype=torch.float64)
     ends = LATTICE.x + sigma * nodes[:, None, None] / STEPS**0.5
-    transition = Transition(ends.flatten(0, 1), nodes.new_tensor([[1, 4, 1]]) / 6, None)
+    transition = Transition(ends.flatten(0, 1), nodes.new_tensor([[1, 4, 1]]) / 6, None, None)
     step = Step(1 / STEPS, transition, source=SourceTerm(source))
     for _ in range(STEPS):
         mean = expectation(LATTICE.interpolate(values, transition.x), step)

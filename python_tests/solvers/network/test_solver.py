@@ -5,7 +5,7 @@ import torch
 from support import TINY, heat, solve, tiny
 
 import drdm_fast as drdm
-from drdm_fast.solution import queries
+from drdm_fast.solution import evaluation
 from drdm_fast.solvers.network.methods import Tangent
 
 X = torch.randn(5, 3, generator=torch.Generator().manual_seed(0))
@@ -107,8 +107,8 @@ def test_the_callback_sees_each_iterate_and_can_stop():
 
 def test_large_inputs_are_evaluated_in_chunks(monkeypatch):
     solution, sizes = tiny(heat()), []
-    whole = solution.value(torch.linspace(0, 1, 5), X.numpy())
-    monkeypatch.setattr(queries, "_CHUNK", 32)
+    whole = torch.from_numpy(solution.value(torch.linspace(0, 1, 5), X.numpy()))
+    monkeypatch.setattr(evaluation, "_CHUNK", 32)
     solution._model.approximation.register_forward_pre_hook(
         lambda _, args: sizes.append(len(args[1]))
     )

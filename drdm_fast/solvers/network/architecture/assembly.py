@@ -50,9 +50,11 @@ def new_model(task: Task, config: Settings, method: str) -> Model:
         form={
             "settings": given(config),
             "pairs": 0 if pairs is None else pairs.shape[1],
+            "marks": len(equation.marks),
             "diagonal_feedback": diagonal,
             "curved_pool": task.traits.steering_matters,
         },
+        as_trained=not (config.effort or config.max_seconds or config.tolerance),
         own=[name for name in task.own.modules if name != "test_network"],
         hard_boundary=has_hard_boundary(equation, method),
         corrected=config.correction,

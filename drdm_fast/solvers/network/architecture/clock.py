@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from ....model.blueprint import Blueprint
 from ....problems.conditions.exercise import SAME_TIME
 from ....problems.equation import Equation
+from ..features.base import Sizes
 from ..features.dates import fill_dates
 
 _SOONEST = 0.02  # of the horizon or a period: the time to go below which a clock speeds up no more
@@ -25,7 +26,7 @@ class Clock(nn.Module):
     def __init__(self, blueprint: Blueprint) -> None:
         super().__init__()
         self.horizon = blueprint.horizon
-        dates = blueprint.dates + blueprint.events
+        dates = Sizes.of(blueprint).dates
         self.terms = 1 if not blueprint.finite_horizon else _DATED_TERMS if dates else _TERMS
         self.register_buffer("dates", torch.full((1 + dates,), blueprint.horizon))
         self.register_buffer("longest", torch.ones(()))

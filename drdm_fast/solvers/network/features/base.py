@@ -33,7 +33,7 @@ class Sizes(NamedTuple):
             blueprint.finite_horizon,
             blueprint.domain,
             blueprint.form.get("pairs", 0),
-            blueprint.dates + blueprint.events,
+            blueprint.dates + blueprint.events + blueprint.form.get("marks", 0),
         )
 
 

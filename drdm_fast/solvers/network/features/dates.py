@@ -24,7 +24,7 @@ class Dates(Input):
 
     @staticmethod
     def suits(equation: Equation, traits: Traits) -> bool:
-        dated = equation.exercise is not None or bool(equation.event_times)
+        dated = equation.exercise is not None or bool(equation.event_times or equation.marks)
         return equation.finite_horizon and (dated or traits.few_dimensions)
 
     def fit(self, sample: Sample) -> None:
@@ -38,9 +38,13 @@ class Dates(Input):
 
 
 def fill_dates(equation: Equation, dates: Tensor, longest: Tensor) -> None:
-    """Put the dates of exercise and of events in order before the horizon, which `dates` ends with,
-    and the longest period between them in `longest`."""
+    """Put the marks and the dates of exercise and of events in order before the horizon, which
+    `dates` ends with, and the longest period between them in `longest`."""
     exercise = equation.exercise
     given = [] if exercise is None or exercise.dates is None else [exercise.dates]
-    dates[:-1] = torch.cat([*given, dates.new_tensor(equation.event_times)]).sort().values
+    dates[:-1] = (
+        torch.cat([*given, dates.new_tensor([*equation.event_times, *equation.marks])])
+        .sort()
+        .values
+    )
     longest.fill_(dates.diff(prepend=0 * dates[:1]).max())

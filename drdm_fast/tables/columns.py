@@ -4,7 +4,7 @@ import itertools
 import re
 from typing import NamedTuple
 
-from ...errors import InputError
+from ..errors import InputError
 from .cells import is_text
 
 _UNIT = re.compile(r"\s*[(\[][^\d)\]][^)\]]*[)\]]$")  # as in "x1 (m)"

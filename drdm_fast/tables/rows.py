@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ...errors import InputError
+from ..errors import InputError
 from .cells import are_units, is_missing, is_number
 from .columns import known_names
 

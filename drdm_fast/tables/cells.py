@@ -2,7 +2,7 @@
 
 import re
 
-from ...errors import InputError
+from ..errors import InputError
 
 
 def _number_pattern(point: str, thousands: str) -> re.Pattern[str]:
