@@ -58,6 +58,7 @@ nav:
   - Reference:
       - API: api.md
       - Settings: settings.md
+      - Limits: limits.md
   - How it works:
       - Which method runs when: solvers.md
       - The sweep: sweep.md
