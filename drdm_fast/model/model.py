@@ -13,7 +13,7 @@ from ..problems.equation import Equation
 from .autograd import Field, with_gradient
 from .base import Approximation, Policy
 from .blueprint import Blueprint
-from .reach import Reach
+from .reach import MARKS, Reach
 
 
 class Model(nn.Module):
@@ -136,9 +136,13 @@ class Model(nn.Module):
         if self.hard_boundary:  # It was fitted all over its domain.
             return torch.zeros_like(t[:, 0], dtype=torch.bool)
         progress = t / self.blueprint.horizon
-        if (corners := self.approximation.corners(t, progress)) is None:
-            return self.reach.far(progress, x)
-        return ((x < corners[0]) | (x > corners[1])).any(1)
+        if (corners := self.approximation.corners(t, progress)) is not None:
+            return ((x < corners[0]) | (x > corners[1])).any(1)
+        far = self.reach.far(progress, x)
+        # An event may move all paths at once, anywhere between two marks.
+        for rounded in (torch.floor, torch.ceil) if self.blueprint.events else ():
+            far = far & self.reach.far(rounded(progress * (MARKS - 1)) / (MARKS - 1), x)
+        return far
 
     def unit(self, t: Tensor) -> Tensor:
         return self.approximation.unit(t)

@@ -56,6 +56,7 @@ def _record_reach(simulator: Simulator, task: Task) -> None:
     count = paths_for(equation.dim)
     try:
         points = fresh_paths(simulator.briefer(_REACH_STEPS), task.starts, count)[1]
+        points[0] = equation.after_events(0.0, points[0])  # where the model is asked
     except OutOfTime:  # The pilot's paths must do.
         points = task.pilot.x[torch.linspace(0, len(task.pilot.x) - 1, MARKS).long()]
     if not equation.finite_horizon:  # All times count alike.

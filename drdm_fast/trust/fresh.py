@@ -17,11 +17,14 @@ _KEY = ops.Key(purpose=ops.Purpose.TEST, iteration=1)  # They are the same for e
 def fresh_paths(
     simulator: Simulator, starts: Tensor, count: int, parts: int = 4
 ) -> tuple[Tensor, Tensor]:
-    """The (parts + 1, count, ·) times and points of paths, at the ends of equal runs of steps."""
+    """The (parts + 1, count, ·) times and points of paths, at about evenly spaced times."""
     equation = simulator.equation
     steps = -(-simulator.scheme.time_steps // parts) * parts
     grid = time_grid(equation, steps) if equation.finite_horizon else simulator.grid(0.0, 1)
     marks = [len(grid) * part // parts for part in range(parts + 1)]
+    if grid.dates:  # Its steps are uneven.
+        wanted = torch.linspace(0, equation.horizon, parts + 1).to(grid.times)
+        marks = (grid.times.view(-1, 1) - wanted).abs().argmin(0).tolist()
     x = starts[((torch.arange(count) + 0.5) * len(starts) / count).long()]
     stepper = dataclasses.replace(simulator.stepper, antithetic=False)
     segments = walk(stepper, grid, equation.after_events(0.0, x), _KEY)

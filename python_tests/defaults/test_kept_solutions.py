@@ -287,3 +287,18 @@ def test_max_seconds_holds_in_every_phase(dim, monkeypatch):
             endings.add(drdm.InputError)
         assert calls[0] <= 1.25 * allowed
     assert endings == {drdm.InputError, drdm.Solution}
+
+
+def test_its_own_paths_are_within_its_reach(tmp_path):
+    """They are skewed, set out from one point, and are moved by an event."""
+    problem = heat(
+        dim=5,
+        diffusion=lambda t, x: 0.3 * x,
+        terminal=lambda x: x.mean(1),
+        events=[drdm.Event(0.4, move=lambda x: 3 * x)],
+        start=100.0,
+    )
+    paths = solve(problem, aim="value", out=tmp_path).simulate([100.0] * 5, 200)
+    between = (paths.times - 0.4).abs() > 1e-3
+    t, x = paths.times[between][:-1, None], paths.states[between][:-1]
+    assert drdm.load(tmp_path).value(t, x).isfinite().all()

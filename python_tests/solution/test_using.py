@@ -5,7 +5,7 @@ import warnings
 
 import pytest
 import torch
-from support import heat, solve, tiny
+from support import heat, tiny
 from torch.func import grad, hessian, jacfwd, jacrev, vmap
 
 import drdm_fast as drdm
@@ -81,14 +81,14 @@ def test_a_built_in_solution_can_be_pickled():
     torch.testing.assert_close(*(s.estimate_error(0.0, X, paths=4) for s in (copy, solution)))
 
 
-def test_a_far_point_warns_once():
-    solution = solve(heat())
+def test_a_network_as_it_was_trained_warns_once_of_a_far_point():
+    solution = tiny(heat())
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        solution.value(0.5, torch.ones(3))
+        solution.value(0.0, torch.ones(3))
         assert not caught
         for _ in range(2):
-            solution.value(0.5, [[0, 0, 0], [0, 30, 0]])
+            solution.value(0.0, [[0, 0, 0], [0, 30, 0]])
     assert [str(w.message)[:19] for w in caught] == ["point 2 of x is far"]
 
 

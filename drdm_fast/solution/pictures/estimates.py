@@ -18,7 +18,10 @@ def bars(axes: Axes, view: View) -> None:
     limits = [100 * QUANTITIES[row.quantity].limit for row in rows]
     axes.plot(limits, names, "k|", ms=20, label="_limit")
     axes.set(
-        xscale="log", xlim=(100 * _SMALLEST / 2, 100), xlabel="%", ylabel="part of the solution"
+        xscale="log",
+        xlim=(100 * _SMALLEST / 2, 100),
+        xlabel="%; in doubt beyond the black marks",
+        ylabel="part of the solution",
     )
-    axes.set_title("estimated errors, and | their limits")
+    axes.set_title("estimated errors")
     axes.invert_yaxis()
