@@ -66,6 +66,10 @@ def _inner_bounds(equation: Equation, visits: Sequence[Visit]) -> Tensor:
 
 
 def _feedback(equation: Equation, visits: Sequence[Visit], fits: list[FeedbackFit]) -> Feedback:
+    # A control in the noise follows v̂'s curvature, which a fit's inputs lack. The range of its
+    # data says little about the range that it will need.
+    for fit in fits if equation.steers_noise else ():
+        fit.hold(span=fit.span[:0].flatten())
     feedback = Feedback().to(equation.device)
     feedback.fits.extend(fits)
     feedback.hold(times=visits[0].x.new_tensor([visit.t for visit in visits], dtype=torch.float64))
