@@ -57,6 +57,8 @@ def printed_by(code: str, names: dict[str, Any]) -> str:
         warnings.showwarning = show  # type: ignore[assignment]
         warnings.simplefilter("default", AccuracyWarning)
         warnings.filterwarnings("ignore", ".*non-interactive")  # plt.show() without a screen
+        # PyTorch says this of its own code, once in a process, as it imports one of its modules.
+        warnings.filterwarnings("ignore", "`torch.jit.script.*is deprecated")
         exec(code, names)
     return re.sub(r"(?m)^[a-z ]+ \d+/\d+.*\n", "", text.getvalue())
 
