@@ -241,6 +241,11 @@ class Equation:
         return names + ["an infinite horizon"] * self.infinite_horizon
 
     @property
+    def steered(self) -> bool:
+        """Whether its paths depend on the solution."""
+        return self.dynamics.reads_argument or self.source.needs_gradient or self.control_dim > 0
+
+    @property
     def steers_noise(self) -> bool:
         """Whether it has a control that the diffusion reads."""
         return self.control_dim > 0 and self.dynamics.diffusion.reads_argument

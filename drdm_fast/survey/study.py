@@ -65,8 +65,8 @@ def study(pilot: Pilot) -> Pilot:
         traits.steering_matters = saving > _WORTHWHILE_SAVING * spread
     else:
         traits.spans_orders = _spans_orders(pilot, point, g)
-    steered = equation.control_dim or point.gradient is not None or equation.dynamics.reads_argument
-    if LOW < equation.dim <= MOST_DENSE and not (steered or equation.edge or equation.event_times):
+    free = not (equation.steered or equation.edge or equation.event_times)
+    if LOW < equation.dim <= MOST_DENSE and free:
         traits.unseen = unseen_share(pilot)
     traits.cancelling = pilot.cancelling
     read_structure(traits, equation, pilot.x, point)

@@ -175,6 +175,15 @@ def test_a_steady_state_is_the_stable_one(growth):
     assert at(rod(lambda x, v: -growth(v)), 0.5) == pytest.approx(exact.sol(0.5)[0], rel=2e-3)
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e7])
+def test_the_stable_state_is_found_in_any_unit(unit):
+    def logistic(capacity):
+        return at(rod(lambda x, v: -20 * v * (1 - v / capacity)), 0.5) / capacity
+
+    assert logistic(unit) == pytest.approx(logistic(1.0), rel=2e-3)
+    assert logistic(1.0) > 0.5
+
+
 def test_growth_just_below_the_discount():
     problem = brownian(
         horizon=math.inf,

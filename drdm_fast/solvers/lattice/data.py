@@ -24,7 +24,7 @@ def growth_between(equation: Equation, x: Tensor, y: Tensor) -> Tensor:
     solution, if the discount is slow.
     """
     growth = torch.ones_like(x[:, 0])
-    (rows,) = (y.abs() > x.abs()).any(1).nonzero().T
+    (rows,) = (y != x).any(1).nonzero().T
     if not len(rows):
         return growth[:, None]
     here = size_of_data(equation, equation.confine(x[rows].to(equation.dtype)))

@@ -15,17 +15,18 @@ _MOST_ITERATIONS = 40  # of Newton's method
 _SETTLED = 2e-5  # Newton's method ends once it changes v by less than this share.
 _SLOW = 0.3  # If a change is above this share of the one before, the Jacobian is formed anew.
 _LINEAR = 1e-3  # A source whose derivative in v changes by less than this share is linear.
-_SEED = 1e-4  # the value from which v is followed as if in time
+_SIZES = range(-12, 13)  # powers of ten, among which a source's nonlinearity is looked for
+_SEED = 0.01  # of the size at which that shows: the value from which v is followed as if in time
 _RELAXED = 3e-3  # That ends once a step changes v by less than this share,
 _MOST_RELAXING = 200  # or after so many steps.
 _NODE_WORK = 0.0, 3e-6, 4e-5, 1.5e-4  # by the dimension, in the units of `Ledger.work`
 
 
-def _relax(sampler: Sampler, means: Means | None) -> tuple[Spline | None, int]:
-    """Follow v as if in time, from just above 0 to near a stable solution, or to None if it grows
+def _relax(sampler: Sampler, seed: float, means: Means | None) -> tuple[Spline | None, int]:
+    """Follow v as if in time, from the seed to near a stable solution, or to None if it grows
     without end. The number of steps comes too."""
     lattice = sampler.lattice
-    spline = lattice.spline(0 * lattice.x[:, 0] + _SEED)
+    spline = lattice.spline(0 * lattice.x[:, 0] + seed)
     for count in range(1, _MOST_RELAXING):
         residual = Residual(sampler, spline.value(lattice.x), means)
         if not (right := residual(spline)).isfinite().all():
@@ -33,22 +34,29 @@ def _relax(sampler: Sampler, means: Means | None) -> tuple[Spline | None, int]:
         step = residual.solver(spline, damped=True)(right).view(lattice.shape)
         spline = Spline(lattice.cells, spline.coefficients - step)
         size = spline.coefficients.abs().max()
-        if step.abs().max() < _RELAXED * size or size < _SEED**2:
+        if step.abs().max() < _RELAXED * size or size < _SEED**2 * seed:
             return spline, count
     return None, count
 
 
-def _may_be_unstable(sampler: Sampler, level: Level, means: Means | None) -> bool:
-    """Whether the source is nonlinear in v, and makes it grow somewhere."""
+def _nonlinear_size(sampler: Sampler, level: Level, means: Means | None) -> float | None:
+    """The least change of v over which the source is nonlinear, if it makes v grow somewhere.
+
+    The solution may be 0, which says nothing of v's units, so changes of all sizes are tried.
+    """
     if not sampler.equation.source.reads_argument:
-        return False
-    spline = sampler.lattice.spline(level.values.nan_to_num(0))
+        return None
+    values = level.values.nan_to_num(0)
+    spline = sampler.lattice.spline(values)
     residual = Residual(sampler, spline.value(sampler.lattice.x), means)
-    near = residual.slopes(spline)
-    # A solution near 0 says nothing of the size at which the source bends.
-    size = float(level.values.nan_to_num(0).abs().mean()) or 1.0
-    far = residual.slopes(spline, max(1.0, 1 / size))
-    return bool((near < 0).any() and not (near - far).abs().max() <= _LINEAR * near.abs().max())
+    least = _SEED * float(values.abs().mean()) or 10.0 ** _SIZES[0]
+    near = residual.slopes(spline, least)
+    if not (near < 0).any():
+        return None
+    for size in (10.0**power for power in _SIZES if 10.0**power > least):
+        if not (residual.slopes(spline, size) - near).abs().max() <= _LINEAR * near.abs().max():
+            return size
+    return None
 
 
 def solve_elliptic(
@@ -60,9 +68,10 @@ def solve_elliptic(
     means = Means(equation, lattice, thin.source) if thin and thin.source else None
     values = lattice.x[:, 0] * 0 if guess is None else guess.lattice.resample(guess.values, lattice)
     level = _newton(sampler, lattice.spline(values), means)
-    if guess is not None or not _may_be_unstable(sampler, level, means):
+    size = _nonlinear_size(sampler, level, means) if guess is None else None
+    if size is None:
         return level
-    relaxed, steps = _relax(sampler, means)
+    relaxed, steps = _relax(sampler, _SEED * size, means)
     work = level.work + steps * _NODE_WORK[equation.dim] * len(lattice.x) / 8
     stable = level if relaxed is None else _newton(sampler, relaxed, means)
     return replace(stable if stable.values.isfinite().all() else level, work=work)

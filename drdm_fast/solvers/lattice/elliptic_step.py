@@ -102,10 +102,12 @@ class Residual:
         v = self._values(spline, self.paid)
         return (self.weights * v - self._source(v)).sum(0)
 
-    def slopes(self, spline: Spline, share: float = _BUMP) -> Tensor:
-        """(1 + k, n): the source's terms' derivatives in v, by a difference over a share of v."""
+    def slopes(self, spline: Spline, change: float | None = None) -> Tensor:
+        """(1 + k, n): the source's terms' derivatives in v, by a difference over this change of v,
+        or over a small share of v."""
         v = self._values(spline, self.paid)
-        bump = share * (v.abs() + (float(v.abs().mean() or self._source(v).abs().mean()) or 1))
+        typical = float(v.abs().mean() or self._source(v).abs().mean()) or 1
+        bump = change or _BUMP * (v.abs() + typical)
         return (self._source(v + bump) - self._source(v)) / bump
 
     def solver(self, spline: Spline, damped: bool = False) -> Callable[[Tensor], Tensor]:

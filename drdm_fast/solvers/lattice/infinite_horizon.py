@@ -15,7 +15,7 @@ from ... import clock
 from ...linalg import ridge_solve
 from ...problems.conditions import Mixed
 from ...problems.equation import Equation
-from ..sweep.backward import Steering, is_steered, steering
+from ..sweep.backward import Steering, steering
 from ..sweep.schedule import TimeStep
 from .chain import Chain, inverse
 from .controlled import ControlledStepper
@@ -66,7 +66,7 @@ def _chain(equation: Equation, stepper: TimeStepper, values: Tensor, span: TimeS
     else:
         steer = (
             steering(equation, stepper.lattice.spline(values), t, x, span.h)
-            if is_steered(equation)
+            if equation.steered
             else Steering(v)
         )
     drift, columns = stepper.motion(t, steer)
@@ -200,11 +200,11 @@ def solve_infinite_horizon(
     unknown = torch.full(lattice.shape, torch.nan).to(mass)[None]
     best = Level(lattice, [0.0], [1], unknown, 0.0, None, math.inf)
     # A first control may be far from stable, so at first it is followed only for a short time.
-    ahead = iteration.span.h if guess is None and is_steered(equation) else math.inf
+    ahead = iteration.span.h if guess is None and equation.steered else math.inf
     if guess is None and equation.singular.ruin is not None:
         values = iteration.first_guess()
         ahead = math.inf
-    shifting = equation.exercise is not None or (is_steered(equation) and not equation.control_dim)
+    shifting = equation.exercise is not None or (equation.steered and not equation.control_dim)
     first = values
     while rounds < _MOST_ROUNDS and since < _STALLED:
         before = values

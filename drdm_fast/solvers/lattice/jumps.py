@@ -19,7 +19,7 @@ from .grid import Lattice
 from .march import JumpTerm
 from .rules import Rule
 
-_REACH = 6.0  # of z, beyond which its weight is left out
+JUMP_REACH = 6.0  # of z, beyond which its weight is left out
 _ROUNDED = 5.0  # the z beyond which float32 may round its chance to 0 or 1
 _CELLS = 0, 16, 10, 8  # along one z, by the lattice's dimension
 _SCAN = 2048  # values of z at which `move` is searched for discontinuities
@@ -35,8 +35,8 @@ def _line_rule(cells: int, breaks: list[float], turn: int) -> Rule:
     Cells end on the `breaks`, where the integrand jumps. They shift with `turn`, the number of the
     step, so that the error of a kink averages out over the steps.
     """
-    edges = (np.arange(cells + 2) - turn * GOLDEN % 1) * (2 * _REACH / cells) - _REACH
-    edges = np.unique(np.concatenate([edges.clip(-_REACH, _REACH), breaks]))
+    edges = (np.arange(cells + 2) - turn * GOLDEN % 1) * (2 * JUMP_REACH / cells) - JUMP_REACH
+    edges = np.unique(np.concatenate([edges.clip(-JUMP_REACH, JUMP_REACH), breaks]))
     nodes, weights = np.polynomial.legendre.leggauss(3)
     half = np.diff(edges)[:, None] / 2
     z = edges[:-1, None] + half * (1 + nodes)
@@ -81,7 +81,7 @@ class JumpSampler:
         self._breaks = []
         self._random = True
         if self.jumps.noise_dim == 1:
-            z = torch.linspace(-_REACH, _REACH, _SCAN, dtype=torch.float64)
+            z = torch.linspace(-JUMP_REACH, JUMP_REACH, _SCAN, dtype=torch.float64)
             self._breaks = abrupt_places(self._moves, z)
             self._random = bool(self._moves(z[::64]).diff(dim=0).any())
         self._last: tuple[tuple[int, float], Tensor, Tensor, Tensor] | None = None

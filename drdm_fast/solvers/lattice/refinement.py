@@ -15,7 +15,7 @@ from ...memory import require_memory
 from ...paths.guide import StandIn
 from ..base import Task
 from ..machine import COMFORTABLE
-from ..sweep.backward import Following, apply_exercise, is_steered
+from ..sweep.backward import Following, apply_exercise
 from ..sweep.outcome import Outcome, Parts
 from ..sweep.schedule import Schedule
 from .cloud import Cloud, explore
@@ -106,7 +106,7 @@ class _Refinement:
                 steps = max(steps, math.ceil(task.traits.jumps))
             self.schedule = Schedule.of(self.equation, steps)
         self.levels: list[Level] = []
-        self._followed = not is_steered(self.equation)
+        self._followed = not self.equation.steered
         self._moves = 0
         self._trial: Level | None = None  # from which a first level's iteration sets out
         self.work = 0.0  # since the last outcome

@@ -7,7 +7,7 @@ from torch import Tensor
 from ...problems.conditions.mixed import Mixed
 from ...problems.discount import mean_weight
 from ...problems.equation import Equation
-from ..sweep.backward import Given, Slice, Steering, Terminal, is_steered, steering
+from ..sweep.backward import Given, Slice, Steering, Terminal, steering
 from ..sweep.schedule import TimeStep
 from .ends import Ends, Motion, Sampler
 from .grid import Lattice, Spline
@@ -35,7 +35,7 @@ class TimeStepper(Sampler):
         self._means = Means(equation, lattice, thin.source) if thin and thin.source else None
         self._thin_terminal = thin and thin.terminal
         self._kinked = dates < _SPARSE_DATES
-        self._steered = is_steered(equation)
+        self._steered = equation.steered
         edge_varies = isinstance(equation.edge, Mixed) and equation.edge.varies
         self._fixed = not (self._steered or equation.dynamics.reads_time or edge_varies)
         self.jumps = None if equation.jumps is None else JumpSampler(equation, lattice, self.posed)

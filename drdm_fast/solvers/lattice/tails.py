@@ -16,12 +16,12 @@ from ...problems.equation import Equation
 from ...survey.rare import pulled_paths
 from .cloud import Cloud
 from .data import size_of_data
+from .jumps import JUMP_REACH
 from .rules import small_rule
 
 _PULLS = 4.0, 48.0, 24  # the least and the largest z, and their number
 _NEGLIGIBLE = 2e-4  # of the value's size
 _LEVELS = 9  # of v between the least and the largest of the data, at which λ is measured
-_JUMP_REACH = 6.0  # of a jump's z
 
 
 class Tails(NamedTuple):
@@ -97,10 +97,7 @@ def _find_tails(equation: Equation, cloud: Cloud) -> Tails | None:
 
 def find_tails(equation: Equation, cloud: Cloud) -> Tails | None:
     """None if nothing beyond the cloud matters, or if the paths depend on the solution."""
-    steered = (
-        equation.control_dim or equation.source.needs_gradient or equation.dynamics.reads_argument
-    )
-    if steered or not equation.finite_horizon:
+    if equation.steered or not equation.finite_horizon:
         return None
     try:
         return _find_tails(equation, cloud)
@@ -115,7 +112,7 @@ def jumps_reach_beyond(equation: Equation, cloud: Cloud) -> bool:
     if equation.jumps is None or equation.control_dim:
         return False
     x = cloud.x[len(cloud.x) // 2, ::24].to(equation.dtype)
-    sizes = torch.linspace(-_JUMP_REACH, _JUMP_REACH, 25).to(x)
+    sizes = torch.linspace(-JUMP_REACH, JUMP_REACH, 25).to(x)
     y = x.repeat(len(sizes), 1)
     directions = ops.noise(x, equation.jumps.noise_dim, ops.Key()).repeat(len(sizes), 1)
     z = sizes.repeat_interleave(len(x))[:, None] * torch.nn.functional.normalize(directions)

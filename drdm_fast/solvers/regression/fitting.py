@@ -8,7 +8,7 @@ from ...errors import TrainingError
 from ...linalg import ridge_solve
 from ...paths.guide import differentiate
 from ..base import Task
-from ..sweep.backward import Given, Slice, Terminal, apply_exercise, at_end, backward, is_steered
+from ..sweep.backward import Given, Slice, Terminal, apply_exercise, at_end, backward
 from ..sweep.schedule import Schedule, TimeStep
 from .control_variate import ControlVariate
 from .controls import Controls
@@ -167,7 +167,7 @@ class Fitting:
             return fit
         self._latest = fit
         # Where the new solution steers a step, that ends off the path, so the miss is of no use.
-        if not is_steered(self.equation):
+        if not self.equation.steered:
             value, gradient = fit.value_and_gradient(x)
             self._missed = Labels(labels.values - value, labels.gradients - gradient)
         return fit

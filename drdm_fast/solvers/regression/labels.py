@@ -14,7 +14,7 @@ from torch import Tensor
 from ... import ops
 from ...paths.stepper import Point, Stepper
 from ...problems.conditions.exercise import NUDGE
-from ..sweep.backward import BeforeEvents, Slice, apply_exercise, is_steered, steering, tangent
+from ..sweep.backward import BeforeEvents, Slice, apply_exercise, steering, tangent
 from ..sweep.schedule import TimeStep
 from .control_variate import ControlVariate
 
@@ -27,7 +27,7 @@ class Labels(NamedTuple):
 def _point(stepper: Stepper, later: Slice, t: Tensor, x: Tensor) -> tuple[Point, Tensor | None]:
     """Where the step begins, and the part of the source that comes from the gradient."""
     equation = stepper.equation
-    if not is_steered(equation):
+    if not equation.steered:
         return Point(t, x), None
     v, extra_drift, rest = steering(equation, later, t + stepper.h / 2, x, float(stepper.h))
     return Point(t, x, v, v, torch.zeros_like(t), extra_drift=extra_drift), rest

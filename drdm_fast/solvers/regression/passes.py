@@ -19,7 +19,7 @@ from ...survey.study import with_gradients
 from ...trust.simulator import size_and_variation
 from ..base import Task
 from ..machine import COMFORTABLE
-from ..sweep.backward import Following, is_steered
+from ..sweep.backward import Following
 from ..sweep.outcome import Outcome, Parts
 from ..sweep.schedule import Schedule
 from .fitting import Fitting, NotFinite
@@ -56,7 +56,7 @@ def _jump_factor(equation: Equation, jumps: float) -> float:
 
 def step_work(equation: Equation, jumps: float) -> float:
     """The work of one step of one path that checks a fit, with so many jumps on average."""
-    visits = 1 + is_steered(equation) + 3 * bool(equation.control_dim)
+    visits = 1 + equation.steered + 3 * bool(equation.control_dim)
     return (_CHECK_WORK[0] + _CHECK_WORK[1] * equation.dim) * visits * _jump_factor(equation, jumps)
 
 
@@ -78,7 +78,7 @@ class Passes:
         traits = self.task.pilot.traits
         self.paths = min(_FIRST_PATHS, _FIRST_COORDINATES // equation.dim)
         # At one point, the closing correction gives the answer, and the fit only removes noise.
-        if len(self.task.starts) == 1 and equation.exercise is None and not is_steered(equation):
+        if len(self.task.starts) == 1 and equation.exercise is None and not equation.steered:
             self.paths //= 4
         self.paths = max(self.paths, _LEAST_PATHS)
         american = equation.exercise is not None and equation.exercise.dates is None
@@ -156,7 +156,7 @@ class Passes:
     def work(self) -> float:
         """The work of the next pass."""
         each = _PATH_WORK + _COORDINATE_WORK * self.task.equation.dim
-        each *= 1 + is_steered(self.task.equation) / 2
+        each *= 1 + self.task.equation.steered / 2
         each *= 1 + bool(self.task.equation.control_dim)
         each *= _jump_factor(self.task.equation, self.task.pilot.traits.jumps / self.steps) ** 0.5
         return len(self.schedule) * (_TIME_WORK + self.paths * each)

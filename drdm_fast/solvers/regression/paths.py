@@ -9,7 +9,6 @@ from torch import Tensor
 from ... import ops
 from ...paths.stepper import Stepper
 from ...spreading import GOLDEN
-from ..sweep.backward import is_steered
 from ..sweep.schedule import TimeStep
 
 _STORED = 2**24  # coordinates, up to which every time's points are kept
@@ -80,7 +79,7 @@ class Paths:
         self._known = known
         self.starts = x = self._starts(count)
         self._noise_factor = None
-        if is_steered(stepper.equation):
+        if stepper.equation.steered:
             # A control in the diffusion answers more noise with more risk, which compounds.
             self._noise_factor = (
                 (_NOISE_SPREAD / 3 if stepper.equation.steers_noise else _NOISE_SPREAD)

@@ -137,12 +137,6 @@ class Steering(NamedTuple):
     rest: Tensor | None = None
 
 
-def is_steered(equation: Equation) -> bool:
-    """Whether the steps depend on the solution."""
-    reads = equation.dynamics.reads_argument or equation.source.needs_gradient
-    return reads or equation.control_dim > 0
-
-
 def steering(equation: Equation, later: Slice, t: Tensor, x: Tensor, h: float) -> Steering:
     """For steps of length h from the points x, where t is their middle.
 
