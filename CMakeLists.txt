@@ -36,7 +36,8 @@ endif()
 function(add_cpu_kernels name)
   add_library(${name} OBJECT csrc/cpu/rows.cpp csrc/cpu/project.cpp csrc/cpu/perceptron.cpp
                              csrc/cpu/perceptron_backward.cpp csrc/cpu/rotate.cpp
-                             csrc/cpu/spline.cpp csrc/cpu/curves.cpp csrc/cpu/wide.cpp)
+                             csrc/cpu/spline.cpp csrc/cpu/curves.cpp csrc/cpu/wide.cpp
+                             csrc/cpu/product.cpp csrc/cpu/march.cpp)
   target_compile_definitions(${name} PRIVATE DRDM_TARGET=${name} DRDM_KERNELS=${name}_kernels)
   target_compile_options(${name} PRIVATE -O3 -fno-math-errno -ffp-contract=fast -Wno-psabi ${ARGN})
   if(OpenMP_CXX_FOUND)
@@ -62,7 +63,8 @@ if(DRDM_CUDA)
   enable_language(CUDA)
   target_compile_options(_native PRIVATE $<$<COMPILE_LANGUAGE:CUDA>:--threads=0>)
   target_sources(_native PRIVATE csrc/cuda/rows.cu csrc/cuda/project.cu csrc/cuda/perceptron.cu
-                                 csrc/cuda/rotate.cu csrc/cuda/spline.cu csrc/cuda/curves.cu)
+                                 csrc/cuda/rotate.cu csrc/cuda/spline.cu csrc/cuda/curves.cu
+                                 csrc/cuda/march.cu)
   # The static runtime looks for a driver at the first launch, so the module imports without one.
   set_target_properties(_native PROPERTIES CUDA_STANDARD 17 CUDA_RUNTIME_LIBRARY Static
                                            CUDA_ARCHITECTURES "${CMAKE_CUDA_ARCHITECTURES}")

@@ -45,6 +45,9 @@ struct Four {
   DRDM_INLINE Four operator+(const Four& b) const {
     return {v[0] + b[0], v[1] + b[1], v[2] + b[2], v[3] + b[3]};
   }
+  DRDM_INLINE Four operator*(const Four& b) const {
+    return {v[0] * b[0], v[1] * b[1], v[2] * b[2], v[3] * b[3]};
+  }
   DRDM_INLINE Four operator*(double b) const { return {v[0] * b, v[1] * b, v[2] * b, v[3] * b}; }
 };
 #else
@@ -68,6 +71,19 @@ DRDM_INLINE int find_cell(const Cell* cells, int count, double x, int last) {
     low += x >= cells[low + size / 2].begin ? size / 2 : 0;
   }
   return low;
+}
+
+DRDM_INLINE double within_cell(double u) { return u < 0 ? 0 : u > 1 ? 1 : u; }
+
+// The values at u of the four functions that are not 0 in a cell.
+DRDM_INLINE Four cell_functions(const Cell& cell, double u) {
+  const Four upper = (four_at(cell.basis[3]) * u + four_at(cell.basis[2])) * u;
+  return (upper + four_at(cell.basis[1])) * u + four_at(cell.basis[0]);
+}
+
+// The index of the first of them. A damaged file must not lead outside the table.
+DRDM_INLINE int64_t first_function(const Cell& cell, int size) {
+  return cell.first >= 0 && cell.first <= size - 4 ? int64_t(cell.first) : 0;
 }
 
 // Whether a point that is `excess` widths beyond its cell is there by rounding alone.
@@ -116,17 +132,15 @@ DRDM_INLINE void spline_at(const Spline& s, int64_t row, int* last) {
     const double x = s.x[row * kAxes + a];
     const Cell& cell = s.cells[a][last[a] = find_cell(s.cells[a], s.counts[a], x, last[a])];
     const double free = (x - cell.origin) * cell.inverse_width;
-    const double u = free < 0 ? 0 : free > 1 ? 1 : free;
-    const Four b1 = four_at(cell.basis[1]), b2 = four_at(cell.basis[2]);
-    const Four b3 = four_at(cell.basis[3]);
-    weights[a] = ((b3 * u + b2) * u + b1) * u + four_at(cell.basis[0]);
+    const double u = within_cell(free);
+    weights[a] = cell_functions(cell, u);
     if constexpr (kSlopes) {
+      const Four b1 = four_at(cell.basis[1]), b2 = four_at(cell.basis[2]);
+      const Four b3 = four_at(cell.basis[3]);
       const bool inside = u == free || on_an_end(s.cells[a], s.counts[a], cell, free - u);
       rates[a] = (b3 * (3 * u * u) + b2 * (2 * u) + b1) * (inside ? cell.inverse_width : 0);
     }
-    // A damaged file must not lead outside the table.
-    const bool valid = cell.first >= 0 && cell.first <= s.sizes[a] - 4;
-    offset += (valid ? int64_t(cell.first) : 0) * stride;
+    offset += first_function(cell, s.sizes[a]) * stride;
     strides[a] = stride, stride *= s.sizes[a];
   }
   contract<kAxes, 0, kSlopes>(s.table + offset, strides, weights, rates, sum);

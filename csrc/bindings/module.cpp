@@ -2,6 +2,7 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include "bindings/march_launch.h"
 #include "bindings/perceptron_launch.h"
 #include "bindings/row_launch.h"
 #include "bindings/spline_launch.h"
@@ -43,6 +44,37 @@ void bind_row_op(py::module_& module, int index) {
              "scalars"_a = std::array<double, 2>{}, "key"_a = py::none(), "threads"_a = 1,
              "stream"_a = 0);
   module.attr("SUMS")[Op::kName] = Op::kSums;
+}
+
+// A factor that is `transposed` comes as its transpose. On a GPU, cuBLAS does this work.
+void run_product(py::handle left_, bool left_transposed, py::handle right_, bool right_transposed,
+                 py::handle out_, bool adds, bool rough, int threads) {
+  const Placement at(left_, "product", "left");
+  at.first.require(at.first.device_type == kCpuDevice, "must be on the CPU");
+  const auto lines_of = [](const Buffer& b, bool in_rows) {
+    const float* data = static_cast<float*>(b.mat.data);
+    return Lines{data, in_rows ? b.rows : b.cols, in_rows ? b.cols : b.rows, b.mat.row, in_rows};
+  };
+  const Buffer right = at.floats(right_, "right"), out = at.floats(out_, "out");
+  const Product p{lines_of(at.floats(left_, "left"), !left_transposed),
+                  lines_of(right, right_transposed),
+                  static_cast<float*>(out.mat.data),
+                  out.mat.row,
+                  adds,
+                  rough};
+  right.require_shape(p.right.depth == p.left.depth && p.left.depth > 0);
+  out.require_shape(out.rows == p.left.lines && out.cols == p.right.lines &&
+                    out.rows * out.cols > 0);
+  at.run(threads, 0, [&](int n) { active->product(p, n); }, [](auto) {});
+}
+
+// PyTorch's product for x86 is Intel's, which takes a slow path on AMD's processors.
+bool outruns_library() {
+#ifdef DRDM_X86
+  return __builtin_cpu_is("amd") && active->name != "portable";
+#else
+  return false;
+#endif
 }
 
 template <bool kBackward>
@@ -159,6 +191,28 @@ void run_solve_bands(py::handle data, py::handle factors, int threads, uintptr_t
       [&](auto queue) { cuda_kernels::solve_bands(b, queue); });
 }
 
+void run_lattice_march(py::handle values, const py::list& cells, const py::list& factors,
+                       const std::vector<py::list>& parts, const std::vector<int>& runs,
+                       py::handle kept, int threads, uintptr_t stream) {
+  const Placement at(values, "march", "values");
+  const Axes axes = read_axes(at, cells, factors);
+  std::vector<Stage> stages;
+  for (const py::list& each : parts) stages.push_back(read_stage(at, axes, each));
+  const auto is_valid = [](int steps) { return steps > 0 && steps <= 1 << 24; };
+  at.first.require(!stages.empty() && std::all_of(runs.begin(), runs.end(), is_valid),
+                   "needs a stage, and steps in each run");
+  const March m{axes,
+                stages.data(),
+                int(stages.size()),
+                runs.data(),
+                int(runs.size()),
+                at.doubles(values, "values", 3, axes.nodes),
+                at.doubles(kept, "kept", runs.size(), axes.nodes)};
+  at.run(
+      threads, stream, [&](int n) { active->march(m, n); },
+      [&](auto queue) { cuda_kernels::march(m, queue); });
+}
+
 void run_curves(py::handle x, py::handle center, py::handle scale, py::handle curves,
                 py::handle columns, py::handle surfaces, py::handle values, py::handle slopes,
                 int threads, uintptr_t stream) {
@@ -230,6 +284,8 @@ PYBIND11_MODULE(_native, module) {
   module.attr("OPENMP") = false;
 #endif
   AllOps::each([&](int index, auto op) { bind_row_op<decltype(op)>(module, index); });
+  module.def("product", run_product);
+  module.def("outruns_library", outruns_library);
   module.def("project", run_projection<false>);
   module.def("project_backward", run_projection<true>);
   module.def("perceptron", run_perceptron);
@@ -238,6 +294,7 @@ PYBIND11_MODULE(_native, module) {
   module.def("rotate", run_rotate);
   module.def("spline", run_spline);
   module.def("solve_bands", run_solve_bands);
+  module.def("march", run_lattice_march);
   module.def("curves", run_curves);
   module.def("curve_moments", run_curve_moments);
   module.def("philox", philox_words, "counter"_a, "seed"_a);

@@ -3,13 +3,16 @@
 
 #include "curves.h"
 #include "launch.h"
+#include "march.h"
 #include "network.h"
+#include "product.h"
 #include "spline.h"
 #include "wide.h"
 
 #define DRDM_DECLARE_KERNELS(target)                                                 \
   namespace drdm::target##_kernels {                                                 \
     void run_rows(int op, DType dtype, const Launch& launch, int threads);           \
+    void product(const Product& p, int threads);                                     \
     void project(const Projection& p, int threads);                                  \
     void project_backward(const Projection& p, int threads);                         \
     void perceptron(const Perceptron& p, int threads);                               \
@@ -18,6 +21,7 @@
     void rotate(const Rotation* r, int count, bool back, float memory, int threads); \
     void spline(const Spline& s, int threads);                                       \
     void solve_bands(const Bands& b, int threads);                                   \
+    void march(const March& m, int threads);                                         \
     void curves(const Curves& c, int threads);                                       \
     void curve_moments(const Moments& m, int threads);                               \
   }

@@ -86,6 +86,46 @@ inline void write_tile(const Strip* tile, int rows, int cols, float* matrix) {
   }
 }
 
+// Two numbers in each float, both rounded to bfloat16. Products of such pairs are summed in one
+// instruction, by the processors with AVX-512 that `has_bfloat16`.
+struct PairedStrip {
+  Strip pairs;
+};
+
+struct PairedStrips {
+  const Strip* strips;
+  DRDM_INLINE PairedStrip operator[](int k) const { return {strips[k]}; }
+};
+
+DRDM_INLINE Strip paired(const Strip& a, const Strip& b) {
+  Strip pairs;
+  DRDM_UNROLL
+  for (int k = 0; k < 2; ++k) {
+    const Words low = to_bits(a.v[k]) + 0x8000u, high = to_bits(b.v[k]) + 0x8000u;
+    pairs.v[k] = from_bits(low >> 16 | (high & 0xffff0000u));
+  }
+  return pairs;
+}
+
+DRDM_INLINE void add_multiple(Strip& sum, const Strip& b, float a) { sum = sum + b * a; }
+
+#if defined(__AVX512F__)
+constexpr bool kHasPairs = true;
+inline bool has_bfloat16() { return __builtin_cpu_supports("avx512bf16"); }
+
+// In assembly, so that one build serves processors with this instruction and without it.
+DRDM_INLINE void add_multiple(Strip& sum, const PairedStrip& b, float a) {
+  const Floats each = _mm512_set1_ps(a);
+  Floats first = sum.v[0], second = sum.v[1];
+  asm("vdpbf16ps %2, %1, %0" : "+v"(first) : "v"(b.pairs.v[0]), "v"(each));
+  asm("vdpbf16ps %2, %1, %0" : "+v"(second) : "v"(b.pairs.v[1]), "v"(each));
+  sum = {{first, second}};
+}
+#else
+constexpr bool kHasPairs = false;
+inline bool has_bfloat16() { return false; }
+#endif
+
 // Element (i, k) is data[i * row + k * col].
 struct Factor {
   const float* data;
@@ -105,7 +145,7 @@ DRDM_INLINE void multiply(const Factor& a, Strips b, Done done, int first = 0) {
     const float* column = a.data + first * a.row;
     for (int k = 0; k < a.cols; ++k, column += a.col) {
       DRDM_UNROLL
-      for (int i = 0; i < kRows; ++i) sum[i] = sum[i] + b[k] * column[i * a.row];
+      for (int i = 0; i < kRows; ++i) add_multiple(sum[i], b[k], column[i * a.row]);
     }
     DRDM_UNROLL
     for (int i = 0; i < kRows; ++i) done(first + i, sum[i]);

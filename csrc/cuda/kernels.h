@@ -4,6 +4,7 @@
 
 #include "curves.h"
 #include "launch.h"
+#include "march.h"
 #include "network.h"
 #include "spline.h"
 
@@ -22,6 +23,7 @@ void perceptron_backward(const Perceptron& p, int shares, Queue queue);
 void rotate(const Rotation* rotations, int count, bool back, float memory, Queue queue);
 void spline(const Spline& s, Queue queue);
 void solve_bands(const Bands& b, Queue queue);
+void march(const March& m, Queue queue);
 void curves(const Curves& c, Queue queue);
 void curve_moments(const Moments& m, Queue queue);
 

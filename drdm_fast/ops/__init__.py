@@ -15,11 +15,13 @@ from .fields import (
     tanh_drift,
 )
 from .key import Key, Purpose
+from .march import Stage, march
 from .maxima import SHARPNESS, soft_maxima
 from .noise import noise
 from .perceptron import Layer, perceptron, perceptron_and_slope
 from .perturb import perturb
 from .precision import full_precision
+from .product import product
 from .project import Encoding, project
 from .repeatable import repeatable
 from .ridge import ridge_dense_terms, ridge_terms, ridge_value
@@ -36,14 +38,13 @@ from .series import (
     table_rows,
 )
 from .sine_product import sine_phases, sine_product, sine_units
-from .spline import CELL_COLUMNS, band_factors, solve_bands, spline, spline_basis
+from .spline import band_factors, solve_bands, spline, spline_basis
 from .step import euler_step
 from .threads import kernel_threads, threads_for_kernels_alone
 from .ties import clip, larger, magnitude, positive_part, with_derivatives
 from .wide import Wide, WideWeights
 
 __all__ = [
-    "CELL_COLUMNS",
     "CLOCK_TERMS",
     "SHARPNESS",
     "TERMS",
@@ -53,6 +54,7 @@ __all__ = [
     "Layer",
     "Purpose",
     "Rotated",
+    "Stage",
     "Wide",
     "WideWeights",
     "adam_direction",
@@ -75,11 +77,13 @@ __all__ = [
     "kernel_threads",
     "larger",
     "magnitude",
+    "march",
     "noise",
     "perceptron",
     "perceptron_and_slope",
     "perturb",
     "positive_part",
+    "product",
     "project",
     "repeatable",
     "ridge_dense_terms",

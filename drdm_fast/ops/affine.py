@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .backend import current_backend
+from .product import product, product_into
 from .registry import register
 
 WIDE = 256  # From this many columns on, the copy costs more than the op's own overhead.
@@ -21,7 +22,8 @@ def _fake(t: Tensor, y: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
 
 
 def _kernel(t: Tensor, y: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-    return torch.addmm(bias, t, weight[:, : t.shape[1]].T).addmm_(y, weight[:, t.shape[1] :].T)
+    out = torch.addmm(bias, t, weight[:, : t.shape[1]].T)
+    return product_into(y, weight[:, t.shape[1] :].T, out, adds=True)
 
 
 def _weight_grad_fake(grad: Tensor, t: Tensor, y: Tensor) -> Tensor:
@@ -31,7 +33,7 @@ def _weight_grad_fake(grad: Tensor, t: Tensor, y: Tensor) -> Tensor:
 def _weight_grad_kernel(grad: Tensor, t: Tensor, y: Tensor) -> Tensor:
     out = _weight_grad_fake(grad, t, y)
     out[:, : t.shape[1]] = grad.T @ t
-    torch.mm(grad.T, y, out=out[:, t.shape[1] :])
+    product_into(grad.T, y, out[:, t.shape[1] :])
     return out
 
 
@@ -47,7 +49,7 @@ def _backward(
 ) -> list[Tensor | None]:
     return [
         grad @ weight[:, : t.shape[1]] if needs[0] else None,
-        grad @ weight[:, t.shape[1] :] if needs[1] else None,
+        product(grad, weight[:, t.shape[1] :]) if needs[1] else None,
         _weight_grad(grad, t, y) if needs[2] else None,
         grad.sum(0) if needs[3] else None,
     ]

@@ -12,6 +12,7 @@ from torch.utils.dlpack import to_dlpack
 from .affine import affine
 from .backend import current_backend, extension, weights_are_fixed
 from .native import stream_of
+from .product import is_own, product
 from .project import Encoding
 from .registry import register
 from .threads import kernel_threads
@@ -40,11 +41,15 @@ def _normalise(z: Tensor, gain: Tensor, shift: Tensor) -> Tensor:
     return z * (z.square().mean(-1, keepdim=True) + 1e-5).rsqrt() * gain + shift
 
 
+def _linear(y: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    return product(y, weight.T) + bias if is_own(y, weight.T) else F.linear(y, weight, bias)
+
+
 def _hidden(z: Tensor, layers: Sequence[Layer], activation: str, sines: int) -> Tensor:
     """The last hidden layer's units, given the first one's affine part."""
     function = _ACTIVATIONS[activation]
     for index, (weight, bias, gain, shift) in enumerate(layers[:-1]):
-        z = F.linear(z, weight, bias) if index else z
+        z = _linear(z, weight, bias) if index else z
         z = z if gain is None or shift is None else _normalise(z, gain, shift)
         if sines and not index:
             waves, rest = z.split([sines, z.shape[1] - sines], 1)
@@ -216,7 +221,7 @@ def perceptron(
 
     The first `sines` units of its first layer take sin as activation. `mixed_precision` puts the
     hidden layers in bfloat16. The fused kernel is for narrow float32 networks; a wider one
-    spends its time in the library's matrix product anyway.
+    spends its time in matrix products anyway.
     """
     first = layers[0][:2]
     last = layers[-1][:2]
@@ -233,7 +238,7 @@ def perceptron(
             hidden = _hidden(early + F.linear(y, weight), layers, activation, sines)
         return F.linear(hidden.to(y.dtype), *last)
     if not fused:
-        return F.linear(_hidden(affine(t, y, *first), layers, activation, sines), *last)
+        return _linear(_hidden(affine(t, y, *first), layers, activation, sines), *last)
     parameters = [p for layer in layers for p in layer]
     fixed = weights_are_fixed()
     lead: Tensor | None = t

@@ -13,6 +13,7 @@ from .backend import use_backend
 from .crossing import box_crossing
 from .curves import curve_normals, curve_sums
 from .key import Key
+from .march import Stage, march
 from .maxima import soft_maxima
 from .noise import noise
 from .perceptron import Layer, perceptron
@@ -85,19 +86,34 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
             adam_step(grad, mean, square.abs_(), constants, weights, factors)
         return torch.stack([grad, mean, square, weights])
 
+    # Three cells of an axis, with arbitrary cubics as their functions.
+    cells = torch.arange(60.0, device=device, dtype=torch.float64).cos().view(3, 20)
+    cells[:, :4] = cells.new_tensor([[-1, -1, 2, 0], [-0.5, -0.5, 1, 1], [0.5, 0.5, 2, 2]])
+
+    def factored(bands: Tensor) -> Tensor:
+        return band_factors(bands.double().tanh() + bands.new_tensor([0, 0, 5, 0, 0]))
+
     def splined(points: Tensor, slopes: bool) -> Tensor:
-        """Over three cells of each axis, with arbitrary cubics as their functions."""
-        cells = torch.arange(60.0, device=device, dtype=torch.float64).cos().view(3, 20)
-        cells[:, :4] = cells.new_tensor([[-1, -1, 2, 0], [-0.5, -0.5, 1, 1], [0.5, 0.5, 2, 2]])
         axes = points.shape[1]
         table = torch.arange(6.0**axes).to(cells).square().sin().view([6] * axes)
         with torch.no_grad():
             return spline(points.double(), table, [cells] * axes, slopes).to(dtype)
 
     def banded(data: Tensor, bands: Tensor) -> Tensor:
-        bands = bands.double().tanh() + bands.new_tensor([0, 0, 5, 0, 0])
-        data = solve_bands(data.double(), band_factors(bands), 1)
-        return solve_bands(data, band_factors(bands[:5]), 2).to(dtype)
+        data = solve_bands(data.double(), factored(bands), 1)
+        return solve_bands(data, factored(bands[:5]), 2).to(dtype)
+
+    def marched(points: Tensor, bands: Tensor) -> Tensor:
+        """The nodes have no point, one and two in turn."""
+        x = points.double()
+        axes = x.shape[1]
+        counts = torch.arange(len(x), device=device)[:, None] % 3
+        first = x[:, :1]
+        stages = [
+            Stage(x, first.cos(), first.sin(), first / 9, counts, first.tanh()),
+            Stage(-x, first.sin(), None, None, counts, first, keeps=True),
+        ]
+        return march(first, [2, 1], [cells] * axes, [factored(bands)] * axes, stages).to(dtype)
 
     def curved(y: Tensor, curves: Tensor, surfaces: Tensor) -> Tensor:
         pairs = torch.arange(2 * len(surfaces), device=device).view(-1, 2).square() % some
@@ -171,6 +187,10 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
         "curve_normals": (normals, [*draw(2, rows + 270, narrow), draw(rows + 270, 1)]),
         "solve_bands": (banded, [draw(narrow, 7, 5), draw(7, 5)]),
         "solve_bands, long": (banded, [draw(1, 101, 5), draw(101, 5)]),
+        **{
+            f"march, {axes} axes": (marched, [draw(6**axes, axes), draw(6, 5)])
+            for axes in (1, 2, 3)
+        },
     }
 
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .backend import current_backend, triton_kernels
 from .native import launch
+from .product import product_into
 from .registry import register
 
 # Entries of W₂x held at a time: 1 MiB stays in a CPU's cache, and a GPU needs more to be busy.
@@ -53,14 +54,24 @@ def _operands(
     return [scale[:, None], time_weight[:, None], bias[:, None]], per_point
 
 
-def _tiles(x: Tensor, weight: Tensor, kept: Tensor) -> Iterator[tuple[slice, Tensor]]:
+def _phases(x: Tensor, weight: Tensor, rough: bool) -> Tensor:
+    """The (r, n) W₂x."""
+    out = weight.new_empty(len(weight), len(x))
+    return product_into(weight, x.to(weight.dtype).T, out, rough=rough)
+
+
+def _tiles(x: Tensor, weight: Tensor, kept: Tensor, rough: bool) -> Iterator[tuple[slice, Tensor]]:
     """Some points at a time, with their (r, points) block of W₂x."""
-    if held := kept.shape[1]:
-        yield slice(0, held), kept
-    size = max(256, _TILE[x.device.type] // len(weight) // 16 * 16)
+    # Each tile adds to the whole of W₂'s gradient, so a tile may be as large as that is.
+    entries = max(_TILE[x.device.type], min(weight.numel(), _KEPT))
+    size = max(256, entries // len(weight) // 32 * 32)
+    held = kept.shape[1]
+    for first in range(0, held, size):
+        rows = slice(first, min(first + size, held))
+        yield rows, kept[:, rows]
     for first in range(held, len(x), size):
         rows = slice(first, first + size)
-        yield rows, weight @ x[rows].to(weight.dtype).T
+        yield rows, _phases(x[rows], weight, rough)
 
 
 def _fake(x: Tensor, t: Tensor, residual: Tensor, weight: Tensor, *_: object) -> Tensor:
@@ -68,13 +79,13 @@ def _fake(x: Tensor, t: Tensor, residual: Tensor, weight: Tensor, *_: object) ->
 
 
 def _kernel(*arguments: Any) -> Tensor:
-    *tensors, kept, backend = arguments
+    *tensors, kept, rough, backend = arguments
     if backend == "triton":
         return triton_kernels("sine").forward(*tensors)
     x, t, residual, weight, time_weight, bias, scale = tensors
     per_test, per_point = _operands(t, residual, time_weight, bias, scale)
     total = weight.new_zeros((len(weight), 2))
-    for rows, z in _tiles(x, weight, kept):
+    for rows, z in _tiles(x, weight, kept, rough):
         total += launch("sine_forward", [z, *per_test, *per_point[..., rows]])
     return total.T.contiguous()
 
@@ -95,7 +106,7 @@ def _grad_fake(
 
 def _grad_kernel(grad: Tensor, for_network: bool, *arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
     """The gradients for R, for W₂, and for W₁ and b stacked. ρ is recomputed tile by tile."""
-    *tensors, kept, backend = arguments
+    *tensors, kept, rough, backend = arguments
     grads = grad_residual, grad_weight, grad_affine = _grad_fake(grad, for_network, *tensors)
     x, t, residual, weight, time_weight, bias, scale = tensors
     if backend == "triton" or not len(x):
@@ -105,14 +116,14 @@ def _grad_kernel(grad: Tensor, for_network: bool, *arguments: Any) -> tuple[Tens
         return grads
     per_test, per_point = _operands(t, residual, time_weight, bias, scale)
     either = grad.new_empty((2, len(x)))  # each point's gradient, were it even and were it odd
-    for rows, z in _tiles(x, weight, kept):
+    for rows, z in _tiles(x, weight, kept, rough):
         rho = z.new_empty(z.shape)
         grad_z = z.new_empty(z.shape) if for_network else None
         operands = [z, *per_test, *per_point[..., rows], *grad[..., None], rho, grad_z]
         sums = launch("sine_backward", operands)
         either[:, rows] = grad @ rho
         if grad_z is not None:
-            grad_weight.addmm_(grad_z, x[rows].to(weight.dtype), beta=int(rows.start > 0))
+            product_into(grad_z, x[rows].to(weight.dtype), grad_weight, rows.start > 0, rough)
             grad_affine += sums.T
     for half in 0, 1:
         grad_residual[half::2, 0] = either[half, half::2]
@@ -121,7 +132,7 @@ def _grad_kernel(grad: Tensor, for_network: bool, *arguments: Any) -> tuple[Tens
 
 _ARGUMENTS = (
     "Tensor x, Tensor t, Tensor residual, Tensor weight, Tensor time_weight, Tensor bias,"
-    " Tensor scale, Tensor kept, str backend"
+    " Tensor scale, Tensor kept, bool rough, str backend"
 )
 _grad = register(
     f"sine_product_backward(Tensor grad, bool for_network, {_ARGUMENTS})"
@@ -142,10 +153,10 @@ def _backward(grad: Tensor, needs: Sequence[bool], *arguments: Any) -> list[Tens
 _op = register(f"sine_product({_ARGUMENTS}) -> Tensor", _kernel, _fake, _backward)
 
 
-def sine_phases(x: Tensor, weight: Tensor) -> Tensor:
+def sine_phases(x: Tensor, weight: Tensor, rough: bool = False) -> Tensor:
     """W₂x at as many of the first points as is worth keeping, for `sine_product` to reuse."""
     keep = current_backend(x) == "native" and x.shape[1] >= _COSTLY_DIM
-    return weight.detach() @ x[: _KEPT // len(weight) if keep else 0].detach().to(weight.dtype).T
+    return _phases(x[: _KEPT // len(weight) if keep else 0].detach(), weight.detach(), rough)
 
 
 def sine_product(
@@ -157,16 +168,20 @@ def sine_product(
     bias: Tensor,
     scale: Tensor,
     phases: Tensor | None = None,
+    rough: bool = False,
 ) -> Tensor:
     """The (2, r) sums over the even and the odd points, differentiable in R, W₂, W₁ and b.
 
     x is (n, d), t and residual are (n, 1), weight (W₂) is (r, d), and time_weight (W₁), bias (b)
     and scale (Λ) are (r,). `phases` is `sine_phases(x, weight)`, for calls that share both.
+
+    If it may be `rough`, x and W₂ are rounded to bfloat16 where that is faster. That changes the
+    test functions a little, but they stay fixed functions of x, which is all that a loss needs.
     """
     arguments = x, t, residual, weight, time_weight, bias, scale
     backend = current_backend(x)
     if backend == "reference":
         return reference_sine_product(*arguments)
     if phases is None:
-        phases = sine_phases(x if torch.is_grad_enabled() else x[:0], weight)
-    return _op(*arguments, phases, backend)
+        phases = sine_phases(x if torch.is_grad_enabled() else x[:0], weight, rough)
+    return _op(*arguments, phases, rough, backend)

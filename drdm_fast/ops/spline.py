@@ -20,7 +20,6 @@ from .registry import register
 from .threads import kernel_threads
 from .ties import with_derivatives
 
-CELL_COLUMNS = 20
 # Of an axis's extent and position. It covers what a domain and a date forgive of a float32 number.
 _ROUNDING = 2e-5
 _BLOCK = 2**21  # coefficients that the reference gathers at a time

@@ -116,10 +116,9 @@ class Stepper:
         return (1 + self.antithetic) * (1 + (self.equation.jumps is not None))
 
     @property
-    def lands(self) -> bool:
-        """Whether anything happens to the ends that `advance` gives."""
-        equation = self.equation
-        return self.edge is not None or equation.discount is not None or equation.jumps is not None
+    def moves_ends(self) -> bool:
+        """Whether `land` may move the ends that `advance` gives, or add to them."""
+        return self.edge is not None or self.equation.jumps is not None
 
     def point(
         self,

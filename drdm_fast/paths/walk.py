@@ -145,7 +145,7 @@ def walk(
             stepper = stepper.with_step(h)
             own = key._replace(first_step=key.first_step + first + j)
             noise = own if draws is None else draws(own, 1)
-            if stepper.lands:
+            if stepper.moves_ends:
                 landings.append(stepper.land(point, stepper.advance(point, noise), own, origin))
                 pairs[j].copy_(landings[-1].x)
             else:
@@ -154,13 +154,16 @@ def walk(
             point = stepper.steer(times[j + 1], slots[j + 1], last and j == k - 1)
             points.append(point)
         ends = buffer[1:].view(branches, k * paths, dim)
-        columns = zip(*(landing[1:] for landing in landings), strict=True)
-        extras = [None if parts[0] is None else torch.cat(parts, 1) for parts in columns]
         final = last and (k == 1 or torch.ones_like(times[0], dtype=torch.bool))
         h = _step_column(lengths, grid.times[first : first + k + 1].expand_as(t))
-        segment = Segment(
-            first, t, buffer[: k + 1], h, lengths, Landing(ends, *extras), points, final
-        )
+        if landings:
+            columns = zip(*(each[1:] for each in landings), strict=True)
+            extras = [None if parts[0] is None else torch.cat(parts, 1) for parts in columns]
+            landing = Landing(ends, *extras)
+        else:  # A discount moves no path, so all the steps get it at once.
+            before = Point(t[:-1].flatten(0, 1), buffer[:k].flatten(0, 1))
+            landing = stepper.with_step(h).land(before, ends, key)
+        segment = Segment(first, t, buffer[: k + 1], h, lengths, landing, points, final)
         if isinstance(stepper.guide, JustBefore):
             segment.date = date
             segment.passage = stepper.guide.passage(slots[1].clone())

@@ -276,6 +276,15 @@ class Callback:
         self.inspection.found = NonFiniteError(message, state, float(row["x"].abs().max()))
 
 
+def ignores_time(data: object, t: Tensor, x: Tensor) -> bool:
+    """Whether a function of t and x, which has been called before, is sure to do so."""
+    if not isinstance(data, Callback):
+        return False
+    if "t" not in data.call.names:
+        return True
+    return data.convert is None and not reads(data._call_directly, (t, x), 0)
+
+
 @dataclass
 class Binder:
     """Makes an equation's callbacks. In `parameters`, "a" stands for v or u."""

@@ -43,9 +43,9 @@ class Source:
         return any("x" not in callback.unread for callback in parts)
 
     @property
-    def has_reaction(self) -> bool:
-        """Whether there is a part of f beside the forcing and the gradient source."""
-        return self._reaction is not None
+    def is_absent(self) -> bool:
+        """Whether f is 0, apart from any gradient source."""
+        return self._reaction is None and self._forcing is None
 
     @property
     def reaction_reads_argument(self) -> bool:

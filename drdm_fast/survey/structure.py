@@ -91,7 +91,7 @@ def _cloud_dimension(x: Tensor) -> float:
     y = x - x[:1]  # exactly 0 where they all agree, which their mean may not be
     y = y - y.mean(0)
     y = (y / y.square().mean(0).sqrt()).nan_to_num(0, 0, 0).double()
-    gram = y @ y.T
+    gram = y @ y.T if len(y) < y.shape[1] else y.T @ y  # Both have the same eigenvalues.
     return float(gram.trace() ** 2 / gram.square().sum().clamp(min=1e-300))
 
 

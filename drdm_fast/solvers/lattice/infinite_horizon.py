@@ -20,7 +20,7 @@ from ..sweep.schedule import TimeStep
 from .chain import Chain, inverse
 from .controlled import ControlledStepper
 from .grid import Lattice
-from .level import Level, work_of
+from .level import Level, stepper_for, work_of
 from .step import TimeStepper
 from .thin import Thin
 
@@ -110,11 +110,7 @@ class _Iteration:
         self.lattice = lattice
         self.mass = mass
         self.count = 0
-        self.stepper = (
-            ControlledStepper(equation, lattice, 0)
-            if equation.control_dim
-            else TimeStepper(equation, lattice, 0, thin)
-        )
+        self.stepper = stepper_for(equation, lattice, 0, thin)
         self.span = TimeStep(steps, 0.0, equation.horizon / steps, 2, equation.exercise is not None)
 
     def change(self, values: Tensor, improving: bool) -> Tensor:

@@ -2,17 +2,18 @@
 
 import bisect
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ... import ops
+from ... import clock
 from ...problems.conditions.exercise import SAME_TIME
 from ...problems.equation import Equation
-from ..sweep.backward import BeforeEvents, apply_exercise, backward
-from ..sweep.schedule import Schedule
+from ..sweep.backward import BeforeEvents, Slice, Terminal, apply_exercise, at_end
+from ..sweep.schedule import Schedule, TimeStep
 from .controlled import ControlledStepper
 from .grid import Lattice
 from .spacing import interpolate
@@ -24,6 +25,8 @@ _TIMES = 32  # evenly spaced times whose values are kept, apart from those befor
 _FEWEST_TIMES = 8  # that are kept on a large lattice
 _PER_PIECE = 8  # times that are kept between two marks
 _NUMBERS = 2**22  # in all kept slices, beyond which fewer times are kept
+_SHORTEST_RUN = 5  # steps, from which a compiled call repays its set-up
+_RUN_NODES = 2**25  # nodes × steps in one compiled call, between which the clock is looked at
 _STEP_WORK = 5e-4  # of one step's calls, in the units of `Ledger.work`
 _END_WORK = (0.0, 2e-8, 2e-8, 3e-8)  # of one interpolated value, indexed by the dimension
 _CONTROL_WORK = 5  # times as much, with a control
@@ -64,16 +67,50 @@ def _piece_numbers(schedule: Schedule, parts: int) -> set[int]:
     return {first + count * k // parts for first, count in pieces for k in range(parts)}
 
 
+def stepper_for(equation: Equation, lattice: Lattice, dates: int, thin: Thin | None) -> TimeStepper:
+    if equation.control_dim:
+        return ControlledStepper(equation, lattice, dates)
+    return TimeStepper(equation, lattice, dates, thin)
+
+
+def _sweep(
+    stepper: TimeStepper, schedule: Schedule, is_kept: Callable[[TimeStep], bool]
+) -> Iterator[tuple[TimeStep, Tensor, bool]]:
+    """From the horizon back, the steps that are kept, the values at their beginning, and whether
+    those are finite. Runs of like steps are taken at once, where the stepper can."""
+    equation = stepper.equation
+    longest = max(1, _RUN_NODES // len(stepper.values))
+
+    def kind(span: TimeStep) -> tuple[object, ...]:
+        return span.h, span.exercise, span.left == 1, span.number // longest
+
+    later: Slice = Terminal(equation)
+    for _, group in itertools.groupby(reversed(schedule.spans), kind):
+        clock.check()
+        spans = list(group)
+        stops = [k for k, span in enumerate(spans, 1) if is_kept(span) or k == len(spans)]
+        runs = [end - begin for begin, end in itertools.pairwise([0, *stops])]
+        worthwhile = len(spans) >= _SHORTEST_RUN and spans[0].left > 1
+        if worthwhile and (slices := stepper.repeat(spans[0], runs)) is not None:
+            later = stepper.lattice.spline(stepper.values)
+            finite = bool(slices[-1].sum().isfinite())
+            for stop, values in zip(stops, slices, strict=True):
+                if is_kept(spans[stop - 1]):
+                    yield spans[stop - 1], values, finite or bool(values.sum().isfinite())
+            continue
+        for span in spans:
+            clock.check()
+            later = stepper.earlier(at_end(equation, later, span), span)
+            if is_kept(span):
+                yield span, stepper.values, bool(stepper.values.sum().isfinite())
+
+
 def solve_level(
     equation: Equation, lattice: Lattice, schedule: Schedule, thin: Thin | None = None
 ) -> Level:
     """One sweep. It ends early, with a NaN in its values, if they do not stay finite."""
     dates = len(schedule.dates)
-    stepper = (
-        ControlledStepper(equation, lattice, dates)
-        if equation.control_dim
-        else TimeStepper(equation, lattice, dates, thin)
-    )
+    stepper = stepper_for(equation, lattice, dates, thin)
     nodes = len(lattice.x)
     wanted = max(_FEWEST_TIMES, min(_TIMES, _NUMBERS // (2 * nodes)))
     stride = 2 ** max(0, (len(schedule) // wanted).bit_length() - 1)
@@ -83,14 +120,17 @@ def solve_level(
     pieces = _piece_numbers(schedule, _PER_PIECE if digits > 1 else 1)
     numbers = [len(schedule)]
     controls = []
-    for span, _ in backward(equation, stepper, schedule):
-        if span.number in pieces or _is_kept(span.left, stride, digits):
-            times.append(span.t)
-            numbers.append(span.number)
-            slices.append(stepper.values.view(lattice.shape))
-            controls += [stepper.controls] if isinstance(stepper, ControlledStepper) else []
-            if not slices[-1].isfinite().all():
-                break
+
+    def is_kept(span: TimeStep) -> bool:
+        return span.number in pieces or _is_kept(span.left, stride, digits)
+
+    for span, values, finite in _sweep(stepper, schedule, is_kept):
+        times.append(span.t)
+        numbers.append(span.number)
+        slices.append(values.view(lattice.shape))
+        controls += [stepper.controls] if isinstance(stepper, ControlledStepper) else []
+        if not finite:
+            break
     work = work_of(equation, len(schedule), stepper.rows)
     steps = [later - number for later, number in itertools.pairwise(numbers)]
     level = Level(lattice, times[::-1], steps[::-1], torch.stack(slices[::-1]), work)
@@ -148,21 +188,21 @@ def _time_cells(pieces: list[list[float]], close: float) -> Tensor:
     rows = []
     first = 0
     total = max(4, sum(map(len, pieces)))
-    for times in pieces:
-        for k, (left, right) in enumerate(itertools.pairwise(times)):
-            begin = max(0, min(k - 1, len(times) - 4))
-            u = (torch.tensor(times[begin : begin + 4], dtype=torch.float64) - left) / (
-                right - left
-            )
-            basis = u.new_zeros(4, 4)
-            index = min(first + begin, total - 4)
-            shift = first + begin - index
-            basis[: len(u), shift : shift + len(u)] = torch.linalg.vander(u).inverse()
-            # A date that was rounded down still belongs to the piece that begins on it.
-            head = [left - close * (k == 0), left, 1 / (right - left), index]
-            rows.append(head + basis.flatten().tolist())
+    for times in map(np.array, pieces):
+        count = min(4, len(times))
+        left = times[:-1, None]
+        width = np.diff(times)[:, None]
+        begin = (np.arange(len(left))[:, None] - 1).clip(0, len(times) - count)
+        u = (times[begin + np.arange(count)] - left) / width
+        index = np.minimum(first + begin, total - 4)
+        shift = int(first - index[0, 0])  # It is not 0 only in a short piece near the horizon.
+        basis = np.zeros((len(left), 4, 4))
+        basis[:, :count, shift : shift + count] = np.linalg.inv(u[..., None] ** np.arange(count))
+        rows.append(np.hstack([left, left, 1 / width, index, basis.reshape(-1, 16)]))
+        # A date that was rounded down still belongs to the piece that begins on it.
+        rows[-1][0, 0] -= close
         first += len(times)
-    return torch.tensor(rows, dtype=torch.float64).view(-1, ops.CELL_COLUMNS)
+    return torch.from_numpy(np.concatenate(rows))
 
 
 def table_of(

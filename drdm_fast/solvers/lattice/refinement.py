@@ -57,6 +57,7 @@ _MOST_VOLUME_RATIO = 4.0  # the largest factor on the first nodes, where events 
 _BLOWN_UP = 1e50  # Values of this size count as infinite, before their powers overflow.
 _JUDGED = 3  # levels that give an estimate
 _NEGLIGIBLE = 2e-5  # the share of v̂'s size that interpolation may add, with no need for more nodes
+_OF_TOLERANCE = 0.02  # the same as a share of any tolerance, since extrapolation amplifies it
 _ROUGHLY = 0.2  # Two levels roughly agree if they differ by less than this share of v̂'s size.
 _BEYOND = 0.1  # A lattice is laid out anew if paths pass it by this share of its width,
 _SMALL_PART = 0.3  # or if they cover less than this share of it.
@@ -317,6 +318,7 @@ class _Refinement:
         growth = 2 ** (self.equation.dim / 2)
         earlier = self.schedule
         error = math.inf
+        negligible = min(_NEGLIGIBLE, _OF_TOLERANCE * self.task.config.tolerance or math.inf)
         # Toward an infinite horizon, a level costs the same however short its step is.
         most = _MOST_STEPS * (
             len(self.schedule or ()) // 16 + 1 if self.equation.infinite_horizon else 1
@@ -333,7 +335,7 @@ class _Refinement:
                 size = float(self._values(last, self.task.starts).abs().mean())
                 lattice, added = self._adapt_lattice(last, self.nodes)
                 if (
-                    not added < _NEGLIGIBLE * size
+                    not added < negligible * size
                     or self.schedule is None
                     or self.nodes < _FREE_NODES
                 ):

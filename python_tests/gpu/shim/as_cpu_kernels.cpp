@@ -7,6 +7,7 @@ namespace drdm::portable_kernels {
 void run_rows(int op, DType dtype, const Launch& launch, int) {
   cuda_kernels::run_rows(op, dtype, launch, {});
 }
+void product(const Product&, int) { __builtin_trap(); }  // cuBLAS does this work.
 void project(const Projection& p, int) { cuda_kernels::project(p, {}); }
 void project_backward(const Projection& p, int) { cuda_kernels::project_backward(p, {}); }
 void perceptron(const Perceptron& p, int) { cuda_kernels::perceptron(p, {}); }
@@ -19,6 +20,7 @@ void rotate(const Rotation* r, int count, bool back, float memory, int) {
 }
 void spline(const Spline& s, int) { cuda_kernels::spline(s, {}); }
 void solve_bands(const Bands& b, int) { cuda_kernels::solve_bands(b, {}); }
+void march(const March& m, int) { cuda_kernels::march(m, {}); }
 void curves(const Curves& c, int) { cuda_kernels::curves(c, {}); }
 void curve_moments(const Moments& m, int) { cuda_kernels::curve_moments(m, {}); }
 

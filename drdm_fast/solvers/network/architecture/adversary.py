@@ -36,6 +36,8 @@ class Adversary(nn.Module):
         self.branches = config.test_branches
         self.encoded = config.test_encoder and encoder.rank > 0
         self.scales_x = config.scaling and not self.encoded
+        # Inputs that need scaling may lie far from 0, where bfloat16 is too coarse for them.
+        self.rough = not config.scaling and not self.encoded
         self.horizon = blueprint.horizon if config.scaling else 1.0
         inputs = encoder.outputs if self.encoded else dim
         bound = (inputs + 1) ** -0.5
@@ -78,7 +80,7 @@ class Adversary(nn.Module):
     @torch.no_grad()
     def phases(self, y: Tensor) -> Tensor:
         """What calls at the inputs y can share for as long as the weights stay as they are."""
-        return ops.sine_phases(y, self._affine()[0])
+        return ops.sine_phases(y, self._affine()[0], self.rough)
 
     def tests(self, t: Tensor, y: Tensor) -> Tensor:
         """ρ, of shape (n, tests)."""
@@ -95,7 +97,7 @@ class Adversary(nn.Module):
     ) -> Tensor:
         """Σ ρ·R over the even points and over the odd ones: (2, tests)."""
         return self._average_branches(
-            ops.sine_product(y, t, residual, *self._affine(), self.scale, phases)
+            ops.sine_product(y, t, residual, *self._affine(), self.scale, phases, self.rough)
         )
 
 
