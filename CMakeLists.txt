@@ -64,7 +64,7 @@ if(DRDM_CUDA)
   target_compile_options(_native PRIVATE $<$<COMPILE_LANGUAGE:CUDA>:--threads=0>)
   target_sources(_native PRIVATE csrc/cuda/rows.cu csrc/cuda/project.cu csrc/cuda/perceptron.cu
                                  csrc/cuda/rotate.cu csrc/cuda/spline.cu csrc/cuda/curves.cu
-                                 csrc/cuda/march.cu)
+                                 csrc/cuda/march.cu csrc/cuda/wide.cu)
   # The static runtime looks for a driver at the first launch, so the module imports without one.
   set_target_properties(_native PROPERTIES CUDA_STANDARD 17 CUDA_RUNTIME_LIBRARY Static
                                            CUDA_ARCHITECTURES "${CMAKE_CUDA_ARCHITECTURES}")

@@ -130,21 +130,28 @@ void run_perceptron_backward(py::handle input, const py::list& parameters,
       [&](auto queue) { cuda_kernels::perceptron_backward(p, shares, queue); });
 }
 
-// With `grads` it is the backward pass. There is no CUDA kernel.
-void run_wide(py::handle x, py::handle clock, py::handle center, py::handle inverse_scale,
-              const py::list& weights, int sines, py::handle values, py::handle slopes,
-              py::handle loss_weights, py::handle grads, int threads) {
+// With `grads` it is the backward pass. `room` has a row for each share.
+void run_wide(py::handle x, py::handle times, py::handle center, py::handle inverse_scale,
+              const py::list& weights, int sines, py::handle room, py::handle values,
+              py::handle slopes, py::handle loss_weights, py::handle grads, bool rough, int threads,
+              uintptr_t stream) {
   const Placement at(x, "wide", "x");
-  at.first.require(at.first.device_type == kCpuDevice, "must be on the CPU");
-  Wide w = read_wide(at, x, clock, center, inverse_scale, weights, sines);
+  Wide w = read_wide(at, x, times, center, inverse_scale, weights, sines);
+  const Buffer shares = at.floats(room, "room");
+  shares.require(shares.rows >= 1 && shares.rows <= 1 << 20 && uintptr_t(shares.mat.data) % 64 == 0,
+                 "must be aligned, with a row for each share");
+  w.rough = rough, w.shares = int(shares.rows);
+  w.room = at.dense(room, "room", w.shares, wide_units(sizes_of(w)) * kWideRows);
   w.values = at.dense(values, "values", w.rows, 1);
   if (!slopes.is_none()) w.slopes = at.dense(slopes, "slopes", w.rows, w.first.cols);
   if (!loss_weights.is_none()) {
     at.first.require(w.slopes != nullptr, "needs targets for its slopes");
     w.loss_weights = at.dense(loss_weights, "loss_weights", w.rows, 2);
   }
-  if (!grads.is_none()) w.grads = at.dense(grads, "grads", std::max(threads, 1), w.parameters);
-  at.run(threads, 0, [&](int n) { active->wide(w, n); }, [](auto) {});
+  if (!grads.is_none()) w.grads = at.dense(grads, "grads", w.shares, w.parameters);
+  at.run(
+      threads, stream, [&](int n) { active->wide(w, n); },
+      [&](auto queue) { cuda_kernels::wide(w, queue); });
 }
 
 // `parts` holds, for each matrix: itself, its scratch, then each side's basis and covariance.
@@ -291,6 +298,9 @@ PYBIND11_MODULE(_native, module) {
   module.def("perceptron", run_perceptron);
   module.def("perceptron_backward", run_perceptron_backward);
   module.def("wide", run_wide);
+  module.def("wide_room", [](int inputs, int width, int narrow, int pooled, int terms) {
+    return wide_units({inputs, width, narrow, pooled, terms}) * kWideRows;
+  });
   module.def("rotate", run_rotate);
   module.def("spline", run_spline);
   module.def("solve_bands", run_solve_bands);

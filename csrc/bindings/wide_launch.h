@@ -7,13 +7,14 @@
 namespace drdm {
 
 // `weights` are in the order of Wide's.
-inline Wide read_wide(const Placement& at, pybind11::handle x, pybind11::handle clock,
+inline Wide read_wide(const Placement& at, pybind11::handle x, pybind11::handle times,
                       pybind11::handle center, pybind11::handle inverse_scale,
                       const pybind11::list& weights, int sines) {
   constexpr size_t kMatrices = 15;
   at.first.require(weights.size() == kMatrices, "has the wrong number of weights");
   const auto rows_of = [&](int k) { return at.floats(weights[k], "weights").rows; };
-  const int64_t inputs = at.first.cols, terms = at.floats(clock, "clock").cols;
+  const int64_t inputs = at.first.cols, terms = at.floats(weights[5], "weights").cols;
+  at.first.require_shape(terms == 1 || terms >= kUsualTerms);
   const int64_t width = rows_of(0), pooled = rows_of(1), narrow = rows_of(3);
   at.first.require_shape(std::min({inputs, terms, width, pooled, narrow}) > 0);
   size_t next = 0;
@@ -44,7 +45,7 @@ inline Wide read_wide(const Placement& at, pybind11::handle x, pybind11::handle 
           parameters,
           at.dense(center, "center", 1, inputs),
           at.dense(inverse_scale, "inverse_scale", 1, inputs),
-          at.dense(clock, "clock", at.first.rows, terms),
+          at.dense(times, "times", at.first.rows, std::max<int64_t>(1, 1 + terms - kUsualTerms)),
           at.dense(x, "x", at.first.rows, inputs)};
 }
 

@@ -46,14 +46,6 @@ struct Norm {
 // z is a run of strips that need not be aligned.
 DRDM_INLINE Strip unit(const float* z, int i) { return load_strip(z + i * kTileRows); }
 
-// In two chains, since one would wait on each addition.
-template <class Term>
-DRDM_INLINE Strip sum_over(int count, Term term) {
-  Strip even{}, odd{};
-  for (int i = 0; i + 1 < count; i += 2) even = even + term(i), odd = odd + term(i + 1);
-  return count % 2 ? even + odd + term(count - 1) : even + odd;
-}
-
 inline Norm fit_norm(const float* z, int units) {
   const Strip mean = sum_over(units, [=](int i) { return unit(z, i); }) / float(units);
   const Strip squares =

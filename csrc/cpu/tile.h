@@ -34,10 +34,6 @@ DRDM_INLINE void store_strip(float* p, const Strip& x, int count = kTileRows) {
 
 DRDM_INLINE float sum_lanes(const Strip& x) { return sum_lanes(x.v[0] + x.v[1]); }
 
-DRDM_INLINE Strip larger(const Strip& a, const Strip& b) {
-  return {{a.v[0] > b.v[0] ? a.v[0] : b.v[0], a.v[1] > b.v[1] ? a.v[1] : b.v[1]}};
-}
-
 // out[j] gets element j of each of the kTileRows strips of `in`.
 inline void transpose(const Strip* in, Strip* out) {
   for (int block = 0; block < 4; ++block) {

@@ -7,6 +7,7 @@
 #include "march.h"
 #include "network.h"
 #include "spline.h"
+#include "wide.h"
 
 namespace drdm::cuda_kernels {
 
@@ -20,6 +21,7 @@ void project(const Projection& p, Queue queue);
 void project_backward(const Projection& p, Queue queue);
 void perceptron(const Perceptron& p, Queue queue);
 void perceptron_backward(const Perceptron& p, int shares, Queue queue);
+void wide(const Wide& w, Queue queue);
 void rotate(const Rotation* rotations, int count, bool back, float memory, Queue queue);
 void spline(const Spline& s, Queue queue);
 void solve_bands(const Bands& b, Queue queue);

@@ -32,6 +32,25 @@ DRDM_PACK_OPERATOR(*)
 DRDM_PACK_OPERATOR(/)
 #undef DRDM_PACK_OPERATOR
 
+template <class T, int N>
+DRDM_INLINE Pack<T, N> larger(const Pack<T, N>& a, const Pack<T, N>& b) {
+  Pack<T, N> c;
+  DRDM_UNROLL
+  for (int k = 0; k < N; ++k) c.v[k] = a.v[k] > b.v[k] ? a.v[k] : b.v[k];
+  return c;
+}
+
+// The sum of term(i) over `count` packs, in two chains, since one would wait on each addition.
+#ifdef __CUDACC__
+#pragma nv_exec_check_disable
+#endif
+template <class Term>
+DRDM_INLINE auto sum_over(int count, Term term) {
+  decltype(term(0)) even{}, odd{};
+  for (int i = 0; i + 1 < count; i += 2) even = even + term(i), odd = odd + term(i + 1);
+  return count % 2 ? even + odd + term(count - 1) : even + odd;
+}
+
 // One range check for the pack leaves a straight run of code in which the N polynomials overlap.
 template <class T, int N>
 DRDM_INLINE SinCos<Pack<T, N>> sin_cos(const Pack<T, N>& x) {

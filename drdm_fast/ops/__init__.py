@@ -42,12 +42,13 @@ from .spline import band_factors, solve_bands, spline, spline_basis
 from .step import euler_step
 from .threads import kernel_threads, threads_for_kernels_alone
 from .ties import clip, larger, magnitude, positive_part, with_derivatives
-from .wide import Wide, WideWeights
+from .wide import USUAL_TERMS, Wide, WideWeights, clock_terms, toward
 
 __all__ = [
     "CLOCK_TERMS",
     "SHARPNESS",
     "TERMS",
+    "USUAL_TERMS",
     "Axis",
     "Encoding",
     "Key",
@@ -66,6 +67,7 @@ __all__ = [
     "chunk_size",
     "clip",
     "clock_powers",
+    "clock_terms",
     "cosine_field",
     "current_backend",
     "curve_normals",
@@ -108,6 +110,7 @@ __all__ = [
     "tanh_cosine_sum",
     "tanh_drift",
     "threads_for_kernels_alone",
+    "toward",
     "use_backend",
     "weights_are_fixed",
     "with_derivatives",

@@ -25,6 +25,7 @@ from .series import Axis, series, table_rows
 from .sine_product import sine_product
 from .spline import band_factors, solve_bands, spline
 from .step import euler_step
+from .wide import Wide, WideWeights
 
 Case = tuple[Callable[..., Tensor], list[Tensor]]
 
@@ -123,6 +124,14 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
         parts = curve_normals(Axis(y, row[:, :narrow], row[:, :narrow].cos()), slopes, weights)
         return torch.cat([part.flatten() for part in parts]).to(dtype)
 
+    few = min(cols, 7)
+    layer_shapes = (9, few), (3, few), (3, few), (2, 10), (2, few)
+    general = [*layer_shapes, *((units, 6) for units in (9, 9, 10, 2, 2, few, few, 1, 1, 3))]
+
+    def wide_network(times: Tensor, y: Tensor, *weights: Tensor) -> Tensor:
+        network = Wide(WideWeights._make(weights), row[:, :few], 0.5 + row[:, :few].cos() / 4, 4)
+        return torch.cat(network.jet(times, y), 1)
+
     return {
         "noise": (lambda x: noise(x, cols, key), [x]),
         "noise, three-point": (lambda x: noise(x, cols, jumps), [x]),
@@ -135,6 +144,14 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
         "affine": (affine, [per_row, *wide_layer, draw(3, grad=True)]),
         "perceptron": (network_at, [per_row, field, *layers]),
         "perceptron, encoded": (encoded_network, [per_row, *encoded]),
+        "wide": (
+            wide_network,
+            [
+                draw(rows + 32, 2).sigmoid(),
+                draw(rows + 32, few),
+                *(draw(*s, grad=True, scale=0.1) for s in general),
+            ],
+        ),
         "rotate": (rotated, [draw(5, narrow), *draw(2, 5, 5), *draw(2, narrow, narrow)]),
         "series, curves": (
             summed,

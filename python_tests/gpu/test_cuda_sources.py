@@ -36,7 +36,7 @@ def test_compiles_for_each_generation_without_spills(tmp_path):
 
     with ThreadPoolExecutor() as pool:
         for text in pool.map(report, ["sm_75", "sm_80", "sm_90"]):
-            assert text.count("Compiling entry function") == 3 * len(_native.SUMS) + 26
+            assert text.count("Compiling entry function") == 3 * len(_native.SUMS) + 28
             assert set(re.findall(r"(\d+) bytes spill", text)) == {"0"}
 
 

@@ -67,8 +67,8 @@ class Recorder(torch.overrides.TorchFunctionMode):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in NAMES if "perceptron" not in name]
-)  # has its own
+    "name", [name for name in NAMES if "perceptron" not in name and name != "wide"]
+)  # The first has its own, and the second is no registered op.
 def test_opcheck(name, monkeypatch):
     function, inputs = cases(4, 9, CPU, torch.float32)[name]
     with ops.use_backend("native"), Recorder() as recorder, monkeypatch.context() as patch:

@@ -14,7 +14,7 @@ void perceptron(const Perceptron& p, int) { cuda_kernels::perceptron(p, {}); }
 void perceptron_backward(const Perceptron& p, int shares) {
   cuda_kernels::perceptron_backward(p, shares, {});
 }
-void wide(const Wide&, int) { __builtin_trap(); }  // It has no CUDA kernel.
+void wide(const Wide& w, int) { cuda_kernels::wide(w, {}); }
 void rotate(const Rotation* r, int count, bool back, float memory, int) {
   cuda_kernels::rotate(r, count, back, memory, {});
 }

@@ -53,12 +53,15 @@ def test_the_kernel_gives_what_autograd_does_in_float64(instructions, dim, width
     extension().select_instruction_set(instructions)
     try:
         found = results(network, network.jet, t, x) + network.fit_gradients(targets)
+        rough = network.fit_gradients(targets, rough=True)
     finally:
         extension().select_instruction_set(before)
     exact = results(network.double(), network.value_and_gradient, t.double(), x.double())
     exact += of_the_fit(network, *(column.double() for column in targets))
     for ours, theirs in zip(found, exact, strict=True):
         assert (ours - theirs).abs().max() < 1e-4 * theirs.abs().max() + 1e-6
+    for ours, theirs in zip(rough, exact[-len(rough) :], strict=True):
+        assert (ours - theirs).norm() < 0.01 * theirs.norm() + 1e-6
 
 
 @pytest.mark.parametrize(

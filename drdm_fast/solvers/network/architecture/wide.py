@@ -96,7 +96,7 @@ class WideNetwork(Approximation):
         return self.encoder.center, 1 / self.encoder.inverse_scale
 
     def _layers(self) -> ops.Wide:
-        weights = ops.WideWeights._make(getattr(self, name) for name in ops.WideWeights._fields)
+        weights = ops.WideWeights._make(map(self._parameters.get, ops.WideWeights._fields))  # type: ignore[arg-type]
         center = self.encoder.center
         inverse_scale = self.encoder.inverse_scale
         if more := self.first.shape[1] - center.shape[1]:
@@ -107,7 +107,7 @@ class WideNetwork(Approximation):
         )
         return ops.Wide(weights, center, inverse_scale, self.sines)
 
-    def _inputs(self, t: Tensor, x: Tensor, clock: Tensor) -> tuple[Tensor, Tensor | float]:
+    def _inputs(self, t: Tensor, x: Tensor, times: Tensor) -> tuple[Tensor, Tensor | float]:
         """Those of the layers, and the factor on their output."""
         if not self.families:
             return x, 1.0
@@ -117,6 +117,7 @@ class WideNetwork(Approximation):
         inputs = torch.cat([x, nearness], 1)
         if not self.vanishes:
             return inputs, 1.0
+        clock = ops.clock_terms(times, self.clock.terms)
         shares = (_BLEND_UNIT * clock @ self.factor_logits.T).exp() / len(self.factor_logits)
         factors = torch.cat([(nearness + 1) / 2, edge.lasting(x)], 1)
         return inputs, (shares * factors).sum(1, keepdim=True)
@@ -126,30 +127,35 @@ class WideNetwork(Approximation):
             with torch.no_grad():
                 value, gradient = self.jet(t, x.detach())
             return linearise(value, gradient, x, x.detach())
-        clock = self.clock(t)
-        inputs, factor = self._inputs(t, x, clock)
-        return torch.addcmul(self.offset, self.scale * factor, self._layers().value(clock, inputs))
+        times = self.clock(t)
+        inputs, factor = self._inputs(t, x, times)
+        return torch.addcmul(self.offset, self.scale * factor, self._layers().value(times, inputs))
 
     def jet(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
         """v̂ and ∇v̂. Both can be differentiated once in the weights."""
-        clock = self.clock(t)
+        times = self.clock(t)
         if not self.families:
-            value, slopes = self._layers().jet(clock, x)
+            value, slopes = self._layers().jet(times, x)
             return torch.addcmul(self.offset, self.scale, value), slopes * self.scale
         again = torch.is_grad_enabled()
         with torch.enable_grad():
             x = x.detach().requires_grad_()
-            inputs, factor = self._inputs(t, x, clock)
-        value, slopes = self._layers().jet(clock, inputs.detach())
+            inputs, factor = self._inputs(t, x, times)
+        value, slopes = self._layers().jet(times, inputs.detach())
         with torch.enable_grad():
             tangent = linearise(value, slopes, inputs, inputs.detach())
             value = torch.addcmul(self.offset, self.scale * factor, tangent)
             (gradient,) = torch.autograd.grad(value.sum(), x, create_graph=again)
         return value if again else value.detach(), gradient
 
-    def fit_gradients(self, targets: Targets) -> list[Tensor]:
-        """The gradient of the targets' loss, in each of the parameters that is not empty."""
-        parameters = {name: each for name, each in self.named_parameters() if each.numel()}
+    def fit_gradients(self, targets: Targets, rough: bool = False) -> list[Tensor]:
+        """The gradient of the targets' loss, in each of the parameters that is not empty. `rough`
+        is as in `ops.Wide`."""
+        parameters = {
+            name: each
+            for name, each in self._parameters.items()
+            if each is not None and each.numel()
+        }
         if self.families:
             with torch.enable_grad():
                 value, gradient = self.jet(targets.t, targets.x)
@@ -167,6 +173,7 @@ class WideNetwork(Approximation):
                 targets.gradients / self.scale,
                 torch.cat([targets.value_weights, targets.gradient_weights], 1)
                 * self.scale.square(),
+                rough,
             )
             grads.bend.mul_(self.bend_units)
             grads.pool_square.mul_(_SQUARE_UNIT)

@@ -108,5 +108,5 @@ class Sobolev(Method):
     def _update(self, targets: Targets, factor: float) -> None:
         """One step on a minibatch's loss."""
         optimizer = self.optimizers["value"]
-        optimizer.hold(self.network.fit_gradients(targets))
+        optimizer.hold(self.network.fit_gradients(targets, rough=True))
         optimizer.step(factor)
