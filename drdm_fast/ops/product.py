@@ -89,6 +89,8 @@ _op = register(
 
 def is_own(left: Tensor, right: Tensor) -> bool:
     """Whether `product` takes these factors to the package's kernel."""
+    if not left.is_cpu:  # A GPU's backward pass runs on a thread that does not know the back end.
+        return False
     usable = current_backend(left) == "native" and not torch.is_autocast_enabled("cpu")
     return usable and _kernel_is_faster(left, right)
 
