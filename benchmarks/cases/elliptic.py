@@ -61,6 +61,22 @@ def poisson_sines(dim: int = 2) -> Case:
     return Case(problem, x, mode(x))
 
 
+def laplace(dim: int = 100) -> Case:
+    """E and Yu's harmonic function on the unit cube, in more dimensions."""
+
+    def harmonic(x: Tensor) -> Tensor:
+        return (x[:, 0::2] * x[:, 1::2]).sum(1)
+
+    problem = drdm.EllipticProblem(
+        dim=dim,
+        diffusion=2**0.5,
+        domain=drdm.Box(0, 1),
+        boundary=lambda x: harmonic(x) + 10 * x.minimum(1 - x).amin(1),
+    )
+    x = drawn(uniform(dim, 0, 1), 1000)
+    return Case(problem, x, harmonic(x))
+
+
 def heated_lid() -> Case:
     problem = drdm.EllipticProblem(
         dim=2,
@@ -243,6 +259,8 @@ CASES: Builders = {
     "ball_flux_d20": partial(nonlinear_ball, True),
     "committor_d10": committor,
     "poisson_sines_d2": poisson_sines,
+    "poisson_sines_d10": partial(poisson_sines, 10),
+    "laplace_d100": laplace,
     "heated_lid": heated_lid,
     "windy_ball": windy_ball,
     "cube_exit_d200": cube_exit,

@@ -1,4 +1,4 @@
-// sin, cos, exp, log and tanh in float32, for F = float or a vector of floats.
+// sin, cos, exp, log, tanh and erf in float32, for F = float or a vector of floats.
 // The coefficients are minimax fits whose error is below float32 rounding.
 #pragma once
 
@@ -66,12 +66,25 @@ DRDM_INLINE F hyperbolic_tangent(F x) {
   return from_bits(to_bits(m / (m + 2.f)) | (to_bits(x) & 0x80000000u));
 }
 
+// With a relative error of about 3e-7. Beyond 4 it is 1 in float32.
+template <class F>
+DRDM_INLINE F error_function(F x) {
+  const F u = x * x;
+  F p = ((u * 1.986782129e-6f + 2.845671931e-4f) * u + 3.883380249e-3f) * u + 5.310185598e-2f;
+  F q = ((u * 3.742024121e-5f + 1.185580893e-3f) * u + 1.520732212e-2f) * u + 1.153503297e-1f;
+  p = (p * u + 1.935458439e-1f) * u + 1.128379139f;
+  q = (q * u + 5.048580935e-1f) * u + 1.f;
+  return u > 16.f ? from_bits((to_bits(x) & 0x80000000u) | 0x3f800000u) : x * p / q;
+}
+
 template <class F>
 DRDM_INLINE F magnitude(F x) {
   return from_bits(to_bits(x) & 0x7fffffffu);
 }
 
 DRDM_INLINE double hyperbolic_tangent(double x) { return tanh(x); }
+DRDM_INLINE double error_function(double x) { return erf(x); }
+DRDM_INLINE double exponential(double x) { return exp(x); }
 DRDM_INLINE double logarithm(double x) { return log(x); }
 DRDM_INLINE double magnitude(double x) { return fabs(x); }
 

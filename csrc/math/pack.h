@@ -40,6 +40,16 @@ DRDM_INLINE Pack<T, N> larger(const Pack<T, N>& a, const Pack<T, N>& b) {
   return c;
 }
 
+// `below` where x < 0, and `otherwise` elsewhere.
+template <class T, int N>
+DRDM_INLINE Pack<T, N> if_negative(const Pack<T, N>& x, const Pack<T, N>& below,
+                                   const Pack<T, N>& otherwise) {
+  Pack<T, N> c;
+  DRDM_UNROLL
+  for (int k = 0; k < N; ++k) c.v[k] = x.v[k] < 0 ? below.v[k] : otherwise.v[k];
+  return c;
+}
+
 // The sum of term(i) over `count` packs, in two chains, since one would wait on each addition.
 #ifdef __CUDACC__
 #pragma nv_exec_check_disable
@@ -96,6 +106,7 @@ DRDM_PACK_FUNCTION(square_root)
 DRDM_PACK_FUNCTION(hyperbolic_tangent)
 DRDM_PACK_FUNCTION(exponential)
 DRDM_PACK_FUNCTION(logarithm)
+DRDM_PACK_FUNCTION(error_function)
 DRDM_PACK_FUNCTION(magnitude)
 #undef DRDM_PACK_FUNCTION
 

@@ -14,6 +14,7 @@
 #include "ops/fields.h"
 #include "ops/ridge.h"
 #include "ops/sine.h"
+#include "ops/staying.h"
 #include "ops/step.h"
 
 namespace drdm {
@@ -29,10 +30,11 @@ struct OpList {
   }
 };
 
-using AllOps = OpList<Noise, Perturb<true>, Perturb<false>, PerturbBackward, SineForward,
-                      SineBackward, RidgeValue, RidgeTerms, RidgeDenseTerms, TanhDrift, SineDrift,
-                      CosineField, SineMoments, SquareSum, TanhCosineSum, SquareSineSum,
-                      AdamDirection, AdamStep, CurveSum, SurfaceSum, PowerSums, BoxCrossing>;
+using AllOps =
+    OpList<Noise, Perturb<true>, Perturb<false>, PerturbBackward, SineForward, SineBackward,
+           RidgeValue, RidgeTerms, RidgeDenseTerms, TanhDrift, SineDrift, CosineField, SineMoments,
+           SquareSum, TanhCosineSum, SquareSineSum, AdamDirection, AdamStep, CurveSum, SurfaceSum,
+           PowerSums, BoxCrossing, BoxCrossingBackward, LogStaying, StayingSlopes, PlatenStep>;
 
 }  // namespace DRDM_TARGET
 }  // namespace drdm

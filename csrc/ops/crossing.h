@@ -44,5 +44,47 @@ struct BoxCrossing : RowOp {
   }
 };
 
+// The gradient of BoxCrossing in the step's end if scalar(0) is 1, and in its start if that is 0.
+struct BoxCrossingBackward : RowOp {
+  static constexpr const char* kName = "box_crossing_backward";
+  enum { kEnd, kStart, kVariance, kLow, kHigh, kOfLog, kOfChances, kOfShares, kOfOutside, kOut };
+  static constexpr Operand kOperands[] = {
+      {"end", Shape::kFull},           {"start", Shape::kFull},
+      {"variance", Shape::kBroadcast}, {"low", Shape::kPerColumn},
+      {"high", Shape::kPerColumn},     {"of_log", Shape::kPerRow},
+      {"of_chances", Shape::kPerRow},  {"of_shares", Shape::kPerRow},
+      {"of_outside", Shape::kPerRow},  {"out", Shape::kFull}};
+
+  // In the distance a of the start, or in that of the end, b.
+  template <class At, class V>
+  static DRDM_INLINE V face(const At& at, const V& a, const V& b, const V& variance) {
+    const V depth = magnitude(b), before = magnitude(a), reach = before + depth;
+    const V t = hyperbolic_tangent(before * (depth + b) * 0.5f / variance);
+    const V touched = (V{} + 1.f - t) / (t + 1.f);
+    const V root = square_root(reach * reach + variance * BoxCrossing::kMills);
+    const V per_before = (V{} + 2.f) / (reach + root), share = before * per_before;
+    // Where the face is sure to be touched, the logarithm is at its floor.
+    const V of_log = if_negative(t - 1e-30f, V{}, (t + 1.f) * at.per_row(kOfLog) / (t + t));
+    const V of_touched = share * at.per_row(kOfShares) + at.per_row(kOfChances) - of_log;
+    const V of_product = V{} - touched * of_touched / variance;
+    const V of_share = touched * at.per_row(kOfShares), of_reach = V{} - of_share * share / root;
+    if (at.scalar(0) != 0) {
+      const V outside = V{} - of_reach - 2 * at.per_row(kOfOutside);
+      return if_negative(b, outside, of_reach + of_product * before * 2.f);
+    }
+    const V of_before = of_product * (depth + b) + of_share * per_before + of_reach;
+    return if_negative(a, V{} - of_before, of_before);
+  }
+
+  template <class At, class V>
+  static DRDM_INLINE void apply(const At& at, V*) {
+    const V start = at.full(kStart), end = at.full(kEnd);
+    const V variance = at.broadcast(kVariance) + 1e-20f;
+    const V low = at.per_column(kLow), high = at.per_column(kHigh);
+    at.store(kOut, face(at, start - low, end - low, variance) -
+                       face(at, high - start, high - end, variance));
+  }
+};
+
 }  // namespace DRDM_TARGET
 }  // namespace drdm

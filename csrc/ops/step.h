@@ -42,6 +42,32 @@ struct Perturb : RowOp {
   }
 };
 
+// Platen's step, given the diagonal diffusion at x and at x + drift h +- diffusion sqrt(h).
+struct PlatenStep : RowOp {
+  static constexpr const char* kName = "platen_step";
+  enum { kX, kDrift, kDiffusion, kUp, kDown, kXi, kPlus, kMinus };
+  static constexpr Operand kOperands[] = {{"x", Shape::kFull},
+                                          {"drift", Shape::kBroadcast, true},
+                                          {"diffusion", Shape::kBroadcast},
+                                          {"up", Shape::kBroadcast},
+                                          {"down", Shape::kBroadcast},
+                                          {"xi", Shape::kFull},
+                                          {"plus", Shape::kFull},
+                                          {"minus", Shape::kFull, true}};
+
+  template <class At, class V>
+  static DRDM_INLINE void apply(const At& at, V*) {
+    const V up = at.broadcast(kUp), down = at.broadcast(kDown), xi = at.full(kXi);
+    const auto quarter = at.scalar(1) / 4;
+    V move = (up - down) * (xi * xi - 1.f) * quarter;
+    if (at.has(kDrift)) move = move + at.broadcast(kDrift) * at.scalar(0);
+    const V mean = at.full(kX) + move;
+    const V shock = (at.broadcast(kDiffusion) * 2.f + up + down) * xi * quarter;
+    at.store(kPlus, mean + shock);
+    if (at.has(kMinus)) at.store(kMinus, mean - shock);
+  }
+};
+
 // The gradient of Perturb for the diffusion, elementwise and summed over the row.
 struct PerturbBackward : RowOp {
   static constexpr const char* kName = "perturb_backward";

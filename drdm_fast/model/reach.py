@@ -6,6 +6,8 @@ from statistics import NormalDist
 import torch
 from torch import Tensor, nn
 
+from ..linalg import leading_directions
+
 MARKS = 5  # times, from 0 to the horizon
 _FAR = 5.0  # standard deviations of the paths
 _PAST_THE_PATHS = 2.0  # So many times what their largest deviation exceeds a Gaussian's is added,
@@ -33,14 +35,6 @@ def _limit(dim: int) -> float:
     return max(_FAR, math.sqrt(freedom * math.expm1(square / freedom)))
 
 
-def _principal_directions(y: Tensor, count: int) -> Tensor:
-    """(count, d), of the centred (n, d) points. Rows beyond their rank may be 0."""
-    if y.shape[1] <= len(y):
-        return torch.linalg.eigh(y.T @ y).eigenvectors.T[-count:]
-    leading = torch.linalg.eigh(y @ y.T).eigenvectors[:, -count:]
-    return torch.linalg.qr(y.T @ leading.flip(1)).Q.T
-
-
 def _heaviness(z: Tensor) -> Tensor:
     """(MARKS, 1): by how many deviations the tails of the (MARKS, paths, d) standard scores reach
     further than a Gaussian's. That shows in their skew, by Cornish and Fisher's expansion, or in
@@ -62,7 +56,8 @@ class Reach(nn.Module):
     Attributes:
         mean, spread: (MARKS, d). The spread is infinite until it has been measured.
         limit: (MARKS, 1), the number of spreads from which a point is far.
-        directions: (k, d), the principal ones, with each coordinate in its widest spread.
+        directions: (k, d), the principal ones, with each coordinate in its widest spread. Any
+            beyond the paths' rank are 0.
         joint_spread: (MARKS, k + 1), along each of them, and across them all.
     """
 
@@ -103,7 +98,8 @@ class Reach(nn.Module):
         if not (jointly and len(self.directions)):
             return
         y = (deviations / self._widest).flatten(0, 1).nan_to_num(0, 0, 0)
-        self.directions.copy_(_principal_directions(y.double(), len(self.directions)))
+        leading = leading_directions(y, len(self.directions))
+        self.directions.zero_()[: len(leading)] = leading
         spread = self._jointly(deviations).square().mean(1).sqrt()
         # Between two marks, the mean may stray from the line that joins them.
         bends = self._jointly(self.mean.diff(n=2, dim=0)).abs().amax(0)

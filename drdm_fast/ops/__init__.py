@@ -20,6 +20,7 @@ from .maxima import SHARPNESS, soft_maxima
 from .noise import noise
 from .perceptron import Layer, perceptron, perceptron_and_slope
 from .perturb import perturb
+from .platen import platen_step
 from .precision import full_precision
 from .product import product
 from .project import Encoding, project
@@ -39,6 +40,7 @@ from .series import (
 )
 from .sine_product import sine_phases, sine_product, sine_units
 from .spline import band_factors, solve_bands, spline, spline_basis
+from .staying import DURATIONS, box_staying, staying
 from .step import euler_step
 from .threads import kernel_threads, threads_for_kernels_alone
 from .ties import clip, larger, magnitude, positive_part, with_derivatives
@@ -46,6 +48,7 @@ from .wide import USUAL_TERMS, Wide, WideWeights, clock_terms, toward
 
 __all__ = [
     "CLOCK_TERMS",
+    "DURATIONS",
     "SHARPNESS",
     "TERMS",
     "USUAL_TERMS",
@@ -62,6 +65,7 @@ __all__ = [
     "adam_step",
     "band_factors",
     "box_crossing",
+    "box_staying",
     "bridge_sums",
     "chebyshev",
     "chunk_size",
@@ -84,6 +88,7 @@ __all__ = [
     "perceptron",
     "perceptron_and_slope",
     "perturb",
+    "platen_step",
     "positive_part",
     "product",
     "project",
@@ -106,6 +111,7 @@ __all__ = [
     "spline_basis",
     "square_sine_sum",
     "square_sum",
+    "staying",
     "table_rows",
     "tanh_cosine_sum",
     "tanh_drift",

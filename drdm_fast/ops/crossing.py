@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 
 from .coefficient import coefficient
+from .native import launch
+from .registry import register
 from .ties import magnitude
 
 _MILLS = 2.546875  # 8/π, as in the kernel
@@ -27,7 +29,25 @@ def bridge_sums(before: Tensor, after: Tensor, variance: Tensor) -> Tensor:
     return torch.stack([term.sum(-1) for term in terms], -1)
 
 
-@coefficient(sums=4)
+def _grad_kernel(grad: Tensor, in_end: bool, *inputs: Tensor) -> Tensor:
+    out = inputs[0].new_empty(inputs[0].shape)
+    launch("box_crossing_backward", [*inputs, *grad.split(1, 1), out], in_end)
+    return out
+
+
+_grad = register(
+    "box_crossing_backward(Tensor grad, bool in_end, Tensor end, Tensor start, Tensor variance,"
+    " Tensor low, Tensor high) -> Tensor",
+    _grad_kernel,
+    lambda grad, in_end, end, *_: end.new_empty(end.shape),
+)
+
+
+@coefficient(
+    sums=4,
+    end=lambda grad, *inputs: _grad(grad, True, *inputs),
+    start=lambda grad, *inputs: _grad(grad, False, *inputs),
+)
 def box_crossing(end: Tensor, start: Tensor, variance: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """`bridge_sums` for a box with the finite (1, d) corners `low` and `high`."""
     return bridge_sums(start - low, end - low, variance) + bridge_sums(

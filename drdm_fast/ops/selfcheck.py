@@ -18,12 +18,14 @@ from .maxima import soft_maxima
 from .noise import noise
 from .perceptron import Layer, perceptron
 from .perturb import perturb
+from .platen import platen_step
 from .precision import full_precision
 from .project import Encoding, project
 from .rotate import Rotated, rotate
 from .series import Axis, series, table_rows
 from .sine_product import sine_product
 from .spline import band_factors, solve_bands, spline
+from .staying import box_staying
 from .step import euler_step
 from .wide import Wide, WideWeights
 
@@ -132,6 +134,14 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
         network = Wide(WideWeights._make(weights), row[:, :few], 0.5 + row[:, :few].cos() / 4, 4)
         return torch.cat(network.jet(times, y), 1)
 
+    def platen(x: Tensor, drift: Tensor, sigma: Tensor, up: Tensor, *rest: Tensor) -> Tensor:
+        return platen_step(x, drift, (sigma, up, rest[0]), rest[1], 0.1, True)
+
+    ends = (x / 4).requires_grad_(), (x.cos() / 2).requires_grad_()
+    # Only the first few faces are near, or the chances would vanish in many dimensions.
+    rates = 0.3 + torch.arange(cols).to(row)[None]
+    faces = torch.cat([row.tanh() - 3, 2 + row.cos() / 2, rates, 2 * rates])
+
     return {
         "noise": (lambda x: noise(x, cols, key), [x]),
         "noise, three-point": (lambda x: noise(x, cols, jumps), [x]),
@@ -167,8 +177,17 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
         ),
         "box_crossing": (
             box_crossing,
-            [x / 4, x.cos() / 2, column.square() + 0.1, row.tanh() - 4, 0 * row + 4],
+            [*ends, column.square() + 0.1, row.tanh() - 4, 0 * row + 4],
         ),
+        "box_staying": (
+            functools.partial(box_staying, nearer=False),
+            [ends[0], faces, 1 + column.square()],
+        ),
+        "box_staying, nearer": (
+            functools.partial(box_staying, nearer=True),
+            [ends[0], faces, 1 + row[:, :1].cos() / 4],
+        ),
+        "platen_step": (platen, [x, row, column, x.cos(), x.sin(), draw(rows, cols)]),
         "soft_maxima": (soft_maxima, [field, draw(1, 1), draw(1, 1)]),
         "ridge_value": (ridge.ridge_value, [field, column, row]),
         "ridge_terms": (ridge.ridge_terms, [x, column, row]),

@@ -191,23 +191,9 @@ class Stepper:
         drift = dynamics.drift(t, x, a) if easing is None else easing.drift(dynamics, t, x, a, h)
         if point.extra_drift is not None:
             drift = point.extra_drift if drift is None else drift + point.extra_drift
-        if easing is not None:
-            q = dynamics.diffusion.noise_dim
-            xi = noise if isinstance(noise, Tensor) else ops.noise(x, q, noise)
-            shock = dynamics.diffusion.times(t, x, a, xi).expand_as(x)
-            diffusion, key = easing.shock(shock, h), None
-        elif self.second_order:
-            x, diffusion, key = *self._platen(t, x, a, drift, noise), None
-        else:
-            diffusion, key = dynamics.diffusion.shock(t, x, a, noise)
-        terms = (x, drift, diffusion, h, key)
-        if isinstance(h, Tensor):
-            terms = (x, None if drift is None else drift * h, diffusion * h.sqrt(), 1.0, key)
         corrected = self.corrector and drift is not None and easing is None
-        if out is not None and not corrected:
-            ops.euler_step(*terms, out.unbind())  # type: ignore[arg-type]
-            return out
-        ends = ops.perturb(*terms, self.antithetic)  # type: ignore[arg-type]
+        step = self._platen if self.second_order and easing is None else self._euler
+        ends = step(t, x, a, drift, noise, None if corrected else out)
         if not corrected or drift is None:
             return ends
         return add_step(ends, self._drift_at(point, t, ends, a) - drift, h / 2, out)
@@ -223,25 +209,54 @@ class Stepper:
         shock = diffusion.times(t, x, t if a is None else a, ops.noise(x, diffusion.noise_dim, key))
         return equation.confine(x + h**0.5 * shock)
 
-    def _platen(
-        self, t: Tensor, x: Tensor, a: Tensor, drift: Tensor | None, noise: Noise
-    ) -> tuple[Tensor, Tensor]:
-        """x with the part of Platen's step that is even in ξ, and the part that takes σξ's place.
-
-        It is of weak order 2 if each entry of a diagonal σ depends on its own coordinate alone.
-        """
+    def _euler(
+        self,
+        t: Tensor,
+        x: Tensor,
+        a: Tensor,
+        drift: Tensor | None,
+        noise: Noise,
+        out: Tensor | None,
+    ) -> Tensor:
         diffusion = self.equation.dynamics.diffusion
-        root = self.h**0.5
+        easing = self.equation.easing
+        if easing is None:
+            shock, key = diffusion.shock(t, x, a, noise)
+        else:
+            xi = noise if isinstance(noise, Tensor) else ops.noise(x, diffusion.noise_dim, noise)
+            shock = easing.shock(diffusion.times(t, x, a, xi).expand_as(x), self.h)
+            key = None
+        terms = *self._scaled(x, drift, shock), key
+        if out is None:
+            return ops.perturb(*terms, self.antithetic)
+        ops.euler_step(*terms, out.unbind())
+        return out
+
+    def _scaled(
+        self, x: Tensor, drift: Tensor | None, diffusion: Tensor
+    ) -> tuple[Tensor, Tensor | None, Tensor, float]:
+        """The first arguments of `ops.perturb`, which takes one h for all points."""
+        if not isinstance(self.h, Tensor):
+            return x, drift, diffusion, self.h
+        return x, None if drift is None else drift * self.h, diffusion * self.h.sqrt(), 1.0
+
+    def _platen(
+        self,
+        t: Tensor,
+        x: Tensor,
+        a: Tensor,
+        drift: Tensor | None,
+        noise: Noise,
+        out: Tensor | None,
+    ) -> Tensor:
+        diffusion = self.equation.dynamics.diffusion
         xi = noise if isinstance(noise, Tensor) else ops.noise(x, x.shape[1], noise)
         sigma = diffusion(t, x, a)
-        centre = x if drift is None else add_step(x, drift, self.h)
-        supports = add_step(centre, sigma, root), add_step(centre, sigma, -root)
+        supports = ops.perturb(*self._scaled(x, drift, sigma), None, True)
         up, down = (
             diffusion(t, y if self.edge is None else self.equation.confine(y), a) for y in supports
         )
-        gap = up - down
-        even = torch.addcmul(gap, gap * xi, xi, value=-1)  # gap·(1 − ξ²)
-        return add_step(x, even, root / -4), sigma.lerp(up.lerp(down, 0.5), 0.5) * xi
+        return ops.platen_step(x, drift, (sigma, up, down), xi, self.h, self.antithetic, out)
 
     def _drift_at(self, point: Point, t: Tensor, ends: Tensor, a: Tensor) -> Tensor:
         """The drift with the extra drift at a step's predicted ends, for Heun's corrector."""

@@ -51,6 +51,10 @@ class BoxRegion(Region):
         self.faces = 2 * dim
         self.register_buffer("corners", torch.zeros(2, dim, dtype=torch.float64))
 
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        super()._load_from_state_dict(*arguments)
+        self.bounded = bool(self.corners.isfinite().all())
+
     def gaps(self, x: Tensor) -> Tensor:
         return torch.cat([x - self.corners[0], self.corners[1] - x], -1).clamp(max=FAR)
 
@@ -80,8 +84,6 @@ class BoxRegion(Region):
         return variances if variances.shape[1] == 1 else variances.repeat(1, 2)
 
     def crossing(self, x: Tensor, ends: Tensor, spread: Spread, h: Tensor | float) -> Tensor:
-        if ends.requires_grad:  # The fused crossing has no gradient.
-            return super().crossing(x, ends, spread, h)
         variance = spread.by_axis() * h
         corners = self.corners.clamp(-FAR, FAR).split(1)
         return torch.stack([ops.box_crossing(end, x, variance, *corners) for end in ends])

@@ -1,10 +1,12 @@
 """The least-squares problem of one time: units silu(z·W) of the features z, against the labels.
 
-The first column of z is the constant 1, so the first row of W holds the units' biases.
+The first column of z is the constant 1, so the first row of W holds the units' biases. Gram
+matrices are small and decide what is done next, so they are on the host, whatever the device.
 """
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import silu
@@ -29,8 +31,9 @@ def solve_normal_equations(gram: Tensor, ridge: float = _RIDGE) -> tuple[Tensor,
 
 def left_over(gram: Tensor, coefficients: Tensor) -> float:
     """The square of the last column's residual, down to what rounding allows."""
-    residual = torch.cat([-coefficients, coefficients.new_ones(1)])
-    return max(float(residual @ gram @ residual), 1e-7 * float(gram[-1, -1]), 1e-30)
+    matrix = gram.numpy()
+    residual = np.append(-coefficients.numpy(), 1.0)
+    return float(max(residual @ matrix @ residual, 1e-7 * matrix[-1, -1], 1e-30))
 
 
 @dataclass(frozen=True)
@@ -66,7 +69,7 @@ class Design:
         """The Gram matrix of each matrix of `columns`, in float64. Unless they are to be `exact`,
         the products are formed in z's type."""
         each = (a.double() if exact else a for a in self.columns(weight))
-        return torch.stack([(a.T @ a).double() for a in each])
+        return torch.stack([a.T @ a for a in each]).to("cpu", torch.float64)
 
     def combine(self, grams: Tensor) -> Tensor:
         return (grams * grams.new_tensor(self.weights)[:, None, None]).sum(0)
@@ -78,7 +81,8 @@ class Design:
         """The Gram matrix of the fit's derivatives in its coefficients and in W, and of its
         residual, which is the last column."""
         z = self.z
-        heights = coefficients[len(weight) :].to(self.z)
+        coefficients = coefficients.to(z)
+        heights = coefficients[len(weight) :]
         inner = z @ weight
         share = inner.sigmoid()
         first = heights * share * (1 + inner * (1 - share))
@@ -89,7 +93,7 @@ class Design:
             turns.append(bent.addcmul_(self.rates[:, :, None], first[:, None]))
         grams = []
         for columns, turn in zip(self.columns(weight), turns, strict=True):
-            residual = columns[:, -1:] - columns[:, :-1] @ coefficients[:, None].to(z)
+            residual = columns[:, -1:] - columns[:, :-1] @ coefficients[:, None]
             rows = torch.cat([columns[:, :-1], turn.flatten(1), residual], 1)
-            grams.append((rows.T @ rows).double())
-        return self.combine(torch.stack(grams))
+            grams.append(rows.T @ rows)
+        return self.combine(torch.stack(grams).to("cpu", torch.float64))

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from ...linalg import leading_directions
 from ...paths.guide import differentiate
 from ...problems.domains import BallRegion
 from ...problems.equation import Equation
 from ...problems.traits import MOST_DENSE, Traits
-from ...survey.directions import leading_directions, pool_estimates
+from ...survey.pooling import pool_estimates
 from .design import outermost
 from .features import REACH, Features
 from .series import curve_slopes, fit_curves, fit_form, fit_surfaces
@@ -38,15 +39,13 @@ def _scales(x: Tensor, tight: bool) -> tuple[Tensor, Tensor]:
     A `tight` scale lets a curve do all its turning on the paths, if these have no long tails.
     """
     mean = x.mean(0)
-    spread = x.std(0)
+    spread = ((x - mean).square().sum(0) / (len(x) - 1)).sqrt()
     center = pool_estimates(mean, spread / len(x) ** 0.5)
     if tight:
         spread = spread.minimum((x - center).abs().amax(0) / REACH)
     floor = 1e-4 * center.abs()
     spread = torch.where(spread > floor, spread, torch.where(floor > 0, center.abs(), 1.0))
-    return center[None], pool_estimates(spread.log(), x.new_tensor(2 / len(x) ** 0.5)).neg().exp()[
-        None
-    ]
+    return center[None], pool_estimates(spread.log(), 2 / len(x) ** 0.5).neg().exp()[None]
 
 
 def _loadings(gradients: Tensor, along: Tensor) -> tuple[Tensor, float]:

@@ -54,9 +54,19 @@ class Fit(Stored):
         """The units' arguments."""
         return torch.addmm(self.bias, self.standardise(y), self.weight)
 
+    def units(self, z: Tensor) -> Tensor:
+        return nn.functional.silu(torch.addmm(self.bias, z, self.weight))
+
     def _of(self, z: Tensor) -> Tensor:
-        units = nn.functional.silu(torch.addmm(self.bias, z, self.weight))
-        return torch.addmm(torch.addmm(self.level, z, self.linear), units, self.heights)
+        return torch.addmm(torch.addmm(self.level, z, self.linear), self.units(z), self.heights)
+
+    def copy(self) -> "Fit":
+        """It shares its tensors with this one, so `hold` may replace them, but nothing change
+        them."""
+        fit = Fit()
+        fit.hold(**dict(self.named_buffers(recurse=False, remove_duplicate=False)))
+        fit.features = self.features
+        return fit
 
     def value(self, x: Tensor) -> Tensor:
         value = self._of(z := self.standardise(log_coordinates(x, self.logs)))

@@ -18,7 +18,7 @@ from .fits import Fit, Slices
 from .labels import Aids, Labels, label
 from .logarithms import Logarithms, best_kind, compact_kind
 from .paths import Paths
-from .units import Effort, fit_units
+from .units import Effort, fit_units, refit
 
 _BLOCK = 2**17  # coordinates that are labelled at a time, so that they stay in the cache
 _FIRST = Effort(2**18, 8)  # for the fit at t = 0, which gives the answer
@@ -29,6 +29,9 @@ _EVENT_PROBES = 4  # the same for steps that end on an event
 _PER_COORDINATE = 16  # paths for each coordinate, from which a plane is fitted to the values
 _FITS_PER_CHOICE = 3  # fits, after which the logarithms are chosen anew
 _OUTERMOST = 8  # paths at each end of a feature, which are too few to trust its units
+# A later fit's features are kept until they miss so many times as much, in the mean square, as they
+# did when they were found.
+_STALE = 2.0
 _SPARSE_DATES = 16  # From so many dates on, v is taken to be continuous across them.
 
 
@@ -42,6 +45,11 @@ def _trend(x: Tensor, values: Tensor) -> Tensor:
     z = ((x - x.mean(0)) / spread).double()
     right = z.T @ (values - values.mean()).double()
     return ridge_solve(z.T @ z, right, 1e-6 * len(z)).T.to(x) / spread
+
+
+def _miss(fit: Fit, x: Tensor, labels: Labels) -> Labels:
+    value, gradient = fit.value_and_gradient(x)
+    return Labels(labels.values - value, labels.gradients - gradient)
 
 
 class Fitting:
@@ -63,6 +71,10 @@ class Fitting:
         self._missed: Labels | None = None
         self._latest: Fit | None = None  # of the value at the end of the next step
         self._fits, self._kind = 0, (False, False)  # so far, and the logarithms that they take
+        # Later fits may then only remove noise, so their features need not be the best there are.
+        self._refits = task.config.aim == "value" and equation.exercise is None
+        self._refits &= not (equation.steered or equation.perpetual)
+        self._usual_miss: Tensor | None = None  # of the last fit whose features were searched for
         self._compares_halves = len(task.starts) > 1
         self.halves: list[Fit] = []  # at t = 0, each from half of the paths
 
@@ -159,6 +171,8 @@ class Fitting:
             labels = self._labels(later, span, x := self.paths.at(span.number))
         else:
             x, labels = self._controlled_labels(self.controls, later, span)
+        if span.number and (fit := self._refit(x, labels)) is not None:
+            return fit
         fit = self._fit(x, labels, span.number)
         if not span.number:
             halves = slice(len(x) // 2), slice(len(x) // 2, None)
@@ -168,8 +182,21 @@ class Fitting:
         self._latest = fit
         # Where the new solution steers a step, that ends off the path, so the miss is of no use.
         if not self.equation.steered:
-            value, gradient = fit.value_and_gradient(x)
-            self._missed = Labels(labels.values - value, labels.gradients - gradient)
+            self._missed = _miss(fit, x, labels)
+            self._usual_miss = self._missed.values.square().mean() if self._refits else None
+        return fit
+
+    def _refit(self, x: Tensor, labels: Labels) -> Fit | None:
+        """The later fit with new coefficients, if its features still serve. That takes a few large
+        operations, and the host reads one number."""
+        if self._usual_miss is None or self._latest is None:
+            return None
+        fit = refit(self._latest, x, labels.values)
+        missed = _miss(fit, x, labels)
+        if not missed.values.square().mean() <= _STALE * self._usual_miss:
+            return None
+        self._latest = fit
+        self._missed = missed
         return fit
 
     def _before(self, later: Slice, span: TimeStep) -> Fit:
@@ -182,6 +209,7 @@ class Fitting:
             held = later.value(y)
             return apply_exercise(self.equation, t, y, held)[0] if span.exercise else held
 
+        self._usual_miss = None
         self._latest = self._fit(x, Labels(*differentiate(value, x)), span.number + 1)
         return self._latest
 

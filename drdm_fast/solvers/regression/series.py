@@ -5,6 +5,8 @@ shows the noise. Each part of the result is shrunk toward 0 by the noise's share
 here are in the standardised coordinates y, in which every coordinate counts alike.
 """
 
+from collections.abc import Iterable, Iterator
+
 import torch
 from torch import Tensor
 
@@ -20,7 +22,8 @@ _FORM_RIDGE = 1e-8
 _CLEAR = 4.0
 _CHANCE = 1.5  # standard errors by which two halves must agree for that to count
 _SURFACE_ROUNDS = 3  # of the iteration that solves for the surfaces
-_BLOCK = 2**17  # coordinates whose polynomials are held at a time
+_BLOCK = 2**17  # coordinates whose polynomials are formed at a time
+_KEPT = 2**19  # coordinates, up to which all their polynomials are kept from round to round
 
 
 def _signal_share(first: Tensor, second: Tensor, over: int) -> Tensor:
@@ -38,7 +41,7 @@ def _shrink(halves: Tensor, gram: Tensor) -> Tensor:
     shrunk toward it, one orthonormal function at a time, since those of high degree are mostly
     noise (James and Stein). `gram` is the functions' mean Gram matrix.
     """
-    root = torch.linalg.cholesky(gram + _RIDGE * gram.trace() * torch.eye(len(gram)).to(gram) / 16)
+    root = torch.linalg.cholesky_ex(gram + (_RIDGE / 16 * gram.trace()).expand(len(gram)).diag()).L
     white = halves @ root
     common = white.mean(1, keepdim=True)
     first, second = own = white - common
@@ -65,8 +68,8 @@ def fit_curves(axis: ops.Axis, slopes: Tensor, weights: Tensor | None = None) ->
     grams = _add_ridge(grams)
     rights = rights[..., None]
     # The ridge pulls toward the curve that all coordinates share, and not toward 0.
-    common = torch.linalg.solve(grams.sum((0, 1)), rights.sum((0, 1)))
-    fits = common + torch.linalg.solve(grams, rights - grams @ common)
+    common = torch.linalg.solve_ex(grams.sum((0, 1)), rights.sum((0, 1))).result
+    fits = common + torch.linalg.solve_ex(grams, rights - grams @ common).result
     result = _shrink(fits[..., 0], grams.mean((0, 1))).to(slopes.dtype)
     return torch.nn.functional.pad(result, (1, 0))
 
@@ -90,6 +93,7 @@ class _Surfaces:
         flat = [part.flatten(1).double() for part in (values - self.means, rates)]
         plain, steep = (part @ part.T / part.shape[1] for part in flat)
         self.gram = _add_ridge((torch.kron(steep, plain) + torch.kron(plain, steep))[None])[0]
+        self.inverse = torch.linalg.inv_ex(self.gram).inverse
 
     def _basis(self, rows: slice) -> tuple[Tensor, Tensor]:
         values, rates = ops.chebyshev(self.axis._replace(x=self.axis.x[rows]), self.terms, True)
@@ -112,34 +116,46 @@ class _Surfaces:
         )
         return both[1] / axis.inverse_scale
 
-    def step(self, misses: Tensor, first: int) -> Tensor:
-        """A (pairs, functions) change of the coefficients that lowers the `misses` of the
-        gradients, which are those of the rows from `first` on."""
-        a, b = self.pairs.T
-        block = ops.chunk_size(_BLOCK, misses.device)
-        size = max(1, block // misses.shape[1])
-        right = misses.new_zeros(len(a), self.terms - 1, self.terms - 1)
-        for number, block in enumerate(misses.split(size)):
-            begin = first + number * size
-            values, rates = self._basis(slice(begin, begin + len(block)))
-            values, rates = (
-                part.permute(2, 0, 1).contiguous() for part in (values - self.means, rates * block)
+    def blocks(self, rows: slice) -> Iterator[tuple[Tensor, Tensor]]:
+        """The centred polynomials and their slopes, (coordinates, degrees, ·), on a few of the rows
+        at a time."""
+        size = max(1, ops.chunk_size(_BLOCK, self.axis.x.device) // self.axis.x.shape[1])
+        for first in range(rows.start, rows.stop, size):
+            values, rates = self._basis(slice(first, min(first + size, rows.stop)))
+            yield (
+                (values - self.means).permute(2, 0, 1).contiguous(),
+                rates.permute(2, 0, 1).contiguous(),
             )
-            right += rates[a] @ values[b].mT + values[a] @ rates[b].mT
-        return torch.linalg.solve(self.gram, right.flatten(1).double(), left=False) / len(misses)
+
+    def step(self, misses: Tensor, blocks: Iterable[tuple[Tensor, Tensor]]) -> Tensor:
+        """A (pairs, functions) change of the coefficients that lowers the `misses` of the
+        gradients, which are those of the blocks' rows."""
+        a, b = self.pairs.T
+        right = misses.new_zeros(len(a), self.terms - 1, self.terms - 1)
+        first = 0
+        for values, rates in blocks:
+            rates = rates * misses[first : first + values.shape[2]].T.contiguous()[:, None]
+            right.baddbmm_(rates[a], values[b].mT).baddbmm_(values[a], rates[b].mT)
+            first += values.shape[2]
+        return right.flatten(1).double() @ self.inverse / len(misses)
 
 
 def fit_surfaces(axis: ops.Axis, pairs: Tensor, slopes: Tensor) -> Tensor:
     """The coefficients of a surface for each pair, fitted to what the curves leave of the (n, d)
     gradients in x."""
+    if pairs.numel() < slopes.shape[1]:  # Most coordinates have no partner.
+        paired, pairs = pairs.unique(return_inverse=True)
+        axis = ops.Axis._make(part[:, paired] for part in axis)
+        slopes = slopes[:, paired]
     surfaces = _Surfaces(axis, pairs)
     n = len(slopes)
     fits = []
     for rows in slice(0, n // 2), slice(n // 2, n):
         misses = slopes[rows] / axis.inverse_scale
+        kept = [*surfaces.blocks(rows)] if misses.numel() <= _KEPT else None
         fit = surfaces.gram.new_zeros(())
         for _ in range(_SURFACE_ROUNDS):
-            step = surfaces.step(misses, rows.start)
+            step = surfaces.step(misses, kept or surfaces.blocks(rows))
             change = surfaces.slopes(step, rows)
             length = ((change * misses).sum() / change.square().sum()).nan_to_num(0)
             misses = misses - length * change

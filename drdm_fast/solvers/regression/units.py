@@ -38,6 +38,7 @@ _PRICE = 3.0
 _STRAIGHT = 0.99
 # Each unit's argument must exceed this on some path, or it could bend unseen beyond them.
 _DORMANT = -2.0
+_INERTIA = 1.0  # In a refit, each earlier coefficient counts like so many points.
 _DAMPING = 1e-2  # at first, as a share of the normal equations' diagonal
 
 
@@ -64,7 +65,9 @@ def _candidates(z: Tensor, key: ops.Key) -> Tensor:
     weight = weight.to(z)
     some = z[:512]
     projected = some @ weight
-    scale = sharpness.to(z) / projected.std(0).clamp(min=1e-2)
+    scale = sharpness.to(z) / (projected - projected.mean(0)).square().mean(0).sqrt().clamp(
+        min=1e-2
+    )
     # Nearer the tails than paths mostly are, but with enough of them on either side.
     shares = 0.5 + 0.495 * torch.cos(math.pi * torch.rand(_CANDIDATES, generator=generator))
     knots = projected[:200].T.sort().values[columns, (shares * min(200, len(z))).long()]
@@ -173,7 +176,7 @@ def _fit_design(design: Design, weight: Tensor, effort: Effort) -> tuple[Tensor,
     parts = slice(rows // _HELD_OUT, rows), slice(rows // _HELD_OUT)
     grams = [design[part].grams(weight, exact=False) for part in parts]
     design = _balance(design, grams[0])
-    choosing, held_out = (design.combine(each).cpu().numpy() for each in grams)
+    choosing, held_out = (design.combine(each).numpy() for each in grams)
     order = _select_columns(choosing, held_out, size, _PRICE / rows)
     linear = [c for c in order if c < size]
     weight = weight[:, [c - size for c in order if c >= size]]
@@ -231,4 +234,19 @@ def fit_units(
     kept = features.keep(weight[1:].any(1) | through.any(1))
     fit.hold(mean=mean[:, kept], gain=gain[:, kept], level=level[0] + offset, linear=through[kept])
     fit.hold(weight=weight[1:][kept], bias=weight[0], heights=heights)
+    return fit
+
+
+def refit(later: Fit, x: Tensor, values: Tensor) -> Fit:
+    """A fit with the features and the units of the `later` time's, whose coefficients alone are
+    fitted to the values at x. They keep near what they were where the points say little."""
+    z = later.standardise(x)
+    columns = torch.cat([torch.ones_like(values), z, later.units(z)], 1)
+    known = torch.cat([later.level[None], later.linear, later.heights])
+    rows = torch.cat([columns, values - columns @ known], 1).double()
+    gram = rows.T @ rows
+    coefficients = known + ridge_solve(gram[:-1, :-1], gram[:-1, -1:], _INERTIA).to(known)
+    level, linear, heights = coefficients.split([1, len(later.linear), len(later.heights)])
+    fit = later.copy()
+    fit.hold(level=level[0], linear=linear, heights=heights)
     return fit

@@ -13,10 +13,10 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from .... import ops
+from ....linalg import leading_directions
 from ....paths.grid import short_step
 from ....paths.guide import StandIn, differentiate, is_differentiable
 from ....paths.stepper import Stepper
-from ....survey.directions import leading_directions
 from ....survey.pilot import Pilot
 from .encoder import FULL_RANK
 

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 from .... import ops
+from ....linalg import leading_directions
 from ....model.feedback import Feedback
 from ....model.model import Model
 from ....problems.equation import Equation
-from ....survey.directions import leading_directions, pool_estimates
 from ....survey.pilot import Pilot
+from ....survey.pooling import pool_estimates
 from ....survey.ridges import ridge_directions
 from ....survey.steering import rms
 from ..features import Family, Sample

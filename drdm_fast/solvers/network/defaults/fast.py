@@ -17,6 +17,8 @@ _WIDE_STEPS, _FITTED_STEPS, _FINE_STEPS = 12, 24, 32
 # about 1% of error in a gradient.
 _PER_VOLATILITY = 40
 _UNITS_PER_COORDINATE = 2.2  # of its first layer, so that each coordinate can have a wave
+_LEAST_WIDTH = 128
+_TIMELESS_STEPS = 6  # of its paths, for a problem without a horizon
 _FILLED = 32  # dimensions whose space the pilot's paths still fill
 
 
@@ -70,7 +72,7 @@ def wide_preset(equation: Equation, traits: Traits, method: str) -> dict[str, An
     calm &= traits.diffusion_size > 0 and (noisy or not sloped)
     settings = stepping | {
         "wide": True,
-        "width": min(512, max(128, 32 * round(_UNITS_PER_COORDINATE * equation.dim / 32))),
+        "width": min(512, max(_LEAST_WIDTH, 32 * round(_UNITS_PER_COORDINATE * equation.dim / 32))),
         "sine_share": 0.5,
         "rank": 0,
         "features": "edge" if EdgeDistance.suits(equation, traits) else "none",
@@ -88,6 +90,10 @@ def wide_preset(equation: Equation, traits: Traits, method: str) -> dict[str, An
         "gradient_weight": (10.0 if plain else 2.0) * (sloped and not calm),
         "terminal_jumps": traits.terminal_jumps,
     }
+    if not equation.finite_horizon:
+        # The points of one path are close together, and tell less than as many separate starts.
+        settings |= {"time_steps": _TIMELESS_STEPS, "paths": 512, "iterations": 140}
+        settings["learning_rate"] *= _LEAST_WIDTH / settings["width"]
     if fitted:  # Its walks are so costly that each is fitted three times over.
         settings |= {"iterations": 40, "descent_steps": 48}
     if method == "weak":

@@ -16,6 +16,7 @@ from ....problems.traits import MOST_DENSE, Traits
 from ....survey.lifetime import NO_EXIT
 from ...machine import Machine
 from ...own import OwnParts
+from ..architecture.encoder import FULL_RANK
 from ..features import FAMILIES, family_names
 from ..footprint import RANK_PATHS, batch_unit, fitting_paths
 from ..settings import Settings
@@ -103,14 +104,25 @@ def allows_wide(config: Settings, equation: Equation, traits: Traits, own: OwnPa
     return plain and walks and equation.dim <= MOST_DENSE and not equation.infinite_horizon
 
 
+def _is_exit_problem(equation: Equation) -> bool:
+    """Whether it is elliptic, and nothing but the distances to its faces tells points apart."""
+    edge = equation.edge
+    reads_point = equation.dynamics.reads_point or equation.source.reads_point
+    return not (equation.finite_horizon or reads_point or edge is None or callable(edge.data))
+
+
 def takes_wide(config: Settings, equation: Equation, traits: Traits, own: OwnParts) -> bool:
     """Whether to begin with the general network. A narrow one is faster for starts along a curve,
-    and for fronts that v itself moves. For the value alone, it is so for all but plain problems."""
+    and for fronts that v itself moves. For the value alone, it is so for all but plain problems and
+    elliptic ones."""
     moved_by_v = equation.dynamics.reads_argument and not equation.control_dim
     moved_by_v |= equation.source.gradient_reads_argument
     plain = equation.finite_horizon and traits.differentiable and not equation.interrupted
     plain &= not equation.control_dim or traits.feedback is not None
+    exits = _is_exit_problem(equation)
+    plain |= not (equation.finite_horizon or equation.control_dim or exits)
     narrow = traits.thin_starts or moved_by_v or (config.aim == "value" and not plain)
+    narrow |= exits and equation.dim > FULL_RANK
     return allows_wide(config, equation, traits, own) and not (narrow and config.wide is None)
 
 

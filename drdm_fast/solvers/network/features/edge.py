@@ -1,6 +1,7 @@
 """Inputs for a network that tell it how near the edge is.
 
-Each is roughly the chance that a path has not met the edge within one of a few durations.
+Each is roughly the chance that a path has not met the edge within one of a few durations. These are
+in units of the time that is left, or of the mean time to leave.
 """
 
 import math
@@ -8,19 +9,19 @@ import math
 import torch
 from torch import Tensor
 
+from .... import ops
 from ....problems.domains import REGIONS
-from ....problems.domains.box import FAR
+from ....problems.domains.box import FAR, BoxRegion
 from ....problems.equation import Equation
 from ....problems.traits import Traits
 from .base import Input, Sample, Sizes
 
-_DURATIONS = 1 / 16, 1 / 4, 1 / 2, 1, 3  # in units of the time left, or of the mean time to leave
 _MANY = 16  # dimensions, in which paths leave a box long before they could cross it
 _SOONEST = 1e-3  # of the horizon: the time left never counts as less
 
 
 class EdgeDistance(Input):
-    width = len(_DURATIONS)
+    width = len(ops.DURATIONS)
     rate: Tensor  # (1, faces): 1/√(2σ²·duration) for the unit duration
 
     def __init__(self, sizes: Sizes) -> None:
@@ -50,22 +51,21 @@ class EdgeDistance(Input):
         self.rate.copy_((2 * variance + floor).rsqrt())
 
     def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        gaps = self.region.gaps(x) * self.rate
-        if self.region.flat and self.sizes.dim > _MANY:
-            # Of two opposite faces, the nearer will do. Midway, neither gives a slope.
-            low, high = gaps.chunk(2, 1)
-            gaps = torch.where(low == high, (low + high) / 2, low.minimum(high))
+        pace = t.new_ones(1, 1)
         if self.sizes.finite_horizon:
-            gaps = gaps * (1 + _SOONEST - t / self.sizes.horizon).rsqrt()
-        chances = [(gaps * duration**-0.5).erf().prod(1) for duration in _DURATIONS]
-        return 2 * torch.stack(chances, 1) - 1
+            pace = (1 + _SOONEST - t / self.sizes.horizon).rsqrt()
+        if not isinstance(self.region, BoxRegion):
+            return 2 * ops.staying(self.region.gaps(x) * self.rate * pace) - 1
+        faces = torch.cat([self.region.corners.clamp(-FAR, FAR), self.rate.view(2, -1)])
+        return 2 * ops.box_staying(x, faces, pace, self.sizes.dim > _MANY) - 1
 
     def lasting(self, x: Tensor) -> Tensor:
         """(n, 1): roughly the shape that the chance takes after a long time, with a peak of 1."""
-        if not self.region.flat:
+        if not isinstance(self.region, BoxRegion):
             return self.region.factor(x)
-        gaps = self.region.gaps(x)
-        low, high = gaps.chunk(2, 1)
-        between = (math.pi * low / (low + high)).sin()
-        beside = (gaps * self.rate / 2).tanh().unflatten(1, (2, -1)).prod(1)
-        return torch.where(low + high < FAR, between, beside).prod(1, keepdim=True)
+        low, high = self.region.corners.clamp(-FAR, FAR)
+        between = ((x - low) * (math.pi / (high - low))).sin()
+        if self.region.bounded:
+            return between.prod(1, keepdim=True)
+        beside = (self.region.gaps(x) * self.rate / 2).tanh().unflatten(1, (2, -1)).prod(1)
+        return torch.where(high - low < FAR, between, beside).prod(1, keepdim=True)

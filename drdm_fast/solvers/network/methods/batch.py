@@ -58,6 +58,11 @@ class Shard:
             return self.equation.start.draw(self.paths, self.config.paths, key)
         return torch.stack([half(0), half(1)], 1).flatten(0, 1)
 
+    def covering_start(self, iteration: int) -> Tensor:
+        """Starting points for paths that must cover the whole of any domain."""
+        key = self.key(ops.Purpose.START, iteration)
+        return self.equation.start.with_boundary_layer(self.start(iteration), key)
+
     def batch(self, x: Tensor, subset: int, key: ops.Key) -> Batch:
         """All points of the (steps, paths, d) array x, or `subset` random steps for each half."""
         if not 0 < subset < self.steps:

@@ -13,6 +13,7 @@ from .base import Method
 from .tangent import Tangent
 
 _LEAST_SIZE = 0.02  # of the mean square of v's slopes over all times, for that at one time
+_SMALL = 0.03  # of v's spread: the size below which an error counts as absolute
 _GRADING = 1.3  # Steps shorten toward the horizon, where v is sharpest, with this power.
 _TERMINAL_WEIGHT = 0.1  # beside another time's, since a smooth network cannot match a kink
 _EXPLORED = 1.5  # horizons, whose noise moves the starts of a quarter of the paths that explore
@@ -45,9 +46,7 @@ class Sobolev(Method):
         stepper.last_probes = _LAST_PROBES * (1 + config.terminal_jumps) if calms else 0
         if config.terminal_jumps:
             stepper.jump_spread = 1 / self.network.encoder.inverse_scale
-        start = self.equation.start.with_boundary_layer(
-            self.shard.start(iteration), self.shard.key(ops.Purpose.START, iteration)
-        )
+        start = self.shard.covering_start(iteration)
         key = self.shard.key(ops.Purpose.PATHS, iteration)
         if iteration < config.exploring:
             own = self.shard.key(ops.Purpose.START, iteration, 2)
@@ -72,7 +71,9 @@ class Sobolev(Method):
         weights = torch.ones_like(t)
         weights[0] += config.start_weight * len(grid)
         weights[-1] = _TERMINAL_WEIGHT * grid.terminal
-        weights /= weights.sum() * self.world.size
+        if self.network.vanishes and not grid.terminal:
+            # Most of a domain in many dimensions is near its edge, where v is then small.
+            weights /= ((labels.values - self.network.offset) / self.network.scale).abs() + _SMALL
         gradients = 0 * labels.x
         if labels.gradients is not None and labels.gradient_errors is not None:
             gradients = labels.gradients + labels.gradient_errors
@@ -81,7 +82,7 @@ class Sobolev(Method):
         usual = sizes.mean()
         # Errors count relative to the size of v's slopes at their own time.
         weights *= (usual / (sizes + _LEAST_SIZE * usual)).nan_to_num(1)
-        weights /= weights.sum() * self.world.size
+        weights /= self.world.sum(weights.sum())
         value_weights = weights / self.network.scale.square()
         if config.terminal_jumps or self.equation.interrupted:
             weights[-1] = 0

@@ -71,14 +71,10 @@ class Tangent(Method):
         shard = self.shard
         config = self.config
         stepper = self.stepper
-        start = shard.start(iteration)
+        start = shard.covering_start(iteration)
         key = shard.key(ops.Purpose.PATHS, iteration)
-        start = self.equation.start.with_boundary_layer(
-            start, shard.key(ops.Purpose.START, iteration)
-        )
-        return label_paths(
-            stepper, shard.grid, start, key, config.linearise, config.trace_decay, self.x
-        )
+        grid = shard.grid
+        return label_paths(stepper, grid, start, key, config.linearise, config.trace_decay, self.x)
 
     def iterate(self, iteration: int, factor: float) -> Tensor:
         labels = self._labels(iteration)
