@@ -6,7 +6,7 @@ import drdm_fast as drdm
 
 from . import cases
 from .record import Study, ratio
-from .timing import SQUARE_FLOP, library_noise, race, seconds_per_iteration, square_product
+from .timing import Limits, library_noise, seconds_per_iteration
 
 # The paper's algorithm on 4 × 128 networks. A pool of five batches refreshes as often, per
 # iteration, as the paper's does.
@@ -17,15 +17,18 @@ IN_TIME: dict[str, Any] = MINIMAX | {
     "pool_size": 320,
     "test_functions": 600,
 }
+_PASSES = 22  # over the points: 3 residuals of 4, 2 backward passes of 4, and the test network's 2
 ROUNDS = 3  # of which the fastest counts
 TANGENT = {"method": "tangent"}  # With no settings, most of these would get a sweep.
 STRONG = {"preset": "paper", "method": "strong"}
 SHARED = STRONG | {"shared_probes": True}
 CASES: list[tuple[str, str, int, dict[str, Any]]] = [
-    ("minimax", "qlp2b", 1000, IN_TIME),
+    *(
+        ("minimax", name, dim, IN_TIME)
+        for dim in (100, 10**4)
+        for name in ("qlp1", "qlp2b", "hjb1a")
+    ),
     ("minimax", "allen-cahn", 10**4, MINIMAX),
-    ("minimax", "qlp1", 100, IN_TIME),
-    ("minimax", "hjb1a", 100, IN_TIME),
     ("strong, ℓ = 128", "allen-cahn", 10**4, STRONG),
     ("strong, ℓ = 128, shared probes", "allen-cahn", 10**4, SHARED),
     ("tangent", "qlp2b", 10**4, TANGENT),
@@ -42,13 +45,14 @@ CASES: list[tuple[str, str, int, dict[str, Any]]] = [
 
 def compare(name: str, dim: int, settings: dict[str, Any]) -> dict[str, float]:
     problem = cases.CASES[name]().problem if name in cases.CASES else drdm.problems.get(name, dim)
-    counts = (5, 5) if settings.get("method") == "weak" else (1, 1)
+    slow = settings.get("method") == "strong" or (dim > 1000 and "pool_size" in settings)
+    counts = (1 if slow else 5, 5) if settings.get("method") == "weak" else (1, 1)
 
     def seconds(backend: str) -> float:
         return seconds_per_iteration(problem, *counts, backend=backend, **settings)
 
     samples = []
-    for _ in range(1 if settings.get("method") == "strong" else ROUNDS):
+    for _ in range(1 if slow else ROUNDS):
         with library_noise():
             eager = seconds("reference")
         samples.append((seconds("native"), eager))
@@ -56,52 +60,39 @@ def compare(name: str, dim: int, settings: dict[str, Any]) -> dict[str, float]:
     return dict(zip(("native", "randn"), fastest, strict=True))
 
 
-def operations(name: str, dim: int) -> float:
-    """In the matrix products that an iteration of IN_TIME cannot do without."""
+def least_seconds(name: str, dim: int, limits: Limits) -> float:
+    """Of the matrix products that an iteration of IN_TIME cannot do without, or of reading and
+    writing its points."""
     width, points = IN_TIME["width"], IN_TIME["paths"] * IN_TIME["time_steps"]
     first, later = (1 + dim) * width, (IN_TIME["depth"] - 1) * width**2
     value, control = first + later + width, first + later + width * dim
     # A descent takes v̂ at both ends of each step, forward and backward. Only the far end needs the
     # gradient in x. An ascent takes both forward, and the test network forward and backward.
-    each = 2 * (6 * value - first) + 2 * value + 2 * dim * IN_TIME["test_functions"]
+    each = 2 * (6 * value - first) + 2 * value
     steering = control if name.startswith("hjb") else value  # a fifth of the paths are redrawn
     each += steering / 5 + name.startswith("hjb") * (2 * (3 * control - first) + control)
-    return 2.0 * points * each
+    tests = 2 * dim * IN_TIME["test_functions"]
+    return limits.seconds(points * dim * _PASSES, points * each, points * tests)
 
 
-def against_product(name: str, dim: int, device: str) -> dict[str, float]:
-    """The best rates of an iteration and of the library's product, which take turns."""
-    problem, product = drdm.problems.get(name, dim), {"product": square_product(device)}
-    samples = [
-        (
-            seconds_per_iteration(problem, 5, 5, device=device, **IN_TIME),
-            race(product, 2)["product"],
-        )
-        for _ in range(8)
-    ]
-    seconds, square = map(min, zip(*samples, strict=True))
-    return {"seconds": seconds, "operations": operations(name, dim), "rate": SQUARE_FLOP / square}
-
-
-def rates(study: Study) -> None:
-    rows = []
-    for name in "qlp1", "hjb1a":
-        if found := study.measure(f"rate/{name}/100", against_product, name, 100, study.device):
-            seconds, work, rate = found["seconds"], found["operations"], found["rate"]
-            cells = f"{work / 1e9:.1f}", f"{1e3 * seconds:.0f}", f"{rate / 1e9:.0f}"
-            rows.append([f"`{name}`", *cells, f"{work / seconds / rate:.0%}"])
-    study.table("rates", ["problem", "GFLOP", "ms", "GFLOP/s of `matmul`", "share of it"], rows)
+def beside_limit(name: str, dim: int, settings: dict[str, Any]) -> dict[str, float]:
+    times = compare(name, dim, settings)
+    if settings != IN_TIME | {"device": settings["device"]} or name in cases.CASES:
+        return times
+    limits = Limits.measure(settings["device"], IN_TIME["paths"] * IN_TIME["time_steps"] * dim)
+    return times | {"limit": least_seconds(name, dim, limits)}
 
 
 def main() -> None:
     study, rows = Study("iteration", __doc__), []
-    rates(study)
     for label, name, dim, settings in CASES:
         settings = settings | {"device": study.device}
-        if times := study.measure(f"{label}/{name}/{dim}", compare, name, dim, settings):
-            gain = ratio(times["randn"] / times["native"])
-            rows.append([label, f"`{name}`", dim, f"{1e3 * times['native']:.0f}", gain])
-    header = "iteration, problem, d, native ms, faster by"
+        if times := study.measure(f"{label}/{name}/{dim}", beside_limit, name, dim, settings):
+            seconds = times["native"]
+            share = f"{times['limit'] / seconds:.0%}" if "limit" in times else ""
+            cells = f"{1e3 * seconds:.0f}", ratio(times["randn"] / seconds), share
+            rows.append([label, f"`{name}`", dim, *cells])
+    header = "iteration, problem, d, native ms, faster by, share of limit"
     study.table("iteration", header.split(", "), rows)
 
 

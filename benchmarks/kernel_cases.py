@@ -13,9 +13,11 @@ from torch.nn import functional as F
 from drdm_fast import ops
 from drdm_fast.ops.curves import reference_curves
 from drdm_fast.ops.native import launch
+from drdm_fast.ops.platen import reference_platen
 from drdm_fast.ops.project import reference_project
 from drdm_fast.ops.sine_product import reference_sine_product
 from drdm_fast.ops.spline import reference_spline
+from drdm_fast.ops.staying import reference_box_staying
 from drdm_fast.solvers.lattice.grid import Lattice
 
 ELEMENTS, TESTS, H = 5_000_000, 600, 0.01
@@ -32,6 +34,7 @@ class Case:
     operations: float  # for each element
     backward: bool = False
     refilled: bool = False  # The op clears its first input, which is filled again before each call.
+    compiles: bool = True  # torch.compile can take the plain version
 
 
 def _step(x: Tensor, drift: Tensor, sigma: Tensor) -> Tensor:
@@ -108,6 +111,45 @@ def _spline(axes: int, nodes: int, device: str) -> Case:
     )
 
 
+def _on_reference(function: Callable[..., Any]) -> Callable[..., Any]:
+    return ops.use_backend("reference")(function)
+
+
+def _general_network(rows: int, device: str) -> Case:
+    """The gradient of a fit to values and slopes, at d = 30."""
+    dim, width, narrow, pooled, terms = 30, 128, 32, 32, ops.USUAL_TERMS
+    shapes = [(width, dim), (pooled, dim), (0, dim), (narrow, width + 1), (2, dim)]
+    timed = width, width, width + 1, narrow, narrow, dim, dim, 1, 1, pooled
+    shapes += [(units, terms) for units in timed]
+    weights = ops.WideWeights._make(torch.randn(shape, device=device) / 10 for shape in shapes)
+    ones = torch.ones(1, dim, device=device)
+    network = ops.Wide(weights, 0 * ones, ones, width // 2)
+    inputs = [torch.rand(rows, columns, device=device) for columns in (1, dim, 1, dim, 2)]
+    products = rows * (6 * sum(map(math.prod, shapes[:4])) + 2 * terms * sum(timed))
+    fit = network.fit_gradients
+    return Case(fit, _on_reference(fit), inputs, 0, products / ELEMENTS, compiles=False)
+
+
+def _march(nodes: int, device: str) -> Case:
+    """Steps of a lattice with two axes, each from nine points near every node."""
+    steps, count = 16, 9
+    axis = torch.linspace(-2, 2, nodes, dtype=torch.float64, device=device).sinh()
+    lattice = Lattice([axis] * 2)
+    x = lattice.x.repeat_interleave(count, 0)
+    x += torch.randn_like(x) * (4 / nodes)
+    values = torch.randn_like(lattice.x[:, :1])
+    counts = torch.full_like(values, count).long()
+    stage = ops.Stage(x, torch.full_like(x[:, :1], 1 / count), None, None, counts, 0 * values)
+
+    def march(values: Tensor) -> Tensor:
+        return ops.march(
+            values, [steps], lattice.cells, [each.factors for each in lattice.axes], [stage]
+        )
+
+    products = steps * len(x) * 20 * 2  # A float64 counts twice.
+    return Case(march, _on_reference(march), [values], 0, products / ELEMENTS, compiles=False)
+
+
 def cases(dim: int, device: str, elements: int = ELEMENTS) -> dict[str, Case]:
     """`elements` is the size of the large operands. The share of a limit assumes the default."""
     rows, key = elements // dim, ops.Key()
@@ -133,6 +175,14 @@ def cases(dim: int, device: str, elements: int = ELEMENTS) -> dict[str, Case]:
     network = [x, column, *(p.requires_grad_() for p in learned), draw(TESTS)]
     moments = [draw(elements), draw(elements), draw(elements).abs()]
     constants = torch.tensor([0.1, 0.01, 1e-12], device=device)
+    faces = torch.tensor([[-5.0], [5], [1], [1]], device=device).repeat(1, dim)
+
+    def platen(*inputs: Tensor) -> Tensor:
+        return ops.platen_step(inputs[0], column, (y, inputs[1], inputs[2]), inputs[3], H, True)
+
+    def plain_platen(*inputs: Tensor) -> Tensor:
+        return reference_platen(inputs[0], column, (y, inputs[1], inputs[2]), inputs[3], H, True)
+
     return {
         "step": Case(step, _step, [x, column, draw(rows, 1)], 2, NOISE + 4),
         "perturbation": Case(pair, _pair, [x, column, draw(rows, 1)], 3, NOISE + 5),
@@ -168,6 +218,20 @@ def cases(dim: int, device: str, elements: int = ELEMENTS) -> dict[str, Case]:
             1,
             3 * ops.TERMS[1] + 6,
         ),
+        "platen_step": Case(platen, plain_platen, [x, x.cos(), x.sin(), draw(rows, dim)], 7, 12),
+        "box_crossing": field(
+            ops.box_crossing, [x, y, column.square(), faces[:1], faces[1:2]], 2, 2 * TANH + 60
+        ),
+        "box_staying": Case(
+            lambda a: ops.box_staying(a, faces, row[:, :1].exp(), True),
+            lambda a: reference_box_staying(a, faces, row[:, :1].exp(), True),
+            [x],
+            1,
+            5 * 32 + 12,
+        ),
+        "product": Case(ops.product, torch.mm, [x, draw(dim, 128)], 1, 128, compiles=False),
+        "general network": _general_network(max(32, elements // 2400), device),
+        "march": _march(max(8, round(elements**0.5) // 24), device),
         "spline, 2 axes": _spline(2, 128, device),
         "spline, 3 axes": _spline(3, 20, device),
         "adam_direction": Case(ops.adam_direction, _adam, [*moments, constants], 6, 8),

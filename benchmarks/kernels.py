@@ -12,23 +12,11 @@ from drdm_fast.run.allocator import reusing_memory
 
 from .kernel_cases import ELEMENTS, Case, cases
 from .record import Study, ratio
-from .timing import SQUARE_FLOP, race, square_product
+from .timing import Limits, race
 
-DIMS = 10**3, 10**4, 10**5
-_FLAT = "sine stage", "adam", "perceptron", "spline"  # Their shapes do not depend on d.
-WITH_TRITON = "step", "perturbation", "sine_product"
-
-
-def _limits(device: str) -> dict[str, Callable[[], object]]:
-    """The library's fastest routines for moving numbers and for multiplying them."""
-    x, y = torch.randn(2, ELEMENTS, device=device)
-    return {"add": lambda: y.add_(x), "sum": x.sum, "product": square_product(device)}
-
-
-def limit(case: Case, times: dict[str, float]) -> float:
-    """The seconds of the op's bytes or of its arithmetic, at the rates of those routines."""
-    moving = case.moved * min(times["add"] / 3, times["sum"])
-    return max(moving, ELEMENTS * case.operations * times["product"] / (SQUARE_FLOP / 2))
+DIMS = 10**2, 10**3, 10**4, 10**5
+WITH_TRITON = "step", "perturbation", "sine_product"  # These are measured at each of the DIMS.
+_USUAL_DIM = 10**3
 
 
 def compare(name: str, case: Case) -> dict[str, float]:
@@ -44,30 +32,51 @@ def compare(name: str, case: Case) -> dict[str, float]:
     torch.compiler.reset()  # Each shape is compiled for itself, however many there are.
     # On a CPU, the compiler's own generator is several times slower than torch.randn.
     options = {"fallback_random": not case.inputs[0].is_cuda}
-    compiled = torch.compile(case.plain, dynamic=False, options=options)  # type: ignore[arg-type]
+    compiled = case.plain
+    if case.compiles:
+        compiled = torch.compile(compiled, dynamic=False, options=options)  # type: ignore[arg-type]
     functions = {"native": case.fused, "eager": case.plain, "compiled": compiled}
     calls: dict[str, Callable[[], object]] = {
         label: functools.partial(call, function) for label, function in functions.items()
     }
     if case.inputs[0].is_cuda and name in WITH_TRITON:
         calls["triton"] = functools.partial(call, case.fused, "triton")
-    return race(calls | _limits(str(case.inputs[0].device)), rounds=6)
+    return race(calls, rounds=6)
+
+
+def beside_limit(name: str, case: Case, device: str) -> dict[str, float]:
+    limits = Limits.measure(device, ELEMENTS)
+    least = limits.seconds(ELEMENTS * case.moved, ELEMENTS * case.operations)
+    return compare(name, case) | {"limit": least}
+
+
+def _cells(times: dict[str, float]) -> list[str]:
+    gain = min(times["eager"], times["compiled"]) / times["native"]
+    return [ratio(gain), f"{times['limit'] / times['native']:.0%}"]
 
 
 def main() -> None:
     study = Study("kernels", __doc__)
     os.environ["TORCHINDUCTOR_COMPILE_THREADS"] = "1"  # Its workers would disturb the timings.
-    cells: dict[str, list[str]] = {}
+    if limits := study.measure("limits", Limits.measure, study.device, ELEMENTS):
+        products, bandwidth = limits
+        figures = [*(2 * rate for rate in products.values()), 4 * bandwidth]
+        titles = [*(f"GFLOP/s, {name}" for name in products), "GB/s"]
+        study.table("limits", titles, [[f"{figure / 1e9:.0f}" for figure in figures]])
+    named: dict[str, list[str]] = {name: [name] for name in WITH_TRITON}
+    others = []
     with reusing_memory():  # The baselines get training's allocator too.
         for dim in DIMS:
             for name, case in cases(dim, study.device).items():
-                if name.startswith(_FLAT) and dim != DIMS[0]:
+                if name not in named and dim != _USUAL_DIM:
                     continue
-                if times := study.measure(f"{name}/{dim}", compare, name, case):
-                    row = cells.setdefault(name, [f"{limit(case, times) / times['native']:.0%}"])
-                    row.append(ratio(min(times["eager"], times["compiled"]) / times["native"]))
-    rows = [[name, *(gains + [""] * 2)[:3], share] for name, (share, *gains) in cells.items()]
-    study.table("kernels", ["op", "d = 10³", "d = 10⁴", "d = 10⁵", "share of limit at 10³"], rows)
+                times = study.measure(f"{name}/{dim}", beside_limit, name, case, study.device)
+                if name in named:
+                    named[name].append("{} ({})".format(*_cells(times)) if times else "")
+                elif times:
+                    others.append([name, *_cells(times)])
+    study.table("named kernels", ["op", *(f"d = {dim:,}" for dim in DIMS)], named.values())
+    study.table("kernels", ["op", "faster by", "share of limit"], others)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
-"""The sweep beside QuantLib's finite differences, and beside random deep splitting in NumPy."""
+"""The sweeps beside QuantLib, scikit-fem, and random deep splitting in NumPy."""
 
+import itertools
 import math
 import statistics
 from collections.abc import Callable
@@ -7,6 +8,8 @@ from typing import Any
 
 import numpy as np
 import QuantLib as ql
+import skfem
+from skfem.models.poisson import laplace
 
 import drdm_fast as drdm
 
@@ -16,6 +19,7 @@ from .record import Study, scientific
 from .timing import now
 
 SEEDS = range(6)
+_FIGURES = "their_error", "their_seconds", "error", "seconds"
 TODAY, DAYS = ql.Date(1, 1, 2025), ql.Actual365Fixed()
 
 
@@ -28,8 +32,22 @@ def timed(call: Callable[[], float], rounds: int = 3) -> tuple[float, float]:
     return value, min(seconds)
 
 
-def quantlib(name: str, size: int) -> float:
-    """With so many steps and nodes. Heston's variance gets a quarter of the nodes."""
+def _engine(name: str, process: Any, size: int | None) -> Any:
+    """Finite differences with so many steps and nodes, of which Heston's variance gets a quarter.
+    With no size, the fastest engine that is made for this one problem."""
+    if name == "heston":
+        model = ql.HestonModel(process)
+        if size is None:
+            return ql.AnalyticHestonEngine(model, 32)
+        return ql.FdHestonVanillaEngine(model, size // 2, size, size // 4)
+    if size is not None:
+        return ql.FdBlackScholesVanillaEngine(process, size, size)
+    if name == "call":
+        return ql.AnalyticEuropeanEngine(process)
+    return ql.QdFpAmericanEngine(process, ql.QdFpAmericanEngine.fastScheme())
+
+
+def quantlib(name: str, size: int | None) -> float:
     ql.Settings.instance().evaluationDate = TODAY
     spot, strike, rate = {"call": (100, 100, 0.05), "american_put": (36, 40, 0.06)}.get(
         name, (100, 100, 0.0)
@@ -43,12 +61,10 @@ def quantlib(name: str, size: int) -> float:
     )
     if name == "heston":
         process = ql.HestonProcess(*rates, quote, 0.0175, 1.5768, 0.0398, 0.5751, -0.5711)
-        engine = ql.FdHestonVanillaEngine(ql.HestonModel(process), size // 2, size, size // 4)
     else:
         flat = ql.BlackVolTermStructureHandle(ql.BlackConstantVol(TODAY, ql.TARGET(), 0.2, DAYS))
         process = ql.BlackScholesMertonProcess(quote, rates[1], rates[0], flat)
-        engine = ql.FdBlackScholesVanillaEngine(process, size, size)
-    option.setPricingEngine(engine)
+    option.setPricingEngine(_engine(name, process, size))
     return option.NPV()
 
 
@@ -74,6 +90,12 @@ def _ours(case: Case, **settings: Any) -> float:
     )
 
 
+def _figures(exact: float, *runs: tuple[float, float]) -> dict[str, float]:
+    """From the peer's value and seconds, and ours."""
+    figures = (figure for value, seconds in runs for figure in (abs(value / exact - 1), seconds))
+    return dict(zip(_FIGURES, figures, strict=True))
+
+
 def against_quantlib(name: str, target: float) -> dict[str, float]:
     """QuantLib gets the smallest grid that, with the next two, meets the target. Choosing that
     takes the true answer, which is not timed. Our time includes finding out the error."""
@@ -85,12 +107,43 @@ def against_quantlib(name: str, target: float) -> dict[str, float]:
             break
     theirs = timed(lambda: quantlib(name, sizes[len(errors) - 3]))
     ours = timed(lambda: _ours(case, tolerance=target), rounds=2)
-    return {
-        "their_error": errors[-3],
-        "their_seconds": theirs[1],
-        "error": abs(ours[0] / exact - 1),
-        "seconds": ours[1],
-    }
+    return _figures(exact, theirs, ours)
+
+
+def against_special_engine(name: str, target: float) -> dict[str, float]:
+    case = _case(name)
+    theirs = timed(lambda: quantlib(name, None), rounds=20)
+    ours = timed(lambda: _ours(case, tolerance=target), rounds=2)
+    return _figures(case.values.item(), theirs, ours)
+
+
+def finite_elements(cells: int, x: np.ndarray) -> np.ndarray:
+    """The plate with a heated lid at the (n, 2) points, by quadratic elements."""
+    edges = np.linspace(0, 1, cells + 1)
+    basis = skfem.Basis(skfem.MeshQuad.init_tensor(edges, edges), skfem.ElementQuad2())
+    across, up = basis.doflocs
+    data = (up == 1) * np.sin(math.pi * across)
+    values = skfem.solve(*skfem.condense(laplace.assemble(basis), x=data, D=basis.get_dofs()))
+    return basis.probes(x.T) @ values
+
+
+def against_finite_elements(name: str, target: float) -> dict[str, float]:
+    """They get the fewest cells that meet the target. Both give the value at a hundred points."""
+    case = CASES[name]()
+    x, exact = case.x[:100], case.values[:100].flatten().numpy()
+
+    def error(values: np.ndarray) -> float:
+        return float(np.abs(values - exact).sum() / np.abs(exact).sum())
+
+    def ours() -> float:
+        settings: dict[str, Any] = {"device": "cpu", "aim": "value", "progress": False}
+        return error(
+            drdm.solve(case.problem, tolerance=target, **settings).value(x.numpy()).ravel()
+        )
+
+    cells = next(n for n in itertools.count(2) if error(finite_elements(n, x.numpy())) <= target)
+    theirs = timed(lambda: error(finite_elements(cells, x.numpy())))
+    return dict(zip(_FIGURES, (*theirs, *timed(ours, rounds=2)), strict=True))
 
 
 def random_deep_splitting(
@@ -127,29 +180,26 @@ def against_splitting(dim: int, target: float = 1e-3) -> dict[str, float]:
     while theirs[0] > target:
         paths *= 2
         theirs = runs(lambda seed: random_deep_splitting(dim, paths, seed))  # noqa: B023
-    error, seconds = runs(lambda seed: _ours(case, seed=seed))
-    return {
-        "their_error": theirs[0],
-        "their_seconds": theirs[1],
-        "error": error,
-        "seconds": seconds,
-    }
+    return dict(zip(_FIGURES, (*theirs, *runs(lambda seed: _ours(case, seed=seed))), strict=True))
 
 
 def main() -> None:
     study, rows = Study("peers", __doc__, attempts=1), []
     _ours(_case("call"))  # The first solve of a process also checks the kernels.
+    options = "call", "american_put", "heston"
     jobs: list[tuple[Any, ...]] = [
-        (f"`{name}`", "QuantLib", target, against_quantlib, name)
-        for name in ("call", "american_put", "heston")
+        (name, "QuantLib, differences", target, against_quantlib, name)
+        for name in options
         for target in (1e-3, 1e-4)
     ]
-    jobs += [(f"`default_risk_d{d}`", "splitting", 1e-3, against_splitting, d) for d in (100, 1000)]
+    jobs += [(name, "QuantLib, special", 1e-4, against_special_engine, name) for name in options]
+    jobs += [("heated_lid", "scikit-fem", 1e-4, against_finite_elements, "heated_lid")]
+    jobs += [(f"default_risk_d{d}", "splitting", 1e-3, against_splitting, d) for d in (100, 1000)]
     for name, peer, target, function, argument in jobs:
-        if run := study.measure(f"{name.strip('`')}/{target:g}", function, argument, target):
+        if run := study.measure(f"{name}/{peer}/{target:g}", function, argument, target):
             errors = (scientific(x) for x in (target, run["their_error"], run["error"]))
             seconds = (f"{run[key]:.2g}" for key in ("their_seconds", "seconds"))
-            rows.append([name, peer, *errors, *seconds])
+            rows.append([f"`{name}`", peer, *errors, *seconds])
     header = "problem; peer; target; its error; ours; its seconds; our seconds"
     study.table("peers", header.split("; "), rows)
 

@@ -1,4 +1,4 @@
-"""Clocks for calls and for training iterations."""
+"""Clocks for calls and for training iterations, and the machine's limits."""
 
 import contextlib
 import copy
@@ -9,7 +9,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import torch
@@ -17,17 +17,12 @@ from torch import Tensor
 
 import drdm_fast as drdm
 from drdm_fast import ops
+from drdm_fast.ops.product import own_product
 
 from .moving import on_device
 from .runs import solve
 
-SQUARE_FLOP = 2 * 1024**3
-
-
-def square_product(device: str) -> Callable[[], object]:
-    """A call of SQUARE_FLOP operations at the best rate that the library's matrix product has."""
-    square = torch.randn(1024, 1024, device=device)
-    return lambda: square @ square
+_SIDE = 1024  # of the matrices whose product is timed
 
 
 def now() -> float:
@@ -50,6 +45,46 @@ def race(calls: dict[str, Callable[[], object]], rounds: int = 7) -> dict[str, f
                 call()
                 best[name] = min(best[name], now() - start)
     return best
+
+
+def _products(device: str) -> dict[str, Callable[[], object]]:
+    """Each routine for the matrix product that the machine offers."""
+    x, weight, out = torch.randn(3, _SIDE, _SIDE, device=device)
+    calls: dict[str, Callable[[], object]] = {"PyTorch": lambda: torch.mm(x, weight.T, out=out)}
+    if device != "cpu":
+        return calls
+    calls["drdm_fast"] = lambda: own_product(x, weight.T, out, False, False)
+    calls["rough"] = lambda: own_product(x, weight.T, out, False, True)
+    if torch.backends.mkldnn.is_available():
+        linear = torch.ops.mkldnn._linear_pointwise
+        calls["oneDNN"] = lambda: linear(x, weight, None, "none", [], "")
+    return calls
+
+
+class Limits(NamedTuple):
+    """What the machine can do in a second, as measured.
+
+    Attributes:
+        products: multiply-adds, by each routine. "rough" has bfloat16 factors.
+        bandwidth: float32 numbers that are read or written.
+    """
+
+    products: dict[str, float]
+    bandwidth: float
+
+    @staticmethod
+    def measure(device: str, elements: int) -> "Limits":
+        """Caches count for as much as they do with operands of so many `elements`."""
+        x, y = torch.randn(2, elements, device=device)
+        moves = race({"add": lambda: y.add_(x), "sum": x.sum, "copy": lambda: y.copy_(x)}, 3)
+        rates = {name: _SIDE**3 / each for name, each in race(_products(device), 3).items()}
+        return Limits(rates, elements / min(moves["add"] / 3, moves["sum"], moves["copy"] / 2))
+
+    def seconds(self, moved: float, operations: float, rough: float = 0.0) -> float:
+        """For so many numbers and multiply-adds, by whichever binds."""
+        fastest = max(rate for name, rate in self.products.items() if name != "rough")
+        arithmetic = operations / fastest + rough / max(self.products.values())
+        return max(moved / self.bandwidth, arithmetic)
 
 
 class _Enough(Exception):

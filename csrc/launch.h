@@ -30,6 +30,8 @@ struct NoiseKey {
   bool mirror;         // odd paths take the negated noise of the path before them
   float jump;          // c of the three-point law, or 0 for the Gaussian
   uint32_t threshold;  // 2^31 / c^2: the probability of a jump
+  // Null, or iterations to add. It lies on the device, so that a CUDA graph can draw new noise.
+  const double* later;
 };
 
 struct Launch {

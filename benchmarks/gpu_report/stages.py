@@ -10,12 +10,15 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+from unittest import mock
 
 import torch
 
 import drdm_fast as drdm
 from drdm_fast.ops import selfcheck
 from drdm_fast.ops.backend import obstacle
+from drdm_fast.solvers.network.methods import METHODS
+from drdm_fast.solvers.network.methods.captured import CapturedMinimax
 
 from .. import kernel_cases, kernels
 from ..cases import CASES
@@ -124,6 +127,12 @@ def minimax_stage(setup: Setup) -> Items:
             seconds = seconds_per_iteration(problem, 3, 5, log_every=10**6, **chosen)
             return {"ms": 1e3 * seconds} | counts_per_iteration(problem, 3, 5, **chosen)
 
+    def captured(name: str, dim: int) -> Figures:
+        problem = drdm.problems.get(name, dim)
+        chosen = settings | {"iterations": 32, "rank": 12, "log_every": 10**6}
+        with mock.patch.dict(METHODS, weak=CapturedMinimax):
+            return {"ms": 1e3 * seconds_per_iteration(problem, 20, 8, **chosen)}
+
     def solve(name: str, dim: int) -> Figures:
         if setup.device == "cuda":
             torch.cuda.reset_peak_memory_stats()
@@ -138,7 +147,10 @@ def minimax_stage(setup: Setup) -> Items:
             )
             for each in (*setup.backends, "reference")
         }
-        return timed | {f"{name}, d = {dim}, solved": functools.partial(solve, name, dim)}
+        timed[f"{name}, d = {dim}, solved"] = functools.partial(solve, name, dim)
+        if setup.device == "cuda":
+            timed[f"{name}, d = {dim}, as a CUDA graph"] = functools.partial(captured, name, dim)
+        return timed
 
     wanted = [("qlp2b", dim) for dim in dims] + [("hjb1a", dims[0])] * (not setup.small)
     return {label: item for each in wanted for label, item in items(*each).items()}

@@ -32,9 +32,10 @@ void select_instruction_set(const std::string& name) {
 template <class Op>
 void bind_row_op(py::module_& module, int index) {
   const auto run = [index](const py::list& operands, py::handle sums, std::array<double, 2> scalars,
-                           const std::optional<KeyFields>& key, int threads, uintptr_t stream) {
+                           const std::optional<KeyFields>& key, int threads, uintptr_t stream,
+                           py::handle later) {
     const Placement at(operands[0], Op::kName, Op::kOperands[0].name);
-    const Launch launch = read_launch<Op>(at.first, operands, sums, scalars, key);
+    const Launch launch = read_launch<Op>(at.first, operands, sums, scalars, key, later);
     if (launch.rows == 0) return;
     at.run(
         threads, stream, [&](int n) { active->run_rows(index, at.first.dtype, launch, n); },
@@ -42,7 +43,7 @@ void bind_row_op(py::module_& module, int index) {
   };
   module.def(Op::kName, run, "operands"_a, "sums"_a = py::none(),
              "scalars"_a = std::array<double, 2>{}, "key"_a = py::none(), "threads"_a = 1,
-             "stream"_a = 0);
+             "stream"_a = 0, "later"_a = py::none());
   module.attr("SUMS")[Op::kName] = Op::kSums;
 }
 

@@ -22,7 +22,7 @@ inline NoiseKey read_key(const KeyFields& fields, int64_t rows) {
   }
   if (jump != 0 && !(jump >= 1)) throw pybind11::value_error("the three-point law needs c >= 1");
   const uint32_t threshold = jump == 0 ? 0 : uint32_t(0x1p31 / (jump * jump));
-  return {seed, purpose, iteration, step, path, paths, mirror, float(jump), threshold};
+  return {seed, purpose, iteration, step, path, paths, mirror, float(jump), threshold, nullptr};
 }
 
 inline bool has_shape(const Buffer& b, Shape shape, int64_t rows, int64_t cols) {
@@ -45,13 +45,20 @@ inline bool has_shape(const Buffer& b, Shape shape, int64_t rows, int64_t cols) 
 // `first` is operands[0], which sets the shape, the storage type and the device.
 template <class Op>
 Launch read_launch(const Buffer& first, const pybind11::list& operands, pybind11::handle sums,
-                   std::array<double, 2> scalars, const std::optional<KeyFields>& key) {
+                   std::array<double, 2> scalars, const std::optional<KeyFields>& key,
+                   pybind11::handle later) {
   first.require(operands.size() == std::size(Op::kOperands), "has the wrong number of companions");
   first.require_shape(first.cols > 0);
   first.require(key || !Op::kNoise, "needs a noise key");
   const DType compute = first.dtype == DType::kBFloat16 ? DType::kFloat32 : first.dtype;
   Launch launch{first.rows, first.cols, {}, nullptr, {scalars[0], scalars[1]}, {}};
   if (Op::kNoise) launch.key = read_key(*key, first.rows);
+  if (Op::kNoise && !later.is_none()) {
+    const Buffer b(later, Op::kName, "later");
+    b.require_beside(first, DType::kFloat64);
+    b.require_dense(1, 1);
+    launch.key.later = static_cast<const double*>(b.mat.data);
+  }
   for (size_t i = 0; i < operands.size(); ++i) {
     const Operand& operand = Op::kOperands[i];
     if (operand.optional && operands[i].is_none()) continue;

@@ -45,7 +45,7 @@ DRDM_INLINE void fill_noise(const NoiseKey& key, const RowCounter& row, int64_t 
     state[n][0] = lane + uint64_t(col / 4 + n * kLanes / 2);
     state[n][1] = WideWords{} + row.path;
     state[n][2] = WideWords{} + row.step;
-    state[n][3] = WideWords{} + key.iteration;
+    state[n][3] = WideWords{} + row.iteration;
   }
   draw_block(key, row.sign, state, out);
 }
@@ -58,7 +58,7 @@ __attribute__((noinline)) void fill_short_rows(const NoiseKey& key, int64_t firs
   for (int i = 0, slot = 0; i < rows; ++i) {
     const RowCounter row = row_counter(key, first + i);
     for (int quad = 0; quad < quads; ++quad, ++slot) {
-      const uint32_t words[] = {uint32_t(quad), row.path, row.step, key.iteration};
+      const uint32_t words[] = {uint32_t(quad), row.path, row.step, row.iteration};
       for (int w = 0; w < 4; ++w) state[slot / (kLanes / 2)][w][slot % (kLanes / 2)] = words[w];
       signs[slot] = row.sign;
     }

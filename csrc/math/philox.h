@@ -34,6 +34,7 @@ DRDM_INLINE void philox(W (&counter)[N][4], uint64_t seed) {
 struct RowCounter {
   uint32_t path;
   uint32_t step;
+  uint32_t iteration;
   float sign;
 };
 
@@ -41,6 +42,7 @@ DRDM_INLINE RowCounter row_counter(const NoiseKey& key, int64_t row) {
   const int64_t step = row / key.paths;
   const uint32_t path = key.first_path + uint32_t(row - step * key.paths);
   return {key.mirror ? path >> 1 : path, (key.purpose << 24) + key.first_step + uint32_t(step),
+          key.iteration + (key.later ? uint32_t(*key.later) : 0),
           key.mirror && (path & 1) ? -1.f : 1.f};
 }
 

@@ -83,7 +83,7 @@ struct QuadAt {
     return sin_cos((on ? next(0) : full(0)) + per_row(1));
   }
   DRDM_INLINE V noise() const {
-    uint32_t w[1][4] = {{uint32_t(col / 4), counter.path, counter.step, launch.key.iteration}};
+    uint32_t w[1][4] = {{uint32_t(col / 4), counter.path, counter.step, counter.iteration}};
     philox(w, launch.key.seed);
     const uint32_t words[2][2] = {{w[0][0], w[0][1]}, {w[0][2], w[0][3]}};
     float xi[2][2];

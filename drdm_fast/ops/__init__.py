@@ -17,6 +17,7 @@ from .fields import (
 from .key import Key, Purpose
 from .march import Stage, march
 from .maxima import SHARPNESS, soft_maxima
+from .native import noise_later_by
 from .noise import noise
 from .perceptron import Layer, perceptron, perceptron_and_slope
 from .perturb import perturb
@@ -85,6 +86,7 @@ __all__ = [
     "magnitude",
     "march",
     "noise",
+    "noise_later_by",
     "perceptron",
     "perceptron_and_slope",
     "perturb",

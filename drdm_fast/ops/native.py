@@ -1,6 +1,8 @@
 """Calls a row op of the compiled extension (csrc/ops/all.h) with torch tensors."""
 
+import contextlib
 import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -9,6 +11,20 @@ from torch.utils.dlpack import to_dlpack
 from .backend import extension
 from .key import Key
 from .threads import kernel_threads
+
+# Not a context variable, since a GPU's backward pass runs on another thread.
+_later: list[Tensor] = []
+
+
+@contextlib.contextmanager
+def noise_later_by(iterations: Tensor) -> Iterator[None]:
+    """Let the native kernels add this (1, 1) float64 number to the iteration of each key. They read
+    it as they run, so a CUDA graph that is captured inside can draw the noise of any iteration."""
+    _later.append(iterations)
+    try:
+        yield
+    finally:
+        _later.pop()
 
 
 def compute_dtype(x: Tensor) -> torch.dtype:
@@ -47,6 +63,7 @@ def launch(
         key,
         kernel_threads(),
         stream_of(first),
+        to_dlpack(_later[-1]) if key and _later else None,
     )
     if sums is None:
         return first

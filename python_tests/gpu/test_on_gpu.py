@@ -9,6 +9,8 @@ from support import ROOT, tiny
 import drdm_fast as drdm
 from drdm_fast import ops
 from drdm_fast.ops.selfcheck import cases, deviation
+from drdm_fast.solvers.network.methods import METHODS
+from drdm_fast.solvers.network.methods.captured import CapturedMinimax
 
 pytestmark = pytest.mark.gpu
 GPU = torch.device("cuda", 0)
@@ -54,6 +56,21 @@ def test_a_step_does_not_wait_for_the_device(name, method):
     finally:
         torch.cuda.set_sync_debug_mode("default")
     assert torch.stack(losses).isfinite().all()
+
+
+@pytest.mark.parametrize("name", ["qlp2b", "hjb1a", "hjb1b"])
+def test_a_captured_iteration_trains_as_a_plain_one(name, monkeypatch):
+    def train():
+        method = build(drdm.problems.get(name, 20), device="cuda", method="minimax")
+        losses = [method.iterate(iteration, 0.3 - iteration / 100) for iteration in range(22)]
+        return method, torch.stack(losses), *(each.flat for each in method.optimizers.values())
+
+    with ops.use_backend("native"):
+        _, *plain = train()
+        monkeypatch.setitem(METHODS, "weak", CapturedMinimax)
+        method, *captured = train()
+    assert method._captures
+    torch.testing.assert_close(captured, plain, rtol=1e-3, atol=1e-5)
 
 
 @pytest.mark.real_gpu

@@ -17,6 +17,7 @@ from torch.utils.dlpack import to_dlpack
 
 import drdm_fast  # noqa: F401  Its modules must be there to be patched.
 
+from . import graphs
 from .tensors import CPU, GPU, is_gpu, on_gpu, put_on_gpu, refuse
 
 MEMORY = 8 * 10**9
@@ -36,7 +37,8 @@ class Generator(CpuGenerator):
 
 
 def cuda(mode):
-    generator, stream = CpuGenerator(), SimpleNamespace(cuda_stream=0, is_capturing=lambda: False)
+    generator = CpuGenerator()
+    stream = SimpleNamespace(cuda_stream=0, is_capturing=lambda: False, wait_stream=lambda _: None)
     constants = {
         "is_available": True,
         "is_initialized": True,
@@ -66,6 +68,8 @@ def cuda(mode):
     yield mock.patch.multiple(
         torch.cuda,
         **functions,
+        CUDAGraph=graphs.Graph,
+        graph=graphs.capture,
         default_generators=(generator,),
         get_rng_state=lambda *_: generator.get_state(),
         set_rng_state=lambda state, *_: generator.set_state(state),
@@ -102,6 +106,8 @@ def extension(mode):
 
     def checked(kernel, *args, **kwargs):
         mixed = len(places) > 1
+        if places:
+            graphs.note(functools.partial(kernel, *args, **kwargs))
         places.clear()
         return refuse(kernel.__name__) if mixed else kernel(*args, **kwargs)
 

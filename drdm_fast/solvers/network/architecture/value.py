@@ -92,13 +92,16 @@ class ValueNetwork(Network, Approximation):
             out = self.own(inputs).reshape(-1, 1)
         return torch.addcmul(self.offset, self.scale, out)
 
-    def trunk_part(self, t: Tensor, x: Tensor) -> Tensor:
+    def trunk_part(self, t: Tensor, x: Tensor, features: Tensor | None = None) -> Tensor:
         if self.own is not None:
             return self.apply_growth(t, self.head(t, self.encoder(x)))
         lead = self.clock(t)
         if self.inputs:
             lead = torch.cat([lead, *(family(t, x) for family in self.inputs)], 1)
-        out = self.trunk.of_points(lead, x, self.encoder)
+        if features is None:
+            out = self.trunk.of_points(lead, x, self.encoder)
+        else:
+            out = self.trunk(lead, features)
         return self.apply_growth(t, torch.addcmul(self.offset, self.scale, out))
 
     def _level(self, t: Tensor) -> Tensor:
@@ -140,8 +143,9 @@ class ValueNetwork(Network, Approximation):
         more, steeper = self.terms_with_gradient(t, x)
         return value + more, steeper.add_(gradient)
 
-    def forward(self, t: Tensor, x: Tensor) -> Tensor:
-        value = self.trunk_part(t, x)
+    def forward(self, t: Tensor, x: Tensor, features: Tensor | None = None) -> Tensor:
+        """`features` are the encoder's of x, if the caller has them."""
+        value = self.trunk_part(t, x, features)
         return value + self.terms_part(t, x) if self.terms else value
 
 

@@ -63,6 +63,12 @@ class Shard:
         key = self.key(ops.Purpose.START, iteration)
         return self.equation.start.with_boundary_layer(self.start(iteration), key)
 
+    def choose_steps(self, subset: int, key: ops.Key) -> Tensor:
+        """(subset, paths): random steps in order, which the paths of each half share."""
+        device = self.equation.device
+        draws = torch.rand(self.steps, 2, generator=key.generator(device), device=device)
+        return draws.argsort(0)[:subset].sort(0).values[:, self.parity]
+
     def batch(self, x: Tensor, subset: int, key: ops.Key) -> Batch:
         """All points of the (steps, paths, d) array x, or `subset` random steps for each half."""
         if not 0 < subset < self.steps:
@@ -70,8 +76,7 @@ class Shard:
                 self.parity[:, None], dtype=torch.bool
             )
             return Batch(self.times[: self.steps].flatten(0, 1), x.flatten(0, 1), final)
-        draws = torch.rand(self.steps, 2, generator=key.generator(x.device), device=x.device)
-        steps = draws.argsort(0)[:subset].sort(0).values[:, self.parity]
+        steps = self.choose_steps(subset, key)
         columns = torch.arange(self.paths, device=x.device)
         t = self.times[steps, columns]
         x = x[steps, columns]

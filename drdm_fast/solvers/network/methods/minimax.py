@@ -23,6 +23,7 @@ from .pooled import PooledMethod
 from .tangent import Tangent
 
 _LEAST_WEIGHT = 1e-18  # of a point's residual in the loss: negligible, but far from underflow
+_GAIN_EVERY = 8  # steps. The gains only condition the loss, so they may be rough.
 _TRACE = 0.5  # share of the horizon over which the weight of later residuals falls by e
 
 
@@ -47,6 +48,7 @@ class Minimax(PooledMethod):
         self.optimizers["test"] = self.optimizer_of(self.adversary, rate, clipped=False)
         self.parts |= {"test": self.optimizers["test"], "adversary": self.adversary}
         self.shard.shared_starts = config.shared_starts
+        self.stepper.gain_every = _GAIN_EVERY
 
     @staticmethod
     def defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
@@ -81,9 +83,12 @@ class Minimax(PooledMethod):
             sizes = PooledMethod.batch_memory(equation, config, paths, 2 + config.antithetic)
         return sizes | {"test_functions": adversary}
 
-    def loss_at(self, t: Tensor, x: Tensor) -> GalerkinLoss:
-        with torch.no_grad():
-            y = self.network.encoder(x) if self.adversary.encoded else x
+    def loss_at(self, t: Tensor, x: Tensor, features: Tensor | None = None) -> GalerkinLoss:
+        """`features` are the encoder's of x, if the caller has them."""
+        y = x
+        if self.adversary.encoded:
+            with torch.no_grad():
+                y = self.network.encoder(x) if features is None else features.detach()
         return GalerkinLoss(self.adversary, t, y, self.config.whitening, self.world)
 
     def iterate(self, iteration: int, factor: float) -> Tensor:
@@ -205,11 +210,12 @@ class _AlongPaths:
     def descend(self, inner: int, number: int, factor: float) -> Tensor:
         method = self.method
         labels, batch, errors = self._walk(number)
-        loss, weights = _with_gradient(method.loss_at(batch.t, batch.x), errors)
+        features = method.network.encoder(batch.x) if method.adversary.encoded else None
+        loss, weights = _with_gradient(method.loss_at(batch.t, batch.x, features), errors)
         weights = weights.view(labels.gains.shape) / method.residual_unit()
         weights = pull_back(weights, labels.gains, method.config.trace_decay)
         optimizer = method.optimizers["value"]
-        optimizer.accumulate(method.model.value(batch.t, batch.x), weights.flatten(0, 1))
+        optimizer.accumulate(method.network(batch.t, batch.x, features), weights.flatten(0, 1))
         optimizer.step(factor)
         method.improve_control(labels.x[:-1], self.iteration, inner, factor)
         return loss

@@ -27,6 +27,7 @@ class Updater(abc.ABC):
     Attributes:
         latest_norm: of the last step's gradient, before it was clipped.
         healthy: every gradient so far has been finite.
+        prepares_itself: otherwise, its owner calls `prepare` before each step.
     """
 
     def __init__(
@@ -45,6 +46,8 @@ class Updater(abc.ABC):
         self.norm = self.grad.new_zeros(())  # the running mean of the gradient's norm
         self.healthy = self.grad.new_ones((), dtype=torch.bool)
         self.steps = 0
+        self.prepares_itself = True
+        self._norm_share = self.grad.new_zeros(())  # of the latest, in the running mean
 
     def views(self, flat: Tensor) -> list[Tensor]:
         """Each parameter's part of a flat buffer."""
@@ -53,30 +56,46 @@ class Updater(abc.ABC):
 
     def accumulate(self, output: Tensor, cotangent: Tensor | None = None) -> None:
         """`output.backward(cotangent)` for a cleared gradient, with one copy for all weights."""
-        self.hold(torch.autograd.grad(output, self.parameters, cotangent, materialize_grads=True))
+        # Handing autograd a gradient makes it import SymPy, which takes most of a second.
+        loss = output if cotangent is None else (output * cotangent.detach()).sum()
+        self.hold(torch.autograd.grad(loss, self.parameters, materialize_grads=True))
 
     def hold(self, grads: Sequence[Tensor]) -> None:
         """Take these as the gradients of the parameters."""
         torch._foreach_copy_(self.grads, list(grads))
 
     @torch.no_grad()
-    def step(self, factor: float, ascend: bool = False) -> None:
-        """Apply and clear the gradient. A non-finite one is not applied, nor is any after it."""
-        self.world.sum_buckets(self.grad)
+    def prepare(self, factor: float, ascend: bool) -> None:
+        """The part of a step that depends on its number or its rate. What remains is the same every
+        time, so it can be part of a CUDA graph."""
         self.steps += 1
-        self._update(self._clip_factor(), factor, ascend)
+        self._norm_share.fill_(max(0.05, 1 / self.steps))
+        self._set_rate(factor, ascend)
+
+    @torch.no_grad()
+    def step(self, factor: float, ascend: bool = False) -> None:
+        """Apply and clear the gradient, at `factor` times the rate. A non-finite one is not
+        applied, nor is any after it."""
+        if self.prepares_itself:
+            self.prepare(factor, ascend)
+        self.world.sum_buckets(self.grad)
+        self._update(self._clip_factor())
 
     @abc.abstractmethod
-    def _update(self, gain: Tensor, factor: float, ascend: bool) -> None:
-        """Step along `gain` times the gradient, at `factor` times the rate, and clear it."""
+    def _set_rate(self, factor: float, ascend: bool) -> None:
+        """Take note of how far the next step goes, and which way."""
+
+    @abc.abstractmethod
+    def _update(self, gain: Tensor) -> None:
+        """Step along `gain` times the gradient, and clear it."""
 
     def _clip_factor(self) -> Tensor:
         """Take note of the gradient's norm, and return the factor that clips it."""
         limit = norm = self.latest_norm = self.grad.dot(self.grad).sqrt()
         self.healthy &= norm.isfinite()
-        if self.clip and self.steps > 1:
+        if self.clip:
             limit = torch.where(self.norm > 0, norm.minimum(self.clip * self.norm), norm)
-        self.norm.lerp_(limit, max(0.05, 1 / self.steps))
+        self.norm.lerp_(limit, self._norm_share)
         return limit / norm.clamp(min=1e-30)
 
     def _tensors(self) -> dict[str, Tensor]:
@@ -112,31 +131,35 @@ class Optimizer(Updater):
         # Decay removes the network's dependence on features that the data gives it no use for.
         layers = (m for m in module.modules() if isinstance(m, Perceptron) and config.weight_decay)
         self.decayed = [(layer.weights[0].data, layer.decay) for layer in layers]
+        self._rate = self.flat.new_zeros(())  # of the next step, with its sign
+        self._decay = self.flat.new_zeros(())
 
-    def _update(self, gain: Tensor, factor: float, ascend: bool) -> None:
-        grad = self.grad
+    def _set_rate(self, factor: float, ascend: bool) -> None:
         rate = self.rate * factor * (1 if ascend else -1)
         if self.config.optimizer != "rmsprop":
             rate *= (1 - _MEMORY**self.steps) ** 0.5 / (1 - _MOMENTUM**self.steps)
+        self._rate.fill_(rate)
+        if self.decayed:
+            self._decay.fill_(min(1, self.config.weight_decay * self.rate * factor))
+        for rotation in self.rotations:
+            rotation.prepare(self.steps)
+
+    def _update(self, gain: Tensor) -> None:
+        grad = self.grad
+        rate = self._rate * self.healthy
         if self.rotations:
             grad.mul_(gain)
-            for rotation in self.rotations:
-                rotation.prepare(self.steps)
             matrices = [rotation.parts for rotation in self.rotations]
             ops.rotate(matrices, False, MEMORY)
             update = ops.adam_direction(grad, self.mean, self.square, self.constants)
             ops.rotate(matrices, True, MEMORY)
-            self.flat.addcmul_(update.nan_to_num_(0, 0, 0), self.healthy, value=rate)
+            self.flat.addcmul_(update.nan_to_num_(0, 0, 0), rate)
             grad.zero_()
         else:
-            factors = torch.stack([gain, self.healthy.to(gain.dtype) * rate])
+            factors = torch.stack([gain, rate])
             ops.adam_step(grad, self.mean, self.square, self.constants, self.flat, factors)
         for weight, share in self.decayed:
-            weight.addcmul_(
-                weight,
-                share * self.healthy,
-                value=-min(1, self.config.weight_decay * self.rate * factor),
-            )
+            weight.addcmul_(weight, share * (self._decay * self.healthy), value=-1)
 
     def _tensors(self) -> dict[str, Tensor]:
         tensors = {"square": self.square, **super()._tensors()}

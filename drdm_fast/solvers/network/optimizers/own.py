@@ -38,11 +38,15 @@ class OwnOptimizer(Updater):
             slowing = config.slowing
         self.rates = [slowing * float(group["lr"]) for group in self.optimizer.param_groups]
         self.rate = self.rates[0]
+        self._sign = 1
 
-    def _update(self, gain: Tensor, factor: float, ascend: bool) -> None:
-        self.grad.mul_(-gain if ascend else gain).masked_fill_(~self.healthy, 0)
+    def _set_rate(self, factor: float, ascend: bool) -> None:
+        self._sign = -1 if ascend else 1
         for group, rate in zip(self.optimizer.param_groups, self.rates, strict=True):
             group["lr"] = rate * factor
+
+    def _update(self, gain: Tensor) -> None:
+        self.grad.mul_(self._sign * gain).masked_fill_(~self.healthy, 0)
         self.optimizer.step()
         self.grad.zero_()
         for parameter, grad in zip(self.parameters, self.grads, strict=True):
