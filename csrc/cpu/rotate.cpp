@@ -32,6 +32,12 @@ void rotate_one(const Rotation& r, bool back, float memory) {
   if (!back && r.basis[1]) {
     product<false>({r.matrix, 1, n, n, m}, r.matrix, n, r.covariance[1], memory, 1 - memory);
   }
+  if (r.basis[0] && r.basis[1] && n < kLanes) {
+    // The lanes run along the result's rows, so a narrow result is formed as its transpose.
+    (back ? product<true> : product<false>)({r.matrix, 1, n, n, m}, r.basis[0], m, r.scratch, 0, 1);
+    (back ? product<true> : product<false>)({r.scratch, 1, m, m, n}, r.basis[1], n, r.matrix, 0, 1);
+    return;
+  }
   if (r.basis[0]) {
     product<false>({r.basis[0], back ? m : 1, back ? 1 : m, m, m}, r.matrix, n, r.scratch, 0, 1);
   } else {

@@ -30,11 +30,11 @@ struct OpList {
   }
 };
 
-using AllOps =
-    OpList<Noise, Perturb<true>, Perturb<false>, PerturbBackward, SineForward, SineBackward,
-           RidgeValue, RidgeTerms, RidgeDenseTerms, TanhDrift, SineDrift, CosineField, SineMoments,
-           SquareSum, TanhCosineSum, SquareSineSum, AdamDirection, AdamStep, CurveSum, SurfaceSum,
-           PowerSums, BoxCrossing, BoxCrossingBackward, LogStaying, StayingSlopes, PlatenStep>;
+using AllOps = OpList<Noise, Perturb<true>, Perturb<false>, PerturbBackward, SineForward,
+                      SineBackward, RidgeValue, RidgeSlopes, RidgeTerms, RidgeDenseTerms, TanhDrift,
+                      SineDrift, CosineField, SineMoments, SquareSum, TanhCosineSum, SquareSineSum,
+                      AdamDirection, AdamStep, CurveSum, SurfaceSum, PowerSums, BoxCrossing,
+                      BoxCrossingBackward, LogStaying, StayingSlopes, PlatenStep>;
 
 }  // namespace DRDM_TARGET
 }  // namespace drdm

@@ -53,6 +53,22 @@ struct RidgeValue : RidgeOp {
   }
 };
 
+// Each term's derivatives in its own coordinate and in the next, times the row's `gain`.
+struct RidgeSlopes : RidgeOp {
+  static constexpr const char* kName = "ridge_slopes";
+  enum { kGain = kWeight + 1, kOwn, kNext };
+  static constexpr Operand kOperands[] = {{"x", Shape::kFull},           {"shift", Shape::kPerRow},
+                                          {"weight", Shape::kPerColumn}, {"gain", Shape::kPerRow},
+                                          {"own", Shape::kFull},         {"next", Shape::kFull}};
+
+  template <class At, class V>
+  static DRDM_INLINE void apply(const At& at, V*) {
+    const Link<V> l = link<V>(at);
+    at.store(kOwn, l.ka * at.per_row(kGain));
+    at.store(kNext, l.kb * at.per_row(kGain));
+  }
+};
+
 // V, 1.grad V, the Laplacian of V, y.grad V and |y|^2.
 struct RidgeTerms : RidgeOp {
   static constexpr const char* kName = "ridge_terms";

@@ -18,8 +18,9 @@ def coefficient(sums: int = 0, **rules: Function) -> Callable[[Function], Functi
     """Pair the decorated reference with the native row op of the same name and operands.
 
     The result is (n, sums), or (n, d) when `sums` is 0. `rules[name](grad, *inputs)` is the
-    gradient for that input, given where training needs it fast; any other comes from
-    differentiating the reference. Triton has no version of these ops and runs the reference.
+    gradient for that input, given where training needs it fast; any other, and any that is to be
+    differentiated again, comes from the reference. Triton has no version of these ops and runs the
+    reference.
     """
 
     def decorate(reference: Function) -> Function:
@@ -39,12 +40,13 @@ def coefficient(sums: int = 0, **rules: Function) -> Callable[[Function], Functi
             return out
 
         def backward(grad: Tensor, needs: Sequence[bool], *inputs: Tensor) -> list[Tensor | None]:
-            if all(key in rules for key, need in zip(parameters, needs, strict=True) if need):
+            again = torch.is_grad_enabled()
+            needed = (key for key, need in zip(parameters, needs, strict=True) if need)
+            if not again and all(key in rules for key in needed):
                 return [
                     rules[key](grad, *inputs).sum_to_size(x.shape) if need else None
                     for key, need, x in zip(parameters, needs, inputs, strict=True)
                 ]
-            again = torch.is_grad_enabled()
             with torch.enable_grad():
                 # Views give partial derivatives when one input feeds another.
                 views = [x.view_as(x) for x in inputs]

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from .coefficient import coefficient
+from .native import launch
+from .registry import register
 
 
 def _derivatives(a: Tensor, weight: Tensor) -> tuple[Tensor, ...]:
@@ -31,7 +33,20 @@ def _row_sums(*terms: Tensor) -> Tensor:
     return torch.stack([term.sum(1) for term in terms], 1)
 
 
-@coefficient(sums=1)
+def _slopes_kernel(grad: Tensor, x: Tensor, shift: Tensor, weight: Tensor) -> Tensor:
+    own, following = x.new_empty(2, *x.shape)
+    launch("ridge_slopes", [x, shift, weight, grad, own, following])
+    return following.roll(1, 1).add_(own)
+
+
+_slopes = register(
+    "ridge_slopes(Tensor grad, Tensor x, Tensor shift, Tensor weight) -> Tensor",
+    _slopes_kernel,
+    lambda grad, x, *_: x.new_empty(x.shape),
+)
+
+
+@coefficient(sums=1, x=_slopes)
 def ridge_value(x: Tensor, shift: Tensor, weight: Tensor) -> Tensor:
     a = x + shift
     cos_a = a.cos()

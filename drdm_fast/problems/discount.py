@@ -11,7 +11,10 @@ from .conditions import Landing
 
 def mean_weight(z: Tensor) -> Tensor:
     """The mean of exp(−z·s) over s in [0, 1]."""
-    small = z.abs() < 1e-3
+    if not torch.is_grad_enabled():
+        growth = -z
+        return (growth.expm1() / growth).masked_fill_(z == 0, 1.0)
+    small = z.abs() < 1e-3  # There, the derivative of that quotient would be all rounding.
     safe = torch.where(small, 1, z)
     return torch.where(small, 1 - z / 2 + z.square() / 6, -(-safe).expm1() / safe)
 

@@ -8,6 +8,7 @@ from .... import ops
 _LONGEST_SIDE = 256  # a longer side is left unrotated
 MEMORY = 0.95
 _REFRESH_EVERY = 20
+_SETTLED, _SELDOM = 240, 60  # After so many steps the bases turn slowly, and are refreshed seldom.
 
 
 class Rotation:
@@ -24,7 +25,7 @@ class Rotation:
 
     def prepare(self, step: int) -> None:
         # The basis comes from earlier gradients, so this one's noise cannot line up with it.
-        if step % _REFRESH_EVERY == 0 or step in (4, 8, 12):
+        if step % (_REFRESH_EVERY if step < _SETTLED else _SELDOM) == 0 or step in (4, 8, 12):
             self._refresh()
 
     def _refresh(self) -> None:
