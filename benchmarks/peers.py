@@ -132,7 +132,7 @@ def against_finite_elements(name: str, target: float) -> dict[str, float]:
     case = CASES[name]()
     x, exact = case.x[:100], case.values[:100].flatten().numpy()
 
-    def error(values: np.ndarray) -> float:
+    def error(values: Any) -> float:
         return float(np.abs(values - exact).sum() / np.abs(exact).sum())
 
     def ours() -> float:

@@ -43,6 +43,12 @@ def _kernel_is_faster(left: Tensor, right: Tensor) -> bool:
     )
 
 
+def _has_tensor_cores(x: Tensor) -> bool:
+    """For bfloat16 factors with float32 sums."""
+    usable = x.is_cuda and x.dtype == torch.float32
+    return usable and torch.cuda.get_device_capability(x.device)[0] >= 8
+
+
 def product_into(
     left: Tensor, right: Tensor, out: Tensor, adds: bool = False, rough: bool = False
 ) -> Tensor:
@@ -52,6 +58,9 @@ def product_into(
     If it may be `rough`, the factors are rounded to bfloat16 where that is faster. The sums are
     always in float32.
     """
+    if rough and _has_tensor_cores(left):
+        result = torch.mm(left.bfloat16(), right.bfloat16(), out_dtype=torch.float32)
+        return out.add_(result) if adds else out.copy_(result)
     if not _kernel_is_faster(left, right):
         return out.addmm_(left, right, beta=int(adds))
     own_product(left, right, out, adds, rough)

@@ -9,7 +9,7 @@ from torch import Tensor
 from . import fields, ridge
 from .adam import adam_direction, adam_step
 from .affine import WIDE, affine
-from .backend import use_backend
+from .backend import current_backend, use_backend
 from .crossing import box_crossing
 from .curves import curve_normals, curve_sums
 from .key import Key
@@ -20,6 +20,7 @@ from .perceptron import Layer, perceptron
 from .perturb import perturb
 from .platen import platen_step
 from .precision import full_precision
+from .product import product_into
 from .project import Encoding, project
 from .rotate import Rotated, rotate
 from .series import Axis, series, table_rows
@@ -134,6 +135,12 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
         network = Wide(WideWeights._make(weights), row[:, :few], 0.5 + row[:, :few].cos() / 4, 4)
         return torch.cat(network.jet(times, y), 1)
 
+    def rough(left: Tensor, right: Tensor) -> Tensor:
+        left, right = (each.bfloat16().to(dtype) for each in (left, right))  # so rounding is exact
+        if current_backend(left) == "reference":
+            return left @ right.T
+        return product_into(left, right.T, left.new_empty(rows, len(right)), rough=True)
+
     def platen(x: Tensor, drift: Tensor, sigma: Tensor, up: Tensor, *rest: Tensor) -> Tensor:
         return platen_step(x, drift, (sigma, up, rest[0]), rest[1], 0.1, True)
 
@@ -187,6 +194,7 @@ def cases(rows: int, cols: int, device: torch.device, dtype: torch.dtype) -> dic
             functools.partial(box_staying, nearer=True),
             [ends[0], faces, 1 + row[:, :1].cos() / 4],
         ),
+        "rough product": (rough, [x, draw(8, cols)]),
         "platen_step": (platen, [x, row, column, x.cos(), x.sin(), draw(rows, cols)]),
         "soft_maxima": (soft_maxima, [field, draw(1, 1), draw(1, 1)]),
         "ridge_value": (ridge.ridge_value, [field, column, row]),

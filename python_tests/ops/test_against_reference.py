@@ -1,4 +1,5 @@
 import importlib
+from functools import partial
 
 import pytest
 import torch
@@ -38,6 +39,18 @@ def test_sine_product_with_shared_phases():
     assert deviation((shared, inputs), "native") < 5e-5
 
 
+def test_a_rough_sine_product_is_that_of_rounded_points_and_weights():
+    x, *others, weight, time_weight, bias, scale = cases(700, 90, CPU, torch.float32)[
+        "sine_product"
+    ][1]
+    x, weight = (each.detach().bfloat16().float() for each in (x, weight))
+    case = partial(ops.sine_product, rough=True), [x, *others, weight, time_weight, bias, scale]
+    with torch.no_grad():
+        assert deviation(case, "native") < 5e-5
+    weight.requires_grad_()  # Its gradient's factors are rounded too.
+    assert deviation(case, "native") < 2**-7
+
+
 def test_sine_product_with_some_tiles_kept_and_some_recomputed(monkeypatch):
     module = importlib.import_module("drdm_fast.ops.sine_product")
     monkeypatch.setattr(module, "_TILE", {"cpu": 1})
@@ -67,8 +80,9 @@ class Recorder(torch.overrides.TorchFunctionMode):
 
 
 @pytest.mark.parametrize(
-    "name", [name for name in NAMES if "perceptron" not in name and name != "wide"]
-)  # The first has its own, and the second is no registered op.
+    "name",
+    [name for name in NAMES if "perceptron" not in name and name not in ("wide", "rough product")],
+)  # The first has its own, and the others are no registered ops.
 def test_opcheck(name, monkeypatch):
     function, inputs = cases(4, 9, CPU, torch.float32)[name]
     with ops.use_backend("native"), Recorder() as recorder, monkeypatch.context() as patch:

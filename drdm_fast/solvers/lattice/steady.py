@@ -22,6 +22,7 @@ def _main_stage(step: Step, nodes: int) -> ops.Stage:
     constant = apply_source(zero, step.source, step.h)
     factor = 1 + zero
     if (source := step.source) is not None and source.decay is not None:
+        assert source.weight is not None
         factor = 1 - source.decay.nan_to_num(0) * source.weight
     weights = (transition.weights.T * factor.T).view(-1, 1)
     numbers = torch.arange(len(weights), device=weights.device)
@@ -38,11 +39,11 @@ def _main_stage(step: Step, nodes: int) -> ops.Stage:
         owners = torch.cat([owners, (ghosts.rows % nodes).repeat(len(ghosts.weights))])
         order, counts = _by_node(owners, nodes)
         order = order[: len(order) - len(ghosts.rows)]
-    x, weights, growth, floor = (
+    x, ordered, growth, floor = (
         None if part is None else part.double().index_select(0, order)
         for part in (transition.x, weights, transition.growth, step.payoff)
     )
-    return ops.Stage(x, weights, growth, floor, counts, constant)  # type: ignore[arg-type]
+    return ops.Stage(x, ordered, growth, floor, counts, constant)  # type: ignore[arg-type]
 
 
 def _edge_stage(layer: EdgeLayer, nodes: int) -> ops.Stage:

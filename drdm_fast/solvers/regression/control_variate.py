@@ -8,7 +8,6 @@ bias, whatever c is.
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 from torch.nn.functional import normalize, silu
 
@@ -37,7 +36,7 @@ class ControlVariate:
             return None
         some = x[:_ROWS].repeat_interleave(count, 0)
         diffusion = equation.dynamics.diffusion
-        own = torch.eye(count).to(x).repeat(len(some) // count, 1) * fit.gain
+        own = fit.gain[0].diag().repeat(len(some) // count, 1)
         gradients = differentiate(lambda y: fit.features(y) * own, some)[1]
         times = equation.full(len(some), t)
         a = fit.value(some) if diffusion.reads_argument else times

@@ -28,7 +28,7 @@ MAKE_THE_HOST_WAIT = names("""item tolist bool_ float_ int_ index format nonzero
 unique unique_consecutive masked_select inverse linalg_inv linalg_solve linalg_cholesky linalg_eigh
 linalg_eigvalsh linalg_svd""")
 ADD_IN_ANY_ORDER = names("scatter_add index_add")
-PRODUCTS = names("matmul rmatmul mm bmm mv dot addmm einsum")
+PRODUCTS = names("matmul rmatmul bmm mv dot addmm einsum")
 
 
 # The storages on the GPU, by their addresses. A weak reference keeps an address from being reused.
@@ -189,6 +189,16 @@ class StandIn(TorchFunctionMode):
         options = {"copy": copy, "memory_format": layout or torch.preserve_format}
         result = func(self.moved(x, gpu), dtype or x.dtype, **options)
         return put_on_gpu(result) if gpu else result
+
+    def on_mm(self, func, left, right, out_dtype=None, **kwargs):
+        """Only a GPU gives the product in another type than its factors'."""
+        if on_gpu(left) != on_gpu(right):
+            refuse("mm")
+        if out_dtype is not None and on_gpu(left):
+            return put_on_gpu(func(left.to(out_dtype), right.to(out_dtype)))
+        if out_dtype is not None or (on_gpu(left) and not left.is_floating_point()):
+            raise RuntimeError(f"mm not implemented for {left.dtype} there")
+        return (put_on_gpu if on_gpu(left) else lambda x: x)(func(left, right, **kwargs))
 
     def on_type_as(self, func, x, other):
         return self.on_to(Tensor.to, x, other)

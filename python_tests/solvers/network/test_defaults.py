@@ -159,3 +159,18 @@ def test_a_density_that_spreads_forward_in_time_takes_the_logarithm():
     x = torch.eye(4) / 2
     assert solution._model.blueprint.logarithmic
     torch.testing.assert_close(solution.value(0.1, x), density(0.1, x), rtol=0.02, atol=0)
+
+
+@pytest.mark.parametrize(
+    ("dim", "aim", "parts", "wide"),
+    [
+        (8, "value", {"source": -1.0}, False),
+        (8, "solution", {"source": -1.0}, True),
+        (130, "solution", {"source": -1.0}, False),
+        (8, "value", {"source": lambda x, v: -x[:, 0]}, True),
+        (130, "value", {"boundary": lambda x: x[:, 0] * x[:, 1]}, True),
+    ],
+)
+def test_only_an_exit_problem_begins_with_the_narrow_network(dim, aim, parts, wide):
+    problem = drdm.EllipticProblem(dim=dim, diffusion=1.0, domain=drdm.Box(0, 1), **parts)
+    assert bool(plan(problem, aim=aim).config.wide) == wide

@@ -7,6 +7,7 @@ from harness import task_of
 from support import heat
 
 from drdm_fast import ops
+from drdm_fast.linalg import leading_directions
 from drdm_fast.paths.guide import StandIn
 from drdm_fast.paths.stepper import Stepper
 from drdm_fast.problems.equation import Equation
@@ -18,7 +19,7 @@ from drdm_fast.solvers.regression.feature_search import FeatureSearch
 from drdm_fast.solvers.regression.features import Features
 from drdm_fast.solvers.regression.passes import Passes
 from drdm_fast.solvers.regression.series import curve_slopes, fit_curves
-from drdm_fast.solvers.regression.units import Effort, _select_columns, fit_units
+from drdm_fast.solvers.regression.units import Effort, _select_columns, fit_units, refit
 from drdm_fast.solvers.sweep.schedule import Schedule
 
 GENERATOR = torch.Generator()
@@ -130,3 +131,25 @@ def test_a_full_form_and_soft_extremes_are_kept_where_they_fit(terminal, full, s
     gradients = torch.func.grad(lambda y: moved(y).sum())(x)
     features = FeatureSearch(task.equation, task.traits)(x, gradients, 0)
     assert (len(features.form) > 1, features.extremes[:, 1].sign().tolist()) == (full, signs)
+
+
+def test_a_refit_follows_new_heights_and_leaves_the_later_fit_alone():
+    x = torch.randn(2000, 3, generator=GENERATOR)
+    features = Features()
+    features.hold(center=0 * x[:1], inverse_scale=1 + 0 * x[:1], directions=torch.eye(3)[:1])
+    values = torch.nn.functional.softplus(2 * x[:, :1])
+    later = fit_units(features, x, values, None, None, Effort(2000, 2), ops.Key())
+    before = later.value(x)
+    wanted = 0.8 * values + 0.1 * x[:, :1] - 1
+    assert (refit(later, x, wanted).value(x) - wanted).abs().mean() < 0.02
+    assert later.value(x).equal(before)
+
+
+@pytest.mark.parametrize("shape", [(300, 20), (300, 200), (150, 1000)])
+def test_leading_directions_are_those_of_the_singular_values(shape):
+    scales = 0.7 ** torch.arange(shape[1])
+    turn = torch.linalg.qr(torch.randn(shape[1], shape[1], generator=GENERATOR)).Q
+    rows = torch.randn(shape, generator=GENERATOR) * scales @ turn
+    exact = torch.linalg.svd(rows.double(), full_matrices=False).Vh[:6]
+    assert (leading_directions(rows, 6).double() * exact).sum(1).abs().min() > 0.999
+    assert len(leading_directions(rows[:, :2] @ turn[:2], 6)) == 2

@@ -70,7 +70,7 @@ def wide_preset(equation: Equation, traits: Traits, method: str) -> dict[str, An
     noisy = edge is not None and not (edge.region.flat and callable(edge.data))
     calm = equation.dynamics.diffusion.noise_dim <= MOST_NOISE_DIM and not equation.jumps
     calm &= traits.diffusion_size > 0 and (noisy or not sloped)
-    settings = stepping | {
+    settings: dict[str, Any] = stepping | {
         "wide": True,
         "width": min(512, max(_LEAST_WIDTH, 32 * round(_UNITS_PER_COORDINATE * equation.dim / 32))),
         "sine_share": 0.5,
