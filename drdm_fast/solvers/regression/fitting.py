@@ -55,7 +55,8 @@ def _miss(fit: Fit, x: Tensor, labels: Labels) -> Labels:
 class Fitting:
     """One pass. It fits each time's values on the given paths, from the horizon back to t = 0."""
 
-    def __init__(self, task: Task, schedule: Schedule, paths: Paths) -> None:
+    def __init__(self, task: Task, schedule: Schedule, paths: Paths, refits: bool) -> None:
+        """With `refits`, a step keeps the later time's features for as long as they serve."""
         self.equation = task.equation
         self.traits = task.pilot.traits
         self.schedule = schedule
@@ -71,9 +72,7 @@ class Fitting:
         self._missed: Labels | None = None
         self._latest: Fit | None = None  # of the value at the end of the next step
         self._fits, self._kind = 0, (False, False)  # so far, and the logarithms that they take
-        # Later fits may then only remove noise, so their features need not be the best there are.
-        self._refits = task.config.aim == "value" and equation.exercise is None
-        self._refits &= not (equation.steered or equation.perpetual)
+        self._refits = refits
         self._usual_miss: Tensor | None = None  # of the last fit whose features were searched for
         self._compares_halves = len(task.starts) > 1
         self.halves: list[Fit] = []  # at t = 0, each from half of the paths

@@ -161,6 +161,15 @@ class Passes:
         each *= _jump_factor(self.task.equation, self.task.pilot.traits.jumps / self.steps) ** 0.5
         return len(self.schedule) * (_TIME_WORK + self.paths * each)
 
+    @property
+    def _refits(self) -> bool:
+        """Whether later fits only remove noise, so that their features need not be the best there
+        are. That pays in the first pass, whose calls cost more than its arithmetic. Interruptions
+        change v's shape too fast."""
+        equation = self.task.equation
+        plain = not (equation.steered or equation.interrupted or equation.perpetual)
+        return plain and self.task.config.aim == "value" and self._turn == 1
+
     def __iter__(self) -> "Passes":
         return self
 
@@ -173,7 +182,7 @@ class Passes:
         self._turn += 1
         schedule = self.schedule
         try:
-            fitting = Fitting(self.task, schedule, self._paths(schedule, self.paths))
+            fitting = Fitting(self.task, schedule, self._paths(schedule, self.paths), self._refits)
             self.reached = fitting.paths.at(len(schedule))
             slices = fitting.run()
         except NotFinite:
