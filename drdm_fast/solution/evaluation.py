@@ -1,6 +1,7 @@
 """A solution's values, derivatives and controls at given times and points."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -27,6 +28,14 @@ from .function import ValueFunction
 
 _HESSIAN_COPIES = 3  # while its rows and its chunks are joined
 _CHUNK = 2**22  # numbers in the widest layer of one chunk of points
+
+
+def _solving(transformed: bool, call: Callable[[], Any]) -> Any:
+    """Make a call that may solve. No solve can run under torch.func, which is per thread."""
+    if not transformed:
+        return call()
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(call).result()
 
 
 class Evaluation:
@@ -65,14 +74,17 @@ class Evaluation:
         return self._evaluate(ValueFunction.gradient, t, x)
 
     def hessian(self, t: Any = None, x: Any = None) -> Tensor:
-        """∇ₓ²v̂, of shape (n, d, d). The arguments are those of `value`. Its error is not judged."""
+        """∇ₓ²v̂, of shape (n, d, d). The arguments are those of `value`. Its error is not judged.
+
+        Least squares is too rough for this and for `time_derivative`. So the first call of either
+        then trains a network, unless the run had `aim="value"` or named its method.
+        """
         points = checked_arguments(self._model, t, x).x
         needed = _HESSIAN_COPIES * points.numel() * points.shape[1] * points.dtype.itemsize
         what = "a Hessian of shape ({0}, {1}, {1})".format(*points.shape)
         device = self._model.approximation.scale.device
         require_memory(needed, available_bytes(device), device, what, "Ask for fewer points.")
-        self._warn_if_rough()
-        return self._evaluate(derivatives.hessian, t, x)
+        return self._smooth(t, x)._evaluate(derivatives.hessian, t, x)
 
     def time_derivative(self, t: Any, x: Any = None) -> Tensor:
         """∂t v̂, of shape (n,). The arguments are those of `value`. Its error is not judged.
@@ -82,8 +94,8 @@ class Evaluation:
         """
         if not self._model.blueprint.takes_time:
             raise InputError("an elliptic solution has no time")
-        self._warn_if_rough()
-        return self._evaluate(lambda *at: derivatives.time_derivative(*at)[:, 0], t, x)
+        smooth = self._smooth(t, x)
+        return smooth._evaluate(lambda *at: derivatives.time_derivative(*at)[:, 0], t, x)
 
     def control(self, t: Any, x: Any = None) -> Tensor:
         """The learned feedback control, of shape (n, m). The arguments are those of `value`."""
@@ -122,15 +134,8 @@ class Evaluation:
         if self._model.blueprint.as_trained:
             self._warn_of_guess(int(rows[0]))
             return False
-        if not transformed:
-            self._extensions.cover(times, points, rows)
-            return True
-        with ThreadPoolExecutor(
-            1
-        ) as pool:  # No solve can run under torch.func, which is per thread.
-            pool.submit(
-                self._extensions.cover, *map(torch.func.debug_unwrap, (times, points, rows))
-            ).result()
+        places = map(torch.func.debug_unwrap, (times, points, rows))
+        _solving(transformed, functools.partial(self._extensions.cover, *places))
         return True
 
     def _warn_of_guess(self, row: int) -> None:
@@ -143,14 +148,21 @@ class Evaluation:
                 stacklevel=5,
             )
 
-    def _warn_if_rough(self) -> None:
-        if not self._model.approximation.good_curvature:
-            warnings.warn(
-                "this solution fits each time by itself, so its Hessian and its derivative in time"
-                ' can be tens of percent off. Solve with method="network" for these',
-                AccuracyWarning,
-                stacklevel=3,
-            )
+    def _smooth(self, t: Any, x: Any) -> "Evaluation":
+        """The solution that is to give second derivatives at these arguments."""
+        if self._model.approximation.good_curvature:
+            return self
+        asked = checked_arguments(self._model, t, x)
+        transformed = is_transformed(asked.t, asked.x)
+        if smooth := _solving(transformed, lambda: self._extensions and self._extensions.smooth):
+            return smooth
+        warnings.warn(
+            "this solution fits each time by itself, so its Hessian and its derivative in time"
+            ' can be tens of percent off. Solve with method="network" for these',
+            AccuracyWarning,
+            stacklevel=3,
+        )
+        return self
 
     def _warn_if_unjudged(self) -> None:
         self._told_of_aim = True

@@ -1,6 +1,7 @@
-"""Extends a solution to points at which it was not solved, by solving its problem from there."""
+"""Solves a solution's problem again: from points beyond its reach, or for second derivatives."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
@@ -9,8 +10,9 @@ import torch
 from torch import Tensor
 
 from ..config import Config
-from ..errors import AccuracyWarning, InputError
+from ..errors import AccuracyWarning, InputError, TrainingError
 from ..problems.definitions import Problem
+from ..problems.traits import MOST_DENSE
 from ..progress import Progress
 from .function import ValueFunction
 
@@ -82,24 +84,49 @@ class Extensions:
         )
         raise InputError(f"{self._describe(t[:1], x[:1], int(rows[0]))}. {advice}")
 
-    def solve_from(self, begin: float, x: Tensor) -> Extension:
-        """A new one, whose start is the (n, d) points at the solver's time `begin`."""
+    def _solve_again(self, reason: str, start: Any, begin: float, method: str = "auto") -> Any:
+        """The solution of the same problem from this start, at the solver's time `begin`."""
         equation = self._function.equation
         assert equation is not None
         config = self._config
-        start = self._function.wrap(x).unique(dim=0).cpu()
         problem = dataclasses.replace(equation.problem, start=start, exact=None)
         problem._begin = begin
         settings = {name: getattr(config, name) for name in _INHERITED}
         settings |= {"effort": config.effort or None, "device": str(equation.device)}
         settings["dtype"] = "float64" if equation.dtype is torch.float64 else None
-        Progress(config.progress).say(f"Extending the solution to {len(start)} further point(s).")
-        solution = Extensions.solve(problem, Config(progress=False, **settings))
+        Progress(config.progress).say(reason)
+        return Extensions.solve(problem, Config(progress=False, method=method, **settings))
+
+    def solve_from(self, begin: float, x: Tensor) -> Extension:
+        """A new one, whose start is the (n, d) points at the solver's time `begin`."""
+        start = self._function.wrap(x).unique(dim=0).cpu()
+        reason = f"Extending the solution to {len(start)} further point(s)."
+        solution = self._solve_again(reason, start, begin)
         for doubt in solution.summary["doubts"]:
             warnings.warn(
-                f"Beyond where it was first solved: {doubt}", AccuracyWarning, stacklevel=6
+                f"Beyond where it was first solved: {doubt}", AccuracyWarning, stacklevel=7
             )
         return Extension(begin, solution)
+
+    @functools.cached_property
+    def smooth(self) -> Any:
+        """A solution from the same start whose second derivatives are good. None if the run asked
+        for less or for its solver by name, or if none is found without a doubt."""
+        equation = self._function.equation
+        config = self._config
+        wanted = config.aim == "solution" and config.method == "auto"
+        if (
+            equation is None
+            or not (wanted and equation.finite_horizon)
+            or equation.dim > MOST_DENSE
+        ):
+            return None
+        reason = "Training a network, for the Hessian and the derivative in time."
+        try:
+            solution = self._solve_again(reason, equation.problem.start, 0.0, "network")
+        except (InputError, TrainingError):
+            return None
+        return None if solution.summary["doubts"] else solution
 
     def _describe(self, t: Tensor, x: Tensor, row: int) -> str:
         """How far the solution reaches toward this (1, d) point."""

@@ -1,5 +1,7 @@
 """The Hessian and the derivative in time, against closed forms."""
 
+import math
+
 import pytest
 import torch
 from support import heat, solve, steering, tiny
@@ -55,8 +57,24 @@ def test_a_hessian_that_cannot_fit_is_refused_with_its_size():
         solution.hessian(0.0, torch.zeros(1, 2000).expand(50000, -1))
 
 
-def test_least_squares_warns_of_both():
-    solution = solve(heat(dim=4, start=0.0))
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::drdm_fast.AccuracyWarning")
+def test_after_least_squares_a_network_gives_both():
+    """v = exp((t − 1)/2)·Σ cos xᵢ."""
+    problem = heat(dim=6, start=drdm.Box(-1, 1), terminal=lambda x: x.cos().sum(1))
+    solution = drdm.solve(problem, progress=False)
+    assert solution.summary["solver"] == "regression"
+    x = torch.linspace(-0.8, 0.8, 18).view(3, 6)
+    terms = x.cos() * math.exp(-0.35)
+    value = solution.value(0.3, x)
+    torch.testing.assert_close(solution.hessian(0.3, x), -terms.diag_embed(), atol=0.03, rtol=0)
+    rate = solution.time_derivative(0.3, x)
+    torch.testing.assert_close(rate, terms.sum(1) / 2, atol=0, rtol=0.02)
+    assert solution.value(0.3, x).equal(value)
+
+
+def test_least_squares_for_the_value_alone_warns_of_both():
+    solution = solve(heat(dim=4, start=0.0), aim="value")
     for ask in solution.hessian, solution.time_derivative:
         with pytest.warns(drdm.AccuracyWarning, match="fits each time by itself"):
             ask(0.0, torch.zeros(4))
