@@ -1,4 +1,4 @@
-"""The one ridge solve, which every least-squares fit uses, and a cloud's leading directions."""
+"""The one ridge solve, which every least-squares fit uses, and how a cloud of points spreads."""
 
 import torch
 from torch import Tensor
@@ -21,6 +21,12 @@ def ridge_solve(gram: Tensor, right: Tensor, ridge: Tensor | float) -> Tensor:
         pairs = zip(matrix, right.double(), strict=True)
         return torch.stack([torch.linalg.solve_ex(*pair).result for pair in pairs]).to(right.dtype)
     return torch.linalg.solve_ex(matrix, right.double()).result.to(right.dtype)
+
+
+def spread_of(x: Tensor, axis: int = 0) -> Tensor:
+    """`x.std(axis)`, which PyTorch does not vectorise on a CPU."""
+    squares = (x - x.mean(axis, keepdim=True)).double().square_()
+    return (squares.sum(axis) / (x.shape[axis] - 1)).sqrt().to(x.dtype)
 
 
 def _leading_subspace(rows: Tensor, count: int) -> Tensor:

@@ -91,6 +91,7 @@ TABLE = [
         regression(1e-2, {"method": "tangent"})._replace(solver="network"),
     ),
     ("coupon_bond_d10 dividend_put_d5 crash_call_d1 cooling_slab", one_stage(re1=0.025)),
+    ("poisson_sines_d10", one_stage(re1=0.03)),
     ("saving", one_stage(re1=0.03)),
     ("exponential_cost", one_stage(re1=0.015)),
     (partial(regulators.coupled_lq, 20), one_stage(re1=0.01, control=0.05)),

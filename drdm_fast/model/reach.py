@@ -6,7 +6,7 @@ from statistics import NormalDist
 import torch
 from torch import Tensor, nn
 
-from ..linalg import leading_directions
+from ..linalg import leading_directions, spread_of
 
 MARKS = 5  # times, from 0 to the horizon
 _FAR = 5.0  # standard deviations of the paths
@@ -40,7 +40,7 @@ def _heaviness(z: Tensor) -> Tensor:
     further than a Gaussian's. That shows in their skew, by Cornish and Fisher's expansion, or in
     their largest."""
     _, paths, dim = z.shape
-    skews = z.pow(3).mean(1)
+    skews = z.square().mul_(z).mean(1)
     noise = math.sqrt(6 / paths)
     shared = skews.mean(1).abs() - 2 * noise / math.sqrt(dim)
     single = skews.abs().amax(1) - noise * (1.5 + math.sqrt(2 * math.log(2 * dim)))
@@ -91,13 +91,13 @@ class Reach(nn.Module):
     def record(self, x: Tensor, jointly: bool = True) -> None:
         """From the (MARKS, paths, d) points of fresh paths."""
         self.mean.copy_(x.mean(1))
-        self.spread.copy_(x.std(1))
-        deviations = (x - self.mean[:, None]).nan_to_num(0, 0, 0)
+        self.spread.copy_(spread_of(x, 1))
+        deviations = (x - self.mean[:, None]).nan_to_num_(0, 0, 0)
         z = deviations / self.spread.maximum(_NARROWEST * self._widest)[:, None]
-        self.limit.copy_(_limit(x.shape[2]) + _heaviness(z.nan_to_num(0, 0, 0)))
+        self.limit.copy_(_limit(x.shape[2]) + _heaviness(z.nan_to_num_(0, 0, 0)))
         if not (jointly and len(self.directions)):
             return
-        y = (deviations / self._widest).flatten(0, 1).nan_to_num(0, 0, 0)
+        y = (deviations / self._widest).flatten(0, 1).nan_to_num_(0, 0, 0)
         leading = leading_directions(y, len(self.directions))
         self.directions.zero_()[: len(leading)] = leading
         spread = self._jointly(deviations).square().mean(1).sqrt()

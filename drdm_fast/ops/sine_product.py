@@ -11,8 +11,8 @@ from .native import launch
 from .product import product_into
 from .registry import register
 
-# Entries of W₂x held at a time: 1 MiB stays in a CPU's cache, and a GPU needs more to be busy.
-_TILE = {"cpu": 2**18, "cuda": 2**24}
+# Entries of W₂x held at a time: a few MiB stay in a CPU's cache, and a GPU needs more to be busy.
+_TILE = {"cpu": 3 * 2**19, "cuda": 2**24}
 # From this d on, up to _KEPT entries of W₂x wait for the backward pass; the rest are recomputed.
 _COSTLY_DIM, _KEPT = 64, 2**22
 

@@ -15,7 +15,7 @@ from ..problems.traits import HUGE
 
 _GPU_GAIN = 30  # an assumption: how much faster than two CPU cores a GPU does the arithmetic
 _LONG_STEP = 2**18  # coordinates in one step of a batch, which outlast waking a thread
-_USUAL_PATHS = 128
+_USUAL_PATHS = 512  # of a sweep, whose settings name none
 # Of the free memory, for a size that a solver chooses. Callbacks need some of the rest.
 COMFORTABLE = 0.7
 

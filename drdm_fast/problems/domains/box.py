@@ -55,6 +55,16 @@ class BoxRegion(Region):
         super()._load_from_state_dict(*arguments)
         self.bounded = bool(self.corners.isfinite().all())
 
+    @property
+    def ends(self) -> Tensor:
+        """(2, d): where its faces are, with ∓FAR for one that is no edge."""
+        return self.corners.clamp(-FAR, FAR)
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether every face is an edge."""
+        return self.bounded
+
     def gaps(self, x: Tensor) -> Tensor:
         return torch.cat([x - self.corners[0], self.corners[1] - x], -1).clamp(max=FAR)
 
@@ -85,7 +95,7 @@ class BoxRegion(Region):
 
     def crossing(self, x: Tensor, ends: Tensor, spread: Spread, h: Tensor | float) -> Tensor:
         variance = spread.by_axis() * h
-        corners = self.corners.clamp(-FAR, FAR).split(1)
+        corners = self.ends.split(1)
         return torch.stack([ops.box_crossing(end, x, variance, *corners) for end in ends])
 
     def factor(self, x: Tensor) -> Tensor:

@@ -24,6 +24,15 @@ class TorusRegion(BoxRegion):
         region.bounded = box.bounded
         return region
 
+    @property
+    def ends(self) -> Tensor:
+        low, high = super().ends
+        return torch.stack([low.masked_fill(self.wraps, -FAR), high.masked_fill(self.wraps, FAR)])
+
+    @property
+    def is_closed(self) -> bool:
+        return False
+
     def gaps(self, x: Tensor) -> Tensor:
         return super().gaps(x).masked_fill(self.wraps.repeat(2), FAR)
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from ...linalg import leading_directions
+from ...linalg import leading_directions, spread_of
 from ...paths.guide import differentiate
 from ...problems.domains import BallRegion
 from ...problems.equation import Equation
@@ -39,7 +39,7 @@ def _scales(x: Tensor, tight: bool) -> tuple[Tensor, Tensor]:
     A `tight` scale lets a curve do all its turning on the paths, if these have no long tails.
     """
     mean = x.mean(0)
-    spread = ((x - mean).square().sum(0) / (len(x) - 1)).sqrt()
+    spread = spread_of(x)
     center = pool_estimates(mean, spread / len(x) ** 0.5)
     if tight:
         spread = spread.minimum((x - center).abs().amax(0) / REACH)

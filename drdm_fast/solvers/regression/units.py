@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from ... import ops
-from ...linalg import ridge_solve
+from ...linalg import ridge_solve, spread_of
 from ...paths.guide import differentiate
 from .design import Design, left_over, solve_normal_equations
 from .features import Features
@@ -65,9 +65,7 @@ def _candidates(z: Tensor, key: ops.Key) -> Tensor:
     weight = weight.to(z)
     some = z[:512]
     projected = some @ weight
-    scale = sharpness.to(z) / (projected - projected.mean(0)).square().mean(0).sqrt().clamp(
-        min=1e-2
-    )
+    scale = sharpness.to(z) / spread_of(projected).clamp(min=1e-2)
     # Nearer the tails than paths mostly are, but with enough of them on either side.
     shares = 0.5 + 0.495 * torch.cos(math.pi * torch.rand(_CANDIDATES, generator=generator))
     knots = projected[:200].T.sort().values[columns, (shares * min(200, len(z))).long()]

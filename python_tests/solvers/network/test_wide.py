@@ -1,8 +1,10 @@
 """The general network."""
 
+import math
+
 import pytest
 import torch
-from harness import plan
+from harness import build, plan
 from support import heat, solve, steering
 
 import drdm_fast as drdm
@@ -209,3 +211,17 @@ def test_paths_that_explore_keep_a_price_positive(monkeypatch):
     problem = steering(diffusion=lambda t, x: 0.5 * x, start=1.0)
     solve(problem, iterations=2, width=16, aim="value")
     assert 0 < min(lowest) < 0.5
+
+
+@pytest.mark.parametrize(
+    ("high", "boundary"),
+    [(1.0, 0.0), ([1, math.inf, 1], 0.0), (1.0, drdm.Faces(*[[0.0, drdm.Periodic(), 0.0]] * 2))],
+)
+def test_only_faces_that_are_edges_count_as_near(high, boundary):
+    problem = heat(domain=drdm.Box(0, high), boundary=boundary, start=drdm.Box(0, 1))
+    edge = build(problem, aim="solution").network.families["edge"]
+    x = torch.tensor([[0.3, 0.999, 0.6], [0.1, 0.5, 0.98]])
+    t = torch.full((2, 1), 0.001)
+    expected = 2 * ops.staying(edge.region.gaps(x) * edge.rate) - 1
+    torch.testing.assert_close(edge(t, x), expected)
+    assert (edge.lasting(x)[0] < 0.01) == (high == 1.0 and boundary == 0.0)

@@ -56,16 +56,16 @@ class EdgeDistance(Input):
             pace = (1 + _SOONEST - t / self.sizes.horizon).rsqrt()
         if not isinstance(self.region, BoxRegion):
             return 2 * ops.staying(self.region.gaps(x) * self.rate * pace) - 1
-        faces = torch.cat([self.region.corners.clamp(-FAR, FAR), self.rate.view(2, -1)])
+        faces = torch.cat([self.region.ends, self.rate.view(2, -1)])
         return 2 * ops.box_staying(x, faces, pace, self.sizes.dim > _MANY) - 1
 
     def lasting(self, x: Tensor) -> Tensor:
         """(n, 1): roughly the shape that the chance takes after a long time, with a peak of 1."""
         if not isinstance(self.region, BoxRegion):
             return self.region.factor(x)
-        low, high = self.region.corners.clamp(-FAR, FAR)
+        low, high = self.region.ends
         between = ((x - low) * (math.pi / (high - low))).sin()
-        if self.region.bounded:
+        if self.region.is_closed:
             return between.prod(1, keepdim=True)
         beside = (self.region.gaps(x) * self.rate / 2).tanh().unflatten(1, (2, -1)).prod(1)
-        return torch.where(high - low < FAR, between, beside).prod(1, keepdim=True)
+        return torch.where(high - low < FAR / 2, between, beside).prod(1, keepdim=True)
