@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from .... import ops
 from ....model.base import Policy
 from ....model.blueprint import Blueprint
 from ..settings import Settings
@@ -47,11 +48,8 @@ class ControlNetwork(Network, Policy):
         if not self.encoder.rank:
             return out + self.offset
         free, gains = out.chunk(2, 1)
-        return torch.addmm(
-            self.offset,
-            torch.addcmul(free, gains, features, value=self.encoder.rank**0.5),
-            self.spread.T,
-        )
+        mixed = torch.addcmul(free, gains, features, value=self.encoder.rank**0.5)
+        return ops.product(mixed, self.spread.T).add_(self.offset)
 
 
 class LinearFeedback(Policy):
