@@ -14,6 +14,8 @@ from .guide import differentiate
 from .stepper import Point, Stepper
 from .walk import Draws, Segment, walk
 
+_GAIN_EVERY = 4  # steps between measurements of ∂r/∂v through the dynamics, which cost two steps
+
 
 def _join(t: Tensor, x: Tensor, points: Sequence[Point]) -> Point:
     columns = zip(*(point[2:] for point in points), strict=True)
@@ -116,19 +118,18 @@ def _sparse_gains(
     stepper: Stepper, segment: Segment, before: Point, key: ops.Key, earlier: Tensor | None
 ) -> Tensor:
     """∂r/∂v at every few steps, held in between. It changes slowly along a path."""
-    every = stepper.gain_every
-    skipped = -segment.first % every
+    skipped = -segment.first % _GAIN_EVERY
     paths = segment.x.shape[1]
     parts = [earlier[-1:].expand(skipped, -1, -1)] if earlier is not None and skipped else []
     if skipped < len(segment):
 
         def sparse(column: Tensor) -> Tensor:
-            return column.unflatten(0, (-1, paths))[skipped::every].flatten(0, 1)
+            return column.unflatten(0, (-1, paths))[skipped::_GAIN_EVERY].flatten(0, 1)
 
         h = sparse(segment.h) if isinstance(segment.h, Tensor) else segment.h
         key = key._replace(first_step=key.first_step + segment.first + skipped)
         measured = stepper.with_step(h).sensitivity(before.map(sparse), key)
-        parts.append(measured.view(-1, paths, 1).repeat_interleave(every, 0))
+        parts.append(measured.view(-1, paths, 1).repeat_interleave(_GAIN_EVERY, 0))
     return torch.cat(parts)[: len(segment)]
 
 

@@ -68,7 +68,6 @@ class Stepper:
     # If the terminal function jumps, the (1, d) unit of each coordinate; see `jump_gradients`.
     jump_spread: Tensor | None = None
     last_probes: int = 0  # steps from each path's last point, for its labels; see `calm_last_step`
-    gain_every: int = 4  # steps between measurements of ∂r/∂v through the dynamics, which cost two
     latest: float | None = None  # the time by which its steps end, which is just before a date
 
     @staticmethod

@@ -23,7 +23,6 @@ from .pooled import PooledMethod
 from .tangent import Tangent
 
 _LEAST_WEIGHT = 1e-18  # of a point's residual in the loss: negligible, but far from underflow
-_GAIN_EVERY = 8  # steps. The gains only condition the loss, so they may be rough.
 _TRACE = 0.5  # share of the horizon over which the weight of later residuals falls by e
 
 
@@ -48,7 +47,6 @@ class Minimax(PooledMethod):
         self.optimizers["test"] = self.optimizer_of(self.adversary, rate, clipped=False)
         self.parts |= {"test": self.optimizers["test"], "adversary": self.adversary}
         self.shard.shared_starts = config.shared_starts
-        self.stepper.gain_every = _GAIN_EVERY
 
     @staticmethod
     def defaults(equation: Equation, traits: Traits) -> dict[str, Any]:
