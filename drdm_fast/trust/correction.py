@@ -20,6 +20,8 @@ _CLEAR = 4.0  # A slope counts only if its square is so many times its variance.
 # If the usual paths can bring the noise to this share of what is asked for, they do.
 _EASY_NOISE = 0.25
 _EXTRAPOLATED = 1.5  # about the factor by which extrapolating in the step raises the noise
+_BANDS = 4  # of v̂'s values, in each of which the errors' noise is measured
+_QUIETEST = 1e-4  # the least share of their variance that a band is taken to have
 
 
 class Correction(NamedTuple):
@@ -67,6 +69,23 @@ def _fit_line(errors: Tensor, held: Tensor) -> tuple[float, float, float]:
     return _shrink(errors.mean(), margin * variance), slope, float(variance)
 
 
+def _weighted_slope(errors: Tensor, held: Tensor, mean: float) -> float:
+    """The slope of a line through the errors' `mean`, where their noise depends on v̂.
+
+    Paths from beside an edge are short, so the errors there are small and known well. A line that
+    weighed all alike would put the noise of the long paths on them.
+    """
+    values, order = _cycle(held, len(errors)).sort()
+    centred = values - values.mean()
+    if not float(centred.std()) > FLAT * float(values.abs().mean()):
+        return 0.0
+    bands = errors[order].tensor_split(_BANDS)
+    places = torch.stack([band.mean() for band in centred.tensor_split(_BANDS)])
+    misses = torch.stack([band.mean() for band in bands]) - mean
+    weights = 1 / torch.stack([band.var() for band in bands]).clamp(min=_QUIETEST * errors.var())
+    return float(((weights * places) @ misses / (weights @ places.square())).nan_to_num(0))
+
+
 @torch.no_grad()
 def fit_correction(
     simulator: Simulator, starts: Tensor, precision: float, usual: int, most: int, key: ops.Key
@@ -104,5 +123,7 @@ def fit_correction(
         slope = slope + tilt / (FINER - 1)
         variance = (FINER**2 * variance + _fit_line(rough, held)[2]) / (FINER - 1) ** 2
         bias = change * FINER / (FINER - 1)
+    if simulator.equation.edge is not None and not simulator.equation.finite_horizon:
+        slope = _weighted_slope(errors, held, mean)
     constant = mean - slope * float(_cycle(held, len(errors)).mean())
     return Correction(constant, slope, variance**0.5, bias, rarity(errors), len(errors))

@@ -11,7 +11,7 @@ import drdm_fast as drdm
 from benchmarks.cases import CASES, baskets, nonlinear, options, regulators, transport
 from drdm_fast import ops
 from drdm_fast.solvers.network import solver as stages
-from drdm_fast.trust.correction import fit_correction
+from drdm_fast.trust.correction import _weighted_slope, fit_correction
 
 pytestmark = pytest.mark.slow
 
@@ -153,3 +153,13 @@ def test_one_wild_path_corrects_nothing(monkeypatch):
     monkeypatch.setattr(simulator, "samples", errors)
     found = fit_correction(simulator, torch.ones(1, 3), 0.0, 256, 256, ops.Key())
     assert found.constant == 0 and found.rarity > 0.9
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_correction_keeps_the_noise_of_long_paths_off_the_edge(seed):
+    generator = torch.Generator().manual_seed(seed)
+    held = torch.rand(1000, generator=generator, dtype=torch.float64) ** 6
+    errors = held * (0.01 + 0.1 * torch.randn(1000, generator=generator))
+    mean = float(errors.mean())
+    at_the_edge = mean - _weighted_slope(errors, held, mean) * float(held.mean())
+    assert abs(at_the_edge) < 0.1 * float(errors.std()) / 1000**0.5
