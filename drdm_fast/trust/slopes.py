@@ -17,12 +17,16 @@ from ..paths.labels import label_paths, plain
 from .simulator import Simulator
 
 _ELEMENTS = 2**21  # coordinates of the paths whose gradients are carried back at a time, on a CPU
+# Of the way to either side of a point: where v̂'s slope at the point is taken. Rounding would show
+# in a shorter one.
+_CLOSE = 1 / 32
 
 
 class Place(NamedTuple):
     """The (n, d) points of one time, and a random step to either side of each.
 
     Attributes:
+        above, below: where the step leads, forward and back, within the domain.
         spread: (1, d), the unit in which each coordinate is measured.
         length: of each coordinate's step, in that unit.
         late: it is so near the horizon that differences cost little. They then also show any jump
@@ -31,6 +35,7 @@ class Place(NamedTuple):
 
     t: float
     x: Tensor
+    step: Tensor
     above: Tensor
     below: Tensor
     spread: Tensor
@@ -115,7 +120,28 @@ def _by_differences(simulator: Simulator, place: Place, pairs: int, key: ops.Key
     simulator = dataclasses.replace(simulator, in_step=True)
     sides = place.above, place.below
     above, below = (sample_values(simulator, place.t, x, pairs, key) for x in sides)
-    return Samples((above + below) / 2, (above - below)[..., None] / (2 * place.length))
+    change = above - below
+    if simulator.equation.edge is not None:
+        change = change + _roughness(simulator, place)[:, None]
+    return Samples((above + below) / 2, change[..., None] / (2 * place.length))
+
+
+def _roughness(simulator: Simulator, place: Place) -> Tensor:
+    """(n,): v̂'s change from side to side, less what its slope at the point itself makes of that.
+
+    The noise leaves v smooth over so short a way. But beside an edge v̂ can bend in a thinner layer,
+    and that is an error of its gradient which the two sides do not show.
+    """
+    wrap = simulator.equation.wrap
+    # The steps as an edge cuts them short, without the leap across a period.
+    up = place.step + (place.above - wrap(place.x + place.step))
+    down = -place.step + (place.below - wrap(place.x - place.step))
+
+    def change(share: float) -> Tensor:
+        above, below = (shown(simulator, place.t, wrap(place.x + share * to)) for to in (up, down))
+        return (above - below) / share
+
+    return change(1.0) - change(_CLOSE)
 
 
 def differences_from(simulator: Simulator, other: Model, place: Place) -> Samples:

@@ -67,9 +67,8 @@ def _places(simulator: Simulator, starts: Tensor, key: ops.Key) -> list[Place]:
         signs = ops.noise(x, equation.dim, key._replace(first_step=tenth, paths=count, jump=1.0))
         step = length * spread * signs
         above = equation.confine(x + step)
-        places.append(
-            Place(t, x, above, equation.confine(x - step), spread, length, tenth >= _TENTHS[-1])
-        )
+        below = equation.confine(x - step)
+        places.append(Place(t, x, step, above, below, spread, length, tenth >= _TENTHS[-1]))
     return places
 
 

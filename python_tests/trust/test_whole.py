@@ -66,6 +66,24 @@ def test_a_payoff_that_jumps_is_judged_without_its_gradient(widening):
     assert error < 0.05 if widening == 1 else 0.5 < error / 0.25 < 2  # The true error is 25%.
 
 
+@pytest.mark.parametrize("bend", [0.0, 0.3])
+def test_a_thin_layer_beside_an_edge_shows_in_the_gradient(bend):
+    problem = heat(
+        dim=4,
+        domain=drdm.Box([0, -9, -9, -9], 9),
+        boundary=lambda t, x: x[:, 0],
+        terminal=lambda x: x[:, 0],
+        start=drdm.Box([0, -1, -1, -1], [1e-3, 1, 1, 1]),
+        diffusion=0.5,
+    )
+
+    def value(t, x):
+        return x[:, :1] + bend * 1e-3 * (1 - (-x[:, :1] / 1e-3).exp())
+
+    (error,) = judged(problem, value)["gradient"]
+    assert error > 0.03 if bend else error < 0.01
+
+
 @pytest.mark.parametrize("gain", [1.0, 1.2])
 def test_a_control_that_is_too_strong(gain):
     def value(t, x):
