@@ -127,7 +127,7 @@ def _by_differences(simulator: Simulator, place: Place, pairs: int, key: ops.Key
 
 
 def _roughness(simulator: Simulator, place: Place) -> Tensor:
-    """(n,): v̂'s change from side to side, less what its slope at the point itself makes of that.
+    """(n,): the slope that v̂'s changes from side to side point to, less that at the point itself.
 
     The noise leaves v smooth over so short a way. But beside an edge v̂ can bend in a thinner layer,
     and that is an error of its gradient which the two sides do not show.
@@ -141,7 +141,8 @@ def _roughness(simulator: Simulator, place: Place) -> Tensor:
         above, below = (shown(simulator, place.t, wrap(place.x + share * to)) for to in (up, down))
         return (above - below) / share
 
-    return change(1.0) - change(_CLOSE)
+    # A step that is cut short is lopsided, so that v's own curvature shows in it.
+    return change(1.0).lerp(change(0.5), 2 * (1 - _CLOSE)) - change(_CLOSE)
 
 
 def differences_from(simulator: Simulator, other: Model, place: Place) -> Samples:

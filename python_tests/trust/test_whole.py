@@ -84,6 +84,21 @@ def test_a_thin_layer_beside_an_edge_shows_in_the_gradient(bend):
     assert error > 0.03 if bend else error < 0.01
 
 
+def test_curvature_beside_an_edge_is_no_error_of_the_gradient():
+    def value(t, x):
+        return (4 * x[:, :1] + 2 * (1 - t)).exp()
+
+    problem = heat(
+        dim=4,
+        domain=drdm.Box([-9, -9, -9, -9], [0, 9, 9, 9]),
+        boundary=value,
+        terminal=lambda x: (4 * x[:, 0]).exp(),
+        start=drdm.Box([-1e-3, -1, -1, -1], [0, 1, 1, 1]),
+        diffusion=0.5,
+    )
+    assert judged(problem, value)["gradient"][0] < 0.015
+
+
 @pytest.mark.parametrize("gain", [1.0, 1.2])
 def test_a_control_that_is_too_strong(gain):
     def value(t, x):
