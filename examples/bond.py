@@ -34,5 +34,6 @@ problem = drdm.ParabolicProblem(
 )
 
 if __name__ == "__main__":
-    solution = drdm.solve(problem, aim="value")
+    # v varies by only 1% over the start, so its differences need short steps.
+    solution = drdm.solve(problem, aim="value", time_steps=48)
     print(solution.value(0.0, torch.full((DIM,), LEVEL)))
