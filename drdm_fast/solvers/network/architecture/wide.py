@@ -21,6 +21,9 @@ _BLEND_UNIT = 10.0  # of the logarithms of the weights that blend the factor
 _LASTING_LEAD = 3.0  # of that for the shape after a long time, at first
 _SQUARE_UNIT = 0.6  # of the weights on the squares under the soft maximum
 _POOLED = 32  # functions under the soft maximum
+# The size of the input that tells the nearness to an edge, for the unit duration. It goes with the
+# root of the duration, so that a thin layer is no steeper than a thick one, and noise builds none.
+_NEARNESS_SIZE = 0.23
 
 
 class Targets(NamedTuple):
@@ -49,6 +52,7 @@ class WideNetwork(Approximation):
 
     offset: Tensor
     bend_units: Tensor  # in which steps of one size suit a square and a cube
+    nearness_sizes: Tensor
     terms = ()
 
     def __init__(self, blueprint: Blueprint, config: Settings, generator: torch.Generator) -> None:
@@ -83,6 +87,11 @@ class WideNetwork(Approximation):
         self.level = in_time(1, 0.0)
         self.register_buffer("bend_units", torch.tensor([[0.3], [0.06]]), persistent=False)
         self.pool = uniform(generator, (3 / inputs) ** 0.5, _POOLED, inputs)
+        # A layer beside the edge has to be learned. Few points lie there to unlearn a random one.
+        self.first.data[:, blueprint.dim :] = 0
+        self.pool.data[:, blueprint.dim :] = 0
+        sizes = _NEARNESS_SIZE * torch.tensor([ops.DURATIONS]).sqrt()
+        self.register_buffer("nearness_sizes", sizes, persistent=False)
         self.vanishes = bool(self.families) and not (blueprint.flux or blueprint.boundary_function)
         self.factor_logits = in_time((1 + EdgeDistance.width) * self.vanishes, 0.0)
         self.factor_logits.data[:-1, 0] -= _LASTING_LEAD / _BLEND_UNIT
@@ -101,7 +110,7 @@ class WideNetwork(Approximation):
         inverse_scale = self.encoder.inverse_scale
         if more := self.first.shape[1] - center.shape[1]:
             center = nn.functional.pad(center, (0, more))
-            inverse_scale = nn.functional.pad(inverse_scale, (0, more), value=1.0)
+            inverse_scale = torch.cat([inverse_scale, self.nearness_sizes], 1)
         weights = weights._replace(
             bend=self.bend * self.bend_units, pool_square=self.pool_square * _SQUARE_UNIT
         )

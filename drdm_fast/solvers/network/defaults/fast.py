@@ -67,7 +67,7 @@ def wide_preset(equation: Equation, traits: Traits, method: str) -> dict[str, An
     # An edge makes gradients along paths so noisy that values without noise tell more. That is not
     # so in the corners of a box, which few paths reach, unless constant data fix v there.
     edge = equation.edge
-    noisy = edge is not None and not (edge.region.flat and callable(edge.data))
+    noisy = edge is not None and not (edge.region.flat and (callable(edge.data) or not edge.stops))
     calm = equation.dynamics.diffusion.noise_dim <= MOST_NOISE_DIM and not equation.jumps
     calm &= traits.diffusion_size > 0 and (noisy or not sloped)
     settings: dict[str, Any] = stepping | {
