@@ -30,7 +30,7 @@ GALLERY = {
 _HEAD = """# Gallery
 
 Each example is a file in `examples/`, solved with no settings, or with `aim="value"` where it asks
-for one number. The bond also sets its `time_steps`. The pictures are `solution.plot()`.
+for one number. The pictures are `solution.plot()`.
 Seconds are those of the whole call to `solve`, on two cores of an {machine}.
 `python -m benchmarks.manual` writes this page.
 """

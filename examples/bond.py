@@ -34,6 +34,5 @@ problem = drdm.ParabolicProblem(
 )
 
 if __name__ == "__main__":
-    # v varies by only 1% over the start, so its differences need short steps.
-    solution = drdm.solve(problem, aim="value", time_steps=48)
+    solution = drdm.solve(problem, aim="value")
     print(solution.value(0.0, torch.full((DIM,), LEVEL)))

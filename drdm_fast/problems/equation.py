@@ -65,6 +65,7 @@ class Equation:
             defined.
         singular: with a control, where the pilot finds that its formulas stop making sense.
         marks: the times at which its functions were found to change abruptly or fast.
+        unmarked: with marks, the equation before it had them.
         easing: how steps treat a drift that is very stiff, or infinite on the edge.
         route: (1, control_dim), a steady control that the pilot found to reach a far, cheap place.
         grows_outward: beyond a lattice, v is taken to grow as the problem's data do.
@@ -80,6 +81,7 @@ class Equation:
 
     singular = Singularities()
     marks: tuple[float, ...] = ()
+    unmarked: "Equation | None" = None
     easing: Easing | None = None
     route: Tensor | None = None
     grows_outward = False
@@ -153,7 +155,8 @@ class Equation:
     def with_marks(self, times: list[float]) -> "Equation":
         """A copy whose steps land on these times too."""
         events = self.events or Calendar([], self.horizon, self.region, self._binder)
-        return self.replace(events=events.with_marks(times, self.dtype), marks=tuple(times))
+        events = events.with_marks(times, self.dtype)
+        return self.replace(events=events, marks=tuple(times), unmarked=self)
 
     def _bind_parts(self, problem: Problem, binder: Binder) -> None:
         self.exercise: Exercise | None = None
@@ -236,7 +239,8 @@ class Equation:
     @property
     def extras(self) -> list[str]:
         """The names of its parts that only a walk or a sweep can serve."""
-        parts = {"events": self.events, "jumps": self.jumps, "discount": self.discount}
+        events = (self.unmarked or self).events
+        parts = {"events": events, "jumps": self.jumps, "discount": self.discount}
         names = [name for name, part in parts.items() if part is not None]
         return names + ["an infinite horizon"] * self.infinite_horizon
 

@@ -6,6 +6,7 @@ A trait stays the same when x, t or v is shifted or rescaled, unless it names it
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -21,6 +22,13 @@ ROUGH = 4.0  # the roughness from which g has detail that needs sines
 _NEAR_ZERO, _ZEROS_SIZE = 0.025, 0.25
 _TOLD_APART = 20.0  # times its error
 STIFF = 8.0  # the stiffness from which a drift makes v steep
+
+
+class Rarity(NamedTuple):
+    """A share of v that comes from where the pilot's paths did not go."""
+
+    share: float
+    chance: float  # that a path goes there
 
 
 @dataclass
@@ -49,7 +57,7 @@ class Traits:
     pairs: Tensor | None = None  # (2, k): coupled coordinates, if each has few partners
     spans_orders: bool = False  # v is positive, and better learned through its logarithm
 
-    unseen: float = 0.0  # the share of v that comes from where random paths all but never go
+    rarities: tuple[Rarity, ...] = ()
     cancelling: float = 0.0  # the smaller of a path's mean gains and its mean losses, in v
 
     exit_time: float = 0.0  # without a horizon: how long a path lasts on average, in t

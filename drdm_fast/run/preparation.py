@@ -18,7 +18,7 @@ from ..problems.definitions import Problem
 from ..problems.equation import Equation
 from ..progress import Progress
 from ..solution.lines import problem_words
-from ..solvers.base import Solver, Task, follows_the_paper, prefers_logarithm
+from ..solvers.base import Solver, Task, prefers_logarithm
 from ..solvers.machine import Machine, require_room_for_pilot
 from ..solvers.own import OwnParts
 from ..storage import guard, migrations, run_folder
@@ -77,8 +77,7 @@ def prepare(job: Job, config: Config, world: World, placement: Placement, resume
     if logarithmic:
         pilot = world.own(lambda: study_logarithm(first))
     world.own(lambda: require_independent_rows(pilot))
-    if not follows_the_paper(config):  # Its methods have even steps.
-        pilot = world.own(lambda: with_marks(pilot))
+    pilot = world.own(lambda: with_marks(pilot))
     benchmark = benchmark_of(equation, world)
     task = Task(pilot, benchmark.x, config, machine, world, job.own, logarithmic, resumed)
     progress = Progress(config.progress and world.rank == 0)

@@ -124,7 +124,8 @@ class Extensions:
         reason = "Training a network, for the Hessian and the derivative in time."
         try:
             solution = self._solve_again(reason, equation.problem.start, 0.0, "network")
-        except (InputError, TrainingError):
+        except (InputError, TrainingError) as error:
+            warnings.warn(f"No network could be trained: {error}", AccuracyWarning, stacklevel=6)
             return None
         return None if solution.summary["doubts"] else solution
 

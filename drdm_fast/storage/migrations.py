@@ -174,6 +174,7 @@ def migrate_checkpoint(header: Record, tensors: Tensors, domain: str) -> tuple[R
         "settings": _network_settings(settings, growth),
         "stage": {name: position[name] for name in stage if name in position}
         | {"began": position["stage_began"], "number": position["extensions"]},
+        "even": True,  # Its steps landed on no marks.
         "best": best and {"last_stage": {}} | best,
     }
     ledger = ("iteration", "seconds", "work", "recoveries", "history")

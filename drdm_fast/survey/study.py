@@ -17,7 +17,7 @@ from .coefficients import compare_coefficients, drift_rates, noise_rate
 from .kinks import has_kinks
 from .lifetime import measure_lifetime, require_lifetime
 from .pilot import Pilot, checking, off_the_bounds, relax, run_pilot, stepper_of, walk_paths
-from .rare import unseen_share
+from .rare import rarities
 from .routes import by_a_far_route
 from .singularities import singularities_of, steep_at_rest
 from .steering import linear_feedback, reach_of_control, rms
@@ -67,7 +67,7 @@ def study(pilot: Pilot) -> Pilot:
         traits.spans_orders = _spans_orders(pilot, point, g)
     free = not (equation.steered or equation.edge or equation.event_times)
     if LOW < equation.dim <= MOST_DENSE and free:
-        traits.unseen = unseen_share(pilot)
+        traits.rarities = rarities(pilot)
     traits.cancelling = pilot.cancelling
     read_structure(traits, equation, pilot.x, point)
     return pilot

@@ -24,6 +24,7 @@ _REST = 4.0  # That aim is relaxed to the error which no correction removes, div
 # Where v moves the paths, the correction is made only if the second-order error is below this share
 # of v.
 _LINEAR = 0.03
+_MET = 10  # The paths of a check cannot miss what they should meet so many times.
 _UNFOLLOWED = 0.3  # the share of a correction that counts as error, with an infinite horizon
 _UNEXTRAPOLATED = 0.1  # share of the time-step error that may survive its extrapolation
 
@@ -220,8 +221,9 @@ def estimate_errors(candidate: Candidate, starts: Tensor, tolerance: float, key:
         correction=coefficients,
         values=values.tolist(),
     )
-    if simulator.traits.unseen > GOAL:
-        report.unseen = simulator.traits.unseen
+    missed = [r.share for r in simulator.traits.rarities if r.chance * report.paths * len(x) < _MET]
+    if max(missed, default=0.0) > GOAL:
+        report.unseen = max(missed)
         report.beyond_paths = True
     if variation:
         report.rows.append(Row("variation", absolute / variation))

@@ -49,6 +49,27 @@ def test_a_brief_or_fast_income_is_paid_in_full(name, dim):
     assert at(problem, 0.0, aim="value") == pytest.approx(2, rel=4e-3)
 
 
+def test_the_minimax_loop_is_paid_a_brief_income_too():
+    problem = brownian(600, source=lambda t, x: -250.0 * ((t > 0.613) & (t < 0.617)), terminal=1.0)
+    assert at(problem, 0.0, method="minimax", aim="value") == pytest.approx(2, rel=5e-3)
+
+
+def test_even_steps_that_miss_a_brief_income_are_doubted():
+    problem = brownian(6, source=lambda t, x: -250.0 * ((t > 0.613) & (t < 0.617)), terminal=1.0)
+    with pytest.warns(drdm.AccuracyWarning, match="The value may be"):
+        drdm.solve(problem, method="strong", iterations=50, progress=False)
+
+
+@pytest.mark.parametrize(("dim", "width"), [(4, 2e-5), (20, 6e-4)])
+def test_a_spike_that_paths_miss_is_doubted(dim, width):
+    def terminal(x):
+        return 1 + ((x[:, 1] - x[:, 2] - 0.3).abs() < width / 2) / width
+
+    with pytest.warns(drdm.AccuracyWarning) as caught:
+        drdm.solve(brownian(dim, terminal=terminal), aim="value", progress=False)
+    assert any("thin spike" in str(each.message) for each in caught)
+
+
 def test_one_volatile_day_counts_in_many_dimensions():
     def volatility(t, x):
         return 0.1 + 1.9 * ((t > 0.613) & (t < 0.617))

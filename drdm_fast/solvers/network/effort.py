@@ -25,7 +25,6 @@ _ROUGH_STEPS = 64  # up to which rough ones are halved
 _MOST_BATCH = 2**25  # paths × steps × d on one CPU rank
 _FEWEST = 150  # Paths are doubled only if so many iterations remain affordable,
 _FEWEST_COSTLY = 600  # or so many once arithmetic costs more than Python's calls.
-_BIASED = 0.3  # the share of the error from which the time step is a cause
 _HALVED = 0.5  # Steps are halved if their error is above this multiple of the goal,
 _QUARTERED = 3.0  # and quartered above this one.
 _SLOWER = 0.7  # the learning rate of a stage, over that of the one before
@@ -154,7 +153,7 @@ def next_stage(
     if work < last:
         return None
     changes: dict[str, Any] = {"learning_rate": _SLOWER * stage.learning_rate}
-    too_long = steep or over == math.inf or (bias > _BIASED and bias * over > _HALVED)
+    too_long = steep or over == math.inf or bias * over > _HALVED
     too_long |= rough and stage.time_steps <= _ROUGH_STEPS
     if too_long and not has_hard_boundary(equation, workload.method):
         finer = 4 if steep or bias * over > _QUARTERED else 2

@@ -23,6 +23,7 @@ from .defaults.resolve import (
     network_obstacle,
     resolve,
     settings_of,
+    takes_even_steps,
     takes_wide,
     widened,
 )
@@ -75,6 +76,11 @@ class NetworkSolver(Solver):
         world = task.world
         asked = settings_of(task.config)
         first_method = choose_method(asked, task.equation, task.traits)
+        self._marked = task.equation
+        even = takes_even_steps(asked, first_method) or bool(state and state.record.get("even"))
+        if even and task.equation.unmarked:
+            pilot = dataclasses.replace(task.pilot, equation=task.equation.unmarked)
+            task = dataclasses.replace(task, pilot=pilot)
         if has_hard_boundary(task.equation, first_method):
             aims = asked.preset == "fast" and asked.rank != 0 and task.own.network is None
             pilot = world.own(lambda: study_ansatz(task.pilot, aims))
@@ -192,7 +198,7 @@ class NetworkSolver(Solver):
         scheme = dataclasses.replace(self.settings, **changes).scheme
         model.blueprint = dataclasses.replace(model.blueprint, scheme=dataclasses.asdict(scheme))
         return Candidate(
-            self.task.simulator(model, scheme),
+            dataclasses.replace(self.task.simulator(model, scheme), equation=self._marked),
             "minimax" if self.settings.method == "minimax" else self.stage.method,
             changes,
             turn=self.stage.number,
@@ -351,7 +357,11 @@ class NetworkSolver(Solver):
     def state(self) -> State | None:
         if self.method is None:
             return None
-        record = {"settings": given(self.settings), "stage": dataclasses.asdict(self.stage)}
+        record: dict[str, Any] = {
+            "settings": given(self.settings),
+            "stage": dataclasses.asdict(self.stage),
+        }
+        record["even"] = not self.task.equation.marks
         if self.best is not None:
             changes = self.best.candidate.discretisation
             record["best"] = self.best.report.entries() | {"last_stage": changes}

@@ -131,6 +131,11 @@ def _picks_points(config: Settings) -> bool:
     return bool(config.pool_size or config.time_subset or config.sampling == "plain")
 
 
+def takes_even_steps(config: Settings, method: str) -> bool:
+    """Whether training passes over the equation's marks. The judge's steps still land on them."""
+    return config.preset == "paper" or method == "strong" or _picks_points(config)
+
+
 def resolve(
     config: Settings, equation: Equation, traits: Traits, machine: Machine, own: OwnParts
 ) -> Settings:
