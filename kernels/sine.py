@@ -1,6 +1,7 @@
-"""Triton kernels for the test network: the product over d, the scale, the sine and the sum in one.
+"""Triton kernels for the test network after its product z = W₂x: the scale, the sine and the sum.
 
-ρ stays in registers. Each program writes partial sums of its own, so results are deterministic.
+They take the same tiles as those in csrc/ops/sine.h. Rows are test functions and columns are
+points. Each program writes partial sums of its own, so results are deterministic.
 """
 
 from typing import Any
@@ -12,118 +13,99 @@ from torch import Tensor
 
 from .launch import launch
 
-_BLOCKS = {"POINTS": 32, "TESTS": 64, "DEPTH": 32}
-_TILE = 2**24  # entries of the gradient for W₂x held at a time
+_BLOCKS = {"TESTS": 4, "POINTS": 256}
 
 
 @triton.jit
 def _angles(
-    x: tl.tensor, t: tl.tensor, weight: tl.tensor, time_weight: tl.tensor, bias: tl.tensor,
-    scale: tl.tensor, points: tl.tensor, tests: tl.tensor, dim: tl.tensor,
-    POINTS: tl.constexpr, TESTS: tl.constexpr, DEPTH: tl.constexpr,
+    z: tl.tensor, scale: tl.tensor, time_weight: tl.tensor, bias: tl.tensor, t: tl.tensor,
+    stride: tl.tensor, tests: tl.tensor, points: tl.tensor,
+    TESTS: tl.constexpr, POINTS: tl.constexpr,
 ) -> tuple:  # fmt: skip
-    """This program's points and test functions, their scales, and Λ(W₁t + W₂x + b)."""
-    point = tl.program_id(0).to(tl.int64) * POINTS + tl.arange(0, POINTS)[:, None]
-    test = tl.program_id(1).to(tl.int64) * TESTS + tl.arange(0, TESTS)[None, :]
-    z = tl.zeros((POINTS, TESTS), tl.float32)
-    for first in range(0, dim, DEPTH):
-        k = first + tl.arange(0, DEPTH)
-        left = tl.load(x + point * dim + k[None, :], (point < points) & (k[None, :] < dim), 0.0)
-        right = tl.load(weight + test * dim + k[:, None], (test < tests) & (k[:, None] < dim), 0.0)
-        # Λ multiplies the product's error by up to 100, which plain TF32 cannot afford.
-        z = tl.dot(left.to(tl.float32), right, z, input_precision="tf32x3")
-    z += tl.load(t + point, point < points, 0.0) * tl.load(time_weight + test, test < tests, 0.0)
+    """This program's test functions and points, their scales, and Λ(W₁t + z + b)."""
+    point = tl.program_id(0).to(tl.int64) * POINTS + tl.arange(0, POINTS)[None, :]
+    test = tl.program_id(1).to(tl.int64) * TESTS + tl.arange(0, TESTS)[:, None]
+    y = tl.load(z + test * stride + point, (test < tests) & (point < points), 0.0)
+    y += tl.load(t + point, point < points, 0.0) * tl.load(time_weight + test, test < tests, 0.0)
     frequency = tl.load(scale + test, test < tests, 0.0)
-    return point, test, frequency, frequency * (z + tl.load(bias + test, test < tests, 0.0))
+    return test, point, frequency, frequency * (y + tl.load(bias + test, test < tests, 0.0))
+
+
+@triton.jit
+def _store_sums(
+    sums: tl.tensor, first: tl.tensor, second: tl.tensor, test: tl.tensor, tests: tl.tensor
+) -> None:
+    place = sums + 2 * (tl.program_id(0).to(tl.int64) * tests + test)
+    tl.store(place, tl.sum(first, 1, keep_dims=True), test < tests)
+    tl.store(place + 1, tl.sum(second, 1, keep_dims=True), test < tests)
 
 
 @triton.jit
 def forward_kernel(
-    x: tl.tensor, t: tl.tensor, residual: tl.tensor, weight: tl.tensor, time_weight: tl.tensor,
-    bias: tl.tensor, scale: tl.tensor, sums: tl.tensor,
-    points: tl.tensor, tests: tl.tensor, dim: tl.tensor,
-    POINTS: tl.constexpr, TESTS: tl.constexpr, DEPTH: tl.constexpr,
+    z: tl.tensor, scale: tl.tensor, time_weight: tl.tensor, bias: tl.tensor, t: tl.tensor,
+    even: tl.tensor, odd: tl.tensor, sums: tl.tensor,
+    stride: tl.tensor, tests: tl.tensor, points: tl.tensor,
+    TESTS: tl.constexpr, POINTS: tl.constexpr,
 ) -> None:  # fmt: skip
-    point, test, _, angle = _angles(
-        x, t, weight, time_weight, bias, scale, points, tests, dim, POINTS, TESTS, DEPTH
+    test, point, _, angle = _angles(
+        z, scale, time_weight, bias, t, stride, tests, points, TESTS, POINTS
     )
-    terms = tl.sin(angle) * tl.load(residual + point, point < points, 0.0)
-    for half in tl.static_range(2):
-        total = tl.sum(tl.where(point % 2 == half, terms, 0.0), 0, keep_dims=True)
-        tl.store(
-            sums + (tl.program_id(0).to(tl.int64) * 2 + half) * tests + test, total, test < tests
-        )
+    rho = tl.sin(angle)
+    on_even = rho * tl.load(even + point, point < points, 0.0)
+    on_odd = rho * tl.load(odd + point, point < points, 0.0)
+    _store_sums(sums, on_even, on_odd, test, tests)
 
 
 @triton.jit
 def backward_kernel(
-    x: tl.tensor, t: tl.tensor, residual: tl.tensor, weight: tl.tensor, time_weight: tl.tensor,
-    bias: tl.tensor, scale: tl.tensor, grad: tl.tensor, sums: tl.tensor, grad_z: tl.tensor,
-    points: tl.tensor, tests: tl.tensor, dim: tl.tensor,
-    POINTS: tl.constexpr, TESTS: tl.constexpr, DEPTH: tl.constexpr,
+    z: tl.tensor, scale: tl.tensor, time_weight: tl.tensor, bias: tl.tensor, t: tl.tensor,
+    even: tl.tensor, odd: tl.tensor, grad_even: tl.tensor, grad_odd: tl.tensor,
+    rho: tl.tensor, grad_z: tl.tensor, sums: tl.tensor,
+    stride: tl.tensor, tests: tl.tensor, points: tl.tensor,
+    TESTS: tl.constexpr, POINTS: tl.constexpr,
 ) -> None:  # fmt: skip
-    point, test, frequency, angle = _angles(
-        x, t, weight, time_weight, bias, scale, points, tests, dim, POINTS, TESTS, DEPTH
+    test, point, frequency, angle = _angles(
+        z, scale, time_weight, bias, t, stride, tests, points, TESTS, POINTS
     )
-    mask = (point < points) & (test < tests)
-    upstream = tl.load(grad + point % 2 * tests + test, mask, 0.0)
-    total = tl.sum(tl.sin(angle) * upstream, 1, keep_dims=True)
-    tl.store(sums + point * tl.num_programs(1) + tl.program_id(1), total, point < points)
+    mask = (test < tests) & (point < points)
+    tl.store(rho + test * points + point, tl.sin(angle), mask)
+    slope = tl.zeros((TESTS, POINTS), tl.float32)
     if grad_z is not None:
-        slope = (
-            tl.cos(angle) * frequency * upstream * tl.load(residual + point, point < points, 0.0)
+        slope += tl.load(even + point, point < points, 0.0) * tl.load(
+            grad_even + test, test < tests, 0.0
         )
-        tl.store(grad_z + point * tests + test, slope, mask)
+        slope += tl.load(odd + point, point < points, 0.0) * tl.load(
+            grad_odd + test, test < tests, 0.0
+        )
+        slope *= tl.cos(angle) * frequency
+        tl.store(grad_z + test * points + point, slope, mask)
+    _store_sums(sums, slope * tl.load(t + point, point < points, 0.0), slope, test, tests)
 
 
-def _arguments(*tensors: Tensor) -> tuple[tuple[int, int], dict[str, Any]]:
-    names = "x", "t", "residual", "weight", "time_weight", "bias", "scale"
-    (points, dim), tests = tensors[0].shape, len(tensors[3])
-    expected = [(points, dim), (points, 1), (points, 1), (tests, dim), *[(tests,)] * 3]
-    for name, tensor, shape in zip(names, tensors, expected, strict=True):
-        if tensor.shape != shape:
+def _sums(kernel: Any, z: Tensor, operands: dict[str, Tensor], **outputs: Tensor | None) -> Tensor:
+    """(r, 2), over the points of the (r, n) tile z, whose rows are contiguous."""
+    tests, points = z.shape
+    for name, tensor in operands.items():
+        if tensor.shape != ((1, points) if name in ("t", "even", "odd") else (tests, 1)):
             raise ValueError(f"sine_product: {name} has the wrong shape {tuple(tensor.shape)}")
-    arguments = {name: tensor.contiguous() for name, tensor in zip(names, tensors, strict=True)}
     grid = triton.cdiv(points, _BLOCKS["POINTS"]), triton.cdiv(tests, _BLOCKS["TESTS"])
-    return grid, {**arguments, "points": points, "tests": tests, "dim": dim, **_BLOCKS}
-
-
-def forward(*tensors: Tensor) -> Tensor:
-    """The (2, r) sums. The tensors are those of drdm_fast.ops.sine_product."""
-    grid, arguments = _arguments(*tensors)
-    sums = tensors[0].new_empty((grid[0], 2, arguments["tests"]), dtype=torch.float32)
-    launch(forward_kernel, grid, sums, sums=sums, **arguments)
+    sums = z.new_empty((grid[0], tests, 2), dtype=torch.float32)
+    dense = {name: tensor.contiguous() for name, tensor in operands.items()}
+    sizes = {"stride": z.stride(0), "tests": tests, "points": points}
+    launch(kernel, grid, z, z=z, sums=sums, **dense, **outputs, **sizes, **_BLOCKS)
     return sums.sum(0)
 
 
-def backward(
-    grad: Tensor,
-    grad_residual: Tensor,
-    grad_weight: Tensor,
-    grad_affine: Tensor,
-    x: Tensor,
-    t: Tensor,
-    residual: Tensor,
-    *network: Tensor,
-) -> None:
-    """Fill the gradient for R, and add to those for W₂ and [W₁; b] unless they are empty."""
-    tests = grad.shape[1]
-    size = max(256, _TILE // tests // 2 * 2)  # even, to keep each point's parity
-    for first in range(0, len(x), size):
-        rows = slice(first, first + size)
-        grid, arguments = _arguments(x[rows], t[rows], residual[rows], *network)
-        sums = grad.new_empty((arguments["points"], grid[1]))
-        grad_z = grad.new_empty((arguments["points"], tests)) if grad_weight.numel() else None
-        launch(
-            backward_kernel,
-            grid,
-            sums,
-            grad=grad.contiguous(),
-            sums=sums,
-            grad_z=grad_z,
-            **arguments,
-        )
-        grad_residual[rows] = sums.sum(1, keepdim=True)
-        if grad_z is not None:
-            grad_weight.addmm_(grad_z.T, x[rows].float())
-            grad_affine.addmm_(torch.cat([t[rows], torch.ones_like(t[rows])], 1).T, grad_z)
+_INPUTS = "scale", "time_weight", "bias", "t", "even", "odd"
+
+
+def sine_forward(z: Tensor, *operands: Tensor) -> Tensor:
+    """Σ ρ·R over the even points, and over the odd ones."""
+    return _sums(forward_kernel, z, dict(zip(_INPUTS, operands, strict=True)))
+
+
+def sine_backward(z: Tensor, *operands: Any) -> Tensor:
+    """Fills the last two operands, ρ and any gradient for z. Returns the gradients for W₁ and b."""
+    *inputs, rho, grad_z = operands
+    named = dict(zip((*_INPUTS, "grad_even", "grad_odd"), inputs, strict=True))
+    return _sums(backward_kernel, z, named, rho=rho, grad_z=grad_z)

@@ -74,19 +74,24 @@ def _tiles(x: Tensor, weight: Tensor, kept: Tensor, rough: bool) -> Iterator[tup
         yield rows, _phases(x[rows], weight, rough)
 
 
+def _on_tile(name: str, operands: list[Tensor | None], backend: str) -> Tensor:
+    """The (r, 2) sums of the kernel with this name."""
+    if backend == "triton":
+        return getattr(triton_kernels("sine"), name)(*operands)
+    return launch(name, operands)
+
+
 def _fake(x: Tensor, t: Tensor, residual: Tensor, weight: Tensor, *_: object) -> Tensor:
     return weight.new_empty((2, weight.shape[0]))
 
 
 def _kernel(*arguments: Any) -> Tensor:
     *tensors, kept, rough, backend = arguments
-    if backend == "triton":
-        return triton_kernels("sine").forward(*tensors)
     x, t, residual, weight, time_weight, bias, scale = tensors
     per_test, per_point = _operands(t, residual, time_weight, bias, scale)
     total = weight.new_zeros((len(weight), 2))
     for rows, z in _tiles(x, weight, kept, rough):
-        total += launch("sine_forward", [z, *per_test, *per_point[..., rows]])
+        total += _on_tile("sine_forward", [z, *per_test, *per_point[..., rows]], backend)
     return total.T.contiguous()
 
 
@@ -109,18 +114,15 @@ def _grad_kernel(grad: Tensor, for_network: bool, *arguments: Any) -> tuple[Tens
     *tensors, kept, rough, backend = arguments
     grads = grad_residual, grad_weight, grad_affine = _grad_fake(grad, for_network, *tensors)
     x, t, residual, weight, time_weight, bias, scale = tensors
-    if backend == "triton" or not len(x):
+    if not len(x):
         grad_weight.zero_()
-    if backend == "triton":
-        triton_kernels("sine").backward(grad, *grads, *tensors)
-        return grads
     per_test, per_point = _operands(t, residual, time_weight, bias, scale)
     either = grad.new_empty((2, len(x)))  # each point's gradient, were it even and were it odd
     for rows, z in _tiles(x, weight, kept, rough):
         rho = z.new_empty(z.shape)
         grad_z = z.new_empty(z.shape) if for_network else None
         operands = [z, *per_test, *per_point[..., rows], *grad[..., None], rho, grad_z]
-        sums = launch("sine_backward", operands)
+        sums = _on_tile("sine_backward", operands, backend)
         either[:, rows] = grad @ rho
         if grad_z is not None:
             product_into(grad_z, x[rows].to(weight.dtype), grad_weight, rows.start > 0, rough)
@@ -155,7 +157,7 @@ _op = register(f"sine_product({_ARGUMENTS}) -> Tensor", _kernel, _fake, _backwar
 
 def sine_phases(x: Tensor, weight: Tensor, rough: bool = False) -> Tensor:
     """W₂x at as many of the first points as is worth keeping, for `sine_product` to reuse."""
-    keep = current_backend(x) == "native" and x.shape[1] >= _COSTLY_DIM
+    keep = current_backend(x) != "reference" and x.shape[1] >= _COSTLY_DIM
     return _phases(x[: _KEPT // len(weight) if keep else 0].detach(), weight.detach(), rough)
 
 

@@ -52,14 +52,10 @@ def record_launches(monkeypatch):
         low = x.bfloat16()
         step.perturb(low, low, low, low, low, 0.1, keys[0])
         step.perturb_backward(low, low, low, 0.1, keys[0])
-    column, vector = torch.zeros(4, 1), torch.zeros(4)
-    for points in x, low:
-        tensors = points, column, column, x, vector, vector, vector
-        sine.forward(*tensors)
-        for tests in 0, 4:
-            sine.backward(
-                torch.zeros(2, 4), column, torch.zeros(tests, cols), torch.zeros(2, tests), *tensors
-            )
+    inputs = [x, *[torch.zeros(4, 1)] * 3, *[x[:1]] * 3]
+    sine.sine_forward(*inputs)
+    for grad_z in None, x:
+        sine.sine_backward(*inputs, x[:, :1], x[:, :1], x, grad_z)
     return launches
 
 

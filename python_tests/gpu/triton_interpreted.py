@@ -1,5 +1,7 @@
 """Checks that need TRITON_INTERPRET=1 before Triton is imported. test_triton.py runs them."""
 
+import importlib
+
 import pytest
 import torch
 
@@ -17,6 +19,14 @@ def test_matches_the_reference(shape):
     for name, case in cases(*shape, torch.device("cpu"), torch.float32).items():
         if name.startswith(OPS):
             assert deviation(case, "triton") < 1e-5, name
+
+
+def test_the_test_network_matches_over_kept_and_recomputed_tiles(monkeypatch):
+    module = importlib.import_module("drdm_fast.ops.sine_product")
+    monkeypatch.setattr(module, "_KEPT", 3001)
+    monkeypatch.setattr(module, "_TILE", {"cpu": 1})
+    found = cases(700, 70, torch.device("cpu"), torch.float32)
+    assert deviation(found["sine_product"], "triton") < 1e-5
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2**31 + 5, 2**63 - 1])
