@@ -7,6 +7,7 @@ interface. Every other module is internal.
 from . import problems
 from .config import Config
 from .errors import AccuracyWarning, InputError, TrainingError
+from .family import Family, Fit, Observation, Sensitivities
 from .operators import random_difference, random_gradient, random_gradient_square
 from .problems.conditions import Faces, Flux, Periodic, Robin
 from .problems.definitions import (
@@ -43,16 +44,20 @@ __all__ = [
     "ErrorEstimate",
     "Event",
     "Faces",
+    "Family",
+    "Fit",
     "Flux",
     "InitialValueProblem",
     "InputError",
     "Jumps",
     "Matrix",
+    "Observation",
     "ParabolicProblem",
     "Periodic",
     "Product",
     "Refinement",
     "Robin",
+    "Sensitivities",
     "Shell",
     "Simulation",
     "Solution",

@@ -22,8 +22,8 @@ from drdm_fast.trust.report import QUANTITIES, Quantity, Report, Row
 PACKAGE = ROOT / "drdm_fast"
 # Each may import only those before it.
 LAYERS = """errors limits clock tables spreading progress config devices memory distributed linalg
-ops problems catalogue model paths control survey trust solvers storage solution run operators
-commands train evaluate info""".split()  # noqa: SIM905
+ops problems catalogue model paths control survey trust solvers storage solution run family
+operators commands train evaluate info""".split()  # noqa: SIM905
 PUBLIC = {(), ("problems",)}  # They gather names from everywhere.
 
 

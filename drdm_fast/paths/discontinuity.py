@@ -16,8 +16,9 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from .guide import differentiate
 from .residuals import Residuals
-from .stepper import Stepper
+from .stepper import Point, Stepper
 
 _REACH = 4.0  # standard deviations of the noise, to either side, within which jumps are looked for
 _INTERVALS = 8  # of that line, in each of which one jump can be found
@@ -89,13 +90,39 @@ def jump_gradients(stepper: Stepper, part: Residuals, key: ops.Key, spread: Tens
 
     `key` is that of the walk, and `spread` the (1, d) unit of each coordinate.
     """
+    segment = part.segment
+    point = part.before.map(lambda column: column[-segment.x.shape[1] :])
+    last = stepper.with_step(segment.lengths[-1])
+    return differentiate(lambda x: jump_potential(last, point._replace(x=x), key, spread), point.x)[
+        1
+    ]
+
+
+def jump_potential(stepper: Stepper, live: Point, key: ops.Key, spread: Tensor) -> Tensor:
+    """(n, 1), of which only the derivatives count. They are what the jumps add to those of the mean
+    over a step from the `live` points to the horizon."""
+    with torch.no_grad():
+        found = _weigh_jumps(stepper, live.map(Tensor.detach), key, spread)
+    potential = torch.zeros_like(live.t)
+    if found is None:
+        return potential
+    rows, xi, forces = found
+    held = replace(stepper, feedback=False, antithetic=False)
+    start = live.map(lambda column: column[rows])
+    landing = held.land(start, held.advance(start, xi), key)
+    terms = (landing.x[0] * forces).sum(1, keepdim=True) * landing.weights()[0][0].detach()
+    return potential.index_add(0, rows, terms)
+
+
+def _weigh_jumps(
+    stepper: Stepper, point: Point, key: ops.Key, spread: Tensor
+) -> tuple[Tensor, Tensor, Tensor] | None:
+    """For each jump that is found: its point's row, the noise that leads to it, and Δ·φ(r)·N."""
     equation = stepper.equation
     diffusion = equation.dynamics.diffusion
-    segment = part.segment
-    paths = segment.x.shape[1]
-    point = part.before.map(lambda column: column[-paths:])
-    h = segment.lengths[-1]
-    held = replace(stepper, feedback=False, antithetic=False).with_step(h)
+    paths = len(point.x)
+    h = float(stepper.h)
+    held = replace(stepper, feedback=False, antithetic=False)
     key = key._replace(paths=paths, purpose=key.purpose + ops.Purpose.CUBATURE)
     # Any θ gives the same mean. The one along which v̂ changes most crosses the jumps best.
     slope = stepper.guide.value_and_gradient(point.t, point.x)[1]
@@ -110,7 +137,7 @@ def jump_gradients(stepper: Stepper, part: Residuals, key: ops.Key, spread: Tens
     origins = torch.addcmul(centres[:, None], begins[:, None], along[:, None]).flatten(0, 1)
     jumps = _locate(equation.terminal, origins, length * along.repeat_interleave(_INTERVALS, 0))
     if not len(jumps.lines):
-        return torch.zeros_like(point.x)
+        return None
     rows = jumps.lines // _INTERVALS
     r = (begins[jumps.lines % _INTERVALS] + length * jumps.places)[:, None]
     guesses = (slope / (slope * along).sum(1, keepdim=True)).nan_to_num(0, 0, 0)
@@ -125,9 +152,4 @@ def jump_gradients(stepper: Stepper, part: Residuals, key: ops.Key, spread: Tens
         offsets[rows],
     )
     weights = jumps.sizes[:, None] * (-r.square() / 2).exp() / math.sqrt(2 * math.pi)
-    with torch.enable_grad():
-        x = point.x.detach().requires_grad_()
-        start = point._replace(x=x).map(lambda column: column[rows])
-        landing = held.land(start, held.advance(start, xi[rows] + r * theta[rows]), key)
-        weights = weights * landing.weights()[0][0].detach()
-        return torch.autograd.grad((landing.x[0] * weights * normals).sum(), x)[0]
+    return rows, xi[rows] + r * theta[rows], weights * normals

@@ -175,12 +175,19 @@ def _infinite_horizon_errors(stepper: Stepper, grid: Grid, x: Tensor, key: ops.K
 
 
 def path_errors(
-    stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key, alike: int = 1, in_step: bool = False
+    stepper: Stepper,
+    grid: Grid,
+    x: Tensor,
+    key: ops.Key,
+    alike: int = 1,
+    in_step: bool = False,
+    left_out: float = _LEFT_OUT,
 ) -> Tensor:
     """(n, 1): for each point, one path's sample of v − v̂ there.
 
     With a horizon, each run of `alike` rows may share one path's noise. Without one, paths that
-    have ended are dropped, unless each row must stay `in_step` with that of another call.
+    have ended are dropped, unless each row must stay `in_step` with that of another call. They
+    are followed until the share `left_out` of their weight is left.
     """
 
     def shared(own: ops.Key, steps: int) -> Tensor:
@@ -204,7 +211,7 @@ def path_errors(
                 break
         share = share * weight[-1]
         going = (share[:, 0] > _SPENT) | in_step
-        if grid.terminal or not share.sum() > _LEFT_OUT * len(total):
+        if grid.terminal or not share.sum() > left_out * len(total):
             break
         rows = rows[going]
         share = share[going]

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..errors import InputError
@@ -57,3 +58,8 @@ def read_bounds(bounds: Any, controls: int) -> Tensor:
             f" first, or {other} for the second"
         )
     return sides
+
+
+def carry_over(u: Tensor, old: Tensor, new: Tensor) -> Tensor:
+    """Controls within the (2, m) `old` bounds, for the `new` ones. One on a bound stays on it."""
+    return torch.where(u <= old[0], new[0], torch.where(u >= old[1], new[1], u.clamp(*new)))

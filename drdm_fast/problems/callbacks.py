@@ -294,6 +294,7 @@ class Binder:
     control_dim: int
     reversal: float | None = None  # the horizon, if the user's time runs forward
     delay: float = 0.0  # otherwise, the user's time when the solver's is 0
+    tracked: bool = False  # constants of the drift and the diffusion keep their autograd history
     inspection: Inspection = field(default_factory=Inspection)
 
     def bind(

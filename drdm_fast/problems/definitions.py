@@ -19,6 +19,7 @@ from .events import listed_events
 from .jumps import Jumps
 from .starts import check_start
 from .validation import (
+    as_number,
     constant,
     require_callable,
     require_count,
@@ -139,6 +140,7 @@ class EvolutionProblem(Problem):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self.horizon = as_number(self.horizon)
         if self.horizon != math.inf:
             require_positive("horizon", self.horizon)
             if self.terminal is None:
@@ -347,6 +349,7 @@ class InitialValueProblem(Problem):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self.horizon = as_number(self.horizon)
         if self.horizon == math.inf:
             raise InputError("horizon must be finite. For the steady state, use an EllipticProblem")
         require_positive("horizon", self.horizon)

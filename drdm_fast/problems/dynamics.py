@@ -23,6 +23,13 @@ def _at(coefficient: Coefficient, *arguments: Tensor) -> Tensor:
     return coefficient if isinstance(coefficient, Tensor) else coefficient(*arguments)
 
 
+def _following(given: Any, checked: Tensor, binder: Binder) -> Tensor:
+    """A checked constant on the run's device. If it is tracked, autograd leads back to the given
+    tensor."""
+    tracked = binder.tracked and isinstance(given, Tensor)
+    return (given.reshape(checked.shape) if tracked else checked).to(binder.like)
+
+
 def _triangular(rows: Tensor) -> Tensor:
     """From σ's (d, n, q) rows, the columns of a Cholesky factor of σσᵀ, which may be singular."""
     rest = torch.einsum("anq,bnq->nab", rows, rows)
@@ -180,7 +187,7 @@ class Dynamics:
     def _field(self, name: str, value: Any) -> Coefficient:
         if callable(value):
             return self._binder.bind(name, value, "txa", vector_shapes(self._dim))
-        return row_vector(name, value, self._dim).to(self._binder.like)
+        return _following(value, row_vector(name, value, self._dim), self._binder)
 
     def _explicit(self, form: Any, points: Callable[[], Tensor]) -> Diagonal | Matrix | Product:
         if isinstance(form, Diagonal | Matrix | Product):
@@ -204,5 +211,5 @@ class Dynamics:
             return _Implicit(bind("diffusion", form.fn, [*"txa", "xi"], shapes), form.noise_dim)
         if callable(form.a):
             return _Dense(bind("diffusion", form.a, "txa", ((dim, -1),)), 0)
-        matrix = constant("diffusion", form.a).to(self._binder.like)
+        matrix = _following(form.a, constant("diffusion", form.a), self._binder)
         return _Dense(matrix, matrix.shape[1])

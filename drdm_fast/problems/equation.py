@@ -65,6 +65,7 @@ class Equation:
             defined.
         singular: with a control, where the pilot finds that its formulas stop making sense.
         marks: the times at which its functions were found to change abruptly or fast.
+        switches: those of them at which a function jumps.
         unmarked: with marks, the equation before it had them.
         easing: how steps treat a drift that is very stiff, or infinite on the edge.
         route: (1, control_dim), a steady control that the pilot found to reach a far, cheap place.
@@ -81,6 +82,7 @@ class Equation:
 
     singular = Singularities()
     marks: tuple[float, ...] = ()
+    switches: tuple[float, ...] = ()
     unmarked: "Equation | None" = None
     easing: Easing | None = None
     route: Tensor | None = None
@@ -90,7 +92,12 @@ class Equation:
     _made = False
 
     def __init__(
-        self, problem: Problem, device: torch.device, dtype: torch.dtype, paper_start: bool = False
+        self,
+        problem: Problem,
+        device: torch.device,
+        dtype: torch.dtype,
+        paper_start: bool = False,
+        tracked: bool = False,
     ) -> None:
         self.problem = problem
         self.dim = problem.dim
@@ -115,7 +122,9 @@ class Equation:
         takes_time = not isinstance(problem, EllipticProblem)
         reversal = self.forward and horizon
         delay = 0.0 if self.forward else problem._begin
-        binder = self._binder = Binder(like, takes_time, self.control_dim, reversal or None, delay)
+        binder = self._binder = Binder(
+            like, takes_time, self.control_dim, reversal or None, delay, tracked
+        )
         self.exact = None if problem.exact is None else binder.data("exact", problem.exact, "tx")
 
         self.region: Region | None = None

@@ -25,6 +25,11 @@ def require_positive(name: str, value: Any) -> None:
         raise InputError(f"{name} must be a positive number, not {value!r}")
 
 
+def as_number(value: Any) -> Any:
+    """A tensor that holds one number as that number, and anything else as it is."""
+    return value.item() if isinstance(value, Tensor) and value.numel() == 1 else value
+
+
 def require_callable(name: str, value: Any, optional: bool = False) -> None:
     if not callable(value) and not (optional and value is None):
         raise InputError(f"{name} must be a function, not {type(value).__name__}")

@@ -15,6 +15,7 @@ from ..survey.lifetime import NO_EXIT
 from ..trust.candidate import Answer
 from ..trust.doubts import blind_spots, doubts, is_doubted, is_good
 from ..trust.judge import (
+    USEFUL,
     apply_correction,
     beats,
     judge,
@@ -24,6 +25,7 @@ from ..trust.judge import (
 )
 from ..trust.report import Report
 from .checkpoint import Checkpoint
+from .guess import adopt
 from .monitor import RunMonitor
 
 _LAST_HANDOVER = 0.5  # of max_seconds, after which a further solver could not catch up
@@ -52,6 +54,7 @@ class Driver:
     without_logarithm: "Callable[[float], Driver] | None" = None
     held_back: list[type[Solver]] = field(default_factory=list)
     _plain: "tuple[Driver, Answer] | None" = None  # the result for v itself
+    _guessed: Answer | None = None  # the task's guess, as it was judged for this problem
 
     def run(self) -> "tuple[Driver, Answer]":
         """The answer, with the driver that found it."""
@@ -75,7 +78,11 @@ class Driver:
         resuming = self.checkpoint and self.checkpoint.solver
         if resuming and resuming not in [kind.name for kind in kinds]:
             raise on_every_rank(InputError(f"cannot resume: the {resuming} solver began this run"))
-        best = None
+        best = self._guessed = self._judge_guess(kinds)
+        if best is not None:  # The solvers before its own did not suit the problem like this one.
+            kinds = kinds[
+                [kind.name for kind in kinds].index(best.candidate.model.blueprint.solver) :
+            ]
         for number, kind in enumerate(kinds):
             later = kinds[number + 1 :]
             try:
@@ -92,6 +99,18 @@ class Driver:
             if final or self._plain_stands:
                 break
         return best
+
+    def _judge_guess(self, kinds: list[type[Solver]]) -> Answer | None:
+        """The task's guess as an answer to it, if it is of any use as one."""
+        task = self.task
+        candidate = None if self.checkpoint else adopt(task, kinds)
+        if candidate is None:
+            return None
+        with threads_for(task.equation, task.config):
+            answer = Answer(candidate, judge(candidate, task.starts, task.config))
+            if is_good(answer.report, task.config.tolerance):
+                judge_the_rest(answer, task.starts, task.config)
+        return answer if answer.report.error < USEFUL else None
 
     def _second_chances(self, best: Answer | None) -> Answer | None:
         """The best answer once the solvers that were held back have had their whole work."""
@@ -142,6 +161,15 @@ class Driver:
             self.task = dataclasses.replace(self.task, config=solver.config)
             self.monitor.config = solver.config
             self.announce(solver)
+        if (
+            earlier
+            and earlier is self._guessed
+            and is_good(earlier.report, solver.config.tolerance)
+        ):
+            monitor.progress.say("the guess is good enough for this problem too")
+            row = {"iteration": 0, "seconds": monitor.ledger.seconds, "loss": earlier.report.error}
+            monitor.ledger.history.append(row)
+            return earlier
         try:
             with threads_for(self.task.equation, solver.config):
                 answer = self._improve(solver, monitor, on_trial)

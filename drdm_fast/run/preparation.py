@@ -26,9 +26,10 @@ from ..storage.config_file import Identity, is_stored_config
 from ..survey.fingerprint import differing_parts, fingerprint, moments
 from ..survey.pilot import Pilot, pilot_starts, run_pilot
 from ..survey.precision import needs_double
-from ..survey.samples import require_independent_rows
+from ..survey.samples import require_independent_rows, warn_of_gradients
 from ..survey.study import study, study_logarithm
 from ..survey.timing import with_marks
+from ..trust.candidate import Guess
 from .checkpoint import Checkpoint, comparable, require_same, require_same_problem
 from .driver import Driver
 from .monitor import OnIteration, RunMonitor
@@ -53,6 +54,7 @@ class Job:
     folder: Path | None = None
     own: OwnParts = dataclasses.field(default_factory=OwnParts)
     callback: OnIteration | None = None
+    guess: Guess | None = None
 
     @property
     def is_stored(self) -> bool:
@@ -77,9 +79,12 @@ def prepare(job: Job, config: Config, world: World, placement: Placement, resume
     if logarithmic:
         pilot = world.own(lambda: study_logarithm(first))
     world.own(lambda: require_independent_rows(pilot))
+    world.own(lambda: warn_of_gradients(pilot))
     pilot = world.own(lambda: with_marks(pilot))
     benchmark = benchmark_of(equation, world)
-    task = Task(pilot, benchmark.x, config, machine, world, job.own, logarithmic, resumed)
+    task = Task(
+        pilot, benchmark.x, config, machine, world, job.own, logarithmic, resumed, job.guess
+    )
     progress = Progress(config.progress and world.rank == 0)
     monitor = RunMonitor(
         equation, config, world, benchmark, marks, progress, logarithmic, job.folder, job.callback

@@ -26,6 +26,7 @@ from ..storage import guard
 from ..storage.config_file import UNNAMED, Identity, read_config
 from .allocator import reusing_memory
 from .checkpoint import comparable, require_same, require_same_problem
+from .guess import require_alike
 from .monitor import OnIteration
 from .placement import Placement, place
 from .preparation import Job, NeedsDouble, prepare
@@ -38,6 +39,7 @@ def solve(
     *,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
+    guess: Solution | None = None,
     network: nn.Module | None = None,
     control_network: nn.Module | None = None,
     test_network: nn.Module | None = None,
@@ -65,6 +67,8 @@ def solve(
         config: settings, as a `Config`.
         out: a run folder for checkpoints and the result.
         resume: continue the run in `out`, with the settings stored there.
+        guess: the solution of a problem like this one. Its lattices, fit or network are reused as
+            far as the checks allow.
         network: your own value network, from (n, 1 + d) columns [t, x] to (n, 1); an elliptic
             problem has no t column. Its inputs and outputs are scaled. A copy is trained.
         control_network: your own control, from the same columns to (n, control_dim). It is scaled
@@ -86,6 +90,7 @@ def solve(
     expected: dict[str, tuple[Any, Any, str]] = {
         "problem": (problem, Problem, "a ParabolicProblem or another of drdm's problems"),
         "config": (config, Config | None, "a Config"),
+        "guess": (guess, Solution | None, "a Solution"),
         "optimizer": (optimizer, str | Callable | None, "a name, or a class such as optim.Adam"),
         "callback": (callback, Callable | None, "a function"),
     }
@@ -97,7 +102,10 @@ def solve(
     own = OwnParts(network, control_network, test_network, make)
     chosen = own.settle(override(config or Config(), Config(optimizer=named, **settings)))
     folder = None if out is None else Path(out)
-    solution = run(Job(problem, Identity.of(problem), chosen, folder, own, callback), resume)
+    known = None if guess is None else guess._as_guess()
+    if known is not None:
+        require_alike(known, problem)
+    solution = run(Job(problem, Identity.of(problem), chosen, folder, own, callback, known), resume)
     solution._call_seconds = time.perf_counter() - began
     Progress(solution.config.progress and is_leader()).say("\n".join(trust_lines(solution.summary)))
     for doubt in solution.summary.get("doubts", []) if is_leader() else ():

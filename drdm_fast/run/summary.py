@@ -21,7 +21,7 @@ from ..solvers.machine import threads_for
 from ..storage import FORMAT_VERSION
 from ..storage.config_file import Identity
 from ..storage.run_folder import without_nan
-from ..trust.candidate import Answer
+from ..trust.candidate import Answer, Guess
 from ..trust.doubts import doubts, is_good
 from ..trust.fresh import fresh_paths
 from ..trust.report import Cost
@@ -79,6 +79,7 @@ def conclude(driver: Driver, answer: Answer, identity: Identity) -> Solution:
     model.attach(equation)
     solution = Solution(model, equation, task.config, history, summary)
     solution._simulator = dataclasses.replace(simulator, equation=solved, world=World())
+    solution._guess = Guess.of(answer.candidate)
     return solution
 
 

@@ -69,38 +69,44 @@ def _as_rows(t: Tensor, x: Tensor, dim: int) -> tuple[Tensor, Tensor, tuple[int,
     return t[..., :1].reshape(-1, 1), x.reshape(-1, dim), tuple(x.shape[:-1])
 
 
-def checked_arguments(model: Model, t: Any, x: Any) -> Arguments:
-    blueprint = model.blueprint
-    like = model.approximation.scale
-    if x is None and (is_frame(t) or not blueprint.takes_time):
+def read_arguments(dim: int, takes_time: bool, t: Any, x: Any, dtype: torch.dtype) -> Arguments:
+    """With t still as the user counts it, and on the device of x."""
+    if x is None and (is_frame(t) or not takes_time):
         t, x = None, t
     if framed := is_frame(x):
-        x, column = read_frame("x", x, blueprint.dim)
+        x, column = read_frame("x", x, dim)
         if column is not None and t is not None:
             raise InputError("x has a column that gives the time, and so does t: leave one out")
         t = t if column is None else column
-    if not blueprint.takes_time:
+    if not takes_time:
         if t is not None or x is None:
             raise InputError("an elliptic solution takes x alone, with no t")
         t = 0.0
     elif t is None or x is None:
         raise InputError("this solution takes both t and x")
-    if _is_meshgrid(x, blueprint.dim):
+    if _is_meshgrid(x, dim):
         x = torch.stack(list(x), -1) if isinstance(x[0], Tensor) else np.stack(x, -1)
     numpy = hasattr(x, "__array__") and not isinstance(x, Tensor | np.generic)
-    x = as_tensor("x", x, like.dtype)
-    t = as_tensor("t", t, like.dtype)
+    x = as_tensor("x", x, dtype)
+    t = as_tensor("t", t, dtype)
     numpy &= not (framed or t.requires_grad or is_transformed(t))
-    t, x, shape = _as_rows(t.to(x.device), x, blueprint.dim)
+    t, x, shape = _as_rows(t.to(x.device), x, dim)
+    if not is_transformed(x):
+        for row in (~x.detach().sum(1).isfinite()).nonzero()[:1]:
+            raise InputError(f"point {int(row) + 1} of x is not finite")
+    return Arguments(t, x, shape, numpy)
+
+
+def checked_arguments(model: Model, t: Any, x: Any) -> Arguments:
+    blueprint = model.blueprint
+    like = model.approximation.scale
+    t, x, shape, numpy = read_arguments(blueprint.dim, blueprint.takes_time, t, x, like.dtype)
     t = t.to(like.device)
     if blueprint.infinite_horizon:
         t = 0 * t.nan_to_num(0, 0, 0)
     times = concrete(t).flatten()
     for time in times[~((times >= 0) & (times <= blueprint.horizon * (1 + 1e-6)))][:1]:
         raise InputError(f"t = {float(time):g} is outside [0, {blueprint.horizon:g}]")
-    if not is_transformed(x):
-        for row in (~x.detach().sum(1).isfinite()).nonzero()[:1]:
-            raise InputError(f"point {int(row) + 1} of x is not finite")
     if blueprint.forward:  # Rounding may take it below 0.
         t = blueprint.users_time(t)
         t = ops.with_derivatives(t.clamp(min=0), of=t)

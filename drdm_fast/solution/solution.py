@@ -15,6 +15,7 @@ from ..problems.equation import Equation
 from ..solvers import SOLVERS
 from ..storage import guard, run_folder
 from ..storage.config_file import Identity
+from ..trust.candidate import Guess
 from .function import ValueFunction, ValueModule
 from .lines import doubt_lines, problem_words, trust_lines
 from .queries import Queries
@@ -41,6 +42,10 @@ class Solution(Queries):
 
     _device_asked: str | None = None  # of the `load` that returned it, in place of the config's
     _call_seconds: float | None = None  # of the `solve` that returned it
+    _guess: Guess | None = None  # as that `solve` left it
+
+    def _as_guess(self) -> Guess:
+        return self._guess or Guess(self._model, self.summary.get("method", ""))
 
     def module(self) -> nn.Module:
         """A copy of v̂ as an nn.Module of (t, x), or of x, for torch.export and for other models.

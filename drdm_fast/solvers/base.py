@@ -15,7 +15,7 @@ from ..problems.equation import Equation
 from ..problems.traits import LOW, Traits
 from ..progress import Progress
 from ..survey.pilot import Pilot
-from ..trust.candidate import Answer, Candidate
+from ..trust.candidate import Answer, Candidate, Guess
 from ..trust.simulator import Simulator
 from .machine import Machine
 from .own import OwnParts
@@ -33,6 +33,7 @@ class Task:
         starts: (k, d), the points at which the error at t = 0 counts.
         config: the general settings, and whatever else was given.
         resumed: those settings come from a run folder, which other ranks may have begun.
+        guess: from the solve of a problem like it.
         on_trial: a general solver follows, so one that needs structure gives up early without it.
     """
 
@@ -44,6 +45,7 @@ class Task:
     own: OwnParts = field(default_factory=OwnParts)
     logarithmic: bool = False
     resumed: bool = False
+    guess: Guess | None = None
     on_trial: bool = False
 
     @property
@@ -138,12 +140,14 @@ class Solver(abc.ABC):
         title: what messages call it.
         config: the run's settings, with its own defaults filled in.
         best: the best of its candidates so far. The driver decides that.
+        adopts: one of its models may serve another problem, if the judge finds it good there.
         held_back: it was on trial, and would otherwise have gone on.
     """
 
     name: ClassVar[str]
     methods: ClassVar[tuple[str, ...]]
     title: ClassVar[str]
+    adopts: ClassVar[bool] = True
     config: Config
     best: Answer | None = None
     held_back = False

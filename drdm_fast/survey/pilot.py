@@ -20,7 +20,7 @@ from ..limits import MOST_JUMPS, require_at_most
 from ..paths.grid import time_grid
 from ..paths.guide import StandIn, differentiate
 from ..paths.residuals import accumulate_backward, evaluate_segments
-from ..paths.stepper import Stepper
+from ..paths.stepper import Point, Stepper
 from ..paths.walk import points_at, walk
 from ..problems.callbacks import NonFiniteError
 from ..problems.equation import Equation
@@ -163,25 +163,30 @@ def _neutral_cost(pilot: Pilot) -> float:
     return float((equation.sense * pilot.values[0]).nan_to_num(math.inf, math.inf).median())
 
 
+def survey_calls(equation: Equation, x: Tensor, key: ops.Key) -> Point:
+    """Call the coefficients at t = 0 and these points, so that they learn what they read."""
+    with equation.surveying():
+        point = stepper_of(StandIn(equation)).point(equation.full(len(x), 0.0), x)
+        equation.dynamics.drift(point.t, x, point.a)
+        equation.dynamics.diffusion.shock(point.t, x, point.a, key)
+        if equation.discount is not None:
+            equation.discount.rate(point.t, x)
+        if equation.jumps is not None:
+            count = equation.horizon * float(equation.jumps.rate(point.t, x).detach().mean())
+            advice = "Give so many small ones as a diffusion."
+            require_at_most(
+                "the mean number of jumps", count * equation.finite_horizon, MOST_JUMPS, advice
+            )
+            equation.jumps.move(point.t, x, ops.noise(x, equation.jumps.noise_dim, key))
+    return point
+
+
 def _pilot(equation: Equation, seed: int, x: Tensor) -> Pilot:
     paths = len(x)
-    guide = StandIn(equation)
     key = ops.Key(seed, ops.Purpose.PILOT, 1, paths=paths)
     with checking(equation):
         equation.require_inside(x)
-        with equation.surveying():
-            point = stepper_of(guide).point(equation.full(paths, 0.0), x)
-            equation.dynamics.drift(point.t, x, point.a)
-            equation.dynamics.diffusion.shock(point.t, x, point.a, key)
-            if equation.discount is not None:
-                equation.discount.rate(point.t, x)
-            if equation.jumps is not None:
-                count = equation.horizon * float(equation.jumps.rate(point.t, x).mean())
-                advice = "Give so many small ones as a diffusion."
-                require_at_most(
-                    "the mean number of jumps", count * equation.finite_horizon, MOST_JUMPS, advice
-                )
-                equation.jumps.move(point.t, x, ops.noise(x, equation.jumps.noise_dim, key))
+        point = survey_calls(equation, x, key)
         traits = Traits(stiffness=float(drift_rates(equation, point, key).max()))
         pilot = Pilot(equation, x, point.t[None], x[None], point.f, 0 * x, traits, key)
         if equation.finite_horizon:

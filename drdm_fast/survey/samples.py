@@ -1,5 +1,8 @@
 """Calls every part of a problem at some of the pilot's points."""
 
+import dataclasses
+import warnings
+
 import torch
 from torch import Tensor
 
@@ -14,6 +17,7 @@ from ..spreading import GOLDEN
 from .pilot import Pilot
 
 _PROBED_ROWS = 23
+_LISTED = 64  # entries of a list that are looked at for a gradient
 
 
 def _edge_parts(edge: Edge, t: Tensor, x: Tensor) -> dict[str, Tensor | None]:
@@ -114,3 +118,26 @@ def require_independent_rows(pilot: Pilot) -> None:
                     f"with horizon=math.inf nothing may depend on t, but the {name} does. For a"
                     " factor exp(−r·t), give discount=r"
                 )
+
+
+def _holds_gradient(value: object) -> bool:
+    """Whether a problem, or any part of it, was given a constant that requires a gradient."""
+    if dataclasses.is_dataclass(value):
+        value = [getattr(value, each.name) for each in dataclasses.fields(value) if each.repr]
+    if isinstance(value, list | tuple):
+        return any(map(_holds_gradient, value[:_LISTED]))
+    return isinstance(value, Tensor) and value.requires_grad
+
+
+def warn_of_gradients(pilot: Pilot) -> None:
+    """Say so, if the problem was made from a tensor whose gradient a solution cannot give."""
+    with torch.enable_grad():
+        parts = sample_parts(pilot.equation, pilot.t[-1, :2], pilot.x[-1, :2])
+    if _holds_gradient([pilot.equation.problem, *parts.values()]):
+        warnings.warn(
+            "the problem was made from a tensor that requires a gradient, but its solution will not"
+            " be differentiable in that. drdm.Family gives derivatives in parameters; detach the"
+            " tensor if they are not wanted",
+            UserWarning,
+            stacklevel=2,
+        )

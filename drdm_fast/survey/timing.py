@@ -139,14 +139,11 @@ def _bends(
     return marks
 
 
-@torch.no_grad()
-def with_marks(pilot: Pilot) -> Pilot:
-    """The pilot, with an equation whose steps land on those times."""
-    equation = pilot.equation
-    if not equation.reads_time:
-        return pilot
+def _changes(equation: Equation, paths: Tensor) -> tuple[list[float], list[float]]:
+    """The times at which its functions jump, and those that resolve their bends. `paths` are a
+    pilot's."""
     horizon = equation.horizon
-    points = pilot.x[1:].flatten(0, 1)
+    points = paths[1:].flatten(0, 1)
     order = torch.arange(1, 1 + (_POINTS if equation.dim <= _FEW_COORDINATES else _POINTS // 3))
     x = points[(order * GOLDEN % 1 * len(points)).long()]
     count = max(
@@ -164,12 +161,28 @@ def with_marks(pilot: Pilot) -> Pilot:
 
     values = functions(times)
     if (values == values[0]).all():
-        return pilot
+        return [], []
     jumps = abrupt_places(functions, times, values)
     varying = values[:, (values != values[0]).any(0)].double().cpu().numpy()
+    return jumps, _bends(times.numpy(), varying, jumps, horizon)
+
+
+@torch.no_grad()
+def switches_of(equation: Equation, paths: Tensor) -> tuple[float, ...]:
+    """As `Equation.switches`, given a pilot's paths."""
+    return tuple(_changes(equation, paths)[0])
+
+
+@torch.no_grad()
+def with_marks(pilot: Pilot) -> Pilot:
+    """The pilot, with an equation whose steps land on those times."""
+    equation = pilot.equation
+    if not equation.reads_time:
+        return pilot
+    horizon = equation.horizon
+    jumps, bends = _changes(equation, pilot.x)
     close = 2 * SAME_TIME * horizon
     marks: list[float] = []
-    bends = _bends(times.numpy(), varying, jumps, horizon)
     for time in sorted({*jumps, *bends}):
         if time - (marks[-1] if marks else 0.0) > close and time < horizon - close:
             marks.append(time)
@@ -180,4 +193,5 @@ def with_marks(pilot: Pilot) -> Pilot:
         MOST_DATES // 2,
         advice,
     )
-    return dataclasses.replace(pilot, equation=equation.with_marks(marks)) if marks else pilot
+    marked = equation.replace(switches=tuple(jumps))
+    return dataclasses.replace(pilot, equation=marked.with_marks(marks)) if marks else pilot

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..model.model import Model
+from .layout import Layout
 from .report import QUANTITIES, Report
 from .simulator import Simulator
 
@@ -33,6 +34,7 @@ class Candidate:
         own_error: the mean absolute error at the starts, if the solver can tell it from a
             converging series of answers.
         coarser: builds the one before it in that series.
+        layout: the discretisations of that series.
         beyond_paths: as in a `Report`.
         continues: it was trained on from the best candidate so far, so the two can be compared.
         second_order_share: how much of the second-order error is taken to survive its correction.
@@ -45,6 +47,7 @@ class Candidate:
     allowance: Allowance = field(default_factory=Allowance)
     own_error: float | None = None
     coarser: Callable[[], Model] | None = None
+    layout: Layout | None = None
     beyond_paths: bool = False
     continues: bool = False
     second_order_share: float = 1.0
@@ -73,3 +76,17 @@ class Answer(NamedTuple):
 
     candidate: Candidate
     report: Report
+
+
+class Guess(NamedTuple):
+    """What a solve leaves to that of a problem like it. The names are those of a `Candidate`."""
+
+    model: Model
+    method: str
+    allowance: Allowance = Allowance(2**12, 2**14)
+    second_order_share: float = 1.0
+    layout: Layout | None = None
+
+    @staticmethod
+    def of(candidate: Candidate) -> "Guess":
+        return Guess._make(getattr(candidate, name) for name in Guess._fields)

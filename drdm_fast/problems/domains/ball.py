@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ... import ops
-from ..validation import require_positive, row_vector
+from ..validation import as_number, require_positive, row_vector
 from .base import Region, Shape
 
 
@@ -24,6 +24,7 @@ class Ball(Shape):
     center: Any = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "radius", as_number(self.radius))
         require_positive("Ball's radius", self.radius)
 
     def _region(self, dim: int) -> Region:

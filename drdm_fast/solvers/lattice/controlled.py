@@ -1,6 +1,7 @@
 """A lattice's steps under the best control, and the table of that control."""
 
 import bisect
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,6 +30,13 @@ _RESTING_NODES = 2**12  # of the control's table, if the value's lattice moves a
 _RETRIES = 12  # further descents in a lattice's first step, while some node has not settled
 
 
+class Decision(NamedTuple):
+    """What a step chose: the (n, m) controls, and `Continuation.steepening`."""
+
+    controls: Tensor
+    steepening: Tensor | None
+
+
 class ControlledStepper(TimeStepper):
     """Steps back on a lattice, with the best control at each node.
 
@@ -48,6 +56,16 @@ class ControlledStepper(TimeStepper):
         self.improves = True
         self._before: list[Tensor] = []  # the controls of the two steps after that one
         self._last: tuple[tuple[float, bool], Ends, EdgeLayer | None] | None = None
+
+    @property
+    def decision(self) -> Decision:
+        return Decision(self.controls, self._continuation.steepening)
+
+    def follow(self, decision: Decision) -> None:
+        """Have the next steps take it, and not choose."""
+        self.improves = False
+        self.controls = decision.controls
+        self._continuation = self._continuation._replace(steepening=decision.steepening)
 
     def _lengths(self, motion: Motion, h: float) -> Tensor | float:
         """The length of the step from each node. It is h, or less where the drift would carry a

@@ -5,7 +5,10 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
+
+from ...trust.layout import Estimate
 
 # The powers of h that are removed. Euler's step leaves 1 and 2, and an edge or exercise adds 1.5.
 _POWERS = (), (1.0,), (2.0,), (1.0, 2.0), (1.0, 1.5)
@@ -48,3 +51,16 @@ def extrapolate(values: Sequence[Tensor], importance: Tensor) -> Extrapolation:
         error = max(change(weights, 0), before / _FASTEST)
         best = Extrapolation(weights, error) if error < best.error else best
     return best
+
+
+def estimate(results: Sequence[Tensor]) -> Estimate:
+    """The extrapolated results, and for each how much it changed with the last level."""
+    flat = [each.flatten() for each in results]
+    weights, error = extrapolate(flat, torch.full_like(flat[0], 1 / len(flat[0]))[None])
+    now, before = (
+        torch.tensordot(flat[0].new_tensor(weights), torch.stack([*some[-len(weights) :]]), 1)
+        for some in (results, results[:-1])
+    )
+    # A single result can stand still by chance, so the mean error is shared out by size too.
+    share = (now.abs() / now.abs().mean()).nan_to_num(1)
+    return Estimate(now, (now - before).abs().maximum(error * share))

@@ -200,7 +200,7 @@ def solve_infinite_horizon(
     if guess is None and equation.singular.ruin is not None:
         values = iteration.first_guess()
         ahead = math.inf
-    shifting = equation.exercise is not None or (equation.steered and not equation.control_dim)
+    shifting = equation.steered and not equation.control_dim
     first = values
     while rounds < _MOST_ROUNDS and since < _STALLED:
         before = values

@@ -4,6 +4,7 @@ From one level to the next the step halves, and the spacing falls by √2. The e
 halve together, so one extrapolation removes them, and one comparison tests them.
 """
 
+import dataclasses
 import math
 from collections.abc import Iterator
 
@@ -27,15 +28,16 @@ from .frame import find_frame, in_frame
 from .grid import Lattice
 from .infinite_horizon import solve_infinite_horizon
 from .inner import inner_box
+from .ladder import MOST_NODES, Ladder
 from .level import Level, solve_level, table_of
 from .marks import graded_marks, marks_of
+from .plan import Plan
 from .spacing import Spacing, step_error
 from .tails import Tails, find_tails, jumps_reach_beyond
 from .thin import Thin, find_thin
 
 _FIRST_NODES = (0, 96, 26**2, 12**3)  # of the coarsest lattice, indexed by the dimension
 _FIRST_STEPS = (0, 16, 8, 8)  # its time steps, likewise
-_MOST_NODES = 2**19
 _MOST_STEPS = 2**15
 # For each node: the ends of the fine rule, the kept times, and the next growth.
 _NODE_BYTES = 12_000
@@ -66,6 +68,14 @@ _SMALL_PART = 0.3  # or if they cover less than this share of it.
 _NEARBY = 0.3
 
 
+def _plan_of_guess(task: Task) -> Plan | None:
+    """If it serves. The reach of jumps and of an infinite horizon is found only by solving."""
+    ladder = task.guess and task.guess.layout
+    plain = task.equation.jumps is None and not task.equation.infinite_horizon
+    usable = plain and isinstance(ladder, Ladder) and not ladder.equation.jumps
+    return ladder.plan if usable and ladder.plan.serves(task.pilot) else None  # type: ignore[union-attr]
+
+
 class _Refinement:
     def __init__(self, task: Task) -> None:
         frame = find_frame(task)
@@ -79,9 +89,13 @@ class _Refinement:
             guide = first_guide(self.equation, task.pilot.x[-1], stiffness)
             least = math.ceil(_PER_TURN * stiffness)
         self._steers = not self.equation.control_dim  # whether paths move as the solution's do
-        self.cloud = self._explore(guide, least)
+        plan = _plan_of_guess(task)
+        self.cloud = self._explore(guide, least) if plan is None else plan.cloud
         tails = find_tails(self.equation, self.cloud)
         self.spacing = Spacing(self.cloud)
+        self._paths = task.pilot.x if plan is None else plan.paths
+        self._planned = [] if plan is None or tails is not None else plan.lattices
+        self._lattices: list[Lattice] = []  # of all levels so far
         self.nodes = float(_FIRST_NODES[self.equation.dim])
         self.thin: Thin | None = None
         self._has_tails = tails is not None
@@ -193,6 +207,10 @@ class _Refinement:
             # Cells that crowded around it would be too thin for the points of a step's rule.
             self.spacing = Spacing(self.cloud, uniform=True)
             lattice = self.spacing.first(round(self.nodes))
+        if any(self.thin):
+            self._planned = []
+        if self._planned:
+            return self._planned[0]
         if self.equation.infinite_horizon:
             level = self._trial = self._widen(lattice)
         elif (
@@ -272,6 +290,21 @@ class _Refinement:
             values = apply_exercise(equation, t, x, values)[0]
         return values[:, 0]
 
+    def _ladder(self) -> Ladder | None:
+        if self._offsets is not None or len(self.levels) < _JUDGED:
+            return None
+        levels = [
+            dataclasses.replace(
+                level,
+                values=level.values[:1].clone(),
+                controls=None if level.controls is None else level.controls[:1].clone(),
+            )
+            for level in self.levels
+        ]
+        schedule = self.schedule and self.schedule.coarsen(len(levels) - 1)
+        plan = Plan(self._paths, self.equation.region, self.cloud, self.spacing, self._lattices)
+        return Ladder(self.equation, levels, schedule, self.thin, plan)
+
     def _outcome(self) -> Outcome:
         x = self._probes()
         count = len(self.task.starts)
@@ -311,7 +344,15 @@ class _Refinement:
         beyond_paths = self._has_tails or any(self.thin or ())
         steps = len(self.schedule or ())
         return Outcome(
-            work, build, steps, error, size, variation, fewest, beyond_paths=beyond_paths
+            work,
+            build,
+            steps,
+            error,
+            size,
+            variation,
+            fewest,
+            beyond_paths=beyond_paths,
+            layout=self._ladder(),
         )
 
     def __iter__(self) -> Iterator[Outcome]:
@@ -327,10 +368,13 @@ class _Refinement:
         advice = "Free some memory."
         require_memory(self.nodes * _NODE_BYTES, room, self.equation.device, "a lattice", advice)
         affordable = room / _NODE_BYTES
-        while self.nodes <= min(_MOST_NODES, affordable) and len(self.schedule or ()) <= most:
+        while self.nodes <= min(MOST_NODES, affordable) and len(self.schedule or ()) <= most:
             last = self.levels[-1] if self.levels else None
             if last is None:
                 lattice = self._first_lattice()
+            elif len(self._lattices) < len(self._planned):
+                lattice = self._planned[len(self._lattices)]
+                self.nodes = len(lattice.x)
             else:
                 size = float(self._values(last, self.task.starts).abs().mean())
                 lattice, added = self._adapt_lattice(last, self.nodes)
@@ -345,8 +389,11 @@ class _Refinement:
             if len(self.levels) >= _JUDGED and self._is_spoiled(level, error):
                 return  # The levels so far are the best.
             self.levels = [] if level is None else [*self.levels[-4:], level]
+            self._lattices = [] if level is None else [*self._lattices, level.lattice]
+            self._planned = [] if level is None else self._planned
             if self._relocate():
                 self.levels = []
+                self._lattices = []
                 self.nodes = self.nodes / growth
                 self.far_field.fineness = 1.0
                 yield Outcome(self.work)

@@ -39,6 +39,7 @@ class LatticeSolver(Sweep):
     methods = "lattice", "sweep"
     title = "the lattice"
     corrects = False
+    adopts = False  # Paths could not confirm its accuracy. It takes a guess's lattices instead.
 
     @classmethod
     def obstacle(cls, task: Task) -> str:
@@ -107,6 +108,7 @@ class LatticeSolver(Sweep):
             simulator=simulator,
             own_error=outcome.error,
             coarser=coarser,
+            layout=outcome.layout,
             beyond_paths=outcome.beyond_paths,
         )
 

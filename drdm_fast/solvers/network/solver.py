@@ -34,7 +34,7 @@ from .own_parts import require_usable
 from .recovery import blame_callback, remedy
 from .settings import Settings
 from .training import Diverged, Stage, Training
-from .warm_start import imitate
+from .warm_start import has_same_form, imitate, retouching
 
 _TOLERANCE_EFFORT = 3  # A tolerance may take this many times the usual work.
 _LAST_SHARE = 0.9  # of max_seconds, after which a further stage would be too short to gain
@@ -104,15 +104,16 @@ class NetworkSolver(Solver):
         self.model = self._new_model(self.stage.changes)
         # The general network soon passes any guess, and a guess may lie in a poor basin.
         wanted = not self.settings.wide or self.settings.fitted_control
-        if (
-            guess is not None
-            and guess.report.error < USEFUL
-            and not self.model.hard_boundary
-            and wanted
-        ):
-            imitate(self.model, guess.candidate.model, task.equation, self.settings)
+        useful = guess is not None and guess.report.error < USEFUL and not self.model.hard_boundary
+        earlier = guess.candidate.model if guess and useful else None
+        twin = earlier is not None and state is None and has_same_form(earlier, self.model)
+        if earlier is not None and wanted and not twin:
+            imitate(self.model, earlier, task.equation, self.settings)
             world.align(self.model)
         self._initial = self.model.clone()
+        if earlier is not None and twin:
+            self._begin(retouching(self.settings), self.model, 0)
+            self.model.load_state_dict(earlier.state_dict())
         self.method: Method | None = None
         self._judged = False  # the stage, so that the next one is still to be planned
         self._improved = False  # by that stage

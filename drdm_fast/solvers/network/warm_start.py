@@ -1,6 +1,8 @@
 """Starts a network from an earlier solver's answer."""
 
 import dataclasses
+import math
+from typing import Any
 
 import torch
 
@@ -18,6 +20,22 @@ from .training import rate_factor
 
 _BATCHES, _DESCENTS = 16, 16  # of fresh paths, and on each
 _ROWS = 1024  # in one descent
+_RETOUCH_LENGTH, _RETOUCH_RATE = 0.15, 0.2  # shares of those of a first stage
+
+
+def has_same_form(earlier: Model, model: Model) -> bool:
+    """Whether it is a network whose weights the model can take."""
+    shapes = [{name: x.shape for name, x in each.state_dict().items()} for each in (earlier, model)]
+    return shapes[0] == shapes[1]
+
+
+def retouching(config: Settings) -> dict[str, Any]:
+    """The changes for a stage that sets out from the weights for a problem like this one."""
+    return {
+        "iterations": math.ceil(_RETOUCH_LENGTH * config.iterations),
+        "learning_rate": _RETOUCH_RATE * config.learning_rate,
+        "exploring": 0,
+    }
 
 
 def imitate(model: Model, earlier: Model, equation: Equation, config: Settings) -> None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from ...model.base import Approximation, Policy
+from ...trust.layout import Layout
 
 
 class Parts(NamedTuple):
@@ -32,6 +33,7 @@ class Outcome:
             size is NaN if the pass did not stay finite.
         strayed: the control that it found leads away from the paths on which it was found.
         beyond_paths: as in a `Report`.
+        layout: as in a `Candidate`.
     """
 
     work: float
@@ -43,6 +45,7 @@ class Outcome:
     fewest_steps: int = 0
     strayed: bool = False
     beyond_paths: bool = False
+    layout: Layout | None = None
     stiffness: float = 0.0  # h times the fastest rate at which a control draws paths together
 
     @property

@@ -2,11 +2,14 @@
 
 import bisect
 import itertools
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from ...errors import InputError
 from ...paths.grid import knots, step_count
+from ...paths.warp import Warp
 from ...problems.equation import Equation
 from ...problems.events import Date
 
@@ -68,6 +71,27 @@ class Schedule:
     def halve(self) -> "Schedule":
         """The schedule with each step cut in two."""
         return replace(self, counts=tuple(2 * n for n in self.counts))
+
+    def coarsen(self, times: int) -> "Schedule":
+        """The schedule before it was halved so many times."""
+        return replace(self, counts=tuple(n >> times for n in self.counts))
+
+    def landing_on(self, equation: Equation, times: Iterable[float]) -> "Schedule":
+        """With these as further knots, and steps that are nowhere longer."""
+        finer = Schedule.of(equation, 1, [*self.marks, *times])
+        counts = []
+        for first, last in itertools.pairwise(finer.knots):
+            piece = bisect.bisect(self.knots, (first + last) / 2) - 1
+            share = (last - first) / (self.knots[piece + 1] - self.knots[piece])
+            counts.append(math.ceil(share * self.counts[piece] * (1 - 1e-9)))
+        return replace(finer, counts=tuple(counts))
+
+    def warped(self, equation: Equation, warp: Warp) -> "Schedule":
+        """The same steps for another equation, whose times follow from its own by the warp."""
+        moved = Schedule.of(equation, 1, warp.forward(self.knots[1:-1]))
+        if len(moved.knots) != len(self.knots):
+            raise InputError("it moves two of the problem's dates onto each other")
+        return replace(moved, counts=self.counts)
 
     @property
     def shortest(self) -> float:

@@ -86,7 +86,7 @@ class Sweep(Solver):
         def advance() -> Outcome | None:
             nonlocal whole
             whole = next(self.passes, None)
-            return whole and dataclasses.replace(whole, build=None)
+            return whole and dataclasses.replace(whole, build=None, layout=None)
 
         try:
             with torch.no_grad():

@@ -1,0 +1,236 @@
+"""The lattices and time steps of a solve, held fixed for equations that differ a little from its
+own. The values then change smoothly with the equation, so that differences give derivatives."""
+
+import copy
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from ...paths.warp import Warp
+from ...problems.bounds import carry_over
+from ...problems.conditions.exercise import SAME_TIME
+from ...problems.domains import BoxRegion, Region
+from ...problems.equation import Equation
+from ..sweep.backward import BeforeEvents, Slice, Terminal, apply_exercise, at_end
+from ..sweep.schedule import Schedule
+from .adjoint import Reader, march_gradients
+from .controlled import ControlledStepper, Decision
+from .elliptic import solve_elliptic
+from .extrapolation import estimate
+from .grid import Lattice
+from .infinite_horizon import solve_infinite_horizon
+from .level import Level, solve_level
+from .plan import Plan
+from .spacing import interpolate
+from .thin import Thin, find_thin
+
+MOST_NODES = 2**19
+_UNSETTLED = 1e-3  # of v: an iteration that ends with a larger error gives no values
+_ON_THE_EDGE = 1e-4  # of its length: an axis that ends so near a domain's side moves with it
+
+
+def _corners(region: Region) -> Tensor:
+    """(2, d), of the box around it."""
+    if isinstance(region, BoxRegion):
+        return region.corners.double()
+    return torch.cat(
+        [region.center - region.half_width, region.center + region.half_width]
+    ).double()
+
+
+def _stretched(lattice: Lattice, old: Region | None, new: Region | None) -> Lattice:
+    """The lattice with those of its ends that lie on the old domain's sides moved to the new's."""
+    if old is None or new is None or not old.stored or _corners(old).equal(_corners(new)):
+        return lattice
+    low, high = _corners(old)
+    slack = _ON_THE_EDGE * (lattice.high - lattice.low)
+    reaches = torch.stack([lattice.low <= low + slack, lattice.high >= high - slack])
+    moves = torch.where(reaches, _corners(new).detach() - _corners(old), 0)
+    ends = torch.stack([lattice.low, lattice.high])
+    return Lattice(
+        [
+            axis.nodes + interpolate(axis.nodes, own.contiguous(), move)
+            for axis, own, move in zip(lattice.axes, ends.T, moves.T, strict=True)
+        ]
+    )
+
+
+def _denser(nodes: Tensor) -> Tensor:
+    """√2 times as many, which are graded alike."""
+    numbers = torch.arange(len(nodes)).to(nodes)
+    count = round(2**0.5 * (len(nodes) - 1)) + 1
+    return interpolate(torch.linspace(0, len(nodes) - 1, count).to(nodes), numbers, nodes)
+
+
+@dataclass
+class Ladder:
+    """The lattice solver's `Layout`.
+
+    Attributes:
+        levels: each with its values at t = 0 alone.
+        schedule: that of the first level.
+        t, x: where values are wanted.
+    """
+
+    equation: Equation
+    levels: list[Level]
+    schedule: Schedule | None
+    thin: Thin | None
+    plan: Plan
+    t: Tensor = field(init=False)
+    x: Tensor = field(init=False)
+    _decisions: dict[int, list[Decision]] = field(default_factory=dict)
+    _iterated: dict[tuple[Equation | None, int], Level] = field(default_factory=dict)
+    _solved: int = 0  # levels whose values are this equation's on this schedule
+
+    def __post_init__(self) -> None:
+        self._solved = len(self.levels)
+
+    @property
+    def depth(self) -> int:
+        return len(self.levels)
+
+    @property
+    def _times(self) -> list[float]:
+        return self.t.unique().tolist()
+
+    def work(self, level: int) -> float:
+        known = min(level, self.depth - 1)
+        return self.levels[known].work * 2 ** ((1 + self.equation.dim / 2) * (level - known))
+
+    def at(self, t: Tensor, x: Tensor) -> "Ladder":
+        own = copy.copy(self)
+        own.t = t
+        own.x = x
+        own.levels = list(self.levels)
+        own._decisions = {}
+        own._iterated = {}
+        if self.schedule is not None and t.any():
+            own.schedule = self.schedule.landing_on(self.equation, own._times)
+            own._solved = 0
+        return own
+
+    def refine(self) -> bool:
+        last = self.levels[-1]
+        lattice = Lattice([_denser(axis.nodes) for axis in last.lattice.axes])
+        if math.prod(lattice.shape) > MOST_NODES:
+            return False
+        values = last.lattice.resample(last.values, lattice)
+        held = last.controls
+        held = None if held is None else last.lattice.nearest(held[0], lattice)[None]
+        self.levels.append(Level(lattice, [0.0], [1], values, self.work(self.depth), held))
+        return True
+
+    def _fitted(
+        self, equation: Equation, level: int
+    ) -> tuple[Equation, Lattice, Schedule | None, Thin | None]:
+        """The level as it serves this equation."""
+        own = self.equation
+        equation = equation.replace(grows_outward=own.grows_outward)
+        lattice = _stretched(self.levels[level].lattice, own.region, equation.region)
+        schedule = self.schedule
+        if schedule is not None and equation.finite_horizon:
+            schedule = schedule.warped(equation, Warp.between(own, equation, self._times))
+        for _ in range(level):
+            schedule = schedule and schedule.halve()
+        thin = self.thin
+        if thin and any(thin):  # A thin feature may have moved by more than its width.
+            first = self.plan.lattices[0]
+            with torch.no_grad():
+                thin = find_thin(equation, first, self.plan.spacing.mass(first))
+        return equation, lattice, schedule, thin
+
+    def _reader(self, equation: Equation, lattice: Lattice) -> Reader:
+        """Gives v as the user means it at the points of one time, and 0 at all others."""
+
+        def read(time: float, values: Tensor) -> Tensor | None:
+            (rows,) = ((self.t[:, 0] - time).abs() <= SAME_TIME * equation.horizon).nonzero().T
+            if not len(rows):
+                return None
+            t = equation.full(len(rows), time)
+            x = equation.wrap(self.x[rows])
+            inside = equation.confine(x)
+            held: Slice = lattice.spline(values)
+            if date := equation.date_on(time):
+                held = BeforeEvents(equation, date, held)
+            v = held.value(inside).double()
+            if (
+                equation.exercise is not None
+                and equation.exercise.offer(t, inside).isfinite().any()
+            ):
+                v = apply_exercise(equation, t, inside, v)[0]
+            if (edge := equation.edge) is not None and edge.stops:
+                v = torch.where(edge.region.distance(x) <= 0, edge.data_at(t, x), v)
+            return v.new_zeros(len(self.x)).index_put((rows,), v[:, 0])
+
+        return read
+
+    def _steer(
+        self, equation: Equation, lattice: Lattice, schedule: Schedule, level: int, chooses: bool
+    ) -> list[tuple[float, Tensor]]:
+        """The values on the knots, under the controls of the equation that was solved."""
+        stepper = ControlledStepper(equation, lattice, len(schedule.dates))
+        decisions = self._decisions.setdefault(level, [])
+        later: Slice = Terminal(equation)
+        kept = []
+        for number, span in enumerate(reversed(schedule.spans)):
+            if not chooses:
+                u, steepening = decisions[number]
+                u = carry_over(u, self.equation.bounds, equation.bounds)
+                stepper.follow(Decision(u, steepening))
+            later = stepper.earlier(at_end(equation, later, span), span)
+            decisions += [stepper.decision] * chooses
+            kept += [(span.t, stepper.values)] * (span.t in schedule.knots)
+        return kept
+
+    def values(self, equation: Equation | None, level: int) -> Tensor:
+        given = equation
+        is_own = equation is None
+        steered = self.equation.control_dim and self.equation.finite_horizon
+        if steered and not is_own and level not in self._decisions:
+            own, lattice, schedule, _ = self._fitted(self.equation, level)
+            assert schedule is not None
+            self._steer(own, lattice, schedule, level, chooses=True)
+        equation, lattice, schedule, thin = self._fitted(equation or self.equation, level)
+        solved = replace(self.levels[level], lattice=lattice)
+        if is_own and level < self._solved:
+            kept = [(0.0, solved.values[0])]
+        elif schedule is None:
+            kept = [(0.0, solve_elliptic(equation, lattice, solved, thin).values[0])]
+        elif equation.infinite_horizon:
+            mass = self.plan.spacing.mass(self.levels[level].lattice)
+            # From the other equation's values, a free boundary would move only a cell each round.
+            guess = self._iterated.pop((given, level - 1), solved)
+            solved = solve_infinite_horizon(equation, lattice, len(schedule), guess, mass, thin)
+            self._iterated[given, level] = solved
+            settled = solved.unsettled <= _UNSETTLED * float(mass @ solved.values.abs().flatten())
+            kept = [(0.0, solved.values[0])] * settled
+        elif steered:
+            kept = self._steer(equation, lattice, schedule, level, level not in self._decisions)
+        else:
+            solved = solve_level(equation, lattice, schedule, thin)
+            pairs = zip(solved.times, solved.values, strict=True)
+            kept = [pair for pair in pairs if pair[0] in schedule.knots]
+        read = self._reader(equation, lattice)
+        parts = [part for pair in kept if (part := read(*pair)) is not None]
+        whole = kept and kept[0][0] * kept[-1][0] == 0  # A sweep that overflows ends early.
+        return torch.stack(parts).sum(0) if whole else self.t[:, 0].double() * math.nan
+
+    def gradients(
+        self, equation: Equation, level: int, leaves: Sequence[Tensor]
+    ) -> list[Tensor] | None:
+        if equation.control_dim or not equation.finite_horizon:
+            return None
+        equation, lattice, schedule, thin = self._fitted(equation, level)
+        assert schedule is not None
+        read = self._reader(equation, lattice)
+
+        def on_knots(time: float, values: Tensor) -> Tensor | None:
+            return read(time, values) if time in schedule.knots else None
+
+        return march_gradients(equation, lattice, schedule, thin, on_knots, leaves)
+
+    extrapolate = staticmethod(estimate)
