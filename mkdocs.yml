@@ -51,6 +51,8 @@ nav:
       - Dates, jumps and horizons: parts.md
       - Early exercise: exercise.md
       - Control problems: control.md
+      - Systems and conduction: systems.md
+      - Sensitivities and fits: families.md
       - Trusting the answer: trust.md
       - Run folders: runs.md
       - The minimax loop: minimax.md

@@ -26,11 +26,12 @@ GALLERY = {
         default_risk barenblatt""",
     "For control engineers": "docking merton linear_quadratic quadratic_cost",
     "For physicists": "cooling_plate committor exit_time allen_cahn burgers semilinear_heat",
+    "Fits": "smile measured_rod",
 }
 _HEAD = """# Gallery
 
 Each example is a file in `examples/`, solved with no settings, or with `aim="value"` where it asks
-for one number. The pictures are `solution.plot()`.
+for one number. The pictures are `solution.plot()` and `fit.plot()`.
 Seconds are those of the whole call to `solve`, on two cores of an {machine}.
 `python -m benchmarks.manual` writes this page.
 """
@@ -60,7 +61,7 @@ def printed_by(code: str, names: dict[str, Any]) -> str:
         # PyTorch says this of its own code, once in a process, as it imports one of its modules.
         warnings.filterwarnings("ignore", "`torch.jit.script.*is deprecated")
         exec(code, names)
-    return re.sub(r"(?m)^[a-z ]+ \d+/\d+.*\n", "", text.getvalue())
+    return re.sub(r"(?m)^[a-z ,]+ \d+/\d+.*\n", "", text.getvalue())
 
 
 def _save_figure(path: Path) -> None:
@@ -90,15 +91,18 @@ def exhibit(name: str, folder: Path) -> str:
     tree, names = ast.parse(source), dict[str, Any](__name__="__main__")
     title, _, about = (ast.get_docstring(tree) or "").partition("\n\n")
     code = "\n".join(source.splitlines()[tree.body[0].end_lineno :]).lstrip()
-    output, solution = printed_by(code, names), names["solution"]
-    solution.plot()
+    output = printed_by(code, names)
+    result = names.get("solution") or names["fit"]
+    result.plot()
+    seconds = getattr(result, "_call_seconds", None)
+    ending = "It ends" if seconds is None else f"It takes {seconds:.1f} s to solve, and ends"
     _save_figure(folder / f"figures/{name}.png")
     # Its progress is left out, up to the verdict.
     output = output[output.index("\nThe ") + 1 :] if "\nThe " in output else output
     return (
         f"### {title.removesuffix('.')}\n\n{about}\n\n"
         f"[examples/{name}.py](../examples/{name}.py)\n\n"
-        f"It takes {solution._call_seconds:.1f} s to solve, and ends:"
+        f"{ending}:"
         f"\n\n```text\n{output}```\n\n![{title}](figures/{name}.png)\n"
     )
 

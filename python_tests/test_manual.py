@@ -79,7 +79,7 @@ def test_a_page_prints_what_it_shows(page, tmp_path):
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_an_example_prints_what_the_gallery_shows(name, tmp_path):
     section = manual.exhibit(name, tmp_path)
-    _, rest = PAGES["gallery.md"].split(section.partition("It takes")[0])
+    _, rest = PAGES["gallery.md"].split(section.partition("\nIt ")[0])
     assert list(differences(blocks("text", section)[0], blocks("text", rest)[0])) == []
     assert (tmp_path / f"figures/{name}.png").exists()
 
