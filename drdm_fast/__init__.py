@@ -10,6 +10,7 @@ from .errors import AccuracyWarning, InputError, TrainingError
 from .family import Family, Fit, Observation, Sensitivities
 from .operators import random_difference, random_gradient, random_gradient_square
 from .problems.conditions import Faces, Flux, Periodic, Robin
+from .problems.conduction import Conductivity
 from .problems.definitions import (
     ControlProblem,
     EllipticProblem,
@@ -36,6 +37,7 @@ __all__ = [
     "Ball",
     "Bounds",
     "Box",
+    "Conductivity",
     "Config",
     "ControlProblem",
     "Diagonal",

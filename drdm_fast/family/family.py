@@ -173,7 +173,7 @@ class Family:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)  # They are passed on as doubts.
             solution = solve(
-                problem, guess=guess, **settings | self._settings | {"progress": False}
+                problem, Config(**settings | self._settings), guess=guess, progress=False
             )
         others = [pair for pair in self._solved if not any(pair is each for each in alike)]
         self._solved = [(request, solution), *others[: _REMEMBERED - 1]]

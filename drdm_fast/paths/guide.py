@@ -70,8 +70,10 @@ class StandIn:
         edge = self.equation.edge
         if self.equation.finite_horizon:
             return self.equation.terminal(x)
-        if edge is None or not edge.stops or not callable(edge.data):
+        if edge is None:
             return torch.zeros_like(t)
+        if not edge.stops or not callable(edge.data):
+            return edge.resting(t, x)
         return edge.at(t, x[None])[0]  # type: ignore[index]
 
     def value_and_gradient(self, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:

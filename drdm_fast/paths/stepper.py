@@ -295,7 +295,8 @@ class Stepper:
         landing = Landing(ends)
         if self.edge is not None:
             spread = equation.dynamics.diffusion.spread(t, x, t if a is None else a)
-            landing = self.edge.land(t, x, self.h, ends, spread, x if refuge is None else refuge)
+            edge = self.edge.following(self.guide.value)
+            landing = edge.land(t, x, self.h, ends, spread, x if refuge is None else refuge)
         if equation.discount is not None:
             inside = equation.confine(ends) if equation.discount.reads_point else ends
             landing = equation.discount.apply(t, x, self.h, landing, inside)

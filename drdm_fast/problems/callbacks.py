@@ -15,7 +15,7 @@ from ..errors import InputError, TrainingError
 from .independence import dependent_row
 from .reading import reads
 from .results import SCALAR, Results, Shapes
-from .signatures import Call, read_signature
+from .signatures import Call, read_signature, read_with_value
 
 # A function may change its arguments in place, so it is given copies. For an x of more numbers than
 # this, that would cost time: it then gets them only in its first calls, or if it has changed one.
@@ -309,6 +309,13 @@ class Binder:
             callback.reversal = self.reversal
             callback.delay = self.delay
         return callback
+
+    def takes_value(self, name: str, fn: Any) -> bool:
+        """Whether it is a function of t and x that asks for v too."""
+        return (
+            callable(fn)
+            and "v" in read_with_value(name, fn, "tx" if self.finite_horizon else "x").names
+        )
 
     def data(self, name: str, fn: Any, parameters: Sequence[str]) -> Callback:
         """A function whose gradient the solver can do without, so that it may use NumPy."""

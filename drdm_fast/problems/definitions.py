@@ -13,6 +13,7 @@ from ..tables.frames import is_frame, read_frame
 from .bounds import read_bounds
 from .conditions.binding import conditions_of
 from .conditions.exercise import SAME_TIME
+from .conduction import Conductivity
 from .diffusion import Diagonal, Matrix, Product
 from .domains import Shape
 from .events import listed_events
@@ -121,13 +122,18 @@ class Problem:
                 raise InputError(f"the diffusion's Matrix must be ({self.dim}, q), not {shape}")
         elif form is None:
             raise InputError("diffusion must be given; 0 means no noise")
-        elif not isinstance(form, Product) and not callable(form):
+        elif not isinstance(form, Product | Conductivity) and not callable(form):
             shape = tuple(constant("diffusion", form).shape)
             if shape not in ((), (self.dim,)) and (len(shape) != 2 or shape[0] != self.dim):
                 raise InputError(
                     f"diffusion must be a number, a ({self.dim},) diagonal or a ({self.dim}, q)"
                     f" matrix, not of shape {shape}. Diagonal(...) and Matrix(...) say which"
                 )
+
+
+def _require_jumps(jumps: Any) -> None:
+    if not isinstance(jumps, Jumps | None):
+        raise InputError(f"jumps must be a drdm.Jumps, not {type(jumps).__name__}")
 
 
 @dataclass(kw_only=True, eq=False)
@@ -151,8 +157,7 @@ class EvolutionProblem(Problem):
         require_function_or_number("terminal", self.terminal)
         require_function_or_number("discount", self.discount)
         listed_events(self.events, self.horizon)
-        if not isinstance(self.jumps, Jumps | None):
-            raise InputError(f"jumps must be a drdm.Jumps, not {type(self.jumps).__name__}")
+        _require_jumps(self.jumps)
         self._require_start()
 
 
@@ -181,7 +186,7 @@ class ParabolicProblem(EvolutionProblem):
         horizon: T, or math.inf for a problem that does not depend on t and has no terminal.
         drift: μ. None, a number, a (d,) vector, or fn(t, x, v) giving (n, d) or (n, 1).
         diffusion: σ. A number, a (d,) diagonal, a (d, q) matrix, a function that gives (n, 1),
-            (n, d) or (n, d, q), or one of `Diagonal`, `Matrix` and `Product`.
+            (n, d) or (n, d, q), or one of `Diagonal`, `Matrix`, `Product` and `Conductivity`.
         source: f. None, a number or fn(t, x, v).
         gradient_source: fn(t, x, v, z) with z = σᵀ∇v of shape (n, q), optional.
         terminal: g, a number or fn(x).
@@ -337,8 +342,10 @@ class InitialValueProblem(Problem):
     Args:
         horizon: the last time.
         initial: v at t = 0, as a number or fn(x).
-        diffusion: σ. For a diffusivity D, as in ∂t v = D·Δv, give √(2D).
+        diffusion: σ. For a diffusivity D, as in ∂t v = D·Δv, give √(2D), or a `Conductivity`
+            if D varies.
         reaction: None, a number or fn(t, x, v).
+        jumps: `Jumps`, which add rate·E[v(move(t, x, z)) − v(x)] to ∂t v.
         start: where the answer is wanted at the horizon.
     """
 
@@ -346,6 +353,7 @@ class InitialValueProblem(Problem):
     horizon: float
     initial: Any
     reaction: Any = None
+    jumps: Jumps | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -355,4 +363,5 @@ class InitialValueProblem(Problem):
         require_positive("horizon", self.horizon)
         require_function_or_number("initial", self.initial, optional=False)
         require_function_or_number("reaction", self.reaction)
+        _require_jumps(self.jumps)
         self._require_start()

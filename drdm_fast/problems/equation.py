@@ -8,7 +8,7 @@ import copy
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -21,6 +21,7 @@ from .callbacks import Binder, Callback
 from .conditions import Edge, Exercise
 from .conditions.binding import bind_edge
 from .conditions.exercise import SAME_TIME
+from .conduction import Conduction, Conductivity
 from .definitions import (
     ControlProblem,
     EllipticProblem,
@@ -69,6 +70,8 @@ class Equation:
         unmarked: with marks, the equation before it had them.
         easing: how steps treat a drift that is very stiff, or infinite on the edge.
         route: (1, control_dim), a steady control that the pilot found to reach a far, cheap place.
+        conduction: if its diffusion was given as a `Conductivity`.
+        layered: that conductivity jumps, so that paths do not follow the equation.
         grows_outward: beyond a lattice, v is taken to grow as the problem's data do.
         kinked: derivatives in its control need the care of `kinks`, unless the pilot finds not.
         region, edge: a domain and what holds on its edge, or neither.
@@ -87,6 +90,7 @@ class Equation:
     easing: Easing | None = None
     route: Tensor | None = None
     grows_outward = False
+    layered = False
     kinked = True
     components = 1
     _made = False
@@ -137,10 +141,16 @@ class Equation:
         self._bind_parts(problem, binder)
         self._bind_start(problem, paper_start)
 
-        self.dynamics = Dynamics(problem.drift, problem.diffusion, binder, self._few_points)
+        drift = problem.drift
+        form = problem.diffusion
+        gradient = getattr(problem, "gradient_source", None)
+        self.conduction: Conduction | None = None
+        if isinstance(form, Conductivity):
+            self.conduction = Conduction(form, drift, gradient, binder)
+            drift, form, gradient = self.conduction.as_diffusion()
+        self.dynamics = Dynamics(drift, form, binder, self._few_points)
         self._clear_poles()
         name = "running_cost" if self.control_dim else "reaction" if self.forward else "source"
-        gradient = getattr(problem, "gradient_source", None)
         sign = 1 if name == "source" else -1
         diffusion = self.dynamics.diffusion
         self.source = Source(name, getattr(problem, name), gradient, sign, diffusion, binder)
@@ -172,6 +182,10 @@ class Equation:
         self.discount: Discount | None = None
         self.jumps: JumpProcess | None = None
         self.events: Calendar | None = None
+        if (jumps := getattr(problem, "jumps", None)) is not None:
+            self.jumps = JumpProcess(jumps, self.edge, binder)
+        if self.edge is not None and self.edge.reads_value and (jumps or self.control_dim):
+            raise InputError("a Flux that reads v cannot be combined with jumps or a control")
         if isinstance(problem, InitialValueProblem):
             self.terminal = binder.data("initial", problem.initial, "x")
         if not isinstance(problem, EvolutionProblem):
@@ -183,8 +197,6 @@ class Equation:
             self.discount = Discount(
                 binder.bind("discount", rate, "tx") if callable(rate) else float(rate)
             )
-        if problem.jumps is not None:
-            self.jumps = JumpProcess(problem.jumps, self.edge, binder)
         if events := listed_events(problem.events, problem.horizon):
             self.events = Calendar(events, self.horizon, self.region, binder)
             if last := self.events.on(self.horizon):
@@ -304,6 +316,12 @@ class Equation:
                 ". Its distance must be positive inside: is the sign wrong, or the domain empty?"
             )
         raise InputError(message)
+
+    def following(self, value: Callable[[Tensor, Tensor], Tensor]) -> "Equation":
+        """With an edge that reads v, a copy in which that is linearised about this function of t
+        and x."""
+        edge = self.edge
+        return self.replace(edge=edge.following(value)) if edge and edge.reads_value else self
 
     def window(self, horizon: float) -> "Equation":
         """A copy of one with an infinite horizon that ends at this time, with a value of 0."""

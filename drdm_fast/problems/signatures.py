@@ -10,7 +10,7 @@ The rules:
 
 import functools
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from inspect import Parameter
 from typing import Any, NamedTuple
 
@@ -115,3 +115,32 @@ def read_signature(name: str, fn: Callable[..., Any], offered: Sequence[str]) ->
     if len(required) < len(ordered):
         advice += ". A parameter with a default is given a value only if it has one of these names"
     raise InputError(f"{theirs}, which does not fit its arguments. {advice}")
+
+
+def apply(fn: Callable[..., Any], call: Call, arguments: Mapping[str, Any]) -> Any:
+    """Call `fn` with those of the named arguments that it takes."""
+    keywords = {name: arguments[name] for name in call.keywords}
+    return fn(*(arguments[name] for name in call.positional), **keywords)
+
+
+class Taking:
+    """A function of the arguments with these names, which `body` gets as a dict."""
+
+    def __init__(self, names: Sequence[str], body: Callable[[dict[str, Any]], Any]) -> None:
+        self._names = tuple(names)
+        self._body = body
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        return inspect.Signature([Parameter(n, Parameter.POSITIONAL_ONLY) for n in self._names])
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._body(dict(zip(self._names, arguments, strict=True)))
+
+
+def read_with_value(name: str, fn: Callable[..., Any], offered: Sequence[str]) -> Call:
+    """`read_signature` for a function that may take v as one more argument."""
+    parameters = _parameters(fn) or []
+    required = [p for p in parameters if p.default is p.empty and p.kind is not p.VAR_POSITIONAL]
+    takes_value = len(required) > len(offered)
+    return read_signature(name, fn, [*offered, *["v"] * (takes_value and "v" not in offered)])

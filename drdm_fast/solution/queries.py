@@ -171,6 +171,10 @@ class Queries(Evaluation):
     @contextlib.contextmanager
     def _simulating(self, purpose: str) -> Iterator[Simulator]:
         equation = self._function.problem_for(purpose)
+        if self._model.blueprint.form.get("layered"):
+            raise InputError(
+                f"{purpose} needs paths, which cannot follow a conductivity that jumps"
+            )
         config = self.config
         backend = ops.select_backend(config.backend, equation.device, equation.dtype, stored=True)
         with (

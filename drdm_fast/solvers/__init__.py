@@ -22,6 +22,14 @@ def choose_solvers(task: Task) -> list[type[Solver]]:
     """Those to try, in order. One that is asked for by name is never replaced."""
     method = task.config.method
     asked = [solver for solver in SOLVERS.values() if method in ("auto", *solver.methods)]
+    if task.equation.layered:
+        causes = [solver.layers_obstacle(task) for solver in asked]
+        asked = [solver for solver, cause in zip(asked, causes, strict=True) if not cause]
+        if causes and not asked:
+            raise InputError(
+                "this Conductivity's k jumps, or autograd cannot differentiate it, and that cannot"
+                f" be solved with {causes[0]}. Write k as a smooth function in torch"
+            )
     able = [solver for solver in asked if not solver.obstacle(task)]
     if not able:
         reasons = [solver.obstacle(task) for solver in asked[-1 if method == "auto" else 0 :]]

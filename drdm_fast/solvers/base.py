@@ -60,6 +60,8 @@ class Task:
         """That of a model for this task, given the fields that its solver decides."""
         of_problem = Blueprint.problem_fields(self.equation)
         of_problem["start_is_cut"] = self.equation.start_is_cut
+        if self.equation.layered:
+            of_solver["form"] = of_solver.get("form", {}) | {"layered": True}
         return Blueprint(**of_problem, logarithmic=self.logarithmic, **of_solver)
 
     def simulator(self, model: Model, scheme: Scheme) -> Simulator:
@@ -156,6 +158,11 @@ class Solver(abc.ABC):
     @abc.abstractmethod
     def obstacle(cls, task: Task) -> str:
         """Why it cannot take the task, or "" if it can."""
+
+    @classmethod
+    def layers_obstacle(cls, task: Task) -> str:
+        """With what it cannot take a conductivity that jumps, or "" if it can."""
+        return cls.title
 
     @classmethod
     def suits(cls, task: Task) -> bool:

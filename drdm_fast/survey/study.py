@@ -15,6 +15,7 @@ from ..problems.equation import Equation
 from ..problems.traits import FEW, LOW, MOST_DENSE, Traits
 from .coefficients import compare_coefficients, drift_rates, noise_rate
 from .kinks import has_kinks
+from .layers import is_layered
 from .lifetime import measure_lifetime, require_lifetime
 from .pilot import Pilot, checking, off_the_bounds, relax, run_pilot, stepper_of, walk_paths
 from .rare import rarities
@@ -37,6 +38,7 @@ _WIDE_LOGARITHM = 3.0  # the spread of log g from which a few rare paths decide 
 @torch.no_grad()
 def study(pilot: Pilot) -> Pilot:
     """Fill in the traits. The pilot that is returned may have better paths to take scales from."""
+    pilot = pilot.with_facts(layered=is_layered(pilot))
     pilot = _study_singularities(pilot) if pilot.equation.control_dim else relax(pilot)
     equation = pilot.equation
     traits = pilot.traits

@@ -12,7 +12,10 @@ from .dirichlet import Dirichlet
 from .edge import Edge
 from .flux import Flux, Reflection
 from .mixed import Function, Mixed
+from .radiation import Linearised
 from .robin import Faces, Periodic, Robin, require_condition
+
+_FLUX = "Flux's derivative"
 
 
 def conditions_of(boundary: Any, region: Region, dim: int) -> list[Any]:
@@ -44,7 +47,7 @@ def _bind_mixed(region: Region, conditions: list[Any], binder: Binder) -> Mixed:
         if isinstance(condition, Robin):
             parts = [("Robin's value", condition.value), ("Robin's rate", condition.rate)]
         elif isinstance(condition, Flux | Periodic):
-            parts = [("Flux's derivative", getattr(condition, "derivative", 0.0))]
+            parts = [(_FLUX, getattr(condition, "derivative", 0.0))]
         for is_rate, (name, part) in enumerate(parts):
             if callable(part):
                 functions.setdefault((id(part), bool(is_rate)), (name, part, []))[2].append(face)
@@ -52,14 +55,14 @@ def _bind_mixed(region: Region, conditions: list[Any], binder: Binder) -> Mixed:
                 constants[is_rate][face] = float(part)
     like = binder.like
     numbers = torch.arange(len(conditions))
-    bound = [
-        Function(
-            torch.isin(numbers, torch.tensor(faces)).to(like.device),
-            key[1],
-            binder.data(name, fn, "tx"),
-        )
-        for key, (name, fn, faces) in functions.items()
-    ]
+    bound = []
+    for (_, of_rate), (name, fn, faces) in functions.items():
+        mask = torch.isin(numbers, torch.tensor(faces)).to(like.device)
+        if name == _FLUX and binder.takes_value(name, fn):
+            flux = binder.bind(name, fn, "txv")
+            bound += [Function(mask, each, Linearised(flux, each)) for each in (False, True)]
+        else:
+            bound.append(Function(mask, of_rate, binder.data(name, fn, "tx")))
     fixed = [not isinstance(condition, Robin | Flux | Periodic) for condition in conditions]
     levels, rates = like.new_tensor(constants)
     given = torch.tensor(fixed, device=like.device)
@@ -69,7 +72,8 @@ def _bind_mixed(region: Region, conditions: list[Any], binder: Binder) -> Mixed:
 def bind_edge(region: Region, boundary: Any, binder: Binder) -> Edge:
     """`region` is on the CPU in float64. The edge's own is on the run's device."""
     dim = binder.like.shape[1]
-    if isinstance(boundary, Faces | Periodic | Robin):
+    radiates = isinstance(boundary, Flux) and binder.takes_value(_FLUX, boundary.derivative)
+    if radiates or isinstance(boundary, Faces | Periodic | Robin):
         conditions = conditions_of(boundary, region, dim)
         if any(wraps := [isinstance(each, Periodic) for each in conditions[:dim]]):
             region = TorusRegion.of(region, wraps)

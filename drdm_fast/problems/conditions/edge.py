@@ -69,6 +69,19 @@ class Edge(abc.ABC):
         """Whether its data are 0."""
         return not callable(self.data) and not self.data
 
+    @property
+    def reads_value(self) -> bool:
+        """Whether its flux is a function of v. It then needs to be `following` some values."""
+        return False
+
+    def following(self, value: Callable[[Tensor, Tensor], Tensor]) -> "Edge":
+        """Itself, linearised about this function of t and x."""
+        return self
+
+    def resting(self, t: Tensor, x: Tensor) -> Tensor:
+        """(n, 1): a first guess of v near these points, where it gives no values."""
+        return torch.zeros_like(t)
+
     def valued_feet(self, x: Tensor) -> Tensor:
         """The nearest points at which v is given."""
         return self.region.nearest(x)

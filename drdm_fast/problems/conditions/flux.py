@@ -17,7 +17,8 @@ class Flux:
     """∂v/∂n on the edge, with n outward.
 
     Args:
-        derivative: a number, or fn(t, x) of shape (n,). An elliptic problem's is fn(x).
+        derivative: a number, fn(t, x) or fn(t, x, v) of shape (n,). An elliptic problem's has
+            no t.
     """
 
     derivative: Any = 0.0

@@ -5,7 +5,7 @@ That errs by δ³. A flux has k = 0 and w = 1, and given values are the limit k 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import torch
@@ -15,6 +15,7 @@ from ... import ops
 from ...errors import InputError
 from ..domains.base import Spread
 from .edge import Edge, Landing, Passage
+from .radiation import Linearised
 
 _NEAR = 12.0  # a face is ignored if a step touches it with a chance below e to the minus this
 _WIDE = 10.0  # standard deviations of a step, beyond which distances need not be told apart
@@ -60,6 +61,27 @@ class Mixed(Edge):
     def varies(self) -> bool:
         """Whether a rate is a function."""
         return any(function.is_rate for function in self.functions)
+
+    @property
+    def reads_value(self) -> bool:
+        return any(isinstance(function.fn, Linearised) for function in self.functions)
+
+    def following(self, value: Callable[[Tensor, Tensor], Tensor]) -> "Mixed":
+        if not self.reads_value:
+            return self
+        functions = [
+            each._replace(fn=replace(each.fn, guess=value))
+            if isinstance(each.fn, Linearised)
+            else each
+            for each in self.functions
+        ]
+        return replace(self, functions=functions)
+
+    def resting(self, t: Tensor, x: Tensor) -> Tensor:
+        for faces, _, fn in self.functions:
+            if isinstance(fn, Linearised):
+                return fn.resting(t, self.region.feet(x[:1], faces.int().argmax().view(1, 1)))
+        return torch.zeros_like(t)
 
     def on_faces(self, t: Tensor, x: Tensor, near: Tensor) -> tuple[Tensor, Tensor]:
         """(n, faces): k and g at the feet of the points x, for the faces that are `near`."""

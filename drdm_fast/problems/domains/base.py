@@ -72,6 +72,11 @@ class Region(nn.Module, abc.ABC):
         return torch.where(self.distance(x) < 0, self.nearest(x), x)
 
     @property
+    def box(self) -> Tensor:
+        """(2, d) in float64: the corners of the box around a `stored` one."""
+        return torch.cat([self.center - self.half_width, self.center + self.half_width]).double()
+
+    @property
     def period(self) -> float:
         """The shortest of any periodic coordinates."""
         return math.inf

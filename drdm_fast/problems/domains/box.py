@@ -56,6 +56,10 @@ class BoxRegion(Region):
         self.bounded = bool(self.corners.isfinite().all())
 
     @property
+    def box(self) -> Tensor:
+        return self.corners.double()
+
+    @property
     def ends(self) -> Tensor:
         """(2, d): where its faces are, with ∓FAR for one that is no edge."""
         return self.corners.clamp(-FAR, FAR)

@@ -22,6 +22,7 @@ from .view import View
 def _drawers(view: View) -> list[Callable[[Axes, View], None]]:
     blueprint = view.blueprint
     known = view.equation is not None
+    by_paths = not blueprint.form.get("layered")
     values: list[Callable[[Axes, View], None]] = [maps.value]
     along_paths = known and blueprint.finite_horizon and view.region is None
     if along_paths and blueprint.dim > LOW and (view.starts == view.typical).all():
@@ -33,8 +34,8 @@ def _drawers(view: View) -> list[Callable[[Axes, View], None]]:
         *[maps.exercise] * (known and blueprint.exercise and blueprint.dim <= 2),
         *[sections.control] * bool(blueprint.control_dim),
         *[courses.control] * (known and bool(blueprint.control_dim)),
-        *[courses.paths] * (blueprint.finite_horizon and not blueprint.forward),
-        *[sections.error] * (known and "estimated_error" in view.solution.summary),
+        *[courses.paths] * (by_paths and blueprint.finite_horizon and not blueprint.forward),
+        *[sections.error] * (known and by_paths and "estimated_error" in view.solution.summary),
         *[estimates.bars] * bool(Report.of(view.solution.summary).rest),
     ]
 

@@ -33,6 +33,9 @@ _FAR_FIELD_SHARE = 0.005
 # follows a known power of the distance.
 _NEAREST, _FURTHEST = 3e-3, 1e4
 _JUMPS = 2.0  # that a path which is not plain makes at least, on average
+# Levels are also compared near the starts: at this share of the way to where paths are after a
+# quarter of the time.
+_NEARBY = 0.3
 _OUTLYING = 0.01  # the weight of a path that is not plain
 
 
@@ -69,6 +72,13 @@ class Cloud:
             low=self.low.minimum(points.amin(0)),
             high=self.high.maximum(points.amax(0)),
         )
+
+    def probes(self, equation: Equation, starts: Tensor) -> Tensor:
+        """The points at which levels are compared: the starts, and points near them. At the starts
+        alone, two levels could agree by chance."""
+        some = self.x[:, ::12]
+        nearby = some[0].lerp(some[len(some) // 4], _NEARBY).to(starts)
+        return torch.cat([starts, equation.confine(nearby)])
 
     @property
     def volume_ratio(self) -> float:

@@ -66,7 +66,11 @@ def solve_elliptic(
     stable solution. The result's values are NaN if no solution is found."""
     sampler = Sampler(equation, lattice)
     means = Means(equation, lattice, thin.source) if thin and thin.source else None
-    values = lattice.x[:, 0] * 0 if guess is None else guess.lattice.resample(guess.values, lattice)
+    if guess is None:
+        t = equation.full(len(lattice.x), 0.0)
+        values = (t if equation.edge is None else equation.edge.resting(t, sampler.posed)).double()
+    else:
+        values = guess.lattice.resample(guess.values, lattice)
     level = _newton(sampler, lattice.spline(values), means)
     size = _nonlinear_size(sampler, level, means) if guess is None else None
     if size is None:
@@ -85,8 +89,12 @@ def _newton(sampler: Sampler, spline: Spline, means: Means | None) -> Level:
     solve = None
     last = torch.inf
     total = 0.0
+    radiates = equation.edge is not None and equation.edge.reads_value
     for _ in range(_MOST_ITERATIONS):
-        if residual is None or equation.dynamics.reads_argument:
+        if radiates:
+            sampler = Sampler(equation.following(lambda t, x, v=spline: v.value(x)), lattice)  # type: ignore[misc]
+            solve = None
+        if residual is None or radiates or equation.dynamics.reads_argument:
             residual = Residual(sampler, spline.value(lattice.x), means)
         right = residual(spline)
         if not right.isfinite().all():
@@ -95,6 +103,10 @@ def _newton(sampler: Sampler, spline: Spline, means: Means | None) -> Level:
             solve = residual.solver(spline)
             total = total + work
         step = solve(right).view(lattice.shape)
+        if radiates:  # From too low a guess, a flux such as v⁴ would send it far too high.
+            step = step * (spline.coefficients.abs().max() / step.abs().max()).nan_to_num(1).clamp(
+                max=1
+            )
         for _ in range(8):  # Far from the solution, a whole step can make things worse.
             trial = Spline(lattice.cells, spline.coefficients - step)
             if not equation.source.reads_argument or residual(trial).norm() < right.norm():

@@ -64,3 +64,26 @@ def estimate(results: Sequence[Tensor]) -> Estimate:
     # A single result can stand still by chance, so the mean error is shared out by size too.
     share = (now.abs() / now.abs().mean()).nan_to_num(1)
     return Estimate(now, (now - before).abs().maximum(error * share))
+
+
+class Comparison(NamedTuple):
+    """What the levels show at the starts. `scale` is the size of v there or near them."""
+
+    weights: list[float]
+    error: float
+    size: float
+    variation: float
+    scale: float
+
+
+def compare(values: Sequence[Tensor], count: int) -> Comparison:
+    """Each level's values are at so many starts, and then at points near them."""
+    last = values[-1]
+    here, near = last.abs().split([count, len(last) - count])
+    size = float(here.mean())
+    importance = last.new_zeros(2, len(last))
+    importance[0, :count] = 1 / count
+    importance[1, count:] = min(1.0, size / (float(near.mean()) or 1.0)) / len(near)
+    variation = float((last[:count] - last[:count].median()).abs().mean())
+    scale = max(size, float(near.mean())) or 1.0
+    return Comparison(*extrapolate(values, importance), size, variation, scale)

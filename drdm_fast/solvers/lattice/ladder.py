@@ -12,7 +12,7 @@ from torch import Tensor
 from ...paths.warp import Warp
 from ...problems.bounds import carry_over
 from ...problems.conditions.exercise import SAME_TIME
-from ...problems.domains import BoxRegion, Region
+from ...problems.domains import Region
 from ...problems.equation import Equation
 from ..sweep.backward import BeforeEvents, Slice, Terminal, apply_exercise, at_end
 from ..sweep.schedule import Schedule
@@ -32,23 +32,14 @@ _UNSETTLED = 1e-3  # of v: an iteration that ends with a larger error gives no v
 _ON_THE_EDGE = 1e-4  # of its length: an axis that ends so near a domain's side moves with it
 
 
-def _corners(region: Region) -> Tensor:
-    """(2, d), of the box around it."""
-    if isinstance(region, BoxRegion):
-        return region.corners.double()
-    return torch.cat(
-        [region.center - region.half_width, region.center + region.half_width]
-    ).double()
-
-
 def _stretched(lattice: Lattice, old: Region | None, new: Region | None) -> Lattice:
     """The lattice with those of its ends that lie on the old domain's sides moved to the new's."""
-    if old is None or new is None or not old.stored or _corners(old).equal(_corners(new)):
+    if old is None or new is None or not old.stored or old.box.equal(new.box):
         return lattice
-    low, high = _corners(old)
+    low, high = old.box
     slack = _ON_THE_EDGE * (lattice.high - lattice.low)
     reaches = torch.stack([lattice.low <= low + slack, lattice.high >= high - slack])
-    moves = torch.where(reaches, _corners(new).detach() - _corners(old), 0)
+    moves = torch.where(reaches, new.box.detach() - old.box, 0)
     ends = torch.stack([lattice.low, lattice.high])
     return Lattice(
         [

@@ -5,7 +5,6 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +14,7 @@ from ...problems.equation import Equation
 from ..sweep.backward import BeforeEvents, Slice, Terminal, apply_exercise, at_end
 from ..sweep.schedule import Schedule, TimeStep
 from .controlled import ControlledStepper
+from .cubics import cubic_cells
 from .grid import Lattice
 from .spacing import interpolate
 from .step import TimeStepper
@@ -183,28 +183,6 @@ def _combine(
     return values + interpolate(wanted, known, change).movedim(-1, 0), taken
 
 
-def _time_cells(pieces: list[list[float]], close: float) -> Tensor:
-    """The axis of time: in each piece, the cubic through the four nearest of its times."""
-    rows = []
-    first = 0
-    total = max(4, sum(map(len, pieces)))
-    for times in map(np.array, pieces):
-        count = min(4, len(times))
-        left = times[:-1, None]
-        width = np.diff(times)[:, None]
-        begin = (np.arange(len(left))[:, None] - 1).clip(0, len(times) - count)
-        u = (times[begin + np.arange(count)] - left) / width
-        index = np.minimum(first + begin, total - 4)
-        shift = int(first - index[0, 0])  # It is not 0 only in a short piece near the horizon.
-        basis = np.zeros((len(left), 4, 4))
-        basis[:, :count, shift : shift + count] = np.linalg.inv(u[..., None] ** np.arange(count))
-        rows.append(np.hstack([left, left, 1 / width, index, basis.reshape(-1, 16)]))
-        # A date that was rounded down still belongs to the piece that begins on it.
-        rows[-1][0, 0] -= close
-        first += len(times)
-    return torch.from_numpy(np.concatenate(rows))
-
-
 def table_of(
     equation: Equation, levels: Sequence[Level], weights: Sequence[float], schedule: Schedule | None
 ) -> Table:
@@ -240,7 +218,7 @@ def table_of(
         return lattice.coefficients(torch.cat(parts + padding))
 
     stopping = coefficients([2.0 * each.double() - 1 for each in stops]) if stops else None
-    cells = [_time_cells(pieces, SAME_TIME * horizon).to(x.device), *lattice.cells]
+    cells = [cubic_cells(pieces, SAME_TIME * horizon).to(x.device), *lattice.cells]
     table = Table().fill(coefficients(slices), cells, stopping)
     table.hold(marks=values.new_tensor(schedule.marks))
     return table

@@ -21,8 +21,9 @@ from ..sweep.outcome import Outcome, Parts
 from ..sweep.schedule import Schedule
 from .cloud import Cloud, explore
 from .controlled import best_control, control_table
+from .duration import duration_of
 from .elliptic import solve_elliptic
-from .extrapolation import extrapolate
+from .extrapolation import compare
 from .far_field import FarField
 from .frame import find_frame, in_frame
 from .grid import Lattice
@@ -49,11 +50,6 @@ _USUAL_REACH = 6.0  # of a lattice, in standard deviations of the paths
 _LEFT_OUT = 1e-3  # the share of the value that a far field may leave out
 _FREE_NODES = 200  # Below so many, Python's calls cost more than the nodes, so these always grow.
 _PER_TURN = 4  # steps of a path, for the time in which the drift changes by its own size
-_LIFETIMES = 8  # mean times to leave the domain, for which an elliptic problem's paths are followed
-_DISCOUNTED_LIFETIMES = 2  # the same with an infinite horizon, where the discount sets the lifetime
-# There, they end after so many of the times in which the drift changes by its own size.
-_MOST_TURNS = 32
-_UNCONTROLLED_TURNS = 2  # the same before there is a control, without which paths may run away
 _FINEST = 0.15  # see `FarField.fineness`
 _MOST_VOLUME_RATIO = 4.0  # the largest factor on the first nodes, where events move the state
 _BLOWN_UP = 1e50  # Values of this size count as infinite, before their powers overflow.
@@ -63,9 +59,6 @@ _OF_TOLERANCE = 0.02  # the same as a share of any tolerance, since extrapolatio
 _ROUGHLY = 0.2  # Two levels roughly agree if they differ by less than this share of v̂'s size.
 _BEYOND = 0.1  # A lattice is laid out anew if paths pass it by this share of its width,
 _SMALL_PART = 0.3  # or if they cover less than this share of it.
-# Levels are also compared near the starts: at this share of the way to where paths are after a
-# quarter of the time.
-_NEARBY = 0.3
 
 
 def _plan_of_guess(task: Task) -> Plan | None:
@@ -136,18 +129,7 @@ class _Refinement:
         return steps
 
     def _duration(self) -> float:
-        """The time for which the paths that lay out the lattice are followed."""
-        equation = self.equation
-        pilot = self.task.pilot
-        traits = self.task.pilot.traits
-        if equation.finite_horizon:
-            return equation.horizon
-        if equation.infinite_horizon:
-            turns = _MOST_TURNS if self._steers else _UNCONTROLLED_TURNS
-            return equation.horizon * min(_DISCOUNTED_LIFETIMES, turns / (traits.stiffness or 1e-9))
-        size = float(pilot.x.std((0, 1)).square().sum() or 1.0)
-        crossing = size / (traits.diffusion_size or 1.0) ** 2
-        return _LIFETIMES * (traits.exit_time if traits.exit_time < math.inf else crossing)
+        return duration_of(self.task.pilot, self._steers)
 
     def _explore(self, guide: StandIn, least: int = 0) -> Cloud:
         task = self.task
@@ -275,11 +257,7 @@ class _Refinement:
         return True
 
     def _probes(self) -> Tensor:
-        """The points at which levels are compared: the starts, and points near them. At the starts
-        alone, two levels could agree by chance."""
-        cloud = self.cloud.x[:, ::12]
-        nearby = cloud[0].lerp(cloud[len(cloud) // 4], _NEARBY).to(self.task.starts)
-        return torch.cat([self.task.starts, self.equation.confine(nearby)])
+        return self.cloud.probes(self.equation, self.task.starts)
 
     def _values(self, level: Level, x: Tensor) -> Tensor:
         equation = self.equation
@@ -307,19 +285,11 @@ class _Refinement:
 
     def _outcome(self) -> Outcome:
         x = self._probes()
-        count = len(self.task.starts)
         values = [self._values(level, x) for level in self.levels]
-        here, near = values[-1].abs().split([count, len(x) - count])
-        size = float(here.mean())
-        importance = values[-1].new_zeros(2, len(x))
-        importance[0, :count] = 1 / count
-        importance[1, count:] = min(1.0, size / (float(near.mean()) or 1.0)) / len(near)
-        weights, error = extrapolate(values, importance)
+        weights, error, size, variation, scale = compare(values, len(self.task.starts))
         error += self.levels[-1].unsettled + self.far_field.rest
-        variation = float((values[-1][:count] - values[-1][:count].median()).abs().mean())
         levels = self.levels[-len(weights) :]
         schedule = self.schedule
-        scale = max(size, float(near.mean())) or 1.0
 
         def build() -> Parts:
             equation = self.equation

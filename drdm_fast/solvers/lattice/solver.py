@@ -16,6 +16,7 @@ from ..sweep.solver import Sweep
 from .control_table import ControlTable
 from .refinement import refine_lattices
 from .table import Table
+from .volumes import refinement as volumes
 
 # The error to aim at, as a share of v̂'s size; with a `tolerance`, half of that instead.
 _AIM = 5e-4
@@ -46,11 +47,18 @@ class LatticeSolver(Sweep):
         too_many = f"a lattice cannot take more than {LOW} dimensions" * (task.equation.dim > LOW)
         return super().obstacle(task) or too_many
 
+    @classmethod
+    def layers_obstacle(cls, task: Task) -> str:
+        return f"more than {LOW} dimensions" * (task.equation.dim > LOW) or volumes.obstacle(
+            task.equation
+        )
+
     def __init__(
         self, task: Task, monitor: Monitor, guess: Answer | None, state: State | None
     ) -> None:
         super().__init__(task, monitor, guess, state)
-        self.passes = refine_lattices(self.task)
+        refine = volumes.refine_meshes if volumes.is_needed(task.equation) else refine_lattices
+        self.passes = refine(self.task)
         self._levels = 0
         self._blanks = 0
         self._judged_error = math.inf

@@ -27,14 +27,14 @@ def interpolate(x: Tensor, known: Tensor, values: Tensor) -> Tensor:
     return values[..., right - 1].lerp(values[..., right], share.nan_to_num(0).clamp(0, 1))
 
 
-def _place_nodes(points: Tensor, density: Tensor, count: int, pole: float | None = None) -> Tensor:
+def place_nodes(points: Tensor, density: Tensor, count: int, pole: float | None = None) -> Tensor:
     """So many nodes, whose spacing follows 1/density between the points, within the grading.
 
     A cell is also at most the share `_GRADING` of its distance from any `pole`, as far as the count
     allows.
     """
     if pole:
-        return pole + _place_nodes(points - pole, density, count, 0.0)
+        return pole + place_nodes(points - pole, density, count, 0.0)
     if relative := pole is not None:
         first, last = points[[0, -1]].abs().log().tolist()
         logs = torch.linspace(first, last, 4 * count, dtype=points.dtype)
@@ -82,7 +82,7 @@ class Density(NamedTuple):
         edges = interpolate(torch.linspace(0, 1, 8 * _BINS + 1).to(x), scale, points)
         edges[0] = low
         edges[-1] = high
-        ones = _place_nodes(edges, 1 / edges.diff(), _BINS + 1)
+        ones = place_nodes(edges, 1 / edges.diff(), _BINS + 1)
         index = torch.searchsorted(ones[1:-1], x.contiguous())
         mass = x.new_zeros(len(x), _BINS).scatter_add_(1, index, cloud.weights.expand_as(x))
         mass = mass / cloud.weights.sum()
@@ -135,9 +135,7 @@ class Spacing:
             shares = torch.linspace(0, 1, count, dtype=torch.float64).to(self._corners)
             return Lattice([low.lerp(high, shares) for low, high in self._corners])
         pairs = zip(self.densities, self._poles, strict=True)
-        return Lattice(
-            [_place_nodes(a.edges, 1 / a.edges.diff(), count, pole) for a, pole in pairs]
-        )
+        return Lattice([place_nodes(a.edges, 1 / a.edges.diff(), count, pole) for a, pole in pairs])
 
     def mass(self, lattice: Lattice) -> Tensor:
         """(nodes,): roughly the share of the paths' time that is spent at each node."""
@@ -202,7 +200,7 @@ class Spacing:
         ):
             even = paths.even((points[1:] + points[:-1]) / 2)
             mixed = even.lerp(density / need, 1 - _EVEN) if need > 1e-2 * most else even
-            axes.append(_place_nodes(points, mixed, max(LEAST_NODES, round(each * wish)), pole))
+            axes.append(place_nodes(points, mixed, max(LEAST_NODES, round(each * wish)), pole))
         return Lattice(axes)
 
 

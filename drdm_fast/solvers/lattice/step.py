@@ -52,7 +52,8 @@ class TimeStepper(Sampler):
         self.rows = 0
 
     def earlier(self, later: Slice, span: TimeStep) -> Spline:
-        equation = self.equation
+        known = later
+        equation = self.equation = self.equation.following(lambda t, x: known.value(x))
         if isinstance(later, Terminal) and self._thin_terminal:
             means = Means(equation, self.lattice, self._thin_terminal)
             later = self.lattice.spline(means(later.value(means.x)))
