@@ -22,6 +22,7 @@ from .problems.diffusion import Diagonal, Matrix, Product
 from .problems.domains import Ball, Box, Domain, Shell
 from .problems.events import Event
 from .problems.jumps import Jumps
+from .problems.system import System
 from .run.monitor import TrainingState
 from .run.solve import solve
 from .solution import Solution, load
@@ -64,6 +65,7 @@ __all__ = [
     "Simulation",
     "Solution",
     "SplitSource",
+    "System",
     "TrainingError",
     "TrainingState",
     "load",

@@ -20,7 +20,7 @@ from .config import GENERAL, NETWORK, PAPER, SPECS, Config, override
 from .errors import InputError
 from .problems.validation import require_count
 from .run.preparation import Job
-from .run.solve import is_leader, run
+from .run.single import is_leader, run
 from .solution import Solution
 from .solution.lines import doubt_lines, trust_lines
 from .storage import guard

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ..config import Config, override
-from ..run.solve import is_leader
+from ..run.single import is_leader
 from ..solution import Solution
 from ..storage import guard, run_folder
 from ..storage.config_file import read_config

@@ -65,7 +65,7 @@ class Anchor:
         """Lattices serve all times at once. A fitted model serves that at which its paths begin."""
         request = self.request.rows(rows)
         solution = self.solve(request.aim(problem), request)
-        layout = solution._as_guess().layout
+        layout = solution._as_guesses()[0].layout
         t = request.own_times(problem)
         served = torch.ones_like(rows, dtype=torch.bool) if layout else t[:, 0] == 0
         config = solution.config

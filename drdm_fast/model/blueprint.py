@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 from torch import Tensor
 
+from ..errors import InputError
 from ..problems.equation import Equation
 
 T = TypeVar("T", float, Tensor)
@@ -72,6 +73,15 @@ class Blueprint:
             "exercise": exercise is not None,
             "dates": 0 if exercise is None or exercise.dates is None else len(exercise.dates),
         }
+
+    def require_match(self, equation: Equation, folder: object) -> None:
+        """Refuse an equation that the model from this folder cannot belong to."""
+        for name, theirs in Blueprint.problem_fields(equation).items():
+            if theirs != getattr(self, name):
+                raise InputError(
+                    f"the problem does not match {folder}: its {name} is {theirs!r}, not"
+                    f" {getattr(self, name)!r}"
+                )
 
     @property
     def finite_horizon(self) -> bool:

@@ -48,3 +48,24 @@ def reads(function: Callable[..., Tensor], arguments: Sequence[Tensor], position
     given = [each.clone() for each in arguments]
     given[position].fill_(torch.nan)
     return not result.equal(function(*given))
+
+
+class ColumnWatch(_Watch):
+    """Notes which columns of an (n, m) tensor are read. Only indexing can leave any out."""
+
+    def __init__(self, watched: Tensor) -> None:
+        super().__init__(watched)
+        self._indexed: set[int] = set()
+
+    @property
+    def columns(self) -> set[int]:
+        return set(range(self.watched.shape[1])) if self.touched else self._indexed
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        indexes = func is Tensor.__getitem__ and args[0] is self.watched
+        parts = args[1] if indexes and isinstance(args[1], tuple) else args[1:2]
+        if not indexes or any(isinstance(part, Tensor) for part in parts):
+            return super().__torch_function__(func, types, args, kwargs)
+        numbers = torch.arange(self.watched.shape[1]).expand(self.watched.shape)
+        self._indexed.update(numbers[args[1]].unique().tolist())
+        return func(*args)

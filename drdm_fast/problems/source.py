@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .callbacks import Binder
+from .callbacks import Binder, Callback
 from .definitions import SplitSource
 from .dynamics import Diffusion
 
@@ -59,6 +59,15 @@ class Source:
         plain = copy.copy(self)
         plain.needs_gradient = False
         return plain
+
+    def with_reaction(self, reaction: Callback | None) -> "Source":
+        """A copy whose f is this function of (t, x, a), beside any gradient source."""
+        changed = copy.copy(self)
+        changed._reaction = reaction
+        changed._forcing = None
+        changed._sign = 1
+        changed.callbacks = [c for c in (reaction, self._gradient) if c is not None]
+        return changed
 
     def forcing(self, t: Tensor, x: Tensor) -> Tensor | None:
         """The part of f that does not depend on a, if the problem has set one apart."""

@@ -4,14 +4,21 @@ from ..errors import InputError
 from ..model.blueprint import Blueprint
 from ..paths.scheme import Scheme
 from ..problems.definitions import Problem
+from ..problems.system import System
 from ..solvers.base import Solver, Task
 from ..trust.candidate import Candidate, Guess
 
 _TURN = 127  # It selects a noise that no solver's candidates get.
 
 
-def require_alike(guess: Guess, problem: Problem) -> None:
-    blueprint = guess.model.blueprint
+def require_alike(guesses: list[Guess], problem: Problem | System) -> None:
+    """There is a guess for each member, or none."""
+    if not guesses:
+        return
+    count = len(problem) if isinstance(problem, System) else 1
+    if len(guesses) != count:
+        raise InputError(f"guess solves {len(guesses)} equation(s), but this problem has {count}")
+    blueprint = guesses[0].model.blueprint
     ours = problem.kind, problem.dim, getattr(problem, "control_dim", 0)
     theirs = blueprint.kind, blueprint.dim, blueprint.control_dim
     for name, own, other in zip(("kind", "dim", "control_dim"), ours, theirs, strict=True):

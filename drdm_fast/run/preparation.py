@@ -1,10 +1,10 @@
 """From a problem and its settings to a Driver, with every rank sure to hold the same run."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 
@@ -55,6 +55,7 @@ class Job:
     own: OwnParts = dataclasses.field(default_factory=OwnParts)
     callback: OnIteration | None = None
     guess: Guess | None = None
+    prepared: Sequence[Any] = ()  # as in a `Task`
 
     @property
     def is_stored(self) -> bool:
@@ -83,7 +84,16 @@ def prepare(job: Job, config: Config, world: World, placement: Placement, resume
     pilot = world.own(lambda: with_marks(pilot))
     benchmark = benchmark_of(equation, world)
     task = Task(
-        pilot, benchmark.x, config, machine, world, job.own, logarithmic, resumed, job.guess
+        pilot,
+        benchmark.x,
+        config,
+        machine,
+        world,
+        job.own,
+        logarithmic,
+        resumed,
+        job.guess,
+        job.prepared,
     )
     progress = Progress(config.progress and world.rank == 0)
     monitor = RunMonitor(

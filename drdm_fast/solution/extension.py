@@ -88,20 +88,29 @@ class Extensions:
         """The solution of the same problem from this start, at the solver's time `begin`."""
         equation = self._function.equation
         assert equation is not None
-        config = self._config
         problem = dataclasses.replace(equation.problem, start=start, exact=None)
         problem._begin = begin
+        return Extensions.solve(problem, self._settings(reason, method))
+
+    def _solve_beyond(self, reason: str, start: Tensor, begin: float) -> Any:
+        return self._solve_again(reason, start, begin)
+
+    def _settings(self, reason: str, method: str) -> Config:
+        """For a further solve, whose reason is said."""
+        equation = self._function.equation
+        assert equation is not None
+        config = self._config
         settings = {name: getattr(config, name) for name in _INHERITED}
         settings |= {"effort": config.effort or None, "device": str(equation.device)}
         settings["dtype"] = "float64" if equation.dtype is torch.float64 else None
         Progress(config.progress).say(reason)
-        return Extensions.solve(problem, Config(progress=False, method=method, **settings))
+        return Config(progress=False, method=method, **settings)
 
     def solve_from(self, begin: float, x: Tensor) -> Extension:
         """A new one, whose start is the (n, d) points at the solver's time `begin`."""
         start = self._function.wrap(x).unique(dim=0).cpu()
         reason = f"Extending the solution to {len(start)} further point(s)."
-        solution = self._solve_again(reason, start, begin)
+        solution = self._solve_beyond(reason, start, begin)
         for doubt in solution.summary["doubts"]:
             warnings.warn(
                 f"Beyond where it was first solved: {doubt}", AccuracyWarning, stacklevel=7

@@ -10,9 +10,12 @@ import torch
 from torch import nn
 
 from .. import problems
+from ..config import Config
 from ..errors import InputError
+from ..model.model import Model
 from ..problems.equation import Equation
 from ..solvers import SOLVERS
+from ..solvers.base import History
 from ..storage import guard, run_folder
 from ..storage.config_file import Identity
 from ..trust.candidate import Guess
@@ -44,8 +47,9 @@ class Solution(Queries):
     _call_seconds: float | None = None  # of the `solve` that returned it
     _guess: Guess | None = None  # as that `solve` left it
 
-    def _as_guess(self) -> Guess:
-        return self._guess or Guess(self._model, self.summary.get("method", ""))
+    def _as_guesses(self) -> list[Guess]:
+        """One for each of its equations."""
+        return [self._guess or Guess(self._model, self.summary.get("method", ""))]
 
     def module(self) -> nn.Module:
         """A copy of v̂ as an nn.Module of (t, x), or of x, for torch.export and for other models.
@@ -124,10 +128,13 @@ class Solution(Queries):
             model.attach(equation)
         Solution.__init__(self, model, equation, config, *rest)
 
+    def _stored(self) -> tuple[Model, Config, History, dict[str, Any]]:
+        return self._model, self.config, self.history, self.summary
+
     def _write(self, folder: Path) -> None:
         if run_folder.can_hold_pictures(folder):
             self._write_pictures(folder)
-        run_folder.write_result(folder, self._model, self.config, self.history, self.summary)
+        run_folder.write_result(folder, *self._stored())
 
     def _write_pictures(self, folder: Path) -> None:
         from ..storage.plots import write_plots  # Importing matplotlib takes a second.

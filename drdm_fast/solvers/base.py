@@ -1,6 +1,7 @@
 """What a solver is given, and what it must do."""
 
 import abc
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -14,6 +15,7 @@ from ..paths.scheme import Scheme
 from ..problems.equation import Equation
 from ..problems.traits import LOW, Traits
 from ..progress import Progress
+from ..survey.coupling import Coupling
 from ..survey.pilot import Pilot
 from ..trust.candidate import Answer, Candidate, Guess
 from ..trust.simulator import Simulator
@@ -21,6 +23,7 @@ from .machine import Machine
 from .own import OwnParts
 
 History = list[dict[str, float]]
+Prepared = dict[int, Sequence[Any]]  # by the members' numbers
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Task:
         config: the general settings, and whatever else was given.
         resumed: those settings come from a run folder, which other ranks may have begun.
         guess: from the solve of a problem like it.
+        prepared: for a system's member, what its solver's `together` made for it.
         on_trial: a general solver follows, so one that needs structure gives up early without it.
     """
 
@@ -46,6 +50,7 @@ class Task:
     logarithmic: bool = False
     resumed: bool = False
     guess: Guess | None = None
+    prepared: Sequence[Any] = ()
     on_trial: bool = False
 
     @property
@@ -174,6 +179,12 @@ class Solver(abc.ABC):
         """Whether it would assume no structure, and fit the gradient and later times as well as the
         value at the start."""
         return False
+
+    @classmethod
+    def together(cls, tasks: dict[int, Task], coupling: Coupling) -> Iterator[Prepared] | None:
+        """Ever better work on these members of a system at once, after each of which the coupling
+        holds their values. None if it takes them one by one."""
+        return None
 
     @abc.abstractmethod
     def __init__(

@@ -15,6 +15,7 @@ METRICS = "metrics.csv"
 SUMMARY = "summary.json"
 MODEL = "model.safetensors"
 CHECKPOINT = "checkpoint.safetensors"
+SYSTEM = "system.json"
 SOLUTION_PLOT = "solution.png"
 TRAINING_PLOT = "training.png"
 _NAMES = CONFIG, METRICS, SUMMARY, MODEL, CHECKPOINT, SOLUTION_PLOT, TRAINING_PLOT
@@ -52,7 +53,7 @@ def _not_ours(folder: Path, name: str) -> InputError:
     )
 
 
-def admit(folder: Path, resume: bool) -> State:
+def admit(folder: Path, resume: bool, system: bool = False) -> State:
     """The state of the folder for one run. It raises InputError if writing there could lose
     anything."""
     present = _present(folder)
@@ -70,9 +71,11 @@ def admit(folder: Path, resume: bool) -> State:
             f"{folder} already holds a run ({CONFIG} exists). {_ELSEWHERE}, or continue that run"
             " with --resume"
         )
+    if not system and (folder / SYSTEM).exists():
+        raise InputError(f"cannot resume: {folder} holds the run of a system, not of one problem")
     if SUMMARY in present:
         return State.FINISHED
-    if CHECKPOINT not in present and len(present) > 1:
+    if CHECKPOINT not in present and len(present) > 1 and not system:
         raise InputError(
             f"cannot resume: {folder} has neither {CHECKPOINT} nor {SUMMARY}, so training would"
             f" begin again and replace its {', '.join(present[1:])}. {_ELSEWHERE}"

@@ -13,7 +13,7 @@ from support import ROOT, TINY, heat, tiny
 from torch import nn
 
 import drdm_fast as drdm
-from drdm_fast.run import solve as solving
+from drdm_fast.run import single as solving
 
 pytestmark = pytest.mark.gpu
 D = 260

@@ -1,8 +1,10 @@
 """A solution's picture: which panels it has."""
 
+import contextlib
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import torch
 from matplotlib.axes import Axes
@@ -40,24 +42,39 @@ def _drawers(view: View) -> list[Callable[[Axes, View], None]]:
     ]
 
 
-@cpu_by_default()
-@ops.full_precision()
-def picture(solution: Queries, managed: bool = False) -> Figure:
-    """A `managed` figure is pyplot's, so that it can be shown."""
-    dtype = solution._model.approximation.scale.dtype
+@contextlib.contextmanager
+def _viewing(solution: Queries) -> Iterator[View]:
     with (
+        cpu_by_default(),
+        ops.full_precision(),
         warnings.catch_warnings(),
         torch.no_grad(),
         ops.use_backend("reference"),
-        default_dtype(dtype),
+        default_dtype(solution._model.approximation.scale.dtype),
     ):
         warnings.simplefilter("ignore", AccuracyWarning)
         # A picture must neither extend the solution nor use up a warning that is given once.
         shown = Queries.__new__(Queries)
         vars(shown).update(vars(solution), _extensions=None)
-        view = View(shown)
+        yield View(shown)
+
+
+def picture(solution: Queries, managed: bool = False) -> Figure:
+    """A `managed` figure is pyplot's, so that it can be shown."""
+    with _viewing(solution) as view:
         drawers = _drawers(view)
         figure, all_axes = panels(len(drawers), managed)
         for draw, axes in zip(drawers, all_axes, strict=True):
             draw(axes, view)
+        return finish(figure)
+
+
+def members_picture(members: Mapping[Any, Queries], managed: bool = False) -> Figure:
+    """The first panel of each member's own picture."""
+    figure, all_axes = panels(len(members), managed)
+    for (name, member), axes in zip(members.items(), all_axes, strict=True):
+        with _viewing(member) as view:
+            _drawers(view)[0](axes, view)
+        label = name if isinstance(name, str) else f"member {name}"
+        axes.set_title(f"{label}: {axes.get_title()}", parse_math=False)
     return finish(figure)

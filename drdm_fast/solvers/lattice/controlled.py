@@ -115,7 +115,8 @@ class ControlledStepper(TimeStepper):
 
     def _hold(self, values: Tensor, layer: EdgeLayer | None, t: float) -> Spline:
         """The spline through the values, which become the current ones, mended beside the edge."""
-        self.values = apply_edge(self.lattice, values, self.with_data(layer, t))
+        self.layer = self.with_data(layer, t)
+        self.values = apply_edge(self.lattice, values, self.layer)
         return self.lattice.spline(self.values)
 
     def _q_function(self, later: Slice, span: TimeStep) -> QFunction:

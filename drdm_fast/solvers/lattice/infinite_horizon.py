@@ -2,7 +2,7 @@
 
 The step is the one that marches toward a finite horizon, so it serves controls, exercise and jumps.
 What it changes is carried over all later time at once by a rough inverse of the equation, as in
-Newton's method or policy iteration. Anderson's acceleration (Walker and Ni, 2011) makes up for the
+Newton's method or policy iteration. Anderson's acceleration makes up for the
 roughness. So a slow discount costs no more than a fast one.
 """
 
@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from ... import clock
-from ...linalg import ridge_solve
 from ...problems.conditions import Mixed
 from ...problems.equation import Equation
 from ..sweep.backward import Steering, steering
 from ..sweep.schedule import TimeStep
+from .anderson import anderson_step
 from .chain import Chain, inverse
 from .controlled import ControlledStepper
 from .grid import Lattice
@@ -32,7 +32,6 @@ _FALL = 0.01  # the share of its residual that one round aims to leave
 _SETTLED = 2e-5  # The iteration ends once its error is below this share of v.
 _FURTHER = 3.0  # times as long as in the round before, for which a first control is followed
 _MARCHED = 3  # mean lifetimes of plain steps that give a first guess, where there is ruin
-_RIDGE = 1e-10
 _FAINT = 1e-3  # of the mean weight, which every node has at least
 _LEAST_DECAY = 1e-9  # over the mean lifetime, which keeps the inverse finite
 _INVERSE_WORK = 0.0, 2e-6, 1e-5, 2e-5  # for a node, in the units of `Ledger.work`
@@ -91,17 +90,6 @@ def _chain(equation: Equation, stepper: TimeStepper, values: Tensor, span: TimeS
     return Chain(0 * variances if drift is None else drift, variances, decay, wraps, jumps)
 
 
-def _anderson_step(values: Tensor, errors: Tensor, scale: Tensor) -> Tensor:
-    """Anderson's step: the combination of the k corrected iterates, values + errors, whose errors
-    cancel best. Both are (k, nodes)."""
-    results = values + errors
-    changes = (scale * errors).diff(dim=0)
-    sizes = changes.norm(dim=1, keepdim=True).clamp(min=1e-300)
-    changes = changes / sizes
-    mixture = ridge_solve(changes @ changes.T, changes @ (scale * errors[-1]), _RIDGE) / sizes[:, 0]
-    return results[-1] - mixture @ results.diff(dim=0)
-
-
 class _Iteration:
     def __init__(
         self, equation: Equation, lattice: Lattice, steps: int, mass: Tensor, thin: Thin | None
@@ -156,7 +144,7 @@ class _Iteration:
             # Large values far out count as small ones.
             typical = float((mass @ result.abs().sqrt()).square()) or 1.0
             scale = (mass + _FAINT / len(mass)).sqrt() / (result.abs() / typical + 1)
-            values = _anderson_step(tried, errors, scale)
+            values = anderson_step(tried, errors, scale)
             if len(sizes) == most or not sizes[-1] > max(_FALL * sizes[0], _SETTLED * typical / 2):
                 return values, sizes[0]
             past.append((values, self.change(values, False) - (values - anchor) * (h / ahead)))

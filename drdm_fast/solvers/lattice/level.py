@@ -44,6 +44,7 @@ class Level:
     work: float
     controls: Tensor | None = None  # (times, nodes, m), each held over the step from its time
     unsettled: float = 0.0  # the mean error that is left by ending an iteration toward the values
+    members: Sequence["Level"] = ()  # of a system, whose values are here blended into one field
 
 
 def work_of(equation: Equation, steps: int, rows: int) -> float:
@@ -105,38 +106,48 @@ def _sweep(
                 yield span, stepper.values, bool(stepper.values.sum().isfinite())
 
 
+class Keeper:
+    """Collects the values of a sweep on so many nodes, at the times that are worth keeping."""
+
+    def __init__(self, schedule: Schedule, nodes: int) -> None:
+        wanted = max(_FEWEST_TIMES, min(_TIMES, _NUMBERS // (2 * nodes)))
+        self._stride = 2 ** max(0, (len(schedule) // wanted).bit_length() - 1)
+        self._digits = (3 if wanted == _TIMES else 1) if len(schedule.dates) < _TIMES else 0
+        self._pieces = _piece_numbers(schedule, _PER_PIECE if self._digits > 1 else 1)
+        self._numbers = [len(schedule)]
+        self._times: list[float] = []
+        self._slices: list[Tensor] = []
+        self._controls: list[Tensor] = []
+
+    def wants(self, span: TimeStep) -> bool:
+        return span.number in self._pieces or _is_kept(span.left, self._stride, self._digits)
+
+    def keep(self, span: TimeStep, values: Tensor, stepper: TimeStepper) -> None:
+        self._times.append(span.t)
+        self._numbers.append(span.number)
+        self._slices.append(values.view(stepper.lattice.shape))
+        self._controls += [stepper.controls] if isinstance(stepper, ControlledStepper) else []
+
+    def level(self, stepper: TimeStepper) -> Level:
+        work = work_of(stepper.equation, self._numbers[0], stepper.rows)
+        steps = [later - number for later, number in itertools.pairwise(self._numbers)]
+        values = torch.stack(self._slices[::-1])
+        controls = torch.stack(self._controls[::-1]) if self._controls else None
+        return Level(stepper.lattice, self._times[::-1], steps[::-1], values, work, controls)
+
+
 def solve_level(
     equation: Equation, lattice: Lattice, schedule: Schedule, thin: Thin | None = None
 ) -> Level:
     """One sweep. It ends early, with a NaN in its values, if they do not stay finite."""
     dates = len(schedule.dates)
     stepper = stepper_for(equation, lattice, dates, thin)
-    nodes = len(lattice.x)
-    wanted = max(_FEWEST_TIMES, min(_TIMES, _NUMBERS // (2 * nodes)))
-    stride = 2 ** max(0, (len(schedule) // wanted).bit_length() - 1)
-    digits = (3 if wanted == _TIMES else 1) if len(schedule.dates) < _TIMES else 0
-    times = []
-    slices = []
-    pieces = _piece_numbers(schedule, _PER_PIECE if digits > 1 else 1)
-    numbers = [len(schedule)]
-    controls = []
-
-    def is_kept(span: TimeStep) -> bool:
-        return span.number in pieces or _is_kept(span.left, stride, digits)
-
-    for span, values, finite in _sweep(stepper, schedule, is_kept):
-        times.append(span.t)
-        numbers.append(span.number)
-        slices.append(values.view(lattice.shape))
-        controls += [stepper.controls] if isinstance(stepper, ControlledStepper) else []
+    keeper = Keeper(schedule, len(lattice.x))
+    for span, values, finite in _sweep(stepper, schedule, keeper.wants):
+        keeper.keep(span, values, stepper)
         if not finite:
             break
-    work = work_of(equation, len(schedule), stepper.rows)
-    steps = [later - number for later, number in itertools.pairwise(numbers)]
-    level = Level(lattice, times[::-1], steps[::-1], torch.stack(slices[::-1]), work)
-    if controls:
-        level.controls = torch.stack(controls[::-1])
-    return level
+    return keeper.level(stepper)
 
 
 def _apply_exercise(

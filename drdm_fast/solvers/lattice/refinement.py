@@ -14,6 +14,7 @@ from torch import Tensor
 from ...control.greedy import first_guide
 from ...memory import require_memory
 from ...paths.guide import StandIn
+from ...problems.equation import Equation
 from ..base import Task
 from ..machine import COMFORTABLE
 from ..sweep.backward import Following, apply_exercise
@@ -69,22 +70,18 @@ def _plan_of_guess(task: Task) -> Plan | None:
     return ladder.plan if usable and ladder.plan.serves(task.pilot) else None  # type: ignore[union-attr]
 
 
-class _Refinement:
+class Refinement:
+    moves = True  # whether its lattices may move with a pole
+
     def __init__(self, task: Task) -> None:
-        frame = find_frame(task)
+        frame = find_frame(task) if self.moves else None
         self._offsets = None if frame is None else frame.stored
         self.task = task = task if frame is None else in_frame(task, frame)
         self.equation = task.equation
-        guide = StandIn(self.equation)
-        least = 0
-        if self.equation.control_dim and self.equation.finite_horizon:
-            stiffness = task.pilot.traits.stiffness
-            guide = first_guide(self.equation, task.pilot.x[-1], stiffness)
-            least = math.ceil(_PER_TURN * stiffness)
         self._steers = not self.equation.control_dim  # whether paths move as the solution's do
         plan = _plan_of_guess(task)
-        self.cloud = self._explore(guide, least) if plan is None else plan.cloud
-        tails = find_tails(self.equation, self.cloud)
+        self.cloud = self._first_cloud(task) if plan is None else plan.cloud
+        tails = self._find_tails()
         self.spacing = Spacing(self.cloud)
         self._paths = task.pilot.x if plan is None else plan.paths
         self._planned = [] if plan is None or tails is not None else plan.lattices
@@ -102,10 +99,7 @@ class _Refinement:
             )
             if tails is not None:
                 steps = self._cover(tails, steps)
-            marks = marks_of(self.equation, self.cloud, steps)
-            if task.config.aim == "solution" and not self.equation.control_dim:
-                marks += graded_marks(self.equation)
-            self.schedule = Schedule.of(self.equation, steps, marks)
+            self.schedule = Schedule.of(self.equation, steps, self._marks(self.equation, steps))
         self.far_field = FarField(self.equation)
         if self.equation.infinite_horizon:  # The steps of a mean lifetime.
             turns = self.cloud.stiffness * self.equation.horizon / self._duration()
@@ -118,6 +112,25 @@ class _Refinement:
         self._moves = 0
         self._trial: Level | None = None  # from which a first level's iteration sets out
         self.work = 0.0  # since the last outcome
+
+    def _first_cloud(self, task: Task) -> Cloud:
+        equation = task.equation
+        guide = StandIn(equation)
+        least = 0
+        if equation.control_dim and equation.finite_horizon:
+            guide = first_guide(equation, task.pilot.x[-1], task.traits.stiffness)
+            least = math.ceil(_PER_TURN * task.traits.stiffness)
+        return self._explore(guide, least)
+
+    def _find_tails(self) -> Tails | None:
+        return find_tails(self.equation, self.cloud)
+
+    def _jumps_reach_beyond(self) -> bool:
+        return jumps_reach_beyond(self.equation, self.cloud)
+
+    def _marks(self, equation: Equation, steps: int) -> list[float]:
+        graded = self.task.config.aim == "solution" and not equation.control_dim
+        return marks_of(equation, self.cloud, steps) + (graded_marks(equation) if graded else [])
 
     def _cover(self, tails: Tails, steps: int) -> int:
         """Let the lattices reach along the tails. Returns the steps of the first, which must
@@ -133,7 +146,9 @@ class _Refinement:
 
     def _explore(self, guide: StandIn, least: int = 0) -> Cloud:
         task = self.task
-        return explore(self.equation, guide, task.starts, self._duration(), task.config.seed, least)
+        return explore(
+            guide.equation, guide, task.starts, self._duration(), task.config.seed, least
+        )
 
     def _solve(self, lattice: Lattice, guess: Level | None) -> Level | None:
         if self.schedule is None:
@@ -195,11 +210,7 @@ class _Refinement:
             return self._planned[0]
         if self.equation.infinite_horizon:
             level = self._trial = self._widen(lattice)
-        elif (
-            self.equation.finite_horizon
-            and not self._has_tails
-            and jumps_reach_beyond(self.equation, self.cloud)
-        ):
+        elif self.equation.finite_horizon and not self._has_tails and self._jumps_reach_beyond():
             level = self._widen(lattice)
         else:
             level = self._solve(lattice, None)
@@ -220,6 +231,15 @@ class _Refinement:
         steady = all(self._roughly_agree(each, self.levels[-1]) for each in self.levels[-3:-1])
         return broken and steady
 
+    def _steered_cloud(self, equation: Equation, level: Level, schedule: Schedule | None) -> Cloud:
+        """Of paths that follow the level's values and controls."""
+        guide = Following(equation, swept=table_of(equation, [level], [1.0], schedule))
+        least = 0
+        if level.controls is not None:  # With longer steps than its own, a control would overshoot.
+            guide.table = control_table(equation, level.lattice, level.times, level.controls)
+            least = round(len(schedule or ()) * self._duration() / equation.horizon)
+        return self._explore(guide, least)
+
     def _relocate(self) -> bool:
         """Whether the lattice has been laid out anew, so that refinement must begin again.
 
@@ -230,16 +250,9 @@ class _Refinement:
             return False
         if not self._roughly_agree(*self.levels[-2:]):
             return False
-        table = table_of(self.equation, self.levels[-1:], [1.0], self.schedule)
         old = self.cloud
         self._steers = True
-        guide = Following(self.equation, swept=table)
-        last = self.levels[-1]
-        least = 0
-        if last.controls is not None:  # With longer steps than its own, a control would overshoot.
-            guide.table = control_table(self.equation, last.lattice, last.times, last.controls)
-            least = round(len(self.schedule or ()) * self._duration() / self.equation.horizon)
-        new = self._explore(guide, least)
+        new = self._steered_cloud(self.equation, self.levels[-1], self.schedule)
         self._followed = True
         width = old.high - old.low
         beyond = torch.maximum(old.low - new.low, new.high - old.high) / width
@@ -386,4 +399,4 @@ class _Refinement:
 
 def refine_lattices(task: Task) -> Iterator[Outcome]:
     """An outcome for each level."""
-    yield from _Refinement(task)
+    yield from Refinement(task)

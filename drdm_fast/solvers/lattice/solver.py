@@ -1,19 +1,26 @@
 """The lattice as a solver: when to stop refining, and when to hand a level in."""
 
+import contextlib
+import copy
 import dataclasses
 import functools
 import math
+import time
+from collections.abc import Iterator
 
+from ... import clock
 from ...model.blueprint import Blueprint
 from ...model.model import Model
 from ...problems.traits import LOW
+from ...survey.coupling import Coupling
 from ...trust.candidate import Answer, Candidate
 from ...trust.report import GOAL, QUANTITIES
-from ..base import Monitor, State, Task
+from ..base import Monitor, Prepared, State, Task
 from ..own import OwnParts
 from ..sweep.outcome import Outcome
-from ..sweep.solver import Sweep
+from ..sweep.solver import TOLERANCE_EFFORT, Sweep, size_of
 from .control_table import ControlTable
+from .coupled.refinement import CoupledRefinement
 from .refinement import refine_lattices
 from .table import Table
 from .volumes import refinement as volumes
@@ -31,6 +38,50 @@ _TEST_STEPS = 1 / 32  # the share of the lattice's time steps that the paths whi
 _LATER_STEPS = 1 / 4  # the same for `refine` and `bounds`
 _LEAST_STEPS = 16  # of either kind of path
 _MOST_TEST_STEPS = 64  # of the first kind
+
+
+def _aim(task: Task, outcome: Outcome) -> float:
+    size = size_of(task, outcome)
+    if task.config.tolerance:
+        return task.config.tolerance / 2 * size
+    variation = max(outcome.variation, _LEAST_VARIATION * size)
+    return min(_AIM * size, _VARIATION_AIM * variation if outcome.variation else math.inf)
+
+
+def _refine_together(tasks: dict[int, Task], coupling: Coupling) -> Iterator[Prepared]:
+    """Each time that all members are within their aims, and at the end."""
+    refinement = CoupledRefinement(tasks, coupling)
+    config = refinement.task.config
+    growth = 2 ** (1 + refinement.equation.dim / 2)
+    allowed = len(tasks) * (config.effort or 1.0) * (TOLERANCE_EFFORT if config.tolerance else 1)
+    history: list[list[Outcome]] = []
+    spent = 0.0
+    began = time.perf_counter()
+    levels = iter(refinement)
+    fields = None
+    with contextlib.suppress(clock.OutOfTime):
+        for number, blend in enumerate(levels, 1):
+            spent += blend.work
+            error = math.inf
+            ready = False
+            if blend.finite:
+                history.append(refinement.outcomes())
+                fields = functools.partial(copy.copy(refinement).fields, refinement.levels)
+                pairs = list(zip(tasks.values(), history[-1], strict=True))
+                error = max(each.error / (size_of(task, each) or 1.0) for task, each in pairs)
+                ready = all(each.error <= _aim(task, each) for task, each in pairs)
+                ready &= number >= _MOST_BLANK or any(each.size for each in history[-1])
+            left = allowed * (_WORK if error <= GOAL else _MOST_WORK) - spent
+            left = min(left, clock.left() * spent / (time.perf_counter() - began))
+            if number >= _LEAST_LEVELS and refinement.task.world.agreed(growth * blend.work > left):
+                break
+            if ready and fields is not None:
+                coupling.hold(fields())
+                yield dict(zip(tasks, zip(*history[-2:], strict=True), strict=True))
+                fields = None
+    if fields is not None:
+        coupling.hold(fields())
+        yield dict(zip(tasks, zip(*history[-2:], strict=True), strict=True))
 
 
 class LatticeSolver(Sweep):
@@ -53,12 +104,22 @@ class LatticeSolver(Sweep):
             task.equation
         )
 
+    @classmethod
+    def together(cls, tasks: dict[int, Task], coupling: Coupling) -> Iterator[Prepared] | None:
+        if any(volumes.is_needed(task.equation) for task in tasks.values()):
+            return None
+        starting = {
+            k: dataclasses.replace(task, starts=task.equation.after_events(0.0, task.starts))
+            for k, task in tasks.items()
+        }
+        return _refine_together(starting, coupling)
+
     def __init__(
         self, task: Task, monitor: Monitor, guess: Answer | None, state: State | None
     ) -> None:
         super().__init__(task, monitor, guess, state)
         refine = volumes.refine_meshes if volumes.is_needed(task.equation) else refine_lattices
-        self.passes = refine(self.task)
+        self.passes = iter(task.prepared) if task.prepared else refine(self.task)
         self._levels = 0
         self._blanks = 0
         self._judged_error = math.inf
@@ -72,7 +133,11 @@ class LatticeSolver(Sweep):
                 self._blanks += not outcome.size
                 self.log(error)
                 meaningful = outcome.size or self._blanks >= _MOST_BLANK
-                if meaningful and outcome.error <= self._aim(outcome):
+                if (
+                    meaningful
+                    and outcome.error <= _aim(self.task, outcome)
+                    and self._levels >= len(self.task.prepared)
+                ):
                     break
             self.finished = not self._can_afford_more(outcome, error)
         return self._hand_in() if self.unjudged else None
@@ -86,13 +151,6 @@ class LatticeSolver(Sweep):
         settled &= not any(row.error > QUANTITIES[row.quantity].aim for row in answer.report.rest)
         self.finished |= stalled or settled or not self._can_afford_more(self.outcome, error)
         self._judged_error = error
-
-    def _aim(self, outcome: Outcome) -> float:
-        size = self.size(outcome)
-        if self.config.tolerance:
-            return self.config.tolerance / 2 * size
-        variation = max(outcome.variation, _LEAST_VARIATION * size)
-        return min(_AIM * size, _VARIATION_AIM * variation if outcome.variation else math.inf)
 
     def _can_afford_more(self, last: Outcome, error: float) -> bool:
         growth = 2 ** (1 + self.task.equation.dim / 2)  # of the work, from level to level

@@ -31,6 +31,7 @@ class TimeStepper(Sampler):
 
     Attributes:
         values: (n, components), at the nodes at the earliest time so far.
+        layer: with which they were last mended beside the edge.
         rows: how many ends have been evaluated, which measures the work.
     """
 
@@ -49,6 +50,7 @@ class TimeStepper(Sampler):
         self._known: dict[Callable[[int], Rule], tuple[float, Ends, EdgeLayer | None]] = {}
         self._steady: bool | None = None  # whether `repeat` serves, once that is known
         self.values = lattice.x.new_zeros(len(lattice.x), equation.components)
+        self.layer: EdgeLayer | None = None
         self.rows = 0
 
     def earlier(self, later: Slice, span: TimeStep) -> Spline:
@@ -64,6 +66,7 @@ class TimeStepper(Sampler):
         mean = expectation(later.value(ends.posed if given else ends.x).double(), step)
         step = step._replace(source=self._sample_source(t, mean, span.h, steer.rest))
         self.values = complete(self.lattice, mean, step)
+        self.layer = step.layer
         self.rows += len(ends.x)
         return self.lattice.spline(self.values)
 

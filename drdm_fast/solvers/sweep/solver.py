@@ -22,7 +22,12 @@ from ..base import Monitor, Solver, State, Task
 from .outcome import Outcome, Parts
 
 _QUIET_SECONDS = 2.0  # A sweep that ends sooner is not worth a line.
-_TOLERANCE_EFFORT = 5  # A tolerance may take this many times the usual work.
+TOLERANCE_EFFORT = 5  # A tolerance may take this many times the usual work.
+
+
+def size_of(task: Task, outcome: Outcome) -> float:
+    """The size of v̂ to which the pass's error is relative. That of log v is so already."""
+    return 1.0 if task.logarithmic else task.traits.size_of(outcome.size, outcome.error or math.inf)
 
 
 class Sweep(Solver):
@@ -70,12 +75,7 @@ class Sweep(Solver):
         self._model: Model | None = None
 
     def size(self, outcome: Outcome) -> float:
-        """The size of v̂ to which the pass's error is relative. That of log v is so already."""
-        return (
-            1.0
-            if self.task.logarithmic
-            else self.task.traits.size_of(outcome.size, outcome.error or math.inf)
-        )
+        return size_of(self.task, outcome)
 
     def next_pass(self) -> Outcome | None:
         """None after the last one, or once the sweep has been told to end."""
@@ -174,7 +174,7 @@ class Sweep(Solver):
         """The work that may still be spent, given what effort = 1 would allow."""
         config = self.config
         ledger = self.ledger
-        effort = max(config.effort, 1) * _TOLERANCE_EFFORT if config.tolerance else config.effort
+        effort = max(config.effort, 1) * TOLERANCE_EFFORT if config.tolerance else config.effort
         left = allowed * effort - (ledger.work - self.work_before)
         if config.max_seconds:
             pace = ledger.work / max(ledger.seconds, 1e-3)

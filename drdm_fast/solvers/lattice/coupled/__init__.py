@@ -1,0 +1,1 @@
+"""The members of a system, solved together on one lattice."""
