@@ -4,19 +4,24 @@ import csv
 import io
 import re
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
+from torch import Tensor
 
 from .commands.problem_source import find_problem
 from .commands.shell import Parser, exit_status
 from .errors import InputError
-from .solution import load
+from .solution import Solution, load
+from .solution.system import SystemSolution
 from .storage.config_file import Identity
 from .storage.files import write_atomically
 from .storage.points import read_table
 from .storage.run_folder import read_result
+from .storage.system_folder import is_system, read_summary
 
 
 def _parser() -> Parser:
@@ -51,6 +56,20 @@ def _inert(text: str) -> str:
     return "'" + text if formula else text
 
 
+def _columns(solution: Solution, t: Any, x: Tensor, arguments: Namespace) -> dict[str, Tensor]:
+    columns = {"value": solution.value(t, x)}
+    for name in "gradient", "control":
+        for k, column in enumerate(
+            getattr(solution, name)(t, x).T if getattr(arguments, name) else ()
+        ):
+            columns[f"{name}_{k + 1}"] = column
+    if arguments.exercise:
+        columns["exercise"] = solution.should_exercise(t, x).to(columns["value"].dtype)
+    if arguments.error:
+        columns |= solution.estimate_error(t, x)._asdict()
+    return columns
+
+
 def _evaluate(argv: Sequence[str] | None) -> int:
     arguments = _parser().read(argv)
     out = arguments.out
@@ -60,7 +79,8 @@ def _evaluate(argv: Sequence[str] | None) -> int:
         raise InputError(f"cannot write {out}: there is no folder {out.parent}")
     problem = None
     if arguments.problem:
-        stored = read_result(arguments.folder)[-1]
+        folder = arguments.folder
+        stored = read_summary(folder) if is_system(folder) else read_result(folder)[-1]
         problem = find_problem(Identity(arguments.problem, stored["dim"], stored["param"]))[0]
     solution = load(arguments.folder, problem)
     summary = solution.summary
@@ -73,18 +93,13 @@ def _evaluate(argv: Sequence[str] | None) -> int:
     if t is None and summary["kind"] != "elliptic":
         t = summary.get("time", 0.0)
     t = t if times is None else times
-    names = ["value"]
-    blocks = [solution.value(t, x)[:, None]]
-    for name in "gradient", "control":
-        if getattr(arguments, name):
-            blocks.append(getattr(solution, name)(t, x))
-            names += [f"{name}_{k + 1}" for k in range(blocks[-1].shape[1])]
-    if arguments.exercise:
-        names.append("exercise")
-        blocks.append(solution.should_exercise(t, x)[:, None].to(blocks[0].dtype))
-    if arguments.error:
-        names += ["error", "stderr"]
-        blocks.append(torch.stack(solution.estimate_error(t, x), 1))
+    members = solution._named if isinstance(solution, SystemSolution) else {None: solution}
+    names = []
+    blocks = []
+    for member, own in members.items():
+        columns = _columns(own, t, x, arguments)
+        names += [name if member is None else _inert(f"{member}_{name}") for name in columns]
+        blocks += [column[:, None] for column in columns.values()]
     table = torch.cat(blocks, 1)
     text = io.StringIO()
     digits = "%.17g" if table.dtype == torch.float64 else "%.9g"  # enough to read back exactly

@@ -18,9 +18,11 @@ from .commands.repeat import repeat, single_value
 from .commands.shell import Parser, exit_status, literal
 from .config import GENERAL, NETWORK, PAPER, SPECS, Config, override
 from .errors import InputError
+from .problems.system import System
 from .problems.validation import require_count
 from .run.preparation import Job
 from .run.single import is_leader, run
+from .run.system.solve import run_system
 from .solution import Solution
 from .solution.lines import doubt_lines, trust_lines
 from .storage import guard
@@ -146,13 +148,20 @@ def _train(argv: Sequence[str] | None) -> int:
     if resume and base.problem is None:
         base = _stored_identity(Path(out), arguments.problem) or base
     problem, identity = find_problem(_identity(arguments, base))
+    if isinstance(problem, System) and count > 1:
+        raise InputError("--repeat is not for a system: run it once for each --seed")
     folder = Path(out) if out else _new_folder(identity)
     solutions = []
 
     def run_one(settings: Config, target: Path) -> Solution:
         if is_leader() and settings.progress is not False:
             print(f"{identity.problem}: run folder {target}", file=sys.stderr)
-        solutions.append(run(Job(problem, identity, settings, target), resume))
+        if isinstance(problem, System):
+            solutions.append(
+                run_system(problem, Job(problem[0], identity, settings, target), resume)
+            )
+        else:
+            solutions.append(run(Job(problem, identity, settings, target), resume))
         return solutions[-1]
 
     lines = (

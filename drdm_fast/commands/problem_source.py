@@ -11,6 +11,7 @@ from .. import problems
 from ..catalogue import builder
 from ..errors import InputError, unknown
 from ..problems.definitions import Problem
+from ..problems.system import System
 from ..problems.validation import require_count
 from ..storage.config_file import UNNAMED, Identity
 from .parameters import read_parameters
@@ -20,7 +21,7 @@ def is_file(name: str | None) -> bool:
     return name is not None and ".py" in name
 
 
-def find_problem(wanted: Identity) -> tuple[Problem, Identity]:
+def find_problem(wanted: Identity) -> tuple[Problem | System, Identity]:
     name = wanted.problem or "qlp1"
     if wanted.dim is not None:
         require_count("dim", wanted.dim)
@@ -31,10 +32,10 @@ def find_problem(wanted: Identity) -> tuple[Problem, Identity]:
             "these settings are for a problem defined in Python: name it as FILE.py:NAME"
         )
     if not is_file(name):
-        problem = problems.get(
+        built_in = problems.get(
             name, wanted.dim or 100, **read_parameters(builder(name), wanted.param)
         )
-        return problem, Identity.of(problem)
+        return built_in, Identity.of(built_in)
     file, _, attribute = name.rpartition(":")
     if not file.endswith(".py"):
         raise InputError(f"name the problem in the file too, as in {name.rstrip(':')}:problem")
@@ -54,7 +55,7 @@ def find_problem(wanted: Identity) -> tuple[Problem, Identity]:
     return problem, Identity(f"{path}:{attribute}", problem.dim, wanted.param)
 
 
-def _from_file(path: Path, attribute: str, wanted: Identity) -> Problem:
+def _from_file(path: Path, attribute: str, wanted: Identity) -> Problem | System:
     """NAME is a problem, or a function that makes one from `dim` and the parameters."""
     spec = importlib.util.spec_from_file_location(f"drdm_problem_{path.stem}", path)
     assert spec is not None and spec.loader is not None
@@ -71,7 +72,7 @@ def _from_file(path: Path, attribute: str, wanted: Identity) -> Problem:
         )
     elif wanted.param:
         raise InputError(f"{attribute} is not a function, so it takes no --param")
-    if not isinstance(problem, Problem):
+    if not isinstance(problem, Problem | System):
         raise InputError(
             f"{attribute} in {path.name} gives a {type(problem).__name__}, not a problem"
         )

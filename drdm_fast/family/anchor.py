@@ -1,36 +1,46 @@
 """A family's problem, solved for one set of parameters at some times and points."""
 
+import contextlib
+import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..problems.definitions import Problem
+from ..problems.system import System
+from ..problems.traits import LOW
 from ..solution import Solution
 from ..trust.layout import Estimate
 from ..trust.report import Report
-from .derivatives import Derivatives, scales_of
+from .by_solving import BySolving, solved_variant
+from .derivatives import Derivatives
+from .neighbours import Neighbours
 from .on_paths import OnPaths
-from .parameters import Parameters, is_numeric, numbers_of
+from .parameters import Parameters, Posed, is_numeric, members_of, numbers_of, scales_of
 from .request import Request
 from .response import OnLayout, Response, is_within
-from .variants import Variants
+from .variants import Variant, Variants
 
 _NEAR = 1e-4  # of each entry: within that, the values follow their derivatives
 _SLIGHT = 1e-3  # of the values: an error matters if it would move them so much over a whole entry
+_ROUNDING = 0.25  # of the type's precision: what is left of it in a mean over many points
 _VALUE_LIMIT = 0.01
 _ROUGHER = 10  # times the usual error, for derivatives that only guide a fit
 
+Solve = Callable[[Posed, Request | None], Solution]
+
 
 class _Part(NamedTuple):
-    """The rows of a request that one solution serves."""
+    """The rows of the values that one solution serves, with the context in which it is worked."""
 
     rows: Tensor
     solution: Solution
     response: Response
-    variants: Variants
+    variants: Callable[[Parameters, bool], Variant]
+    working: Callable[[], contextlib.AbstractContextManager[Any]]
 
 
 @dataclass
@@ -38,12 +48,12 @@ class Anchor:
     """
     Attributes:
         make: gives the family's problems.
-        solve: solves one for a part of the request.
+        solve: solves one for a part of the request. Without one, it takes no guess.
         value_aim: the share of the usual error to which values are worked.
     """
 
-    make: Callable[[Parameters], Problem]
-    solve: Callable[[Problem, Request], Solution]
+    make: Callable[[Parameters], Posed]
+    solve: Solve
     parameters: Parameters
     request: Request
     value_aim: float = 1.0
@@ -53,6 +63,7 @@ class Anchor:
         self._derivatives: dict[tuple[str, bool], Estimate] = {}
         self._idle: set[str] = set()
         problem = self.make(self.parameters)
+        self.shape = members_of(problem)
         rows = torch.arange(len(self.request.x))
         while len(rows):
             part = self._solve_part(problem, rows)
@@ -61,10 +72,28 @@ class Anchor:
         self.values = self._joined([self._values_of(part) for part in self._parts])
         self._size = float(self.values.value.square().mean().sqrt())
 
-    def _solve_part(self, problem: Problem, rows: Tensor) -> _Part:
+    def _solve_afresh(self, problem: Posed) -> _Part:
+        request = self.request
+        kinds = problem.kind == "elliptic", problem.kind == "initial-value"
+
+        def variant(parameters: Parameters, tracked: bool) -> Variant:
+            return solved_variant(
+                self.solve(request.aim(self.make(parameters)), None), request, *kinds
+            )
+
+        solution = self.solve(request.aim(problem), None)
+        response = BySolving(solved_variant(solution, request, *kinds), problem.dim <= LOW)
+        rows = torch.arange(len(request.x) * math.prod(self.shape))
+        return _Part(rows, solution, response, variant, contextlib.nullcontext)
+
+    def _solve_part(self, problem: Posed, rows: Tensor) -> _Part:
         """Lattices serve all times at once. A fitted model serves that at which its paths begin."""
+        if isinstance(problem, System):
+            return self._solve_afresh(problem)
         request = self.request.rows(rows)
         solution = self.solve(request.aim(problem), request)
+        if solution._model.blueprint.form.get("layered"):
+            return self._solve_afresh(problem)
         layout = solution._as_guesses()[0].layout
         t = request.own_times(problem)
         served = torch.ones_like(rows, dtype=torch.bool) if layout else t[:, 0] == 0
@@ -79,12 +108,18 @@ class Anchor:
             else:
                 response = OnLayout(layout.at(t.to(x.device), x), len(x), effort)
         variants = Variants(lambda each: request.aim(self.make(each)), simulator, x[:2])
-        return _Part(rows[served], solution, response, variants)
+        return _Part(
+            rows[served],
+            solution,
+            response,
+            variants,
+            functools.partial(solution._simulating, "a family"),
+        )
 
     def _values_of(self, part: _Part) -> Estimate:
         response = part.response
         aim = part.solution.config.tolerance / 2 or self.value_aim * response.value_aim
-        with part.solution._simulating("a family"):
+        with part.working():
             return response.combine([(1.0, response.own)], aim)
 
     def _joined(self, estimates: list[Estimate]) -> Estimate:
@@ -97,8 +132,10 @@ class Anchor:
         found = []
         idle = set(missing)
         for part in self._parts if missing else ():
-            derive = Derivatives(part.response, part.variants, self.parameters, self._size)
-            with part.solution._simulating("a family"):
+            precision = torch.finfo(getattr(torch, part.solution.config.dtype)).eps
+            near = Neighbours(self.parameters, part.variants)
+            derive = Derivatives(part.response, near, _ROUNDING * precision * self._size)
+            with part.working():
                 found.append(derive(missing, part.response.aim * (_ROUGHER if rough else 1)))
             idle &= derive.idle
         self._idle |= idle

@@ -9,21 +9,24 @@ from torch import Tensor
 
 from ..config import Config, given
 from ..errors import AccuracyWarning
-from ..problems.definitions import Problem
+from ..problems.system import System
 from ..problems.traits import LOW
 from ..run.solve import solve
 from ..solution import Solution
 from .anchor import Anchor
 from .fit import Fit, fit_parameters
 from .observation import Observation
-from .parameters import Maker, Parameters, is_numeric
+from .parameters import Maker, Parameters, Posed, is_numeric
 from .request import Request, read_request
 
+_TIGHT = 1e-4  # the tolerance of solves on a lattice whose differences are taken
 _REMEMBERED = 32  # requests whose last solve is kept
 
 
 class Sensitivities(NamedTuple):
     """The value at n points, and its derivatives. They are arrays if x was one.
+
+    For a system, an axis for the members follows that of the points.
 
     Attributes:
         value: (n,).
@@ -43,7 +46,7 @@ def _warn(doubts: list[str]) -> None:
         warnings.warn(doubt, AccuracyWarning, stacklevel=3)
 
 
-def _is_linear(problem: Problem) -> bool:
+def _is_linear(problem: Posed) -> bool:
     """Whether paths do without v̂, as far as the problem's outline shows."""
     parts = "control_dim", "gradient_source", "exercise"
     return not any(getattr(problem, name, None) for name in parts)
@@ -75,7 +78,7 @@ class Family:
         **settings: any of `Config`'s, for all solves.
     """
 
-    def __init__(self, make: Callable[..., Problem], **settings: Any) -> None:
+    def __init__(self, make: Callable[..., Posed], **settings: Any) -> None:
         self._make = Maker(make)
         self._settings = given(Config(**settings))
         self._last: Solution | None = None
@@ -111,6 +114,7 @@ class Family:
         value = anchor.values.value.clone()
         for name, change in changes.items():
             value = value + derivatives[name].value.reshape(len(value), -1) @ change.flatten()
+        value = value.view(-1, *anchor.shape)
         return asked._replace(numpy=asked.numpy and not value.requires_grad).returned(value)
 
     def sensitivities(self, t: Any = None, x: Any = None, **parameters: Any) -> Sensitivities:
@@ -122,10 +126,14 @@ class Family:
         derivatives = anchor.derivatives([name for name in plain if is_numeric(plain[name])])
         doubts = anchor.doubts + anchor.doubts_of(derivatives)
         _warn(doubts)
+
+        def returned(result: Tensor) -> Any:
+            return asked.returned(result.unflatten(0, (-1, *anchor.shape)).clone())
+
         return Sensitivities(
-            asked.returned(anchor.values.value.clone()),
-            {name: asked.returned(each.value.clone()) for name, each in derivatives.items()},
-            {name: asked.returned(each.error.clone()) for name, each in derivatives.items()},
+            returned(anchor.values.value),
+            {name: returned(each.value) for name, each in derivatives.items()},
+            {name: returned(each.error) for name, each in derivatives.items()},
             doubts,
         )
 
@@ -159,22 +167,23 @@ class Family:
         self._anchors = [anchor, *self._anchors[: _REMEMBERED - 1]]
         return anchor, {}
 
-    def _solve_for(self, problem: Problem, request: Request) -> Solution:
-        """Quietly, and with the last solve for the same times and points as its guess."""
-        known = [pair for pair in self._solved if pair[0].same_as(request)]
-        horizon = getattr(problem, "horizon", 0.0)
-        alike = [
-            pair for pair in known if pair[1]._model.blueprint.horizon == horizon - problem._begin
-        ]
-        guess = next((solution for _, solution in alike + known), None)
-        settings: dict[str, Any] = {
-            "aim": "value" if _is_linear(problem) or problem.dim <= LOW else "solution"
-        }
+    def _solve_quietly(self, problem: Posed, guess: Solution | None, **usual: Any) -> Solution:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AccuracyWarning)  # They are passed on as doubts.
-            solution = solve(
-                problem, Config(**settings | self._settings), guess=guess, progress=False
-            )
+            return solve(problem, Config(**usual | self._settings), guess=guess, progress=False)
+
+    def _solve_for(self, problem: Posed, request: Request | None) -> Solution:
+        """With the last solve for the same times and points as its guess. With no request, it is
+        for a difference between whole solves, and so as accurate as is cheap."""
+        if request is None:
+            return self._solve_quietly(problem, None, tolerance=_TIGHT * (problem.dim <= LOW))
+        assert not isinstance(problem, System)
+        known = [pair for pair in self._solved if pair[0].same_as(request)]
+        duration = getattr(problem, "horizon", 0.0) - problem._begin
+        alike = [pair for pair in known if pair[1]._model.blueprint.horizon == duration]
+        guess = next((solution for _, solution in alike + known), None)
+        aim = "value" if _is_linear(problem) or problem.dim <= LOW else "solution"
+        solution = self._solve_quietly(problem, guess, aim=aim)
         others = [pair for pair in self._solved if not any(pair is each for each in alike)]
         self._solved = [(request, solution), *others[: _REMEMBERED - 1]]
         return solution

@@ -11,11 +11,9 @@ import torch
 from torch import Tensor
 
 from ..errors import InputError, TrainingError, unknown
-from ..problems.definitions import Problem
 from ..progress import Progress
-from ..solution import Solution
 from ..trust.layout import Estimate
-from .anchor import Anchor
+from .anchor import Anchor, Solve
 from .observation import Data, pooled, read_observations
 from .parameters import Maker, Parameters, in_form_of, is_numeric, numbers_of
 from .request import Request
@@ -205,7 +203,7 @@ def _doubts(unknowns: _Unknowns, vector: np.ndarray, errors: np.ndarray) -> list
 
 def fit_parameters(
     make: Maker,
-    solve: Callable[[Problem, Request], Solution],
+    solve: Solve,
     observations: Any,
     guess: Mapping[str, Any],
     bounds: Mapping[str, Any],

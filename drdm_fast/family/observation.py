@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..errors import InputError
 from ..problems.validation import as_tensor
-from .parameters import Maker, Parameters
+from .parameters import Maker, Parameters, members_of
 from .request import Request, read_request
 
 
@@ -20,10 +20,10 @@ class Observation:
     Args:
         t: as for `Solution.value`.
         x: n points, as for `Solution.value`.
-        values: (n,).
+        values: (n,), or (n, m) for a system. Give what was not measured the weight 0.
         given: arguments of `make` that hold for these values, and are not fitted.
-        weights: a number or (n,), by which the misses are multiplied. One over each value's
-            standard deviation is best.
+        weights: of that shape or a number, by which the misses are multiplied. One over each
+            value's standard deviation is best.
     """
 
     t: Any
@@ -34,7 +34,8 @@ class Observation:
 
 
 class Data(NamedTuple):
-    """Checked observations that share their `given` arguments. Both tensors are (n,)."""
+    """Checked observations that share their `given` arguments. Both tensors are flat, by
+    point and then by member."""
 
     request: Request
     values: Tensor
@@ -70,9 +71,11 @@ def _read(observation: Observation, make: Maker, guess: Parameters) -> Data:
     t, x, values = observation.t, observation.x, observation.values
     if values is None:
         t, x, values = None, t, x
-    request, asked = read_request(make(parameters), t, x)
-    values = _column("values", values, asked.shape, shared=False)
-    weights = _column("weights", observation.weights, asked.shape, shared=True)
+    problem = make(parameters)
+    request, asked = read_request(problem, t, x)
+    shape = asked.shape + members_of(problem)
+    values = _column("values", values, shape, shared=False)
+    weights = _column("weights", observation.weights, shape, shared=True)
     if (weights < 0).any():
         raise InputError("weights must not be negative")
     return Data(request, values, weights, {name: parameters[name] for name in observation.given})

@@ -24,7 +24,7 @@ from ..trust.layout import Estimate
 from ..trust.report import Report
 from ..trust.simulator import FINER, Simulator
 from .borrowed import borrow
-from .response import Response, Terms, is_within
+from .response import Adjoint, Terms, is_within
 from .tracked_walk import tracked_sums
 from .variants import Variant
 
@@ -59,7 +59,7 @@ def _with_long_end(grid: Grid, length: float) -> Grid:
     return dataclasses.replace(grid, times=times, lengths=lengths)
 
 
-class OnPaths(Response):
+class OnPaths(Adjoint):
     first_step = 0.05
     aim = 0.01
     limit = 0.03

@@ -11,9 +11,12 @@ from torch import Tensor
 
 from ..errors import InputError, unknown
 from ..problems.definitions import Problem
+from ..problems.system import System
 from ..problems.validation import constant
 
 Parameters = dict[str, Any]
+Posed = Problem | System
+_LEAST_SCALE = 0.25  # of the entries' root mean square, for the size of one
 _RESERVED = "t", "x"
 
 
@@ -42,10 +45,15 @@ def in_form_of(given: Any, values: Tensor) -> Any:
     return values.tolist()
 
 
+def members_of(problem: Posed) -> tuple[int, ...]:
+    """The shape of its value at one point."""
+    return (len(problem),) if isinstance(problem, System) else ()
+
+
 class Maker:
     """Calls `make`, and holds it to one kind and dimension of problem."""
 
-    def __init__(self, make: Callable[..., Problem]) -> None:
+    def __init__(self, make: Callable[..., Posed]) -> None:
         if not callable(make):
             raise InputError(
                 f"make must be a function from parameters to a problem, not {type(make).__name__}"
@@ -77,17 +85,18 @@ class Maker:
                 own[name] = in_form_of(value, numbers_of(name, value))
         return own
 
-    def __call__(self, parameters: Parameters) -> Problem:
+    def __call__(self, parameters: Parameters) -> Posed:
         try:
             problem = self._make(**parameters)
         except InputError:
             raise
         except Exception as error:
             raise InputError(f"make raised {type(error).__name__}: {error}") from error
-        if not isinstance(problem, Problem):
+        if not isinstance(problem, Posed):
             raise InputError(f"make must return a problem, not {type(problem).__name__}")
         outline = {"kind": problem.kind, "dim": problem.dim}
         outline["control_dim"] = getattr(problem, "control_dim", 0)
+        outline["number of members"] = sum(members_of(problem))
         self._outline = self._outline or outline
         for name, first in self._outline.items():
             if outline[name] != first:
@@ -106,3 +115,9 @@ def tracked(name: str, given: Any) -> Tensor:
     elif values.ndim:
         values = values.to(torch.get_default_dtype())
     return values.requires_grad_()
+
+
+def scales_of(values: Tensor) -> Tensor:
+    """The size of each entry of a parameter. With nothing to go by, it is 1."""
+    finite = values.nan_to_num(0, 0, 0)
+    return finite.abs().clamp(min=_LEAST_SCALE * float(finite.square().mean().sqrt()) or 1.0)

@@ -34,8 +34,11 @@ def _label(each: Data) -> str:
 
 def picture(data: list[Data], residuals: Tensor) -> Figure:
     figure, (values, misses) = panels(2, True)
+    parts = list(residuals.split([len(each.values) for each in data]))
+    count = len(data[0].values) // len(data[0].request.x)  # of a system's members
+    parts = [part[k::count] for part in parts for k in range(count)]
+    data = [each._replace(values=each.values[k::count]) for each in data for k in range(count)]
     name, places = _abscissa(data)
-    parts = residuals.split([len(each.values) for each in data])
     for each, place, residual in zip(data, places, parts, strict=True):
         order = place.argsort()
         label = _label(each) if len(data) <= _LABELLED else ""

@@ -10,7 +10,9 @@ from torch import Tensor
 from ..errors import InputError
 from ..problems.conditions.exercise import SAME_TIME
 from ..problems.definitions import InitialValueProblem, Problem
+from ..problems.system import System
 from ..solution.arguments import Arguments, read_arguments
+from .parameters import Posed
 
 
 class Request(NamedTuple):
@@ -25,12 +27,17 @@ class Request(NamedTuple):
     def same_as(self, other: "Request") -> bool:
         return self.t.equal(other.t) and self.x.equal(other.x)
 
-    def own_times(self, problem: Problem) -> Tensor:
+    def own_times(self, problem: Posed) -> Tensor:
         """As the solver counts them for the problem that `aim` gives."""
         return self.t.max() - self.t if problem.kind == "initial-value" else self.t - self.t.min()
 
-    def aim(self, problem: Problem) -> Problem:
+    def aim(self, problem: Posed) -> Posed:
         """The problem with the points as its start, at the time that is furthest from its data."""
+        if isinstance(problem, System):
+            return problem._with([self._aim_one(member) for member in problem])
+        return self._aim_one(problem)
+
+    def _aim_one(self, problem: Problem) -> Problem:
         changes: dict[str, Any] = {"start": self.x.unique(dim=0), "exact": None}
         if isinstance(problem, InitialValueProblem):
             return dataclasses.replace(problem, horizon=float(self.t.max()), **changes)
@@ -41,7 +48,7 @@ class Request(NamedTuple):
         return aimed
 
 
-def read_request(problem: Problem, t: Any, x: Any) -> tuple[Request, Arguments]:
+def read_request(problem: Posed, t: Any, x: Any) -> tuple[Request, Arguments]:
     """The request, and the form in which its results go back."""
     asked = read_arguments(problem.dim, problem.kind != "elliptic", t, x, torch.float64)
     if asked.t.requires_grad or asked.x.requires_grad:

@@ -3,7 +3,6 @@
 import abc
 import functools
 from collections.abc import Iterator, Sequence
-from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -38,10 +37,10 @@ class Response(abc.ABC):
         own: the equation that was solved.
     """
 
-    first_step: ClassVar[float]
-    aim: ClassVar[float]
-    limit: ClassVar[float]
-    value_aim: ClassVar[float]
+    first_step: float
+    aim: float
+    limit: float
+    value_aim: float
     systematic = 0.0
 
     def __init__(self) -> None:
@@ -54,6 +53,10 @@ class Response(abc.ABC):
     @abc.abstractmethod
     def combine(self, terms: Terms, aim: float, floor: float = 0.0) -> Estimate:
         """The sum, worked on until it `is_within` the aim, or the work is spent."""
+
+
+class Adjoint(Response):
+    """One that can also give derivatives by autograd."""
 
     @abc.abstractmethod
     def adjoint_pays(self, entries: int) -> bool:
@@ -72,7 +75,7 @@ class Response(abc.ABC):
         """(n, *shape) for each of the tensors that the equation was made from."""
 
 
-class OnLayout(Response):
+class OnLayout(Adjoint):
     """By solving again on the same lattices."""
 
     first_step = 0.02

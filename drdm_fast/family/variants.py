@@ -11,7 +11,6 @@ from torch import Tensor
 
 from .. import ops
 from ..paths.warp import Warp
-from ..problems.definitions import Problem
 from ..problems.equation import Equation
 from ..problems.logarithm import logarithm
 from ..survey.pilot import checking, survey_calls
@@ -40,7 +39,7 @@ class Variants:
         x: some points of the start.
     """
 
-    make: Callable[[Parameters], Problem]
+    make: Callable[[Parameters], Any]
     simulator: Simulator
     x: Tensor
 

@@ -34,6 +34,7 @@ class Rarity(NamedTuple):
 @dataclass
 class Traits:
     stiffness: float = 0.0  # T times the drift's Lipschitz constant in x, or f's in v
+    drift_stiffness: float = math.inf  # the first of those alone, where the two were told apart
     noise_stiffness: float = 0.0  # T times the square of σ's relative change along the noise
     crowding: float = 0.0  # how often the noise would carry a path across its domain within T
     jumps: float = 0.0  # that a path makes within T, on average

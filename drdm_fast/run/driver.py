@@ -108,7 +108,7 @@ class Driver:
             return None
         with threads_for(task.equation, task.config):
             answer = Answer(candidate, judge(candidate, task.starts, task.config))
-            if is_good(answer.report, task.config.tolerance):
+            if self._value_stands(answer.report):
                 judge_the_rest(answer, task.starts, task.config)
         return answer if answer.report.error < USEFUL else None
 

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 
@@ -44,6 +44,18 @@ class NeedsDouble(Exception):
     """The run is to begin again in float64."""
 
 
+class Pace(NamedTuple):
+    """What a system's member is told of its partners' changes in time. Its own survey would take
+    the steps of their solutions for features of the problem.
+
+    Attributes:
+        stiffness: the least that is assumed.
+    """
+
+    marks: list[float]
+    stiffness: float = 0.0
+
+
 @dataclass(frozen=True)
 class Job:
     """What a run was asked to do, wherever it takes place. `config` holds only what was given."""
@@ -56,6 +68,7 @@ class Job:
     callback: OnIteration | None = None
     guess: Guess | None = None
     prepared: Sequence[Any] = ()  # as in a `Task`
+    pace: Pace | None = None
 
     @property
     def is_stored(self) -> bool:
@@ -81,7 +94,16 @@ def prepare(job: Job, config: Config, world: World, placement: Placement, resume
         pilot = world.own(lambda: study_logarithm(first))
     world.own(lambda: require_independent_rows(pilot))
     world.own(lambda: warn_of_gradients(pilot))
-    pilot = world.own(lambda: with_marks(pilot))
+    if job.pace is None:
+        pilot = world.own(lambda: with_marks(pilot))
+    else:
+        pilot.traits.stiffness = max(pilot.traits.stiffness, job.pace.stiffness)
+        marked = job.pace.marks
+        pilot = (
+            dataclasses.replace(pilot, equation=pilot.equation.with_marks(marked))
+            if marked
+            else pilot
+        )
     benchmark = benchmark_of(equation, world)
     task = Task(
         pilot,

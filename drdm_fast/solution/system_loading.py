@@ -14,9 +14,8 @@ from ..problems.system import System, naming
 from ..solvers.own import OwnParts
 from ..storage import guard, system_folder
 from ..storage.config_file import read_config
-from ..survey.coupling import Coupling
+from ..survey.coupling import Coupling, Held
 from ..survey.fingerprint import differing_parts
-from .function import ValueFunction
 from .loading import read_solution
 from .solution import Solution
 from .system import SystemSolution, summary_of
@@ -42,7 +41,7 @@ def _attach(
         with naming(system.names[k]):
             member._model.blueprint.require_match(outline, folder)
         member._model.attach(outline)
-        fields[k] = ValueFunction(member._model, outline).held
+        fields[k] = Held(member._model)
     coupling.hold(fields)
     for k, member in enumerate(members):
         with default_dtype(dtypes[k]):

@@ -20,6 +20,7 @@ from .tensors import require_known_format
 _PATTERNS = guard.SYSTEM, "member-*", "round-*"
 _NEEDED: dict[str, Any] = {
     "members": list,
+    "dim": int,
     "fingerprint": dict,
     "seconds": int | float,
     "problem": str,

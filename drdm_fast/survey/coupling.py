@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from ..model.model import Model
 from ..paths.adjoint import linearise
 from ..paths.guide import StandIn, differentiate
 from ..problems.conditions import Exercise
@@ -45,9 +46,38 @@ class Given:
             return self._value(t, x)
 
 
+@dataclass
+class Held:
+    """What a model holds, with its closing correction. Autograd follows it in x, to first order."""
+
+    model: Model
+
+    def __call__(self, t: Tensor, x: Tensor) -> Tensor:
+        model = self.model
+        like = model.approximation.scale
+        t, y = t.to(like.dtype), x.to(like.dtype)
+        y = model.region.wrap(y) if model.blueprint.domain else y
+        if y.requires_grad and torch.is_grad_enabled():
+            with torch.no_grad():
+                jet = model.value_and_gradient(t, y.detach())
+            value = linearise(*jet, y, y.detach())
+        else:
+            value = model.value(t, y)
+        value = value + model.shift(t, value)
+        return value.exp() if model.blueprint.logarithmic else value
+
+
 def fixed(values: Tensor) -> dict[int, Field]:
     """Fields that give the columns of these (n, m) values, wherever they are asked."""
     return {k: lambda t, x, k=k: values[:, k, None] for k in range(values.shape[1])}  # type: ignore[misc]
+
+
+def _first_guess(equation: Equation) -> Field:
+    """Its data. Without a horizon, a flux that reads v has none to give, as it needs the others."""
+    radiates = equation.edge is not None and equation.edge.reads_value
+    if radiates and not equation.finite_horizon:
+        return lambda t, x: torch.ones_like(t)
+    return StandIn(equation).value
 
 
 class Coupling:
@@ -67,7 +97,7 @@ class Coupling:
         for member, name in enumerate(system.names):
             with naming(name), torch.no_grad():
                 self._outline(member, device, dtype)
-        self.partners.fields = {k: StandIn(each).value for k, each in enumerate(self.outlines)}
+        self.partners.fields = dict(enumerate(map(_first_guess, self.outlines)))
 
     def _outline(self, member: int, device: torch.device, dtype: torch.dtype) -> None:
         equation = Equation(member_problem(self.system, member, self.partners), device, dtype)

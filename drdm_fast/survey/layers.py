@@ -5,6 +5,7 @@ import torch
 
 from ..paths.guide import StandIn, differentiate
 from ..problems.traits import LOW
+from ..spreading import GOLDEN
 from .pilot import Pilot
 
 _SAMPLES = 256  # along each chord between two of the pilot's points
@@ -19,8 +20,12 @@ def is_layered(pilot: Pilot) -> bool:
     if conduction is None or not conduction.varies:
         return False
     points = pilot.x.flatten(0, 1)
+    if (region := equation.region) is not None and region.bounded and not equation.finite_horizon:
+        everywhere = region.sample(len(points), pilot.key._replace(paths=len(points)))
+        points = torch.cat([points, everywhere.to(points)])
     chords = max(4, min(_SAMPLES, _COORDINATES // (_SAMPLES * equation.dim)))
-    ends = points[torch.linspace(0, len(points) - 1, 2 * chords).long()].view(2, chords, 1, -1)
+    order = (torch.arange(2 * chords) * GOLDEN % 1 * len(points)).long()
+    ends = points[order].view(2, chords, 1, -1)
     if equation.dim <= LOW:  # A lattice reaches further than these few paths.
         ends = ends + (ends - points.mean(0))
     shares = torch.linspace(0, 1, _SAMPLES).to(points)[:, None]

@@ -38,7 +38,11 @@ _WIDE_LOGARITHM = 3.0  # the spread of log g from which a few rare paths decide 
 @torch.no_grad()
 def study(pilot: Pilot) -> Pilot:
     """Fill in the traits. The pilot that is returned may have better paths to take scales from."""
-    pilot = pilot.with_facts(layered=is_layered(pilot))
+    pilot = _study(pilot)
+    return pilot.with_facts(layered=True) if is_layered(pilot) else pilot
+
+
+def _study(pilot: Pilot) -> Pilot:
     pilot = _study_singularities(pilot) if pilot.equation.control_dim else relax(pilot)
     equation = pilot.equation
     traits = pilot.traits
@@ -142,6 +146,7 @@ def _read_decay(traits: Traits, equation: Equation, point: Point, x: Tensor, spr
             equation.source(point.t, point.x, v, None) for v in (point.v, point.v + bump)
         )
         rates = equation.horizon * ((there - here) / bump).nan_to_num(0, 0, 0)
+        traits.drift_stiffness = traits.stiffness
         traits.stiffness = max(traits.stiffness, float(rates.abs().median()))
         discount = float(rates.min())
     if equation.discount is not None:

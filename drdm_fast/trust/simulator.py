@@ -131,7 +131,8 @@ class Simulator:
     def briefer(self, steps: int) -> "Simulator":
         """A simulator with at most about so many time steps, for paths that only show where they
         go."""
-        steps = min(self.scheme.time_steps, steps + int(4 * self.traits.stiffness))
+        stiffness = min(self.traits.stiffness, self.traits.drift_stiffness)
+        steps = min(self.scheme.time_steps, steps + int(4 * stiffness))
         return dataclasses.replace(self, scheme=dataclasses.replace(self.scheme, time_steps=steps))
 
     def size_of(self, size: float, error: float = math.inf) -> float:

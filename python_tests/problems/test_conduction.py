@@ -1,5 +1,6 @@
 """Conduction, edges that radiate, and jumps forward in time, against closed forms."""
 
+import dataclasses
 import math
 
 import pytest
@@ -49,6 +50,13 @@ def test_the_flux_is_the_same_on_both_sides_and_survives_saving(tmp_path):
         assert (left, 5 * right) == pytest.approx([1 / (0.37 + 0.63 / 5)] * 2, rel=1e-3)
         with pytest.raises(drdm.InputError, match="cannot follow a conductivity that jumps"):
             each.refine([0.5])
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_a_layer_is_found_from_a_single_starting_point(dim):
+    problem = dataclasses.replace(wall(dim, 0.9, (50.0, 0.5)), start=0.1)
+    x = torch.full((1, dim), 0.1)
+    assert error(problem, x, in_series(x[:, 0], 0.9, (50.0, 0.5))) < 1e-3
 
 
 def test_a_thin_film_of_insulation_counts_in_full():

@@ -7,6 +7,7 @@ import torch
 
 from ...distributed import on_every_rank
 from ...errors import TrainingError
+from ...paths.grid import knots
 from ...solution import Solution
 from ...solvers import choose_solvers
 from ...solvers.base import Task
@@ -14,10 +15,20 @@ from ...solvers.machine import threads_for
 from ...trust.candidate import Guess
 from ...trust.doubts import is_good
 from ...trust.report import QUANTITIES, Report
+from ..preparation import Pace
 from .members import Members
 from .relaxation import Relaxation
 
 _MOST_JUDGED = 3  # times that members which are solved together are handed to the judge
+
+
+def _marks_of(tasks: dict[int, Task]) -> list[float]:
+    """The times at which any of them has a mark or a date."""
+    equations = [task.equation for task in tasks.values()]
+    if not equations[0].finite_horizon:
+        return []
+    dates = [time for each in equations for time in knots(each, 0.0, ())]
+    return knots(equations[0], 0.0, dates)[1:-1]
 
 
 def _together(members: Members, tasks: dict[int, Task]) -> dict[int, Solution] | None:
@@ -73,12 +84,14 @@ def solve_groups(
     tasks = {k: members.task(k) for k in range(count) if coupling.is_linked(k)}
     solutions: dict[int, Solution] = {}
     for group in coupling.groups():
+        members.pace = None
         if (first := group[0]) not in tasks:
             solutions[first] = members.solve(
                 first, count - len(solutions), guess=guesses.get(first)
             )
             continue
         own = {k: tasks[k] for k in group}
+        members.pace = Pace(_marks_of(own))
         found = _together(members, own)
         if found is None:
             known = {k: guesses[k] for k in group if k in guesses}

@@ -17,7 +17,7 @@ from ...solvers.base import Task
 from ...survey.coupling import Coupling
 from ...trust.candidate import Guess
 from ..placement import Placement
-from ..preparation import Job, prepare
+from ..preparation import Job, Pace, prepare
 from ..single import run
 
 _LEAST_SECONDS = 0.5  # that a member's run gets, however few are left
@@ -29,6 +29,7 @@ class Members:
     Attributes:
         job: holds what was given for the whole system.
         config: its settings, with the basic ones filled in.
+        pace: for the members of the group that is being solved.
         work: of all runs so far.
     """
 
@@ -38,6 +39,7 @@ class Members:
     world: World
     placement: Placement
     progress: Progress
+    pace: Pace | None = None
     work: float = 0.0
 
     def _job(self, member: int, start: Any, settings: dict[str, Any]) -> Job:
@@ -47,7 +49,9 @@ class Members:
         fixed = {"progress": False, "device": str(self.placement.device)}
         config = Config(internal, **given(self.config) | fixed | settings)
         problem = self.coupling.problem(member, start)
-        return dataclasses.replace(self.job, problem=problem, config=config, folder=None)
+        return dataclasses.replace(
+            self.job, problem=problem, config=config, folder=None, pace=self.pace
+        )
 
     def task(self, member: int) -> Task:
         """It raises NeedsDouble if the member does."""

@@ -7,6 +7,7 @@ the horizon times the rate of exchange.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,21 +16,25 @@ from ... import clock
 from ...errors import InputError
 from ...problems.traits import LOW, MOST_DENSE
 from ...solution import Solution
-from ...solution.function import ValueFunction
 from ...solvers.base import Task
+from ...survey.coupling import Held
 from ...trust.candidate import Guess
 from ...trust.report import GOAL, Report
 from .members import Members
 
 _MOST_ROUNDS = 24
 _MOST_EXCHANGE = 10.0  # the horizon times the rate of exchange
-_ROUGH = 0.04  # Rounds work for the value alone until they would change it by less than this share.
+_ROUGH = 0.01  # Rounds take first answers until they would change it by less than this share.
+_SLIGHT_EFFORT = 1e-3  # It allows a first stage and no other.
+# A partner is read between its own steps too, so those resolve the exchange so many times as finely
+# as a drift of that rate.
+_RESOLVED = 6.0
 _STALLED = 3  # rounds without a smaller change, after which no more are made
 _LOW_GOAL = 2e-4  # the change that is aimed at in a low dimension
 _COVERED = 2.3  # deviations of a member's paths, within which two of a reader's must lie
 _PROBES = 256  # of a pilot's points, on which changes are measured
 # Of a partner's error, this share is taken to add up along paths. The rest changes sign on the way.
-_COHERENT = 0.3
+_COHERENT = 0.5
 
 
 def _covers(own: Tensor, theirs: Tensor) -> bool:
@@ -77,8 +82,7 @@ class Relaxation:
         return torch.cat([own[0], *(x.flatten(0, 1)[:: len(missed)] for x in missed)]).cpu()
 
     def _hold(self, member: int, guess: Guess) -> None:
-        function = ValueFunction(guess.model, self._coupling.outlines[member])
-        self._coupling.hold({member: function.held})
+        self._coupling.hold({member: Held(guess.model)})
 
     @torch.no_grad()
     def _probe(self, member: int) -> Tensor:
@@ -101,6 +105,8 @@ class Relaxation:
 
     def _require_slow(self) -> None:
         exchange = float(torch.linalg.eigvals(self._rates().fill_diagonal_(0)).abs().max())
+        pace = self.members.pace
+        self.members.pace = pace and pace._replace(stiffness=_RESOLVED * exchange)
         if exchange > _MOST_EXCHANGE:
             raise InputError(
                 f"the members exchange {exchange:.3g} times while a path lasts, and the limit is"
@@ -108,23 +114,30 @@ class Relaxation:
                 " for their equilibrium in their place"
             )
 
+    def _first_look(self) -> dict[str, Any]:
+        """The settings for a solver's first answer. One that was named keeps its general form."""
+        if self.members.config.method == "auto":
+            return {"aim": "value", "effort": 0.0, "tolerance": 0.0}
+        return {"aim": "solution", "effort": _SLIGHT_EFFORT, "tolerance": 0.0}
+
     def _round(self, rough: bool, runs: int) -> float:
         """The largest share by which it changed a member."""
         changes = []
         for member in self._group:
             is_read = bool(self._readers(member))
             before = self._probe(member)
-            aim = "value" if rough else "solution" if is_read else self.members.config.aim
+            settings: dict[str, Any] = {"aim": "solution"} if is_read else {}
+            settings = self._first_look() if rough else settings
             # Unless later times are judged, the closing correction alone would make a guess pass.
-            judged = aim == "solution" and self._dim <= MOST_DENSE
+            judged = settings.get("aim") == "solution" and self._dim <= MOST_DENSE
             guess = self.known.get(member) if judged else None
-            solution = self.members.solve(member, runs, self._starts[member], guess, aim=aim)
+            solution = self.members.solve(member, runs, self._starts[member], guess, **settings)
             self._solutions[member] = solution
             (self.known[member],) = solution._as_guesses()
             self._hold(member, self.known[member])
             after = self._probe(member)
-            sizes = after.abs().mean(1).clamp(min=0.1 * float(after.abs().mean()) or 1e-30)
-            changes.append(float(((after - before).abs().mean(1) / sizes).max()))
+            shares = ((after - before)[k].abs().sum() / after[k].abs().sum() for k in (0, ...))
+            changes += [float(share.nan_to_num(0)) for share in shares]
         self.save(self._solutions)
         return self.members.world.agreed(max(changes))
 

@@ -34,7 +34,7 @@ from .own_parts import require_usable
 from .recovery import blame_callback, remedy
 from .settings import Settings
 from .training import Diverged, Stage, Training
-from .warm_start import has_same_form, imitate, retouching
+from .warm_start import has_same_form, imitate, resumed_after_retouching, retouching
 
 _TOLERANCE_EFFORT = 3  # A tolerance may take this many times the usual work.
 _LAST_SHARE = 0.9  # of max_seconds, after which a further stage would be too short to gain
@@ -276,13 +276,18 @@ class NetworkSolver(Solver):
         """Begin one that trains on from the best candidate. False if training ends here."""
         assert self.best is not None
         config = self.current
+        if (
+            self.stage.number == 0
+            and self.stage.changes.items() >= retouching(self.settings).items()
+        ):
+            config = resumed_after_retouching(config, self.settings)
         report = self.best.report
         left = self._work_left()
         if self._must_end(self.best) or not is_worth_training(self.workload, config, report, left):
             return False
         # No correction takes the error of first-order steps out of the rest.
         rough = config.wide and self.best.candidate.simulator.order == 1 and bool(report.rest)
-        changes = next_stage(self.workload, self.current, report, left, rough)
+        changes = next_stage(self.workload, config, report, left, rough)
         if changes is None:
             return False
         stuck = report.error == math.inf  # More of the same would not help.

@@ -38,6 +38,13 @@ def retouching(config: Settings) -> dict[str, Any]:
     }
 
 
+def resumed_after_retouching(stage: Settings, first: Settings) -> Settings:
+    """What the next stage is planned from, if such a short one was not enough."""
+    return dataclasses.replace(
+        stage, iterations=first.iterations, learning_rate=first.learning_rate / 2
+    )
+
+
 def imitate(model: Model, earlier: Model, equation: Equation, config: Settings) -> None:
     """Fit the model's network to the earlier value, on that value's own paths.
 
