@@ -23,9 +23,10 @@ from .record import DOCS, ROOT, environment, machine_name
 
 GALLERY = {
     "For quants": """american_option barrier_option basket_option strikes_and_volatilities bond
-        default_risk barenblatt""",
+        default_risk barenblatt regimes""",
     "For control engineers": "docking merton linear_quadratic quadratic_cost",
-    "For physicists": "cooling_plate committor exit_time allen_cahn burgers semilinear_heat",
+    "For physicists": """cooling_plate committor exit_time allen_cahn burgers semilinear_heat
+        turing_pattern""",
     "Fits": "smile measured_rod",
 }
 _HEAD = """# Gallery

@@ -1,4 +1,4 @@
-"""The sweeps beside QuantLib, scikit-fem, and random deep splitting in NumPy."""
+"""The sweeps beside QuantLib, scikit-fem, SciPy, and random deep splitting in NumPy."""
 
 import itertools
 import math
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import QuantLib as ql
 import skfem
+from skfem.helpers import dot, grad
 from skfem.models.poisson import laplace
 
 import drdm_fast as drdm
@@ -16,6 +17,7 @@ import drdm_fast as drdm
 from .cases import CASES
 from .cases.base import Case, assets, black_scholes
 from .record import Study, scientific
+from .system_cases import Posed, slab_by_lines, two_layers, two_species
 from .timing import now
 
 SEEDS = range(6)
@@ -127,23 +129,45 @@ def finite_elements(cells: int, x: np.ndarray) -> np.ndarray:
     return basis.probes(x.T) @ values
 
 
-def against_finite_elements(name: str, target: float) -> dict[str, float]:
-    """They get the fewest cells that meet the target. Both give the value at a hundred points."""
-    case = CASES[name]()
-    x, exact = case.x[:100], case.values[:100].flatten().numpy()
+def layered_elements(cells: int, x: np.ndarray) -> np.ndarray:
+    """Glass under copper at the (n, 2) points, by linear elements."""
+    edges = np.linspace(0, 1, cells + 1)
+    mesh = skfem.MeshQuad.init_tensor(edges, edges)
+    basis = skfem.Basis(mesh, skfem.ElementQuad1())
+    top = basis.boundary(mesh.facets_satisfying(lambda x: x[1] == 1))
+    conduction = skfem.BilinearForm(
+        lambda u, v, w: np.where(w.x[1] > 0.5, 400, 1.38) * dot(grad(u), grad(v))
+    )
+    heat = skfem.LinearForm(lambda v, w: 200 * v).assemble(top)
+    held = basis.get_dofs(lambda x: x[1] == 0)
+    return basis.probes(x.T) @ skfem.solve(
+        *skfem.condense(conduction.assemble(basis), heat, D=held)
+    )
 
-    def error(values: Any) -> float:
-        return float(np.abs(values - exact).sum() / np.abs(exact).sum())
+
+def _against_mesh(posed: Posed, peer: Callable[[int], Any], target: float) -> dict[str, float]:
+    """The peer gets the smallest size that meets the target. Both give the value at all points."""
 
     def ours() -> float:
         settings: dict[str, Any] = {"device": "cpu", "aim": "value", "progress": False}
-        return error(
-            drdm.solve(case.problem, tolerance=target, **settings).value(x.numpy()).ravel()
-        )
+        return posed.error(drdm.solve(posed.problem, tolerance=target, **settings).value(*posed.at))
 
-    cells = next(n for n in itertools.count(2) if error(finite_elements(n, x.numpy())) <= target)
-    theirs = timed(lambda: error(finite_elements(cells, x.numpy())))
+    size = next(n for n in itertools.count(2) if posed.error(peer(n)) <= target)
+    theirs = timed(lambda: posed.error(peer(size)))
     return dict(zip(_FIGURES, (*theirs, *timed(ours, rounds=2)), strict=True))
+
+
+def against_finite_elements(name: str, target: float) -> dict[str, float]:
+    if name == "two_layers":
+        posed, elements = two_layers(), layered_elements
+    else:
+        case, elements = CASES[name](), finite_elements
+        posed = Posed(case.problem, (case.x[:100].numpy(),), case.values[:100].view(-1, 1).numpy())
+    return _against_mesh(posed, lambda cells: elements(cells, posed.at[0]), target)
+
+
+def against_lines(name: str, target: float) -> dict[str, float]:
+    return _against_mesh(two_species(), lambda size: slab_by_lines(20 * size, target / 10), target)
 
 
 def random_deep_splitting(
@@ -193,7 +217,9 @@ def main() -> None:
         for target in (1e-3, 1e-4)
     ]
     jobs += [(name, "QuantLib, special", 1e-4, against_special_engine, name) for name in options]
-    jobs += [("heated_lid", "scikit-fem", 1e-4, against_finite_elements, "heated_lid")]
+    plates = "heated_lid", "two_layers"
+    jobs += [(name, "scikit-fem", 1e-4, against_finite_elements, name) for name in plates]
+    jobs += [("two_species", "SciPy", 1e-4, against_lines, "two_species")]
     jobs += [(f"default_risk_d{d}", "splitting", 1e-3, against_splitting, d) for d in (100, 1000)]
     for name, peer, target, function, argument in jobs:
         if run := study.measure(f"{name}/{peer}/{target:g}", function, argument, target):
