@@ -3,6 +3,7 @@
 import atexit
 import contextlib
 import datetime
+import importlib
 import itertools
 import os
 import sys
@@ -206,6 +207,9 @@ def _group_for(device: torch.device, timeout_seconds: float) -> Any:
     backend = "nccl" if device.type == "cuda" else "gloo"
     timeout = datetime.timedelta(seconds=timeout_seconds)
     if int(os.environ.get("WORLD_SIZE", 1)) > 1 and not dist.is_initialized():
+        # PyTorch may import this later. Its default arguments would then keep the group's threads
+        # alive while the interpreter ends, which can abort the process.
+        importlib.import_module("torch.distributed.nn.functional")
         dist.init_process_group(backend, timeout=timeout)
         # The group stays up until the process ends: a second solve could not rendezvous again.
         atexit.register(_leave)

@@ -1,6 +1,7 @@
 """A system's member as a problem by itself, in which the other members' values are given."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -47,6 +48,16 @@ class Partners:
         return torch.ones_like(t) if field is None else field(t.clamp(min=0), x).to(x.dtype)
 
 
+def _spread(columns: dict[int, Tensor], x: Tensor, count: int, filler: float) -> Tensor:
+    """(n, count), with the filler in the columns that are not given."""
+    if len(columns) == count:
+        return torch.cat([columns[k] for k in range(count)], 1)
+    v = x.new_full((len(x), count), filler)
+    for k, column in columns.items():
+        v = v.slice_scatter(column, 1, k, k + 1)
+    return v
+
+
 @dataclasses.dataclass
 class _Coupled:
     """One of a member's callbacks. Its first call shows which columns of v it reads.
@@ -72,8 +83,8 @@ class _Coupled:
             if k != self.member or "v" not in named
         }
         columns |= {self.member: named["v"]} if "v" in named else {}
-        unread = named["x"].new_ones(len(named["x"]), 1)
-        v = torch.cat([columns.get(k, unread) for k in range(partners.count)], 1)
+        # What it has not been seen to read is NaN, so it cannot be read unnoticed later.
+        v = _spread(columns, named["x"], partners.count, 1.0 if known is None else math.nan)
         if known is None:
             with ColumnWatch(v) as watch:
                 result = apply(self.fn, self.call, named | {"v": v})
