@@ -21,4 +21,6 @@ def report():
 atexit.register(report)  # Registered first, so it runs after the solver's own handler.
 with joined(torch.device("cpu"), 60) as world:
     world.gather(1)
+    import torch._dynamo  # As optimisers do. It imports modules that refer to the group.
+
     at_work = gloo_threads()
