@@ -17,6 +17,8 @@ from .variants import Variant
 _ATTEMPTS = 8  # at a good step
 _FAINT = 1e3  # times the rounding of the values: a smaller change calls for a longer step
 _LONGER = 16.0  # the factor on such a step
+_COARSER = 3.0  # the same where the values are grainy
+_MOST_GRAIN = 0.25  # A bend beyond this may come from a step that is far too long.
 _BEND = 0.8  # Values may bend or change by this many times the root of the aim, as a share.
 
 Move = Callable[
@@ -79,6 +81,19 @@ def _first_stencil(response: Response, move: Move, step: float) -> Stencil:
         return _stencil(response, move, -step, -2 * step)
 
 
+def _beyond_the_grain(response: Response, move: Move, stencil: Stencil) -> Stencil:
+    """For values that are a fine staircase: longer steps, for as long as they bend less."""
+    for _ in range(_ATTEMPTS):
+        try:
+            longer = _first_stencil(response, move, _COARSER * stencil.step)
+        except InputError:
+            break
+        if longer.bend > max(stencil.bend, _BEND * response.aim**0.5):
+            break
+        stencil = longer
+    return stencil
+
+
 def choose_stencil(response: Response, move: Move, scale: float, rounding: float) -> Stencil:
     """For a number of this size, and values with this absolute rounding error."""
     most = _BEND * response.aim**0.5
@@ -97,6 +112,12 @@ def choose_stencil(response: Response, move: Move, scale: float, rounding: float
             shrunk = True
             continue
         faint = stencil.change < _FAINT * rounding
+        if response.grainy and not faint:
+            longer = _beyond_the_grain(response, move, stencil)
+            if longer is not stencil and longer.bend < _MOST_GRAIN:
+                return longer
+        if shrunk and best is not None and not stencil.change:  # It is within one stair.
+            return best
         if stencil.bend > most and not faint:
             if best is not None and not shrunk:  # The step has grown too far.
                 return best if best.change else stencil

@@ -34,6 +34,7 @@ class Response(abc.ABC):
         aim, limit: the relative error of a derivative that is worked toward, and that is in doubt.
         value_aim: the first of these for a value.
         systematic: the share of a derivative that no further work would confirm.
+        grainy: the values are known to be a fine staircase, so steps should be long.
         own: the equation that was solved.
     """
 
@@ -42,6 +43,7 @@ class Response(abc.ABC):
     limit: float
     value_aim: float
     systematic = 0.0
+    grainy = False
 
     def __init__(self) -> None:
         self.own = Variant()
@@ -79,13 +81,14 @@ class OnLayout(Adjoint):
     """By solving again on the same lattices."""
 
     first_step = 0.02
-    aim = 0.003
+    aim = 0.0017  # An extrapolation can err by three times its last change.
     limit = 0.005
     value_aim = 5e-4
 
     def __init__(self, layout: Layout, points: int, effort: float) -> None:
         super().__init__()
         self._layout = layout
+        self.grainy = layout.average
         self._points = points
         self._effort = effort
         self._first = layout.depth - _LEAST_LEVELS

@@ -19,6 +19,8 @@ class Layout(Protocol):
     """Its levels are numbered from the coarsest. Results are (n,) in float64, for the n points of
     `at`. An equation is the one that was solved, or one that differs from it a little."""
 
+    average: bool  # The terminal function jumps, and is averaged over the cells.
+
     @property
     def depth(self) -> int:
         """The number of its levels."""

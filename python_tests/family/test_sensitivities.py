@@ -52,6 +52,24 @@ def test_a_call_at_several_times():
     check(call, exact, (t, x), 0.005, vol=0.2, strike=100, horizon=1.0)
 
 
+@pytest.mark.parametrize(
+    ("normal", "origin"), [([1.0], 0), ([1.0], 300), ([1.0, 0.0], 0), ([1.0, 1.0], 0)]
+)
+def test_a_payoff_that_jumps_on_a_lattice(normal, origin):
+    dim, normal = len(normal), torch.tensor(normal)
+    x = torch.tensor([[-0.7], [0.1], [0.9]]).expand(-1, dim)
+
+    def make(pull, noise, level):
+        return brownian(
+            dim, drift=pull, diffusion=noise, terminal=lambda x: 1.0 * (x @ normal > level - origin)
+        )
+
+    def exact(pull, noise, level):
+        return ndtr(((x + pull) @ normal - level + origin) / noise / normal.norm())
+
+    check(make, exact, (0.0, x), 0.005, pull=0.05, noise=0.8, level=0.3 + origin)
+
+
 def test_a_parameter_that_goes_through_math_or_numpy():
     def make(variance, level):
         return brownian(diffusion=math.sqrt(variance), terminal=lambda x: np.cos(x) + level)

@@ -63,6 +63,8 @@ class Ladder:
     Attributes:
         levels: each with its values at t = 0 alone.
         schedule: that of the first level.
+        average: the terminal function jumps, and is averaged over the cells. Sampled at the steps'
+            ends, it would make the values a staircase in whatever moves those.
         t, x: where values are wanted.
     """
 
@@ -71,6 +73,7 @@ class Ladder:
     schedule: Schedule | None
     thin: Thin | None
     plan: Plan
+    average: bool
     t: Tensor = field(init=False)
     x: Tensor = field(init=False)
     _decisions: dict[int, list[Decision]] = field(default_factory=dict)
@@ -78,7 +81,7 @@ class Ladder:
     _solved: int = 0  # levels whose values are this equation's on this schedule
 
     def __post_init__(self) -> None:
-        self._solved = len(self.levels)
+        self._solved = 0 if self.average else len(self.levels)
 
     @property
     def depth(self) -> int:
@@ -128,10 +131,10 @@ class Ladder:
         for _ in range(level):
             schedule = schedule and schedule.halve()
         thin = self.thin
-        if thin and any(thin):  # A thin feature may have moved by more than its width.
+        if self.average or (thin and any(thin)):  # A feature may have moved by its width.
             first = self.plan.lattices[0]
             with torch.no_grad():
-                thin = find_thin(equation, first, self.plan.spacing.mass(first))
+                thin = find_thin(equation, first, self.plan.spacing.mass(first), self.average)
         return equation, lattice, schedule, thin
 
     def _reader(self, equation: Equation, lattice: Lattice) -> Reader:

@@ -294,7 +294,8 @@ class Refinement:
         ]
         schedule = self.schedule and self.schedule.coarsen(len(levels) - 1)
         plan = Plan(self._paths, self.equation.region, self.cloud, self.spacing, self._lattices)
-        return Ladder(self.equation, levels, schedule, self.thin, plan)
+        average = self.task.traits.terminal_jumps and not self.equation.control_dim
+        return Ladder(self.equation, levels, schedule, self.thin, plan, average)
 
     def _outcome(self) -> Outcome:
         x = self._probes()

@@ -57,7 +57,7 @@ def _unseen(values: Tensor, parts: int, offset: int) -> Tensor:
 
 
 def _pieces(
-    equation: Equation, lattice: Lattice, mass: Tensor, data: list[Data]
+    equation: Equation, lattice: Lattice, mass: Tensor, data: list[Data], always: bool = False
 ) -> list[Tensor] | None:
     d = equation.dim
     parts = max(2, int((_SCANNED[d] / len(lattice.x)) ** (1 / d)))
@@ -70,7 +70,7 @@ def _pieces(
         # Two sets of coarse samples, since one may happen to lie on the feature.
         unseen = torch.maximum(*(_unseen(values, parts, int(parts * k)) for k in (0.2, GOLDEN)))
         usual = values[(slice(0, None, parts),) * d].abs()
-        if (weights * unseen).sum() > _SLIGHT * (weights * usual).sum():
+        if always or (weights * unseen).sum() > _SLIGHT * (weights * usual).sum():
             for a, change in enumerate(changes):
                 own = values.movedim(a, 0).reshape(len(axes[a]), -1).diff(dim=0).abs().sum(1)
                 change += own / own.sum().clamp(min=1e-30)
@@ -86,8 +86,9 @@ def _pieces(
     return edges
 
 
-def find_thin(equation: Equation, lattice: Lattice, mass: Tensor) -> Thin:
-    """`mass` is the share of the paths at each of the lattice's nodes."""
+def find_thin(equation: Equation, lattice: Lattice, mass: Tensor, average: bool = False) -> Thin:
+    """`mass` is the share of the paths at each of the lattice's nodes. With `average`, the terminal
+    function counts as thin in any case."""
     source = equation.source
     discount = equation.discount
 
@@ -103,11 +104,13 @@ def find_thin(equation: Equation, lattice: Lattice, mass: Tensor) -> Thin:
     sources = [source_at((k + 0.5) * GOLDEN % 1) for k in range(times * source.reads_point)]
     if discount is not None and discount.reads_point:
         sources.append(lambda x: discount.rate(torch.zeros_like(x[:, :1]), x))
-    terminals: list[Data] = [equation.terminal] if equation.finite_horizon else []
     if equation.control_dim:  # A control may steer at a feature, so its mean is of no use.
         return Thin()
     return Thin(
-        *(_pieces(equation, lattice, mass, data) if data else None for data in (sources, terminals))
+        _pieces(equation, lattice, mass, sources) if sources else None,
+        _pieces(equation, lattice, mass, [equation.terminal], average)
+        if equation.finite_horizon
+        else None,
     )
 
 
