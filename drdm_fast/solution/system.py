@@ -12,7 +12,6 @@ import torch
 from torch import Tensor, nn
 
 from ..config import Config
-from ..problems.snapshot import snapshot
 from ..problems.system import Name, System, naming, position
 from ..storage import guard, run_folder, system_folder
 from ..storage.config_file import Identity
@@ -109,6 +108,8 @@ class SystemSolution(Solution):
         system: System, members: Sequence[Solution], config: Config, totals: dict[str, Any]
     ) -> "SystemSolution":
         """Of a run that has just ended."""
+        from ..problems.snapshot import snapshot  # Only a user's own problem needs cloudpickle.
+
         summary = summary_of(system.names, members) | totals
         return SystemSolution(snapshot(system), members, config, summary)
 

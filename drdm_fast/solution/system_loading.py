@@ -9,7 +9,6 @@ import torch
 from ..devices import cpu_by_default, default_dtype
 from ..errors import InputError
 from ..problems.equation import Equation
-from ..problems.snapshot import snapshot
 from ..problems.system import System, naming
 from ..solvers.own import OwnParts
 from ..storage import guard, system_folder
@@ -59,6 +58,8 @@ def read_system(
     """As `read_solution`."""
     if not isinstance(system, System | None):
         raise InputError(f"{folder} holds the run of a system, so its problem must be a System")
+    from ..problems.snapshot import snapshot  # Only a user's own problem needs cloudpickle.
+
     stored = system_folder.read_summary(folder)
     paths = (system_folder.member_folder(folder, k) for k in range(len(stored["members"])))
     members = [read_solution(path, None, own, place, asked)[0] for path in paths]

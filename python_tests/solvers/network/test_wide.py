@@ -187,11 +187,14 @@ def test_it_solves_an_elliptic_problem_whose_gradient_is_judged():
         source=5.0,
         boundary=lambda x: x.square().sum(1),
     )
-    solution = solve(problem, iterations=40, width=32)
     x = torch.rand(200, 5, generator=torch.Generator().manual_seed(0))
-    error = float((solution.gradient(x) - 2 * x).norm() / (2 * x).norm())
-    assert isinstance(solution._model.approximation, WideNetwork) and error < 0.05
-    assert error / 3 < solution.summary["estimated_error"]["gradient"] < 0.15
+    errors = []
+    for seed in range(4):  # So short a run's error scatters by an eighth.
+        solution = solve(problem, iterations=40, width=32, seed=seed)
+        errors.append(float((solution.gradient(x) - 2 * x).norm() / (2 * x).norm()))
+        assert isinstance(solution._model.approximation, WideNetwork)
+        assert errors[-1] / 3 < solution.summary["estimated_error"]["gradient"] < 0.15
+    assert sum(errors) / 4 < 0.045
 
 
 def test_a_narrow_network_takes_over_if_it_diverges(monkeypatch):
