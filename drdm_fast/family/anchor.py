@@ -33,6 +33,16 @@ _ROUGHER = 10  # times the usual error, for derivatives that only guide a fit
 Solve = Callable[[Posed, Request | None], Solution]
 
 
+def _contents_of(argument: Any) -> object:
+    """What it holds now, since its owner may change it later. If unknown, that equals nothing."""
+    import cloudpickle  # Only a user's own problem needs it.
+
+    try:
+        return cloudpickle.dumps(argument)
+    except Exception:
+        return object()
+
+
 class _Part(NamedTuple):
     """The rows of the values that one solution serves, with the context in which it is worked."""
 
@@ -62,6 +72,11 @@ class Anchor:
         self._parts: list[_Part] = []
         self._derivatives: dict[tuple[str, bool], Estimate] = {}
         self._idle: set[str] = set()
+        self._contents = {
+            name: _contents_of(each)
+            for name, each in self.parameters.items()
+            if not is_numeric(each)
+        }
         problem = self.make(self.parameters)
         self.shape = members_of(problem)
         rows = torch.arange(len(self.request.x))
@@ -179,7 +194,7 @@ class Anchor:
         for name, own in self.parameters.items():
             other = parameters[name]
             if not (is_numeric(own) and is_numeric(other)):
-                if own is other or (isinstance(own, str) and own == other):
+                if self._contents.get(name) == _contents_of(other):
                     continue
                 return None
             old, new = numbers_of(name, own), numbers_of(name, other)

@@ -328,3 +328,12 @@ def test_a_family_keeps_its_dimension():
     family.solve(dim=1)
     with pytest.raises(drdm.InputError, match="dim is 2, after one with 1"):
         family.solve(dim=2)
+
+
+def test_an_argument_that_its_owner_changes_is_solved_for_again():
+    family = drdm.Family(lambda model, level: brownian(diffusion=model["noise"], source=-level))
+    model = {"noise": 1.0}
+    first = family.value(0.0, 0.0, model=model, level=1.0)
+    assert family.value(0.0, 0.0, model=model, level=1.0) == first and len(family._anchors) == 1
+    model["noise"] = 2.0
+    assert family.value(0.0, 0.0, model=model, level=1.0).item() == pytest.approx(5, rel=1e-3)
