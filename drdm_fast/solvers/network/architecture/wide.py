@@ -21,9 +21,6 @@ _BLEND_UNIT = 10.0  # of the logarithms of the weights that blend the factor
 _LASTING_LEAD = 3.0  # of that for the shape after a long time, at first
 _SQUARE_UNIT = 0.6  # of the weights on the squares under the soft maximum
 _POOLED = 32  # functions under the soft maximum
-# The size of the input that tells the nearness to an edge, for the unit duration. It goes with the
-# root of the duration, so that a thin layer is no steeper than a thick one, and noise builds none.
-_NEARNESS_SIZE = 0.23
 
 
 class Targets(NamedTuple):
@@ -90,7 +87,8 @@ class WideNetwork(Approximation):
         # A layer beside the edge has to be learned. Few points lie there to unlearn a random one.
         self.first.data[:, blueprint.dim :] = 0
         self.pool.data[:, blueprint.dim :] = 0
-        sizes = _NEARNESS_SIZE * torch.tensor([ops.DURATIONS]).sqrt()
+        # With these, a thin layer is no steeper than the thickest, so that noise builds none.
+        sizes = (torch.tensor([ops.DURATIONS]) / max(ops.DURATIONS)).sqrt()
         self.register_buffer("nearness_sizes", sizes, persistent=False)
         self.vanishes = bool(self.families) and not (blueprint.flux or blueprint.boundary_function)
         self.factor_logits = in_time((1 + EdgeDistance.width) * self.vanishes, 0.0)
