@@ -21,6 +21,7 @@ from .pilot import Pilot, checking, off_the_bounds, relax, run_pilot, stepper_of
 from .rare import rarities
 from .routes import by_a_far_route
 from .singularities import singularities_of, steep_at_rest
+from .spikes import spikes
 from .steering import linear_feedback, reach_of_control, rms
 from .structure import read_gradients, read_structure
 
@@ -39,6 +40,7 @@ _WIDE_LOGARITHM = 3.0  # the spread of log g from which a few rare paths decide 
 def study(pilot: Pilot) -> Pilot:
     """Fill in the traits. The pilot that is returned may have better paths to take scales from."""
     pilot = _study(pilot)
+    pilot.traits.rarities += spikes(pilot)
     return pilot.with_facts(layered=True) if is_layered(pilot) else pilot
 
 

@@ -26,7 +26,7 @@ def blind_spots(report: Report) -> list[str]:
     if report.unseen:
         reasons.append(
             f"About {_percent(report.unseen)} of the value may come from a far tail or a thin spike"
-            " of the terminal function, which paths all but never meet. It may even be infinite."
+            " of the data, which paths all but never meet. It may even be infinite."
             " Solve for that part in at most three dimensions, if it depends on so few."
         )
     if report.front > STEEP_FRONT:

@@ -70,6 +70,27 @@ def test_a_spike_that_paths_miss_is_doubted(dim, width):
     assert any("thin spike" in str(each.message) for each in caught)
 
 
+SPIKES = {
+    "a slab": {"terminal": lambda x: 1 + 5e5 * ((x[:, 1] - x[:, 2] - 0.3).abs() < 1e-6)},
+    "two comparisons": {"terminal": lambda x: 1 + 5e5 * ((x[:, 1] > 0.3) & (x[:, 1] < 0.300002))},
+    "a ball": {"terminal": lambda x: 1 + 1e9 * ((x[:, :3] - 0.2).norm(dim=1) < 1e-3)},
+    "a bump": {"terminal": lambda x: 1 + 1e20 * (-(x - 0.2).square().sum(1) / 2e-4).exp()},
+    "a source": {"terminal": 1.0, "source": lambda t, x: -5e5 * ((x[:, 0] - 0.1).abs() < 1e-6)},
+}
+
+
+@pytest.mark.parametrize("name", SPIKES)
+def test_a_spike_that_no_sample_meets_is_doubted(name):
+    with pytest.warns(drdm.AccuracyWarning) as caught:
+        drdm.solve(brownian(10, **SPIKES[name]), aim="value", progress=False)
+    assert any("thin spike" in str(each.message) for each in caught)
+
+
+def test_a_tall_spike_that_holds_nothing_is_not_doubted():
+    problem = brownian(10, terminal=lambda x: 1 + 1e9 * ((x - 0.2).norm(dim=1) < 1e-2))
+    assert not drdm.solve(problem, aim="value", progress=False).summary["doubts"]
+
+
 def test_one_volatile_day_counts_in_many_dimensions():
     def volatility(t, x):
         return 0.1 + 1.9 * ((t > 0.613) & (t < 0.617))
