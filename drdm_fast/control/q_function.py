@@ -64,6 +64,7 @@ class QFunction:
         tilt: (n, d), added to v's gradient.
         price: (n, m), added to Q's gradient in u.
         steepening: see `Continuation`.
+        tracked: autograd follows `later`'s values in whatever they were made from.
     """
 
     equation: Equation
@@ -76,6 +77,7 @@ class QFunction:
     tilt: Tensor | None = None
     price: Tensor | None = None
     steepening: Tensor | None = None
+    tracked: bool = False
 
     @property
     def share(self) -> float:
@@ -159,8 +161,9 @@ class QFunction:
             z = z if box is None else z.clamp(box[0], box[1])
             if edge is not None and edge.has_values:
                 z = equation.confine(z.to(t.dtype)).to(z.dtype)
+        with torch.set_grad_enabled(self.tracked):
             assert self.later is not None
-            value, gradient = self.later(t, z)
+            value, gradient = self.later(t, z.detach())
             if equation.singular.ruin is not None and not tame:
                 value = value.masked_fill(equation.singular.ruin.reached(y), torch.nan)
         if box is None:

@@ -10,9 +10,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..devices import cpu_by_default, default_dtype
+from ..problems.equation import Equation
 from ..problems.system import System
 from ..problems.traits import LOW
 from ..solution import Solution
+from ..survey.coupling import Coupling
+from ..survey.fingerprint import differing_parts, fingerprint
+from ..survey.pilot import run_pilot
 from ..trust.layout import Estimate
 from ..trust.report import Report
 from .by_solving import BySolving, solved_variant
@@ -34,13 +39,9 @@ Solve = Callable[[Posed, Request | None], Solution]
 
 
 def _contents_of(argument: Any) -> object:
-    """What it holds now, since its owner may change it later. If unknown, that equals nothing."""
-    import cloudpickle  # Only a user's own problem needs it.
+    from ..problems.snapshot import contents_of  # Only a user's own problem needs cloudpickle.
 
-    try:
-        return cloudpickle.dumps(argument)
-    except Exception:
-        return object()
+    return contents_of(argument)
 
 
 class _Part(NamedTuple):
@@ -185,6 +186,19 @@ class Anchor:
                 size = f"{share:.2g}% off" if share < 100 else "no more than its error"
                 doubts.append(f"The derivative in {name} may be {size}. Raise effort.")
         return doubts
+
+    def is_current(self) -> bool:
+        """Whether `make` still gives its problem. It may read a variable that has changed."""
+        solution = self._parts[0].solution
+        stored = solution.summary["fingerprint"]
+        config = solution.config
+        problem = self.request.aim(self.make(self.parameters))
+        place = torch.device(solution.summary["device"]), getattr(torch, config.dtype)
+        with torch.inference_mode(False), cpu_by_default(), default_dtype(place[1]):
+            if isinstance(problem, System):
+                return not differing_parts(stored, Coupling(problem, *place).fingerprint)
+            pilot = run_pilot(Equation(problem, *place, config.preset == "paper"), config.seed)
+            return not differing_parts(stored["parts"], fingerprint(pilot)["parts"])
 
     def changes_to(self, parameters: Parameters) -> dict[str, Tensor] | None:
         """Those that are not 0, if all are so small that the derivatives give their effect."""

@@ -33,7 +33,7 @@ def _probe(response: Adjoint, near: Neighbours, leaves: dict[str, Tensor]) -> di
         gradients = response.probe_gradients(_tracking(near, leaves), list(leaves.values()))
     except InputError:
         return {}
-    return {} if gradients is None else dict(zip(leaves, gradients, strict=True))
+    return dict(zip(leaves, gradients, strict=True))
 
 
 def _miss(response: Adjoint, near: Neighbours, name: str, gradients: Tensor) -> float:

@@ -72,9 +72,8 @@ class Family:
     ```
 
     Args:
-        make: returns a problem of one kind and dimension, and depends on its arguments alone. A
-            parameter is a number, or a tensor, an array or a list of them. Any other argument is
-            passed on, and has no derivative.
+        make: returns a problem of one kind and dimension. A parameter is a number, or a tensor, an
+            array or a list of them. Any other argument is passed on, and has no derivative.
         **settings: any of `Config`'s, for all solves.
     """
 
@@ -161,7 +160,7 @@ class Family:
         """An anchor for the request, and how the parameters differ from its own."""
         for anchor in self._anchors:
             changes = anchor.changes_to(parameters) if anchor.request.same_as(request) else None
-            if changes is not None and not (changes and exactly):
+            if changes is not None and not (changes and exactly) and anchor.is_current():
                 return anchor, changes
         anchor = Anchor(self._make, self._solve_for, parameters, request)
         self._anchors = [anchor, *self._anchors[: _REMEMBERED - 1]]

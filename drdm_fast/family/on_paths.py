@@ -25,14 +25,14 @@ from ..trust.report import Report
 from ..trust.simulator import FINER, Simulator
 from .borrowed import borrow
 from .response import Adjoint, Terms, is_within
-from .tracked_walk import tracked_sums
+from .tracked_walk import LEFT_OUT, tracked_sums
 from .variants import Variant
 
 _FIRST_PAIRS = 256  # of mirrored paths, over all points
 _LEAST_PAIRS = 16  # at each point
 _LEAST_BATCHES = 4  # of tracked paths, whose gradients' spread gives their error
 _TRACKED = 2**23  # coordinates of all steps of one such batch
-_LEFT_OUT = 1e-3  # the share of their weight with which paths without a horizon may still go on
+_LAPS = 8  # of its grid, for which a path without a horizon is usually followed
 _LONG_END = 1 / 16  # of the horizon: the last step toward a terminal function that jumps
 _WORK = 10.0  # that effort = 1 allows for one sum
 _STEP_WORK = 2e-6, 7e-8  # of one step of one path, and of each of its coordinates
@@ -100,7 +100,7 @@ class OnPaths(Adjoint):
                 x[some // 2 % len(x)],
                 key._replace(first_path=int(some[0])),
                 in_step=True,
-                left_out=_LEFT_OUT,
+                left_out=LEFT_OUT,
             )
             for some in rows.split(simulator.chunk())
         ]
@@ -160,7 +160,7 @@ class OnPaths(Adjoint):
     def _smoothness(self) -> Traits:
         equation = self._simulator.equation
         traits = Traits()
-        t = equation.full(len(self._ends), equation.horizon / 2)
+        t = equation.full(len(self._ends), equation.horizon / 2 * equation.finite_horizon)
         read_gradients(
             traits, equation, self._ends, stepper_of(StandIn(equation)).point(t, self._ends)
         )
@@ -176,7 +176,9 @@ class OnPaths(Adjoint):
 
     def adjoint_pays(self, entries: int) -> bool:
         equation = self._simulator.equation
-        if entries <= 2 + len(self._x) or not equation.finite_horizon or equation.date_on(0.0):
+        # Tracked paths without a horizon go on until the last of them have ended.
+        least = (2 + len(self._x)) * (1 if equation.finite_horizon else _LAPS // 2)
+        if entries <= least or equation.date_on(0.0):
             return False
         return self._smoothness.differentiable or self._smoothness.terminal_jumps
 
@@ -196,15 +198,17 @@ class OnPaths(Adjoint):
         apart, at fixed points."""
         x = equation.confine(self._x.repeat_interleave(2 * self._first, 0))
         before = self._tracked_mean(equation, x, self._key, rough=True, closing=False)
-        return torch.stack([before, equation.terminal(self._ends).mean()]).double()
+        closing = [equation.terminal(self._ends).mean()] if equation.finite_horizon else []
+        return torch.stack([before, *closing]).double()
 
-    def probe_gradients(self, equation: Equation, leaves: Sequence[Tensor]) -> list[Tensor] | None:
+    def probe_gradients(self, equation: Equation, leaves: Sequence[Tensor]) -> list[Tensor]:
         with torch.enable_grad():
             rows = [_gradients(probe, leaves) for probe in self.probes(equation)]
         return [torch.stack(each) for each in zip(*rows, strict=True)]
 
     def gradients(self, equation: Equation, leaves: Sequence[Tensor], aim: float) -> list[Estimate]:
         steps = len(self._simulator.grid(0.0, self._simulator.fine))
+        steps *= 1 if equation.finite_horizon else _LAPS
         more = _BARE_PATHS if self._is_bare else 1
         pairs = max(2, min(2 * more * _FIRST_PAIRS, _TRACKED // (2 * steps * equation.dim)))
         most = max(_LEAST_BATCHES, more * self._affordable // pairs)

@@ -69,8 +69,8 @@ class Adjoint(Response):
         """A few cheap numbers that depend on all that the values do."""
 
     @abc.abstractmethod
-    def probe_gradients(self, equation: Equation, leaves: Sequence[Tensor]) -> list[Tensor] | None:
-        """(probes, *shape) for each leaf, by the autograd of `gradients`, if that can serve."""
+    def probe_gradients(self, equation: Equation, leaves: Sequence[Tensor]) -> list[Tensor]:
+        """(probes, *shape) for each leaf, by the autograd of `gradients`."""
 
     @abc.abstractmethod
     def gradients(self, equation: Equation, leaves: Sequence[Tensor], aim: float) -> list[Estimate]:
@@ -138,7 +138,7 @@ class OnLayout(Adjoint):
     def probes(self, equation: Equation) -> Tensor:
         return self._layout.values(equation, self._first)
 
-    def probe_gradients(self, equation: Equation, leaves: Sequence[Tensor]) -> list[Tensor] | None:
+    def probe_gradients(self, equation: Equation, leaves: Sequence[Tensor]) -> list[Tensor]:
         return self._layout.gradients(equation, self._first, leaves)
 
     def gradients(self, equation: Equation, leaves: Sequence[Tensor], aim: float) -> list[Estimate]:

@@ -15,11 +15,14 @@ from ..paths.guide import JustBefore
 from ..paths.stepper import Stepper
 from ..problems.conditions.exercise import NUDGE
 
+LEFT_OUT = 1e-3  # the share of their weight with which paths without a horizon may still go on
+_MOST_STEPS = 2**13  # of such paths
+
 
 def tracked_sums(
     stepper: Stepper, grid: Grid, x: Tensor, key: ops.Key, closing: bool, spread: Tensor | None
 ) -> Tensor:
-    """Each path's (n, 1) sum of weighted residuals.
+    """Each path's (n, 1) sum of weighted residuals. Without a horizon, the grid's steps repeat.
 
     Args:
         closing: the last step ends on the terminal function, and not on v̂.
@@ -32,12 +35,15 @@ def tracked_sums(
     total = x.new_zeros(len(x), 1)
     weight = x.new_ones(len(x), 1)
     feeds_back = equation.source.reads_argument or equation.dynamics.reads_argument
-    for n, h in enumerate(grid.lengths):
-        each = replace(stepper, cubature=False).toward(grid.dates.get(n)).with_step(h)
+    for n in range(len(grid) if grid.terminal else _MOST_STEPS):
+        if not (grid.terminal or weight.mean() > LEFT_OUT):
+            break
+        each = replace(stepper, cubature=False).toward(grid.dates.get(n))
         own = key._replace(first_step=key.first_step + n)
-        t = grid.times[n].repeat(len(x), 1) + nudge * (n - 1 in grid.dates)
-        final = closing and n + 1 == len(grid)
+        t = grid.times[n % len(grid)].repeat(len(x), 1) + nudge * (n - 1 in grid.dates)
+        final = closing and grid.terminal and n + 1 == len(grid)
         point = each.point(t, x)
+        each = each.with_step(grid.pace(point) if grid.pace else grid.lengths[n % len(grid)])
         xi = ops.noise(x, equation.dynamics.diffusion.noise_dim, own)
         landing = each.land(point, each.advance(point, xi), own, origin)
         later = each.later(t)

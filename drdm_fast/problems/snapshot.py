@@ -88,6 +88,14 @@ def _by_value(module: Any) -> Iterator[None]:
             cloudpickle.unregister_pickle_by_value(module)
 
 
+def contents_of(value: Any) -> object:
+    """What it holds now, since its owner may change it later. If unknown, that equals nothing."""
+    try:
+        return cloudpickle.dumps(value)
+    except Exception:
+        return object()
+
+
 def snapshot(value: T) -> T:
     """A deep copy. It shares classes, modules and objects that cannot be copied."""
     file = io.BytesIO()

@@ -37,11 +37,8 @@ class Layout(Protocol):
     def values(self, equation: Equation | None, level: int) -> Tensor:
         """None stands for the equation that was solved. Any control stays as it was for that."""
 
-    def gradients(
-        self, equation: Equation, level: int, leaves: Sequence[Tensor]
-    ) -> list[Tensor] | None:
-        """(n, *shape) for each of the tensors that the equation was made from, if it has an
-        adjoint."""
+    def gradients(self, equation: Equation, level: int, leaves: Sequence[Tensor]) -> list[Tensor]:
+        """(n, *shape) for each of the tensors that the equation was made from, by an adjoint."""
 
     def extrapolate(self, results: Sequence[Tensor]) -> Estimate:
         """From results of any one shape on three or more successive levels."""

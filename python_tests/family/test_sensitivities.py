@@ -209,6 +209,120 @@ def test_a_vector_in_many_dimensions_takes_no_walk_for_each_entry(through):
     assert make.calls < 12
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("ball", [True, False])
+def test_paths_without_a_horizon_take_no_walk_for_each_entry(ball):
+    @counted
+    def make(vols):
+        if ball:
+            return drdm.EllipticProblem(
+                dim=14, domain=drdm.Ball(), diffusion=vols, source=-1.0, boundary=0.0
+            )
+        return drdm.ParabolicProblem(
+            dim=14,
+            horizon=math.inf,
+            discount=1.0,
+            drift=lambda t, x: -x,
+            diffusion=vols,
+            source=lambda t, x: -x.square().mean(1),
+            start=0.0,
+        )
+
+    def exact(vols):
+        return 0.86 / vols.square().sum() if ball else (0.01 + vols.square().mean()) / 3
+
+    at = None if ball else 0.0, [[0.1] * 14]
+    check(make, exact, at, 0.03, vols=torch.linspace(0.5, 1.5, 14))
+    assert make.calls < 12
+
+
+def test_a_variable_that_make_reads_may_change():
+    market = {"strike": 100.0}
+    family = drdm.Family(lambda vol: call(vol, market["strike"]))
+    for market["strike"] in 100.0, 101.0:
+        exact = black(torch.tensor(100.0), market["strike"], torch.tensor(0.04))
+        assert float(family.value(0.0, 100.0, vol=0.2)) == pytest.approx(float(exact), rel=1e-3)
+
+
+def waves(sizes, x):
+    return (x[:, :1] * math.pi * torch.arange(1, len(sizes) + 1) / 8).sin() @ sizes.to(x)
+
+
+def wave_gains(sizes, speed, rate):
+    """At x = 0.3: what `waves` gives, if a diffusion of this speed and a discount act on it."""
+    k = math.pi * torch.arange(1, len(sizes) + 1) / 8
+    return ((0.3 * k).sin() * sizes / (rate + (speed * k) ** 2 / 2)).sum()
+
+
+def steady(dim):
+    def make(sizes, speed):
+        return drdm.EllipticProblem(
+            dim=dim,
+            diffusion=speed,
+            domain=drdm.Box([0.0] * dim, [8.0] + [1.0] * (dim - 1)),
+            boundary=drdm.Faces(*[[0.0] + [drdm.Flux(0.0)] * (dim - 1)] * 2),
+            source=lambda x, v: 2 * v[:, 0] - waves(sizes, x),
+        )
+
+    return make, lambda sizes, speed: wave_gains(sizes, speed, 2.0), (None, [[0.3] * dim])
+
+
+def perpetual():
+    def make(sizes, speed):
+        return drdm.ParabolicProblem(
+            dim=1,
+            horizon=math.inf,
+            diffusion=speed,
+            discount=2.0,
+            source=lambda t, x: -waves(sizes, x),
+            start=0.0,
+        )
+
+    return make, lambda sizes, speed: wave_gains(sizes, speed, 2.0), (0.0, 0.3)
+
+
+def regulator(horizon):
+    """The cost is p·x² + u², for p the mean square of the sizes, and v stays √p·x² + c."""
+    rate = 0.0 if horizon < math.inf else 1.0
+
+    def gain(sizes):
+        return (rate**2 / 4 + sizes.square().mean()).sqrt() - rate / 2
+
+    def make(sizes, speed):
+        closing = (
+            {"terminal": lambda x: gain(sizes) * x.square()} if not rate else {"discount": rate}
+        )
+        return drdm.ControlProblem(
+            dim=1,
+            control_dim=1,
+            horizon=horizon,
+            drift=lambda t, x, u: u,
+            diffusion=speed,
+            running_cost=lambda t, x, u: sizes.square().mean() * x.square() + u.square(),
+            start=0.0,
+            **closing,
+        )
+
+    return make, lambda sizes, speed: gain(sizes) * (0.09 + speed**2), (0.0, 0.3)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(steady(1), id="elliptic"),
+        pytest.param(steady(2), id="elliptic in two dimensions"),
+        pytest.param(perpetual(), id="infinite horizon"),
+        pytest.param(regulator(1.0), id="control"),
+        pytest.param(regulator(math.inf), id="control without end"),
+    ],
+)
+def test_every_kind_of_lattice_has_an_adjoint(case):
+    make, exact, at = case
+    make = counted(make)
+    check(make, exact, at, 0.005, sizes=torch.linspace(1.0, 0.2, 16), speed=torch.tensor(0.8))
+    assert make.calls < 16
+
+
 @pytest.mark.parametrize("dim", [1, 6])
 def test_a_vector_that_autograd_follows_only_in_part(dim):
     def make(sizes):

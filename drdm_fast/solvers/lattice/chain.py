@@ -71,7 +71,7 @@ def _matrix(lattice: Lattice, chain: Chain) -> Any:
     return sparse.diags_array(decay.numpy() + moves.sum(1)) - moves
 
 
-def inverse(lattice: Lattice, chain: Chain) -> Callable[[Tensor], Tensor]:
+def inverse(lattice: Lattice, chain: Chain, transposed: bool = False) -> Callable[[Tensor], Tensor]:
     """A function that applies (r − L)⁻¹ to (k, nodes) right-hand sides. It gives 0 at the nodes
     where paths end."""
     from scipy import sparse
@@ -89,7 +89,7 @@ def inverse(lattice: Lattice, chain: Chain) -> Callable[[Tensor], Tensor]:
     matrix = spread.T @ _matrix(lattice, chain) @ spread
     matrix = matrix + sparse.diags_array(1.0 * (matrix.diagonal() == 0))
     try:
-        factors = linalg.splu(matrix.tocsc())
+        factors = linalg.splu((matrix.T if transposed else matrix).tocsc())
     except RuntimeError:  # It is singular.
         return torch.zeros_like
 

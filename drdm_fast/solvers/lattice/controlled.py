@@ -1,6 +1,7 @@
 """A lattice's steps under the best control, and the table of that control."""
 
 import bisect
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ from ...control.fitting import instant
 from ...control.greedy import terminal_of
 from ...control.minimiser import Minimiser
 from ...control.q_function import Later, QFunction
+from ...problems.bounds import carry_over
 from ...problems.conditions.exercise import SAME_TIME
 from ...problems.discount import mean_weight
 from ...problems.equation import Equation
@@ -60,12 +62,6 @@ class ControlledStepper(TimeStepper):
     @property
     def decision(self) -> Decision:
         return Decision(self.controls, self._continuation.steepening)
-
-    def follow(self, decision: Decision) -> None:
-        """Have the next steps take it, and not choose."""
-        self.improves = False
-        self.controls = decision.controls
-        self._continuation = self._continuation._replace(steepening=decision.steepening)
 
     def _lengths(self, motion: Motion, h: float) -> Tensor | float:
         """The length of the step from each node. It is h, or less where the drift would carry a
@@ -186,6 +182,41 @@ class ControlledStepper(TimeStepper):
         # No control can keep a path on the edge from stopping, so the layer is that of the noise.
         layer = self._noise(span.t, span.h, False)[1] if edge and edge.has_values else None
         return self._hold(values, layer, span.t)
+
+
+class HeldStepper(ControlledStepper):
+    """Takes the decisions of another equation's steps, by their numbers, and does not choose.
+    Autograd can follow its steps."""
+
+    def __init__(
+        self,
+        equation: Equation,
+        lattice: Lattice,
+        dates: int,
+        decisions: dict[int, Decision],
+        bounds: Tensor,
+    ) -> None:
+        """The `bounds` are those of that equation's control."""
+        super().__init__(equation, lattice, dates)
+        self.improves = False
+        self._decisions = decisions
+        self._bounds = bounds
+
+    def _ahead(self, later: Slice) -> Later:
+        plain = super()._ahead(later)
+
+        def tracked(t: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+            value, gradient = plain(t, y)
+            live = later.value(y)
+            return value + (live - live.detach()).to(value), gradient
+
+        return tracked if torch.is_grad_enabled() else plain
+
+    def _q_function(self, later: Slice, span: TimeStep) -> QFunction:
+        controls, steepening = self._decisions[span.number]
+        self.controls = carry_over(controls, self._bounds, self.equation.bounds)
+        self._continuation = self._continuation._replace(steepening=steepening)
+        return replace(super()._q_function(later, span), tracked=torch.is_grad_enabled())
 
 
 def control_table(

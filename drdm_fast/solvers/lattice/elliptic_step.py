@@ -22,7 +22,10 @@ from .thin import Means
 
 _DEEP = 8.0  # cells outside the domain, from which on a node's links are left out of the Jacobian
 _REDUCTION = 1e-3  # the factor by which one iterative solve lowers the residual
+_EXACT = 1e-7  # the same for one that serves as a linear map
 _BUMP = 0.01  # of v: the difference that gives the source's derivative
+
+Inverse = Callable[[np.ndarray], np.ndarray]
 
 
 def _step_lengths(lattice: Lattice, motion: Motion) -> Tensor:
@@ -60,7 +63,7 @@ def _interpolation(lattice: Lattice, x: Tensor, weights: Tensor) -> Any:
     entries = (blocks.mT @ local).flatten(1)
     used = entries.abs() > 1e-14 * entries.abs().amax(1, keepdim=True)
     ends = torch.cat([columns.new_zeros(1), used.sum(1).cumsum(0)])
-    parts = tuple(part.cpu().numpy() for part in (entries[used], columns[used], ends))
+    parts = tuple(part.detach().cpu().numpy() for part in (entries[used], columns[used], ends))
     return sparse.csr_array(parts, shape=(n, len(lattice.x)))
 
 
@@ -110,6 +113,29 @@ class Residual:
         bump = change or _BUMP * (v.abs() + typical)
         return (self._source(v + bump) - self._source(v)) / bump
 
+    def _linear_weights(self, spline: Spline, damped: bool = False) -> Tensor:
+        """(1 + k, n): the residual's derivatives in v at the nodes and at their ends."""
+        weights = self.weights.repeat(1, len(self.h))
+        if self.equation.source.reads_argument:
+            slopes = self.slopes(spline)
+            weights -= slopes.abs() if damped else slopes
+        return weights
+
+    def transposed_solver(self, spline: Spline) -> Inverse:
+        """Nearly the inverse of the transposed Jacobian in the coefficients, or NaN."""
+        from scipy.sparse import linalg  # It takes a while to import.
+
+        matrix = self._jacobian(self._linear_weights(spline)).T
+        if len(self.lattice.shape) == 3:
+            length = 6 * max(self.lattice.shape)
+            return lambda right: linalg.gmres(
+                matrix, right, rtol=_EXACT, restart=length, maxiter=8
+            )[0]
+        try:
+            return linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01).solve
+        except RuntimeError:  # It is singular.
+            return lambda right: right * np.nan
+
     def solver(self, spline: Spline, damped: bool = False) -> Callable[[Tensor], Tensor]:
         """From a residual to Newton's step for the coefficients, or NaN if there is none.
 
@@ -120,10 +146,7 @@ class Residual:
         from scipy.sparse import linalg  # It takes a while to import.
 
         lattice = self.lattice
-        weights = self.weights.repeat(1, len(self.h))
-        if self.equation.source.reads_argument:
-            slopes = self.slopes(spline)
-            weights -= slopes.abs() if damped else slopes
+        weights = self._linear_weights(spline, damped)
 
         def product(values: np.ndarray) -> np.ndarray:
             change = lattice.spline(torch.tensor(values).to(weights))

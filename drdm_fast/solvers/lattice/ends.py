@@ -99,7 +99,7 @@ class Sampler:
             equation.infinite_horizon and not equation.control_dim
         )
         growth = growth_between(equation, x, y) if continued else None
-        excess = y.sub_(x) if equation.control_dim else None
+        excess = y - x if equation.control_dim else None
         ghosts = None if outside is None else outside.ghosts
         return Ends(
             x, weights[None], ghosts, growth, equation.confine(x.to(t.dtype)), outside, excess

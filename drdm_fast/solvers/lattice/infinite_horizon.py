@@ -53,7 +53,7 @@ def _edge_decay(equation: Equation, lattice: Lattice, x: Tensor, variances: Tens
     return decay.masked_fill(decay * width.square() > 1e6 * across, torch.inf)
 
 
-def _chain(equation: Equation, stepper: TimeStepper, values: Tensor, span: TimeStep) -> Chain:
+def chain_of(equation: Equation, stepper: TimeStepper, values: Tensor, span: TimeStep) -> Chain:
     """The Markov chain that approximates the equation, under the present control and rule of
     exercise."""
     x = stepper.posed
@@ -90,6 +90,11 @@ def _chain(equation: Equation, stepper: TimeStepper, values: Tensor, span: TimeS
     return Chain(0 * variances if drift is None else drift, variances, decay, wraps, jumps)
 
 
+def perpetual_step(equation: Equation, steps: int) -> TimeStep:
+    """One of so many in a mean lifetime."""
+    return TimeStep(steps, 0.0, equation.horizon / steps, 2, equation.exercise is not None)
+
+
 class _Iteration:
     def __init__(
         self, equation: Equation, lattice: Lattice, steps: int, mass: Tensor, thin: Thin | None
@@ -99,7 +104,7 @@ class _Iteration:
         self.mass = mass
         self.count = 0
         self.stepper = stepper_for(equation, lattice, 0, thin)
-        self.span = TimeStep(steps, 0.0, equation.horizon / steps, 2, equation.exercise is not None)
+        self.span = perpetual_step(equation, steps)
 
     def change(self, values: Tensor, improving: bool) -> Tensor:
         """What one step adds to the values. Unless it is `improving`, the control stays."""
@@ -134,7 +139,7 @@ class _Iteration:
         anchor = values
         past = [(values, self.change(values, True))]
         sizes = []
-        chain = _chain(self.equation, self.stepper, values + past[0][1], self.span)
+        chain = chain_of(self.equation, self.stepper, values + past[0][1], self.span)
         solve = inverse(self.lattice, chain._replace(decay=chain.decay + 1 / ahead))
         while True:
             tried, changes = map(torch.stack, zip(*past, strict=True))

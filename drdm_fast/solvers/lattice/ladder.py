@@ -10,14 +10,13 @@ import torch
 from torch import Tensor
 
 from ...paths.warp import Warp
-from ...problems.bounds import carry_over
 from ...problems.conditions.exercise import SAME_TIME
 from ...problems.domains import Region
 from ...problems.equation import Equation
-from ..sweep.backward import BeforeEvents, Slice, Terminal, apply_exercise, at_end
+from ..sweep.backward import BeforeEvents, Slice, apply_exercise, backward
 from ..sweep.schedule import Schedule
-from .adjoint import Reader, march_gradients
-from .controlled import ControlledStepper, Decision
+from .adjoint import Reader, elliptic_gradients, march_gradients, perpetual_gradients
+from .controlled import ControlledStepper, Decision, HeldStepper
 from .elliptic import solve_elliptic
 from .extrapolation import estimate
 from .grid import Lattice
@@ -25,11 +24,14 @@ from .infinite_horizon import solve_infinite_horizon
 from .level import Level, solve_level
 from .plan import Plan
 from .spacing import interpolate
+from .step import TimeStepper
 from .thin import Thin, find_thin
 
 MOST_NODES = 2**19
 _UNSETTLED = 1e-3  # of v: an iteration that ends with a larger error gives no values
 _ON_THE_EDGE = 1e-4  # of its length: an axis that ends so near a domain's side moves with it
+
+_Fitted = tuple[Equation, Lattice, Schedule | None, Thin | None]
 
 
 def _stretched(lattice: Lattice, old: Region | None, new: Region | None) -> Lattice:
@@ -76,7 +78,7 @@ class Ladder:
     average: bool
     t: Tensor = field(init=False)
     x: Tensor = field(init=False)
-    _decisions: dict[int, list[Decision]] = field(default_factory=dict)
+    _decisions: dict[int, dict[int, Decision]] = field(default_factory=dict)
     _iterated: dict[tuple[Equation | None, int], Level] = field(default_factory=dict)
     _solved: int = 0  # levels whose values are this equation's on this schedule
 
@@ -118,9 +120,7 @@ class Ladder:
         self.levels.append(Level(lattice, [0.0], [1], values, self.work(self.depth), held))
         return True
 
-    def _fitted(
-        self, equation: Equation, level: int
-    ) -> tuple[Equation, Lattice, Schedule | None, Thin | None]:
+    def _fitted(self, equation: Equation, level: int) -> _Fitted:
         """The level as it serves this equation."""
         own = self.equation
         equation = equation.replace(grows_outward=own.grows_outward)
@@ -162,48 +162,53 @@ class Ladder:
 
         return read
 
-    def _steer(
-        self, equation: Equation, lattice: Lattice, schedule: Schedule, level: int, chooses: bool
-    ) -> list[tuple[float, Tensor]]:
-        """The values on the knots, under the controls of the equation that was solved."""
-        stepper = ControlledStepper(equation, lattice, len(schedule.dates))
-        decisions = self._decisions.setdefault(level, [])
-        later: Slice = Terminal(equation)
-        kept = []
-        for number, span in enumerate(reversed(schedule.spans)):
-            if not chooses:
-                u, steepening = decisions[number]
-                u = carry_over(u, self.equation.bounds, equation.bounds)
-                stepper.follow(Decision(u, steepening))
-            later = stepper.earlier(at_end(equation, later, span), span)
-            decisions += [stepper.decision] * chooses
-            kept += [(span.t, stepper.values)] * (span.t in schedule.knots)
-        return kept
+    @torch.no_grad()
+    def _decided(self, level: int) -> dict[int, Decision]:
+        """What each step chose for the equation that was solved."""
+        if level not in self._decisions:
+            equation, lattice, schedule, _ = self._fitted(self.equation, level)
+            assert schedule is not None
+            stepper = ControlledStepper(equation, lattice, len(schedule.dates))
+            steps = backward(equation, stepper, schedule)
+            self._decisions[level] = {span.number: stepper.decision for span, _ in steps}
+        return self._decisions[level]
+
+    def _stepper(self, fitted: _Fitted, level: int) -> TimeStepper:
+        """Toward a finite horizon, under the controls of the equation that was solved."""
+        equation, lattice, schedule, thin = fitted
+        assert schedule is not None
+        if not equation.control_dim:
+            return TimeStepper(equation, lattice, len(schedule.dates), thin)
+        decisions = self._decided(level)
+        return HeldStepper(equation, lattice, len(schedule.dates), decisions, self.equation.bounds)
+
+    @torch.no_grad()
+    def _settled(self, given: Equation | None, fitted: _Fitted, level: int) -> Level | None:
+        """The solution without a finite horizon, if one is found."""
+        equation, lattice, schedule, thin = fitted
+        guess = replace(self.levels[level], lattice=lattice)
+        if schedule is None:
+            return solve_elliptic(equation, lattice, guess, thin)
+        mass = self.plan.spacing.mass(self.levels[level].lattice)
+        # From the other equation's values, a free boundary would move only a cell each round.
+        guess = self._iterated.pop((given, level - 1), guess)
+        solved = solve_infinite_horizon(equation, lattice, len(schedule), guess, mass, thin)
+        self._iterated[given, level] = solved
+        size = float(mass @ solved.values.abs().flatten())
+        return solved if solved.unsettled <= _UNSETTLED * size else None
 
     def values(self, equation: Equation | None, level: int) -> Tensor:
         given = equation
-        is_own = equation is None
-        steered = self.equation.control_dim and self.equation.finite_horizon
-        if steered and not is_own and level not in self._decisions:
-            own, lattice, schedule, _ = self._fitted(self.equation, level)
-            assert schedule is not None
-            self._steer(own, lattice, schedule, level, chooses=True)
-        equation, lattice, schedule, thin = self._fitted(equation or self.equation, level)
-        solved = replace(self.levels[level], lattice=lattice)
-        if is_own and level < self._solved:
-            kept = [(0.0, solved.values[0])]
-        elif schedule is None:
-            kept = [(0.0, solve_elliptic(equation, lattice, solved, thin).values[0])]
-        elif equation.infinite_horizon:
-            mass = self.plan.spacing.mass(self.levels[level].lattice)
-            # From the other equation's values, a free boundary would move only a cell each round.
-            guess = self._iterated.pop((given, level - 1), solved)
-            solved = solve_infinite_horizon(equation, lattice, len(schedule), guess, mass, thin)
-            self._iterated[given, level] = solved
-            settled = solved.unsettled <= _UNSETTLED * float(mass @ solved.values.abs().flatten())
-            kept = [(0.0, solved.values[0])] * settled
-        elif steered:
-            kept = self._steer(equation, lattice, schedule, level, level not in self._decisions)
+        equation, lattice, schedule, thin = fitted = self._fitted(given or self.equation, level)
+        if given is None and level < self._solved:
+            kept = [(0.0, self.levels[level].values[0])]
+        elif schedule is None or equation.infinite_horizon:
+            settled = self._settled(given, fitted, level)
+            kept = [] if settled is None else [(0.0, settled.values[0])]
+        elif equation.control_dim:
+            stepper = self._stepper(fitted, level)
+            steps = backward(equation, stepper, schedule)
+            kept = [(span.t, stepper.values) for span, _ in steps if span.t in schedule.knots]
         else:
             solved = solve_level(equation, lattice, schedule, thin)
             pairs = zip(solved.times, solved.values, strict=True)
@@ -213,18 +218,21 @@ class Ladder:
         whole = kept and kept[0][0] * kept[-1][0] == 0  # A sweep that overflows ends early.
         return torch.stack(parts).sum(0) if whole else self.t[:, 0].double() * math.nan
 
-    def gradients(
-        self, equation: Equation, level: int, leaves: Sequence[Tensor]
-    ) -> list[Tensor] | None:
-        if equation.control_dim or not equation.finite_horizon:
-            return None
-        equation, lattice, schedule, thin = self._fitted(equation, level)
-        assert schedule is not None
+    def gradients(self, equation: Equation, level: int, leaves: Sequence[Tensor]) -> list[Tensor]:
+        given = equation
+        equation, lattice, schedule, thin = fitted = self._fitted(equation, level)
         read = self._reader(equation, lattice)
+        if schedule is not None and equation.finite_horizon:
 
-        def on_knots(time: float, values: Tensor) -> Tensor | None:
-            return read(time, values) if time in schedule.knots else None
+            def on_knots(time: float, values: Tensor) -> Tensor | None:
+                return read(time, values) if time in schedule.knots else None
 
-        return march_gradients(equation, lattice, schedule, thin, on_knots, leaves)
+            return march_gradients(lambda: self._stepper(fitted, level), schedule, on_knots, leaves)
+        settled = self._settled(given, fitted, level)
+        if settled is None or not settled.values.sum().isfinite():
+            return [self.t.double().new_full((len(self.t), *x.shape), math.nan) for x in leaves]
+        if schedule is None:
+            return elliptic_gradients(equation, settled, thin, read, leaves)
+        return perpetual_gradients(equation, settled, len(schedule), thin, read, leaves)
 
     extrapolate = staticmethod(estimate)
