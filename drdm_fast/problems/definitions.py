@@ -73,6 +73,8 @@ class Problem:
     _catalogue: Catalogue | None = field(default=None, init=False, repr=False)
     # The solver's time at which `start` lies. Only a problem that extends a solution has one.
     _begin: float = field(default=0.0, init=False, repr=False)
+    # A `Membership`, if it is a system's member whose paths must carry the others too.
+    _membership: Any = field(default=None, init=False, repr=False)
 
     def __setattr__(self, name: str, value: Any) -> None:
         """A built-in problem that is changed is built in no longer."""

@@ -266,6 +266,11 @@ class Equation:
         return names + ["an infinite horizon"] * self.infinite_horizon
 
     @property
+    def joint(self) -> Any:
+        """The `Joint` of the system's members with which it takes its steps, or None."""
+        return self.problem._membership and self.problem._membership.joint
+
+    @property
     def steered(self) -> bool:
         """Whether its paths depend on the solution."""
         return self.dynamics.reads_argument or self.source.needs_gradient or self.control_dim > 0

@@ -1,8 +1,9 @@
 """A system's member as a problem by itself, in which the other members' values are given."""
 
+import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -39,6 +40,15 @@ class Partners:
 
     def read_by(self, member: int) -> set[int]:
         return set().union(*self.reads[member].values())
+
+    @contextlib.contextmanager
+    def holding(self, fields: Mapping[int, Field]) -> Iterator[None]:
+        before = self.fields
+        self.fields = before | dict(fields)
+        try:
+            yield
+        finally:
+            self.fields = before
 
     def column(self, member: int, named: dict[str, Tensor]) -> Tensor:
         """At a callback's arguments."""

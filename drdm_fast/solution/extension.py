@@ -128,6 +128,7 @@ class Extensions:
             equation is None
             or not (wanted and equation.finite_horizon)
             or equation.dim > MOST_DENSE
+            or (equation.joint and equation.joint.is_fast)
         ):
             return None
         reason = "Training a network, for the Hessian and the derivative in time."

@@ -8,6 +8,7 @@ import torch
 
 from ..devices import cpu_by_default, default_dtype
 from ..errors import InputError
+from ..paths.scheme import Scheme
 from ..problems.equation import Equation
 from ..problems.system import System, naming
 from ..solvers.own import OwnParts
@@ -42,6 +43,10 @@ def _attach(
         member._model.attach(outline)
         fields[k] = Held(member._model)
     coupling.hold(fields)
+    blueprints = [member._model.blueprint for member in members]
+    for group in {tuple(each.form.get("joint", ())) for each in blueprints} - {()}:
+        with default_dtype(dtype):
+            coupling.join(coupling.joint({k: Scheme(**blueprints[k].scheme) for k in group}))
     for k, member in enumerate(members):
         with default_dtype(dtypes[k]):
             member._function.equation = Equation(coupling.problem(k), device, dtypes[k])

@@ -67,6 +67,10 @@ class Task:
         of_problem["start_is_cut"] = self.equation.start_is_cut
         if self.equation.layered:
             of_solver["form"] = of_solver.get("form", {}) | {"layered": True}
+        if self.equation.joint:
+            of_solver["form"] = of_solver.get("form", {}) | {
+                "joint": [*self.equation.joint.members]
+            }
         return Blueprint(**of_problem, logarithmic=self.logarithmic, **of_solver)
 
     def simulator(self, model: Model, scheme: Scheme) -> Simulator:

@@ -1,10 +1,9 @@
 """How the members of a system depend on each other."""
 
-import contextlib
 import graphlib
 import warnings
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -14,6 +13,9 @@ from .. import ops
 from ..model.model import Model
 from ..paths.adjoint import linearise
 from ..paths.guide import StandIn, differentiate
+from ..paths.joint import Joint, Membership
+from ..paths.scheme import Scheme
+from ..paths.stepper import Stepper
 from ..problems.conditions import Exercise
 from ..problems.definitions import Problem
 from ..problems.equation import Equation
@@ -72,6 +74,11 @@ def fixed(values: Tensor) -> dict[int, Field]:
     return {k: lambda t, x, k=k: values[:, k, None] for k in range(values.shape[1])}  # type: ignore[misc]
 
 
+def fastest_exchange(rates: Tensor) -> float:
+    """From the (k, k) sizes of the sources' derivatives in the members' values."""
+    return float(torch.linalg.eigvals(rates.clone().fill_diagonal_(0)).abs().max())
+
+
 def _first_guess(equation: Equation) -> Field:
     """Its data. Without a horizon, a flux that reads v has none to give, as it needs the others."""
     radiates = equation.edge is not None and equation.edge.reads_value
@@ -93,6 +100,7 @@ class Coupling:
         self.partners = Partners(system)
         self.outlines: list[Equation] = []
         self.fingerprint: Moments = {}
+        self._joints: dict[int, Membership] = {}
         self._points: list[tuple[Tensor, Tensor]] = []
         for member, name in enumerate(system.names):
             with naming(name), torch.no_grad():
@@ -150,15 +158,6 @@ class Coupling:
                 ordered.append(sorted(group))
         return ordered
 
-    @contextlib.contextmanager
-    def holding(self, fields: Mapping[int, Field]) -> Iterator[None]:
-        before = self.partners.fields
-        self.partners.fields = before | dict(fields)
-        try:
-            yield
-        finally:
-            self.partners.fields = before
-
     def hold(self, fields: Mapping[int, Field]) -> None:
         """From now on. They give what models hold, before any exercise."""
         given = {k: Given(field, self.outlines[k].exercise) for k, field in fields.items()}
@@ -174,7 +173,7 @@ class Coupling:
         control = StandIn(equation).control(t, x) if equation.control_dim else None
 
         def source(values: Tensor) -> Tensor:
-            with self.holding(fixed(values)):
+            with self.partners.holding(fixed(values)):
                 return equation.source(
                     t, x, values[:, member, None] if control is None else control, None
                 )
@@ -186,12 +185,45 @@ class Coupling:
             rates[:, k] = (source(moved) - here)[:, 0] / bumps[:, k]
         return rates.nan_to_num(0, 0, 0)
 
+    def mean_rates(self, group: list[int]) -> Tensor:
+        """(k, k): the mean sizes of the group's `rates` in its own values."""
+        rows = [self.rates(member).abs().mean(0)[group] for member in group]
+        return torch.stack(rows).double().cpu().nan_to_num(0, 0, 0)
+
+    def joint(self, schemes: dict[int, Scheme]) -> Joint:
+        """These members, for steps that they take together."""
+        from ..problems.snapshot import contents_of  # Most solves need no cloudpickle so early.
+
+        group = list(schemes)
+        kinds: dict[object, list[int]] = {}
+        for place, problem in enumerate(self.system[k] for k in group):
+            parts = problem.drift, problem.diffusion, problem.start
+            kinds.setdefault(contents_of(parts), []).append(place)
+        steppers = []
+        for member in (group[kind[0]] for kind in kinds.values()):
+            equation = self.outlines[member]
+            scheme = replace(schemes[member], antithetic=True, midpoint=True)
+            steppers.append(Stepper.of(equation, StandIn(equation), scheme))
+        members = {k: self.outlines[k] for k in group}
+        rates = self.mean_rates(group) * self.outlines[0].horizon
+        exchanges = max(fastest_exchange(rates), float(rates.diag().max()))
+        return Joint(members, self.partners, list(kinds.values()), steppers, exchanges)
+
+    def join(self, joint: Joint) -> None:
+        """From now on, the errors of its members are those that its paths show."""
+        self._joints |= {k: Membership(joint, k) for k in joint.members}
+
+    def part(self, group: list[int]) -> None:
+        """Undo `join` for these members."""
+        self._joints = {k: each for k, each in self._joints.items() if k not in group}
+
     def problem(self, member: int, start: Any = None) -> Problem:
         """The member by itself, from another start if one is given."""
         decay = 0.0
         if member in self.partners.reads[member].get("running_cost", ()):
             decay = max(0.0, float(self.rates(member)[:, member].median()))
         problem = member_problem(self.system, member, self.partners, decay)
+        problem._membership = self._joints.get(member)
         if start is not None:
             problem.start = start
             problem.exact = None

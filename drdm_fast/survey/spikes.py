@@ -52,7 +52,7 @@ class _Recorder(TorchFunctionMode):
             return result
         gate = args[0] - args[1] if name in _COMPARISONS and len(args) == 2 else result
         if isinstance(gate, Tensor) and gate.requires_grad and gate.shape[:1] == (self.points,):
-            self.gates.append(gate.reshape(self.points, -1).clone())
+            self.gates += [gate.reshape(self.points, -1).clone()] if gate.numel() else []
         return result
 
 
@@ -100,7 +100,9 @@ class _Search:
             peaks = peaks.maximum(heights.amax(1))
             if step == _NEWTON_STEPS:
                 break
-            (slope,) = torch.autograd.grad(margins, x, torch.ones_like(margins))
+            (slope,) = torch.autograd.grad(
+                margins, x, torch.ones_like(margins), materialize_grads=True
+            )
             move = metric * slope / (metric * slope.square()).sum(2, keepdim=True)
             x = (x - _OVERSHOOT * (margins[..., None] * move).nan_to_num(0, 0, 0)).clamp(low, high)
         return peaks
@@ -182,11 +184,13 @@ def spikes(pilot: Pilot) -> tuple[Rarity, ...]:
         return duration * source(times, x, a.expand(len(x), -1), source.forcing(times, x))
 
     searched: list[tuple[Function, Tensor]] = []
-    searched += [(equation.terminal, pilot.x[-1])] * equation.finite_horizon
-    searched += [(gathered, pilot.x[middle])] * (source.reads_point and duration < torch.inf)
+    if equation.finite_horizon:
+        searched.append((equation.terminal, pilot.x[-1]))
+    if source.reads_point and duration < torch.inf:
+        searched.append((gathered, pilot.x[middle]))
     found = []
     for function, points in searched:
         # A function may refuse points that no path reaches, or have no gradient.
-        with contextlib.suppress(InputError, NotImplementedError):
+        with contextlib.suppress(InputError, RuntimeError):
             found.append(_spike(pilot, function, points))
     return tuple(found)

@@ -57,6 +57,8 @@ def _study(pilot: Pilot) -> Pilot:
     if not equation.finite_horizon:
         return _study_lifetime(pilot, point)
     g = equation.terminal(pilot.x[-1])
+    if equation.joint:  # One member's source alone says nothing of v.
+        pilot = dataclasses.replace(pilot, values=g.expand_as(pilot.values), cancelling=0.0)
     spread = rms(pilot.values - pilot.values.mean(1, keepdim=True))
     traits.roughness = float((pilot.gradients * pilot.x[-1].std(0)).square().sum(1).mean())
     traits.roughness /= float(g.var()) or math.inf
@@ -142,7 +144,7 @@ def _read_decay(traits: Traits, equation: Equation, point: Point, x: Tensor, spr
     """How fast the edge and the source's dependence on v act."""
     traits.crowding = _crowding(equation, point, x)
     discount = 0.0
-    if equation.source.reads_argument and not equation.control_dim:
+    if equation.source.reads_argument and not (equation.control_dim or equation.joint):
         bump = _BUMP * (spread or 1.0)
         here, there = (
             equation.source(point.t, point.x, v, None) for v in (point.v, point.v + bump)

@@ -6,12 +6,17 @@ samples of those errors, at points along fresh paths, give it without the bias t
 noisy sample would have.
 """
 
+import math
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from .. import ops
+from ..distributed import World
 from ..paths.stepper import Point, Stepper, add_step
-from .branches import Remainder, beyond_noise, branch_errors, stops
+from .branches import MOST_STARTS, Remainder, beyond_noise, branch_errors, stops
+from .fresh import fresh_paths
 from .regret import regret
 from .simulator import Simulator
 
@@ -43,12 +48,23 @@ def _curvature(stepper: Stepper, point: Point, samples: list[Errors], key: ops.K
     ) / 2
 
 
+def _of_members(simulator: Simulator, x: Tensor, key: ops.Key) -> Remainder:
+    """A bound for members that step together, whose exchange bends at most over v's own size."""
+    t, points = (each[1] for each in fresh_paths(simulator, x, MOST_STARTS, parts=2))
+    time = float(t[0])
+    first, second = replace(simulator, world=World()).samples(time, points, 2, key, rough=True).T
+    size = float(simulator.held(time, points).abs().mean())
+    return Remainder(0.0, abs(beyond_noise((first * second)[:, None])) / (size or math.inf))
+
+
 @torch.no_grad()
 def remainder(simulator: Simulator, x: Tensor, key: ops.Key, aim: float) -> Remainder:
     """The second-order error, as a mean over paths from the starting points x. It is in the model's
     units, and so is `aim`, the error that the run aims at."""
     equation = simulator.equation
     reads = equation.source.reads_argument or equation.dynamics.reads_argument
+    if equation.joint:
+        return _of_members(simulator, x, key)
     if not (reads or equation.source.needs_gradient):
         return Remainder()
     if equation.control_dim:

@@ -93,6 +93,7 @@ class Simulator:
             equation.edge is not None
             or equation.jumps is not None
             or equation.easing is not None
+            or bool(equation.joint and equation.joint.is_fast)
             or (exercise is not None and exercise.dates is None)
             or (traits.diffusion_varies and not stepper.second_order)
             or (traits.drift_varies and not stepper.corrector)
@@ -164,9 +165,11 @@ class Simulator:
 
         def errors(first: int) -> Tensor:
             own = key._replace(first_path=first)
-            return path_errors(
-                stepper, grid, x[owners[first : first + size]], own, alike, self.in_step
-            )
+            some = x[owners[first : first + size]]
+            if (membership := self.equation.problem._membership) is None:
+                return path_errors(stepper, grid, some, own, alike, self.in_step)
+            joint, number = membership
+            return joint.values(number, grid, some, own, alike) - self.held(t, some)[:, 0]
 
         samples = self.world.shared("estimating the error", range(0, len(owners), size), errors)
         return samples.to(x.device)

@@ -63,7 +63,9 @@ def shown(simulator: Simulator, t: float, x: Tensor) -> Tensor:
 def carries_gradients(simulator: Simulator) -> bool:
     equation = simulator.equation
     moved_by_v = equation.dynamics.reads_argument and not equation.control_dim
-    plain_paths = equation.finite_horizon and not (equation.interrupted or equation.events)
+    plain_paths = equation.finite_horizon and not (
+        equation.interrupted or equation.events or equation.joint
+    )
     sloped = simulator.traits.differentiable or simulator.traits.terminal_jumps
     return plain_paths and sloped and not moved_by_v
 

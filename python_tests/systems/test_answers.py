@@ -6,6 +6,10 @@ import pytest
 import torch
 
 import drdm_fast as drdm
+from drdm_fast import ops
+from drdm_fast.paths.grid import time_grid
+from drdm_fast.paths.scheme import Scheme
+from drdm_fast.survey.coupling import Coupling
 
 pytestmark = pytest.mark.filterwarnings("error::drdm_fast.AccuracyWarning")
 slow = pytest.mark.slow
@@ -63,9 +67,50 @@ def test_a_fast_exchange_costs_little_more():
     assert works[1] < 4 * works[0]
 
 
-def test_a_fast_exchange_in_many_dimensions_is_refused():
+@pytest.mark.slow
+def test_a_fast_exchange_in_many_dimensions_takes_few_steps(tmp_path):
+    system, exact = switching(6, 1000.0)
+    x = points(6)
+    misses, solution = errors(system, x, exact(x), out=tmp_path)
+    assert misses.max() < 5e-3
+    assert solution[0].summary["last_stage"]["time_steps"] <= 32
+    # Long before one of those steps is over, the data have come to their balance.
+    balanced = 4 / 3 * x.cos().mean(1, True)
+    assert (solution.value(0.99, x) / balanced - 1).abs().mean() < 0.01
+    refined = drdm.load(tmp_path, problem=system).refine(0.0, x[:2], tolerance=2e-3)
+    assert (refined.value / exact(x[:2]) - 1).abs().max() < 5e-3
+
+
+@pytest.mark.parametrize("spreads", [(0.7, 0.7), (0.4, 1.0)])
+@pytest.mark.parametrize("rate", [1.0, 1000.0])
+def test_joint_paths_find_the_value_from_a_wrong_one(rate, spreads):
+    system, exact = switching(4, rate, spreads)
+    coupling = Coupling(system, torch.device("cpu"), torch.float32)
+    joint = coupling.joint(dict.fromkeys((0, 1), Scheme(32)))
+    assert len(joint.kinds) == len(set(spreads))
+    x = points(4)[:1]
+    grid = time_grid(coupling.outlines[0], 32)
+    for member in 0, 1:
+        with torch.no_grad():  # The partners hold the terminal functions.
+            samples = joint.values(member, grid, x.repeat(4000, 1), ops.Key(mirror=True), 1)
+        assert float(samples.mean()) == pytest.approx(float(exact(x)[0, member]), rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_stiff_reaction_in_many_dimensions():
+    """a − b diffuses freely, and a·b is 1."""
+    shared = {"dim": 8, "reaction": lambda t, x, v: 1e3 * (1 - v[:, 0] * v[:, 1])}
+    a = rod(initial=lambda x: 3 + x.cos().mean(1), **shared)
+    b = rod(initial=lambda x: 1 + x.sin().mean(1) / 2, **shared)
+    x = points(8)
+    half = 1 + math.exp(-0.125) * (x.cos() - x.sin() / 2).mean(1, True) / 2
+    exact = (half.square() + 1).sqrt() + torch.cat([half, -half], 1)
+    assert errors(drdm.System([a, b]), x, exact, aim="value")[0].max() < 2e-3
+
+
+def test_a_fast_exchange_that_cannot_be_solved_at_once_is_refused():
     with pytest.raises(drdm.InputError, match=r"exchange 1.41e.03 times"):
-        drdm.solve(switching(6, 1000.0)[0], progress=False)
+        drdm.solve(switching(6, 1000.0)[0], method="network", progress=False)
 
 
 def rod(**given):

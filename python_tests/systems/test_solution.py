@@ -12,6 +12,7 @@ from run.launching import torchrun
 
 import drdm_fast as drdm
 from drdm_fast import evaluate, train
+from drdm_fast.solvers import SOLVERS
 from drdm_fast.storage import system_folder
 
 SOURCE = """
@@ -112,6 +113,7 @@ def test_its_folder_is_not_taken_for_that_of_one_problem(tmp_path):
 
 @pytest.mark.slow
 def test_members_that_are_solved_in_turn_go_on_after_a_crash(tmp_path, monkeypatch):
+    monkeypatch.setattr(SOLVERS["regression"], "together", lambda tasks, coupling: None)
     write = system_folder.checkpoint
 
     def crash(folder, members):

@@ -1,17 +1,21 @@
 """Solves a system group by group: alone, all at once, or in turn."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 
+from ... import clock
 from ...distributed import on_every_rank
 from ...errors import TrainingError
 from ...paths.grid import knots
+from ...paths.joint import FAST
+from ...problems.traits import LOW
 from ...solution import Solution
-from ...solvers import choose_solvers
-from ...solvers.base import Task
+from ...solvers import SOLVERS, choose_solvers
+from ...solvers.base import Solver, Task
 from ...solvers.machine import threads_for
+from ...survey.coupling import fastest_exchange
 from ...trust.candidate import Guess
 from ...trust.doubts import is_good
 from ...trust.report import QUANTITIES, Report
@@ -20,6 +24,7 @@ from .members import Members
 from .relaxation import Relaxation
 
 _MOST_JUDGED = 3  # times that members which are solved together are handed to the judge
+_HOPELESS = 5.0  # times its aim: the error at which that ends, if they can be solved in turn
 
 
 def _marks_of(tasks: dict[int, Task]) -> list[float]:
@@ -31,24 +36,65 @@ def _marks_of(tasks: dict[int, Task]) -> list[float]:
     return knots(equations[0], 0.0, dates)[1:-1]
 
 
-def _together(members: Members, tasks: dict[int, Task]) -> dict[int, Solution] | None:
-    """By the first solver that all of them would take, if that can take them at once."""
+def _is_fast(members: Members, tasks: dict[int, Task]) -> bool:
+    horizon = next(iter(tasks.values())).equation.horizon
+    return fastest_exchange(members.coupling.mean_rates(list(tasks)) * horizon) > FAST
+
+
+def _may_do_better_in_turn(members: Members, tasks: dict[int, Task]) -> bool:
+    """Whether a general solver could then follow the one that takes them at once."""
+    many = members.coupling.system.dim > LOW
+    return many and members.config.method == "auto" and not _is_fast(members, tasks)
+
+
+def _kinds(members: Members, tasks: dict[int, Task]) -> Iterator[type[Solver]]:
+    """The first solver that all of them would take. If they cannot be solved in turn, any other
+    that can take them follows."""
     kind, *others = {choose_solvers(task)[0] for task in tasks.values()}
-    series = None if others else kind.together(tasks, members.coupling)
-    if series is None:
+    if not others:
+        yield kind
+    if members.config.method == "auto" and _is_fast(members, tasks):
+        yield from (
+            each for each in SOLVERS.values() if not any(map(each.obstacle, tasks.values()))
+        )
+
+
+def _together(members: Members, tasks: dict[int, Task]) -> dict[int, Solution] | None:
+    """By a solver that can take them at once, if there is one. It may have no answer."""
+    for kind in _kinds(members, tasks):
+        if (series := kind.together(tasks, members.coupling)) is not None:
+            break
+    else:
         return None
     solutions: dict[int, Solution] = {}
     tolerance = members.config.tolerance
-    for _ in range(_MOST_JUDGED):
+    on_trial = _may_do_better_in_turn(members, tasks)
+    for _ in range(_MOST_JUDGED - on_trial):
         with torch.no_grad(), threads_for(next(iter(tasks.values())).equation, members.config):
             prepared = next(series, None)
         if prepared is None:
             break
         solutions = {
-            k: members.solve(k, 1, prepared=own, method=kind.name) for k, own in prepared.items()
+            k: members.solve(k, len(prepared) - done, prepared=own, method=kind.name)
+            for done, (k, own) in enumerate(prepared.items())
         }
-        if all(is_good(Report.of(each.summary), tolerance) for each in solutions.values()):
+        reports = [Report.of(each.summary) for each in solutions.values()]
+        hopeless = on_trial and any(each.excess(tolerance) > _HOPELESS for each in reports)
+        if hopeless or all(is_good(each, tolerance) for each in reports):
             break
+    return solutions
+
+
+def _stand(members: Members, tasks: dict[int, Task], solutions: dict[int, Solution]) -> bool:
+    """Whether what was found together is the answer, as solving in turn could do no better."""
+    if _may_do_better_in_turn(members, tasks):
+        in_time = members.world.agreed(clock.left() > 0) and members.config.effort != 0
+        doubted = not solutions or any(
+            each.summary["doubts"] or each.summary.get("tolerance_met") is False
+            for each in solutions.values()
+        )
+        if doubted and (in_time or not solutions):
+            return False
     if not solutions:
         raise on_every_rank(
             TrainingError(
@@ -56,7 +102,7 @@ def _together(members: Members, tasks: dict[int, Task]) -> dict[int, Solution] |
                 " functions are finite wherever paths may go"
             )
         )
-    return solutions
+    return True
 
 
 def _add_partners_error(solution: Solution, share: float) -> None:
@@ -93,8 +139,10 @@ def solve_groups(
         own = {k: tasks[k] for k in group}
         members.pace = Pace(_marks_of(own))
         found = _together(members, own)
-        if found is None:
+        if found is None or not _stand(members, own, found):
+            coupling.part(group)
             known = {k: guesses[k] for k in group if k in guesses}
+            known |= {k: each._as_guesses()[0] for k, each in (found or {}).items()}
             found, shares = Relaxation(members, own, known, save).run()
             for k, share in shares.items():
                 _add_partners_error(found[k], share)

@@ -14,16 +14,16 @@ from torch import Tensor
 
 from ... import clock
 from ...errors import InputError
+from ...paths.joint import FAST
 from ...problems.traits import LOW, MOST_DENSE
 from ...solution import Solution
 from ...solvers.base import Task
-from ...survey.coupling import Held
+from ...survey.coupling import Held, fastest_exchange
 from ...trust.candidate import Guess
 from ...trust.report import GOAL, Report
 from .members import Members
 
 _MOST_ROUNDS = 24
-_MOST_EXCHANGE = 10.0  # the horizon times the rate of exchange
 _ROUGH = 0.01  # Rounds take first answers until they would change it by less than this share.
 _SLIGHT_EFFORT = 1e-3  # It allows a first stage and no other.
 # A partner is read between its own steps too, so those resolve the exchange so many times as finely
@@ -95,23 +95,24 @@ class Relaxation:
 
     def _rates(self) -> Tensor:
         """The mean sizes of the sources' derivatives in the group's values, times the durations."""
-        rows = []
-        for member, task in self.tasks.items():
-            duration = (
-                task.equation.horizon if task.equation.finite_horizon else task.traits.exit_time
-            )
-            rows.append(self._coupling.rates(member).abs().mean(0)[self._group] * duration)
-        return torch.stack(rows).double().cpu().nan_to_num(0, 0, 0)
+        durations = [
+            task.equation.horizon if task.equation.finite_horizon else task.traits.exit_time
+            for task in self.tasks.values()
+        ]
+        rates = self._coupling.mean_rates(self._group)
+        return (rates * rates.new_tensor(durations)[:, None]).nan_to_num(0, 0, 0)
 
     def _require_slow(self) -> None:
-        exchange = float(torch.linalg.eigvals(self._rates().fill_diagonal_(0)).abs().max())
+        exchange = fastest_exchange(self._rates())
         pace = self.members.pace
         self.members.pace = pace and pace._replace(stiffness=_RESOLVED * exchange)
-        if exchange > _MOST_EXCHANGE:
+        if exchange > FAST:
             raise InputError(
                 f"the members exchange {exchange:.3g} times while a path lasts, and the limit is"
-                f" {_MOST_EXCHANGE:g} unless they share a lattice, in up to {LOW} dimensions. Solve"
-                " for their equilibrium in their place"
+                f" {FAST:g} unless they are solved at once. Above {LOW} dimensions, that needs"
+                " least squares, a finite horizon, data without jumps, and no edge, control,"
+                " exercise, events, jumps or gradient source. Solve for their equilibrium in their"
+                " place"
             )
 
     def _first_look(self) -> dict[str, Any]:

@@ -39,6 +39,10 @@ class NotFinite(TrainingError):
     """A pass gave labels or a fit that were not finite."""
 
 
+def rows_at_a_time(x: Tensor) -> int:
+    return max(16, ops.chunk_size(_BLOCK, x.device) // x.shape[1])
+
+
 def _trend(x: Tensor, values: Tensor) -> Tensor:
     """(1, d): the gradient of the plane that is nearest the values."""
     spread = x.std(0).clamp(min=1e-30)
@@ -69,7 +73,7 @@ class Fitting:
             Controls(equation, schedule, paths.extent().spread) if equation.control_dim else None
         )
         self.search = FeatureSearch(equation, traits)
-        self._missed: Labels | None = None
+        self.missed: Labels | None = None
         self._latest: Fit | None = None  # of the value at the end of the next step
         self._fits, self._kind = 0, (False, False)  # so far, and the logarithms that they take
         self._refits = refits
@@ -125,7 +129,7 @@ class Fitting:
         return fit
 
     def _labels(self, later: Slice, span: TimeStep, x: Tensor) -> Labels:
-        size = max(16, ops.chunk_size(_BLOCK, x.device) // x.shape[1])
+        size = rows_at_a_time(x)
         key = self.paths.noise(span)
         parts = []
         jumps = isinstance(later, Given) and not self.traits.differentiable
@@ -140,7 +144,7 @@ class Fitting:
             own = key._replace(first_path=first)
             # Of several steps from one point, only the first is the path's own. It alone knows the
             # later fit's miss, so it carries that for all of them.
-            missed = self._missed and Labels(*(probes * c[rows] for c in self._missed))
+            missed = self.missed and Labels(*(probes * c[rows] for c in self.missed))
             keys = [own._replace(first_step=own.first_step + (k << 16)) for k in range(probes)]
             aids = [Aids(missed if each == own else None, control_variate, jumps) for each in keys]
             samples = [
@@ -170,6 +174,10 @@ class Fitting:
             labels = self._labels(later, span, x := self.paths.at(span.number))
         else:
             x, labels = self._controlled_labels(self.controls, later, span)
+        return self.fit_to(x, labels, span)
+
+    def fit_to(self, x: Tensor, labels: Labels, span: TimeStep) -> Fit:
+        """The fit at the span's beginning."""
         if span.number and (fit := self._refit(x, labels)) is not None:
             return fit
         fit = self._fit(x, labels, span.number)
@@ -181,8 +189,8 @@ class Fitting:
         self._latest = fit
         # Where the new solution steers a step, that ends off the path, so the miss is of no use.
         if not self.equation.steered:
-            self._missed = _miss(fit, x, labels)
-            self._usual_miss = self._missed.values.square().mean() if self._refits else None
+            self.missed = _miss(fit, x, labels)
+            self._usual_miss = self.missed.values.square().mean() if self._refits else None
         return fit
 
     def _refit(self, x: Tensor, labels: Labels) -> Fit | None:
@@ -195,7 +203,7 @@ class Fitting:
         if not missed.values.square().mean() <= _STALE * self._usual_miss:
             return None
         self._latest = fit
-        self._missed = missed
+        self.missed = missed
         return fit
 
     def _before(self, later: Slice, span: TimeStep) -> Fit:
@@ -212,17 +220,24 @@ class Fitting:
         self._latest = self._fit(x, Labels(*differentiate(value, x)), span.number + 1)
         return self._latest
 
+    def closing(self) -> Fit:
+        """The fit at the horizon, which is the first to be made."""
+        return self._before(Terminal(self.equation), self.schedule.spans[-1])
+
     def run(self) -> Slices:
         spans = self.schedule.spans
         sparse = len(self.schedule.dates) < _SPARSE_DATES
         times = [self.equation.horizon]
-        fits = [self._before(Terminal(self.equation), spans[-1])]
+        fits = [self.closing()]
         for span, fit in backward(self.equation, self, self.schedule):
             times = [span.t, *times]
             fits = [fit, *fits]
             if (sparse and span.t in self.schedule.dates) or span.t in self.schedule.events:
                 times = [span.t, *times]
                 fits = [self._before(fit, spans[span.number - 1]), *fits]
+        return self.slices(times, fits)
+
+    def slices(self, times: list[float], fits: list[Fit]) -> Slices:
         slices = Slices().to(self.paths.starts)
         x = self.paths.starts
         values = fits[0].value(x)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -16,15 +17,19 @@ from ...paths.guide import StandIn
 from ...paths.stepper import Stepper
 from ...problems.equation import Equation
 from ...survey.study import with_gradients
+from ...trust.report import GOAL, VARIATION_GOAL
 from ...trust.simulator import size_and_variation
 from ..base import Task
 from ..machine import COMFORTABLE
 from ..sweep.backward import Following
 from ..sweep.outcome import Outcome, Parts
 from ..sweep.schedule import Schedule
+from ..sweep.solver import size_of
+from .fits import Slices
 from .fitting import Fitting, NotFinite
 from .paths import Extent, Paths, times_held
 
+WORK = 80.0  # that effort = 1 allows
 _FIRST_PATHS = 2048  # of the first pass
 _LEAST_PATHS = 256  # of any pass
 _FIRST_COORDINATES = 2**19  # paths × d in the first pass, at most
@@ -58,6 +63,29 @@ def step_work(equation: Equation, jumps: float) -> float:
     """The work of one step of one path that checks a fit, with so many jumps on average."""
     visits = 1 + equation.steered + 3 * bool(equation.control_dim)
     return (_CHECK_WORK[0] + _CHECK_WORK[1] * equation.dim) * visits * _jump_factor(equation, jumps)
+
+
+def outcome_of(
+    fitting: Fitting,
+    slices: Slices,
+    starts: Tensor,
+    work: float,
+    build: Callable[[], Parts],
+    steps: int,
+) -> Outcome:
+    values, *halves = (fit.value(starts) for fit in (slices.fits[0], *fitting.halves))
+    difference = halves[0] - halves[1] if halves else 0 * values
+    # The closing correction mends the level.
+    noise = float((difference - difference.mean()).abs().mean()) / 2
+    return Outcome(work, build, steps, noise, *size_and_variation(values))
+
+
+def noise_over_goal(task: Task, outcome: Outcome) -> float:
+    """The error that the paths' noise leaves in the fit, as a multiple of the goal."""
+    size = size_of(task, outcome)
+    aim = min(GOAL * size, VARIATION_GOAL * outcome.variation or math.inf)
+    aim = (task.config.tolerance or 0.0) * size or aim
+    return outcome.error / aim if aim else 0.0
 
 
 @dataclass
@@ -216,18 +244,5 @@ class Passes:
                 )
 
             stiffness = stiffness_per_step(equation, control, controls.visits, key)
-        values, *halves = (fit.value(self.task.starts) for fit in (slices.fits[0], *fitting.halves))
-        difference = halves[0] - halves[1] if halves else 0 * values
-        # The closing correction mends the level.
-        noise = float((difference - difference.mean()).abs().mean()) / 2
-        size, variation = size_and_variation(values)
-        return Outcome(
-            self.work,
-            build,
-            self.steps,
-            noise,
-            size,
-            variation,
-            strayed=strayed,
-            stiffness=stiffness,
-        )
+        outcome = outcome_of(fitting, slices, self.task.starts, self.work, build, self.steps)
+        return replace(outcome, strayed=strayed, stiffness=stiffness)

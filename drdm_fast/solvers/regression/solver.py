@@ -2,24 +2,26 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 
 from ...model.blueprint import Blueprint
 from ...model.feedback import Feedback
 from ...model.model import Model
 from ...paths.labels import INFINITE_HORIZON_LAPS
 from ...problems.traits import LOW, STIFF
+from ...survey.coupling import Coupling
 from ...trust.candidate import Allowance, Answer, Candidate
-from ...trust.report import GOAL, VARIATION_GOAL, Report
+from ...trust.report import GOAL, Report
 from ...trust.simulator import Simulator
-from ..base import Monitor, State, Task
+from ..base import Monitor, Prepared, State, Task
 from ..own import OwnParts
 from ..sweep.outcome import Outcome
 from ..sweep.solver import Sweep
+from .coupled import fit_together
 from .fits import Slices
-from .passes import Passes, step_work
+from .passes import WORK, Passes, noise_over_goal, step_work
 from .windows import Windows
 
-_WORK = 80.0  # that effort = 1 allows
 _LEAST_CHECKING = 1.0  # A check may take this much work, and that of its pass besides.
 _LEAST_PAIRS = 64  # of mirrored paths in a check
 _SMALL = 8.0  # A next pass with less work than this is run without first checking this one.
@@ -70,19 +72,31 @@ class RegressionSolver(Sweep):
         steep = traits.thin_starts and traits.stiffness > STIFF
         return not (steep or equation.dynamics.reads_argument)
 
+    @classmethod
+    def together(cls, tasks: dict[int, Task], coupling: Coupling) -> Iterator[Prepared] | None:
+        return fit_together(tasks, coupling)
+
     def __init__(
         self, task: Task, monitor: Monitor, guess: Answer | None, state: State | None
     ) -> None:
         super().__init__(task, monitor, guess, state)
         self.passes = (Windows if task.equation.infinite_horizon else Passes)(self.task)
+        if task.prepared:  # Only the members together could do better.
+            self.passes = iter(task.prepared)  # type: ignore[assignment]
         self._last_noise = math.inf
         self._best_error = math.inf
 
     def improve(self) -> Candidate | None:
+        if self.task.prepared:
+            return self._hand_in() if self.next_pass() else None
         while (outcome := self.next_pass()) is not None:
             if not outcome.finite:
                 self.finished = not self._grow(1, 2)
-            elif self.task.on_trial and not outcome.strayed and self._noise(outcome) > _HOPELESS:
+            elif (
+                self.task.on_trial
+                and not outcome.strayed
+                and noise_over_goal(self.task, outcome) > _HOPELESS
+            ):
                 self.held_back = True
                 return None
             elif self._is_worth_repeating(outcome):
@@ -103,7 +117,7 @@ class RegressionSolver(Sweep):
             return
         self.log(report.error)
         biased = report.value.part("time_step") >= _BIASED * report.value.error
-        if report.beyond_paths:  # More of them would not help.
+        if report.beyond_paths or self.task.prepared:  # More of them would not help.
             self.finished = True
         elif self.task.on_trial and not biased and _HOPELESS * GOAL < report.error < math.inf:
             self.finished = self.held_back = True
@@ -121,7 +135,9 @@ class RegressionSolver(Sweep):
         """The work of one step of one path that checks the last pass."""
         assert self.outcome is not None
         jumps = self.task.traits.jumps / (self.outcome.steps * simulator.fine)
-        return step_work(self.task.equation, jumps) / self.task.machine.speed
+        equation = self.task.equation
+        members = equation.joint.cost if equation.joint else 1
+        return members * step_work(equation, jumps) / self.task.machine.speed
 
     def _hand_in(self) -> Candidate:
         assert self.outcome is not None
@@ -130,20 +146,13 @@ class RegressionSolver(Sweep):
         pair = 2 * len(simulator.grid(0.0, simulator.fine)) * self._step_work(simulator)
         pair *= INFINITE_HORIZON_LAPS if self.task.equation.infinite_horizon else 1
         usual = max(_LEAST_PAIRS, int((self.outcome.work + _LEAST_CHECKING) / pair))
-        utmost = int(self.work_left(_WORK) / 2 / pair)
+        utmost = int(self.work_left(WORK) / 2 / pair)
         return dataclasses.replace(candidate, allowance=Allowance(usual, utmost))
-
-    def _noise(self, outcome: Outcome) -> float:
-        """The error that the paths' noise leaves in the fit, as a multiple of the goal."""
-        size = self.size(outcome)
-        aim = min(GOAL * size, VARIATION_GOAL * outcome.variation or math.inf)
-        aim = self.config.tolerance * size or aim
-        return outcome.error / aim if aim else 0.0
 
     def _is_too_noisy(self, outcome: Outcome) -> bool:
         """Whether a larger pass has been planned at once. A check costs as much as a small pass."""
         before = self._last_noise
-        noise = self._last_noise = self._noise(outcome)
+        noise = self._last_noise = noise_over_goal(self.task, outcome)
         small = outcome.work * min(2 * noise**2, _MOST_GROWTH) < _SMALL
         return small and _NOISY < noise < _STALLED * before and self._grow(2 * noise**2)
 
@@ -153,7 +162,7 @@ class RegressionSolver(Sweep):
         The closing correction would remove the steps' error from the value, but not from the
         control.
         """
-        left = self.work_left(_WORK)
+        left = self.work_left(WORK)
         if outcome.strayed and 2 * outcome.work < left:
             return True
         passes = self.passes
@@ -162,7 +171,7 @@ class RegressionSolver(Sweep):
         if finer < 2 or 1.5 * finer * outcome.work > left:
             return False
         passes.steps *= finer
-        if 0 < self._noise(outcome) < _QUIET:
+        if 0 < noise_over_goal(self.task, outcome) < _QUIET:
             passes.paths = max(passes.paths // 2, passes.fewest_paths)
         return True
 
@@ -187,7 +196,7 @@ class RegressionSolver(Sweep):
         passes.paths = math.ceil(passes.paths * min(max(factor, 2 / finer), _MOST_GROWTH))
         while passes.work >= _LEAST_GROWTH * before:
             # Its check needs some work too.
-            if passes.fits and 1.5 * passes.work <= self.work_left(_WORK):
+            if passes.fits and 1.5 * passes.work <= self.work_left(WORK):
                 # On trial, a large pass is for a form whose fits have shown little noise.
                 doubtful = passes.work > _SMALL and not self._last_noise < _PROVEN
                 self.held_back = self.task.on_trial and doubtful

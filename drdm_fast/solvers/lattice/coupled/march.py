@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .... import clock
+from ....paths.exchange import exchange
 from ....problems.equation import Equation
 from ....problems.members import Field
 from ....problems.signatures import Taking
@@ -16,7 +17,6 @@ from ..grid import Lattice
 from ..level import Keeper, Level, stepper_for
 from ..march import apply_edge
 from ..thin import Thin
-from .exchange import exchange
 
 _CALL_WORK = 4e-4  # of one exchange's calls, in the units of `Ledger.work`
 _ENTRY_WORK = 1e-7  # of each entry of its derivatives
@@ -60,7 +60,9 @@ class _Member:
 
     def _at_reference(self, t: Tensor, x: Tensor) -> Tensor:
         v = torch.full_like(t, self._reference)
-        with self._march.coupling.holding(dict.fromkeys(self._march.group, lambda t, x: v)):
+        with self._march.coupling.partners.holding(
+            dict.fromkeys(self._march.group, lambda t, x: v)
+        ):
             return self._whole(t, x, v)
 
     def _own_source(self, named: dict[str, Tensor]) -> Tensor:
@@ -99,13 +101,15 @@ class _March:
         t = stepper.equation.full(len(x), time)
         columns = values.flatten(0, 1).to(x.dtype).split(1, 1)
         pairs = list(zip(self.members, columns, strict=True))
-        with self.coupling.holding({m.number: lambda t, x, v=v: v for m, v in pairs}):  # type: ignore[misc]
+        with self.coupling.partners.holding({m.number: lambda t, x, v=v: v for m, v in pairs}):  # type: ignore[misc]
             return torch.cat([member.sink(t, x, v) for member, v in pairs], 1).view_as(values)
 
     def step(self, number: int) -> bool:
         """Whether the values have stayed finite."""
         pairs = [(member, member.spans[number]) for member in self.members]
-        with self.coupling.holding({member.number: member.field(span) for member, span in pairs}):
+        with self.coupling.partners.holding(
+            {member.number: member.field(span) for member, span in pairs}
+        ):
             for member, span in pairs:
                 member.stepper.earlier(at_end(member.equation, member.later, span), span)
         span = pairs[0][1]

@@ -85,7 +85,7 @@ class CoupledRefinement(Refinement):
 
     def _steered_cloud(self, equation: Equation, level: Level, schedule: Schedule | None) -> Cloud:
         pairs = zip(self._equations.values(), level.members, strict=True)
-        with self.coupling.holding(self.fields([level])):
+        with self.coupling.partners.holding(self.fields([level])):
             clouds = [
                 Refinement._steered_cloud(self, own, each, self._schedule_of(own))
                 for own, each in pairs

@@ -43,7 +43,7 @@ def settle_together(
                 for k, level in known
                 if level
             }
-            with coupling.holding(fields):
+            with coupling.partners.holding(fields):
                 level = levels[place] = solve(place, levels[place])
             work[place] += level.work
         return [replace(level, work=own) for level, own in zip(levels, work, strict=True) if level]

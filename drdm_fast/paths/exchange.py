@@ -1,4 +1,4 @@
-"""What the members' sources do to their values within one step, at each node by itself.
+"""What the members' sources do to their values within one step, at each point by itself.
 
 The sources are linearised in all members' values, and that system is solved exactly. So a linear
 exchange of any speed costs one step. A nonlinear one takes substeps where it needs them.
@@ -31,6 +31,22 @@ def _flow(slopes: Tensor, sinks: Tensor, h: float) -> Tensor:
     bordered = torch.cat([-h * slopes, term / size], 2)
     exponential = torch.linalg.matrix_exp(torch.nn.functional.pad(bordered, (0, 0, 0, 1)))
     return exponential[:, :-1, -1] * size[:, 0]
+
+
+def propagators(slopes: Tensor, sizes: Tensor, h: float) -> tuple[Tensor, Tensor]:
+    """exp(−h·slopes) and its integral over h, for (n, m, m) slopes of members with these sizes."""
+    m = len(sizes)
+    units = sizes[:, None] / sizes
+    rates = -h * slopes / units
+    identity = torch.eye(m).to(rates)
+    if rates.abs().sum(2).max() < _GENTLE:
+        mean = identity
+        for order in range(_TERMS, 1, -1):
+            mean = identity + rates @ mean / order
+        return (identity + rates @ mean) * units, h * mean * units
+    bordered = torch.cat([rates, identity.expand_as(rates)], 2)
+    both = torch.linalg.matrix_exp(torch.nn.functional.pad(bordered, (0, 0, 0, m)))[:, :m]
+    return both[..., :m] * units, h * both[..., m:] * units
 
 
 def _linearised(sinks: Sinks, v: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
