@@ -126,6 +126,29 @@ def test_refining_bounding_and_the_operators():
     assert found.is_cuda and float(found.mean()) == pytest.approx(1, abs=0.1)
 
 
+def test_members_are_fitted_at_once():
+    def member(own):
+        return heat(
+            dim=4,
+            start=0.0,
+            diffusion=1.0 - own / 2,
+            terminal=lambda x: (1 + 2 * own) * x.cos().mean(1),
+            source=lambda t, x, v: v[:, own] - v[:, 1 - own],
+        )
+
+    system = drdm.System([member(0), member(1)])
+    solution = drdm.solve(system, device="cuda", aim="value", tolerance=0.02, progress=False)
+    rates = torch.tensor([[-1.5, 1.0], [1.0, -1.125]]) * system.horizon
+    expected = rates.matrix_exp() @ torch.tensor([1.0, 3.0])
+    torch.testing.assert_close(solution.value(0.0, [0.0] * 4)[0], expected, rtol=0.02, atol=0)
+
+
+def test_a_thin_spike_is_weighed():
+    problem = spread(4, terminal=lambda x: 1 + 1e6 * (x[:, 0].abs() < 1e-6))
+    with pytest.warns(drdm.AccuracyWarning, match="thin spike"):
+        drdm.solve(problem, device="cuda", aim="value", progress=False, **SWEEP)
+
+
 def test_a_built_in_solution_is_pickled():
     solution = drdm.solve(drdm.problems.get("qlp1", 4), device="cuda", **TINY)
     x = torch.ones(2, 4)
