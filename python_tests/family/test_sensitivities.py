@@ -267,14 +267,14 @@ def steady(dim):
     return make, lambda sizes, speed: wave_gains(sizes, speed, 2.0), (None, [[0.3] * dim])
 
 
-def perpetual():
+def perpetual(through_source=False):
     def make(sizes, speed):
         return drdm.ParabolicProblem(
             dim=1,
             horizon=math.inf,
             diffusion=speed,
-            discount=2.0,
-            source=lambda t, x: -waves(sizes, x),
+            discount=2.0 - through_source,
+            source=lambda t, x, v: (v[:, 0] if through_source else 0) - waves(sizes, x),
             start=0.0,
         )
 
@@ -312,6 +312,7 @@ def regulator(horizon):
         pytest.param(steady(1), id="elliptic"),
         pytest.param(steady(2), id="elliptic in two dimensions"),
         pytest.param(perpetual(), id="infinite horizon"),
+        pytest.param(perpetual(True), id="a source that reads v"),
         pytest.param(regulator(1.0), id="control"),
         pytest.param(regulator(math.inf), id="control without end"),
     ],

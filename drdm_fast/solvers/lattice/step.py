@@ -203,8 +203,8 @@ class TimeStepper(Sampler):
                 growth = (f - total(v + change)) * (h / change)
             else:
                 growth = (total(v.sub(f, alpha=h)) - f) / f
-            growth.clamp_(max=_MOST_GROWTH)
-            return SourceTerm(f, v, -growth, growth.expm1().div_(growth).nan_to_num_(1.0))
+            growth = growth.clamp(max=_MOST_GROWTH)
+            return SourceTerm(f, v, -growth, (growth.expm1() / growth).nan_to_num(1.0))
         if rate is None:
             return SourceTerm(f)
         decay = h * (rate if means is None else means(rate))
