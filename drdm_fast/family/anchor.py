@@ -79,6 +79,7 @@ class Anchor:
             if not is_numeric(each)
         }
         problem = self.make(self.parameters)
+        self._made = _contents_of(problem)
         self.shape = members_of(problem)
         rows = torch.arange(len(self.request.x))
         while len(rows):
@@ -188,11 +189,17 @@ class Anchor:
         return doubts
 
     def is_current(self) -> bool:
-        """Whether `make` still gives its problem. It may read a variable that has changed."""
+        """Whether `make` still gives its problem. It may read a variable that has changed.
+
+        Contents leave out the attributes of modules and classes, so results are compared too.
+        """
+        problem = self.make(self.parameters)
+        if _contents_of(problem) != self._made:
+            return False
         solution = self._parts[0].solution
         stored = solution.summary["fingerprint"]
         config = solution.config
-        problem = self.request.aim(self.make(self.parameters))
+        problem = self.request.aim(problem)
         place = torch.device(solution.summary["device"]), getattr(torch, config.dtype)
         with torch.inference_mode(False), cpu_by_default(), default_dtype(place[1]):
             if isinstance(problem, System):

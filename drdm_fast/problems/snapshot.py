@@ -6,6 +6,8 @@ would change when its user went on to the next strike.
 
 import contextlib
 import copy
+import hashlib
+import inspect
 import io
 import pickle
 import sys
@@ -88,12 +90,25 @@ def _by_value(module: Any) -> Iterator[None]:
             cloudpickle.unregister_pickle_by_value(module)
 
 
+def _comparable(shared: Any) -> object:
+    if isinstance(shared, Tensor):
+        return shared.shape, shared.tolist()
+    if inspect.isroutine(shared) or isinstance(shared, type | types.ModuleType | torch.dtype):
+        return id(shared)
+    raise TypeError("an object that cannot be copied may have changed unseen")
+
+
 def contents_of(value: Any) -> object:
-    """What it holds now, since its owner may change it later. If unknown, that equals nothing."""
+    """What a snapshot would hold of it now, with its functions' variables, for comparing. If that
+    is unknown, it equals nothing."""
+    file = io.BytesIO()
+    copier = _Copier(file)
     try:
-        return cloudpickle.dumps(value)
+        copier.dump(value)
+        aside = [_comparable(each) for each in copier.aside if each is not copier.aside]
     except Exception:
         return object()
+    return hashlib.sha256(file.getvalue() + pickle.dumps(aside)).digest()
 
 
 def snapshot(value: T) -> T:

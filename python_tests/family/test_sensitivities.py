@@ -244,6 +244,18 @@ def test_a_variable_that_make_reads_may_change():
         assert float(family.value(0.0, 100.0, vol=0.2)) == pytest.approx(float(exact), rel=1e-3)
 
 
+@pytest.mark.parametrize("members", [1, 2])
+def test_a_change_that_no_sample_shows_is_noticed_too(members):
+    strike = torch.tensor(0.0)
+    family = drdm.Family(
+        lambda vol: drdm.System([call(vol, strike)] * 2) if members > 1 else call(vol, strike)
+    )
+    for each in 220.0, 240.0:
+        exact = black(torch.tensor(100.0).double(), strike.fill_(each), torch.tensor(0.04))
+        value = family.value(0.0, 100.0, vol=0.2).flatten()[0]
+        assert float(value) == pytest.approx(float(exact), rel=0.02)
+
+
 def waves(sizes, x):
     return (x[:, :1] * math.pi * torch.arange(1, len(sizes) + 1) / 8).sin() @ sizes.to(x)
 
